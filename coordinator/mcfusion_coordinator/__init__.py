@@ -1,0 +1,1 @@
+"""The actor that runs a job, the cluster connection and placement. Internal."""

@@ -1,0 +1,1 @@
+"""The mathematics and the job schema. Internal: the public interface is `mcfusion`."""

@@ -1,0 +1,97 @@
+"""The processes that own the C sub-posteriors, as every method sees them.
+
+Methods are written once against `Crew`. `LocalCrew` runs their tasks in this process, and the Ray
+crew runs them on actors. Tasks are pure functions of their arguments, and results come back in the
+order asked, so both give the same draws.
+"""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+R = TypeVar("R")
+Resources = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Task(Generic[R]):
+    """A call of `function(crew, *args)`, where `crew` is the view from the process that runs it.
+
+    `near` is a sub-posterior's index, to run at its owner; or Ray resources, to run on a node that
+    has them; or None, for any free CPU. A task may run further tasks: those with `near=None`, and
+    those for sub-posteriors that its process owns, then stay in that process.
+    """
+
+    function: Callable[..., R]
+    args: tuple[Any, ...] = ()
+    near: int | Resources | None = None
+
+
+class Crew(ABC):
+    held: dict[int, Any]
+    """The sub-posteriors that this process owns, by index."""
+    cpus: int = 1
+    window: int = 1
+    """How many batches to keep in flight."""
+
+    @abstractmethod
+    def place(self, resources: Sequence[Resources]) -> None:
+        """Choose an owner for each sub-posterior, given what each is pinned to."""
+
+    @abstractmethod
+    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
+        """Run the tasks at the same time, and return their results in order."""
+
+    @abstractmethod
+    def share(self, value: R) -> R:
+        """Send a large constant to every process once, so that tasks carry it for nothing."""
+
+    def ask(self, owners: Iterable[int], function: Callable[..., R], *args: Any) -> list[R]:
+        """`function(sub_posterior, *args)` at each of these owners."""
+        return self.run([Task(_apply, (index, function, *args), index) for index in owners])
+
+    def in_order(self, batch: Callable[[int], R], first: int) -> Iterator[R]:
+        """`batch(first)`, `batch(first + 1)` and so on without end, with several in flight.
+
+        A batch's run time depends on its outcome, so taking them as they finish would bias draws.
+        """
+        numbers = itertools.count(first)
+        if self.window == 1:
+            yield from map(batch, numbers)
+            return
+        pool = ThreadPoolExecutor(self.window)
+        try:
+            # The window opens gradually, so that a job of one batch pays for one batch.
+            flying = deque([pool.submit(batch, next(numbers))])
+            while True:
+                yield flying.popleft().result()
+                for _ in range(min(3, self.window - len(flying))):
+                    flying.append(pool.submit(batch, next(numbers)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _apply(crew: Crew, index: int, function: Callable[..., R], *args: Any) -> R:
+    return function(crew.held[index], *args)
+
+
+class LocalCrew(Crew):
+    """Every sub-posterior in this process."""
+
+    def __init__(self) -> None:
+        self.held = {}
+
+    def place(self, resources: Sequence[Resources]) -> None:
+        self.held.clear()
+
+    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
+        return [task.function(self, *task.args) for task in tasks]
+
+    def share(self, value: R) -> R:
+        return value

@@ -1,0 +1,1 @@
+"""Log densities in closed form: parsing, derivatives, certified bounds and exact draws."""

@@ -1,0 +1,1 @@
+"""Monte Carlo Fusion: proposals, the ρ test, recentring, the tree and its tuning."""

@@ -1,0 +1,1 @@
+"""The job document: its schema, and reading one with errors that name the field."""

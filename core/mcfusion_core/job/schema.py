@@ -1,0 +1,52 @@
+"""The job: what to fuse, and how."""
+
+from __future__ import annotations
+
+from typing import Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from mcfusion_core.job.entries import Entry, Expression, Name, Section
+from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_SUB_POSTERIORS
+
+MethodName = Literal["auto", "bm", "ou", "envelope", "smc", "ou-approx", "consensus"]
+
+
+class Bounds(Section):
+    lower: float | None = None
+    upper: float | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError(f"lower ({self.lower:g}) must be less than upper ({self.upper:g})")
+        return self
+
+
+class Prior(Section):
+    log_density: Expression
+    """An expression in the parameters, up to a constant."""
+    included: Literal["each", "none"]
+    """`each`: every sub-posterior already holds the whole prior. `none`: none of them does."""
+
+
+class Job(Section):
+    """A product of sub-posteriors to draw from."""
+
+    sub_posteriors: list[Entry] = Field(min_length=1, max_length=MAX_SUB_POSTERIORS)
+    """The target is the product of these."""
+    parameters: dict[Name, Bounds] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    """Bounds, by name. Parameters that are not listed are inferred from the entries."""
+    prior: Prior | None = None
+    """A prior that must be counted exactly once."""
+    method: MethodName = "auto"
+    draws: int = Field(default=10_000, ge=1, le=MAX_DRAWS)
+    """Number of equally weighted draws returned."""
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
+    """The same job and seed give the same draws. Random and reported when left out."""
+    T: PositiveFloat | None = None
+    """The bridge time of `bm`, `ou` and `ou-approx`. Tuned when left out."""
+    precondition: bool = True
+    """`false` runs the paper's algorithm as printed: identity scaling, no recentring, no tree."""
+    max_seconds: PositiveFloat = 600.0
+    """Time budget."""

@@ -1,0 +1,1 @@
+"""The Q coin: Poisson thinning on layered Brownian and Ornstein-Uhlenbeck bridges."""

@@ -1,0 +1,98 @@
+"""A job's loaded sub-posteriors as one product, on the unconstrained scale z."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mcfusion_core.arrays import Matrix, Vector
+from mcfusion_core.crew import Crew
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.formulas.density import Density
+from mcfusion_core.job.schema import Job
+from mcfusion_core.space import Space
+from mcfusion_core.streams import Stream
+from mcfusion_core.subposterior import Description, Expansion, Smooth, SubPosterior
+
+
+@dataclass(frozen=True)
+class Product:
+    """A closed-form density times some sub-posteriors that only their owners can evaluate."""
+
+    closed_form: Density
+    owners: tuple[int, ...] = ()
+
+    @property
+    def space(self) -> Space:
+        return self.closed_form.space
+
+    def log_density(self, crew: Crew, z: Matrix) -> Vector:
+        """Up to a constant, at points of shape (n, d). It may be −∞; a NaN is an error."""
+        values = self.closed_form.log_density(z)
+        if self.owners:
+            x = self.space.constrain(z)
+            for part in crew.ask(self.owners, _log_density_at, self.space, x):
+                values += part
+        if np.isnan(values).any():
+            raise InvalidInput(
+                f"the log density is undefined at {self.space.show(z[np.isnan(values)])}; "
+                "give the parameter's bounds under `parameters`",
+                "sub_posteriors",
+            )
+        return values
+
+    def expand(self, crew: Crew, z: Vector) -> Expansion:
+        """Needs the ability `expand` of every owner."""
+        parts = [self.closed_form.expand(z), *crew.ask(self.owners, _expand_at, self.space, z)]
+        return Expansion(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Problem:
+    job: Job
+    crew: Crew
+    stream: Stream
+    space: Space
+    descriptions: Sequence[Description]
+    common: Density
+    """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
+    notes: Sequence[str] = field(default_factory=list)
+
+    @cached_property
+    def product(self) -> Product:
+        """The target."""
+        return self.product_of(range(len(self.descriptions)))
+
+    def product_of(self, indices: Sequence[int]) -> Product:
+        """Some of the factors, each with its 1/C-th of `common`."""
+        formulas = [self.descriptions[index].formula for index in indices]
+        parts = [formula.on(self.space) for formula in formulas if formula is not None]
+        share = self.common.times(len(indices) / len(self.descriptions))
+        owners = (i for i, formula in zip(indices, formulas, strict=True) if formula is None)
+        return Product(Density.sum([share, *parts]), tuple(owners))
+
+
+def _log_density_at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
+    points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
+    values = held.log_density(points)
+    if np.isnan(values).any():
+        where = space.show(space.unconstrain(x[np.isnan(values)]))
+        raise InvalidInput(
+            f"the log density of {held.description.name} is NaN at {where}; "
+            "give the parameter's bounds under `parameters`",
+            held.description.path,
+        )
+    return values
+
+
+def _expand_at(held: Smooth, space: Space, z: Vector) -> Expansion:
+    columns = space.columns(held.description.parameters)
+    own = held.expand(space.constrain(z[None])[0, columns])
+    gradient, hessian = np.zeros_like(z), np.zeros((len(z), len(z)))
+    gradient[columns], hessian[np.ix_(columns, columns)] = own.gradient, own.hessian
+    (first,), (second,) = space.slopes(z[None])
+    hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
+    return Expansion(own.value, gradient * first, hessian)

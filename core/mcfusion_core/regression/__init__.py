@@ -1,0 +1,1 @@
+"""Regression likelihoods, and the certified envelope that draws from them exactly."""

@@ -1,0 +1,1 @@
+"""The actors that own sub-posteriors, and the reading of their data. Internal."""
