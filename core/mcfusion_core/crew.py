@@ -36,6 +36,8 @@ class Task(Generic[R]):
 class Crew(ABC):
     held: dict[int, Any]
     """The sub-posteriors that this process owns, by index."""
+    size: int = 0
+    """C, the number of sub-posteriors, once they are placed."""
     cpus: int = 1
     window: int = 1
     """How many batches to keep in flight."""
@@ -89,6 +91,7 @@ class LocalCrew(Crew):
 
     def place(self, resources: Sequence[Resources]) -> None:
         self.held.clear()
+        self.size = len(resources)
 
     def run(self, tasks: Sequence[Task[R]]) -> list[R]:
         return [task.function(self, *task.args) for task in tasks]
