@@ -2,39 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, PositiveFloat, WithJsonSchema
+from pydantic import Discriminator, Field, Tag, WithJsonSchema, model_validator
 
-from mcfusion_core.limits import MAX_EXPRESSION_LENGTH, MAX_SUB_POSTERIORS
-
-Name = Annotated[str, Field(min_length=1, max_length=200)]
-Expression = Annotated[str, Field(min_length=1, max_length=MAX_EXPRESSION_LENGTH)]
-Count = Annotated[int, Field(ge=1, le=MAX_SUB_POSTERIORS, strict=True)]
-# A path or a list of paths. From Python, data frames and arrays stand in for files.
-Data = Annotated[
-    Any,
-    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}),
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+from mcfusion_core.job.fields import (
+    NUMERIC,
+    Argument,
+    Count,
+    Data,
+    Expression,
+    Name,
+    Number,
+    Positive,
+    Section,
+    conflict,
+)
 
 
 class BaseEntry(Section):
     name: Name | None = None
     """Used in messages and plots."""
-    resources: dict[Name, PositiveFloat] = Field(default_factory=dict)
+    resources: dict[Name, Positive] = Field(default_factory=dict)
     """Ray custom resources that pin the entry to the node that has its data."""
 
 
 class FormulaEntry(BaseEntry):
     copies: Count = 1
     """How many identical sub-posteriors this entry stands for."""
-    power: PositiveFloat = 1.0
+    power: Positive = 1.0
     """The density is raised to this power: an expert's weight in a logarithmic pool."""
 
 
@@ -48,7 +44,7 @@ class DistributionEntry(FormulaEntry):
     kind: Literal["distribution"]
     family: Name
     """A `scipy.stats` name, `multivariate_normal`, `multivariate_t` or `mixture`."""
-    args: dict[str, JsonValue] = Field(default_factory=dict)
+    args: dict[str, Argument] = Field(default_factory=dict)
     """The family's arguments, named as in `scipy.stats`."""
     parameter: Name | None = None
     """The parameter that a univariate family is about. Needed when the job has several."""
@@ -57,11 +53,24 @@ class DistributionEntry(FormulaEntry):
 
 
 class CoefficientPrior(Section):
-    sd: PositiveFloat
+    sd: Positive
     """Standard deviation of the zero-mean normal prior on every raw coefficient."""
 
 
-class RegressionEntry(BaseEntry):
+RegressionPrior = Annotated[
+    Annotated[CoefficientPrior, Tag("<mapping>")] | Annotated[Literal["flat"], Tag("<word>")],
+    Discriminator(lambda value: "<word>" if isinstance(value, str) else "<mapping>"),
+]
+
+
+class TableEntry(BaseEntry):
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of numbers that are stored as text. Needed only where it is ambiguous."""
+    sheet: Name | None = None
+    """The sheet of a workbook. Needed only if several have contents."""
+
+
+class RegressionEntry(TableEntry):
     kind: Literal["regression"]
     family: Literal[
         "bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "student_t"
@@ -74,14 +83,89 @@ class RegressionEntry(BaseEntry):
     """Split one table into this many sub-posteriors."""
     split_by: Name | None = None
     """Split one table by the values of this column."""
-    prior: CoefficientPrior | Literal["flat"] | None = None
+    prior: RegressionPrior | None = None
     """The whole model's prior, counted once. By default weakly informative, scaled to the data."""
+    trials: Name | None = None
+    """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
+    df: Positive | None = None
+    """For `student_t`: the degrees of freedom, 4 when left out."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shards is not None and self.split_by is not None:
+            raise conflict("split_by", "cannot be used with `shards`; keep one of them")
+        for key, family in (("trials", "binomial"), ("df", "student_t")):
+            if getattr(self, key) is not None and self.family != family:
+                raise conflict(key, f"applies only to the family `{family}`; remove it")
+        return self
 
 
-class StudiesEntry(BaseEntry):
+class EffectPrior(Section):
+    mean: Number = 0.0
+    sd: Positive
+
+
+class SpreadPrior(Section):
+    scale: Positive
+
+
+class StudiesPrior(Section):
+    mu: EffectPrior | None = None
+    """Normal. Flat when left out."""
+    tau: SpreadPrior | None = None
+    """Half-normal. Scaled to the data when left out."""
+
+
+COUNT_KEYS = ("events_treated", "n_treated", "events_control", "n_control")
+
+
+class StudiesEntry(TableEntry):
+    """Keys that name columns may be left out where the columns have the keys' own names."""
+
     kind: Literal["studies"]
     data: Data
-    """A table with one study in each row."""
+    """A table with one study in each row, or a list or glob of such tables."""
+    estimate: Name | None = None
+    """The column of estimates, on a scale where they are about normal."""
+    se: Name | None = None
+    """The column of standard errors."""
+    variance: Name | None = None
+    """The column of sampling variances."""
+    lower: Name | None = None
+    """The column of the lower ends of confidence intervals."""
+    upper: Name | None = None
+    """The column of their upper ends."""
+    level: Annotated[float, Field(gt=0, lt=1), NUMERIC] | None = None
+    """The intervals' coverage, 0.95 when left out."""
+    events_treated: Name | None = None
+    """The column of events in the treated arm."""
+    n_treated: Name | None = None
+    """The column of the treated arm's sizes."""
+    events_control: Name | None = None
+    """The column of events in the control arm."""
+    n_control: Name | None = None
+    """The column of the control arm's sizes."""
+    measure: Literal["log_odds_ratio", "log_risk_ratio"] | None = None
+    """What is computed from 2×2 counts, the log odds ratio when left out."""
+    label: Name | None = None
+    """The column that names the studies."""
+    effect: Literal["common", "random"] = "common"
+    """`common`: every study estimates `mu`. `random`: true effects vary about `mu` with sd `tau`."""
+    prior: StudiesPrior = StudiesPrior()
+    """The whole model's prior, counted once."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        ways = [("se",), ("variance",), ("lower", "upper", "level"), (*COUNT_KEYS, "measure")]
+        given = [[key for key in way if getattr(self, key) is not None] for way in ways]
+        used = [keys[0] for keys in given if keys]
+        if given[-1] and self.estimate is not None:
+            used.insert(0, "estimate")
+        if len(used) > 1:
+            raise conflict(used[1], f"cannot be used with `{used[0]}`; keep one of them")
+        if self.prior.tau is not None and self.effect == "common":
+            raise conflict("prior", "a common effect has no `tau`; set `effect: random`")
+        return self
 
 
 class DrawsEntry(BaseEntry):

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mcfusion_core.job.entries import Entry, Expression, Name, Section
+from mcfusion_core.job.entries import Entry
+from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section, conflict
 from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_SUB_POSTERIORS
 
 MethodName = Literal["auto", "bm", "ou", "envelope", "smc", "ou-approx", "consensus"]
 
 
 class Bounds(Section):
-    lower: float | None = None
-    upper: float | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+
+    @field_validator("lower", "upper", mode="before")
+    @classmethod
+    def _infinite_is_open(cls, value: Any, info: ValidationInfo) -> Any:
+        end = -math.inf if info.field_name == "lower" else math.inf
+        return None if isinstance(value, float) and value == end else value
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -40,13 +48,19 @@ class Job(Section):
     prior: Prior | None = None
     """A prior that must be counted exactly once."""
     method: MethodName = "auto"
-    draws: int = Field(default=10_000, ge=1, le=MAX_DRAWS)
+    draws: Annotated[int, Field(ge=1, le=MAX_DRAWS), NUMERIC] = 10_000
     """Number of equally weighted draws returned."""
-    seed: int | None = Field(default=None, ge=0, lt=2**63)
+    seed: Annotated[int, Field(ge=0, lt=2**63), NUMERIC] | None = None
     """The same job and seed give the same draws. Random and reported when left out."""
-    T: PositiveFloat | None = None
+    T: Positive | None = None
     """The bridge time of `bm`, `ou` and `ou-approx`. Tuned when left out."""
     precondition: bool = True
     """`false` runs the paper's algorithm as printed: identity scaling, no recentring, no tree."""
-    max_seconds: PositiveFloat = 600.0
+    max_seconds: Positive = 600.0
     """Time budget."""
+
+    @model_validator(mode="after")
+    def _no_idle_time(self) -> Self:
+        if self.T is not None and self.method in ("envelope", "smc", "consensus"):
+            raise conflict("T", f"has no meaning for the method `{self.method}`; remove it")
+        return self
