@@ -1,0 +1,77 @@
+"""The bodies that the REST service answers with. Fields may be added, never changed or removed."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from mcfusion_coordinator.progress import Progress
+from mcfusion_core.result import Record
+
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+DrawsFormat = Literal["csv", "json", "parquet", "netcdf"]
+
+
+class Fault(Record):
+    """Why a request or a job failed."""
+
+    code: str = Field(examples=["invalid_input"])
+    """A word for programs to branch on."""
+    message: str = Field(examples=["unknown key `draw`; did you mean `draws`?"])
+    """One sentence for people: the cause, then the cure."""
+    field: str | None = Field(default=None, examples=["sub_posteriors[0].formula"])
+    """The part of the job or of the request that is at fault."""
+
+
+class ErrorBody(Record):
+    """The body of every answer with a status of 400 or more."""
+
+    error: Fault
+
+
+class JobState(Record):
+    """Where a job stands. `/events` sends it as `progress` events, and last as one `done` event."""
+
+    id: str = Field(examples=["3f9c2a7be41d08c5"])
+    status: Status
+    seed: int
+    """Fixed at submission, if the job gave none."""
+    created_at: datetime
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    progress: Progress | None = None
+    """Null until the job first reports."""
+    error: Fault | None = None
+    """Why the job failed. One that ran out of time has the code `timed_out`."""
+    has_result: bool = False
+    """The result, draws and report can be fetched. Unless the job succeeded they are incomplete."""
+
+    @property
+    def finished(self) -> bool:
+        return self.status not in ("queued", "running")
+
+
+class JobPage(Record):
+    jobs: list[JobState]
+    """Newest first."""
+    total: int
+    """On all pages together."""
+    next: str | None = Field(examples=["/v1/jobs?limit=50&offset=50"])
+    """The next page, or null after the last."""
+
+
+class Upload(Record):
+    """What `POST /v1/files` stored: the multipart field `file`, or a raw body with `?name=`."""
+
+    path: str = Field(examples=["uploads/9b74c9897bac770ffc029102a200c5de/wells.csv"])
+    """Use this as `data` in a job."""
+    paths: list[str]
+    """Every file of the request. They share a folder, as a CODA index and its chains must."""
+    size: int
+    """In bytes, all files together."""
+
+
+class Health(Record):
+    status: Literal["ok"] = "ok"
