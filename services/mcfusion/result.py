@@ -1,0 +1,157 @@
+"""What a finished job gives back. Libraries that are slow to import load on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from importlib import import_module
+from importlib.util import find_spec
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import JsonValue
+
+from mcfusion import exports
+from mcfusion import folder as files
+from mcfusion.provenance import job_text, relocation
+from mcfusion_core.arrays import Matrix
+from mcfusion_core.job.schema import Job
+from mcfusion_core.result import Guarantee, Summary
+from mcfusion_core.summary import PROBABILITIES
+from mcfusion_core.text import counted, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """Draws from a product of sub-posteriors, with the account of how they were made.
+
+    `base` is the folder at which the job's relative paths start. Given it, `save` writes a job
+    file that runs from where it is saved.
+    """
+
+    def __init__(
+        self, summary: Summary, draws: Matrix, job: Job | None = None, base: Path | None = None
+    ) -> None:
+        self.document = summary
+        """Everything in `result.json`."""
+        self.values = np.asarray(draws, np.float64).reshape(summary.draws, len(summary.parameters))
+        """The draws as an array, with columns in the order of `parameters`."""
+        self.job = job
+        self._base = None if base is None else base.absolute()
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> Result:
+        """The result that `save` or `mcfusion run` wrote."""
+        return cls(*files.read(Path(folder)), base=Path(folder))
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        """One row for each draw and one column for each parameter."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.values, columns=self.parameters, copy=True)
+        frame.attrs = exports.provenance(self.document)
+        return frame
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(self.document.parameters)
+
+    @property
+    def method(self) -> str:
+        return self.document.method
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return self.document.guarantee
+
+    @property
+    def complete(self) -> bool:
+        """False if the job was cancelled or ran out of time."""
+        return self.document.complete
+
+    @property
+    def seed(self) -> int:
+        return self.document.seed
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.document.warnings
+
+    @property
+    def diagnostics(self) -> dict[str, JsonValue]:
+        return self.document.diagnostics
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each parameter: mean, sd, quantiles, Monte Carlo error and effective size."""
+        import pandas as pd
+
+        rows = [
+            {"mean": one.mean, "sd": one.sd}
+            | {f"{100 * p:g}%": one.quantiles.get(str(p)) for p in PROBABILITIES}
+            | {"mcse": one.mcse, "ess": one.ess}
+            for one in self.document.parameters.values()
+        ]
+        frame = pd.DataFrame(rows, index=self.parameters, dtype=float)
+        frame.attrs = exports.provenance(self.document)
+        if not self.complete:
+            frame.columns.name = "incomplete"
+        return frame
+
+    def to_arviz(self) -> Any:
+        """`InferenceData` under ArviZ 0.x. Otherwise the `xarray.DataTree` that ArviZ 1.x takes."""
+        import xarray
+
+        variables = exports.netcdf_names(self.parameters).items()
+        posterior = xarray.Dataset(
+            {
+                variable: (("chain", "draw"), column[None].copy(), {"long_name": name})
+                for (name, variable), column in zip(variables, self.values.T, strict=True)
+            },
+            coords={"chain": [0], "draw": np.arange(len(self.values))},
+            attrs=exports.provenance(self.document),
+        )
+        if find_spec("arviz") and (arviz := import_module("arviz")).__version__.startswith("0."):
+            return arviz.InferenceData(posterior=posterior)
+        return xarray.DataTree.from_dict({"posterior": posterior})
+
+    def plot(self, parameters: str | Sequence[str] | None = None) -> Figure:
+        """The fused density over each sub-posterior's, for these parameters or for all."""
+        from mcfusion.report.figures import plot_result
+
+        return plot_result(self, [parameters] if isinstance(parameters, str) else parameters)
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write draws.csv, result.json, posterior.nc, report.html and job.json."""
+        from mcfusion.report import render
+
+        folder, base = Path(folder), self._base
+        if self.job is not None:
+            files.protect_inputs(self.job, base or Path(), folder)
+        with files.staging(folder) as create:
+            if self.job is not None:
+                text = job_text(self.job, self.seed, relocation(base, folder) if base else str)
+                create(files.job_filename(folder, text, base)).write(text.encode())
+            table = exports.FORMATS["csv"].stream(self.document, [self.values])
+            create(files.DRAWS).writelines(table)
+            exports.write_netcdf(self.document, [self.values], create(files.POSTERIOR))
+            create(files.REPORT).write(render(self).encode())
+            create(files.SUMMARY).write(self.document.model_dump_json(indent=2).encode() + b"\n")
+        return folder
+
+    def __repr__(self) -> str:
+        state = "" if self.complete else "incomplete, "
+        return (
+            f"<Result: {state}{counted(self.document.draws, 'draw')} of "
+            f"{listed(self.parameters, 6)} by {self.method}, {self.guarantee}>"
+        )
+
+    def _repr_html_(self) -> str:
+        from mcfusion.report import render_brief
+
+        return render_brief(self)
