@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -70,7 +71,7 @@ class Problem:
         """Some of the factors, each with its 1/C-th of `common`."""
         formulas = [self.descriptions[index].formula for index in indices]
         parts = [formula.on(self.space) for formula in formulas if formula is not None]
-        share = self.common.times(len(indices) / len(self.descriptions))
+        share = self.common.times(Fraction(len(indices), len(self.descriptions)))
         owners = (i for i, formula in zip(indices, formulas, strict=True) if formula is None)
         return Product(Density.sum([share, *parts]), tuple(owners))
 

@@ -1,0 +1,48 @@
+"""How hot loops are compiled: once for each machine, and loaded before the clock starts.
+
+Numba notices a change only in a kernel's own file, so a kernel's helpers must live beside it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, get_args, get_type_hints
+
+import numba
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SCALARS = {
+    float: numba.float64,
+    int: numba.int64,
+    np.random.Generator: numba.typeof(np.random.default_rng(0)),
+}
+_kernels: list[Any] = []
+
+
+def kernel(function: F) -> F:
+    """A loop that Python calls. Its annotations are its signature."""
+    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    _kernels.append(dispatcher)
+    return cast(F, dispatcher)
+
+
+def helper(function: F) -> F:
+    """A step of a kernel. It may not allocate, which spares it all reference counting."""
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+
+
+def load_kernels() -> None:
+    """Compile, or load from the cache, every kernel imported so far."""
+    for dispatcher in _kernels:
+        hints = get_type_hints(dispatcher.py_func, include_extras=True)
+        del hints["return"]
+        dispatcher.compile(tuple(map(_numba_type, hints.values())))
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    _, dtype, dimensions = get_args(hint)
+    return numba.types.Array(getattr(numba, dtype), dimensions, "C")
