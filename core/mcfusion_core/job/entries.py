@@ -150,7 +150,7 @@ class StudiesEntry(TableEntry):
     label: Name | None = None
     """The column that names the studies."""
     effect: Literal["common", "random"] = "common"
-    """`common`: every study estimates `mu`. `random`: true effects vary about `mu` with sd `tau`."""
+    """`common`: each study estimates `mu`. `random`: true effects vary about `mu`, sd `tau`."""
     prior: StudiesPrior = StudiesPrior()
     """The whole model's prior, counted once."""
 

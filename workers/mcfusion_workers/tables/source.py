@@ -1,0 +1,56 @@
+"""Where a table comes from, and errors that point into it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.limits import MAX_FILE_BYTES
+from mcfusion_core.text import quoted, shown
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    data: Any
+    """A `Path`, or a data frame."""
+    field: str
+    name: str
+    """What messages call it."""
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def about(self, message: str, row: int | None = None, column: str | None = None) -> str:
+        place = [shown(self.name, 200)]
+        place += [] if row is None else [f"row {row}"]
+        place += [] if column is None else [f"column {quoted(column)}"]
+        return f"{', '.join(place)}: {message}"
+
+    def fault(
+        self, message: str, row: int | None = None, column: str | None = None
+    ) -> InvalidInput:
+        return InvalidInput(self.about(message, row, column), self.field)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Around a library's reader, which may raise anything at all on a damaged file."""
+        try:
+            yield
+        except (FusionError, MemoryError):
+            raise
+        except Exception as error:
+            reason = shown(getattr(error, "strerror", None) or error, 120)
+            raise self.fault(f"cannot be read ({reason}); save it again") from None
+
+    def unpacked_limit(self) -> int:
+        """No real table packs so well, and a file that does would exhaust the memory."""
+        return int(min(MAX_FILE_BYTES, max(2**28, 200 * self.data.stat().st_size)))
+
+    def check_unpacked(self, size: int) -> None:
+        if size > self.unpacked_limit():
+            raise self.fault(
+                f"unpacks to more than {self.unpacked_limit() // 2**20:,} MiB, which is the limit "
+                "for its size; save it as plain CSV or Parquet"
+            )
