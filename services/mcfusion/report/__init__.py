@@ -1,0 +1,96 @@
+"""`report.html`: one page that needs no network, no script and no other file."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from mcfusion.provenance import job_text
+from mcfusion.report import charts, densities, numbers, svg
+from mcfusion_core.result import PROMISES
+from mcfusion_core.text import counted
+
+if TYPE_CHECKING:
+    from mcfusion.result import Result
+
+METHOD_NAMES = {
+    "bm": "Fusion with Brownian bridges",
+    "ou": "Fusion with Ornstein–Uhlenbeck bridges",
+    "envelope": "rejection sampling under a certified envelope",
+    "smc": "sequential Monte Carlo",
+    "ou-approx": "Ornstein–Uhlenbeck Fusion without its Q test",
+    "consensus": "consensus Monte Carlo",
+}
+
+
+def render(result: Result) -> str:
+    summary, draws = result.document, result.values
+    return _render(
+        "report.html",
+        result,
+        panels=densities.panels(summary, draws, result.parameters[: densities.MOST_PANELS]),
+        drawn=densities.drawn(summary),
+        studies=charts.study_forest(summary),
+        coefficients=charts.coefficient_forests(summary),
+        pairs=charts.pairs(summary, draws),
+        funnel=charts.funnel(summary),
+        acceptance=charts.acceptance(summary),
+        job=result.job and job_text(result.job, summary.seed),
+        style=_style(),
+        version=version("mcfusion"),
+    )
+
+
+def render_brief(result: Result) -> str:
+    """A fragment for a notebook, which brings its own styles."""
+    return _render("brief.html", result)
+
+
+def _render(template: str, result: Result, **values: object) -> str:
+    return _environment().get_template(template).render(summary=result.document, **values)
+
+
+def _style() -> Markup:
+    """The web page links these same files when it shows a report."""
+    web = files("mcfusion") / "web"
+    return Markup("".join((web / name).read_text("utf-8") for name in ("theme.css", "report.css")))
+
+
+def _prose(sentence: str) -> Markup:
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(sentence))))
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__name__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        counted=counted,
+        described=numbers.described,
+        duration=numbers.duration,
+        percent=numbers.percent,
+        position=svg.position,
+        precision=numbers.precision,
+        prose=_prose,
+        rounded=numbers.rounded,
+    )
+    environment.globals.update(
+        svg=svg,
+        PROMISES=PROMISES,
+        METHOD_NAMES=METHOD_NAMES,
+        MOST_COLOURS=densities.MOST_COLOURS,
+        MOST_PANELS=densities.MOST_PANELS,
+        MOST_ROWS=charts.MOST_ROWS,
+    )
+    return environment

@@ -1,0 +1,142 @@
+"""What the report's forest plots, pairs plot and funnel show. The templates draw them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion.report.densities import FEWEST_DRAWS, bulk, thinned
+from mcfusion.report.numbers import Axis, precision
+from mcfusion_core.arrays import Matrix
+from mcfusion_core.result import Summary
+
+INTERVAL = (0.025, 0.25, 0.5, 0.75, 0.975)
+MOST_ROWS = 500
+MOST_PAIRED = 6
+_DOTS = 1000
+_SCALES_APART = 30
+
+
+class Interval(NamedTuple):
+    name: str
+    quantiles: list[float]
+    """At `INTERVAL`. Empty where a sub-posterior alone says nothing."""
+    unit: float | None
+    fused: bool
+
+
+@dataclass(frozen=True)
+class Forest:
+    axis: Axis
+    rows: list[Interval]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    names: list[str]
+    axes: list[Axis]
+    dots: Matrix
+    correlations: Matrix
+    """Spearman's, which heavy tails do not upset."""
+
+
+class Stage(NamedTuple):
+    label: str
+    total: int
+    share: float
+    """Of the first stage."""
+    passed: float | None
+    """Of the stage before."""
+
+
+def study_forest(summary: Summary) -> Forest | None:
+    studies = [part for part in summary.sub_posteriors if part.kind == "studies"][:MOST_ROWS]
+    if not any("mu" in study.marginals for study in studies):
+        return None
+    rows = []
+    for study in studies:
+        known = study.marginals["mu"].quantiles if "mu" in study.marginals else []
+        levels = (np.arange(len(known)) + 0.5) / max(len(known), 1)
+        quantiles = np.interp(INTERVAL, levels, known).tolist() if known else []
+        unit = 5 * (quantiles[3] - quantiles[1]) if known else None
+        rows.append(Interval(study.name, quantiles, unit, fused=False))
+    if summary.draws > 1:
+        rows.append(_interval(summary, "mu")._replace(name="Fused", fused=True))
+    return _forest(rows)
+
+
+def coefficient_forests(summary: Summary) -> list[Forest]:
+    """One plot for each group of coefficients that can share an axis, the largest first."""
+    parts = [part for part in summary.sub_posteriors if part.kind == "regression"]
+    names = {name for part in parts for name in part.parameters} - {"sigma"}
+    if summary.draws < 2:
+        return []
+    rows = [_interval(summary, name) for name in summary.parameters if name in names]
+    sizes = {row.name: max(map(abs, row.quantiles)) for row in rows}
+    leaders, leader = {}, np.inf
+    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        leader = sizes[name] if sizes[name] * _SCALES_APART < leader else leader
+        leaders[name] = leader
+    rows.sort(key=lambda row: -leaders[row.name])
+    return [_forest(list(group)) for _, group in groupby(rows, lambda row: leaders[row.name])]
+
+
+def _interval(summary: Summary, name: str) -> Interval:
+    parameter = summary.parameters[name]
+    quantiles = [parameter.quantiles[str(level)] for level in INTERVAL]
+    return Interval(name, quantiles, precision(parameter), fused=False)
+
+
+def _forest(rows: list[Interval]) -> Forest:
+    """A very wide interval runs off the axis instead of squeezing all the others."""
+    lows, _, medians, _, highs = np.transpose([row.quantiles for row in rows if row.quantiles])
+    reach = 3 * np.median(highs - lows)
+    lower, upper = max(lows.min(), medians.min() - reach), min(highs.max(), medians.max() + reach)
+    return Forest(Axis.around(min(lower, 0), max(upper, 0)), rows)
+
+
+def pairs(summary: Summary, draws: Matrix) -> Pairs | None:
+    """Of many parameters, those in the most strongly correlated pairs."""
+    sample = thinned(draws, 4 * _DOTS)
+    if len(sample) < FEWEST_DRAWS:
+        return None
+    varying = np.flatnonzero(sample.min(axis=0) < sample.max(axis=0))
+    if len(varying) < 2:
+        return None
+    correlations = np.corrcoef(sample[:, varying].argsort(axis=0).argsort(axis=0).T)
+    strongest = np.abs(correlations - np.eye(len(varying))).max(axis=1)
+    kept = np.sort(np.argsort(-strongest.round(12), kind="stable")[:MOST_PAIRED])
+    names, columns = list(summary.parameters), varying[kept]
+    return Pairs(
+        names=[names[column] for column in columns],
+        axes=[Axis.around(*bulk(sample[:, column])) for column in columns],
+        dots=thinned(sample, _DOTS)[:, columns],
+        correlations=correlations[np.ix_(kept, kept)],
+    )
+
+
+def funnel(summary: Summary) -> list[Stage]:
+    """Empty for a method that makes no proposals."""
+    cheap, costly = ("cheap", "costly") if summary.method == "envelope" else ("ρ", "Q")
+    labels = {
+        "proposals": "Proposed",
+        "rho_accepted": f"Passed the {cheap} test",
+        "accepted": f"Passed the {costly} test" if summary.guarantee == "exact" else "Accepted",
+    }
+    counts = {label: summary.diagnostics.get(key) for key, label in labels.items()}
+    totals = {label: count for label, count in counts.items() if isinstance(count, int)}
+    if not totals.get("Proposed"):
+        return []
+    before = [0, *totals.values()]
+    return [
+        Stage(label, total, total / before[1], total / last if last else None)
+        for (label, total), last in zip(totals.items(), before, strict=False)
+    ]
+
+
+def acceptance(summary: Summary) -> float | None:
+    stages = funnel(summary)
+    return stages[-1].share if len(stages) > 1 else None

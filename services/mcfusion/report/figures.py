@@ -1,0 +1,104 @@
+"""Matplotlib figures. They do not touch pyplot's state, and draw users' names as plain text."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mcfusion.report import densities
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.text import counted, quoted, shown, suggestion
+
+if TYPE_CHECKING:
+    from mcfusion.result import Result
+
+# As in the report's style sheet.
+INK = "#1c2433"
+FUSED = "#2b50c8"
+MUTED = "#667085"
+COLOURS = ("#e0821b", "#12a087", "#d2477e", "#8a63d2", "#7a9a1e", "#1b9fd0", "#a9683a", "#6b7280")
+
+
+class Picture(Figure):
+    """Shows itself in a notebook, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    """A panel for each title, ready for densities."""
+    count = max(len(titles), 1)
+    columns = count if count < 4 else min(math.ceil(math.sqrt(count)), 5)
+    rows = math.ceil(count / columns)
+    size = (max(3.3 * columns, 7), 3.8 if count == 1 else 2.2 * rows + 0.9)
+    figure = Picture(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(shown(title, 32), color=INK, fontsize=11, parse_math=False, usetex=False)
+        axes.spines[["top", "left", "right"]].set_visible(False)
+        axes.spines["bottom"].set_color(MUTED)
+        axes.tick_params(colors=MUTED, labelsize=9)
+        axes.locator_params(axis="x", nbins=5)
+        axes.set_yticks([])
+    return figure, panels
+
+
+def add_legend(figure: Figure) -> None:
+    """One entry for each `gid`. Matplotlib's own labels would hide a name that starts with `_`."""
+    lines = {line.get_gid(): line for axes in figure.axes for line in axes.lines}
+    named = {shown(name, 32): line for name, line in lines.items() if name}
+    if not named:
+        return
+    widest = 0.6 + 0.075 * max(map(len, named))
+    legend = figure.legend(
+        list(named.values()),
+        [""] * len(named),
+        loc="outside lower center",
+        ncols=max(1, int(figure.get_figwidth() / widest)),
+        frameon=False,
+        fontsize=9,
+    )
+    for text, name in zip(legend.get_texts(), named, strict=True):
+        text.set(text=name, parse_math=False, usetex=False, color=INK)
+
+
+def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
+    for name in names or ():
+        if name not in result.parameters:
+            raise InvalidInput(
+                f"unknown parameter {quoted(name)}; {suggestion(name, result.parameters)}",
+                "parameters",
+            )
+    summary = result.document
+    chosen = names or result.parameters[: densities.MOST_PANELS]
+    panels = densities.panels(summary, result.values, chosen)
+    drawn = densities.drawn(summary)
+    figure, all_axes = grid([panel.name for panel in panels])
+    for panel, axes in zip(panels, all_axes, strict=True):
+        if panel.fused:
+            axes.fill_between(*panel.fused, color=FUSED, alpha=0.14, linewidth=0)
+            axes.plot(*panel.fused, color=FUSED, linewidth=2, gid="fused", zorder=3)
+        elif len(panel.rug):
+            axes.plot(panel.rug, 0 * panel.rug, "|", color=FUSED, markersize=30, gid="fused")
+        for index, curve in panel.parts.items():
+            if len(drawn) > densities.MOST_COLOURS:
+                axes.plot(*curve, color=MUTED, alpha=0.3, linewidth=0.6, gid="sub-posteriors")
+            else:
+                name = summary.sub_posteriors[index].name
+                axes.plot(*curve, color=COLOURS[drawn.index(index)], linewidth=1.2, gid=name)
+        axes.set(xlim=(panel.axis.lower, panel.axis.upper), ylim=(0, panel.top))
+        axes.set_xlabel("; ".join(panel.remarks), color=MUTED, fontsize=8)
+    title = f"{counted(summary.draws, 'draw')} by {summary.method}, {summary.guarantee}"
+    if not names and len(chosen) < len(result.parameters):
+        title += f"; the first {len(chosen)} parameters"
+    figure.suptitle(title if summary.complete else f"Incomplete: {title}", color=MUTED, fontsize=10)
+    add_legend(figure)
+    return figure

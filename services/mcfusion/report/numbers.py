@@ -1,0 +1,113 @@
+"""Numbers and axes that read well in any units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pydantic import JsonValue
+
+from mcfusion_core.arrays import Vector
+from mcfusion_core.result import ParameterSummary
+
+MISSING = "–"
+Values = TypeVar("Values", float, Vector)
+
+
+def rounded(value: float | None, unit: float | None = None, digits: int = 3) -> str:
+    """To the place at which `unit` has this many significant digits. By default it is the value."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    unit = abs(unit or value) or 1.0
+    place = _exponent(unit) - digits + 1
+    top = _exponent(max(abs(value), unit))
+    if -5 < top < 7 or (top > 0 and place < 3):
+        text = f"{round(value, -place):z,.{min(max(-place, 0), 17)}f}"
+    else:
+        text = f"{value / 10.0**top:z.{min(top - place, 16)}f}e{top}"
+    return text.replace("-", "−")
+
+
+def precision(summary: ParameterSummary) -> float | None:
+    """The unit to round a parameter's figures to. Heavy tails inflate the sd but not this."""
+    quartiles = summary.quantiles.get("0.75", 0) - summary.quantiles.get("0.25", 0)
+    return quartiles / 1.35 or summary.sd
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return MISSING
+    return f"{rounded(100 * share, digits=3 if share >= 0.1 else 2)}%" if share else "0%"
+
+
+def duration(seconds: float) -> str:
+    return f"{rounded(seconds, max(seconds, 0.01), digits=2)} s"
+
+
+def described(value: JsonValue, most: int = 24) -> str:
+    """Any diagnostic, on one line of bounded length."""
+    match value:
+        case None:
+            return MISSING
+        case bool():
+            return "yes" if value else "no"
+        case int():
+            return f"{value:,}"
+        case float():
+            return f"{value:,.4g}".replace("-", "−")
+        case str():
+            return value
+        case list():
+            items = [_nested(item) for item in value[:most]]
+        case _:
+            items = [f"{key}: {_nested(value[key])}" for key in list(value)[:most]]
+    more = f" and {len(value) - most:,} more" if len(value) > most else ""
+    return (", ".join(items) or "none") + more
+
+
+def _nested(value: JsonValue) -> str:
+    return f"({described(value, 6)})" if isinstance(value, list | dict) else described(value)
+
+
+def _exponent(value: float) -> int:
+    return max(math.floor(math.log10(value) + 1e-9), -300)
+
+
+@dataclass(frozen=True)
+class Axis:
+    lower: float
+    upper: float
+
+    @classmethod
+    def around(cls, lower: float, upper: float, margin: float = 0.04) -> Axis:
+        pad = margin * (upper - lower) or 0.1 * abs(lower) or 1.0
+        return cls(float(lower - pad), float(upper + pad))
+
+    def place(self, values: Values) -> Values:
+        """From 0 at the lower end to 1 at the upper."""
+        return (values - self.lower) / (self.upper - self.lower)
+
+    @property
+    def offset(self) -> float:
+        """Taken off the ticks' labels where they would otherwise differ only in late digits."""
+        width, middle = self.upper - self.lower, self.lower / 2 + self.upper / 2
+        return round(middle, -_exponent(width)) if abs(middle) > 2000 * width else 0.0
+
+    @property
+    def offset_label(self) -> str:
+        return rounded(self.offset, self.upper - self.lower, digits=1) if self.offset else ""
+
+    def ticks(self, most: int = 5) -> list[tuple[float, str]]:
+        """The places and labels of round values, clear of both ends."""
+        width, offset = self.upper - self.lower, self.offset
+        power = _exponent(width / most)
+        step = next(s * 10.0**power for s in (1, 2, 5, 10) if s * 10.0**power * most >= 0.9 * width)
+        first = math.ceil((self.lower - offset + 0.03 * width) / step)
+        last = math.floor((self.upper - offset - 0.03 * width) / step)
+        values = [index * step for index in range(first, last + 1)]
+        return [(self.place(offset + value), _tick(value, step)) for value in values]
+
+
+def _tick(value: float, step: float) -> str:
+    return rounded(value, step, digits=1) if value else "0"
