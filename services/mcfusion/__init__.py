@@ -1,1 +1,37 @@
 """Exact draws from a product of sub-posteriors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mcfusion.api import fuse
+    from mcfusion.client import Client
+    from mcfusion.result import Result
+    from mcfusion_core.errors import FusionError, InvalidInput
+    from mcfusion_core.job.schema import Job
+
+    __version__: str
+
+__all__ = ["Client", "FusionError", "InvalidInput", "Job", "Result", "__version__", "fuse"]
+
+# Imported on first use, so that `mcfusion --help` and actors pay for none of them.
+_HOMES = {
+    "Client": "mcfusion.client",
+    "FusionError": "mcfusion_core.errors",
+    "InvalidInput": "mcfusion_core.errors",
+    "Job": "mcfusion_core.job.schema",
+    "Result": "mcfusion.result",
+    "fuse": "mcfusion.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mcfusion")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mcfusion' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

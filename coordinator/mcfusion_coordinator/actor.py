@@ -1,0 +1,84 @@
+"""The coordinator actor: it loads, plans and samples one job, and the driver pulls its events."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Sequence
+from functools import partial
+
+import ray
+
+from mcfusion_coordinator.feed import Feed
+from mcfusion_coordinator.order import Order
+from mcfusion_core.crew import Crew, Task
+from mcfusion_core.errors import InvalidInput
+from mcfusion_workers.access import Access
+from mcfusion_workers.actor import Member
+from mcfusion_workers.colleague import Colleague
+from mcfusion_workers.ray_crew import RayCrew
+from mcfusion_workers.wire import pack, portable, unpack
+
+_LONGEST_PULL = 1.0
+
+Sight = list[tuple[str, int, int]] | None
+"""The path, size and time of each file, or None if one is missing."""
+
+
+class Coordinator(Member):
+    _feed: Feed
+
+    def begin(self, order: bytes, workers: Sequence[Colleague]) -> None:
+        self._feed = Feed(partial(_coordinate, order, workers))
+
+    def pull(self) -> bytes:
+        """Packs the events that are waiting; at the end None, or the job's error."""
+        try:
+            return pack(self._feed.take(_LONGEST_PULL))
+        except BaseException as error:
+            return pack(portable(error))
+
+    def clear(self) -> None:
+        del self._feed
+        gc.collect()
+
+
+def _coordinate(payload: bytes, workers: Sequence[Colleague], feed: Feed) -> None:
+    order: Order = unpack(payload)
+    crew = RayCrew(workers)
+    _choose_readers(crew, order)
+    order.carry_out(crew, feed)
+
+
+def _choose_readers(crew: RayCrew, order: Order) -> None:
+    """Leave what is not pinned to the workers that see the same files as the driver does."""
+    home = ray.get_runtime_context().get_node_id()
+    if all(worker.node == home for worker in crew.workers):
+        return
+    unpinned = [entry for entry in order.job.sub_posteriors if not entry.resources]
+    named = [getattr(entry, "data", None) for entry in unpinned]
+    paths = [
+        path
+        for data in named
+        for path in (data if isinstance(data, list) else [data])
+        if isinstance(path, str)
+    ]
+    everyone = range(len(crew.workers))
+    if any(entry.kind == "python" for entry in unpinned) and order.access.modules is None:
+        # The user's own module is beside the job file. Those that an operator lists are installed.
+        readers = [index for index in everyone if crew.workers[index].node == home]
+    elif paths:
+        sights = crew.run_at(everyone, [Task(_look, (paths, order.access))] * len(everyone))
+        at_home = [sights[index] for index in everyone if crew.workers[index].node == home]
+        reference = next(filter(None, [*at_home, *sights]), None)
+        readers = [index for index in everyone if sights[index] == reference]
+    else:
+        return
+    crew.readers = [index for index in readers if crew.workers[index].has_cpu] or readers
+
+
+def _look(_: Crew, paths: list[str], access: Access) -> Sight:
+    try:
+        found = [(str(file), file.stat()) for path in paths for file in access.files(path, "data")]
+    except (InvalidInput, OSError):
+        return None
+    return [(path, status.st_size, status.st_mtime_ns) for path, status in found]

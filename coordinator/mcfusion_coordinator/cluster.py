@@ -1,0 +1,93 @@
+"""Where jobs run: on Ray, or in this process."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from threadpoolctl import threadpool_limits
+
+from mcfusion_coordinator.connection import open_connection
+from mcfusion_coordinator.driver import Cluster
+from mcfusion_coordinator.feed import Abandoned, Feed
+from mcfusion_coordinator.order import Order
+from mcfusion_coordinator.placement import Policy
+from mcfusion_coordinator.progress import COMPILING, Stage
+from mcfusion_core.crew import LocalCrew, R, Task
+from mcfusion_workers import startup
+
+__all__ = ["Cluster", "LocalCluster", "connect"]
+
+
+@contextmanager
+def connect(address: str | None = None) -> Iterator[Cluster]:
+    """The caller's own Ray connection, the cluster at `address`, or else an embedded one."""
+    began, policy = time.monotonic(), Policy.from_environment()
+    with open_connection(address) as connection:
+        # Ray may be imported only once the connection has chosen its settings.
+        from mcfusion_coordinator.ray_cluster import RayCluster
+
+        cluster = RayCluster(connection, policy, time.monotonic() - began)
+        try:
+            yield cluster
+        finally:
+            cluster.close()
+
+
+class LocalCluster(Cluster):
+    """Runs jobs in this process, with the same draws as on Ray. It ignores `resources`."""
+
+    def warm(self, teams: int) -> None:
+        threading.Thread(target=startup.prepare, args=((), lambda: None), daemon=True).start()
+
+    def ready(self) -> bool:
+        return True
+
+    def _attempt(self, order: Order, feed: Feed) -> None:
+        def on_compiling() -> None:
+            with suppress(Abandoned):
+                feed.put(COMPILING)
+
+        startup.prepare(order.kinds, on_compiling)
+        with _one_blas_thread:
+            feed.put(Stage("planning"))
+            order.carry_out(_StoppableCrew(feed), feed)
+
+
+class _StoppableCrew(LocalCrew):
+    """A thread cannot be killed, so it looks for itself whether it is still wanted."""
+
+    def __init__(self, feed: Feed) -> None:
+        super().__init__()
+        self._feed = feed
+
+    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
+        results = []
+        for task in tasks:
+            self._feed.check_wanted()
+            results += super().run([task])
+        return results
+
+
+class _OneBlasThread:
+    """The limit is the whole process's, so it is lifted only when the last job ends."""
+
+    def __init__(self) -> None:
+        self._lock, self._jobs, self._limits = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._jobs:
+                self._limits.enter_context(threadpool_limits(1))
+            self._jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._limits.close()
+
+
+_one_blas_thread = _OneBlasThread()

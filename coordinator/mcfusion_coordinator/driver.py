@@ -1,0 +1,145 @@
+"""The loop that sees a job through: it commits batches, keeps the time and recovers from losses."""
+
+from __future__ import annotations
+
+import logging
+import math
+import secrets
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+from mcfusion_coordinator.feed import Feed, Message
+from mcfusion_coordinator.journal import Journal
+from mcfusion_coordinator.order import Order
+from mcfusion_coordinator.progress import Progress, Stage
+from mcfusion_coordinator.tally import Tally
+from mcfusion_core.errors import FusionError
+from mcfusion_core.events import Batch, Planned, Position
+from mcfusion_core.job.schema import Job
+from mcfusion_core.result import Outline, Summary
+from mcfusion_workers.access import Access
+from mcfusion_workers.colleague import Lost
+
+logger = logging.getLogger("mcfusion.cluster")
+
+TICK = 0.1
+"""Seconds between looks at the clock and at the wish to cancel."""
+MOST_LOSSES = 4
+"""In a row, with no batch committed in between."""
+_GRACE = 2.0
+_RECOVERING = Stage("recovering", "A process was lost; resuming from the last committed batch.")
+
+
+class Cluster(ABC):
+    """Somewhere to run jobs. Several threads may use it at once."""
+
+    def __init__(self, startup: float = 0.0) -> None:
+        self._startup = startup
+        """What it took to start, which the first job reports as its own."""
+
+    @abstractmethod
+    def warm(self, teams: int) -> None:
+        """Have processes ready for so many jobs at once. It returns without waiting for them."""
+
+    @abstractmethod
+    def ready(self) -> bool:
+        """Whether a job could start now."""
+
+    @abstractmethod
+    def _attempt(self, order: Order, feed: Feed) -> None:
+        """Start up, announce the stage `planning`, and carry out the order."""
+
+    def check(
+        self,
+        job: Job,
+        access: Access,
+        timeout: float | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> Outline:
+        """Read the data and plan, without sampling. Start-up does not count against `timeout`."""
+        # Giving up costs a team, which takes longer to replace than a short wait does.
+        limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
+        outline, deadline = None, math.inf
+        with closing(self._messages(_seeded(job, None), access, lambda: None)) as messages:
+            for message in messages:
+                if isinstance(message, Planned):
+                    outline = message.outline
+                elif isinstance(message, Stage):
+                    deadline = time.monotonic() + (
+                        limit if message.name == "planning" else math.inf
+                    )
+                    if on_progress is not None:
+                        on_progress(message.progress(0, job.draws))
+                elif time.monotonic() > deadline:
+                    break
+        if outline is None:
+            raise FusionError(
+                f"reading the data and planning took more than {limit:.3g} s; "
+                "simplify the job or raise `max_seconds`"
+            )
+        return outline
+
+    def run(
+        self,
+        job: Job,
+        access: Access,
+        journal: Journal,
+        on_progress: Callable[[Progress], None] | None = None,
+        cancel: threading.Event | None = None,
+    ) -> Summary:
+        """Run the job from where its journal ends. The draws are in the journal afterwards.
+
+        If it is cancelled or runs out of time, the summary is incomplete and its last warning
+        says why. Stopped before it was planned, it has no parameters and the journal no outline.
+        """
+        job, cancel = _seeded(job, journal.outline), cancel or threading.Event()
+        startup, self._startup = self._startup, 0.0
+        tally = Tally(job, journal, startup, on_progress)
+        if not journal.finished and not cancel.is_set():
+            with closing(self._messages(job, access, lambda: journal.position)) as messages:
+                for message in messages:
+                    tally.take(message)
+                    if cancel.is_set() or tally.out_of_time:
+                        break
+        return tally.summary(cancel.is_set())
+
+    def _messages(
+        self, job: Job, access: Access, position: Callable[[], Position | None]
+    ) -> Generator[Message | None, None, None]:
+        """Those of as many attempts as it takes, and None at each tick that brought none."""
+        # The other processes have working directories of their own.
+        access = replace(access, base=access.base.absolute())
+        losses = 0
+        while True:
+            feed = Feed(partial(self._attempt, Order(job, access, position())))
+            try:
+                while (messages := feed.take(TICK)) is not None:
+                    if any(isinstance(message, Batch) for message in messages):
+                        losses = 0
+                    yield from messages or [None]
+                return
+            except Lost as loss:
+                losses += 1
+                logger.info("lost a process, %d in a row: %s", losses, loss)
+                if losses == MOST_LOSSES:
+                    raise FusionError(
+                        f"the job's processes died {losses} times in a row, most likely for lack "
+                        "of memory or from a crash in a `python` entry; use more shards or memory"
+                    ) from loss
+            except MemoryError as error:
+                raise FusionError("ran out of memory; use more shards or fewer draws") from error
+            finally:
+                feed.abandon(_GRACE)
+            yield _RECOVERING
+
+
+def _seeded(job: Job, earlier: Outline | None) -> Job:
+    if job.seed is not None:
+        return job
+    # Below 2⁵³, so that it survives every reader of JSON.
+    return job.model_copy(update={"seed": earlier.seed if earlier else secrets.randbits(53)})

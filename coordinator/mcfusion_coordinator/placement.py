@@ -1,0 +1,98 @@
+"""Which nodes a job's workers run on."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from mcfusion_core.crew import Resources
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import FormulaEntry
+from mcfusion_core.job.schema import Job
+from mcfusion_core.text import listed, quoted
+from mcfusion_workers.colleague import satisfies
+
+MOST_WORKERS = 64
+"""Unless asked for more: each takes memory and seconds to start, whatever the size of the job."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    workers: int | None = None
+    """For each job. By default one for each CPU of the cluster."""
+    patience: float = 60.0
+    """Seconds to wait for a node that an entry is pinned to."""
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        workers, patience = _setting("MCFUSION_WORKERS"), _setting("MCFUSION_PLACEMENT_SECONDS")
+        return cls(workers, patience or cls.patience)
+
+
+@dataclass(frozen=True)
+class Node:
+    id: str
+    resources: Resources
+
+    @property
+    def cpus(self) -> int:
+        return math.ceil(self.resources.get("CPU", 0))
+
+
+@dataclass(frozen=True)
+class Seat:
+    """The place for one worker."""
+
+    node: Node
+    pins: frozenset[str] = frozenset()
+    """The resources that entries of the job ask of this node."""
+    has_cpu: bool = True
+
+
+def seats(nodes: Sequence[Node], home: Node, job: Job | None, workers: int | None) -> list[Seat]:
+    """One for each CPU, dealt round the nodes, and one wherever files would be out of reach."""
+    entries = job.sub_posteriors if job else []
+    pins = list(
+        {frozenset(e.resources.items()): e.resources for e in entries if e.resources}.values()
+    )
+
+    def seat(node: Node, has_cpu: bool) -> Seat:
+        met = (name for pin in pins if satisfies(node.resources, pin) for name in pin)
+        return Seat(node, frozenset(met), has_cpu)
+
+    ranked = sorted(nodes, key=lambda node: (not seat(node, True).pins, node != home, node.id))
+    rounds = range(max(node.cpus for node in ranked))
+    cpus = [node for turn in rounds for node in ranked if turn < node.cpus] or [home]
+    dealt = itertools.islice(itertools.cycle(cpus), workers or min(len(cpus), MOST_WORKERS))
+    chosen = [seat(node, True) for node in dealt]
+    for pin in pins:
+        if not any(satisfies(taken.node.resources, pin) for taken in chosen):
+            node = next(node for node in ranked if satisfies(node.resources, pin))
+            chosen.append(seat(node, node.cpus > 0))
+    may_read = any(not e.resources and not isinstance(e, FormulaEntry) for e in entries)
+    if may_read and all(taken.node != home for taken in chosen):
+        chosen.append(seat(home, False))
+    return chosen
+
+
+def unplaceable(nodes: Sequence[Node], job: Job) -> tuple[str, str] | None:
+    """The field of the first entry that no node can take, and what it is waiting for."""
+    for index, entry in enumerate(job.sub_posteriors):
+        if not any(satisfies(node.resources, entry.resources) for node in nodes):
+            wanted = listed(f"{name}: {amount:g}" for name, amount in entry.resources.items())
+            owner = quoted(entry.name) if entry.name else f"entry {index}"
+            return f"sub_posteriors[{index}].resources", f"the resource {wanted} that {owner} needs"
+    return None
+
+
+def _setting(name: str) -> int | None:
+    text = os.environ.get(name, "").strip()
+    if not text:
+        return None
+    if not (text.isascii() and text.isdigit() and 0 < int(text[:9]) <= 100_000):
+        raise InvalidInput(f"must be a whole number from 1 to 100,000, not {quoted(text)}", name)
+    return int(text)

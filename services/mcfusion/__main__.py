@@ -1,0 +1,3 @@
+from mcfusion.cli import main
+
+main()

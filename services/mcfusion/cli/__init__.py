@@ -1,0 +1,76 @@
+"""The `mcfusion` command. Each command imports what it needs when called, to keep `--help` quick."""
+
+from __future__ import annotations
+
+import os
+import signal
+from typing import Annotated, Any, NoReturn
+
+import typer
+from typer.core import TyperGroup
+
+import mcfusion
+from mcfusion.cli import check, run
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.text import shown
+
+
+class _Commands(TyperGroup):
+    """Ends any failure with one sentence, and the status 2 for invalid input or 1 for the rest."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except FusionError as error:
+            _fail(str(error), 2 if isinstance(error, InvalidInput) else 1)
+        except KeyboardInterrupt:
+            _fail("interrupted", 1)
+        except Exception as error:
+            typers_own = type(error).__module__.partition(".")[0] in ("typer", "click")
+            if typers_own or isinstance(error, BrokenPipeError) or os.environ.get("MCFUSION_DEBUG"):
+                raise
+            _fail(
+                f"unexpected {type(error).__name__} ({shown(error, 300)}); "
+                "set MCFUSION_DEBUG=1 to see where",
+                1,
+            )
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    typer.echo(f"Error: {shown(message, 2000)}", err=True)
+    raise typer.Exit(status)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"mcfusion {mcfusion.__version__}")
+        raise typer.Exit
+
+
+app = typer.Typer(
+    cls=_Commands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Exact draws from a product of sub-posteriors."""
+
+
+app.command()(run.run)
+app.command()(check.check)
+
+
+def main() -> None:
+    # SIGTERM unwinds as Ctrl-C does, so that whatever was started is shut down.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app(prog_name="mcfusion")

@@ -1,0 +1,96 @@
+"""`mcfusion run`."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import typer
+
+from mcfusion.cli.options import Address, JobFile, Local, cluster_for
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.text import shown
+
+_SIGNALS_TO_QUIT = 3
+
+
+def run(
+    job: JobFile,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    address: Address = None,
+    local: Local = False,
+) -> None:
+    """Run a job, on an embedded Ray cluster unless told otherwise.
+
+    It writes draws.csv, result.json, posterior.nc and report.html. After Ctrl-C, or when
+    max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
+    """
+    from mcfusion.cli.display import progress_bar, say, show_summary
+    from mcfusion.folder import protect_inputs
+    from mcfusion.result import Result
+    from mcfusion_coordinator.journal import Journal
+    from mcfusion_core.job.parsing import read_job
+    from mcfusion_workers.access import Access
+
+    parsed, place = read_job(job), cluster_for(address, local)
+    protect_inputs(parsed, job.parent, out)
+    with _cancel_on_signals() as cancel, _scratch_folder(out) as scratch:
+        journal = Journal(scratch)
+        with progress_bar() as on_progress, place as cluster:
+            summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
+        if not summary.draws:
+            raise FusionError(summary.warnings[-1])
+        Result(summary, journal.draws(), parsed, job.parent).save(out)
+    show_summary(summary)
+    say(f"Wrote draws.csv, result.json, posterior.nc and report.html to {out}")
+    if not summary.complete:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _cancel_on_signals() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM only ask the job to stop, so neither can land in the middle of a write."""
+    cancel, received = threading.Event(), 0
+
+    def on_signal(*_: object) -> None:
+        nonlocal received
+        received += 1
+        if received == 1:
+            cancel.set()
+        elif received == _SIGNALS_TO_QUIT:
+            os._exit(1)
+
+    with ExitStack() as handlers:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handlers.callback(signal.signal, number, signal.signal(number, on_signal))
+        yield cancel
+
+
+@contextmanager
+def _scratch_folder(out: Path) -> Iterator[Path]:
+    """Inside `out`, which shows at once that it can be written. A failed run leaves no trace."""
+    with ExitStack() as cleanup:
+        try:
+            for folder in reversed([out, *out.parents]):
+                if not folder.exists():
+                    folder.mkdir(exist_ok=True)
+                    cleanup.callback(_remove_if_empty, folder)
+            scratch = cleanup.enter_context(TemporaryDirectory(prefix=".journal-", dir=out))
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot write to {shown(out, 300)} ({str(error.strerror).lower()}); "
+                "choose another folder",
+                "--out",
+            ) from None
+        yield Path(scratch)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
