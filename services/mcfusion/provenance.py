@@ -48,7 +48,8 @@ def _is_path(value: object) -> bool:
 
 
 def _entry(entry: BaseEntry, relocate: Callable[[str], str]) -> dict[str, Any]:
-    document = entry.model_dump(mode="json", exclude={"data", "factory"}, exclude_defaults=True)
+    keys = entry.model_dump(mode="json", exclude={"data", "factory"}, exclude_defaults=True)
+    document = {"kind": keys["kind"]} | keys
     if (data := getattr(entry, "data", None)) is not None:
         # A pinned entry's paths are on its own node.
         document["data"] = _source(data, str if entry.resources else relocate)

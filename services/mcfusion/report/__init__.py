@@ -36,6 +36,7 @@ def render(result: Result) -> str:
         result,
         panels=densities.panels(summary, draws, result.parameters[: densities.MOST_PANELS]),
         drawn=densities.drawn(summary),
+        colours=densities.colours(summary),
         studies=charts.study_forest(summary),
         coefficients=charts.coefficient_forests(summary),
         pairs=charts.pairs(summary, draws),
@@ -57,9 +58,8 @@ def _render(template: str, result: Result, **values: object) -> str:
 
 
 def _style() -> Markup:
-    """The web page links these same files when it shows a report."""
-    web = files("mcfusion") / "web"
-    return Markup("".join((web / name).read_text("utf-8") for name in ("theme.css", "report.css")))
+    sheets = ("web/theme.css", "report/templates/report.css")
+    return Markup("".join((files("mcfusion") / sheet).read_text("utf-8") for sheet in sheets))
 
 
 def _prose(sentence: str) -> Markup:
@@ -89,7 +89,6 @@ def _environment() -> Environment:
         svg=svg,
         PROMISES=PROMISES,
         METHOD_NAMES=METHOD_NAMES,
-        MOST_COLOURS=densities.MOST_COLOURS,
         MOST_PANELS=densities.MOST_PANELS,
         MOST_ROWS=charts.MOST_ROWS,
     )

@@ -95,7 +95,9 @@ def _forest(rows: list[Interval]) -> Forest:
     lows, _, medians, _, highs = np.transpose([row.quantiles for row in rows if row.quantiles])
     reach = 3 * np.median(highs - lows)
     lower, upper = max(lows.min(), medians.min() - reach), min(highs.max(), medians.max() + reach)
-    return Forest(Axis.around(min(lower, 0), max(upper, 0)), rows)
+    if max(lower, -upper) < 10 * (upper - lower):
+        lower, upper = min(lower, 0), max(upper, 0)
+    return Forest(Axis.around(lower, upper), rows)
 
 
 def pairs(summary: Summary, draws: Matrix) -> Pairs | None:

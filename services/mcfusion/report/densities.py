@@ -44,7 +44,7 @@ class Panel:
 
 
 def thinned(draws: Matrix, most: int = MOST_DRAWS) -> Matrix:
-    return draws[:: max(1, -(-len(draws) // most))]
+    return draws if len(draws) <= most else draws[np.arange(most) * len(draws) // most]
 
 
 def bulk(values: Vector) -> tuple[float, float]:
@@ -88,17 +88,25 @@ def from_quantiles(quantiles: Matrix) -> list[Curve]:
     count = quantiles.shape[1]
     scores = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
     middles = (scores[1:] + scores[:-1]) / 2
-    weights = np.exp(-0.5 * (np.subtract.outer(middles, scores) / 0.15) ** 2)
-    slopes = (np.diff(quantiles) @ weights) / (np.diff(scores) @ weights)
-    normal = np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
-    heights = np.divide(normal, slopes, out=np.zeros_like(slopes), where=slopes > 0)
-    return list(map(Curve, quantiles, heights))
+    weights = np.exp(-0.5 * (np.subtract.outer(middles, middles) / 0.15) ** 2)
+    gaps = np.diff(scores) * (np.diff(quantiles) @ weights) / (np.diff(scores) @ weights)
+    heights = np.divide(1 / count, gaps, out=np.zeros_like(gaps), where=gaps > 0)
+    return list(map(Curve, (quantiles[:, 1:] + quantiles[:, :-1]) / 2, heights))
 
 
 def drawn(summary: Summary) -> list[int]:
     """The sub-posteriors that get a curve: all that have one, or an even spread of very many."""
     known = [index for index, part in enumerate(summary.sub_posteriors) if part.marginals]
     return known[:: max(1, -(-len(known) // MOST_CURVES))]
+
+
+def colours(summary: Summary) -> dict[int, int]:
+    """Which sub-posterior gets which colour. In a crowd, only the furthest from the rest does."""
+    indices = drawn(summary)
+    if len(indices) > MOST_COLOURS:
+        furthest = summary.agreement.furthest
+        indices = [index for index in indices if summary.sub_posteriors[index].name == furthest][:1]
+    return {index: colour for colour, index in enumerate(indices)}
 
 
 def panels(summary: Summary, draws: Matrix, names: Sequence[str]) -> list[Panel]:

@@ -80,7 +80,7 @@ def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
     summary = result.document
     chosen = names or result.parameters[: densities.MOST_PANELS]
     panels = densities.panels(summary, result.values, chosen)
-    drawn = densities.drawn(summary)
+    colours = densities.colours(summary)
     figure, all_axes = grid([panel.name for panel in panels])
     for panel, axes in zip(panels, all_axes, strict=True):
         if panel.fused:
@@ -89,11 +89,11 @@ def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
         elif len(panel.rug):
             axes.plot(panel.rug, 0 * panel.rug, "|", color=FUSED, markersize=30, gid="fused")
         for index, curve in panel.parts.items():
-            if len(drawn) > densities.MOST_COLOURS:
-                axes.plot(*curve, color=MUTED, alpha=0.3, linewidth=0.6, gid="sub-posteriors")
+            if index in colours:
+                name, colour = summary.sub_posteriors[index].name, COLOURS[colours[index]]
+                axes.plot(*curve, color=colour, linewidth=1.2, gid=name, zorder=2.5)
             else:
-                name = summary.sub_posteriors[index].name
-                axes.plot(*curve, color=COLOURS[drawn.index(index)], linewidth=1.2, gid=name)
+                axes.plot(*curve, color=MUTED, alpha=0.3, linewidth=0.6, gid="sub-posteriors")
         axes.set(xlim=(panel.axis.lower, panel.axis.upper), ylim=(0, panel.top))
         axes.set_xlabel("; ".join(panel.remarks), color=MUTED, fontsize=8)
     title = f"{counted(summary.draws, 'draw')} by {summary.method}, {summary.guarantee}"

@@ -13,7 +13,7 @@ from mcfusion.report.numbers import Axis
 from mcfusion_core.arrays import Vector
 
 
-def line(curve: Curve, panel: Panel, points: int) -> str:
+def line(curve: Curve, panel: Panel, points: int = 256) -> str:
     """Through about this many of the curve's points, which always include the outermost."""
     picks = np.linspace(0, len(curve.x) - 1, min(points, len(curve.x))).round().astype(int)
     x = panel.axis.place(curve.x[picks]).clip(-50, 50)
@@ -22,7 +22,7 @@ def line(curve: Curve, panel: Panel, points: int) -> str:
 
 def area(curve: Curve, panel: Panel) -> str:
     ends = np.rint(1000 * panel.axis.place(curve.x[[0, -1]]))
-    return f"M{ends[0]:.0f} 1000L{line(curve, panel, 256)[1:]}L{ends[1]:.0f} 1000"
+    return f"M{ends[0]:.0f} 1000L{line(curve, panel)[1:]}L{ends[1]:.0f} 1000"
 
 
 def dots(x: Vector, y: Vector, across: Axis, up: Axis) -> str:
