@@ -1,4 +1,4 @@
-"""The `mcfusion` command. Each command imports what it needs when called, to keep `--help` quick."""
+"""The `mcfusion` command. Commands import what they need when called, to keep `--help` quick."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import check, run
+from mcfusion.cli import check, compare, report, run
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
 
@@ -68,6 +68,8 @@ def _options(
 
 app.command()(run.run)
 app.command()(check.check)
+app.command()(compare.compare)
+app.command()(report.report)
 
 
 def main() -> None:

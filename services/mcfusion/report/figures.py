@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
@@ -100,5 +100,27 @@ def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
     if not names and len(chosen) < len(result.parameters):
         title += f"; the first {len(chosen)} parameters"
     figure.suptitle(title if summary.complete else f"Incomplete: {title}", color=MUTED, fontsize=10)
+    add_legend(figure)
+    return figure
+
+
+def plot_overlaid(results: Mapping[str, Result], reference: str) -> Figure:
+    """Each method's densities over the reference's."""
+    truth = results[reference]
+    names = truth.parameters[: densities.MOST_PANELS]
+    figure, all_axes = grid(names)
+    others = [method for method in results if method != reference]
+    for method, colour in zip([reference, *others], (FUSED, *COLOURS), strict=False):
+        result = results[method]
+        columns = dict(zip(result.parameters, densities.thinned(result.values).T, strict=True))
+        label = f"{method} ({result.guarantee}{'' if result.complete else ', incomplete'})"
+        dashes = "--" if result.guarantee == "approximate" else "-"
+        for name, axes in zip(names, all_axes, strict=True):
+            if curve := densities.from_draws(columns[name]):
+                axes.plot(*curve, dashes, color=colour, linewidth=1.4, gid=label)
+                if result is truth:
+                    axes.fill_between(*curve, color=colour, alpha=0.14, linewidth=0)
+    for axes in all_axes:
+        axes.set_ylim(bottom=0)
     add_legend(figure)
     return figure

@@ -1,0 +1,24 @@
+"""`mcfusion report`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.")],
+) -> None:
+    """Write report.html again, from a folder's result.json and draws.csv."""
+    from mcfusion.cli.display import say, show_summary
+    from mcfusion.folder import REPORT, staging
+    from mcfusion.report import render
+    from mcfusion.result import Result
+
+    result = Result.load(folder)
+    with staging(folder) as create:
+        create(REPORT).write(render(result).encode())
+    show_summary(result.document)
+    say(f"Wrote {folder / REPORT}")
