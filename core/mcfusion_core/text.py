@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import re
 from collections.abc import Iterable
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -53,6 +54,12 @@ def listed(values: Iterable[object], most: int = 12) -> str:
     items = list(values)
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(quoted, items[:most])) + more
+
+
+def natural_order(value: object) -> tuple[list[str], str]:
+    """A sort key that puts `site-2` before `site-10`."""
+    parts = re.split(r"([0-9]+)", str(value))
+    return [part.zfill(30) if odd % 2 else part for odd, part in enumerate(parts)], str(value)
 
 
 def counted(count: int, noun: str) -> str:

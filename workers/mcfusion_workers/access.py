@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES, MAX_SUB_POSTERIORS
-from mcfusion_core.text import shown
+from mcfusion_core.text import natural_order, shown
 
 _WILDCARD = re.compile(r"[*?[]")
 
@@ -98,7 +98,7 @@ class Access:
             paths = list({os.path.normpath(match): match for match in paths}.values())
         for match in paths:
             self._confine(match, label, field)
-        return sorted(filter(_is_entry, paths), key=_natural_order)
+        return sorted(filter(_is_entry, paths), key=natural_order)
 
     def _confine(self, path: Path, label: str, field: str) -> None:
         if self.confined and not path.resolve().is_relative_to(self.base.resolve()):
@@ -125,9 +125,3 @@ def _tree(folder: Path) -> list[Path]:
 def _is_entry(path: Path) -> bool:
     """A broken link counts, so that a site whose file has gone is an error and not left out."""
     return os.path.lexists(path) and not path.is_dir()
-
-
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
-    """`site-2` before `site-10`."""
-    parts = re.split(r"([0-9]+)", str(path))
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], str(path)

@@ -8,22 +8,21 @@ from pathlib import Path
 
 import pandas as pd
 
-from mcfusion_workers.tables.columnar import Frame
+from mcfusion_workers.tables.columnar import PARQUET, Frame
 from mcfusion_workers.tables.source import Source
 from mcfusion_workers.tables.table import Table
 
 __all__ = ["Source", "Table", "open_table", "read_table"]
 
-# By a file's first bytes, since extensions lie. Anything else is taken for delimited text.
-_FORMATS = {b"PAR1": "columnar:Parquet", b"PK\3\4": "workbook:Workbook"}
+# By signature. Anything else is taken for delimited text.
+_FORMATS = {PARQUET: "columnar:Parquet", b"PK\3\4": "workbook:Workbook"}
 
 
 def open_table(source: Source, expected: Collection[str] = ()) -> Table:
     """The `expected` columns help to tell the header from a title, and to choose a sheet."""
     if not isinstance(source.data, Path):
         return Frame(source, expected)
-    with source.reading(), source.data.open("rb") as file:
-        module, name = _FORMATS.get(file.read(4), "delimited:Delimited").split(":")
+    module, name = _FORMATS.get(source.signature, "delimited:Delimited").split(":")
     table: Table = getattr(import_module(f"{__name__}.{module}"), name)(source, expected)
     return table
 
@@ -40,4 +39,5 @@ def read_table(
     """A `Path` or a data frame, as `Table.read` gives it. By default, every named column."""
     name = data.name if isinstance(data, Path) else "the data frame"
     table = open_table(Source(data, field, name, decimal, sheet), columns or ())
-    return table.read(table.names if columns is None else columns, labels)
+    names = table.names if columns is None else columns
+    return table.read(dict(zip(names, names, strict=True)), labels)

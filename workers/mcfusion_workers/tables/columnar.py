@@ -13,6 +13,8 @@ from mcfusion_core.arrays import Indices
 from mcfusion_workers.tables.cells import tidy
 from mcfusion_workers.tables.table import Table
 
+PARQUET = b"PAR1"
+
 
 class Parquet(Table):
     has_nulls = True

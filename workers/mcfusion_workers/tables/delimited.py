@@ -42,8 +42,10 @@ class Delimited(Table):
             if separator == "," or any(separator in line for line in lines)
         }
         fits = {separator: _fit(rows, expected) for separator, (rows, _) in samples.items()}
+        if " " in fits and fits[" "][1] < 0.8:
+            del fits[" "]  # Any title or footnote has spaces.
         self.separator = max(fits, key=fits.__getitem__, default=",")
-        if (self.separator == " " and fits[" "][1] < 1) or not any(fits[self.separator][1:]):
+        if not fits or not fits[self.separator][1]:
             self.separator = "\x1f"  # One column, whose commas can only be part of its cells.
         rows, ends = _sample(lines, self.separator)
         top = layout.find_header(rows, expected)
@@ -216,17 +218,16 @@ def _sample(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]
     return rows, ends
 
 
-def _fit(rows: Sequence[Row], expected: set[str]) -> tuple[int, float, bool]:
+def _fit(rows: Sequence[Row], expected: set[str]) -> tuple[int, float]:
     """How well a separator does: expected columns found, then rows as wide as the header."""
     top = layout.find_header(rows, expected)
     if top is None:
-        return 0, 0.0, False
+        return 0, 0.0
     found, width = layout.matches(rows[top], expected), len(rows[top])
     if width == 1:
-        return found, 0.0, False
-    body = [row for row in rows[top + 1 :] if filled(row)]
-    alike = sum(len(row) > 1 and abs(len(row) - width) <= 1 for row in body)
-    return found, alike / len(body) if body else 1.0, True
+        return found, 0.0
+    alike = sum(len(row) > 1 and abs(len(row) - width) <= 1 for row in rows[top:] if filled(row))
+    return found, alike / sum(1 for row in rows if filled(row))
 
 
 def _blank(table: pa.Table) -> Mask:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mcfusion_core.errors import FusionError, InvalidInput
@@ -21,6 +22,14 @@ class Source:
     """What messages call it."""
     decimal: str | None = None
     sheet: str | None = None
+
+    @property
+    def signature(self) -> bytes:
+        """A file's first bytes, which tell its format where an extension may lie."""
+        if not isinstance(self.data, Path):
+            return b""
+        with self.reading(), self.data.open("rb") as file:
+            return file.read(4)
 
     def about(self, message: str, row: int | None = None, column: str | None = None) -> str:
         place = [shown(self.name, 200)]

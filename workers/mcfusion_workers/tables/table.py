@@ -6,7 +6,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import pandas as pd
@@ -60,25 +60,25 @@ class Table(ABC):
 
     def read(
         self,
-        columns: Sequence[str],
+        columns: Mapping[str, str],
         labels: Collection[str] = (),
         groups: Sequence[int] | None = None,
     ) -> pd.DataFrame:
-        """Columns of dtype float64, `boolean` or `category`, under the names asked for.
+        """Columns of dtype float64, `boolean` or `category`, each under its key in `columns`.
 
-        Those among `labels` are categories even if they look like numbers. The index numbers the
-        rows as a spreadsheet would, and `attrs["notes"]` says what had to be interpreted.
+        The keys among `labels` are categories even if they look like numbers. The index numbers
+        the rows as a spreadsheet would, and `attrs["notes"]` says what had to be interpreted.
         """
-        positions = {name: self._position(name) for name in columns}
+        positions = {key: self._position(name) for key, name in columns.items()}
         distinct = sorted(set(positions.values()))
         with self.source.reading():
             arrays, rows = self._cells(distinct, groups)
         stored = dict(zip(distinct, arrays, strict=True))
         notes: list[str] = []
         values = {}
-        for name, position in positions.items():
+        for key, position in positions.items():
             column = Column(self.source, self.header[position], rows, self.mark, self.has_nulls)
-            values[name] = column.read(stored[position], name in labels)
+            values[key] = column.read(stored[position], key in labels)
             notes += column.notes
         frame = pd.DataFrame(values, index=pd.Index(rows), copy=False)
         frame.attrs["notes"] = (*map(self.source.about, dict.fromkeys(self.notes)), *notes)

@@ -1,0 +1,1 @@
+"""From a formula and tables to likelihoods, with every row staying at its owner."""
