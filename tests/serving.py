@@ -1,5 +1,6 @@
 """A real `mcfusion serve` process, for tests."""
 
+import io
 import os
 import re
 import signal
@@ -10,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import pandas as pd
 import psutil
 
 MCFUSION = str(Path(sys.executable).with_name("mcfusion"))
@@ -35,6 +37,14 @@ def is_alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
+
+
+def fault(response):
+    """The status, code and field of an error, which must have the one shape."""
+    assert response.is_error, response.text
+    (error,) = response.json().values()
+    assert set(error) == {"code", "message", "field"}
+    return response.status_code, error["code"], error["field"]
 
 
 class Server:
@@ -134,3 +144,8 @@ class Server:
 
     def fetch(self, job_id, what, **query):
         return self.http.get(f"/v1/jobs/{job_id}/{what}", params=query).raise_for_status()
+
+    def draws(self, job_id):
+        return pd.read_csv(
+            io.BytesIO(self.fetch(job_id, "draws").content), float_precision="round_trip"
+        )

@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import check, compare, report, run
+from mcfusion.cli import check, compare, remote, report, run, serve
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
 
@@ -70,6 +70,10 @@ app.command()(run.run)
 app.command()(check.check)
 app.command()(compare.compare)
 app.command()(report.report)
+app.command()(serve.serve)
+app.command()(remote.submit)
+app.command()(remote.jobs)
+app.command()(remote.cancel)
 
 
 def main() -> None:

@@ -1,0 +1,75 @@
+"""From the body of a submission to a job in the queue, or to a refusal."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import secrets
+from typing import Any, NamedTuple, cast
+
+from anyio import to_thread
+
+from mcfusion.service import logs, metrics
+from mcfusion.service.context import Service
+from mcfusion.service.faults import Refusal
+from mcfusion_core.job.parsing import decode_job, parse_job
+from mcfusion_core.job.schema import Job
+
+log = logging.getLogger(__name__)
+
+RETRY_AFTER = {"Retry-After": "5"}
+
+
+class _Submission(NamedTuple):
+    job: Job
+    seed: int
+    document: str
+    """As JSON, with the seed."""
+    digest: str
+    """The same for the same document, however it is laid out."""
+
+
+async def submit(service: Service, body: bytes, key: str | None) -> str:
+    """The id of the new job, or of the one that was submitted with this idempotency key."""
+    submission = await to_thread.run_sync(_read, body, limiter=service.parsing)
+    if earlier := await to_thread.run_sync(_repeat_or_room, service, submission, key):
+        return earlier
+    if service.runner.pulse.up:
+        await service.checker.check(submission.job)
+    return await to_thread.run_sync(_enqueue, service, submission, key)
+
+
+def _read(body: bytes) -> _Submission:
+    document = cast(dict[str, Any], decode_job(body))
+    job = parse_job(document)
+    digest = hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+    seed = secrets.randbits(53) if job.seed is None else job.seed
+    text = json.dumps(document | {"seed": seed}, ensure_ascii=False)
+    return _Submission(job.model_copy(update={"seed": seed}), seed, text, digest)
+
+
+def _repeat_or_room(service: Service, submission: _Submission, key: str | None) -> str | None:
+    """The id of the job that this one repeats. Otherwise there must be room for it."""
+    if key is not None and (earlier := service.store.submitted_with(key)):
+        job_id, digest = earlier
+        if digest != submission.digest:
+            message = "this key was used for a different job; use a new key for each job"
+            raise Refusal("conflict", message, "Idempotency-Key")
+        return job_id
+    if service.store.backlog() >= service.settings.max_running + service.settings.max_queued:
+        raise Refusal("queue_full", "the queue is full; try again shortly", headers=RETRY_AFTER)
+    return None
+
+
+def _enqueue(service: Service, submission: _Submission, key: str | None) -> str:
+    with service.admitting:
+        if earlier := _repeat_or_room(service, submission, key):
+            return earlier
+        job_id = secrets.token_hex(8)
+        service.store.add(job_id, submission.document, submission.seed, key, submission.digest)
+    with logs.about(job_id):
+        log.info("accepted")
+    metrics.SUBMITTED.inc()
+    service.runner.wake()
+    return job_id

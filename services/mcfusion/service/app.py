@@ -1,0 +1,86 @@
+"""The ASGI application: the API, the probes and the web page, inside the guards."""
+
+import shutil
+import sqlite3
+from importlib.metadata import version
+from pathlib import Path
+
+from fastapi import APIRouter, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+from prometheus_client import generate_latest
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
+
+from mcfusion.service import metrics, openapi, routes
+from mcfusion.service.admission import RETRY_AFTER
+from mcfusion.service.context import Service
+from mcfusion.service.faults import Refusal, response_to
+from mcfusion.service.guards import Guards
+from mcfusion.service.routes import TheService
+from mcfusion.service.schemas import Health
+from mcfusion_core.errors import FusionError
+
+_WEB = Path(__file__).parents[1] / "web"
+_PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
+
+_open = APIRouter(tags=["operation"])
+
+
+@_open.get("/healthz")
+async def health() -> Health:
+    """The process is alive."""
+    return Health()
+
+
+@_open.get("/readyz", responses=openapi.errors("not_ready"))
+async def readiness(service: TheService) -> Health:
+    """Jobs can run: the first processes are warm, and the Ray cluster answers."""
+    if not service.checker.warm.is_set():
+        raise Refusal("not_ready", "the server is warming up; wait a moment", headers=RETRY_AFTER)
+    if not service.runner.pulse.up:
+        message = "the Ray cluster does not answer; jobs are kept until it is back"
+        raise Refusal("not_ready", message, headers=RETRY_AFTER)
+    return Health()
+
+
+@_open.get("/metrics", response_class=Response, responses=openapi.media("Metrics", "text/plain"))
+def scrape(service: TheService) -> Response:
+    """Metrics for Prometheus."""
+    for status, count in service.store.counts().items():
+        metrics.JOBS.labels(status).set(count)
+    metrics.CLUSTER_UP.set(service.runner.pulse.up)
+    metrics.DISK_FREE.set(shutil.disk_usage(service.settings.state_folder).free)
+    return Response(generate_latest(), media_type=_PROMETHEUS_TEXT)
+
+
+@_open.get("/", include_in_schema=False)
+async def page() -> Response:
+    return FileResponse(_WEB / "index.html")
+
+
+def create_app(service: Service) -> ASGIApp:
+    app = FastAPIOffline(
+        title="mcfusion",
+        version=version("mcfusion"),
+        description=openapi.DESCRIPTION,
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    app.include_router(routes.router, tags=["jobs"])
+    app.include_router(_open)
+    app.mount("/static", StaticFiles(directory=_WEB, check_dir=False))
+    openapi.add_job_schema(app)
+
+    async def explain(_: Request, error: Exception) -> Response:
+        return response_to(error, service.settings)
+
+    # Starlette raises again what only the handler of `Exception` takes, so the expected are listed.
+    for kind in (FusionError, HTTPException, RequestValidationError, OSError, sqlite3.Error):
+        app.add_exception_handler(kind, explain)
+    app.add_exception_handler(Exception, explain)
+    return metrics.Observed(Guards(app, service.settings))

@@ -1,0 +1,24 @@
+"""What the service's functions work with."""
+
+from __future__ import annotations
+
+import threading
+
+from anyio import CapacityLimiter
+
+from mcfusion.service.checker import Checker
+from mcfusion.service.runner import Runner
+from mcfusion.service.settings import Settings
+from mcfusion.service.store import Store
+from mcfusion_coordinator.cluster import Cluster
+
+
+class Service:
+    def __init__(self, settings: Settings, store: Store, cluster: Cluster) -> None:
+        self.settings, self.store, self.cluster = settings, store, cluster
+        self.runner = Runner(settings, store, cluster)
+        self.checker = Checker(settings, cluster, self.runner.access)
+        self.admitting = threading.Lock()
+        # Each kind of slow work has its own threads, so that none can starve the other routes.
+        self.parsing = CapacityLimiter(8)
+        self.rendering = CapacityLimiter(1)

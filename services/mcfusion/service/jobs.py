@@ -1,0 +1,101 @@
+"""What can be done with a job once it is submitted."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import AsyncIterator, Iterator
+from urllib.parse import urlencode
+
+from anyio import move_on_after, sleep, to_thread
+
+from mcfusion.exports import Format
+from mcfusion.result import Result
+from mcfusion.service.context import Service
+from mcfusion.service.faults import Refusal
+from mcfusion.service.schemas import JobPage, JobState, Status
+from mcfusion.service.store import Stop
+from mcfusion_coordinator.journal import Journal
+from mcfusion_core.result import Summary
+
+_HALT_SECONDS = 5.0
+_KEEP_ALIVE_SECONDS = 10.0
+
+
+def state(service: Service, job_id: str) -> JobState:
+    found = service.store.state(job_id)
+    if found is None:
+        raise Refusal("not_found", "no job has this id; GET /v1/jobs lists them", "id")
+    return _with_progress(service, found)
+
+
+def page(service: Service, status: Status | None, limit: int, offset: int) -> JobPage:
+    counts = service.store.counts()
+    total = counts[status] if status else sum(counts.values())
+    query = {"limit": limit, "offset": offset + limit} | ({"status": status} if status else {})
+    return JobPage(
+        jobs=[_with_progress(service, one) for one in service.store.page(status, limit, offset)],
+        total=total,
+        next=f"/v1/jobs?{urlencode(query)}" if offset + limit < total else None,
+    )
+
+
+def _with_progress(service: Service, stored: JobState) -> JobState:
+    if not stored.finished:
+        stored.progress = service.runner.progress(stored.id) or stored.progress
+    return stored
+
+
+def result(service: Service, job_id: str) -> Summary:
+    current = state(service, job_id)
+    if summary := service.store.result(job_id):
+        return summary
+    if not current.finished:
+        message = f"the job is still {current.status}; wait for it, or cancel it to keep its draws"
+    elif current.error:
+        message = f"the job failed, so it has no result: {current.error.message}"
+    else:
+        message = "the job was cancelled before it began to draw; submit it again"
+    raise Refusal("no_result", message)
+
+
+def draws(service: Service, job_id: str, summary: Summary, format: Format) -> Iterator[bytes]:
+    pieces = format.stream(summary, Journal(service.store.folder_of(job_id)).chunks())
+    # Begun here, so that an early failure is an error and not a short file.
+    return itertools.chain(list(itertools.islice(pieces, 2)), pieces)
+
+
+def report(service: Service, job_id: str) -> str:
+    from mcfusion.report import render
+
+    summary = result(service, job_id)
+    values = Journal(service.store.folder_of(job_id)).draws()
+    return render(Result(summary, values, service.store.job(job_id)))
+
+
+async def stop(service: Service, job_id: str, how: Stop) -> None:
+    """Waits a moment for a running job to halt, so that most answers show the final state."""
+    await to_thread.run_sync(state, service, job_id)
+    await to_thread.run_sync(service.runner.stop, job_id, how)
+    with move_on_after(_HALT_SECONDS):
+        while service.runner.is_running(job_id):
+            await sleep(0.02)
+
+
+async def events(service: Service, current: JobState) -> AsyncIterator[str]:
+    """Each event is the whole state, so a client that reconnects has missed nothing."""
+    sent, sent_at, pause = None, time.monotonic(), 0.01
+    while not current.finished:
+        if current != sent or time.monotonic() - sent_at > _KEEP_ALIVE_SECONDS:
+            yield _event("progress", current)
+            sent, sent_at = current, time.monotonic()
+        await sleep(pause := min(1.2 * pause, 0.25))
+        stored = await to_thread.run_sync(service.store.state, current.id)
+        if stored is None or service.runner.stopping.is_set():
+            return
+        current = _with_progress(service, stored)
+    yield _event("done", current)
+
+
+def _event(name: str, current: JobState) -> str:
+    return f"event: {name}\ndata: {current.model_dump_json()}\n\n"

@@ -1,0 +1,86 @@
+"""The parts of the OpenAPI document that the routes' signatures cannot give."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fastapi import FastAPI
+
+from mcfusion.service.faults import STATUS_OF
+from mcfusion.service.schemas import ErrorBody
+from mcfusion_core.job.schema import Job
+
+DESCRIPTION = """
+Exact draws from a product of sub-posteriors. Upload any data, submit a job, follow it, and fetch
+its result. Every error has the body `{"error": {"code", "message", "field"}}`.
+"""
+
+_EXAMPLES = {
+    "quartic": {
+        "summary": "Four copies of a typed density",
+        "value": {
+            "sub_posteriors": [{"kind": "density", "log_density": "-x^4/8", "copies": 4}],
+            "draws": 1000,
+            "seed": 1,
+        },
+    },
+    "experts": {
+        "summary": "Two experts' views of one rate",
+        "value": {
+            "sub_posteriors": [
+                {"kind": "distribution", "family": "beta", "args": {"a": a, "b": b}, "power": 0.5}
+                for a, b in ((4, 12), (9, 15))
+            ],
+            "draws": 1000,
+        },
+    },
+    "regression": {
+        "summary": "Logistic regression on four shards of a table under the data root",
+        "value": {
+            "sub_posteriors": [
+                {
+                    "kind": "regression",
+                    "family": "bernoulli",
+                    "formula": "switched ~ arsenic + distance",
+                    "data": "wells.csv",
+                    "shards": 4,
+                }
+            ]
+        },
+    },
+}
+_JOB = {"schema": {"$ref": "#/components/schemas/Job"}, "examples": _EXAMPLES}
+_BYTES = {"type": "string", "format": "binary"}
+_FORM = {"type": "object", "properties": {"file": _BYTES}, "required": ["file"]}
+
+JOB_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": _JOB, "application/yaml": _JOB},
+    }
+}
+FILE_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            "multipart/form-data": {"schema": _FORM},
+            "application/octet-stream": {"schema": _BYTES},
+        },
+    }
+}
+
+Responses = dict[int | str, dict[str, Any]]
+
+
+def errors(*codes: str) -> Responses:
+    return {STATUS_OF[code]: {"model": ErrorBody, "description": f"`{code}`"} for code in codes}
+
+
+def media(description: str, *types: str) -> Responses:
+    return {200: {"description": description, "content": {name: {} for name in types}}}
+
+
+def add_job_schema(app: FastAPI) -> None:
+    """The routes read jobs themselves, for YAML and for better errors, so FastAPI has none."""
+    schema = Job.model_json_schema(ref_template="#/components/schemas/{model}")
+    app.openapi()["components"]["schemas"] |= schema.pop("$defs") | {"Job": schema}

@@ -1,0 +1,148 @@
+"""The routes under /v1. Each only hands its request to a plain function."""
+
+from typing import Annotated
+
+from anyio import to_thread
+from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
+from fastapi.responses import HTMLResponse, StreamingResponse
+from fastapi.security import HTTPBearer
+
+from mcfusion import exports
+from mcfusion.service import admission, jobs, uploads
+from mcfusion.service.context import Service
+from mcfusion.service.guards import REPORT_POLICY, limited_body
+from mcfusion.service.openapi import FILE_BODY, JOB_BODY, errors, media
+from mcfusion.service.schemas import DrawsFormat, JobPage, JobState, Status, Upload
+from mcfusion_core.limits import MAX_JOB_BYTES
+from mcfusion_core.result import Summary
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+TheService = Annotated[Service, Depends(_service)]
+JobId = Annotated[str, Path(alias="id")]
+
+router = APIRouter(
+    prefix="/v1",
+    # This only describes the token. The guards enforce it.
+    dependencies=[Depends(HTTPBearer(auto_error=False, description="The server's MCFUSION_TOKEN"))],
+    responses=errors("unauthorized", "forbidden", "invalid_input"),
+)
+_OF_JOB = errors("not_found")
+_OF_RESULT = errors("not_found", "no_result")
+_OF_BODY = errors("too_large", "disk_full")
+
+
+@router.post(
+    "/jobs",
+    status_code=202,
+    responses=_OF_BODY | errors("conflict", "queue_full"),
+    openapi_extra=JOB_BODY,
+)
+async def submit_job(
+    service: TheService,
+    request: Request,
+    response: Response,
+    key: Annotated[
+        str | None,
+        Header(
+            alias="Idempotency-Key",
+            min_length=1,
+            max_length=255,
+            description="Sending the same job again with the same key gives the first one.",
+        ),
+    ] = None,
+) -> JobState:
+    """Check a job, in JSON or YAML, and queue it. Its paths start at the data root."""
+    chunks = limited_body(request, MAX_JOB_BYTES, "put the job's data in files")
+    job_id = await admission.submit(service, b"".join([chunk async for chunk in chunks]), key)
+    response.headers["Location"] = f"/v1/jobs/{job_id}"
+    return await to_thread.run_sync(jobs.state, service, job_id)
+
+
+@router.get("/jobs")
+def list_jobs(
+    service: TheService,
+    status: Status | None = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+) -> JobPage:
+    """One page of the jobs, newest first."""
+    return jobs.page(service, status, limit, offset)
+
+
+@router.get("/jobs/{id}", responses=_OF_JOB)
+def get_job(service: TheService, job_id: JobId) -> JobState:
+    """A job's status, its progress, and why it failed if it did."""
+    return jobs.state(service, job_id)
+
+
+@router.get(
+    "/jobs/{id}/events",
+    response_class=StreamingResponse,
+    responses=_OF_JOB | media("Events whose data is a `JobState`", "text/event-stream"),
+)
+def follow_job(service: TheService, job_id: JobId) -> Response:
+    """Server-sent events: `progress` whenever the state changes, and last `done`."""
+    events = jobs.events(service, jobs.state(service, job_id))
+    headers = {"X-Accel-Buffering": "no"}
+    return StreamingResponse(events, media_type="text/event-stream", headers=headers)
+
+
+@router.get("/jobs/{id}/result", responses=_OF_RESULT)
+def get_result(service: TheService, job_id: JobId) -> Summary:
+    """The summary of the draws. `complete` is false if the job was cancelled or timed out."""
+    return jobs.result(service, job_id)
+
+
+@router.get(
+    "/jobs/{id}/draws",
+    response_class=StreamingResponse,
+    responses=_OF_RESULT | media("The draws", *(f.media_type for f in exports.FORMATS.values())),
+)
+def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "csv") -> Response:
+    """One row for each draw. The header `Mcfusion-Complete` is `false` if some are missing."""
+    summary, chosen = jobs.result(service, job_id), exports.FORMATS[format]
+    headers = {
+        "Content-Disposition": f'attachment; filename="{chosen.filename}"',
+        "Mcfusion-Complete": str(summary.complete).lower(),
+    }
+    pieces = jobs.draws(service, job_id, summary, chosen)
+    return StreamingResponse(pieces, media_type=chosen.media_type, headers=headers)
+
+
+@router.get(
+    "/jobs/{id}/report",
+    response_class=Response,
+    responses=_OF_RESULT | media("The report", "text/html"),
+)
+async def get_report(service: TheService, job_id: JobId) -> Response:
+    """A self-contained page with the plots, the summary and the guarantee."""
+    page = await to_thread.run_sync(jobs.report, service, job_id, limiter=service.rendering)
+    return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
+
+
+@router.post("/jobs/{id}/cancel", responses=_OF_JOB)
+async def cancel_job(service: TheService, job_id: JobId) -> JobState:
+    """Stop a job and keep its draws so far. One that has already ended is left as it is."""
+    await jobs.stop(service, job_id, "cancel")
+    return await to_thread.run_sync(jobs.state, service, job_id)
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=_OF_JOB)
+async def delete_job(service: TheService, job_id: JobId) -> None:
+    """Stop a job, and remove it with its draws."""
+    await jobs.stop(service, job_id, "delete")
+
+
+@router.post("/files", status_code=201, responses=_OF_BODY, openapi_extra=FILE_BODY)
+async def upload_file(
+    service: TheService,
+    request: Request,
+    name: Annotated[str | None, Query(description="The file's name, for a raw body.")] = None,
+) -> Upload:
+    """Store a table or draws under the data root, and answer with the path to use in a job."""
+    return await uploads.receive(request, name, service.settings)

@@ -1,0 +1,110 @@
+"""The life of the server's process: start, serve, and stop without losing a job."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import socket
+import threading
+from contextlib import ExitStack
+
+import uvicorn
+
+from mcfusion.service import logs, uploads
+from mcfusion.service.app import create_app
+from mcfusion.service.context import Service
+from mcfusion.service.settings import Settings
+from mcfusion.service.store import open_store
+from mcfusion_coordinator.cluster import connect
+from mcfusion_core.errors import FusionError
+
+log = logging.getLogger(__name__)
+
+# Together they stay within the 30 s that Kubernetes allows after SIGTERM.
+_DRAIN_SECONDS = 5
+_SUSPEND_SECONDS = 10
+_LEAVE_SECONDS = 10
+
+
+def serve(settings: Settings) -> None:
+    """Returns after SIGTERM or Ctrl-C. Raises if the cluster is lost, to be started again."""
+    logs.configure(settings)
+    with ExitStack() as stack:
+        listener = stack.enter_context(_bind(settings.host, settings.port))
+        store = stack.enter_context(open_store(settings.state_folder))
+        settings.data_folder.mkdir(exist_ok=True)
+        uploads.remove_partial(settings.data_folder)
+        log.info("starting; state in %s, data in %s", settings.state_folder, settings.data_folder)
+        cluster = stack.enter_context(connect(settings.address))
+        service = Service(settings, store, cluster)
+        server = _Server(service)
+        # Once uvicorn has stopped it raises the signal again, which must not cut the rest short.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, server.handle_exit)
+        stack.callback(server.wind_down)
+        # One team more than can run, so that a check never waits for a job.
+        cluster.warm(settings.max_running + 1)
+        stack.callback(service.checker.close)
+        service.checker.start()
+        service.runner.start()
+        server.run([listener])
+    if server.cluster_lost:
+        raise FusionError("the Ray cluster is lost; start the server again, and its jobs resume")
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Before the slow start of the cluster, so that a port in use is reported at once."""
+    listener = socket.socket(
+        socket.AF_INET6 if ":" in host else socket.AF_INET, proto=socket.IPPROTO_TCP
+    )
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise FusionError(
+            f"cannot listen on {host}, port {port} ({str(error.strerror).lower()}); choose "
+            "another --host or --port"
+        ) from None
+    return listener
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, service: Service) -> None:
+        config = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            lifespan="off",
+            ws="none",
+            # Longer than clients keep a connection, or one could close just as it is reused.
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=_DRAIN_SECONDS,
+        )
+        super().__init__(config)
+        self.runner, self.settings = service.runner, service.settings
+        self.cluster_lost = False
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        for listener in sockets or []:
+            host, port = listener.getsockname()[:2]
+            log.info("listening on http://%s:%d", f"[{host}]" if ":" in host else host, port)
+
+    async def on_tick(self, counter: int) -> bool:
+        self.cluster_lost = self.runner.pulse.silence > self.settings.cluster_grace_seconds
+        return self.cluster_lost or await super().on_tick(counter)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        log.info("stopping; unfinished jobs resume at the next start")
+        self.runner.suspend(patience=0)
+        await super().shutdown(sockets)
+
+    def wind_down(self) -> None:
+        self.runner.suspend(0 if self.cluster_lost else _SUSPEND_SECONDS)
+        # All is on disk by now, and leaving a cluster that has gone can hang.
+        timer = threading.Timer(_LEAVE_SECONDS, os._exit, [int(self.cluster_lost)])
+        timer.daemon = True
+        timer.start()

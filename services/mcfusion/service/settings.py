@@ -1,0 +1,91 @@
+"""What an operator can set. Each field is also the variable `MCFUSION_<FIELD>`."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from mcfusion.loopback import is_loopback
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.text import quoted
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="MCFUSION_", env_ignore_empty=True, allow_inf_nan=False
+    )
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8000, ge=0, le=65535)
+    token: SecretStr | None = None
+    state: Path = Path("mcfusion-state")
+    data_root: Path | None = None
+    address: str | None = None
+    modules: Annotated[frozenset[str], NoDecode] = frozenset()
+    max_running: int = Field(default=2, ge=1)
+    max_queued: int = Field(default=1000, ge=0)
+    max_checking: int = Field(default=2, ge=1)
+    check_seconds: float = Field(default=8, ge=0)
+    max_upload_bytes: ByteSize = ByteSize(2**30)
+    cluster_grace_seconds: float = Field(default=30, ge=2)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
+
+    @field_validator("modules", mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("log_level", "log_format", mode="before")
+    @classmethod
+    def _any_case(cls, value: str) -> str:
+        return value.lower()
+
+    @field_validator("token")
+    @classmethod
+    def _fits_a_header(cls, value: SecretStr | None) -> SecretStr | None:
+        if value is None:
+            return None
+        token = value.get_secret_value().strip()
+        if not re.fullmatch(r"[!-~]+", token):
+            raise ValueError("must be printable ASCII with no spaces; choose another")
+        return SecretStr(token)
+
+    @property
+    def state_folder(self) -> Path:
+        return self.state.expanduser().resolve()
+
+    @property
+    def data_folder(self) -> Path:
+        return (self.data_root or self.state / "data").expanduser().resolve()
+
+    def conceal(self, message: str) -> str:
+        """The message without this machine's paths, which are no business of a client's."""
+        message = message.replace(f"{self.data_folder}/", "") if self.data_folder.name else message
+        state = re.escape(str(self.state_folder))
+        return re.sub(rf"(?<![\w/.]){state}\b(/[\w/.-]*\w)?", "the state folder", message)
+
+
+def read_settings(**options: Any) -> Settings:
+    """The environment, overridden by those of the options that are not None."""
+    try:
+        settings = Settings(**{key: value for key, value in options.items() if value is not None})
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        name = str(error["loc"][0])
+        given = options.get(name) is not None
+        message = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        raise InvalidInput(message, f"--{name}" if given else f"MCFUSION_{name.upper()}") from None
+    if settings.token is None and not is_loopback(settings.host):
+        raise InvalidInput(
+            f"{quoted(settings.host)} is beyond loopback, where anyone could run jobs; set "
+            "MCFUSION_TOKEN to a long random secret, or listen on 127.0.0.1",
+            "--host",
+        )
+    if settings.data_root is not None and not settings.data_folder.is_dir():
+        raise InvalidInput(f"{quoted(settings.data_root)} is not a folder; make it", "--data-root")
+    return settings

@@ -1,0 +1,246 @@
+"""The state folder: jobs in SQLite, and a folder of draws for each."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args
+
+from filelock import FileLock, Timeout
+
+from mcfusion.service.faults import is_disk_full
+from mcfusion.service.schemas import Fault, JobState, Status
+from mcfusion_coordinator.progress import Progress
+from mcfusion_core.errors import FusionError
+from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.job.schema import Job
+from mcfusion_core.result import Summary
+
+VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE jobs (
+    number INTEGER PRIMARY KEY,
+    id TEXT NOT NULL UNIQUE,
+    status TEXT NOT NULL DEFAULT 'queued',
+    stop TEXT,                          -- 'cancel' or 'delete', once a client has asked
+    crashes INTEGER NOT NULL DEFAULT 0, -- how often the server died while it ran
+    seed INTEGER NOT NULL,
+    idempotency_key TEXT UNIQUE,
+    digest TEXT NOT NULL,               -- of the document as it was submitted
+    created_at TEXT NOT NULL,
+    started_at TEXT,
+    finished_at TEXT,
+    progress TEXT,
+    error TEXT
+);
+CREATE INDEX jobs_by_status ON jobs (status, number);
+-- Kept apart, so that a change of status rewrites nothing large.
+CREATE TABLE documents (
+    id TEXT NOT NULL REFERENCES jobs (id) ON DELETE CASCADE,
+    kind TEXT NOT NULL,                 -- 'job' or 'result'
+    body TEXT NOT NULL,
+    PRIMARY KEY (id, kind)
+);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_VISIBLE = "stop IS NOT 'delete'"
+_UNFINISHED = "status IN ('queued', 'running')"
+_STATES = f"""
+SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result
+FROM jobs WHERE {_VISIBLE}
+"""
+_DOCUMENT = "SELECT body FROM documents WHERE id = ? AND kind = ?"
+_RESERVE_BYTES = 256 * 2**10
+_OWN_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jobs.reserve")
+
+Stop = Literal["cancel", "delete"]
+Statement = tuple[str, Sequence[Any]]
+
+
+class Outcome(NamedTuple):
+    status: Status
+    summary: Summary | None = None
+    fault: Fault | None = None
+
+
+@contextmanager
+def open_store(folder: Path) -> Iterator[Store]:
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            stack.enter_context(FileLock(folder / "jobs.lock", timeout=0))
+            database = sqlite3.connect(folder / "jobs.sqlite", timeout=30, check_same_thread=False)
+            _prepare(stack.enter_context(closing(database)), folder)
+        except Timeout:
+            raise FusionError(
+                f"another server is using {folder}; stop it, or choose another folder", "--state"
+            ) from None
+        except (OSError, sqlite3.Error) as error:
+            reason = getattr(error, "strerror", None) or str(error)
+            raise FusionError(
+                f"cannot open {folder} ({reason.lower()}); mend that, or choose another folder",
+                "--state",
+            ) from None
+        yield Store(folder, database)
+
+
+def _prepare(database: sqlite3.Connection, folder: Path) -> None:
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    if version > VERSION:
+        raise FusionError(
+            f"{folder} has format {version}, from a newer mcfusion, and this one reads up to "
+            f"{VERSION}; upgrade mcfusion, or choose another folder",
+            "--state",
+        )
+    database.row_factory = sqlite3.Row
+    # A journal that stays allocated lets most updates succeed on a full disk.
+    database.executescript(
+        "PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON"
+    )
+    if version == 0:
+        database.executescript(_SCHEMA)
+
+
+class Store:
+    """Any thread may call it. What a method writes is on disk when it returns."""
+
+    def __init__(self, folder: Path, database: sqlite3.Connection) -> None:
+        self.own_paths = tuple(folder / name for name in _OWN_NAMES)
+        self._folder = folder
+        self._reserve = folder / "jobs.reserve"
+        self._database = database
+        self._lock = threading.RLock()
+
+    def folder_of(self, job_id: str) -> Path:
+        return self._folder / "jobs" / job_id
+
+    def add(self, job_id: str, document: str, seed: int, key: str | None, digest: str) -> None:
+        with self._lock:
+            if not self._reserve.exists() or self._reserve.stat().st_size < _RESERVE_BYTES:
+                self._reserve.write_bytes(bytes(_RESERVE_BYTES))
+            self._commit(
+                (
+                    "INSERT INTO jobs (id, seed, idempotency_key, digest, created_at) "
+                    "VALUES (?, ?, ?, ?, ?)",
+                    (job_id, seed, key, digest, _now()),
+                ),
+                ("INSERT INTO documents VALUES (?, 'job', ?)", (job_id, document)),
+            )
+
+    def state(self, job_id: str) -> JobState | None:
+        return next(map(_state, self._rows(f"{_STATES} AND id = ?", job_id)), None)
+
+    def page(self, status: Status | None, limit: int, offset: int) -> list[JobState]:
+        query = f"{_STATES} AND status = coalesce(?, status) ORDER BY number DESC LIMIT ? OFFSET ?"
+        return [_state(row) for row in self._rows(query, status, limit, offset)]
+
+    def counts(self) -> dict[Status, int]:
+        rows = self._rows(f"SELECT status, count(*) FROM jobs WHERE {_VISIBLE} GROUP BY status")
+        return dict.fromkeys(get_args(Status), 0) | {status: count for status, count in rows}
+
+    def backlog(self) -> int:
+        return int(self._rows(f"SELECT count(*) FROM jobs WHERE {_UNFINISHED}")[0][0])
+
+    def submitted_with(self, key: str) -> tuple[str, str] | None:
+        """The id and digest of the job that has this idempotency key."""
+        rows = self._rows("SELECT id, digest FROM jobs WHERE idempotency_key = ?", key)
+        return (rows[0]["id"], rows[0]["digest"]) if rows else None
+
+    def job(self, job_id: str) -> Job:
+        ((body,),) = self._rows(_DOCUMENT, job_id, "job")
+        return parse_job(json.loads(body))
+
+    def result(self, job_id: str) -> Summary | None:
+        rows = self._rows(_DOCUMENT, job_id, "result")
+        return Summary.model_validate_json(rows[0]["body"]) if rows else None
+
+    def claim(self) -> str | None:
+        """Mark the oldest waiting job as running."""
+        with self._lock:
+            rows = self._rows(
+                "SELECT id FROM jobs WHERE status = 'queued' AND stop IS NULL "
+                "ORDER BY number LIMIT 1"
+            )
+            if not rows:
+                return None
+            change = "status = 'running', started_at = coalesce(started_at, ?)"
+            self._update((f"UPDATE jobs SET {change} WHERE id = ?", (_now(), rows[0]["id"])))
+            return str(rows[0]["id"])
+
+    def record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> bool:
+        """End a job, or put it back in the queue. False if it had already ended."""
+        status, summary, fault = outcome
+        finished_at = None if status == "queued" else _now()
+        change = "status = ?, finished_at = ?, error = ?, progress = coalesce(?, progress)"
+        texts = [part and part.model_dump_json() for part in (fault, progress)]
+        statements: list[Statement] = [
+            (f"UPDATE jobs SET {change} WHERE id = ?", (status, finished_at, *texts, job_id))
+        ]
+        if summary is not None:
+            body = summary.model_dump_json()
+            statements.append(("INSERT INTO documents VALUES (?, 'result', ?)", (job_id, body)))
+        with self._lock:
+            if not self._rows(f"SELECT 1 FROM jobs WHERE id = ? AND {_UNFINISHED}", job_id):
+                return False
+            self._update(*statements)
+            return True
+
+    def ask_to_stop(self, job_id: str, stop: Stop) -> None:
+        change = "stop = ?" if stop == "cancel" else "stop = ?, idempotency_key = NULL"
+        self._update((f"UPDATE jobs SET {change} WHERE id = ? AND {_VISIBLE}", (stop, job_id)))
+
+    def stop_asked(self, job_id: str) -> Stop | None:
+        """What a client has asked for, and is yet to be done."""
+        query = f"SELECT stop FROM jobs WHERE id = ? AND (stop = 'delete' OR {_UNFINISHED})"
+        return next((row["stop"] for row in self._rows(query, job_id)), None)
+
+    def purge(self, job_id: str) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self.folder_of(job_id))
+        self._update(("DELETE FROM jobs WHERE id = ?", (job_id,)))
+
+    def recover(self) -> dict[str, int]:
+        """Requeue what a dead server left running. Returns the crashes of each unsettled job."""
+        change = "status = 'queued', crashes = crashes + 1"
+        self._update((f"UPDATE jobs SET {change} WHERE status = 'running'", ()))
+        rows = self._rows(f"SELECT id, crashes FROM jobs WHERE {_UNFINISHED} OR stop = 'delete'")
+        return {row["id"]: row["crashes"] for row in rows}
+
+    def _rows(self, query: str, *values: object) -> list[sqlite3.Row]:
+        with self._lock:
+            return self._database.execute(query, values).fetchall()
+
+    def _commit(self, *statements: Statement) -> None:
+        with self._lock, self._database:
+            for statement in statements:
+                self._database.execute(*statement)
+
+    def _update(self, *statements: Statement) -> None:
+        """On a full disk the reserve makes room, so that jobs can still fail and be deleted."""
+        try:
+            self._commit(*statements)
+        except sqlite3.Error as error:
+            if not is_disk_full(error):
+                raise
+            self._reserve.unlink(missing_ok=True)
+            self._commit(*statements)
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+def _state(row: sqlite3.Row) -> JobState:
+    nested = {
+        "progress": row["progress"] and Progress.model_validate_json(row["progress"]),
+        "error": row["error"] and Fault.model_validate_json(row["error"]),
+    }
+    return JobState.model_validate(dict(row) | nested)
