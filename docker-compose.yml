@@ -1,0 +1,93 @@
+# The REST API on a Ray cluster. It needs MCFUSION_TOKEN and RAY_AUTH_TOKEN, in the environment or
+# in a file `.env` beside this one. See docs/deployment.md.
+name: mcfusion
+
+x-node: &node
+  image: mcfusion:0.1.0
+  pull_policy: never
+  init: true
+  restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  # Ray's object store lives here. Docker's default is 64 MB.
+  shm_size: 1gb
+
+x-environment: &environment
+  RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?set it to a long random secret}
+  MCFUSION_DATA_ROOT: /data
+
+x-head-answers: &head-answers
+  test: [CMD, ray, health-check, "--address=ray-head:6379"]
+  interval: 15s
+  timeout: 10s
+  start_period: 60s
+
+services:
+  ray-head:
+    <<: *node
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+    command:
+      - sh
+      - -c
+      - >-
+        exec ray start --block --head --port=6379 --node-ip-address="$$(hostname -i)"
+        --num-cpus=0 --include-dashboard=false --object-store-memory=536870912
+    environment: *environment
+    healthcheck: *head-answers
+
+  ray-worker:
+    <<: *node
+    command:
+      - sh
+      - -c
+      - >-
+        exec ray start --block --address=ray-head:6379
+        --num-cpus="$$NODE_CPUS" --resources="$$NODE_RESOURCES" --object-store-memory=536870912
+    environment:
+      <<: *environment
+      NODE_CPUS: ${WORKER_CPUS:-1}
+      NODE_RESOURCES: "{}"
+    volumes:
+      - data:/data:ro
+    depends_on:
+      ray-head: {condition: service_healthy}
+    healthcheck: *head-answers
+    deploy:
+      replicas: 2
+
+  api:
+    <<: *node
+    # A Ray driver needs a node beside it. This one offers no CPUs, and hosts the coordinators.
+    command:
+      - sh
+      - -c
+      - >-
+        ray start --address=ray-head:6379 --num-cpus=0 --object-store-memory=536870912
+        && exec mcfusion serve --host 0.0.0.0 --port 8000 --address ray-head:6379
+    environment:
+      <<: *environment
+      MCFUSION_TOKEN: ${MCFUSION_TOKEN:?set it to another long random secret}
+      MCFUSION_STATE: /state
+    ports:
+      - "127.0.0.1:8000:8000"
+    volumes:
+      - state:/state
+      - data:/data
+    depends_on:
+      ray-head: {condition: service_healthy}
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')
+      interval: 15s
+      timeout: 10s
+      start_period: 120s
+    stop_grace_period: 30s
+
+volumes:
+  state:
+  data:

@@ -1,0 +1,48 @@
+"""No test, and no process that a test starts, can start Ray with its defaults.
+
+With them a Ray head listens on every interface, and asks the cloud metadata addresses where it is.
+mcfusion guards against that by itself; this covers tests that call Ray directly.
+"""
+
+import atexit
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+BOOTSTRAP = "ray_bootstrap_config.yaml"
+
+
+def _private_home():
+    """The developer's home by way of links, with the file that a Ray head looks for."""
+    real, home = Path.home(), Path(tempfile.mkdtemp(prefix="mcfusion-home-"))
+    atexit.register(shutil.rmtree, home, ignore_errors=True)
+    for entry in real.glob(".*"):
+        if entry.name != ".ray":
+            (home / entry.name).symlink_to(entry)
+    (home / BOOTSTRAP).write_text("{}")
+    return str(home)
+
+
+assert "ray" not in sys.modules, "Ray reads these settings as it is imported"
+for name in [name for name in os.environ if name.startswith(("MCFUSION_", "RAY_"))]:
+    del os.environ[name]
+os.environ.update(
+    HOME=_private_home(),
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="nowhere",
+    RAY_ENABLE_AUTO_CONNECT="0",
+)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """An embedded Ray cluster, whose actors stay warm from test to test."""
+    from mcfusion_coordinator.cluster import connect
+
+    with connect() as started:
+        yield started
