@@ -82,7 +82,7 @@ def write_netcdf(summary: Summary, chunks: Iterable[Matrix], file: IO[bytes]) ->
             start += len(block)
 
 
-def _blocks(chunks: Iterable[Matrix], values: int = _BLOCK_VALUES) -> Iterator[Matrix]:
+def _blocks(chunks: Iterable[Matrix], values: int) -> Iterator[Matrix]:
     """The same rows in blocks of about this many values, however they arrive. None is empty."""
     held: list[Matrix] = []
     size = 0
@@ -102,14 +102,14 @@ def _csv(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     header = io.StringIO()
     csv.writer(header).writerow(map(as_text, summary.parameters))
     yield header.getvalue().removesuffix("\r\n").encode() + b"\n"
-    for block in _blocks(chunks):
+    for block in _blocks(chunks, _BLOCK_VALUES):
         # The JSON encoder writes the shortest digits that read back exactly, and does it fast.
         yield to_json(block.tolist())[2:-2].replace(b"],[", b"\n") + b"\n"
 
 
 def _json(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     yield b"["
-    for index, block in enumerate(_blocks(chunks)):
+    for index, block in enumerate(_blocks(chunks, _BLOCK_VALUES)):
         records = [dict(zip(summary.parameters, row, strict=True)) for row in block.tolist()]
         yield (b"," if index else b"") + to_json(records)[1:-1]
     yield b"]\n"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import glob
 import os
 import secrets
 from collections.abc import Callable, Iterator
@@ -60,9 +61,11 @@ def staging(folder: Path) -> Iterator[Callable[[str], IO[bytes]]]:
 
 def protect_inputs(job: Job, base: Path, folder: Path) -> None:
     """Refuse a folder where saving would replace a file that the job reads."""
-    outputs = {(folder / name).resolve() for name in (DRAWS, POSTERIOR)}
-    for path in input_paths(job):
-        if (base / Path(path).expanduser()).resolve() in outputs:
+    outputs = {(folder / name).resolve() for name in (DRAWS, POSTERIOR) if (folder / name).exists()}
+    for path in input_paths(job) if outputs else ():
+        pattern = os.path.expanduser(path)  # noqa: PTH111
+        matches = [pattern, *glob.glob(pattern, root_dir=base, recursive=True)]  # noqa: PTH207
+        if any((base / match).resolve() in outputs for match in matches):
             raise InvalidInput(
                 f"saving here would replace the job's input {shown(path)}; choose another folder"
             )

@@ -54,14 +54,15 @@ class Stage(NamedTuple):
 
 def study_forest(summary: Summary) -> Forest | None:
     studies = [part for part in summary.sub_posteriors if part.kind == "studies"][:MOST_ROWS]
-    if not any("mu" in study.marginals for study in studies):
+    marginals = [study.marginals["mu"] for study in studies if "mu" in study.marginals]
+    if not any(marginal.quantiles for marginal in marginals):
         return None
+    unit = float(np.median([marginal.sd for marginal in marginals]))
     rows = []
     for study in studies:
         known = study.marginals["mu"].quantiles if "mu" in study.marginals else []
         levels = (np.arange(len(known)) + 0.5) / max(len(known), 1)
         quantiles = np.interp(INTERVAL, levels, known).tolist() if known else []
-        unit = 5 * (quantiles[3] - quantiles[1]) if known else None
         rows.append(Interval(study.name, quantiles, unit, fused=False))
     if summary.draws > 1:
         rows.append(_interval(summary, "mu")._replace(name="Fused", fused=True))
@@ -108,7 +109,8 @@ def pairs(summary: Summary, draws: Matrix) -> Pairs | None:
     varying = np.flatnonzero(sample.min(axis=0) < sample.max(axis=0))
     if len(varying) < 2:
         return None
-    correlations = np.corrcoef(sample[:, varying].argsort(axis=0).argsort(axis=0).T)
+    ranks = sample[:, varying].argsort(axis=0).argsort(axis=0)
+    correlations = np.asarray(np.corrcoef(ranks.T))
     strongest = np.abs(correlations - np.eye(len(varying))).max(axis=1)
     kept = np.sort(np.argsort(-strongest.round(12), kind="stable")[:MOST_PAIRED])
     names, columns = list(summary.parameters), varying[kept]

@@ -129,13 +129,14 @@ def _quantiles(summary: Summary, indices: list[int], name: str) -> dict[int, Vec
 def _panel(name: str, values: Vector, quantiles: dict[int, Vector]) -> Panel | None:
     if not len(values) and not quantiles:
         return None
-    fused, parts = from_draws(values), {}
+    fused = from_draws(values)
+    parts: dict[int, Curve] = {}
     for count in {len(row) for row in quantiles.values()}:
         alike = {index: row for index, row in quantiles.items() if len(row) == count}
         parts |= dict(zip(alike, from_quantiles(np.array(list(alike.values()))), strict=True))
     axis = _view(values, fused, list(quantiles.values()))
     peaks = [curve.y.max() for curve in parts.values()]
-    tall = float(np.quantile(peaks, 0.9 if len(peaks) > MOST_COLOURS else 1)) if peaks else 0.0
+    tall = float(min(max(peaks), 4 * np.median(peaks))) if peaks else 0.0
     peak = float(fused.y.max()) if fused else tall
     magnified = int(0.5 * peak / tall) if 0 < tall < peak / 4 else 1
     remarks = [f"sub-posteriors’ heights ×{magnified:,}"] if magnified > 1 else []
