@@ -15,6 +15,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 LEGACY_ENCODING = "cp1252"
+# Its mark, an accented letter, a curly quote or a run of other letters: nonsense in Windows-1252.
+_PARTLY_UTF8 = re.compile(
+    rb"^\xef\xbb\xbf|\xc3[\x80-\xbf]|\xe2\x80|([\xc2-\xef][\x80-\xbf]{1,2}){3}"
+)
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -29,14 +33,19 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def decode(raw: bytes) -> tuple[str, str]:
-    """The text and its encoding. Raises `UnicodeError` if it is not text."""
+    """The text and its encoding. Raises `UnicodeDecodeError` unless one encoding fits it all."""
     encoding = wide_encoding(raw) or "utf-8"
     try:
         return raw.decode(encoding).lstrip("\ufeff"), encoding
     except UnicodeError:
-        if encoding != "utf-8" or raw.startswith(codecs.BOM_UTF8):
+        if encoding != "utf-8" or _PARTLY_UTF8.search(raw):
             raise
         return raw.decode(LEGACY_ENCODING), LEGACY_ENCODING
+
+
+def undecodable(error: UnicodeDecodeError) -> str:
+    line = error.object.count(b"\n", 0, error.start) + 1
+    return f"is not text in one encoding (see line {line})"
 
 
 def shown(value: object, width: int = 60) -> str:

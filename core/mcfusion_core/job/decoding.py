@@ -10,7 +10,7 @@ import yaml
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_JOB_BYTES
-from mcfusion_core.text import decode, quoted, shown
+from mcfusion_core.text import decode, quoted, shown, undecodable
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]+(_[0-9]+)*")
@@ -28,8 +28,8 @@ def decode_job(raw: bytes) -> object:
     try:
         text, _ = decode(raw)
         return _json_or_yaml(text.rstrip("\x1a"))
-    except UnicodeError:
-        raise InvalidInput("the job is not text; save it as JSON or YAML in UTF-8") from None
+    except UnicodeDecodeError as error:
+        raise InvalidInput(f"the job {undecodable(error)}; save it in UTF-8") from None
     except RecursionError:
         raise InvalidInput("the job is nested too deeply; remove the extra levels") from None
     except ValueError:
@@ -71,7 +71,7 @@ class _Yaml:
     def value(self, node: yaml.Node | None) -> object:
         if node is None:
             return None
-        self.budget -= 4 + len(node.value)
+        self.budget -= 16 + len(node.value)
         if self.budget < 0:
             raise InvalidInput("the job is too large once its aliases are expanded; use fewer")
         if node.tag.rpartition(":")[2] not in ("str", "seq", "map"):

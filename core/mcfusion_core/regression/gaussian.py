@@ -18,7 +18,7 @@ def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix
     for start in range(0, len(design), _ROWS):
         rows = slice(start, start + _ROWS)
         block = np.column_stack([design[rows], outcome[rows]]) * np.sqrt(weight[rows, None])
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 

@@ -116,12 +116,13 @@ class NegativeBinomialLikelihood(ScaledLikelihood):
     @cached_property
     def _positive_counts(self) -> tuple[Vector, Vector]:
         counts, which = np.unique(self.outcome, return_inverse=True)
-        return counts[counts > 0], np.bincount(which, self.weight)[counts > 0]
+        return counts[counts > 0], np.bincount(which, self.weight).astype(float)[counts > 0]
 
     def _rows(self, y: Vector, eta: Matrix, scale: Matrix) -> Matrix:
         eta += np.log(scale)
         softplus = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
-        return y * eta - (y + 1 / scale) * softplus
+        values: Matrix = y * eta - (y + 1 / scale) * softplus
+        return values
 
     def _normaliser(self, scale: Vector) -> Vector:
         # log Γ(y + r) − log Γ(r) up to a constant, in a form that survives the Poisson limit.

@@ -55,7 +55,7 @@ class Design:
 
     def _columns(self, node: Node, coding: Matrix | None, values: NDArray[Any]) -> Matrix:
         if coding is not None:
-            return coding[values]
+            return coding.take(values, axis=0)
         return basis(node, self.constants[node], values)[1] if node.op in BASES else values[:, None]
 
 

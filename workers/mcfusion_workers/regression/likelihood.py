@@ -47,7 +47,7 @@ def build_likelihood(
 
     digest = hashlib.sha256()
     for array in (matrix, offset, weight, events):
-        digest.update(array)
+        digest.update(array.ravel().data)
     description = Description(
         name=name,
         entry=model.entry,

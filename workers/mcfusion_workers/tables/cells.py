@@ -95,6 +95,8 @@ class Column:
         cells = pc.replace_substring(pc.utf8_trim(cells, '"'), "−", "-")
         cells = pc.replace_substring_regex(cells, "(\\d)['’\xa0\u2009\u202f](\\d)", r"\1 \2")
         absent = _matches(cells, _MISSING_NUMBER)
+        if absent.all():
+            return None
         marks = [self.source.decimal] if self.source.decimal else [".", ","]
         fits = {mark: _matches(cells, _NUMBER[mark]) | absent for mark in marks}
         valid = [mark for mark in marks if fits[mark].all()]
@@ -107,11 +109,12 @@ class Column:
                 "correct it, or if the column holds categories write it as `C(name)` in a formula"
             )
             raise self._cell_fault(cells, codes, ~best, f"is not a plain number; {cure}")
+        self._note_missing(cells.filter(absent).to_pylist())
         cells = pc.if_else(absent, "nan", cells)
         mark = self.source.decimal or self._choose_mark(cells, codes, valid)
         if mark == "," and _matches(cells, ".*,.*").any():
             self.notes.append(self.source.about("commas in numbers were read as decimal marks."))
-        if self.has_nulls and not absent.all():
+        if self.has_nulls:
             self._note("numbers stored as text were read as numbers")
         cells = pc.replace_substring_regex(cells, "[, ]" if mark == "." else "[. ]", "")
         return _floats(pc.replace_substring(cells, ",", "."))
@@ -133,8 +136,7 @@ class Column:
     def _words(self, cells: pa.Array, codes: Indices, as_labels: bool) -> Any:
         words = [tidy(cell) for cell in cells.to_pylist()]
         absent = {""} if self.has_nulls else {"", *_MISSING_TEXT}
-        if spelt := sorted(absent.intersection(words) - {""}):
-            self._note(f"{listed(spelt)} was read as a missing value")
+        self._note_missing(absent.intersection(words))
         present = set(words) - absent
         if {word.lower() for word in present} <= {"true", "false"}:
             if not as_labels:
@@ -147,6 +149,10 @@ class Column:
             words = [word.replace(",", ".") for word in words]
         levels = pd.Index(sorted(set(words) - absent), dtype=object)
         return pd.Categorical.from_codes(levels.get_indexer(words)[codes], levels)
+
+    def _note_missing(self, spellings: Iterable[str]) -> None:
+        if spelt := sorted(set(spellings) - {""}):
+            self._note(f"{listed(spelt)} was read as a missing value")
 
     def _note(self, sentence: str) -> None:
         self.notes.append(self.source.about(f"{sentence}.", column=self.name))

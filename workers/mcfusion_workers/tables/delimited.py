@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from mcfusion_core.arrays import Indices, Mask
-from mcfusion_core.text import LEGACY_ENCODING, counted, decode, quoted, wide_encoding
+from mcfusion_core.text import LEGACY_ENCODING, counted, decode, quoted, undecodable, wide_encoding
 from mcfusion_workers.tables import layout
 from mcfusion_workers.tables.cells import evident_marks, tidy
 from mcfusion_workers.tables.layout import SAMPLE_ROWS, Row, filled
@@ -27,6 +27,7 @@ from mcfusion_workers.tables.table import Table
 _SEPARATORS = ",;\t| "
 _SAMPLE_BYTES = 2**18
 _TAIL_ROWS = 30
+_CURE = "save it as CSV in UTF-8, Parquet or .xlsx"
 
 
 class Delimited(Table):
@@ -81,10 +82,10 @@ class Delimited(Table):
                 raw = text.encode()
                 if encoding == LEGACY_ENCODING:
                     self.note("it is not UTF-8, so it was read as Windows-1252")
-        except UnicodeError:
-            raw = b"\0"
+        except UnicodeDecodeError as error:
+            raise self.source.fault(f"{undecodable(error)}; {_CURE}") from None
         if b"\0" in raw:
-            raise self.source.fault("is not a table; save it as CSV in UTF-8, Parquet or .xlsx")
+            raise self.source.fault(f"has NUL bytes, so it is damaged or not a table; {_CURE}")
         return raw.removesuffix(b"\x1a").replace(b"\r\r\n", b"\n")
 
     def _first_lines(self) -> list[str]:

@@ -27,25 +27,26 @@ def matches(row: Row, expected: set[str]) -> int:
 
 def find_header(rows: Sequence[Row], expected: set[str]) -> int | None:
     """The row that names most of the expected columns, or else the fullest above the numbers."""
-    widths = [len(filled(row)) for row in rows]
-    above: list[int] = []
     best, most = None, 0
-    numbers_began = False
     for index, row in enumerate(rows):
-        if expected and most < len(expected) and (found := matches(row, expected)) > most:
+        if most < len(expected) and (found := matches(row, expected)) > most:
             best, most = index, found
-        if numbers_began or not widths[index] or (row[0].startswith("#") and _is_comment(row)):
-            continue
-        numbers = sum(bool(marks_of(cell)) for cell in row)
-        numbers_began = numbers > 0 and 2 * widths[index] > max(widths)
-        if not numbers_began or (not above and numbers < widths[index]):
-            above.append(index)
-    return best if best is not None else max(above, key=widths.__getitem__, default=None)
+    if best is not None:
+        return best
+    cells = {index: filled(row) for index, row in enumerate(rows) if not _is_comment(row)}
+    widest = max(map(len, cells.values()), default=0)
+    wide = [i for i in cells if 2 * len(cells[i]) > widest]
+    # A title may have a number in it, but data have numbers in one row after another.
+    numeric = [any(map(marks_of, cells[i])) for i in wide] + [True]
+    start = next((k for k in range(len(wide)) if numeric[k] and numeric[k + 1]), len(wide))
+    above = [i for k, i in enumerate(wide[:start]) if not numeric[k]]
+    partly_named = [i for i in wide[:1] if not all(map(marks_of, cells[i]))]
+    return max(above or partly_named, key=lambda i: len(cells[i]), default=None)
 
 
 def _is_comment(row: Row) -> bool:
     """A header may start with a column of row numbers called `#`."""
-    return row[0] != "#" or len(row) == 1
+    return bool(row) and row[0].startswith("#") and (row[0] != "#" or len(row) == 1)
 
 
 def is_footnote(row: Row) -> bool:

@@ -25,7 +25,8 @@ def beside_data(crew: Crew, entry: Entry, function: Callable[..., R], *args: Any
     """`function(*args)` where the entry's files are. Data frames are here already."""
     if not names_files(entry):
         return function(*args)
-    return crew.run([Task(_call, (function, *args), entry.resources or None)])[0]
+    task: Task[R] = Task(_call, (function, *args), entry.resources or None)
+    return crew.run([task])[0]
 
 
 def sources_of(index: int, entry: Entry, access: Access) -> list[Source]:

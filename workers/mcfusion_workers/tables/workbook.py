@@ -99,6 +99,6 @@ class Workbook(Table):
         )
 
 
-def _values(sheet: Any) -> Iterator[Sequence[object]]:
+def _values(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some writers record the wrong size, which would cut rows off.
     yield from sheet.iter_rows(values_only=True)
