@@ -153,10 +153,10 @@ def _embed(cleanup: ExitStack) -> Connection:
 @contextmanager
 def _settings_reread(cleanup: ExitStack) -> Iterator[None]:
     """Override what Ray has remembered, if the caller imported or used it before us."""
+    from ray import _raylet
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
 
-    tokens = AuthenticationTokenLoader.instance()
+    tokens = _raylet.AuthenticationTokenLoader.instance()  # type: ignore[attr-defined]
     tokens.reset_cache()
     cleanup.callback(lambda: current_identity() or tokens.reset_cache())
     names = "ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"

@@ -111,7 +111,7 @@ class Cluster(ABC):
     def _messages(
         self, job: Job, access: Access, position: Callable[[], Position | None]
     ) -> Generator[Message | None, None, None]:
-        """Those of as many attempts as it takes, and None at each tick that brought none."""
+        """Those of as many attempts as it takes, with a None at least every tick."""
         # The other processes have working directories of their own.
         access = replace(access, base=access.base.absolute())
         losses = 0
@@ -121,7 +121,8 @@ class Cluster(ABC):
                 while (messages := feed.take(TICK)) is not None:
                     if any(isinstance(message, Batch) for message in messages):
                         losses = 0
-                    yield from messages or [None]
+                    yield from messages
+                    yield None
                 return
             except Lost as loss:
                 losses += 1

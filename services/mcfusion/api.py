@@ -51,7 +51,7 @@ def fuse(
     if local and address is not None:
         raise InvalidInput("cannot be used with `local`; keep one of them", "address")
     if isinstance(job, str | PathLike):
-        parsed, base = read_job(job), Path(job).parent
+        parsed, base = read_job(Path(job)), Path(job).parent
     else:
         parsed, base = parse_job(job), Path()
     with (
