@@ -78,6 +78,13 @@ class Crew(ABC):
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def pipeline(self, batch: Callable[..., R], plan: Any, first: int, lanes: bool) -> Iterator[R]:
+        """`batch(crew, plan, number)` in order: led from here, or each led by a worker, its lane."""
+        plan = self.share(plan)
+        if lanes:
+            return self.in_order(lambda number: self.run([Task(batch, (plan, number))])[0], first)
+        return self.in_order(lambda number: batch(self, plan, number), first)
+
 
 def _apply(crew: Crew, index: int, function: Callable[..., R], *args: Any) -> R:
     return function(crew.held[index], *args)

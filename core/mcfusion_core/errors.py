@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class FusionError(Exception):
     """A job failed. The message is one sentence for the user: the cause, then the cure."""
@@ -25,3 +28,26 @@ class Unsuitable(InvalidInput):
 
 class BoundViolated(FusionError):
     """A value fell outside the bound that exactness rests on, so no draw can be trusted."""
+
+
+class Improper(InvalidInput):
+    """A density has no finite integral. The message continues a sentence that names the density."""
+
+
+@contextmanager
+def about(subject: str, field: str, fatal: bool = True) -> Iterator[None]:
+    """Name the density in refusals from code that does not know which one it was given.
+
+    An improper factor is not `fatal`, since the product may still be proper.
+    """
+    try:
+        yield
+    except InvalidInput as error:
+        if error.field:
+            raise
+        if not isinstance(error, Improper | Unsuitable):
+            raise InvalidInput(error.message, field) from error
+        if isinstance(error, Improper) and fatal:
+            cure = "check the signs and the bounds, or add a proper prior"
+            raise InvalidInput(f"{subject} {error.message}; {cure}", field) from error
+        raise Unsuitable(f"{subject} {error.message}", field) from error

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -11,12 +11,12 @@ import numpy as np
 
 from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.crew import Crew
-from mcfusion_core.errors import InvalidInput
+from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.formulas.density import Density
 from mcfusion_core.job.schema import Job
 from mcfusion_core.space import Space
 from mcfusion_core.streams import Stream
-from mcfusion_core.subposterior import Description, Expansion, Smooth, SubPosterior
+from mcfusion_core.subposterior import Ability, Description, Expansion, Smooth, SubPosterior
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,26 @@ class Problem:
     def product(self) -> Product:
         """The target."""
         return self.product_of(range(len(self.descriptions)))
+
+    def any_can(self, ability: Ability) -> bool:
+        return any(ability in one.abilities for one in self.descriptions)
+
+    def require(self, index: int, abilities: Set[Ability], lack: str) -> None:
+        """Refuse the job unless the sub-posterior has one of these abilities."""
+        one = self.descriptions[index]
+        if "fitted" in one.abilities:
+            lack = "is known only by its draws, with no log_density"
+        elif one.abilities & abilities:
+            return
+        raise Unsuitable(f"{one.name} {lack}", one.path)
+
+    def rows(self, owners: Sequence[int]) -> int:
+        """What one evaluation of these sub-posteriors costs."""
+        return sum(self.descriptions[owner].size for owner in owners)
+
+    @property
+    def normal_besides_rows(self) -> bool:
+        return self.product.closed_form.is_quadratic and not self.space.bounded
 
     def product_of(self, indices: Sequence[int]) -> Product:
         """Some of the factors, each with its 1/C-th of `common`."""

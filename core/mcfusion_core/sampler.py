@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,6 +11,24 @@ from pydantic import JsonValue
 
 from mcfusion_core.events import Batch, Position
 from mcfusion_core.result import Guarantee
+
+# Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
+BATCH_SECONDS = 0.08
+# A job with more work than this runs in lanes, so that the coordinator is not its ceiling.
+LANE_SECONDS = 2.0
+_MOST_DRAWS = 500_000
+
+
+def enough_for(draws: float) -> float:
+    """How many acceptances to expect, in order to be fairly sure of getting `draws`."""
+    return 1.02 * draws + 3 * math.sqrt(draws) + 3
+
+
+def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> float:
+    """How many draws a batch should aim for, so that a whole number of batches does the job."""
+    wanted = enough_for(draws)
+    batches = wanted * nanoseconds * 1e-9 / max(BATCH_SECONDS, least_seconds)
+    return wanted / math.ceil(min(max(batches, wanted / _MOST_DRAWS), 1e300))
 
 
 @dataclass

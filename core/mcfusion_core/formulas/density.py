@@ -138,7 +138,9 @@ class Density:
         if self.quadratic is None:
             return jet
         value, gradient = self.quadratic.at(z)
-        return Jet(jet.value + value, jet.gradient + gradient, jet.hessian - self.quadratic.precision)
+        return Jet(
+            jet.value + value, jet.gradient + gradient, jet.hessian - self.quadratic.precision
+        )
 
     def expand(self, z: Vector) -> Expansion:
         value, gradient, hessian = self.at(z[None])
@@ -159,9 +161,17 @@ class Density:
         own_value, own_gradient = self.quadratic.over(box)
         return Jet(value + own_value, gradient + own_gradient, hessian - self.quadratic.precision)
 
-    def near(self, z: Matrix) -> Jet[Interval]:
-        """`at`, with its rounding error."""
-        return self.over(Interval(z, z))
+    near = over
+    """For boxes that are one point and its rounding error."""
+
+    @np.errstate(all="ignore")
+    def at_least(self, z: Matrix) -> Vector:
+        """The log density less its rounding error, and −∞ where it is undefined."""
+        box = Interval(z, z)
+        (value,) = self.program(0)([box[:, j] for j in range(z.shape[1])])
+        if self.quadratic is not None:
+            value = self.quadratic.over(box)[0] + value
+        return np.broadcast_to(getattr(value, "lower", value), len(z))
 
     def blocks(self) -> list[tuple[list[int], Density]]:
         """Its independent groups of columns, each with its own density. They sum to this one."""

@@ -1,0 +1,133 @@
+"""From loaded sub-posteriors to one problem: matching parameters, and counting priors once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from operator import attrgetter
+
+import numpy as np
+
+from mcfusion_core.crew import Crew
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.formulas.density import Density
+from mcfusion_core.formulas.formula import Gaussian, Symbolic, jacobian
+from mcfusion_core.job.schema import Job, Prior
+from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
+from mcfusion_core.problem import Problem
+from mcfusion_core.space import WHOLE_LINE, Space
+from mcfusion_core.streams import Stream
+from mcfusion_core.subposterior import Description, NormalPrior
+
+_PRIOR_FIELD = "prior.log_density"
+
+
+def assemble(job: Job, crew: Crew) -> Problem:
+    assert job.seed is not None, "whoever runs a job fixes its seed first"
+    descriptions: list[Description] = crew.ask(range(crew.size), attrgetter("description"))
+    prior = job.prior and Symbolic.parse(job.prior.log_density, _PRIOR_FIELD, job.parameters)
+    space = _space(job, descriptions)
+    covered = prior.parameters if prior else ()
+    if unknown := [name for name in covered if name not in space.names]:
+        raise InvalidInput(
+            f"no sub-posterior has the parameter {unknown[0]}; use {', '.join(space.names)}",
+            _PRIOR_FIELD,
+        )
+    terms, notes = [jacobian(space)], []
+    for own in _model_priors(descriptions):
+        if own.default and own.parameter in covered:
+            notes.append(f"The top-level prior replaces the default prior on {own.parameter}.")
+        else:
+            weights = np.array([1.0, *own.shift.values()])
+            mean = [own.mean] + [0.0] * len(own.shift)
+            precision = np.outer(weights / own.sd, weights / own.sd)
+            terms.append(Gaussian([own.parameter, *own.shift], mean, precision).on(space))
+    if job.prior and prior:
+        copies, note = _copies_to_add(job.prior, descriptions)
+        terms.append(prior.on(space).times(copies))
+        notes.append(note)
+    elif len(descriptions) > 1 and any(one.kind != "regression" for one in descriptions):
+        notes.append(
+            "No prior was divided out. If every sub-posterior already holds the same prior, "
+            "give it under `prior` with `included: each`."
+        )
+    for names in dict.fromkeys(frozenset(one.parameters) for one in descriptions):
+        if absent := [name for name in space.names if name not in names]:
+            first = next(one.name for one in descriptions if set(one.parameters) == names)
+            notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
+    return Problem(job, crew, Stream(job.seed), space, descriptions, Density.sum(terms), notes)
+
+
+def _space(job: Job, descriptions: Sequence[Description]) -> Space:
+    used = dict.fromkeys(name for one in descriptions for name in one.parameters)
+    for name in job.parameters:
+        if name not in used:
+            raise InvalidInput(
+                f"no sub-posterior has this parameter; they have {', '.join(used)}",
+                f"parameters.{name}",
+            )
+    # A regression keeps its coefficients in the formula's order, whichever of them have bounds.
+    names = tuple(job.parameters if len(job.parameters) == len(used) else used)
+    if len(names) > MAX_PARAMETERS:
+        raise InvalidInput(
+            f"the job has {len(names):,} parameters; keep at most {MAX_PARAMETERS}",
+            "sub_posteriors",
+        )
+    if job.draws * len(names) > MAX_DRAW_VALUES:
+        raise InvalidInput(
+            f"with {len(names)} parameters, ask for at most {MAX_DRAW_VALUES // len(names):,}",
+            "draws",
+        )
+    return Space(names, tuple(_shared_support(job, descriptions, name) for name in names))
+
+
+def _shared_support(
+    job: Job, descriptions: Sequence[Description], name: str
+) -> tuple[float, float]:
+    supports = [(one.bounds.get(name, WHOLE_LINE), one.name, one.path) for one in descriptions]
+    if given := job.parameters.get(name):
+        lower = -math.inf if given.lower is None else given.lower
+        upper = math.inf if given.upper is None else given.upper
+        supports.append(((lower, upper), "`parameters`", f"parameters.{name}"))
+    (lower, _), above, field = max(supports, key=lambda support: support[0][0])
+    (_, upper), below, _ = min(supports, key=lambda support: support[0][1])
+    if lower >= upper:
+        raise InvalidInput(
+            f"the supports do not overlap: {above} needs {name} > {lower:g} and {below} needs "
+            f"{name} < {upper:g}, so the product is zero; correct one of them",
+            field,
+        )
+    if math.isfinite(lower) and math.isfinite(upper) and upper - lower > 1e300:
+        raise InvalidInput("these bounds are too far apart; leave them out", f"parameters.{name}")
+    return lower, upper
+
+
+def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
+    """One for each parameter, however many shards state it. A stated one beats a default."""
+    stated = [(prior, one) for one in descriptions for prior in one.priors]
+    priors: dict[str, NormalPrior] = {}
+    for prior, one in sorted(stated, key=lambda pair: pair[0].default):
+        kept = priors.setdefault(prior.parameter, prior)
+        if kept != prior and kept.default == prior.default:
+            raise InvalidInput(
+                f"another entry has a different prior on {prior.parameter}, and a prior counts "
+                "once; give both the same `prior`",
+                f"{one.path}.prior",
+            )
+    return list(priors.values())
+
+
+def _copies_to_add(prior: Prior, descriptions: Sequence[Description]) -> tuple[Fraction, str]:
+    if prior.included == "none":
+        return Fraction(1), "The prior was multiplied in once."
+    if any(one.kind == "regression" for one in descriptions):
+        raise InvalidInput(
+            "a regression's shards hold no copy of this prior; use `included: none`",
+            "prior.included",
+        )
+    held = sum((Fraction(repr(one.power)) for one in descriptions), Fraction(0))
+    return 1 - held, (
+        f"The sub-posteriors hold {float(held):g} copies of the prior between them, so "
+        f"{float(held - 1):g} were divided out and it counts once."
+    )

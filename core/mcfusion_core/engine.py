@@ -1,0 +1,142 @@
+"""One job from loaded sub-posteriors to its last draw, as a stream of events."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcfusion_core.agreement import compare_sub_posteriors
+from mcfusion_core.arrays import Matrix
+from mcfusion_core.assembly import assemble
+from mcfusion_core.compiled import load_kernels
+from mcfusion_core.crew import Crew, Task
+from mcfusion_core.errors import FusionError
+from mcfusion_core.events import Batch, Event, Finished, Planned, Position
+from mcfusion_core.job.schema import Job
+from mcfusion_core.methods.choice import Choice, choose
+from mcfusion_core.problem import Problem
+from mcfusion_core.result import Outline, SubPosteriorSummary
+from mcfusion_core.sampler import Findings, Sampler
+
+# How many of the draws the sub-posteriors are compared with.
+_REVIEWED = 2_000
+
+
+def warm_up() -> None:
+    """Pay for imports and compiling now, so that no job does."""
+    load_kernels()
+
+
+def check(job: Job, crew: Crew) -> Outline:
+    """Everything short of sampling."""
+    problem = assemble(job, crew)
+    return _outline(problem, choose(problem))
+
+
+def run(job: Job, crew: Crew, position: Position) -> Iterator[Event]:
+    """Plans afresh, which gives the same plan each time, and carries on from `position`."""
+    problem = assemble(job, crew)
+    choice = choose(problem)
+    outline = _outline(problem, choice)
+    yield Planned(outline)
+    reviewed = np.empty((0, problem.space.dimension))
+    for batch in _batches(problem, choice.sampler, position, job.draws):
+        if len(reviewed) < _REVIEWED:
+            reviewed = np.concatenate([reviewed, batch.draws[: _REVIEWED - len(reviewed)]])
+        position = position.after(batch)
+        yield batch
+    if len(reviewed) < (few := min(job.draws, _REVIEWED // 10)):
+        # The job was resumed at its very end, so its first draws are made again.
+        reviewed = np.concatenate(
+            [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
+        )
+    yield Finished(_reviewed(_with(outline, choice.sampler.conclude(position)), problem, reviewed))
+
+
+def _batches(problem: Problem, sampler: Sampler, position: Position, draws: int) -> Iterator[Batch]:
+    """On the user's scale, until there are this many draws in all."""
+    missing = draws - position.draws
+    with closing(sampler.batches(position)) as batches:  # type: ignore[type-var]
+        while missing > 0:
+            batch = next(batches)
+            yield replace(batch, draws=_on_users_scale(problem, batch.draws[:missing]))
+            missing -= len(batch.draws)
+
+
+def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
+    x = problem.space.constrain(z)
+    if not np.isfinite(x).all():
+        name = problem.space.names[np.isfinite(x).all(0).argmin()]
+        raise FusionError(f"a draw of {name} is beyond floating point; fuse its logarithm instead")
+    return x
+
+
+def _outline(problem: Problem, choice: Choice) -> Outline:
+    space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
+    plan = (
+        (choice.method, problem.stream, space, f"{sampler.seconds:.6g}"),
+        [(one.name, one.size, one.digest) for one in descriptions],
+    )
+    outline = Outline(
+        method=choice.method,
+        guarantee="approximate" if problem.any_can("fitted") else sampler.guarantee,
+        seed=problem.stream.seed,
+        reason=choice.reason,
+        assumptions=_once(line for one in descriptions for line in one.assumptions),
+        notes=_once([*(line for one in descriptions for line in one.notes), *problem.notes]),
+        warnings=_once(line for one in descriptions for line in one.warnings),
+        sub_posteriors=[
+            SubPosteriorSummary(
+                name=one.name, kind=one.kind, parameters=list(one.parameters), rows=one.rows
+            )
+            for one in descriptions
+        ],
+        names=list(space.names),
+        bounds={
+            name: (lower if lower > -math.inf else None, upper if upper < math.inf else None)
+            for name, (lower, upper) in zip(space.names, space.bounds, strict=True)
+        },
+        predicted_seconds=sampler.seconds,
+        fingerprint=hashlib.sha256(repr(plan).encode()).hexdigest(),
+    )
+    return _with(outline, sampler.findings)
+
+
+def _with(outline: Outline, findings: Findings) -> Outline:
+    update: dict[str, Any] = {
+        "diagnostics": outline.diagnostics | findings.diagnostics,
+        "assumptions": _once(outline.assumptions + findings.assumptions),
+        "notes": _once(outline.notes + findings.notes),
+        "warnings": _once(outline.warnings + findings.warnings),
+        "ess": outline.ess | findings.ess,
+    }
+    if findings.log_z:
+        figures = dict(zip(("log_z", "log_z_se"), findings.log_z, strict=True))
+        update["agreement"] = outline.agreement.model_copy(update=figures)
+    return outline.model_copy(update=update)
+
+
+def _reviewed(outline: Outline, problem: Problem, draws: Matrix) -> Outline:
+    """Adds what each sub-posterior says alone, and what it makes of the answer."""
+    tasks = [
+        Task(_review, (owner, draws[:, problem.space.columns(one.parameters)]), owner)
+        for owner, one in enumerate(problem.descriptions)
+        if "fitted" in one.abilities
+    ]
+    warnings = [line for lines in problem.crew.run(tasks) for line in lines]
+    return _with(compare_sub_posteriors(outline, problem, draws), Findings(warnings=warnings))
+
+
+def _review(crew: Crew, owner: int, draws: Matrix) -> list[str]:
+    warnings: list[str] = crew.held[owner].review(draws)
+    return warnings
+
+
+def _once(lines: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(lines))

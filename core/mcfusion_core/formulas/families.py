@@ -1,0 +1,40 @@
+"""The `scipy.stats` families whose log densities we hold in closed form."""
+
+from __future__ import annotations
+
+# Up to a constant, in the standardised variable x and the family's own shape names.
+LOG_DENSITIES = {
+    "arcsine": "-log(x)/2 - log(1-x)/2",
+    "beta": "(a-1)*log(x) + (b-1)*log(1-x)",
+    "betaprime": "(a-1)*log(x) - (a+b)*log(1+x)",
+    "cauchy": "-log(1+x^2)",
+    "chi": "(df-1)*log(x) - x^2/2",
+    "chi2": "(df/2-1)*log(x) - x/2",
+    "expon": "-x",
+    "f": "(dfn/2-1)*log(x) - (dfn+dfd)/2*log(dfd+dfn*x)",
+    "fisk": "(c-1)*log(x) - 2*softplus(c*log(x))",
+    "gamma": "(a-1)*log(x) - x",
+    "genlogistic": "-c*softplus(-x) - softplus(x)",
+    "gennorm": "-abs(x)^beta",
+    "gumbel_l": "x - exp(x)",
+    "gumbel_r": "-x - exp(-x)",
+    "halfcauchy": "-log(1+x^2)",
+    "halfnorm": "-x^2/2",
+    "hypsecant": "-log(cosh(x))",
+    "invgamma": "-(a+1)*log(x) - 1/x",
+    "invgauss": "-3/2*log(x) - x/(2*mu^2) - 1/(2*x)",
+    "laplace": "-abs(x)",
+    "loggamma": "c*x - exp(x)",
+    "logistic": "-softplus(x) - softplus(-x)",
+    "lognorm": "-log(x) - log(x)^2/(2*s^2)",
+    "lomax": "-(c+1)*log(1+x)",
+    "norm": "-x^2/2",
+    "pareto": "-(b+1)*log(x)",
+    "rayleigh": "log(x) - x^2/2",
+    "skewnorm": "-x^2/2 + log_ndtr(a*x)",
+    "t": "-(df+1)/2*log(1+x^2/df)",
+    "truncnorm": "-x^2/2",
+    "uniform": "0",
+    "weibull_max": "(c-1)*log(-x) - (-x)^c",
+    "weibull_min": "(c-1)*log(x) - x^c",
+}

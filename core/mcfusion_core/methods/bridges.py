@@ -1,0 +1,229 @@
+"""`bm`, `ou` and `ou-approx`: the paper's Algorithms 1 and 2, recentred and up a tree."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcfusion_core.crew import Crew, LocalCrew, Task
+from mcfusion_core.errors import InvalidInput, Unsuitable, about
+from mcfusion_core.events import Batch, Position
+from mcfusion_core.formulas.boxes import BoxSampler
+from mcfusion_core.fusion.account import account_for
+from mcfusion_core.fusion.factors import has_stock
+from mcfusion_core.fusion.geometry import Method
+from mcfusion_core.fusion.node import Node
+from mcfusion_core.fusion.recentring import recentred
+from mcfusion_core.fusion.sources import FromStock, Source
+from mcfusion_core.fusion.tuner import Tuner
+from mcfusion_core.problem import Problem, Product
+from mcfusion_core.sampler import LANE_SECONDS, Findings, Sampler, batch_draws, enough_for
+from mcfusion_core.streams import Stream
+
+_PILOT_SECONDS = 0.3
+_PILOT_DRAWS = 60
+
+
+def plan(method: Method, problem: Problem) -> Sampler:
+    _check_abilities(method, problem)
+    tuner, count = Tuner(problem, method), len(problem.descriptions)
+    plain = [problem.product_of([index]) for index in range(count)]
+    stocked = any(has_stock(problem, index) for index in range(count))
+    extended = problem.job.precondition and method != "ou-approx" and not stocked
+    owned = [problem.descriptions[owner] for owner in problem.product.owners]
+    tree = extended and all("logistic" in one.abilities for one in owned)
+    tree &= not owned or problem.normal_besides_rows
+    tree &= len(owned) in (0, count)
+
+    def tuned(factors: Sequence[Product]) -> tuple[Source, Sequence[Product]]:
+        return tuner.best(list(enumerate(factors)), tree).source, factors
+
+    options = []
+    if extended and (tilted := recentred(problem, tuner.leaf)):
+        with suppress(Unsuitable):
+            options.append(tuned(tilted))
+    # Recentring always helps log-concave shards, but may harm a factor with several modes.
+    if not (options and owned):
+        try:
+            options.append(tuned(plain))
+        except Unsuitable:
+            if not options:
+                _check_product(problem)
+                raise
+    source, factors = min(options, key=lambda option: option[0].nanoseconds)
+    if not isinstance(source, Node):
+        return _Alone(problem, source)
+    return _Fusion(problem, tuner, source, factors, plain)
+
+
+def _check_abilities(method: Method, problem: Problem) -> None:
+    for owner in problem.product.owners:
+        one = problem.descriptions[owner]
+        if method == "ou-approx":
+            problem.require(owner, {"logistic", "poisson", "sample"}, "has no exact sampler")
+        elif method == "ou" and "logistic" in one.abilities:
+            raise Unsuitable(
+                "a logistic likelihood has exponential tails, so phi − phi_ou has no lower bound",
+                one.path,
+            )
+        else:
+            problem.require(owner, {"logistic", "enclose"}, "has no certified bounds on phi")
+
+
+def _check_product(problem: Problem) -> None:
+    """No other method will help if the product itself is improper, so say that first."""
+    if not problem.product.owners:
+        with suppress(Unsuitable), about("the product", "sub_posteriors"):
+            BoxSampler.of(problem.product.closed_form)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    root: Node
+    stream: Stream
+    rounds: int
+    """In each batch."""
+    proposals: int
+    """In each round."""
+    stock: float
+    self_contained: bool
+    """A lane can make its own draws, since there are no data."""
+
+
+def _batch(crew: Crew, plan: _Plan, number: int) -> Batch:
+    crew = LocalCrew() if plan.self_contained else crew
+    draws, counts = [np.empty((0, len(plan.root.proposal.frame.origin)))], Counter[str]()
+    for turn in range(number * plan.rounds, (number + 1) * plan.rounds):
+        first = turn * plan.proposals
+        if (proposals := int(min(plan.proposals, plan.stock - first))) > 0:
+            result = plan.root.attempt(crew, proposals, plan.stream.at(turn), first)
+            draws.append(result.draws)
+            counts.update(result.counts)
+    return Batch(np.concatenate(draws), dict(counts))
+
+
+class _Fusion(Sampler):
+    def __init__(
+        self,
+        problem: Problem,
+        tuner: Tuner,
+        root: Node,
+        factors: Sequence[Product],
+        plain: Sequence[Product],
+    ) -> None:
+        self.problem, self.tuner, self.factors, self.plain = problem, tuner, factors, plain
+        self.guarantee = "approximate" if tuner.method == "ou-approx" else "exact"
+        draws = problem.job.draws
+        self.stocks = {
+            source.owner: problem.descriptions[source.owner].size - source.skipped
+            for branch in root.branches
+            if isinstance(source := branch.source, FromStock)
+        }
+        stock = min(self.stocks.values(), default=math.inf)
+        portable = not problem.product.owners and not self.stocks
+        if not self.stocks:
+            root = _after_pilot(problem, root, portable)
+        elif draws + 2 * math.sqrt(draws) > stock * root.rate:
+            raise Unsuitable(*self._shortage(stock, root.rate))
+        self.seconds = draws * root.nanoseconds * 1e-9
+        self.lanes = self.seconds > LANE_SECONDS or len(root.branches) < len(factors)
+        wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), stock)
+        rounds = math.ceil(wanted / root.round_size)
+        stream, proposals = problem.stream.at("round"), math.ceil(wanted / rounds)
+        self.plan = _Plan(root, stream, rounds, proposals, stock, portable and self.lanes)
+        self.findings = account_for(problem, root, tuner.method, factors != plain)
+
+    def batches(self, position: Position) -> Iterator[Batch]:
+        for batch in self.problem.crew.pipeline(_batch, self.plan, position.batches, self.lanes):
+            if not batch.counts:
+                rate = max(position.draws, 1) / self.plan.stock
+                raise InvalidInput(*self._shortage(self.plan.stock, rate))
+            position = position.after(batch)
+            yield batch
+
+    def _shortage(self, stock: float, rate: float) -> tuple[str, str]:
+        one = self.problem.descriptions[min(self.stocks, key=self.stocks.__getitem__)]
+        more = enough_for(self.problem.job.draws) / rate - stock
+        return (
+            f"the supplied draws run out after about {stock * rate:,.0f} fused ones, so "
+            f"{one.name} needs about {more:,.0f} more effective draws, or the job fewer `draws`",
+            one.path,
+        )
+
+    def conclude(self, position: Position) -> Findings:
+        """log Z from the observed rates, since P(accept) / Z has a closed form at every node."""
+        if self.guarantee != "exact":
+            return Findings()
+        nodes = list(self.plan.root.nodes())
+        log_z, variance = -math.fsum(node.log_constant for node in nodes), 0.0
+        for label, copies in Counter(node.label for node in nodes).items():
+            kept, tried = (position.counts[f"_{count} {label}"] for count in ("kept", "tried"))
+            log_z += copies * math.log(kept / tried)
+            variance += copies**2 * (1 / kept - 1 / tried)
+        if self.factors != self.plain:
+            # Z is that of the sub-posteriors as given, which have other masses than the tilted.
+            for products, sign in ((self.factors, 1), (self.plain, -1)):
+                for product, copies in Counter(products).items():
+                    try:
+                        mass = self.tuner.log_mass(
+                            self.tuner.leaf(products.index(product), product)
+                        )
+                    except Unsuitable:
+                        return Findings()
+                    log_z, variance = (
+                        log_z + sign * copies * mass[0],
+                        variance + copies**2 * mass[1],
+                    )
+        return Findings(log_z=(log_z, math.sqrt(variance)))
+
+
+def _after_pilot(problem: Problem, root: Node, portable: bool) -> Node:
+    """Corrects the predicted rate by a short run, whose draws are thrown away."""
+    affordable = _PILOT_SECONDS * 1e9 / root.proposal_nanoseconds
+    proposals = int(min(_PILOT_DRAWS / root.rate, affordable, root.round_size))
+    if not proposals:
+        return root
+    plan = _Plan(root, problem.stream.at("pilot"), 1, proposals, math.inf, portable)
+    accepted = len(problem.crew.run([Task(_batch, (plan, 0))])[0].draws)
+    expected = proposals * root.rate
+    if abs(accepted - expected) <= 4 * math.sqrt(expected) + 1:
+        return root
+    return replace(root, rate=max(accepted, 1) / proposals)
+
+
+class _Alone(Sampler):
+    """One sub-posterior is its own product."""
+
+    guarantee = "exact"
+
+    def __init__(self, problem: Problem, source: Source) -> None:
+        draws, one = problem.job.draws, problem.descriptions[0]
+        if isinstance(source, FromStock):
+            source = replace(source, skipped=0)
+            if draws > one.size:
+                more = f"{one.name} needs {draws - one.size:,} more effective draws"
+                raise Unsuitable(f"{more}, or the job fewer `draws`", one.path)
+        self.problem, self.source = problem, source
+        self.seconds = draws * source.nanoseconds * 1e-9
+        self.findings = Findings(
+            assumptions=list(source.assumptions),
+            notes=["There is one sub-posterior, so its own draws are the answer."],
+        )
+
+    def batches(self, position: Position) -> Iterator[Batch]:
+        draws = self.problem.job.draws
+        size = math.ceil(batch_draws(draws, self.source.nanoseconds))
+
+        def batch(number: int) -> Batch:
+            count = max(1, min(size, draws - number * size))
+            first, stream = min(number * size, draws - 1), self.problem.stream.at("batch", number)
+            task = Task(self.source.draw, (count, stream, first), 0)
+            counts = dict.fromkeys(("proposals", "rho_accepted", "accepted"), count)
+            return Batch(self.problem.crew.run([task])[0].draws, counts)
+
+        return self.problem.crew.in_order(batch, position.batches)

@@ -1,0 +1,78 @@
+"""`envelope`: Algorithm 1 at T = 0, which is rejection sampling on the product itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from mcfusion_core.crew import Crew
+from mcfusion_core.errors import Unsuitable, about
+from mcfusion_core.events import Batch, Position
+from mcfusion_core.formulas.boxes import BoxSampler
+from mcfusion_core.problem import Problem
+from mcfusion_core.regression.envelope import Envelope
+from mcfusion_core.sampler import LANE_SECONDS, Findings, Sampler, batch_draws
+from mcfusion_core.streams import Stream
+
+# A pass over many rows is limited by memory, unless it serves this many points at once.
+_POINTS_PER_PASS = 64
+
+
+def plan(problem: Problem) -> Sampler:
+    product = problem.product
+    for owner in product.owners:
+        problem.require(owner, {"logistic", "poisson"}, "has no certified envelope")
+    if product.owners and not problem.normal_besides_rows:
+        raise Unsuitable("a regression's envelope needs normal priors and no bounds")
+    with about("the product", "sub_posteriors"):
+        return _Regression(problem) if product.owners else _ClosedForm(problem)
+
+
+class _Regression(Sampler):
+    guarantee = "exact"
+
+    def __init__(self, problem: Problem) -> None:
+        self.crew, draws = problem.crew, problem.job.draws
+        envelope = Envelope(problem.product, problem.crew, problem.rows(problem.product.owners))
+        envelope.sharpen(problem.crew, draws)
+        self.seconds = draws * envelope.nanoseconds * 1e-9
+        pass_seconds = _POINTS_PER_PASS * envelope.pass_nanoseconds * 1e-9
+        wanted = batch_draws(draws, envelope.nanoseconds, pass_seconds)
+        self.plan = envelope, math.ceil(wanted / envelope.rate), problem.stream
+        self.findings = Findings(
+            {"expected_acceptance": envelope.rate, "distinct_rows": envelope.rows}
+        )
+
+    def batches(self, position: Position) -> Iterator[Batch]:
+        lanes = self.seconds > LANE_SECONDS
+        return self.crew.pipeline(_regression_batch, self.plan, position.batches, lanes)
+
+
+def _regression_batch(crew: Crew, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
+    envelope, proposals, stream = plan
+    return envelope.attempt(crew, proposals, stream.at("batch", number))
+
+
+class _ClosedForm(Sampler):
+    guarantee = "exact"
+
+    def __init__(self, problem: Problem) -> None:
+        self.crew, draws = problem.crew, problem.job.draws
+        sampler = BoxSampler.of(problem.product.closed_form)
+        self.seconds = draws * sampler.nanoseconds * 1e-9
+        size = math.ceil(batch_draws(draws, sampler.nanoseconds))
+        self.plan = sampler, size, problem.stream
+        self.findings = Findings(assumptions=sampler.assumptions)
+        if problem.any_can("supply"):
+            self.findings.notes.append(
+                "The supplied draws were not used: the product was drawn from their log_density."
+            )
+
+    def batches(self, position: Position) -> Iterator[Batch]:
+        lanes = self.seconds > LANE_SECONDS
+        return self.crew.pipeline(_closed_form_batch, self.plan, position.batches, lanes)
+
+
+def _closed_form_batch(crew: Crew, plan: tuple[BoxSampler, int, Stream], number: int) -> Batch:
+    sampler, size, stream = plan
+    return Batch(sampler.draw(size, stream.at("batch", number).generator()), {"accepted": size})

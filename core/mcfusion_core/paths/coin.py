@@ -1,0 +1,179 @@
+"""The Q coin: heads with probability E exp(−∫ (φ − Φ) dt) over a bridge, by Poisson thinning."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.arrays import Indices, Mask, Matrix, Vector
+from mcfusion_core.compiled import kernel
+from mcfusion_core.crew import Crew
+from mcfusion_core.errors import BoundViolated, FusionError, Unsuitable
+from mcfusion_core.formulas.intervals import Interval
+from mcfusion_core.paths.layers import draw_layers, draw_points
+from mcfusion_core.streams import Stream
+
+_BOXES_AT_ONCE = 2**15
+_POINTS_AT_ONCE = 2**18
+_MAX_POINTS = 2e7
+_MAX_SEGMENTS = 256
+# Nominal costs of one coordinate's layer, and of its position at one Poisson time.
+_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 18.0, 70.0
+
+
+class Potential(ABC):
+    """φ(u) = ½ (‖∇A‖² + ΔA − ‖rates · u‖²), in coordinates where the bridges have unit speed."""
+
+    rates: Vector
+    """Of the Ornstein-Uhlenbeck bridges, and zero for Brownian ones."""
+    floor: float
+    """Φ, a certified lower bound."""
+    box_nanoseconds: float
+    point_nanoseconds: float
+    costly = False
+    """`value` is a pass over data, so `bounds` should settle what points it can."""
+
+    @abstractmethod
+    def bounds(self, crew: Crew, box: Interval) -> Interval:
+        """Holds every value on each box of shape (n, d)."""
+
+    @abstractmethod
+    def value(self, crew: Crew, u: Matrix) -> Vector: ...
+
+    def nanoseconds(self, boxes: float, points: float) -> float:
+        d = len(self.rates)
+        return boxes * (self.box_nanoseconds + d * _LAYER_NANOSECONDS) + points * (
+            self.point_nanoseconds + d * _POINT_NANOSECONDS
+        )
+
+
+@dataclass(frozen=True)
+class Coin:
+    potential: Potential
+    duration: float
+    segments: int
+    nanoseconds: float = 0.0
+
+    def flip(self, crew: Crew, start: Matrix, end: Matrix, generator: np.random.Generator) -> Mask:
+        """One coin for each bridge. Both ends have the shape (n, d)."""
+        heads = np.empty(len(start), dtype=bool)
+        step = max(1, _BOXES_AT_ONCE // (self.segments * start.shape[1]))
+        for first in range(0, len(start), step):
+            some = slice(first, first + step)
+            heads[some] = self._flip(crew, start[some], end[some], generator)
+        return heads
+
+    def _flip(self, crew: Crew, start: Matrix, end: Matrix, generator: np.random.Generator) -> Mask:
+        potential, length = self.potential, self.duration / self.segments
+        knots, layers, lower, upper = draw_layers(
+            start, end, potential.rates, self.duration, self.segments, generator
+        )
+        phi = potential.bounds(crew, Interval(lower, upper))
+        heads, rows, counts, worst = _thin(
+            phi.lower, phi.upper, potential.floor, length, len(start), generator
+        )
+        if math.isnan(worst):
+            raise BoundViolated("φ fell below its certified bound Φ on a bridge; use method smc")
+        if worst > _MAX_POINTS:
+            raise FusionError("φ is too steep along a bridge; use a smaller T, or method auto")
+        pieces = np.flatnonzero(np.diff(counts.cumsum() // _POINTS_AT_ONCE)) + 1
+        for some, each in zip(np.split(rows, pieces), np.split(counts, pieces), strict=True):
+            if len(some):
+                u = draw_points(knots, layers, some, each, potential.rates, length, generator)
+                row = some.repeat(each)
+                band = Interval(np.maximum(phi.lower[row], potential.floor), phi.upper[row])
+                heights = band.lower + (band.upper - band.lower) * generator.random(len(u))
+                heads[row[self._under(crew, u, heights, band)] % len(start)] = False
+        return heads
+
+    def _under(self, crew: Crew, u: Matrix, heights: Vector, band: Interval) -> Mask:
+        """Which heights fall under φ."""
+        if not self.potential.costly:
+            return heights < self._checked(crew, u, band)
+        band &= self.potential.bounds(crew, Interval(u, u))
+        under = heights < band.lower
+        if (open_ := ~under & (heights < band.upper)).any():
+            under[open_] = heights[open_] < self._checked(crew, u[open_], band[open_])
+        return under
+
+    def _checked(self, crew: Crew, u: Matrix, band: Interval) -> Vector:
+        values, slack = self.potential.value(crew, u), 1e-9 * (1 + np.abs(band.upper))
+        inside = (values >= band.lower - slack) & (values <= band.upper + slack)
+        if not inside.all():
+            first = inside.argmin()
+            raise BoundViolated(
+                f"φ = {values[first]:.8g} is outside its bounds [{band.lower[first]:.8g}, "
+                f"{band.upper[first]:.8g}], so the draws would not be exact; check any bounds "
+                "that you supplied, or use method smc"
+            )
+        return values
+
+
+def tuned_coin(crew: Crew, potential: Potential, duration: float, widths: Vector) -> Coin:
+    """With the number of segments that is cheapest on pilot bridges, whose ends have these sds."""
+    generator = Stream(0).generator()
+    start, jump = generator.standard_normal((2, 256, len(widths)))
+    start *= widths
+    end = start / 2 + jump * np.minimum(math.sqrt(duration / 2), widths)
+    # Segments that are long beside the density's width have rare but enormous bounds.
+    fewest = duration * max(0.5 / widths.min() ** 2, 2 * potential.rates.max())
+    segments, best = min(math.ceil(fewest), _MAX_SEGMENTS), None
+    while segments <= _MAX_SEGMENTS:
+        *_, lower, upper = draw_layers(start, end, potential.rates, duration, segments, generator)
+        phi = potential.bounds(crew, Interval(lower, upper))
+        low = np.maximum(phi.lower, potential.floor).reshape(segments, -1)
+        survival = np.exp(-(low - potential.floor).mean(0) * duration)
+        with np.errstate(all="ignore"):
+            rates = (phi.upper.reshape(segments, -1) - low).mean(0) * duration
+            points = float(np.where(survival > 0, rates * survival, 0).mean())
+        coin = Coin(potential, duration, segments, potential.nanoseconds(segments, points))
+        if best and coin.nanoseconds >= best.nanoseconds < math.inf:
+            break
+        best, segments = coin, math.ceil(1.4 * segments)
+    assert best is not None
+    if not best.nanoseconds < math.inf:
+        raise Unsuitable("has a φ that cannot be bounded from above")
+    return best
+
+
+@kernel
+def _thin(
+    lower: Vector,
+    upper: Vector,
+    floor: float,
+    length: float,
+    n: int,
+    generator: np.random.Generator,
+) -> tuple[Mask, Indices, Indices, float]:
+    """Reject at the rate L − Φ, then count the survivors' Poisson points at the rate U − L.
+
+    Returns the survivors, the rows that have points, their counts, and the largest mean count,
+    which is NaN if some U is below Φ.
+    """
+    heads, survivors, alive = np.empty(n, np.bool_), np.empty(n + 1, np.int64), 0
+    for i in range(n):
+        hazard = 0.0
+        for row in range(i, len(lower), n):
+            hazard += max(lower[row] - floor, 0.0)
+        heads[i] = generator.standard_exponential() >= hazard * length
+        survivors[alive] = i
+        alive += heads[i]
+    rows, counts = np.empty(len(lower), np.int64), np.empty(len(lower), np.int64)
+    # One Poisson process runs through all the segments, so most of them need no random number.
+    used, worst, wait = 0, 0.0, generator.standard_exponential()
+    for first in range(0, len(lower), n):
+        for i in survivors[:alive]:
+            mean = (upper[first + i] - max(lower[first + i], floor)) * length
+            if not 0 <= mean <= _MAX_POINTS:
+                return heads, rows, counts, mean if mean > 0 else math.nan
+            wait -= mean
+            if wait < 0:
+                rows[used], counts[used], worst = first + i, 0, max(worst, mean)
+                while wait < 0:
+                    wait += generator.standard_exponential()
+                    counts[used] += 1
+                used += 1
+    return heads, rows[:used], counts[:used], worst

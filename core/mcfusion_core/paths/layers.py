@@ -1,0 +1,212 @@
+"""Layered bridges, with no time grid.
+
+Every coordinate is an Ornstein-Uhlenbeck bridge with its own rate p, and p = 0 is Brownian. On a
+segment of length h it is its mean plus e^(−pt) · √τ(h) · B(τ(t) / τ(h)), where B is a standard
+Brownian bridge and τ(t) = (e^(2pt) − 1) / 2p. A layer is a range for sup |B|, which has
+Kolmogorov's distribution (Beskos, Papaspiliopoulos and Roberts 2008).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from mcfusion_core.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from mcfusion_core.compiled import helper, kernel
+
+# Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
+EDGES = np.concatenate([[0.0], 1.15 + 0.35 * np.arange(12)])
+_BEYOND = special.kolmogorov(EDGES[1:])
+# Terms of the exit series below e to this power are under the rounding error of its sum.
+_NEGLIGIBLE = -38.0
+
+
+@helper
+def _decayed(rate: float, t: float) -> float:
+    """e^(−2pt) · τ(t)."""
+    return -math.expm1(-2 * rate * t) / (2 * rate) if rate else t
+
+
+@helper
+def _bridge_step(rate: float, t: float, length: float) -> tuple[float, float, float]:
+    """The weights of a bridge's two ends in its mean at time t, and its sd there."""
+    before, after, whole = _decayed(rate, t), _decayed(rate, length - t), _decayed(rate, length)
+    start, end = after / whole, before / whole
+    if rate:
+        start, end = start * math.exp(-rate * t), end * math.exp(-rate * (length - t))
+    return start, end, math.sqrt(before * after / whole)
+
+
+@kernel
+def draw_layers(
+    start: Matrix,
+    end: Matrix,
+    rates: Vector,
+    duration: float,
+    segments: int,
+    generator: np.random.Generator,
+) -> tuple[Cube, IndexMatrix, Matrix, Matrix]:
+    """Cut n bridges into segments, and draw a box that holds each segment's whole path.
+
+    Returns the knots (segments + 1, n, d), then the layers and the boxes' two corners, each of
+    shape (segments · n, d), where row s · n + i is segment s of bridge i.
+    """
+    n, d = start.shape
+    length = duration / segments
+    knots, layers = np.empty((segments + 1, n, d)), np.empty((segments * n, d), np.int64)
+    lower, upper = np.empty((segments * n, d)), np.empty((segments * n, d))
+    for j in range(d):
+        spread = math.exp(rates[j] * length) * math.sqrt(_decayed(rates[j], length))
+        # The mean sags towards zero between the knots, by this factor at most.
+        sag = 1 / math.cosh(rates[j] * length / 2)
+        for i in range(n):
+            knots[0, i, j], knots[segments, i, j] = start[i, j], end[i, j]
+        for s in range(segments):
+            if s + 1 < segments:
+                keep, pull, sd = _bridge_step(rates[j], length, (segments - s) * length)
+                for i in range(n):
+                    mean = keep * knots[s, i, j] + pull * end[i, j]
+                    knots[s + 1, i, j] = mean + sd * generator.standard_normal()
+            for i in range(n):
+                chance = 1.0 - generator.random()
+                layer = int(chance <= _BEYOND[0])
+                while chance <= _BEYOND[layer]:
+                    layer += 1
+                a, b = knots[s, i, j], knots[s + 1, i, j]
+                low, high, reach = min(a, b), max(a, b), spread * EDGES[layer + 1]
+                layers[s * n + i, j] = layer
+                lower[s * n + i, j] = min(low, sag * low) - reach
+                upper[s * n + i, j] = max(high, sag * high) + reach
+    return knots, layers, lower, upper
+
+
+@helper
+def _exit_chance(edge: float, times: Vector, path: Vector, count: int) -> float:
+    """That a Brownian path through these points, all inside ±edge, leaves ±edge between them."""
+    total = 0.0
+    for k in range(count + 1):
+        x, y, speed = path[k], path[k + 1], -2 / (times[k + 1] - times[k])
+        chance, shift = 0.0, edge
+        # The method of images: cross one edge; less cross both; plus cross three times, and so on.
+        while True:
+            up, down = speed * (shift - x) * (shift - y), speed * (shift + x) * (shift + y)
+            if shift > edge and max(up, down) < _NEGLIGIBLE:
+                break
+            chance += math.exp(up) + math.exp(down)
+            width = shift + edge
+            up, down = speed * width * (width + x - y), speed * width * (width - x + y)
+            if max(up, down) < _NEGLIGIBLE:
+                break
+            chance -= math.exp(up) + math.exp(down)
+            shift += 2 * edge
+        total += chance - total * chance
+    return total
+
+
+@helper
+def _hit_chance(level: float, times: Vector, path: Vector, count: int) -> float:
+    """That a Brownian path from 0 through these points touches the level."""
+    total = 0.0
+    for k in range(count + 1):
+        gaps = (level - path[k]) * (level - path[k + 1])
+        if gaps <= 0:
+            return 1.0
+        chance = math.exp(-2 * gaps / (times[k + 1] - times[k]))
+        total += chance - total * chance
+    return total
+
+
+@helper
+def _free_bridge(
+    end: float, times: Vector, path: Vector, count: int, generator: np.random.Generator
+) -> None:
+    path[0], path[count + 1] = 0.0, end
+    for k in range(count):
+        share = (times[k + 1] - times[k]) / (1 - times[k])
+        sd = math.sqrt(share * (1 - times[k + 1]))
+        path[k + 1] = path[k] + share * (end - path[k]) + sd * generator.standard_normal()
+
+
+@helper
+def _bridge_through(
+    level: float, times: Vector, path: Vector, count: int, generator: np.random.Generator
+) -> None:
+    """A bridge given that it touches the level: one to twice the level, reflected once there."""
+    _free_bridge(2 * level, times, path, count, generator)
+    touched = False
+    for k in range(count + 1):
+        if not touched:
+            gaps = (level - path[k]) * (level - path[k + 1])
+            touched = generator.standard_exponential() * (times[k + 1] - times[k]) >= 2 * gaps
+        if touched:
+            path[k + 1] = 2 * level - path[k + 1]
+
+
+@helper
+def _bridge_in_layer(
+    layer: int, times: Vector, path: Vector, count: int, generator: np.random.Generator
+) -> None:
+    """B at times[1..count], given its layer. Outer layers cost no more tries than the first."""
+    inner, outer = EDGES[layer], EDGES[layer + 1]
+    while True:
+        if layer == 0:
+            _free_bridge(0.0, times, path, count, generator)
+        else:
+            level = inner if generator.random() < 0.5 else -inner
+            _bridge_through(level, times, path, count, generator)
+        furthest = 0.0
+        for k in range(count):
+            furthest = max(furthest, abs(path[k + 1]))
+        if furthest >= outer:
+            continue
+        left_inner = 1.0 if furthest >= inner else _exit_chance(inner, times, path, count)
+        proposed = 1.0
+        if layer:
+            proposed = _hit_chance(inner, times, path, count)
+            proposed += _hit_chance(-inner, times, path, count)
+        if generator.random() * proposed < left_inner - _exit_chance(outer, times, path, count):
+            return
+
+
+@kernel
+def draw_points(
+    knots: Cube,
+    layers: IndexMatrix,
+    rows: Indices,
+    counts: Indices,
+    rates: Vector,
+    length: float,
+    generator: np.random.Generator,
+) -> Matrix:
+    """The path of each segment in `rows`, given its layers, at `counts` uniform times in order."""
+    _, n, d = knots.shape
+    ends = knots.reshape(-1, d)
+    points, first = np.empty((counts.sum(), d)), 0
+    clock, times, path = np.empty((3, counts.max() + 2))
+    for position, row in enumerate(rows):
+        count, elapsed = counts[position], 0.0
+        for k in range(count):
+            # The least of the uniform times that remain.
+            left, chance = count - k, 1.0 - generator.random()
+            elapsed = 1 - (1 - elapsed) * (chance if left == 1 else chance ** (1 / left))
+            clock[k] = elapsed
+        for j in range(d):
+            rate = rates[j]
+            times[0], times[count + 1] = 0.0, 1.0
+            for k in range(count):
+                share = clock[k]
+                if rate:
+                    share = math.expm1(2 * rate * length * share) / math.expm1(2 * rate * length)
+                times[k + 1] = share
+            _bridge_in_layer(layers[row, j], times, path, count, generator)
+            for k in range(count):
+                t, spread = clock[k] * length, math.sqrt(_decayed(rate, length))
+                keep, pull, _ = _bridge_step(rate, t, length)
+                if rate:
+                    spread *= math.exp(rate * (length - t))
+                mean = keep * ends[row, j] + pull * ends[row + n, j]
+                points[first + k, j] = mean + spread * path[k + 1]
+        first += count
+    return points

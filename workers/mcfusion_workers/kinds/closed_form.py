@@ -1,0 +1,136 @@
+"""The `density` and `distribution` kinds, which read no data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+
+from mcfusion_core.arrays import Matrix, Vector
+from mcfusion_core.crew import Crew, Task
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.formulas.distributions import Distribution, distribution_of
+from mcfusion_core.formulas.formula import ClosedForm, Symbolic
+from mcfusion_core.formulas.parsing import parse_expression
+from mcfusion_core.job.entries import DensityEntry, DistributionEntry, FormulaEntry
+from mcfusion_core.subposterior import Description, SubPosterior
+from mcfusion_workers.loader import Build, Loader
+
+
+class DensityLoader(Loader[DensityEntry]):
+    def survey(self, index: int, entry: DensityEntry) -> list[Build]:
+        field = f"sub_posteriors[{index}].log_density"
+        formula = Symbolic.parse(entry.log_density, field, self.job.parameters)
+        description = Description(
+            name="",
+            entry=index,
+            kind=entry.kind,
+            parameters=formula.parameters or tuple(self.job.parameters) or ("x",),
+            abilities=frozenset({"expand"}),
+            formula=formula.raised(entry.power),
+            power=entry.power,
+        )
+        names = _names(entry, f"density {index + 1}")
+        return [partial(ClosedForm, replace(description, name=name)) for name in names]
+
+
+@dataclass
+class Tabulated(SubPosterior):
+    """A distribution with no closed form here, which SciPy evaluates."""
+
+    description: Description
+    distribution: Distribution
+
+    def log_density(self, points: Matrix) -> Vector:
+        return self.description.power * self.distribution.log_density(points)
+
+    def sample(self, count: int, generator: np.random.Generator) -> Matrix:
+        return self.distribution.sample(count, generator)
+
+
+class DistributionLoader(Loader[DistributionEntry]):
+    """Owners hold only their name and entry number until the parameters' names are known."""
+
+    def survey(self, index: int, entry: DistributionEntry) -> list[Build]:
+        names = _names(entry, f"{entry.family} {index + 1}")
+        return [partial(tuple, (name, index)) for name in names]
+
+    def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
+        others = [owner for owner in range(self.crew.size) if owner not in entries]
+        groups = [
+            self.job.parameters,
+            *self.crew.ask(others, attrgetter("description.parameters")),
+            *map(_stated_parameters, entries.values()),
+        ]
+        if prior := self.job.prior:
+            groups.append(parse_expression(prior.log_density, "prior.log_density", groups[0])[1])
+        known = tuple(dict.fromkeys(name for group in groups for name in group))
+        declared = tuple(self.job.parameters)
+        self.crew.run([Task(_build, (at, x, declared, known), at) for at, x in entries.items()])
+
+
+def _names(entry: FormulaEntry, default: str) -> list[str]:
+    name = entry.name or default
+    return [name] if entry.copies == 1 else [f"{name} #{n + 1}" for n in range(entry.copies)]
+
+
+def _stated_parameters(entry: DistributionEntry) -> list[str]:
+    return entry.parameters or ([entry.parameter] if entry.parameter else [])
+
+
+def _build(
+    crew: Crew,
+    owner: int,
+    entry: DistributionEntry,
+    declared: tuple[str, ...],
+    known: tuple[str, ...],
+) -> None:
+    name, index = crew.held[owner]
+    field = f"sub_posteriors[{index}]"
+    before = crew.held.get(owner - 1)
+    if isinstance(before, ClosedForm | Tabulated) and before.description.entry == index:
+        crew.held[owner] = replace(before, description=replace(before.description, name=name))
+        return
+    distribution = distribution_of(entry.family, entry.args, field)
+    parameters = _parameters(entry, len(distribution.support), declared, known, field)
+    description = Description(
+        name=name,
+        entry=index,
+        kind=entry.kind,
+        parameters=parameters,
+        bounds=dict(zip(parameters, distribution.support, strict=True)),
+        power=entry.power,
+    )
+    if formula := distribution.formula(parameters):
+        closed = replace(
+            description, abilities=frozenset({"expand"}), formula=formula.raised(entry.power)
+        )
+        crew.held[owner] = ClosedForm(closed)
+    elif entry.power == 1:
+        sampled = replace(description, abilities=frozenset({"sample"}))
+        crew.held[owner] = Tabulated(sampled, distribution)
+    else:
+        crew.held[owner] = Tabulated(description, distribution)
+
+
+def _parameters(
+    entry: DistributionEntry, d: int, declared: tuple[str, ...], known: tuple[str, ...], field: str
+) -> tuple[str, ...]:
+    key = "parameter" if d == 1 and not entry.parameters else "parameters"
+    if entry.parameter and entry.parameters:
+        raise InvalidInput("give `parameter` or `parameters`, not both", field)
+    if stated := _stated_parameters(entry):
+        if len(set(stated)) != d or len(stated) != d:
+            raise InvalidInput(f"give {d} distinct name(s), one a dimension", f"{field}.{key}")
+        return tuple(stated)
+    if not known:
+        return ("x",) if d == 1 else tuple(f"x{j + 1}" for j in range(d))
+    if len(known) == d and (d == 1 or known == declared):
+        return known
+    raise InvalidInput(
+        f"the job has the parameters {', '.join(known)}; say which this distribution is about",
+        f"{field}.{key}",
+    )
