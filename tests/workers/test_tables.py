@@ -157,6 +157,21 @@ def test_parquet_and_frames_of_every_sort(tmp_path):
         read_table(np.zeros((3, 2)), "data")
 
 
+@pytest.mark.parametrize(
+    ("limit", "suffix", "save"),
+    [
+        ("source.MAX_FILE_BYTES", "csv.gz", pd.DataFrame.to_csv),
+        ("workbook.MAX_SHEET_CELLS", "xlsx", pd.DataFrame.to_excel),
+        ("columnar.MAX_FILE_BYTES", "parquet", pd.DataFrame.to_parquet),
+    ],
+)
+def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, limit, suffix, save):
+    save(pd.DataFrame(VALUES), tmp_path / f"t.{suffix}")
+    monkeypatch.setattr(f"mcfusion_workers.tables.{limit}", 10)
+    with pytest.raises(InvalidInput, match="which is the limit"):
+        read_table(tmp_path / f"t.{suffix}", "data")
+
+
 def test_a_typed_table_is_believed():
     frame = pd.DataFrame({"region": ["NA", None], "dose": pd.Categorical([1, 2])})
     read = read_table(frame, "data")

@@ -71,12 +71,12 @@ class Agreement:
             missing.update(census.missing)
         dropped = sum(census.dropped for census in self.censuses.values())
         where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.most_common(12))
-        for entry in {model.entry for model in self.models.values()}:
-            own = [self.censuses[o] for o, model in self.models.items() if model.entry == entry]
-            if not any(census.kept for census in own):
+        useful = {self.models[o].entry for o, census in self.censuses.items() if census.kept}
+        for owner, census in self.censuses.items():
+            if (entry := self.models[owner].entry) not in useful:
                 cause = f"every row has a missing value ({where})" if where else "it has no rows"
                 raise InvalidInput(
-                    f"{shown(own[0].table)} is of no use: {cause}; fill it in or leave it out",
+                    f"{shown(census.table)} is of no use: {cause}; fill it in or leave it out",
                     f"sub_posteriors[{entry}].data",
                 )
         if dropped:

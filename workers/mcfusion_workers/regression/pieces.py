@@ -33,6 +33,10 @@ class Piece:
     split: tuple[str, str | None] | None = None
     """A column, and the label that these rows have in it."""
 
+    @property
+    def is_whole(self) -> bool:
+        return self.split is None and self.share == (0, 1)
+
 
 def divide(
     source: Source, name: str, model: Model, shards: int | None, split_by: str | None

@@ -74,8 +74,8 @@ def _frame(crew: Crew, shard: Shard) -> pd.DataFrame:
 
     with _READING:
         if shard.frame is None:
-            shards = [held for held in list(crew.held.values()) if isinstance(held, Shard)]
-            alike = [other for other in shards if reads(other) == reads(shard)]
+            near = [shard] if shard.piece.is_whole else list(crew.held.values())
+            alike = [o for o in near if isinstance(o, Shard) and reads(o) == reads(shard)]
             frames, notes = read_pieces([other.piece for other in alike], shard.model)
             for other, frame in zip(alike, frames, strict=True):
                 other.frame, other.notes = frame, notes

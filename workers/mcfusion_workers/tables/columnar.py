@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from mcfusion_core.arrays import Indices
+from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_workers.tables.cells import tidy
 from mcfusion_workers.tables.table import Table
 
@@ -30,6 +31,11 @@ class Parquet(Table):
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], Indices | range]:
         names = [self.stored_names[position] for position in positions]
+        if 8 * len(names) * self.metadata.num_rows > MAX_FILE_BYTES:
+            raise self.source.fault(
+                f"its columns would take more than {MAX_FILE_BYTES // 2**30} GiB, which is the "
+                "limit; split it into several files"
+            )
         with pyarrow.parquet.ParquetFile(self.source.data, metadata=self.metadata) as file:
             if groups is None:
                 table = file.read(names, use_threads=False)

@@ -13,6 +13,7 @@ import openpyxl
 import pyarrow as pa
 
 from mcfusion_core.arrays import Indices
+from mcfusion_core.limits import MAX_SHEET_CELLS
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.tables import layout
 from mcfusion_workers.tables.cells import evident_marks, tidy
@@ -30,7 +31,7 @@ class Workbook(Table):
             self.source.check_unpacked(sum(part.file_size for part in parts))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = self._choose(book.worksheets, expected)
-            values = list(_values(sheet))
+            values = list(self._values(sheet))
         top = layout.find_header([self._text(row) for row in values[:SAMPLE_ROWS]], expected)
         if top is None:
             raise self.source.fault("has no header; add a first row that names the columns")
@@ -53,7 +54,7 @@ class Workbook(Table):
             raise self.source.fault(f"there is no sheet {quoted(wanted)}; {cure}")
         found = {}
         for sheet in sheets:
-            rows = [self._text(row) for row in islice(_values(sheet), SAMPLE_ROWS)]
+            rows = [self._text(row) for row in islice(self._values(sheet), SAMPLE_ROWS)]
             if sheet.sheet_state == "visible" and any(map(filled, rows)):
                 found[sheet] = max(layout.matches(row, expected) for row in rows)
         if not found:
@@ -98,7 +99,14 @@ class Workbook(Table):
             pa.string(),
         )
 
-
-def _values(sheet: Any) -> Iterator[Sequence[Any]]:
-    sheet.reset_dimensions()  # Some writers record the wrong size, which would cut rows off.
-    yield from sheet.iter_rows(values_only=True)
+    def _values(self, sheet: Any) -> Iterator[Sequence[Any]]:
+        sheet.reset_dimensions()  # Some writers record the wrong size, which would cut rows off.
+        cells = 0
+        for row in sheet.iter_rows(values_only=True):
+            cells += len(row) + 1
+            if cells > MAX_SHEET_CELLS:
+                raise self.source.fault(
+                    f"spans more than {MAX_SHEET_CELLS:,} cells, which is the limit for a sheet; "
+                    "save it as CSV or Parquet"
+                )
+            yield row
