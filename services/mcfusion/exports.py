@@ -104,7 +104,10 @@ def _csv(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     yield header.getvalue().removesuffix("\r\n").encode() + b"\n"
     for block in _blocks(chunks, _BLOCK_VALUES):
         # The JSON encoder writes the shortest digits that read back exactly, and does it fast.
-        yield to_json(block.tolist())[2:-2].replace(b"],[", b"\n") + b"\n"
+        text = np.frombuffer(bytearray(to_json(block.ravel().tolist())[1:-1] + b","), np.uint8)
+        commas, width = np.flatnonzero(text == ord(",")), block.shape[1]
+        text[commas[width - 1 :: width]] = ord("\n")
+        yield text.tobytes()
 
 
 def _json(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:

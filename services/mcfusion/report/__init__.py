@@ -27,6 +27,7 @@ METHOD_NAMES = {
     "ou-approx": "Ornstein–Uhlenbeck Fusion without its Q test",
     "consensus": "consensus Monte Carlo",
 }
+_INCOMPLETE = "Incomplete: "
 
 
 def render(result: Result) -> str:
@@ -54,7 +55,13 @@ def render_brief(result: Result) -> str:
 
 
 def _render(template: str, result: Result, **values: object) -> str:
-    return _environment().get_template(template).render(summary=result.document, **values)
+    summary, warnings, incomplete = result.document, list(result.warnings), None
+    if not summary.complete:
+        incomplete = f"the job was stopped after {counted(summary.draws, 'draw')}."
+        if warnings and warnings[-1].startswith(_INCOMPLETE):
+            incomplete = warnings.pop().removeprefix(_INCOMPLETE)
+    page = _environment().get_template(template)
+    return page.render(values, summary=summary, warnings=warnings, incomplete=incomplete)
 
 
 def _style() -> Markup:

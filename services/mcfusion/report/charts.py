@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion.report.densities import FEWEST_DRAWS, bulk, thinned
+from mcfusion.report.densities import FEWEST_DRAWS, bulk, interpolated, thinned
 from mcfusion.report.numbers import Axis, precision
 from mcfusion_core.arrays import Matrix
 from mcfusion_core.result import Summary
@@ -61,8 +61,7 @@ def study_forest(summary: Summary) -> Forest | None:
     rows = []
     for study in studies:
         known = study.marginals["mu"].quantiles if "mu" in study.marginals else []
-        levels = (np.arange(len(known)) + 0.5) / max(len(known), 1)
-        quantiles = np.interp(INTERVAL, levels, known).tolist() if known else []
+        quantiles = interpolated(known, INTERVAL) if known else []
         rows.append(Interval(study.name, quantiles, unit, fused=False))
     if summary.draws > 1:
         rows.append(_interval(summary, "mu")._replace(name="Fused", fused=True))

@@ -86,12 +86,22 @@ def from_quantiles(quantiles: Matrix) -> list[Curve]:
     scores, where it is constant for a normal, so smoothing takes out noise and little else.
     """
     count = quantiles.shape[1]
-    scores = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
+    scores = _normal_scores(count)
     middles = (scores[1:] + scores[:-1]) / 2
     weights = np.exp(-0.5 * (np.subtract.outer(middles, middles) / 0.15) ** 2)
     gaps = np.diff(scores) * (np.diff(quantiles) @ weights) / (np.diff(scores) @ weights)
     heights = np.divide(1 / count, gaps, out=np.zeros_like(gaps), where=gaps > 0)
     return list(map(Curve, (quantiles[:, 1:] + quantiles[:, :-1]) / 2, heights))
+
+
+def interpolated(quantiles: Sequence[float], probabilities: Sequence[float]) -> list[float]:
+    """Other quantiles from those at (i + ½) / n. It is exact for a normal."""
+    scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
+    return list(np.interp(scores, _normal_scores(len(quantiles)), quantiles))
+
+
+def _normal_scores(count: int) -> Vector:
+    return np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
 
 
 def drawn(summary: Summary) -> list[int]:

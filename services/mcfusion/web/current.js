@@ -59,7 +59,6 @@ function showState(state, result) {
   showFacts(result ? resultFacts(result) : progressFacts(state));
   const cautions = result ? [...result.warnings] : [];
   if (!isFinished(state) && state.progress?.detail) cautions.push(state.progress.detail);
-  if (result && !result.complete) cautions.unshift("Incomplete: these are the draws made so far.");
   showNotices(state.error ? [state.error] : [], cautions);
   if (result) byId("parameters").replaceChildren(...Object.entries(result.parameters).map(row));
 }
