@@ -53,7 +53,7 @@ class Node(Rejection):
     def round_size(self) -> int:
         """Proposals formed at once: few enough to stay in cache, and to bound memory."""
         values = len(self.proposal.frame.origin) * len(self.branches)
-        return max(64, min(2**16, 2**20 // values))
+        return max(64, min(2**18, 2**20 // values))
 
     @cached_property
     def log_constant(self) -> float:

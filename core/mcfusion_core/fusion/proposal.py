@@ -85,8 +85,11 @@ class Proposal:
         self, draws: Sequence[Matrix], generator: np.random.Generator
     ) -> tuple[Indices, Matrix]:
         """The proposals that pass the ρ test, and their y."""
-        passed, y = _pass_rho(*self.weigh(draws), generator)
-        return passed, self.frame.to_z(y)
+        log_rho, mean = self.weigh(draws)
+        log_rho += generator.standard_exponential(len(log_rho))
+        passed = np.flatnonzero(log_rho > 0)
+        noise = generator.standard_normal((len(passed), len(mean)))
+        return passed, self.frame.to_z(mean.take(passed, axis=1).T + noise)
 
 
 @kernel
@@ -129,18 +132,3 @@ def _to_log_rho(energy: Vector, mean: Matrix) -> None:
         for i in range(len(energy)):
             energy[i] -= row[i] * row[i]
     energy *= -0.5
-
-
-@kernel
-def _pass_rho(
-    log_rho: Vector, mean: Matrix, generator: np.random.Generator
-) -> tuple[Indices, Matrix]:
-    passed, count = np.empty(len(log_rho) + 1, np.int64), 0
-    for i in range(len(log_rho)):
-        passed[count] = i
-        count += generator.standard_exponential() > -log_rho[i]
-    y = np.empty((count, len(mean)))
-    for j in range(len(mean)):
-        for i in range(count):
-            y[i, j] = mean[j, passed[i]] + generator.standard_normal()
-    return passed[:count], y

@@ -16,7 +16,7 @@ from mcfusion_core.formulas.intervals import Interval
 from mcfusion_core.paths.layers import draw_layers, draw_points
 from mcfusion_core.streams import Stream
 
-_BOXES_AT_ONCE = 2**15
+_BOXES_AT_ONCE = 2**16
 _POINTS_AT_ONCE = 2**18
 _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
@@ -34,7 +34,7 @@ class Potential(ABC):
     box_nanoseconds: float
     point_nanoseconds: float
     costly = False
-    """`value` is a pass over data, so `bounds` should settle what points it can."""
+    """`value` is much dearer than `bounds`, which should then settle what points it can."""
 
     @abstractmethod
     def bounds(self, crew: Crew, box: Interval) -> Interval:
@@ -68,10 +68,10 @@ class Coin:
 
     def _flip(self, crew: Crew, start: Matrix, end: Matrix, generator: np.random.Generator) -> Mask:
         potential, length = self.potential, self.duration / self.segments
-        knots, layers, lower, upper = draw_layers(
+        knots, layers, box = draw_layers(
             start, end, potential.rates, self.duration, self.segments, generator
         )
-        phi = potential.bounds(crew, Interval(lower, upper))
+        phi = potential.bounds(crew, box)
         heads, rows, counts, worst = _thin(
             phi.lower, phi.upper, potential.floor, length, len(start), generator
         )
@@ -79,25 +79,23 @@ class Coin:
             raise BoundViolated("φ fell below its certified bound Φ on a bridge; use method smc")
         if worst > _MAX_POINTS:
             raise FusionError("φ is too steep along a bridge; use a smaller T, or method auto")
-        pieces = np.flatnonzero(np.diff(counts.cumsum() // _POINTS_AT_ONCE)) + 1
-        for some, each in zip(np.split(rows, pieces), np.split(counts, pieces), strict=True):
-            if len(some):
-                u = draw_points(knots, layers, some, each, potential.rates, length, generator)
-                row = some.repeat(each)
-                band = Interval(np.maximum(phi.lower[row], potential.floor), phi.upper[row])
-                heights = band.lower + (band.upper - band.lower) * generator.random(len(u))
-                heads[row[self._under(crew, u, heights, band)] % len(start)] = False
+        done, totals = 0, counts.cumsum()
+        while done < len(rows):
+            some = slice(done, int(totals.searchsorted(totals[done] + _POINTS_AT_ONCE)))
+            u = draw_points(
+                knots, layers, rows[some], counts[some], potential.rates, length, generator
+            )
+            heights, row = generator.random(len(u)), rows[some].repeat(counts[some])
+            near = potential.bounds(crew, Interval(u, u)) if potential.costly else None
+            ends = (near.lower, near.upper) if near else np.empty((2, 0))
+            open_, low, high = _settle(
+                heights, row, phi.lower, phi.upper, potential.floor, *ends, heads
+            )
+            if len(open_):
+                under = heights[open_] < self._checked(crew, u[open_], Interval(low, high))
+                heads[row[open_[under]] % len(heads)] = False
+            done = some.stop
         return heads
-
-    def _under(self, crew: Crew, u: Matrix, heights: Vector, band: Interval) -> Mask:
-        """Which heights fall under φ."""
-        if not self.potential.costly:
-            return heights < self._checked(crew, u, band)
-        band &= self.potential.bounds(crew, Interval(u, u))
-        under = heights < band.lower
-        if (open_ := ~under & (heights < band.upper)).any():
-            under[open_] = heights[open_] < self._checked(crew, u[open_], band[open_])
-        return under
 
     def _checked(self, crew: Crew, u: Matrix, band: Interval) -> Vector:
         values, slack = self.potential.value(crew, u), 1e-9 * (1 + np.abs(band.upper))
@@ -122,8 +120,8 @@ def tuned_coin(crew: Crew, potential: Potential, duration: float, widths: Vector
     fewest = duration * max(0.5 / widths.min() ** 2, 2 * potential.rates.max())
     segments, best = min(math.ceil(fewest), _MAX_SEGMENTS), None
     while segments <= _MAX_SEGMENTS:
-        *_, lower, upper = draw_layers(start, end, potential.rates, duration, segments, generator)
-        phi = potential.bounds(crew, Interval(lower, upper))
+        *_, box = draw_layers(start, end, potential.rates, duration, segments, generator)
+        phi = potential.bounds(crew, box)
         low = np.maximum(phi.lower, potential.floor).reshape(segments, -1)
         survival = np.exp(-(low - potential.floor).mean(0) * duration)
         with np.errstate(all="ignore"):
@@ -153,27 +151,60 @@ def _thin(
     Returns the survivors, the rows that have points, their counts, and the largest mean count,
     which is NaN if some U is below Φ.
     """
-    heads, survivors, alive = np.empty(n, np.bool_), np.empty(n + 1, np.int64), 0
+    hazard = np.zeros(n)
+    for segment in lower.reshape(-1, n):
+        for i in range(n):
+            hazard[i] += max(segment[i] - floor, 0.0)
+    heads, survivors, alive = np.empty(n, np.bool_), np.empty(n + 1, np.uint32), 0
     for i in range(n):
-        hazard = 0.0
-        for row in range(i, len(lower), n):
-            hazard += max(lower[row] - floor, 0.0)
-        heads[i] = generator.standard_exponential() >= hazard * length
+        heads[i] = generator.standard_exponential() >= hazard[i] * length
         survivors[alive] = i
         alive += heads[i]
     rows, counts = np.empty(len(lower), np.int64), np.empty(len(lower), np.int64)
     # One Poisson process runs through all the segments, so most of them need no random number.
     used, worst, wait = 0, 0.0, generator.standard_exponential()
     for first in range(0, len(lower), n):
-        for i in survivors[:alive]:
-            mean = (upper[first + i] - max(lower[first + i], floor)) * length
+        for position in range(alive):
+            row = np.uint64(first + survivors[position])
+            mean = (upper[row] - max(lower[row], floor)) * length
             if not 0 <= mean <= _MAX_POINTS:
                 return heads, rows, counts, mean if mean > 0 else math.nan
             wait -= mean
             if wait < 0:
-                rows[used], counts[used], worst = first + i, 0, max(worst, mean)
+                rows[used], counts[used], worst = row, 0, max(worst, mean)
                 while wait < 0:
                     wait += generator.standard_exponential()
                     counts[used] += 1
                 used += 1
     return heads, rows[:used], counts[:used], worst
+
+
+@kernel
+def _settle(
+    heights: Vector,
+    rows: Indices,
+    lower: Vector,
+    upper: Vector,
+    floor: float,
+    near_lower: Vector,
+    near_upper: Vector,
+    heads: Mask,
+) -> tuple[Indices, Vector, Vector]:
+    """Turn uniforms into heights in [L, U], and reject those under a point's own bounds, if given.
+
+    Returns the points where φ must be evaluated, and its bounds at them.
+    """
+    open_, count, first = np.empty(len(rows) + 1, np.int64), 0, 0
+    lows, highs = np.empty(len(rows) + 1), np.empty(len(rows) + 1)
+    for k, row in enumerate(rows):
+        low, high = max(lower[row], floor), upper[row]
+        heights[k] = low + (high - low) * heights[k]
+        if len(near_lower):
+            low, high = max(low, near_lower[k]), min(high, near_upper[k])
+        while row >= first + len(heads):
+            first += len(heads)
+        heads[row - first] &= heights[k] >= low
+        open_[count], lows[count], highs[count] = k, low, high
+        # Bounds that contradict each other are left for the check to find.
+        count += (heads[row - first] & (heights[k] < high)) | (low > high)
+    return open_[:count], lows[:count], highs[:count]

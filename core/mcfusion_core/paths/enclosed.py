@@ -123,9 +123,11 @@ class EnclosedPotential(Potential):
 class TabulatedPotential(Potential):
     """In one dimension, bounds are worked out once on fine cells and then looked up."""
 
+    costly = True
+
     def __init__(self, crew: Crew, exact: Potential, width: float) -> None:
         self.exact, self.rates, self.floor = exact, exact.rates, exact.floor
-        self.box_nanoseconds, self.point_nanoseconds = 4.0, exact.point_nanoseconds
+        self.box_nanoseconds, self.point_nanoseconds = 3.0, 8.0
         self.cell = 2 * _TABLE_WIDTHS * width / _CELLS
         # Cells overlap a little, so that rounding cannot put a box in the wrong one.
         middles = (np.arange(_CELLS)[:, None] + 0.5 - _CELLS / 2) * self.cell

@@ -15,9 +15,10 @@ from scipy import special
 
 from mcfusion_core.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from mcfusion_core.compiled import helper, kernel
+from mcfusion_core.formulas.intervals import Interval
 
 # Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
-EDGES = np.concatenate([[0.0], 1.15 + 0.35 * np.arange(12)])
+EDGES = np.concatenate([[0.0], 1.1 + 0.25 * np.arange(15)])
 _BEYOND = special.kolmogorov(EDGES[1:])
 # Terms of the exit series below e to this power are under the rounding error of its sum.
 _NEGLIGIBLE = -38.0
@@ -39,7 +40,6 @@ def _bridge_step(rate: float, t: float, length: float) -> tuple[float, float, fl
     return start, end, math.sqrt(before * after / whole)
 
 
-@kernel
 def draw_layers(
     start: Matrix,
     end: Matrix,
@@ -47,39 +47,62 @@ def draw_layers(
     duration: float,
     segments: int,
     generator: np.random.Generator,
-) -> tuple[Cube, IndexMatrix, Matrix, Matrix]:
+) -> tuple[Cube, IndexMatrix, Interval]:
     """Cut n bridges into segments, and draw a box that holds each segment's whole path.
 
-    Returns the knots (segments + 1, n, d), then the layers and the boxes' two corners, each of
-    shape (segments · n, d), where row s · n + i is segment s of bridge i.
+    Returns the knots, of shape (segments + 1, n, d); then the layers and the boxes, of shape
+    (segments · n, d), where row s · n + i is segment s of bridge i.
     """
     n, d = start.shape
-    length = duration / segments
-    knots, layers = np.empty((segments + 1, n, d)), np.empty((segments * n, d), np.int64)
-    lower, upper = np.empty((segments * n, d)), np.empty((segments * n, d))
+    knots = np.empty((segments + 1, n, d))
+    knots[0], knots[-1] = start, end
+    generator.standard_normal(out=knots[1:-1])
+    uniforms = generator.random((segments * n, d))
+    layers, lower, upper = _fill_layers(knots, uniforms, rates, duration / segments)
+    return knots, layers, Interval(lower, upper)
+
+
+@kernel
+def _fill_layers(
+    knots: Cube, uniforms: Matrix, rates: Vector, length: float
+) -> tuple[IndexMatrix, Matrix, Matrix]:
+    """The inner knots come as standard normals, and are turned into the bridge in place."""
+    segments, n, d = len(knots) - 1, knots.shape[1], knots.shape[2]
+    layers = np.empty(uniforms.shape, np.int64)
+    lower, upper, ends = np.empty_like(uniforms), np.empty_like(uniforms), knots.reshape(-1, d)
     for j in range(d):
+        for s in range(segments - 1):
+            keep, pull, sd = _bridge_step(rates[j], length, (segments - s) * length)
+            for i in range(n):
+                mean = keep * knots[s, i, j] + pull * knots[segments, i, j]
+                knots[s + 1, i, j] = mean + sd * knots[s + 1, i, j]
         spread = math.exp(rates[j] * length) * math.sqrt(_decayed(rates[j], length))
         # The mean sags towards zero between the knots, by this factor at most.
         sag = 1 / math.cosh(rates[j] * length / 2)
-        for i in range(n):
-            knots[0, i, j], knots[segments, i, j] = start[i, j], end[i, j]
-        for s in range(segments):
-            if s + 1 < segments:
-                keep, pull, sd = _bridge_step(rates[j], length, (segments - s) * length)
-                for i in range(n):
-                    mean = keep * knots[s, i, j] + pull * end[i, j]
-                    knots[s + 1, i, j] = mean + sd * generator.standard_normal()
-            for i in range(n):
-                chance = 1.0 - generator.random()
-                layer = int(chance <= _BEYOND[0])
-                while chance <= _BEYOND[layer]:
-                    layer += 1
-                a, b = knots[s, i, j], knots[s + 1, i, j]
-                low, high, reach = min(a, b), max(a, b), spread * EDGES[layer + 1]
-                layers[s * n + i, j] = layer
-                lower[s * n + i, j] = min(low, sag * low) - reach
-                upper[s * n + i, j] = max(high, sag * high) + reach
-    return knots, layers, lower, upper
+        for row in range(len(uniforms)):
+            chance = 1.0 - uniforms[row, j]
+            layer = np.uint32(chance <= _BEYOND[0]) + np.uint32(chance <= _BEYOND[1])
+            while chance <= _BEYOND[layer]:
+                layer += np.uint32(1)
+            a, b = ends[row, j], ends[np.uint32(row + n), j]
+            low, high, reach = min(a, b), max(a, b), spread * EDGES[layer + np.uint32(1)]
+            layers[row, j] = layer
+            lower[row, j] = min(low, sag * low) - reach
+            upper[row, j] = max(high, sag * high) + reach
+    return layers, lower, upper
+
+
+@helper
+def _exit_bound(edge: float, times: Vector, path: Vector, count: int) -> float:
+    """At least `_exit_chance`, and with no exponential to work out."""
+    total = 0.0
+    for k in range(count + 1):
+        x, y, speed = path[k], path[k + 1], 0.5 / (times[k + 1] - times[k])
+        # e^(4a) ≥ (1 + a + a²/2)⁴
+        a, b = speed * (edge - x) * (edge - y), speed * (edge + x) * (edge + y)
+        up, down = (1 + a + a * a / 2) ** 4, (1 + b + b * b / 2) ** 4
+        total += (up + down) / (up * down)
+    return total
 
 
 @helper
@@ -166,7 +189,10 @@ def _bridge_in_layer(
         if layer:
             proposed = _hit_chance(inner, times, path, count)
             proposed += _hit_chance(-inner, times, path, count)
-        if generator.random() * proposed < left_inner - _exit_chance(outer, times, path, count):
+        room = left_inner - generator.random() * proposed
+        if _exit_bound(outer, times, path, count) < room:
+            return
+        if room > 0 and _exit_chance(outer, times, path, count) < room:
             return
 
 
@@ -190,7 +216,9 @@ def draw_points(
         for k in range(count):
             # The least of the uniform times that remain.
             left, chance = count - k, 1.0 - generator.random()
-            elapsed = 1 - (1 - elapsed) * (chance if left == 1 else chance ** (1 / left))
+            if left > 1:
+                chance = math.sqrt(chance) if left == 2 else chance ** (1 / left)
+            elapsed = 1 - (1 - elapsed) * chance
             clock[k] = elapsed
         for j in range(d):
             rate = rates[j]

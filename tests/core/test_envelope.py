@@ -1,0 +1,194 @@
+"""The regression envelope, and `bm` on regression shards."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from harness import SIGMAS, assert_follows, fuse
+from mcfusion_core.crew import LocalCrew
+from mcfusion_core.errors import BoundViolated, InvalidInput
+from mcfusion_core.formulas.formula import Gaussian
+from mcfusion_core.formulas.intervals import Interval
+from mcfusion_core.paths.taylor import LogisticPotential
+from mcfusion_core.problem import Product
+from mcfusion_core.regression.canonical import CanonicalLikelihood
+from mcfusion_core.regression.envelope import Envelope
+from mcfusion_core.space import WHOLE_LINE, Space
+from mcfusion_core.streams import Stream
+from mcfusion_core.subposterior import Description
+
+
+def random_model(seed, link):
+    """Heavy-tailed predictors in odd units, a rare column, rare events and three shards."""
+    rng = np.random.default_rng(seed)
+    n, d = int(10 ** rng.uniform(1.3, 3.3)), rng.integers(2, 7)
+    design = rng.standard_t(4, (n, d)) * 10 ** rng.uniform(-2, 2, d)
+    design[:, 0], design[:, -1] = 1, np.arange(n) < rng.integers(1, 4)
+    offset, weight = rng.normal(size=n) / 3, rng.integers(1, 4, n).astype(float)
+    scale = np.abs(design).max(0)
+    eta = design @ (rng.normal(size=d) / scale) + offset - rng.uniform(0, 4)
+    if link == "logistic":
+        events = rng.binomial(weight.astype(int), special.expit(eta)).astype(float)
+    else:
+        events = rng.poisson(weight * np.exp(eta)).astype(float)
+    names, crew = tuple(f"b{j}" for j in range(d)), LocalCrew()
+    about = Description("shard", 0, "regression", names, abilities=frozenset({link, "expand"}))
+    for c in range(3):
+        columns = (column[c::3].copy() for column in (design, offset, weight, events))
+        crew.held[c] = CanonicalLikelihood(about, *columns)
+    precision = np.diag(scale**2 / 25)
+    prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
+
+    def log_density(beta):
+        eta = beta @ design.T + offset
+        with np.errstate(over="ignore"):
+            cumulant = np.logaddexp(0, eta) if link == "logistic" else np.exp(eta)
+        return eta @ events - cumulant @ weight - (beta @ precision * beta).sum(1) / 2
+
+    return Product(prior, (0, 1, 2)), crew, n, log_density, rng
+
+
+@pytest.mark.parametrize("link", ["logistic", "poisson"])
+@pytest.mark.parametrize("seed", range(15))
+def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
+    product, crew, rows, log_density, rng = random_model(seed, link)
+    envelope = Envelope(product, crew, rows)
+    if seed % 2:
+        envelope.sharpen(crew, 10**12)
+    d, hat = product.space.dimension, envelope.hat
+    directions = np.concatenate(
+        [rng.normal(size=(600, d)), np.tile(envelope.frame.inverse.T, (60, 1))]
+    )
+    directions *= rng.choice([-1, 1], (len(directions), 1))
+    radii = 10 ** rng.uniform(-2, 4, len(directions))
+    u = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+    drop = log_density(envelope.frame.origin[None]) - log_density(envelope.frame.to_z(u))
+    slack = 1e-8 * (1 + np.minimum(abs(drop), 1e300))
+    depth = np.where(
+        radii <= hat.radius, (u @ hat.matrix * u).sum(1) - hat.slack, hat.decay * radii
+    )
+    lower, upper = envelope.bounds(u)
+    assert (depth <= drop + slack).all()
+    assert (lower <= drop + slack).all()
+    assert (drop <= upper + slack).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_bounds_hold_a_logistic_phi(seed):
+    product, crew, rows, _, rng = random_model(seed, "logistic")
+    frame, d = Envelope(product, crew, rows).frame, product.space.dimension
+    potential = LogisticPotential(crew, product, frame, rows)
+    u = rng.normal(size=(300, d)) * 10 ** rng.uniform(-2, 2.5, (300, 1))
+    below, above = 10 ** rng.uniform(-4, 0, (2, 300, d))
+    bounds = potential.bounds(crew, Interval(u - below, u + above))
+    jets = [product.expand(crew, z) for z in frame.to_z(u)]
+    speed = frame.basis @ frame.basis.T
+    phi = np.array([g @ speed @ g + (h * speed).sum() for _, g, h in jets]) / 2
+    assert potential.value(crew, u) == pytest.approx(phi, rel=1e-7, abs=1e-7)
+    assert ((bounds.lower <= phi) & (phi <= bounds.upper) & (potential.floor <= phi)).all()
+
+
+def test_a_violated_envelope_is_an_error():
+    product, crew, rows, _, _ = random_model(0, "logistic")
+    envelope = Envelope(product, crew, rows)
+    crew.held[0].weight *= 0.5
+    with pytest.raises(BoundViolated, match="certified range"):
+        envelope.attempt(crew, 1_000, Stream(1))
+
+
+def test_the_hat_draws_its_own_tail():
+    product, crew, rows, _, rng = random_model(1, "logistic")
+    hat = Envelope(product, crew, rows).hat
+    hat = type(hat).at(2.0, np.eye(2) * 0.3, 0.0)
+    radii = np.linalg.norm(hat.draw(40_000, rng)[0], axis=1)
+    grid = np.linspace(0, 60, 60_001)
+    mass = (grid * np.exp(-0.3 * grid * np.minimum(grid, 2))).cumsum()
+    assert_follows(radii, lambda r: np.interp(r, grid, mass / mass[-1]))
+
+
+def small_table():
+    """Few enough rows that the posterior is skewed, and sorted so that the shards disagree."""
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=90)
+    y = (rng.random(90) < special.expit(1.5 * x - 1)).astype(int)
+    return pd.DataFrame({"x": x, "y": y, "site": np.argsort(np.argsort(x + y)) // 23})
+
+
+def regression(table, family="bernoulli", **keys):
+    entry = {"kind": "regression", "family": family, "formula": "y ~ x", "data": table}
+    return entry | {"prior": {"sd": 2.5}} | keys
+
+
+@pytest.mark.parametrize(
+    ("method", "family", "split", "draws"),
+    [
+        ("envelope", "bernoulli", {"shards": 30}, 40_000),
+        ("envelope", "poisson", {"split_by": "site"}, 40_000),
+        ("bm", "bernoulli", {"shards": 2}, 5_000),
+        ("bm", "bernoulli", {"shards": 4}, 1_000),
+    ],
+)
+def test_draws_follow_the_pooled_posterior_by_quadrature(method, family, split, draws):
+    table = small_table()
+    summary, found = fuse(regression(table, family, **split), method=method, draws=draws)
+    assert summary.guarantee == "exact"
+    grid = np.linspace(-3.5, 4.5, 321)
+    a, b = (axis[..., None] for axis in np.meshgrid(grid, grid, indexing="ij"))
+    eta = a + b * table.x.to_numpy()
+    cumulant = np.logaddexp(0, eta) if family == "bernoulli" else np.exp(eta)
+    mass = special.softmax(
+        (eta * table.y.to_numpy() - cumulant).sum(-1) - (a**2 + b**2)[..., 0] / 12.5
+    )
+    for name, axis in (("Intercept", 1), ("x", 0)):
+        cdf = mass.sum(axis).cumsum() - mass.sum(axis) / 2
+        assert_follows(found[name], lambda at, cdf=cdf: np.interp(at, grid, cdf))
+
+
+def test_log_z_of_regression_shards_by_quadrature():
+    table = small_table().assign(site=np.arange(90) % 2)
+    agreement = fuse(regression(table, split_by="site"), method="bm", draws=3_000).summary.agreement
+    grid = np.linspace(-8, 9, 341)
+    a, b = (axis[..., None] for axis in np.meshgrid(grid, grid))
+    eta = a + b * table.x.to_numpy()
+    rows = eta * table.y.to_numpy() - np.logaddexp(0, eta)
+    first, second = (
+        special.softmax(rows[..., c::2].sum(-1) - (a**2 + b**2)[..., 0] / 25) for c in (0, 1)
+    )
+    assert (
+        abs(agreement.log_z - np.log((first * second).sum() / 0.05**2))
+        < SIGMAS * agreement.log_z_se
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "bm", "smc"])
+@pytest.mark.parametrize("quasi", [False, True])
+def test_separation_under_a_flat_prior_names_the_column(method, quasi):
+    table = small_table()
+    table["cut"] = (table.y * (table.x > 0.5)) if quasi else table.y * 2 - 1 + table.x / 10
+    entry = regression(table, shards=3, prior="flat", formula="y ~ x + cut")
+    with pytest.raises(InvalidInput, match=r"cannot be normalised.*cut"):
+        fuse(entry, method=method)
+
+
+@pytest.mark.parametrize(
+    ("method", "family", "message"),
+    [
+        ("ou", "bernoulli", "exponential tails"),
+        ("bm", "poisson", "no certified bounds"),
+        ("envelope", "gaussian", "no certified envelope"),
+    ],
+)
+def test_a_named_method_is_refused_and_never_swapped(method, family, message):
+    with pytest.raises(InvalidInput, match=f"{method} cannot do this job.*{message}.*auto"):
+        fuse(regression(small_table(), family, shards=2), method=method)
+
+
+def test_auto_gives_up_exactness_only_for_the_budget_and_says_so():
+    entry = regression(
+        small_table().head(12), shards=2, formula="y ~ bs(x, df=9)", prior={"sd": 30}
+    )
+    assert fuse(entry, draws=10).summary.guarantee == "exact"
+    summary = fuse(entry, max_seconds=2).summary
+    assert (summary.method, summary.guarantee) == ("smc", "consistent")
+    assert "envelope would take about" in summary.reason
