@@ -21,8 +21,11 @@ RUN ln -s /opt/mcfusion/bin/ray /opt/mcfusion/bin/mcfusion /usr/local/bin/ \
     && install -d -o mcfusion -g mcfusion /data /state \
     && echo '{}' > /home/mcfusion/ray_bootstrap_config.yaml
 
-# `ray start` reports that usage reports are off, unless it has no address to report to.
+# `ray start` reports that usage reports are off, unless it has no address to report to. The
+# MALLOC settings let one batch reuse the memory of the last.
 ENV HOME=/home/mcfusion \
+    MALLOC_MMAP_THRESHOLD_=33554432 \
+    MALLOC_TRIM_THRESHOLD_=67108864 \
     NUMBA_CACHE_DIR=/home/mcfusion/.cache/numba \
     RAY_AUTH_MODE=token \
     RAY_USAGE_STATS_ENABLED=0 \

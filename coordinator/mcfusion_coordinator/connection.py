@@ -9,7 +9,6 @@ import logging
 import os
 import secrets
 import shutil
-import signal
 import site
 import socket
 import sys
@@ -35,6 +34,14 @@ _ALWAYS = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     # Ray's handler would answer SIGTERM with a stack dump.
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+}
+# By default glibc hands large arrays back to the kernel, and every batch pays to fault them in.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+# Ray's constants, each with the variable that it comes from and its default.
+_READ_AT_IMPORT = {
+    "ENABLE_RAY_CLUSTER": ("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", sys.platform == "linux"),
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": ("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True),
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": ("RAY_DISABLE_FAILURE_SIGNAL_HANDLER", False),
 }
 
 
@@ -102,7 +109,7 @@ def _join(address: str, cleanup: ExitStack) -> Connection:
         # Ray itself would go on trying for minutes.
         if not is_listening(address):
             raise FusionError(f"no Ray head answers at {shown(address)}; start it or correct this")
-    with _environment(_ALWAYS):
+    with _settings(_ALWAYS):
         try:
             return Connection(_initialise(cleanup, address=address))
         except Exception as error:
@@ -133,7 +140,9 @@ def _embed(cleanup: ExitStack) -> Connection:
     # NumPy's thread pools are the caller's business, so they are sized before the limits are set.
     import numpy  # noqa: F401
 
-    with _environment(_ALWAYS | ONE_THREAD | settings), _settings_reread(cleanup):
+    with _settings(_ALWAYS | ONE_THREAD | _KEEP_FREED_MEMORY | settings):
+        _forget_token()
+        cleanup.callback(_forget_token)
         try:
             identity = _initialise(
                 cleanup,
@@ -148,24 +157,6 @@ def _embed(cleanup: ExitStack) -> Connection:
                 f"cannot start Ray ({shown(error, 200)}); run the job in-process instead"
             ) from error
     return Connection(identity, True, own_home)
-
-
-@contextmanager
-def _settings_reread(cleanup: ExitStack) -> Iterator[None]:
-    """Override what Ray has remembered, if the caller imported or used it before us."""
-    from ray import _raylet
-    from ray._private import ray_constants
-
-    tokens = _raylet.AuthenticationTokenLoader.instance()  # type: ignore[attr-defined]
-    tokens.reset_cache()
-    cleanup.callback(lambda: current_identity() or tokens.reset_cache())
-    names = "ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
-    before = {name: getattr(ray_constants, name) for name in names}
-    vars(ray_constants).update(dict.fromkeys(names, False))
-    try:
-        yield
-    finally:
-        vars(ray_constants).update(before)
 
 
 def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
@@ -194,7 +185,6 @@ def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
             ray.shutdown()
         closed.set()
 
-    handler = signal.getsignal(signal.SIGTERM)
     threading.Thread(target=keep, name="ray-keeper", daemon=True).start()
     cleanup.callback(close)
     try:
@@ -204,8 +194,6 @@ def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
         while not started.done():
             with suppress(KeyboardInterrupt):
                 wait([started])
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)
     assert identity is not None
     return identity
 
@@ -223,11 +211,19 @@ def _end_processes(folder: str) -> None:
     psutil.wait_procs(ours, timeout=1)
 
 
+def _forget_token() -> None:
+    """Ray remembers the first token that it reads, and an embedded cluster has its own."""
+    if current_identity() is None:
+        sys.modules["ray._raylet"].AuthenticationTokenLoader.instance().reset_cache()
+
+
 @contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in settings}
-    os.environ.update(settings)
+def _settings(variables: Mapping[str, str]) -> Iterator[None]:
+    """These environment variables for a while, whether or not Ray was imported before."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
     try:
+        _reread_settings()
         yield
     finally:
         for name, value in before.items():
@@ -235,3 +231,11 @@ def _environment(settings: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+        _reread_settings()
+
+
+def _reread_settings() -> None:
+    from ray._private import ray_constants
+
+    for constant, (variable, default) in _READ_AT_IMPORT.items():
+        setattr(ray_constants, constant, ray_constants.env_bool(variable, default))
