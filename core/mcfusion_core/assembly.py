@@ -128,6 +128,6 @@ def _copies_to_add(prior: Prior, descriptions: Sequence[Description]) -> tuple[F
         )
     held = sum((Fraction(repr(one.power)) for one in descriptions), Fraction(0))
     return 1 - held, (
-        f"The sub-posteriors hold {float(held):g} copies of the prior between them, so "
-        f"{float(held - 1):g} were divided out and it counts once."
+        f"The prior counts once: of the {float(held):g} copies that the sub-posteriors hold "
+        "between them, all but one were divided out."
     )

@@ -79,7 +79,7 @@ class Crew(ABC):
             pool.shutdown(cancel_futures=True)
 
     def pipeline(self, batch: Callable[..., R], plan: Any, first: int, lanes: bool) -> Iterator[R]:
-        """`batch(crew, plan, number)` in order: led from here, or each led by a worker, its lane."""
+        """`batch(crew, plan, number)` in order. In lanes, each batch is led by a worker."""
         plan = self.share(plan)
         if lanes:
             return self.in_order(lambda number: self.run([Task(batch, (plan, number))])[0], first)

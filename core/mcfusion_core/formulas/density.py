@@ -155,7 +155,9 @@ class Density:
         uppers = _unpack([getattr(output, "upper", output) for output in outputs], shape)
         value, gradient, hessian = map(Interval, lowers, uppers)
         # Terms that blow up may cancel in the Hessian, and hide a kink or a jump.
-        hessian = hessian.unknown_where(np.isinf(gradient.magnitude).any(1)[:, None, None])
+        hessian = hessian.unknown_where(
+            np.isinf(gradient.magnitude[..., None]).any(1, keepdims=True)
+        )
         if self.quadratic is None:
             return Jet(value, gradient, hessian)
         own_value, own_gradient = self.quadratic.over(box)

@@ -1,4 +1,4 @@
-"""Interval arithmetic on arrays, rounded outwards. Where nothing is known, the ends are infinite."""
+"""Interval arithmetic on arrays, rounded outwards. What is unknown has infinite ends."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Text to a SymPy expression. The text comes from strangers, so it is walked and never evaluated."""
+"""Text to a SymPy expression. It comes from strangers, so it is walked and never evaluated."""
 
 from __future__ import annotations
 

@@ -58,7 +58,8 @@ def partition(density: Density) -> Partition:
         outcome = _refine(density, frame, radius)
         if isinstance(outcome, Partition):
             return outcome
-    raise outcome
+        failure = outcome
+    raise failure
 
 
 @np.errstate(all="ignore")

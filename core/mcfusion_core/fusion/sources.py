@@ -47,7 +47,8 @@ class Rejection(Source):
     def attempt(self, crew: Crew, proposals: int, stream: Stream, first: int = 0) -> Batch: ...
 
     def draw(self, crew: Crew, count: int, stream: Stream, first: int = 0) -> Batch:
-        pieces, missing, counts = [], count, Counter[str]()
+        pieces: list[Matrix] = []
+        missing, counts = count, Counter[str]()
         while missing > 0:
             # The prediction gives way to this call's own counts as they grow.
             rate = (counts["accepted"] + 30) / (counts["proposals"] + 30 / self.rate)

@@ -125,7 +125,7 @@ class Tuner:
         options = []
         for duration in durations.tolist():
             proposal = Proposal(
-                *zip(*((g.frame, g.rates) for g in geometries), strict=True), duration
+                [g.frame for g in geometries], [g.rates for g in geometries], duration
             )
             log_rate = log_rho = logsumexp(proposal.weigh(pilot)[0]) - math.log(_PILOT)
             if log_z is not None:

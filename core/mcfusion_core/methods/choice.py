@@ -58,7 +58,7 @@ def duration(seconds: float) -> str:
 
 def _named(problem: Problem, method: str) -> Choice:
     try:
-        return Choice(method, METHODS[method](problem), f"The job asks for {method}.")
+        return Choice(method, METHODS[method](problem), "The job asks for it by name.")
     except Unsuitable as refusal:
         if method == "smc":
             raise
@@ -91,8 +91,8 @@ def _automatic(problem: Problem) -> Choice:
         faster = (
             f", and is faster than {(set(fitting) - {method}).pop()}" if len(fitting) > 1 else ""
         )
-        return Choice(method, fitting[method], f"{method} is exact and fits the budget{faster}.")
-    reason = f"smc is used because no exact method fits: {obstacles[0]}."
+        return Choice(method, fitting[method], f"It is exact and fits the budget{faster}.")
+    reason = f"No exact method fits: {obstacles[0]}."
     return Choice("smc", METHODS["smc"](problem), reason)
 
 

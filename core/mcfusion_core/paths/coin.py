@@ -20,6 +20,7 @@ _BOXES_AT_ONCE = 2**16
 _POINTS_AT_ONCE = 2**18
 _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
+_NO_BOUNDS = Interval(np.empty(0), np.empty(0))
 # Nominal costs of one coordinate's layer, and of its position at one Poisson time.
 _LAYER_NANOSECONDS, _POINT_NANOSECONDS = 18.0, 70.0
 
@@ -86,10 +87,9 @@ class Coin:
                 knots, layers, rows[some], counts[some], potential.rates, length, generator
             )
             heights, row = generator.random(len(u)), rows[some].repeat(counts[some])
-            near = potential.bounds(crew, Interval(u, u)) if potential.costly else None
-            ends = (near.lower, near.upper) if near else np.empty((2, 0))
+            near = potential.bounds(crew, Interval(u, u)) if potential.costly else _NO_BOUNDS
             open_, low, high = _settle(
-                heights, row, phi.lower, phi.upper, potential.floor, *ends, heads
+                heights, row, phi.lower, phi.upper, potential.floor, near.lower, near.upper, heads
             )
             if len(open_):
                 under = heights[open_] < self._checked(crew, u[open_], Interval(low, high))

@@ -43,7 +43,8 @@ class NormalPotential(Potential):
 
     def value(self, crew: Crew, u: Matrix) -> Vector:
         squares = (self.gradient + u @ self.hessian) ** 2 - (u * self.rates) ** 2
-        return (squares.sum(1) + float(self.hessian.trace())) / 2
+        half: Vector = (squares.sum(1) + self.hessian.trace()) / 2
+        return half
 
     def bounds(self, crew: Crew, box: Interval) -> Interval:
         twice = self._squared_gradient(box) + float(self.hessian.trace())

@@ -95,7 +95,8 @@ def quartic_of(held: CanonicalLikelihood, space: Space, frame: Frame) -> Matrix 
         for products in _products(z * weight[:, None] ** 0.25):
             total += products @ products.T
     repeats = np.where(first == second, 1, 2)
-    return total * np.outer(repeats, repeats) / 192
+    total *= np.outer(repeats, repeats) / 192
+    return total
 
 
 def quartic_form(quartic: Matrix, u: Matrix) -> Vector:

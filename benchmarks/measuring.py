@@ -1,0 +1,87 @@
+"""Runs one job in a fresh process, and reports its time, memory and result."""
+
+import multiprocessing
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import psutil
+
+from mcfusion_core.result import Summary
+
+R = TypeVar("R")
+Job = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    summary: Summary
+    unit: float
+    """Seconds for one standard normal variate, taken just before and after the job."""
+    megabytes: float
+
+    @property
+    def seconds(self) -> float:
+        return self.summary.seconds.sampling
+
+    @property
+    def units_per_draw(self) -> float:
+        return self.seconds / self.summary.draws / self.unit
+
+    def count(self, name: str) -> float:
+        return float(self.summary.diagnostics[name])  # type: ignore[arg-type]
+
+
+def measure(job: Job, ray: bool = False) -> Measurement:
+    """In-process on one core, or on an embedded cluster with every core."""
+    (summary, unit), megabytes = in_fresh_process(_run, job, ray, pinned=not ray)
+    return Measurement(summary, unit, megabytes)
+
+
+def median_of(repeats: int, job: Job, ray: bool = False) -> Measurement:
+    runs = sorted((measure(job, ray) for _ in range(repeats)), key=lambda x: x.units_per_draw)
+    return runs[repeats // 2]
+
+
+def in_fresh_process(function: Callable[..., R], *args: Any, pinned: bool) -> tuple[R, float]:
+    """With the peak megabytes of that process and its children. Shared pages count once."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        process = psutil.Process(pool.submit(os.getpid).result())
+        if pinned:
+            process.cpu_affinity(process.cpu_affinity()[-1:])
+        future, peak = pool.submit(function, *args), 0
+        while True:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(one.memory_full_info().pss for one in family))
+            # Reading a whole cluster's memory maps takes a core's time from it.
+            if wait([future], timeout=0.2 if pinned else 1.0).done:
+                return future.result(), peak / 2**20
+
+
+def unit_times() -> list[float]:
+    generator, times = np.random.default_rng(), []
+    for _ in range(10):
+        began = time.perf_counter()
+        generator.standard_normal(10**6)
+        times.append((time.perf_counter() - began) / 10**6)
+    return times
+
+
+def _run(job: Job, ray: bool) -> tuple[Summary, float]:
+    import mcfusion
+
+    warnings.simplefilter("ignore")
+    before = unit_times()
+    summary = mcfusion.fuse({"seed": 1, **job}, local=not ray, progress=False).document
+    if ray:
+        import ray as ray_module
+
+        ray_module.shutdown()
+    return summary, float(np.median(before + unit_times()))

@@ -1,0 +1,94 @@
+"""The cost of an exact draw, the gain from Ray, and start-up."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.measuring import measure, median_of
+from benchmarks.pages import Row
+from benchmarks.problems import flights, quartic, synthetic
+
+# Ray with the settings that keep it on this machine, and nothing else of ours.
+_BARE_RAY = """
+import os, pathlib, sys
+pathlib.Path(sys.argv[1], "ray_bootstrap_config.yaml").write_text("{}")
+os.environ.update(HOME=sys.argv[1], RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
+import ray
+ray.init(address="local", include_dashboard=False)
+"""
+
+
+def costs() -> Iterator[Row]:
+    as_printed = {"method": "bm", "T": 1, "precondition": False}
+    for name, problem, draws, settings, aim in (
+        ("quartic, C = 4, T = 1, as in the paper", quartic(4), 100_000, as_printed, 700),
+        ("quartic, C = 4, tuned", quartic(4), 1_000_000, {"method": "bm"}, 120),
+        ("flights, 12 shards, reading included", flights(), 100_000, {}, 3_000),
+    ):
+        run = median_of(5, problem.job(draws, **settings))
+        yield {
+            "work": name,
+            "draws": draws,
+            "seconds": run.seconds,
+            "unit, ns": run.unit * 1e9,
+            "units a draw": run.units_per_draw,
+            "aim": aim,
+            "error": problem.error(run.summary),
+        }
+
+
+def passes() -> Iterator[Row]:
+    for d, aim in ((10, 0.2), (50, 3.0)):
+        with synthetic(200_000, d, 16) as problem:
+            run = measure(problem.job(10_000))
+        yield {
+            "d": d,
+            "passes a draw": run.count("data_passes") / run.count("accepted"),
+            "aim": aim,
+            "seconds for 10,000 draws": run.seconds,
+            "error": problem.error(run.summary),
+        }
+
+
+def on_ray() -> Iterator[Row]:
+    for name, problem, draws, settings in (
+        ("quartic, T = 1", quartic(4), 3_000_000, {"method": "bm", "T": 1, "precondition": False}),
+        ("quartic, C = 32, up a tree", quartic(32), 50_000, {"method": "bm"}),
+        ("flights", flights(), 1_200_000, {}),
+    ):
+        alone, spread = (measure(problem.job(draws, **settings), ray) for ray in (False, True))
+        assert alone.summary.parameters == spread.summary.parameters, "the draws differ"
+        yield {
+            "work": name,
+            "draws": draws,
+            "one core in-process, s": alone.seconds,
+            "Ray, s": spread.seconds,
+            "times as fast": alone.seconds / spread.seconds,
+            "error": problem.error(spread.summary),
+        }
+
+
+def startup() -> Iterator[Row]:
+    program = [sys.executable, "-m", "mcfusion"]
+    with TemporaryDirectory() as folder:
+        job = Path(folder, "job.json")
+        job.write_text(json.dumps(quartic(4).job(1_000, method="bm")))
+        small = [*program, "run", str(job), "--out", f"{folder}/out"]
+        for name, command in {
+            "`mcfusion --help`": [*program, "--help"],
+            "a bare `ray.init`": [sys.executable, "-c", _BARE_RAY, folder],
+            "a small `mcfusion run`, report included": small,
+            "the same with `--local`": [*small, "--local"],
+        }.items():
+            yield {"command": name, "seconds": statistics.median(_time(command) for _ in range(5))}
+
+
+def _time(command: list[str]) -> float:
+    began = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True)
+    return time.perf_counter() - began

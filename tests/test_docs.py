@@ -1,0 +1,108 @@
+"""The manual's commands and code run, its links lead somewhere, and its examples work."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+import mcfusion
+from harness import SIGMAS
+from mcfusion_core import limits
+from mcfusion_core.formulas.families import LOG_DENSITIES
+from mcfusion_core.formulas.parsing import FUNCTIONS
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(?:`(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<body>.*?)```", re.DOTALL)
+PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def run(command, folder):
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | PATH, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def follow(page, folder):
+    """Do what the page says, in a folder that looks like the project's."""
+    (folder / "examples").symlink_to(ROOT / "examples")
+    printed = ""
+    for block in BLOCK.finditer((ROOT / page).read_text()):
+        if block["file"]:
+            (folder / block["file"]).write_text(block["body"])
+        elif block["language"] == "sh":
+            printed += run(["bash", "-ec", block["body"]], folder)
+        elif block["language"] == "python":
+            printed += run([sys.executable, "-c", block["body"]], folder)
+    return printed
+
+
+def result_in(folder):
+    return json.loads((folder / "result.json").read_text())
+
+
+def test_the_readme(tmp_path):
+    assert "exact" in follow("README.md", tmp_path)
+    p = result_in(tmp_path / "out")["parameters"]["p"]
+    # The README's job has no seed, so this allows for any.
+    assert abs(p["mean"] - stats.beta(11, 15).mean()) < 1.5 * SIGMAS * p["mcse"]
+
+
+def test_make_demo(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    run(["make", "-f", ROOT / "Makefile", "demo", f"VENV={sys.prefix}", "READY="], tmp_path)
+    result = result_in(tmp_path / "out" / "wells")
+    assert (result["method"], result["guarantee"]) == ("bm", "exact")
+    assert len(result["sub_posteriors"]) == 4
+
+
+def test_the_recipes(tmp_path):
+    follow("docs/recipes.md", tmp_path)
+    found = {folder.name: result_in(folder)["guarantee"] for folder in (tmp_path / "out").iterdir()}
+    assert found == {"flights": "exact", "sites": "approximate", "bcg": "exact", "experts": "exact"}
+
+
+@pytest.mark.parametrize("name", ["quartic", "flights", "bcg", "experts", "two-views"])
+def test_an_example_job(name):
+    result = mcfusion.fuse(ROOT / "examples" / f"{name}.yaml", local=True)
+    assert (result.guarantee, result.warnings) == ("exact", [])
+
+
+def test_the_example_of_several_priors(tmp_path):
+    printed = run([sys.executable, ROOT / "examples" / "priors.py"], tmp_path)
+    vague, sceptical, heavy = map(float, re.findall(r"mu = (\S+)", printed))
+    assert vague < heavy < sceptical < 0
+
+
+def test_the_published_schema_is_the_models():
+    published = json.loads((ROOT / "docs" / "job.schema.json").read_text())
+    assert published == mcfusion.Job.model_json_schema(), "run `make schema`"
+
+
+def test_the_job_reference_has_every_function_family_and_limit():
+    page = (ROOT / "docs" / "job.md").read_text()
+    assert [name for name in [*FUNCTIONS, *LOG_DENSITIES] if f"`{name}`" not in page] == []
+    counts = {name: n for name, n in vars(limits).items() if name.startswith("MAX_")}
+    assert [x for x, n in counts.items() if "BYTES" not in x and f"{n:,}" not in page] == []
+
+
+def test_links_lead_to_files_and_headings():
+    broken = []
+    for page in [ROOT / "README.md", ROOT / "examples" / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(
+            r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()
+        ):
+            path = page.parent / target if target else page
+            if not path.exists():
+                broken.append((page.name, target))
+            elif anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+                broken += [(page.name, target, anchor)] * (anchor not in slugs)
+    assert broken == []
