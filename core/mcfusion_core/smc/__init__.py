@@ -1,0 +1,1 @@
+"""The parts of `smc`: finding the modes, fitting mixtures, moving particles and judging them."""

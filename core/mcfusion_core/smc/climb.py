@@ -1,0 +1,169 @@
+"""From a point to the nearest heap of mass, in any units and with no need of derivatives.
+
+The climb seeks mass, the density times the local volume, because a peak may hold none: the density
+of a hierarchical model grows without limit down a funnel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.arrays import Mask, Matrix, Vector
+from mcfusion_core.errors import Improper
+from mcfusion_core.frames import Frame
+from mcfusion_core.smc.target import Target
+
+_ROUNDS = 100
+_RUNGS = 2.0 ** np.arange(-2, 3)
+_LADDER = 2.0 ** np.arange(-8, 9)
+_DIFFERENCE = 0.25
+# Up to this many parameters, differences are cheap, and unlike a Hessian they feel kinks.
+_MOST_DIFFERENCED = 12
+# A stride is this many widths along a shelf, and so many of them mean that it has no end.
+_STRIDE, _MOST_STRIDES = 8.0, 10
+# A ridge that is this much longer than it is wide is flat but for rounding error.
+_FLAT = 1e11
+
+
+@dataclass(frozen=True)
+class Summit:
+    frame: Frame
+    height: float
+    uphill: Vector
+    """Newton's step."""
+    level: bool
+    """Some axis showed no curvature at any distance."""
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + self.frame.log_volume
+
+
+@np.errstate(all="ignore")
+def climb(target: Target, start: Frame) -> Summit:
+    """The density must be positive at the origin of `start`, whose basis is a first guess."""
+    here, strides = _survey(target, start), 0
+    for _ in range(_ROUNDS):
+        _refuse_ridge(target, here.frame)
+        for point, stride in _next_points(target, here):
+            there = _survey(target, Frame(point, here.frame.basis))
+            gain = there.height - here.height if here.level else there.log_mass - here.log_mass
+            if gain > 0.05:
+                strides += stride
+                break
+        else:
+            break
+        if strides > _MOST_STRIDES:
+            raise no_end(target, there.frame.origin - here.frame.origin, start.basis)
+        here = there
+    return here
+
+
+def no_end(target: Target, direction: Vector, basis: Matrix) -> Improper:
+    """Names the parameters that take part in a direction, each measured in its own width."""
+    shares = np.abs(direction) * np.linalg.norm(np.linalg.inv(basis), axis=0)
+    names = ", ".join(np.array(target.names)[shares >= 1e-2 * shares.max()])
+    return Improper(f"cannot be normalised, since it does not fall away fast enough in {names}")
+
+
+@np.errstate(all="ignore")
+def widths(target: Target, point: Vector, height: float, axes: Matrix) -> tuple[Vector, Mask]:
+    """The multiple of each row of `axes` at which the second difference is 1, and where none is.
+
+    That is a normal's standard deviation, and on a straight slope the distance to the next bend.
+    """
+    goal, d = max(1.0, 1e-10 * abs(height)), len(axes)
+    found, centre, pending = np.ones(d), np.ones(d), np.arange(d)
+    for _ in range(50):
+        steps = centre[pending, None] * _RUNGS
+        offsets = steps[:, :, None] * axes[pending, None]
+        sides = target.heights(np.array([point + offsets, point - offsets]))
+        bends = np.abs(sides.sum(0) - 2 * height)
+        # Far along a straight slope, rounding error alone would pass for a bend.
+        over = bends >= np.maximum(goal, 1e-13 * np.abs(sides).min(0))
+        first, rows = over.argmax(1), np.arange(len(pending))
+        low, high = bends[rows, first - 1], bends[rows, first]
+        share = np.nan_to_num(np.log(goal / low) / np.log(high / low), nan=0.5).clip(0, 1)
+        found[pending] = np.where(first > 0, steps[rows, first - 1] * 2**share, 1.0)
+        centre[pending] *= np.where(over[:, 0], _RUNGS[0] / _RUNGS[-1], _RUNGS[-1] / _RUNGS[0])
+        if not len(pending := pending[first == 0]):
+            break
+    return found, np.isin(np.arange(d), pending)
+
+
+def _survey(target: Target, guess: Frame) -> Summit:
+    point, height = guess.origin, float(target.heights(guess.origin[None])[0])
+    basis = guess.basis * widths(target, point, height, guess.basis.T)[0]
+    gradient, hessian = _slopes(target, Frame(point, basis), height)
+    curvatures, axes = np.linalg.eigh(hessian)
+    # Taken in size alone, so that the step is uphill where the density is not concave.
+    curvatures = np.where(np.abs(curvatures) > 1e-8, np.abs(curvatures), 1e-8)
+    uphill = basis @ axes @ (gradient @ axes / curvatures)
+    basis = basis @ axes / np.sqrt(np.maximum(curvatures, 1e-2))
+    scales, level = widths(target, point, height, basis.T)
+    return Summit(Frame(point, basis * scales), height, uphill, bool(level.any()))
+
+
+def _slopes(target: Target, frame: Frame, height: float) -> tuple[Vector, Matrix]:
+    """The gradient and the Hessian in the frame's coordinates."""
+    problem, d = target.problem, len(frame.origin)
+    smooth = all("expand" in problem.descriptions[i].abilities for i in problem.product.owners)
+    if smooth and d > _MOST_DIFFERENCED:
+        _, gradient, hessian = problem.product.expand(problem.crew, frame.origin)
+        gradient, hessian = gradient @ frame.basis, frame.basis.T @ hessian @ frame.basis
+        # The widths put the diagonal near 1, unless there is a kink that the Hessian misses.
+        if np.isfinite(gradient + hessian).all() and np.abs(np.diag(hessian)).min() > 0.1:
+            return gradient, hessian
+    axes, (i, j) = _DIFFERENCE * frame.basis.T, np.triu_indices(d, 1)
+
+    def sides(offsets: Matrix) -> Matrix:
+        return target.heights(np.array([frame.origin + offsets, frame.origin - offsets])) - height
+
+    straight = sides(axes)
+    hessian = np.diag(straight.sum(0))
+    for first in range(0, len(i), 4096):
+        a, b = i[first : first + 4096], j[first : first + 4096]
+        along, across = sides(np.array([axes[a] + axes[b], axes[a] - axes[b]]) / 2).sum(0)
+        hessian[a, b] = hessian[b, a] = along - across
+    gradient = (straight[0] - straight[1]) / (2 * _DIFFERENCE)
+    if not np.isfinite(hessian).all():
+        return np.zeros(d), -np.eye(d)
+    return gradient, hessian / _DIFFERENCE**2
+
+
+def _next_points(target: Target, here: Summit) -> Iterator[tuple[Vector, bool]]:
+    """Places to try, the most hopeful first, each with whether it is a stride along a shelf."""
+    point, axes = here.frame.origin, here.frame.basis.T
+    step, gain = _best_step(target, here, here.uphill[None], _LADDER)
+    if gain > 0.05:
+        yield from ((point + share * step, False) for share in (1, 1 / 4, 1 / 32))
+    rays = np.vstack([axes, -axes])
+    step, gain = _best_step(target, here, rays, _LADDER[6:14])
+    if gain > 0.05:
+        yield point + step, False
+    ends = target.heights(point + _STRIDE * rays)
+    if ends.max() > here.height - 1:
+        yield point + _STRIDE * rays[ends.argmax()], True
+    yield point, False  # A second survey improves the axes of a narrow ridge.
+
+
+def _best_step(target: Target, here: Summit, rays: Matrix, ladder: Vector) -> tuple[Vector, float]:
+    """Up to the first fall on each ray, so that the climb stays with its own mode."""
+    offsets = rays[:, None] * ladder[:, None]
+    gains = target.heights(here.frame.origin + offsets) - here.height
+    fallen = gains < np.maximum.accumulate(gains, axis=1) - max(0.01, 1e-12 * abs(here.height))
+    gains[np.logical_or.accumulate(fallen, axis=1)] = -np.inf
+    # The nearest point that is as good as any: a shelf has no best.
+    best = (gains.ravel() >= gains.max() - 1e-3).argmax()
+    return offsets.reshape(-1, rays.shape[1])[best], float(gains.max())
+
+
+def _refuse_ridge(target: Target, frame: Frame) -> None:
+    units = np.abs(frame.basis).max(1)
+    # A parameter's width with the others free, over its width with them fixed.
+    lengths = np.linalg.norm(np.linalg.pinv(frame.basis / units[:, None], rcond=1e-300), axis=0)
+    if lengths.max() > _FLAT:
+        raise no_end(target, (lengths > 1e-3 * lengths.max()) * 1.0, np.eye(len(units)))

@@ -1,0 +1,54 @@
+"""How far the draws of `smc` can be trusted."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import softmax
+
+from mcfusion_core.arrays import IndexMatrix, Indices, Matrix, Vector
+
+# A variance from fewer families than this would itself be too noisy to report.
+_LEAST_FAMILIES = 200
+
+
+def pareto_k(values: Vector) -> float:
+    """The shape of the upper tail, by Zhang and Stephens (2009). Moments of order 1/k diverge."""
+    size = int(min(len(values) / 5, 3 * math.sqrt(len(values))))
+    top = np.sort(values)[-size - 1 :]
+    excess = top[1:] - top[0]
+    if size < 5 or (quartile := excess[size // 4]) <= 0:
+        return 0.0 if top[-1] <= 2 * top[0] else math.inf
+    points = 30 + math.isqrt(size)
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-grid[:, None] * excess).mean(1)
+    rate = softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float(np.log1p(-rate * excess).mean())
+
+
+def effective_sizes(sums: Matrix, squares: Vector, counts: Vector, lineage: IndexMatrix) -> Vector:
+    """For each parameter's mean, given each particle's count and sum of draws.
+
+    Draws are dependent if they come from one particle, or from particles with one ancestor. So the
+    variance is that between families (Chan and Lai 2013), traced back as far as leaves enough of
+    them (Olsson and Douc 2019). Row s of `lineage` holds the ancestors before resampling s.
+    """
+    total = counts.sum()
+    if total < _LEAST_FAMILIES:
+        return np.full(len(squares), total)
+    mean = sums.sum(0) / total
+    deviations, variance = sums - counts[:, None] * mean, squares / total - mean**2
+
+    def crowding(families: Indices) -> float:
+        return float(((np.bincount(families, counts) / total) ** 2).sum())
+
+    def inflation(families: Indices) -> Vector:
+        between = [(np.bincount(families, column) ** 2).sum() for column in deviations.T]
+        ratio: Vector = np.array(between) / (1 - crowding(families)) / (total * variance + 1e-300)
+        return ratio
+
+    alone = np.arange(len(counts))
+    oldest = next((row for row in lineage if crowding(row) < 1 / _LEAST_FAMILIES), alone)
+    sizes: Vector = total / np.maximum(1, np.maximum(inflation(alone), inflation(oldest)))
+    return sizes

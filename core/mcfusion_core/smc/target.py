@@ -1,0 +1,92 @@
+"""The product as `smc` evaluates it, at points that may be far beyond where its mass is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.arrays import Matrix, Vector
+from mcfusion_core.errors import Improper, InvalidInput
+from mcfusion_core.problem import Problem
+from mcfusion_core.smc.mixture import Mixture
+from mcfusion_core.space import Space
+from mcfusion_core.subposterior import SubPosterior
+
+_ROW_NANOSECONDS = 5.0
+_VALUES_AT_ONCE = 2**21
+# Widths from every mode, past which a NaN is put down to overflow.
+FAR = 30.0
+
+
+@dataclass(frozen=True)
+class Target:
+    problem: Problem
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.problem.space.names
+
+    @property
+    def nanoseconds(self) -> float:
+        """The nominal cost of one point."""
+        product, d = self.problem.product, len(self.names)
+        own = 300 + 40 * d + d * d + 2 * len(product.closed_form.program(0))
+        owners = (self.problem.descriptions[owner] for owner in product.owners)
+        # The size of a fitted sub-posterior counts its draws, which its density does not visit.
+        rows = sum(20 * d if "fitted" in one.abilities else one.size for one in owners)
+        return own + _ROW_NANOSECONDS * rows
+
+    @np.errstate(all="ignore")
+    def probe(self, z: Matrix) -> Vector:
+        """The log density at points of shape (..., d), and NaN where it cannot be computed."""
+        space, product = self.problem.space, self.problem.product
+        points = z.reshape(-1, space.dimension)
+        values = product.closed_form.log_density(points)
+        if product.owners:
+            x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
+            inside = ((x > lower) & (x < upper)).all(1)
+            values[~inside] = np.nan
+            rows = np.flatnonzero(inside)
+            size = _VALUES_AT_ONCE // max(space.dimension, len(product.owners) // 8)
+            for first in range(0, len(rows), size):
+                own = rows[first : first + size]
+                values[own] += sum(self.problem.crew.ask(product.owners, _at, space, x[own]))
+        return values.reshape(z.shape[:-1])
+
+    def heights(self, z: Matrix) -> Vector:
+        """For searching, which only has to keep away from where the density is not a number."""
+        values = self.probe(z)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def log_density(self, z: Matrix, modes: Mixture) -> tuple[Vector, int]:
+        """For sampling. Also counts the points far from all `modes` that had to be taken as 0."""
+        values, space = self.probe(z), self.problem.space
+        lost = np.flatnonzero(~(values < np.inf))
+        if not len(lost):
+            return values, 0
+        x, (lower, upper) = space.constrain(z[lost]), np.transpose(space.bounds)
+        # A point that rounds onto a bound is beyond floating point, not undefined.
+        inside = ((x > lower) & (x < upper)).all(1)
+        squares = np.min([one.squares(z[lost]) for one in modes.components], axis=0)
+        if len(near := z[lost[inside & (squares < FAR**2)]]):
+            self.refuse(near[:1])
+        values[lost] = -np.inf
+        return values, int(inside.sum())
+
+    def refuse(self, z: Matrix) -> None:
+        """Raise the reason why the log density is not finite at this point."""
+        (value,) = self.problem.product.log_density(self.problem.crew, z)
+        where = self.problem.space.show(z)
+        if value > 0:
+            raise Improper(f"cannot be normalised, since it is infinite at {where}")
+        raise InvalidInput(
+            f"the product is zero at {where} and everywhere else that was tried; check that the "
+            "supports overlap, and give the parameters' bounds under `parameters`",
+            "sub_posteriors",
+        )
+
+
+@np.errstate(all="ignore")
+def _at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
+    return held.log_density(x.take(space.columns(held.description.parameters), axis=1))
