@@ -146,7 +146,7 @@ def _panel(name: str, values: Vector, quantiles: dict[int, Vector]) -> Panel | N
         parts |= dict(zip(alike, from_quantiles(np.array(list(alike.values()))), strict=True))
     axis = _view(values, fused, list(quantiles.values()))
     peaks = [curve.y.max() for curve in parts.values()]
-    tall = float(min(max(peaks), 4 * np.median(peaks))) if peaks else 0.0
+    tall = float(max(peaks, default=0))
     peak = float(fused.y.max()) if fused else tall
     magnified = int(0.5 * peak / tall) if 0 < tall < peak / 4 else 1
     remarks = [f"sub-posteriors’ heights ×{magnified:,}"] if magnified > 1 else []
@@ -157,7 +157,7 @@ def _panel(name: str, values: Vector, quantiles: dict[int, Vector]) -> Panel | N
     return Panel(
         name=name,
         axis=axis,
-        top=1.06 * min(max(peak, tall), 4 * peak) or 1.0,
+        top=1.06 * min(max(peak, tall), 2.5 * peak) or 1.0,
         fused=fused,
         rug=values[: 0 if fused else FEWEST_DRAWS],
         parts={index: Curve(x, y * magnified) for index, (x, y) in parts.items()},

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from mcfusion.report import densities
 from mcfusion_core.errors import InvalidInput
@@ -39,7 +40,7 @@ def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
     columns = count if count < 4 else min(math.ceil(math.sqrt(count)), 5)
     rows = math.ceil(count / columns)
     size = (max(3.3 * columns, 7), 3.8 if count == 1 else 2.2 * rows + 0.9)
-    figure = Picture(figsize=size, layout="constrained")
+    figure = Picture(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.14, h_pad=0.08))
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(shown(title, 32), color=INK, fontsize=11, parse_math=False, usetex=False)

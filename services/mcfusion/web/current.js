@@ -117,7 +117,8 @@ function rounded(value, unit) {
   const top = exponent(Math.max(Math.abs(value), unit || 0));
   const plain = top > -5 && top < 9;
   const digits = Math.min(Math.max(plain ? -place : top - place, 0), 16);
-  return (plain ? value.toFixed(digits) : value.toExponential(digits)).replaceAll("-", "−");
+  const text = plain ? value.toFixed(digits) : value.toExponential(digits);
+  return text.replace(/^-(?=[0.]+$)/, "").replaceAll("-", "−");
 }
 
 // A bare link cannot carry a token. With none, the browser follows the link itself.
