@@ -146,6 +146,4 @@ class Server:
         return self.http.get(f"/v1/jobs/{job_id}/{what}", params=query).raise_for_status()
 
     def draws(self, job_id):
-        return pd.read_csv(
-            io.BytesIO(self.fetch(job_id, "draws").content), float_precision="round_trip"
-        )
+        return pd.read_parquet(io.BytesIO(self.fetch(job_id, "draws", format="parquet").content))

@@ -91,7 +91,9 @@ def _open(path: Path, field: str) -> IO[bytes]:
 
 def _from_memory(entry: BaseEntry, items: list[Any], field: str) -> Parcel:
     if entry.resources:
-        raise InvalidInput("a pinned entry's data are never sent; give their path on its node", field)
+        raise InvalidInput(
+            "a pinned entry's data are never sent; give their path on its node", field
+        )
     if any(isinstance(item, str) for item in items):
         raise InvalidInput("mixes paths with tables; give each sort an entry of its own", field)
     names = [f"table {k + 1}" for k in range(len(items))] if items[1:] else ["table"]

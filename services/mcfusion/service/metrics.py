@@ -52,5 +52,7 @@ def _observe(scope: Scope, status: int, seconds: float) -> None:
     REQUESTS.labels(method, route, status).inc()
     REQUEST_SECONDS.labels(method, route).observe(seconds)
     # Polls and probes would drown the rest.
-    level = logging.DEBUG if method == "GET" and status < 400 else logging.INFO
+    level = (
+        logging.DEBUG if method == "GET" and (status < 400 or route == "/readyz") else logging.INFO
+    )
     log.log(level, "%s %s %d in %.3f s", method, scope["path"], status, seconds)

@@ -44,7 +44,7 @@ def serve(settings: Settings) -> None:
             signal.signal(number, server.handle_exit)
         stack.callback(server.wind_down)
         # One team more than can run, so that a check never waits for a job.
-        cluster.warm(settings.max_running + 1)
+        cluster.warm(settings.max_running + bool(settings.check_seconds))
         stack.callback(service.checker.close)
         service.checker.start()
         service.runner.start()

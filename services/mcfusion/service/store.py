@@ -144,7 +144,7 @@ class Store:
 
     def counts(self) -> dict[Status, int]:
         rows = self._rows(f"SELECT status, count(*) FROM jobs WHERE {_VISIBLE} GROUP BY status")
-        return dict.fromkeys(get_args(Status), 0) | {status: count for status, count in rows}
+        return dict.fromkeys(get_args(Status), 0) | dict(map(tuple, rows))
 
     def backlog(self) -> int:
         return int(self._rows(f"SELECT count(*) FROM jobs WHERE {_UNFINISHED}")[0][0])
