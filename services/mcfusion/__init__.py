@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mcfusion.api import fuse
     from mcfusion.client import Client
+    from mcfusion.protocol import SubPosterior
     from mcfusion.result import Result
     from mcfusion_core.errors import FusionError, InvalidInput
     from mcfusion_core.job.schema import Job
 
     __version__: str
 
-__all__ = ["Client", "FusionError", "InvalidInput", "Job", "Result", "__version__", "fuse"]
+__all__ = [
+    "Client",
+    "FusionError",
+    "InvalidInput",
+    "Job",
+    "Result",
+    "SubPosterior",
+    "__version__",
+    "fuse",
+]
 
 # Imported on first use, so that `mcfusion --help` and actors pay for none of them.
 _HOMES = {
@@ -21,6 +31,7 @@ _HOMES = {
     "InvalidInput": "mcfusion_core.errors",
     "Job": "mcfusion_core.job.schema",
     "Result": "mcfusion.result",
+    "SubPosterior": "mcfusion.protocol",
     "fuse": "mcfusion.api",
 }
 

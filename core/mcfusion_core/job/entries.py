@@ -168,12 +168,12 @@ class StudiesEntry(TableEntry):
         return self
 
 
-class DrawsEntry(BaseEntry):
+class DrawsEntry(TableEntry):
     kind: Literal["draws"]
     data: Data
     """A file, or a list of one sub-posterior's chains."""
     columns: list[Name] | None = None
-    """The parameters to keep."""
+    """The parameters to keep; `beta` keeps every `beta[…]`. It names a bare array's columns."""
     log_density: Expression | None = None
     """The density that the draws came from, up to a constant."""
 

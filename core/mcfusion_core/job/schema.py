@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mcfusion_core.job.entries import Entry
-from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section, conflict
+from mcfusion_core.job.entries import BaseEntry, Entry
+from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section
 from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_SUB_POSTERIORS
 
 MethodName = Literal["auto", "bm", "ou", "envelope", "smc", "ou-approx", "consensus"]
@@ -59,8 +59,15 @@ class Job(Section):
     max_seconds: Positive = 600.0
     """Time budget."""
 
-    @model_validator(mode="after")
-    def _no_idle_time(self) -> Self:
-        if self.T is not None and self.method in ("envelope", "smc", "consensus"):
-            raise conflict("T", f"has no meaning for the method `{self.method}`; remove it")
-        return self
+    @field_validator("sub_posteriors", mode="before")
+    @classmethod
+    def _bare_models(cls, entries: Any) -> Any:
+        """From Python, a model or its factory stands for a `python` entry."""
+        if not isinstance(entries, list | tuple):
+            return entries
+        return [
+            {"kind": "python", "factory": x}
+            if not isinstance(x, BaseEntry) and (callable(x) or hasattr(x, "log_density"))
+            else x
+            for x in entries
+        ]

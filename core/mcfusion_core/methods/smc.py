@@ -21,8 +21,10 @@ from mcfusion_core.sampler import BATCH_SECONDS, Findings, Sampler
 from mcfusion_core.smc.fitting import Fitter
 from mcfusion_core.smc.mixture import Mixture
 from mcfusion_core.smc.particles import Walk, next_temperature, resample
+from mcfusion_core.smc.patching import DEFENCE, patched
 from mcfusion_core.smc.start import MOST_MODES, find_start
 from mcfusion_core.smc.state import State
+from mcfusion_core.smc.tails import check_ridges
 from mcfusion_core.smc.target import Target
 from mcfusion_core.smc.verdict import STEADY, verdict
 
@@ -31,8 +33,6 @@ _MOST_TEMPERATURES = 200
 _MOST_SETTLINGS = 8
 _MOST_FITTED = 20_000
 _LEAPS_KEPT = 20_000
-# The start's share of every proposal, so that no refit loses a mode or a tail.
-_DEFENCE = 0.1
 # A population that widens this much after it has reached the product is escaping.
 _ESCAPE = 1e3
 
@@ -55,7 +55,7 @@ class _Smc(Sampler):
         self.most_steps = int(np.clip(20 / self.step_seconds, 30, 300))
         self.fitter = Fitter(_DEGREES, len(self.modes.components) + 7, 0.02)
         # For a product that is roughly normal about each mode.
-        self.seconds = self.step_seconds * (3 + d / 25) * (2 + math.ceil(draws / self.size))
+        self.seconds = self.step_seconds * (3 + d / 25) * (3 + math.ceil(draws / self.size))
         self.findings = Findings(
             {"particles": self.size, "modes": len(self.modes.components)},
             ["The search that starts smc found every mode that holds appreciable mass."],
@@ -126,8 +126,12 @@ class _Smc(Sampler):
 
     def _settle(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
         """Refit and move at β = 1, until that no longer shifts the population."""
-        state = replace(state, fitted=self._refit(state, np.ones(self.size)))
-        walk = self._walk(state)
+        fitted = Mixture.from_table(self._refit(state, np.ones(self.size)))
+        count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))
+        proposal, worst = patched(self.target, fitted, self.start, self.modes, count, generator)
+        walk = self._walk(replace(state, fitted=proposal.table()))
+        for _ in range(min(int(worst), self.most_steps // 3)):
+            walk.step(generator, adapt=True)
         steps, memory = walk.forget(generator, 0.02, self.most_steps)
         drift = _drift(np.column_stack([state.z, state.heights]), walk)
         spread = np.ptp(np.quantile(walk.z, [0.1, 0.9], axis=0), axis=0)
@@ -135,14 +139,14 @@ class _Smc(Sampler):
         if (escaped := spread > _ESCAPE * first).any():
             names = ", ".join(np.array(self.target.names)[escaped])
             raise Improper(f"cannot be normalised, since it spreads without limit in {names}")
-        state = replace(state, settlings=state.settlings + 1, unit=first)
+        check_ridges(self.target, walk.z)
+        state = replace(state, settlings=state.settlings + 1, unit=first, fitted=fitted.table())
         if (drift > STEADY or memory > 0.2) and state.settlings < _MOST_SETTLINGS:
             return state, walk
         low, centre, high = np.quantile(self.problem.space.constrain(walk.z), [0.1, 0.5, 0.9], 0)
         unit = np.where(high > low, high - low, 1.0)
-        return replace(
-            state, steps=steps, memory=memory, drift=drift, centre=centre, unit=unit
-        ), walk
+        state = replace(state, fitted=proposal.table(), centre=centre, unit=unit)
+        return replace(state, steps=steps, memory=memory, drift=drift), walk
 
     def _draw(
         self, state: State, missing: int, generator: np.random.Generator
@@ -169,7 +173,7 @@ class _Smc(Sampler):
         return self.fitter.fit(mixture, state.z[own], weights[own], held)[0].table()
 
     def _walk(self, state: State) -> Walk:
-        proposal = Mixture.from_table(state.fitted).blended(self.start, _DEFENCE)
+        proposal = Mixture.from_table(state.fitted).blended(self.start, DEFENCE)
         place = state.beta, state.z, state.heights
         return Walk(self.target, self.start, proposal, *place, state.leap_share, state.nudge_size)
 

@@ -1,7 +1,7 @@
 """From a point to the nearest heap of mass, in any units and with no need of derivatives.
 
-The climb seeks mass, the density times the local volume, because a peak may hold none: the density
-of a hierarchical model grows without limit down a funnel.
+The climb watches the mass, the density times the local volume, because a peak may hold none: the
+density of a hierarchical model grows without limit down a funnel.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ _MOST_DIFFERENCED = 12
 _STRIDE, _MOST_STRIDES = 8.0, 10
 # A ridge that is this much longer than it is wide is flat but for rounding error.
 _FLAT = 1e11
+_UNBOUNDED = 1e30
+_WORTHWHILE = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,21 +47,23 @@ class Summit:
 @np.errstate(all="ignore")
 def climb(target: Target, start: Frame) -> Summit:
     """The density must be positive at the origin of `start`, whose basis is a first guess."""
-    here, strides = _survey(target, start), 0
+    trail, strides, d = [_survey(target, start)], 0, len(start.origin)
     for _ in range(_ROUNDS):
+        here, most = trail[-1], max(one.log_mass for one in trail)
         _refuse_ridge(target, here.frame)
         for point, stride in _next_points(target, here):
             there = _survey(target, Frame(point, here.frame.basis))
-            gain = there.height - here.height if here.level else there.log_mass - here.log_mass
-            if gain > 0.05:
-                strides += stride
+            rise = there.height - here.height
+            higher = rise > _WORTHWHILE and there.log_mass > most - 3 - 2 * d
+            if higher or (there.log_mass > most + _WORTHWHILE and not here.level):
+                strides += stride and rise < 1
                 break
         else:
             break
-        if strides > _MOST_STRIDES:
+        if strides > _MOST_STRIDES or there.height > _UNBOUNDED:
             raise no_end(target, there.frame.origin - here.frame.origin, start.basis)
-        here = there
-    return here
+        trail.append(there)
+    return next(one for one in reversed(trail) if one.log_mass >= most - 1 - d / 2)
 
 
 def no_end(target: Target, direction: Vector, basis: Matrix) -> Improper:
@@ -98,7 +102,8 @@ def _survey(target: Target, guess: Frame) -> Summit:
     point, height = guess.origin, float(target.heights(guess.origin[None])[0])
     basis = guess.basis * widths(target, point, height, guess.basis.T)[0]
     gradient, hessian = _slopes(target, Frame(point, basis), height)
-    curvatures, axes = np.linalg.eigh(hessian)
+    # Without its rounding error, which would turn axes that are as good as any.
+    curvatures, axes = np.linalg.eigh(np.where(np.abs(hessian) > 1e-7, hessian, 0))
     # Taken in size alone, so that the step is uphill where the density is not concave.
     curvatures = np.where(np.abs(curvatures) > 1e-8, np.abs(curvatures), 1e-8)
     uphill = basis @ axes @ (gradient @ axes / curvatures)
@@ -109,10 +114,9 @@ def _survey(target: Target, guess: Frame) -> Summit:
 
 def _slopes(target: Target, frame: Frame, height: float) -> tuple[Vector, Matrix]:
     """The gradient and the Hessian in the frame's coordinates."""
-    problem, d = target.problem, len(frame.origin)
-    smooth = all("expand" in problem.descriptions[i].abilities for i in problem.product.owners)
-    if smooth and d > _MOST_DIFFERENCED:
-        _, gradient, hessian = problem.product.expand(problem.crew, frame.origin)
+    d = len(frame.origin)
+    if d > _MOST_DIFFERENCED and (local := target.expand(frame.origin)):
+        _, gradient, hessian = local
         gradient, hessian = gradient @ frame.basis, frame.basis.T @ hessian @ frame.basis
         # The widths put the diagonal near 1, unless there is a kink that the Hessian misses.
         if np.isfinite(gradient + hessian).all() and np.abs(np.diag(hessian)).min() > 0.1:
@@ -137,28 +141,32 @@ def _slopes(target: Target, frame: Frame, height: float) -> tuple[Vector, Matrix
 def _next_points(target: Target, here: Summit) -> Iterator[tuple[Vector, bool]]:
     """Places to try, the most hopeful first, each with whether it is a stride along a shelf."""
     point, axes = here.frame.origin, here.frame.basis.T
-    step, gain = _best_step(target, here, here.uphill[None], _LADDER)
-    if gain > 0.05:
-        yield from ((point + share * step, False) for share in (1, 1 / 4, 1 / 32))
-    rays = np.vstack([axes, -axes])
-    step, gain = _best_step(target, here, rays, _LADDER[6:14])
-    if gain > 0.05:
-        yield point + step, False
+    rays, ways = np.vstack([axes, -axes]), [here.uphill]
+    own = np.diag(1 / np.linalg.norm(np.linalg.pinv(here.frame.basis, rcond=1e-300), axis=0))
+    # Newton's step is lost among kinks, where each axis searched by itself is not.
+    for searched in (rays, np.vstack([own, -own])):
+        steps, gains = _best_steps(target, here, searched, _LADDER[6:13])
+        ways += [steps[gains > 0].sum(0), steps[gains.argmax()]]
+    steps, gains = _best_steps(target, here, np.array(ways), _LADDER)
+    if gains.max() > _WORTHWHILE:
+        yield from ((point + share * steps[gains.argmax()], False) for share in (1, 1 / 4, 1 / 32))
     ends = target.heights(point + _STRIDE * rays)
     if ends.max() > here.height - 1:
         yield point + _STRIDE * rays[ends.argmax()], True
     yield point, False  # A second survey improves the axes of a narrow ridge.
 
 
-def _best_step(target: Target, here: Summit, rays: Matrix, ladder: Vector) -> tuple[Vector, float]:
+def _best_steps(
+    target: Target, here: Summit, rays: Matrix, ladder: Vector
+) -> tuple[Matrix, Vector]:
     """Up to the first fall on each ray, so that the climb stays with its own mode."""
     offsets = rays[:, None] * ladder[:, None]
     gains = target.heights(here.frame.origin + offsets) - here.height
     fallen = gains < np.maximum.accumulate(gains, axis=1) - max(0.01, 1e-12 * abs(here.height))
     gains[np.logical_or.accumulate(fallen, axis=1)] = -np.inf
     # The nearest point that is as good as any: a shelf has no best.
-    best = (gains.ravel() >= gains.max() - 1e-3).argmax()
-    return offsets.reshape(-1, rays.shape[1])[best], float(gains.max())
+    best = (gains >= gains.max(1, keepdims=True) - 1e-3).argmax(1)
+    return offsets[np.arange(len(rays)), best], gains.max(1)
 
 
 def _refuse_ridge(target: Target, frame: Frame) -> None:

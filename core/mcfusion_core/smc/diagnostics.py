@@ -11,6 +11,7 @@ from mcfusion_core.arrays import IndexMatrix, Indices, Matrix, Vector
 
 # A variance from fewer families than this would itself be too noisy to report.
 _LEAST_FAMILIES = 200
+_HARMLESS = 10.0
 
 
 def pareto_k(values: Vector) -> float:
@@ -25,6 +26,11 @@ def pareto_k(values: Vector) -> float:
     shapes = np.log1p(-grid[:, None] * excess).mean(1)
     rate = softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
     return float(np.log1p(-rate * excess).mean())
+
+
+def tame(weights: Vector, most_k: float) -> bool:
+    """Where no weight is much above the mean, k describes a tail that does not matter."""
+    return bool(weights.max() < _HARMLESS * weights.mean() or pareto_k(weights) < most_k)
 
 
 def effective_sizes(sums: Matrix, squares: Vector, counts: Vector, lineage: IndexMatrix) -> Vector:

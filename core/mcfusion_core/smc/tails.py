@@ -7,14 +7,19 @@ import math
 import numpy as np
 
 from mcfusion_core.arrays import Matrix, Vector
-from mcfusion_core.smc.climb import Summit, no_end, widths
-from mcfusion_core.smc.target import Target
+from mcfusion_core.errors import Improper
+from mcfusion_core.frames import Frame
+from mcfusion_core.smc.climb import Summit, climb, no_end, widths
+from mcfusion_core.smc.diagnostics import pareto_k
+from mcfusion_core.smc.target import Slice, Target
 
 _RADII = 4.0 ** np.arange(1, 17)
 _NEGLIGIBLE = 40.0
 _MOST_WEIGHED = 6
 # The mass around radius r must shrink at least as fast as r to minus this power.
 _LEAST_DECAY = 0.02
+_MOST_TRACED = 2
+_DOUBLINGS = 16
 
 
 @np.errstate(all="ignore")
@@ -39,6 +44,38 @@ def check_tails(target: Target, summit: Summit) -> None:
                 endless += np.abs(rays[ray])
         if endless.any():
             raise no_end(target, endless, frame.basis)
+
+
+def check_ridges(target: Target, z: Matrix) -> None:
+    """A tail may curve away from every ray, so trace those that the particles have run along."""
+    middle = np.median(z, axis=0)
+    shapes = np.array([pareto_k(reach) for reach in np.abs(z - middle).T])
+    suspects = [
+        j for j in np.argsort(-shapes)[:_MOST_TRACED] if shapes[j] > 0.45 and len(shapes) > 1
+    ]
+    if endless := [j for j in suspects if _endless(target, z, middle, j)]:
+        raise no_end(target, np.isin(np.arange(len(middle)), endless) * 1.0, np.eye(len(middle)))
+
+
+def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
+    """Double the parameter's distance again and again, and climb back to the ridge each time."""
+    furthest = z[np.abs(z[:, column] - middle[column]).argmax()]
+    reach, masses = furthest[column] - middle[column], list[float]()
+    frame = Frame(np.delete(furthest, column), np.eye(len(middle) - 1))
+    for doubling in range(_DOUBLINGS):
+        across = Slice(target.problem, column, middle[column] + reach * 2**doubling)
+        if across.heights(frame.origin[None])[0] == -np.inf:
+            return False
+        try:
+            summit = climb(across, frame)
+        except Improper:
+            return False  # So far out, a slice may be flat to within rounding error.
+        frame = summit.frame
+        masses.append(summit.log_mass + doubling * math.log(2))
+        if masses[-1] < masses[0] - 3 - len(middle) / 2:
+            return False
+    first, second = np.array_split(masses, 2)
+    return bool(first.mean() - second.mean() < _LEAST_DECAY * math.log(2) * len(first))
 
 
 def _follow(target: Target, summit: Summit, rays: Matrix) -> tuple[Matrix, Vector]:

@@ -11,7 +11,7 @@ from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.problem import Problem
 from mcfusion_core.smc.mixture import Mixture
 from mcfusion_core.space import Space
-from mcfusion_core.subposterior import SubPosterior
+from mcfusion_core.subposterior import Expansion, SubPosterior
 
 _ROW_NANOSECONDS = 5.0
 _VALUES_AT_ONCE = 2**21
@@ -54,6 +54,13 @@ class Target:
                 values[own] += sum(self.problem.crew.ask(product.owners, _at, space, x[own]))
         return values.reshape(z.shape[:-1])
 
+    def expand(self, z: Vector) -> Expansion | None:
+        """None unless every sub-posterior has derivatives."""
+        problem = self.problem
+        if all("expand" in problem.descriptions[i].abilities for i in problem.product.owners):
+            return problem.product.expand(problem.crew, z)
+        return None
+
     def heights(self, z: Matrix) -> Vector:
         """For searching, which only has to keep away from where the density is not a number."""
         values = self.probe(z)
@@ -85,6 +92,25 @@ class Target:
             "supports overlap, and give the parameters' bounds under `parameters`",
             "sub_posteriors",
         )
+
+
+@dataclass(frozen=True)
+class Slice(Target):
+    """The product as a function of the other parameters, with one held fixed."""
+
+    column: int
+    value: float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = self.problem.space.names
+        return names[: self.column] + names[self.column + 1 :]
+
+    def probe(self, z: Matrix) -> Vector:
+        return super().probe(np.insert(z, self.column, self.value, axis=-1))
+
+    def expand(self, z: Vector) -> None:
+        return None
 
 
 @np.errstate(all="ignore")

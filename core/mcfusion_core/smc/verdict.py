@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from mcfusion_core.events import Position
 from mcfusion_core.problem import Problem
 from mcfusion_core.sampler import Findings
-from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k
+from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k, tame
 from mcfusion_core.smc.start import own_sampler
 from mcfusion_core.smc.state import State
 from mcfusion_core.smc.target import FAR
@@ -29,8 +29,7 @@ def verdict(problem: Problem, position: Position) -> Findings:
     sizes = effective_sizes(state.sums, state.squares, counts, state.lineage)
     weights = softmax(state.leaps)
     k = min(pareto_k(weights), 10.0)
-    # With weights that are nearly equal, k describes a tail that does not matter.
-    reliable = k < _UNRELIABLE_K or weights.max() < 0.005
+    reliable = tame(weights, _UNRELIABLE_K)
     evidence, variance = state.log_evidence, state.evidence_variance
     if reliable:
         evidence = float(logsumexp(state.leaps)) - math.log(len(weights))

@@ -1,0 +1,1 @@
+"""Supplied draws: reading them, thinning them and fitting a density to them."""
