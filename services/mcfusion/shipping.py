@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import glob
-import io
 import json
 import logging
 import os
@@ -13,7 +12,6 @@ from pathlib import Path
 from typing import IO, Any
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import BaseEntry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.text import listed, shown
 from mcfusion_workers.access import Access
@@ -46,7 +44,7 @@ def ship(job: Job, base: Path, send: Send, files: bool) -> bytes:
         elif (data := getattr(entry, "data", None)) is not None:
             items = data if isinstance(data, list) else [data]
             if not all(isinstance(item, str) for item in items):
-                items = send(_from_memory(entry, items, f"{field}.data"))
+                items = send(_from_memory(job, index, items))
             elif files and not entry.resources:
                 items = _send_files(items, Access(base), f"{field}.data", send)
             shipped["data"] = items[0] if len(items) == 1 else items
@@ -72,13 +70,14 @@ def _send_files(names: list[str], access: Access, field: str, send: Send) -> lis
                 (path.relative_to(start).as_posix(), opened.enter_context(_open(path, field)))
                 for path in group
             ]
-            stored += send(parcel)[: len(group)]
+            stored += send(parcel)
     return stored
 
 
 def _matches(name: str, access: Access) -> bool:
     path = access.base / Path(name).expanduser()
-    return os.path.lexists(path) or any(glob.iglob(name, root_dir=access.base, recursive=True))
+    matches = glob.iglob(name, root_dir=access.base, recursive=True)  # noqa: PTH207 - may be absolute
+    return os.path.lexists(path) or any(matches)
 
 
 def _open(path: Path, field: str) -> IO[bytes]:
@@ -89,25 +88,17 @@ def _open(path: Path, field: str) -> IO[bytes]:
         raise InvalidInput(f"cannot open {shown(path.name)} ({reason}); mend that", field) from None
 
 
-def _from_memory(entry: BaseEntry, items: list[Any], field: str) -> Parcel:
+def _from_memory(job: Job, index: int, items: list[Any]) -> Parcel:
+    from mcfusion.packing import packed
+
+    entry, field = job.sub_posteriors[index], f"sub_posteriors[{index}].data"
     if entry.resources:
-        raise InvalidInput(
-            "a pinned entry's data are never sent; give their path on its node", field
-        )
+        raise InvalidInput("a pinned entry's data are never sent; give a path on its node", field)
     if any(isinstance(item, str) for item in items):
-        raise InvalidInput("mixes paths with tables; give each sort an entry of its own", field)
+        raise InvalidInput("mixes paths with data in memory; give all in one way", field)
     names = [f"table {k + 1}" for k in range(len(items))] if items[1:] else ["table"]
-    return [(name, _table_file(item, field, name)) for name, item in zip(names, items, strict=True)]
-
-
-def _table_file(data: Any, field: str, name: str) -> IO[bytes]:
-    """The cells as the table reader would see them in this process, as Parquet."""
-    import pyarrow.parquet
-
-    from mcfusion_workers.tables.columnar import Frame, _arrow
-    from mcfusion_workers.tables.source import Source
-
-    frame, file = Frame(Source(data, field, name), ()).frame, io.BytesIO()
-    columns = [_arrow(column) for _, column in frame.items()]
-    pyarrow.parquet.write_table(pyarrow.table(columns, names=list(map(str, frame.columns))), file)
-    return file
+    sole_name = next(iter(job.parameters)) if len(job.parameters) == 1 else "x"
+    return [
+        (name, packed(item, field, name, sole_name if entry.kind == "draws" else None))
+        for name, item in zip(names, items, strict=True)
+    ]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from typer.testing import CliRunner
 
 import mcfusion
@@ -60,6 +61,10 @@ def test_data_frames_are_uploaded(client):
     assert_as_local(client, job)
 
 
+def labelled(values):
+    return xarray.Dataset({"a": (("chain", "draw"), values.reshape(2, -1))})
+
+
 def draws_job(*data, **keys):
     entries = [{"kind": "draws", "data": one} | keys for one in data]
     return {"sub_posteriors": entries, "draws": 200, "seed": 1}
@@ -72,21 +77,23 @@ def draws_job(*data, **keys):
         lambda x: {"a": x.reshape(2, -1)},
         lambda x: pd.DataFrame({"a": x}),
         lambda x: list(x.reshape(2, -1)),
+        lambda x: pd.Series(x, name="a"),
+        lambda x: xarray.DataTree.from_dict({"posterior": labelled(x)}),
+        lambda x: labelled(x)["a"].stack(sample=["chain", "draw"]),
     ],
-    ids=["array", "mapping", "frame", "chains"],
+    ids=["array", "mapping", "frame", "chains", "series", "tree", "stacked"],
 )
 def test_draws_in_memory_are_uploaded(client, form):
     values = np.random.default_rng(1).normal(size=(2, 400))
     assert_as_local(client, draws_job(*map(form, values)))
 
 
-@pytest.mark.parametrize("data", ["CODAindex.txt", "CODAchain*.txt"])
-def test_a_coda_file_takes_its_companions(client, data):
+def test_a_coda_index_travels_with_its_chains(client):
     Path("CODAindex.txt").write_text("a 1 300\n")
     for chain, values in enumerate(np.random.default_rng(1).normal(size=(2, 300)), 1):
         lines = (f"{step} {value}\n" for step, value in enumerate(values, 1))
         Path(f"CODAchain{chain}.txt").write_text("".join(lines))
-    assert_as_local(client, draws_job(data))
+    assert_as_local(client, draws_job(["CODAindex.txt", "CODAchain*.txt"]))
 
 
 def test_a_pinned_entry_is_never_uploaded(client, server):

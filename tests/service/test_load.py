@@ -48,4 +48,7 @@ def test_schemathesis_finds_no_server_error(server, tmp_path):
     ended = subprocess.run(
         command, cwd=tmp_path, env=environment(NO_PROXY="*"), capture_output=True, text=True
     )
+    with Client(server.url) as client:
+        for state in client.jobs("queued") + client.jobs("running"):
+            client.delete(state.id)
     assert ended.returncode == 0, ended.stdout + ended.stderr

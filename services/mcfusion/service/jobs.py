@@ -80,6 +80,8 @@ async def stop(service: Service, job_id: str, how: Stop) -> None:
     with move_on_after(_HALT_SECONDS):
         while service.runner.is_running(job_id):
             await sleep(0.02)
+    # The job's own thread may be just about to remove its files.
+    await to_thread.run_sync(service.runner.stop, job_id, how)
 
 
 async def events(service: Service, current: JobState) -> AsyncIterator[str]:

@@ -68,7 +68,7 @@ class Upload(Record):
     path: str = Field(examples=["uploads/9b74c9897bac770ffc029102a200c5de/wells.csv"])
     """Use this as `data` in a job."""
     paths: list[str]
-    """Every file of the request. They share a folder, as a CODA index and its chains must."""
+    """Every file of the request, in order. They share a folder."""
     size: int
     """In bytes, all files together."""
 

@@ -1,4 +1,7 @@
-"""The shared server started on a copy of `state-format-1`, as every later release must."""
+"""The shared server started on a copy of `state-format-1`, as every later release must.
+
+These come before test_load.py, whose random requests may delete any job.
+"""
 
 import sqlite3
 from contextlib import closing
