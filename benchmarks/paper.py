@@ -6,6 +6,7 @@ It writes docs/figures/ and the tables in docs/paper.md. Run it on a quiet machi
 import os
 import platform
 import re
+import warnings
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -111,6 +112,7 @@ def tables(quartic: dict[str, list[Result]], sweep: dict[float, list[Result]]) -
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "Consensus")
     rng = np.random.default_rng(1)
     quartic = {method: runs(QUARTIC, method, 1) for method in ("bm", "ou")}
     quartic["consensus"] = runs(QUARTIC, "consensus")

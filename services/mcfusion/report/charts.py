@@ -129,9 +129,11 @@ def funnel(summary: Summary) -> list[Stage]:
         "rho_accepted": f"Passed the {cheap} test",
         "accepted": f"Passed the {costly} test" if summary.guarantee == "exact" else "Accepted",
     }
+    if summary.method == "smc":
+        labels = {"proposals": "Moves proposed", "accepted": "Moves accepted"}
     counts = {label: summary.diagnostics.get(key) for key, label in labels.items()}
     totals = {label: count for label, count in counts.items() if isinstance(count, int)}
-    if not totals.get("Proposed"):
+    if not totals.get(labels["proposals"]):
         return []
     before = [0, *totals.values()]
     return [
