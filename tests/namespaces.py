@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-_UNSHARE = "unshare --map-root-user --net --mount --pid --fork --mount-proc --kill-child".split()
+_UNSHARE = "unshare --map-root-user --net --mount --pid --fork --mount-proc --kill-child"
 
 
 def isolated(*command, tools=()):
@@ -13,7 +13,7 @@ def isolated(*command, tools=()):
     for tool in ("unshare", "ip", *tools):
         if not shutil.which(tool):
             pytest.skip(f"needs `{tool}`")
-    prefix = [*_UNSHARE, "sh", "-ec", 'ip link set lo up; "$@"', "isolated"]
+    prefix = [*_UNSHARE.split(), "sh", "-ec", 'ip link set lo up; "$@"', "isolated"]
     if subprocess.run([*prefix, "true"], capture_output=True).returncode:
         pytest.skip("needs permission to make namespaces")
     return [*prefix, *map(str, command)]

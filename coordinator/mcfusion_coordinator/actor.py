@@ -46,7 +46,8 @@ def _coordinate(payload: bytes, workers: Sequence[Colleague], feed: Feed) -> Non
     order: Order = unpack(payload)
     crew = RayCrew(workers)
     _choose_readers(crew, order)
-    order.carry_out(crew, feed)
+    for event in order.events(crew):
+        feed.put(event)
 
 
 def _choose_readers(crew: RayCrew, order: Order) -> None:
@@ -63,16 +64,15 @@ def _choose_readers(crew: RayCrew, order: Order) -> None:
         if isinstance(path, str)
     ]
     everyone = range(len(crew.workers))
-    if any(entry.kind == "python" for entry in unpinned) and order.access.modules is None:
-        # The user's own module is beside the job file. Those that an operator lists are installed.
-        readers = [index for index in everyone if crew.workers[index].node == home]
-    elif paths:
+    readers = [index for index in everyone if crew.workers[index].node == home]
+    # A user's own module is beside the job file. Those that an operator lists are installed.
+    if order.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
+        if not paths:
+            return
         sights = crew.run_at(everyone, [Task(_look, (paths, order.access))] * len(everyone))
-        at_home = [sights[index] for index in everyone if crew.workers[index].node == home]
-        reference = next(filter(None, [*at_home, *sights]), None)
-        readers = [index for index in everyone if sights[index] == reference]
-    else:
-        return
+        # A file that the driver lacks is an error, even if some site has one of that name.
+        if (seen := sights[readers[0]]) is not None:
+            readers = [index for index in everyone if sights[index] == seen]
     crew.readers = [index for index in readers if crew.workers[index].has_cpu] or readers
 
 

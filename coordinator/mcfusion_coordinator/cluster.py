@@ -16,9 +16,12 @@ from mcfusion_coordinator.order import Order
 from mcfusion_coordinator.placement import Policy
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_core.crew import LocalCrew, R, Task
+from mcfusion_core.events import Batch
 from mcfusion_workers import startup
 
 __all__ = ["Cluster", "LocalCluster", "connect"]
+
+_PINS_IGNORED = "In-process, `resources` are ignored: every entry read the files of this machine."
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def connect(address: str | None = None) -> Iterator[Cluster]:
 
 
 class LocalCluster(Cluster):
-    """Runs jobs in this process, with the same draws as on Ray. It ignores `resources`."""
+    """Runs jobs in this process, with the same draws as on Ray."""
 
     def warm(self, teams: int) -> None:
         threading.Thread(target=startup.prepare, args=((), lambda: None), daemon=True).start()
@@ -51,9 +54,14 @@ class LocalCluster(Cluster):
                 feed.put(COMPILING)
 
         startup.prepare(order.kinds, on_compiling)
+        pinned = any(entry.resources for entry in order.job.sub_posteriors)
         with _one_blas_thread:
             feed.put(Stage("planning"))
-            order.carry_out(_StoppableCrew(feed), feed)
+            for event in order.events(_StoppableCrew(feed)):
+                if pinned and not isinstance(event, Batch):
+                    warnings = list(dict.fromkeys([*event.outline.warnings, _PINS_IGNORED]))
+                    event = type(event)(event.outline.model_copy(update={"warnings": warnings}))
+                feed.put(event)
 
 
 class _StoppableCrew(LocalCrew):

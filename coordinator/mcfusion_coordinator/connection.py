@@ -29,6 +29,8 @@ OBJECT_STORE_BYTES = 512 * 2**20
 # A socket's path may have 103 bytes, and Ray adds about 65 to its folder's.
 _LONGEST_TEMPORARY_ROOT = 20
 _ALWAYS = {
+    # On Linux too, this stops Ray from trading loopback for an address that others can reach.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
     # Under `uv run`, Ray would upload the working directory.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -133,7 +135,6 @@ def _embed(cleanup: ExitStack) -> Connection:
     settings = {
         "HOME": folder,
         "PYTHONUSERBASE": site.getuserbase(),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }

@@ -104,7 +104,8 @@ class Cluster(ABC):
             with closing(self._messages(job, access, lambda: journal.position)) as messages:
                 for message in messages:
                     tally.take(message)
-                    if cancel.is_set() or tally.out_of_time:
+                    needless = message is _RECOVERING and journal.finished
+                    if cancel.is_set() or tally.out_of_time or needless:
                         break
         return tally.summary(cancel.is_set())
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from mcfusion_workers.ray_crew import BATCHES_PER_CPU
 # A pin says where, not how much: any number of shards and jobs can share a site's one unit.
 _SLIVER = 0.001
 _NOT_CUSTOM = {"CPU", "GPU", "memory", "object_store_memory"}
+_COMMON_KINDS = {"density"}
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,18 @@ class Team:
             for hire, seat in zip(self.hires[1:], self.seats, strict=True)
         ]
 
-    def prepare(self, kinds: set[str]) -> list[Any]:
-        paths = [str(Path(path).absolute()) for path in sys.path]
-        return [hire.actor.prepare.remote(kinds, paths) for hire in self.hires]
+
+def prepare(hires: Iterable[Hire], kinds: set[str]) -> list[Any]:
+    paths = [str(Path(path).absolute()) for path in sys.path]
+    return [hire.actor.prepare.remote(kinds, paths) for hire in hires]
+
+
+def _posts(home: Node, seats: Sequence[Seat]) -> list[Post]:
+    # A call that waits for other workers holds a thread, so too few would deadlock. Every batch in
+    # flight may be several calls deep at one worker. Rounded, so that similar teams share actors.
+    threads = 64 * (1 + 4 * BATCHES_PER_CPU * len(seats) // 64)
+    workers = [Post(Worker, seat.node.id, threads, seat.pins) for seat in seats]
+    return [Post(Coordinator, home.id, threads=4), *workers]
 
 
 class Pool:
@@ -76,35 +87,36 @@ class Pool:
     def is_open(self) -> bool:
         return not self._closed and self._connection.is_open
 
-    @property
-    def coordinators(self) -> int:
-        with self._lock:
-            return sum(hire.post.role is Coordinator for hire in [*self._idle, *self._lent])
-
     def check_open(self) -> None:
         if not self.is_open:
             raise FusionError("the connection to Ray was closed; run the job again")
 
-    def lend(self, home: Node, seats: Sequence[Seat], fresh: bool = False) -> Team:
-        """It does not wait for new actors, so they all start at the same time."""
-        # A call that waits for other workers holds a thread, so too few would deadlock. Every
-        # batch in flight may be several calls deep at one worker.
-        threads = 64 * (1 + 4 * BATCHES_PER_CPU * len(seats) // 64)
-        posts = [Post(Coordinator, home.id, 4)]
-        posts += [Post(Worker, seat.node.id, threads, seat.pins) for seat in seats]
+    def stock(self, home: Node, seats: Sequence[Seat], teams: int) -> None:
+        """Start whichever actors are missing from so many teams."""
         with self._lock:
             self.check_open()
-            hires = [(None if fresh else self._reuse(post)) or self._start(post) for post in posts]
+            missing = Counter(_posts(home, seats) * teams)
+            missing.subtract(hire.post for hire in [*self._idle, *self._lent])
+            hires = [self._start(post) for post in missing.elements()]
+            prepare(hires, _COMMON_KINDS)
+            self._idle += hires
+
+    def lend(self, home: Node, seats: Sequence[Seat]) -> Team:
+        """It does not wait for new actors, so they all start at the same time."""
+        with self._lock:
+            self.check_open()
+            hires = [self._reuse(post) or self._start(post) for post in _posts(home, seats)]
             self._lent.update(hires)
         return Team(hires, seats)
 
-    def take_back(self, team: Team, first_in_line: bool = True) -> None:
+    def take_back(self, team: Team) -> None:
         """A pinned worker is let go, since it holds a resource that others may want whole."""
         with self._lock:
             self.dismiss([hire for hire in team.hires if hire.post.pins])
             kept = [hire for hire in team.hires if hire in self._lent]
             self._lent.difference_update(kept)
-            self._idle = kept + self._idle if first_in_line else self._idle + kept
+            # First in line, since they have already imported what the last job needed.
+            self._idle = kept + self._idle
 
     def dismiss(self, hires: Iterable[Hire]) -> None:
         with self._lock:

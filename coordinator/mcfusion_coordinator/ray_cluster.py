@@ -15,14 +15,13 @@ from mcfusion_coordinator.driver import TICK, Cluster
 from mcfusion_coordinator.feed import Feed
 from mcfusion_coordinator.order import Order
 from mcfusion_coordinator.placement import Node, Policy, seats, unplaceable
-from mcfusion_coordinator.pool import Pool, Team
+from mcfusion_coordinator.pool import Pool, Team, prepare
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_workers.colleague import Lost
 from mcfusion_workers.wire import pack, unpack
 
-_COMMON_KINDS = {"density"}
 _LOOK_FOR_NODES_EVERY = 0.5
 
 
@@ -36,10 +35,7 @@ class RayCluster(Cluster):
     def warm(self, teams: int) -> None:
         self._warm_teams, self._startup = teams, 0.0
         nodes, home = self._nodes()
-        for _ in range(teams - self._pool.coordinators):
-            team = self._pool.lend(home, seats(nodes, home, None, self.policy.workers), fresh=True)
-            team.prepare(_COMMON_KINDS)
-            self._pool.take_back(team, first_in_line=False)
+        self._pool.stock(home, seats(nodes, home, None, self.policy.workers), teams)
 
     def ready(self) -> bool:
         if not self._pool.is_open or not is_listening(ray.get_runtime_context().gcs_address):
@@ -59,14 +55,7 @@ class RayCluster(Cluster):
         try:
             self._prepare(team, order, feed)
             feed.put(Stage("planning"))
-            self._get([team.coordinator.begin.remote(payload, team.workers)], feed)
-            while isinstance(
-                news := unpack(*self._get([team.coordinator.pull.remote()], feed)), list
-            ):
-                for message in news:
-                    feed.put(message)
-            if news is not None and not isinstance(news, FusionError):
-                raise news
+            refusal = self._relay(team, payload, feed)
             self._get([hire.actor.clear.remote() for hire in team.hires], feed)
         except BaseException:
             # They may be dead, or deep in work that nobody wants.
@@ -75,17 +64,27 @@ class RayCluster(Cluster):
                 self.warm(self._warm_teams)
             raise
         self._pool.take_back(team)
-        if news is not None:
-            raise news
+        if refusal is not None:
+            raise refusal
+
+    def _relay(self, team: Team, order: bytes, feed: Feed) -> FusionError | None:
+        """Pass the job's events on. An error of ours is returned, as it leaves the team sound."""
+        self._get([team.coordinator.begin.remote(order, team.workers)], feed)
+        while True:
+            news = unpack(*self._get([team.coordinator.pull.remote()], feed))
+            if news is None or isinstance(news, FusionError):
+                return news
+            if isinstance(news, BaseException):
+                raise news
+            for message in news:
+                feed.put(message)
 
     def _prepare(self, team: Team, order: Order, feed: Feed) -> None:
         asked = [team.coordinator.is_compiling.remote()]
         began = time.monotonic()
 
         def watch() -> None:
-            if not asked:
-                return
-            if ray.wait(asked, timeout=0)[0]:
+            if asked and ray.wait(asked, timeout=0)[0]:
                 if ray.get(asked.pop()):
                     feed.put(COMPILING)
                 else:
@@ -93,7 +92,7 @@ class RayCluster(Cluster):
 
         workers = team.workers
         try:
-            preparing = team.prepare(order.kinds)
+            preparing = prepare(team.hires, order.kinds)
             joining = [worker.actor.join.remote(workers, me) for me, worker in enumerate(workers)]
             while not self._arrived(joining, feed, watch):
                 if time.monotonic() - began > max(self.policy.patience, Policy.patience):

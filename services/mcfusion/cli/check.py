@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from mcfusion.cli.options import Address, JobFile, Local, cluster_for
+from mcfusion_core.errors import InvalidInput
 
 
 def check(job: JobFile, address: Address = None, local: Local = False) -> None:
@@ -15,6 +16,11 @@ def check(job: JobFile, address: Address = None, local: Local = False) -> None:
     from mcfusion_workers.access import Access
 
     parsed = read_job(job)
+    if address is None and not local and any(entry.resources for entry in parsed.sub_posteriors):
+        raise InvalidInput(
+            "the job has pinned entries, whose files are on their own nodes; give their cluster",
+            "--address",
+        )
     with progress_bar() as on_progress, cluster_for(address, local or address is None) as cluster:
         outline = cluster.check(parsed, Access(job.parent), on_progress=on_progress)
     show_outline(outline)

@@ -1,0 +1,84 @@
+"""The embedded cluster keeps to this machine and leaves its caller as it found it."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from namespaces import isolated
+from sample_jobs import normals
+
+CALLER = """
+import json, os, signal, sys, threading
+import psutil, ray
+import mcfusion
+
+def family():
+    return psutil.Process().children(recursive=True)
+
+def on_term(*_):
+    seen["own handler ran"] = True
+
+job, seen, before = json.loads(sys.argv[1]), {}, dict(os.environ)
+signal.signal(signal.SIGTERM, on_term)
+# From a thread that ends, and would take Ray's processes with it.
+thread = threading.Thread(target=mcfusion.fuse, args=[job])
+thread.start()
+thread.join()
+first = {process.pid for process in family() if process.name() in ("raylet", "ray::Worker")}
+seen["draws"] = len(mcfusion.fuse(job).draws)
+seen["kept warm"] = len(first) == 2 and first <= {process.pid for process in family()}
+seen["changed"] = [name for name in before if os.environ.get(name) != before[name]]
+seen["changed"] += [name for name in os.environ if name.startswith("RAY_AUTH")]
+seen["listening"] = [one.laddr.ip for one in psutil.net_connections() if one.status == "LISTEN"]
+os.kill(os.getpid(), signal.SIGTERM)
+print(json.dumps(seen))
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("caller")
+
+
+@pytest.fixture(scope="module")
+def seen(folder):
+    """The caller imports Ray first and has none of the tests' settings, so the guard is ours."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY")}
+    (folder / "home").mkdir()
+    trace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,sendto", "-o", folder / "trace"]
+    done = subprocess.run(
+        isolated(*trace, sys.executable, "-c", CALLER, json.dumps(normals()), tools=["strace"]),
+        env=environment | {"HOME": str(folder / "home"), "MCFUSION_WORKERS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    # strace ends only when every process that it follows has, so none was left behind.
+    assert (done.returncode, re.sub("Compiling.*\n", "", done.stderr)) == (0, "")
+    return json.loads(done.stdout)
+
+
+def test_it_contacts_loopback_only_and_no_name_server(seen, folder):
+    calls = re.findall(
+        r"sin6?_port=htons\((\d+)\)[^\"]*\"([^\"]+)\"", (folder / "trace").read_text()
+    )
+    assert {host.removeprefix("::ffff:") for _, host in calls} == {"127.0.0.1"}
+    assert "53" not in {port for port, _ in calls}
+
+
+def test_it_listens_on_loopback_only(seen):
+    assert {host.removeprefix("::ffff:") for host in seen["listening"]} == {"127.0.0.1"}
+
+
+def test_a_second_call_finds_it_warm(seen):
+    assert seen["kept warm"]
+    assert seen["draws"] == 500
+
+
+def test_the_callers_home_environment_and_signal_handler_are_untouched(seen, folder):
+    assert not list((folder / "home").glob("*ray*"))
+    assert not seen["changed"]
+    assert seen["own handler ran"]

@@ -1,0 +1,184 @@
+"""Jobs on real Ray actors: the same draws as in-process, whatever happens to the actors."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import numpy as np
+import psutil
+import pytest
+import ray
+
+import mcfusion
+from cluster_jobs import AtFirstDraws, assert_same, regression, run
+from harness import density
+from mcfusion_coordinator.placement import Policy, seats
+from mcfusion_core.crew import Task
+from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
+from mcfusion_workers.ray_crew import RayCrew
+from sample_jobs import normals, quartic
+from serving import is_alive, until
+
+TUNED = {"T": None, "precondition": True}
+JOBS = {
+    "bm": quartic(draws=30_000),
+    "bm up a tree, in lanes": quartic(
+        sub_posteriors=[density("-x^4/64", copies=32)], draws=500, **TUNED
+    ),
+    "bm on shards": regression(method="bm", draws=200),
+    "ou": quartic(method="ou", draws=1_000),
+    "envelope": regression(shards=5, method="envelope", draws=100_000),
+    "smc": regression(shards=4, family="gaussian", method="smc", draws=1_000),
+}
+LONG = quartic(draws=250_000)
+
+
+@cache
+def in_process(name):
+    return run(JOBS[name])
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return run(LONG)
+
+
+def actors(role=""):
+    found = []
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            name = process.name()
+            if (
+                name.startswith(("ray::Worker", "ray::Coord"))
+                and role in name
+                and is_alive(process)
+            ):
+                found.append(process)
+    return found
+
+
+@contextmanager
+def crew_of(cluster, workers):
+    """This process stands in for the coordinator."""
+    nodes, home = cluster._nodes()
+    team = cluster._pool.lend(home, seats(nodes, home, None, workers))
+    ray.get([worker.actor.join.remote(team.workers, me) for me, worker in enumerate(team.workers)])
+    yield RayCrew(team.workers)
+    cluster._pool.take_back(team)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3])
+@pytest.mark.parametrize("name", JOBS)
+def test_one_seed_gives_the_same_draws_on_any_number_of_workers(cluster, name, workers):
+    cluster.policy = Policy(workers)
+    assert_same(run(JOBS[name], cluster), in_process(name))
+
+
+def test_sub_posteriors_are_spread_evenly_and_nested_tasks_reach_their_owners(cluster):
+    def where(crew):
+        return os.getpid()
+
+    def everywhere(crew):
+        return crew.run([Task(where, (), near) for near in (None, *range(crew.size))])
+
+    with crew_of(cluster, 3) as crew:
+        crew.place([{}] * 6)
+        owners = crew.run([Task(where, (), index) for index in range(6)])
+        assert [owners.count(owner) for owner in owners] == [2] * 6
+        nested = crew.run([Task(everywhere, (), index) for index in (5, 0, 4)])
+        assert nested == [[owners[index], *owners] for index in (5, 0, 4)]
+        assert set(crew.run([Task(where)] * 3)) == set(owners)
+
+
+def test_a_shared_constant_is_sent_once_and_arrays_arrive_writable(cluster):
+    def look(crew, values):
+        return id(values), values.flags.writeable, values.sum()
+
+    def pass_on(crew, values):
+        return crew.run([Task(look, (values,), 1)])[0]
+
+    values = np.ones(100_000)
+    values.flags.writeable = False
+    with crew_of(cluster, 2) as crew:
+        crew.place([{}] * 2)
+        crew.share(values)
+        (direct,) = crew.run([Task(look, (values,), 1)])
+        assert crew.run([Task(pass_on, (values,), 0)]) == [direct]
+        assert direct[1:] == (True, 100_000)
+
+
+def test_the_earliest_tasks_error_comes_back_as_itself(cluster):
+    def fail(crew, index):
+        if index:
+            raise Unsuitable("no good", f"field {index}")
+
+    with crew_of(cluster, 2) as crew:
+        crew.place([{}] * 2)
+        with pytest.raises(Unsuitable) as raised:
+            crew.run([Task(fail, (index,), index % 2) for index in range(3)])
+    assert (type(raised.value), raised.value.field) == (Unsuitable, "field 1")
+
+
+def test_actors_stay_warm_through_good_jobs_and_bad(cluster):
+    cluster.policy = Policy(1)
+    run(normals(), cluster)
+    before = actors()
+    with pytest.raises(InvalidInput) as raised:
+        run({"sub_posteriors": [density("-x^2"), density("gama(x)")]}, cluster)
+    assert raised.value.field == "sub_posteriors[1].log_density"
+    assert_same(run(normals(seed=1), cluster), run(normals(seed=1)))
+    assert actors() == before
+
+
+def test_jobs_at_the_same_time_do_not_disturb_each_other(cluster):
+    cluster.policy, jobs = Policy(1), [normals(mean, seed=1) for mean in (1, 2)]
+    with ThreadPoolExecutor() as threads:
+        for job, on_ray in zip(jobs, threads.map(run, jobs, [cluster] * 2), strict=True):
+            assert_same(on_ray, run(job))
+
+
+def test_a_resource_that_the_embedded_cluster_lacks_is_refused_by_name(cluster):
+    with pytest.raises(InvalidInput, match=r"sub_posteriors\[0\].resources.*oslo.*Norway"):
+        run({"sub_posteriors": [density("-x^2", name="Norway", resources={"oslo": 1})]}, cluster)
+
+
+def test_an_object_that_cannot_be_sent_is_a_clear_error(cluster):
+    entry = {"kind": "python", "factory": threading.Lock()}
+    with pytest.raises(FusionError, match="cannot be sent"):
+        run({"sub_posteriors": [entry]}, cluster)
+
+
+@pytest.mark.parametrize("role", ["Worker", "Coordinator"])
+def test_a_killed_actor_leaves_the_draws_unchanged(cluster, undisturbed, role):
+    cluster.policy = Policy(1)
+    watcher = AtFirstDraws(lambda: [process.kill() for process in actors(role)])
+    assert_same(run(LONG, cluster, on_progress=watcher), undisturbed)
+    assert "recovering" in watcher.stages
+
+
+def test_cancelling_ends_work_that_is_stuck(cluster, tmp_path):
+    def stuck():
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(3600)
+
+    def cancel_once_stuck(_):
+        if any(tmp_path.iterdir()):
+            cancel.set()
+
+    cluster.policy, cancel = Policy(1), threading.Event()
+    job = {"sub_posteriors": [{"kind": "python", "factory": stuck}]}
+    assert not run(job, cluster, on_progress=cancel_once_stuck, cancel=cancel).summary.complete
+    (marker,) = tmp_path.iterdir()
+    until(lambda: int(marker.name) not in [process.pid for process in actors()])
+
+
+def test_fuse_uses_the_callers_connection_and_leaves_it_as_it_was(cluster, monkeypatch):
+    monkeypatch.setenv("MCFUSION_WORKERS", "1")
+    before = set(actors())
+    draws = mcfusion.fuse(JOBS["bm"]).draws
+    np.testing.assert_array_equal(draws["x"], in_process("bm").draws["x"])
+    assert cluster.ready()
+    until(lambda: set(actors()) <= before)

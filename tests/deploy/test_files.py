@@ -1,0 +1,80 @@
+"""The deployment files pass their schemas and linters, and agree with each other."""
+
+import re
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[2]
+DOCKERFILE = ROOT / "deploy" / "Dockerfile"
+COMPOSE = ROOT / "docker-compose.yml"
+KUBERNETES = "1.33"
+
+
+def tool(name, *arguments):
+    done = subprocess.run(
+        [Path(sys.executable).with_name(name), *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def manifests(name):
+    return list(yaml.safe_load_all((ROOT / "deploy" / "kubernetes" / name).read_text()))
+
+
+def test_the_compose_file_follows_the_specification():
+    tool("check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE)
+
+
+def test_every_compose_service_has_a_health_check_shared_memory_and_a_token():
+    for service in yaml.safe_load(COMPOSE.read_text())["services"].values():
+        assert service["healthcheck"]["test"]
+        assert service["shm_size"]
+        assert service["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")
+
+
+def test_the_dockerfile_passes_hadolint():
+    tool("hadolint", "--failure-threshold", "warning", DOCKERFILE)
+
+
+def test_the_image_is_not_root_and_copies_only_what_it_is_sent():
+    text = DOCKERFILE.read_text()
+    assert int(re.findall(r"^USER (\d+)", text, re.MULTILINE)[-1]) > 0
+    sent = DOCKERFILE.with_suffix(".dockerignore").read_text().split()
+    for line in re.findall(r"^COPY ([^-].*)", text, re.MULTILINE):
+        for source in line.split()[:-1]:
+            assert f"!{source}" in sent
+            assert (ROOT / source).exists()
+
+
+@pytest.mark.parametrize("manifest", manifests("api.yaml"), ids=lambda one: one["kind"])
+def test_the_api_manifests_follow_the_kubernetes_schema(manifest):
+    kubernetes_validate.validate(manifest, KUBERNETES, strict=True)
+
+
+def test_the_ray_clusters_pods_follow_the_kubernetes_schema():
+    (cluster,) = manifests("ray-cluster.yaml")
+    assert cluster["spec"]["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
+    assert cluster["spec"]["authOptions"]["mode"] == "token"
+    for group in [cluster["spec"]["headGroupSpec"], *cluster["spec"]["workerGroupSpecs"]]:
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "ray"}} | group["template"]
+        kubernetes_validate.validate(pod, KUBERNETES, strict=True)
+
+
+def test_every_file_names_the_image_of_this_release():
+    files = [COMPOSE, DOCKERFILE, *(ROOT / "deploy" / "kubernetes").iterdir()]
+    tags = {tag for file in files for tag in re.findall(r"mcfusion:(\d\S+)", file.read_text())}
+    assert tags == {version("mcfusion")}
+
+
+def test_the_launcher_config_passes_rays_own_validation():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = prepare_config(yaml.safe_load((ROOT / "deploy" / "ray-launcher.yaml").read_text()))
+    validate_config(config)
+    assert config["max_workers"] == len(config["provider"]["worker_ips"])
