@@ -25,7 +25,8 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(TABLES)
 
 paper: $(READY)
-	$(BIN)/python benchmarks/paper.py
+	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.wells_figure
 
 schema: $(READY)
 	$(BIN)/python -m mcfusion_core.job > docs/job.schema.json

@@ -1,1 +1,1 @@
-"""Every figure in docs/benchmarks.md. `python -m benchmarks [TABLE...]` measures and writes them."""
+"""`python -m benchmarks [TABLE...]` measures the figures in docs/benchmarks.md, and writes them."""

@@ -29,7 +29,7 @@ def rewrite(page: str, name: str, text: str) -> None:
     print(f"{text}\n", flush=True)
     path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
     before, rest = path.read_text().split(start)
-    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
+    path.write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}")
 
 
 def hardware() -> str:

@@ -1,13 +1,9 @@
-"""Redraw the paper's three figures and measure its table: `python benchmarks/paper.py`.
+"""Redraw the paper's three figures and measure its table: `make paper`.
 
 It writes docs/figures/ and the tables in docs/paper.md. Run it on a quiet machine.
 """
 
-import os
-import platform
-import re
 import warnings
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -16,13 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from benchmarks.pages import DOCS, hardware, rewrite
 from mcfusion import Result, fuse
 from mcfusion.report.charts import funnel
 from mcfusion.report.figures import COLOURS, FUSED, MUTED
 from mcfusion.report.numbers import rounded
 from mcfusion_core.arrays import Vector
 
-DOCS = Path(__file__).parents[1] / "docs"
 DRAWS = 10_000
 SEEDS = range(1, 6)
 BRIDGE_TIMES = (0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5, 6)
@@ -105,8 +101,7 @@ def tables(quartic: dict[str, list[Result]], sweep: dict[float, list[Result]]) -
         f"For the Beta example the fastest T here is {fastest:g}, at "
         f"{rounded(seconds(sweep[fastest]), digits=2)} s. The paper's is about 2.",
         "",
-        f"Measured in one process on {platform.system()} {platform.machine()} with "
-        f"{os.cpu_count()} cores, under Python {platform.python_version()}.",
+        hardware(),
     ]
     return "\n".join(lines)
 
@@ -126,10 +121,7 @@ def main() -> None:
     }
     for name, figure in figures.items():
         figure.savefig(DOCS / "figures" / f"paper-{name}.png")
-    measured, page = tables(quartic, sweep), DOCS / "paper.md"
-    between_markers = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- /measured -->)", re.DOTALL)
-    page.write_text(between_markers.sub(f"\n{measured}\n\n", page.read_text("utf-8")), "utf-8")
-    print(measured)
+    rewrite("paper.md", "measured", tables(quartic, sweep))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from benchmarks.problems import flights, quartic, synthetic
 _BARE_RAY = """
 import os, pathlib, sys
 pathlib.Path(sys.argv[1], "ray_bootstrap_config.yaml").write_text("{}")
-os.environ.update(HOME=sys.argv[1], RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
+os.environ.update(HOME=sys.argv[1], RAY_USAGE_STATS_ENABLED="0")
+os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
 import ray
 ray.init(address="local", include_dashboard=False)
 """

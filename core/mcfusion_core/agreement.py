@@ -5,7 +5,7 @@ This describes the inputs for a reader. No draw depends on it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -91,7 +91,14 @@ def _sketch(
             return _from_formula(density, points)
     if isinstance(held, Smooth) and "expand" in about.abilities:
         share = prior[np.ix_(columns, columns)] * (about.kind == "regression")
-        return _from_expansion(own, centre[columns], held.expand(centre[columns]), share)
+        point = centre[columns]
+        sketch = _from_expansion(own, point, held.expand(point), share)
+        if sketch and about.kind == "studies":
+            # A study is shown with its own interval, as if tau were zero.
+            point = np.where([name == "tau" for name in own.names], 0.0, point)
+            alone = _from_expansion(own, point, held.expand(point), share)
+            return replace(sketch, marginals=alone and _normal_marginals(alone, points))
+        return sketch
     return None
 
 

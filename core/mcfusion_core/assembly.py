@@ -47,7 +47,7 @@ def assemble(job: Job, crew: Crew) -> Problem:
         copies, note = _copies_to_add(job.prior, descriptions)
         terms.append(prior.on(space).times(copies))
         notes.append(note)
-    elif len(descriptions) > 1 and any(one.kind != "regression" for one in descriptions):
+    elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
         notes.append(
             "No prior was divided out. If every sub-posterior already holds the same prior, "
             "give it under `prior` with `included: each`."
@@ -57,6 +57,10 @@ def assemble(job: Job, crew: Crew) -> Problem:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
     return Problem(job, crew, Stream(job.seed), space, descriptions, Density.sum(terms), notes)
+
+
+def _holds_no_prior(one: Description) -> bool:
+    return one.kind == "regression" or bool(one.priors)
 
 
 def _space(job: Job, descriptions: Sequence[Description]) -> Space:

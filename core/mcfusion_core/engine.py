@@ -31,6 +31,8 @@ _REVIEWED = 2_000
 def warm_up() -> None:
     """Pay for imports and compiling now, so that no job does."""
     load_kernels()
+    # Freeing one large block teaches glibc to keep such memory, so batches do not fault it in anew.
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def check(job: Job, crew: Crew) -> Outline:
@@ -105,6 +107,8 @@ def _outline(problem: Problem, choice: Choice) -> Outline:
         predicted_seconds=sampler.seconds,
         fingerprint=hashlib.sha256(repr(plan).encode()).hexdigest(),
     )
+    if problem.job.T and "T" not in sampler.findings.diagnostics:
+        outline.warnings.append(f"T was not used, since {choice.method} ran no bridges.")
     return _with(outline, sampler.findings)
 
 

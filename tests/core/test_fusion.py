@@ -191,6 +191,10 @@ def test_one_sub_posterior_is_its_own_product():
     assert_moments(fuse(distribution("expon", scale=2), method="bm").draws["x"], 2, 2)
 
 
+def test_a_t_that_is_not_used_gets_a_warning():
+    assert "T was not used" in fuse(QUARTIC, method="envelope", T=1).summary.warnings[0]
+
+
 def test_a_seed_fixes_the_draws():
     first, again, other = (fuse(QUARTIC, method="bm", seed=seed).draws["x"] for seed in (5, 5, 6))
     assert (first == again).all()

@@ -39,12 +39,17 @@ class BoxSampler:
         )
 
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
+        return self.draw_counting(count, generator)[0]
+
+    def draw_counting(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        """The draws, and how many proposals were rejected on the way to them."""
         if len(self.blocks) == 1:
             return self.blocks[0][1].draw(count, generator)
-        draws = np.empty((count, sum(len(columns) for columns, _ in self.blocks)))
+        draws, rejections = np.empty((count, sum(len(own) for own, _ in self.blocks))), 0
         for columns, block in self.blocks:
-            draws[:, columns] = block.draw(count, generator)
-        return draws
+            draws[:, columns], rejected = block.draw(count, generator)
+            rejections += rejected
+        return draws, rejections
 
     @property
     def nanoseconds(self) -> float:
@@ -72,8 +77,8 @@ class _Normal:
         self.nanoseconds = 10.0 * d
         self.log_mass = (peak + d / 2 * math.log(2 * math.pi) + self.frame.log_volume, 0.0)
 
-    def draw(self, count: int, generator: np.random.Generator) -> Matrix:
-        return self.frame.to_z(generator.standard_normal((count, len(self.frame.origin))))
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        return self.frame.to_z(generator.standard_normal((count, len(self.frame.origin)))), 0
 
 
 class _Boxes:
@@ -121,14 +126,16 @@ class _Boxes:
         evaluation = len(capped) / trials * (60 + 2 * len(density.program(0)))
         self.nanoseconds = ((3 if d == 1 else 20 + 8 * d) + evaluation) / self.efficiency
 
-    def draw(self, count: int, generator: np.random.Generator) -> Matrix:
-        points, rejected = self._attempt(count, generator)
-        while len(rejected):
-            spares = min(_AT_ONCE, math.ceil(1.1 * len(rejected) / self.efficiency) + 8)
-            accepted = np.delete(*self._attempt(spares, generator), axis=0)[: len(rejected)]
-            points[rejected[: len(accepted)]] = accepted
-            rejected = rejected[len(accepted) :]
-        return points
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        points, gaps = self._attempt(count, generator)
+        rejections = len(gaps)
+        while len(gaps):
+            size = min(_AT_ONCE, math.ceil(1.1 * len(gaps) / self.efficiency) + 8)
+            spares, rejected = self._attempt(size, generator)
+            used = np.delete(np.arange(size), rejected)[: len(gaps)]
+            points[gaps[: len(used)]], gaps = spares[used], gaps[len(used) :]
+            rejections += (size if len(gaps) else int(used[-1]) + 1) - len(used)
+        return points, rejections
 
     def _attempt(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Indices]:
         points, capped, boxes = self._propose(count, generator)

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 
 from mcfusion_core.errors import Unsuitable
-from mcfusion_core.methods import bridges, consensus, envelope
+from mcfusion_core.methods import bridges, consensus, envelope, smc
 from mcfusion_core.problem import Problem
 from mcfusion_core.sampler import Sampler
 
@@ -17,7 +16,7 @@ METHODS: dict[str, Callable[[Problem], Sampler]] = {
     "ou": partial(bridges.plan, "ou"),
     "ou-approx": partial(bridges.plan, "ou-approx"),
     "envelope": envelope.plan,
-    "smc": lambda problem: import_module("mcfusion_core.methods.smc").plan(problem),
+    "smc": smc.plan,
     "consensus": consensus.plan,
 }
 # Predictions are rough, so only a job that is this far over its budget is refused untried.

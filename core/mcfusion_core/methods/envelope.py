@@ -75,4 +75,7 @@ class _ClosedForm(Sampler):
 
 def _closed_form_batch(crew: Crew, plan: tuple[BoxSampler, int, Stream], number: int) -> Batch:
     sampler, size, stream = plan
-    return Batch(sampler.draw(size, stream.at("batch", number).generator()), {"accepted": size})
+    draws, rejected = sampler.draw_counting(size, stream.at("batch", number).generator())
+    return Batch(
+        draws, {"proposals": size + rejected, "rho_accepted": size + rejected, "accepted": size}
+    )
