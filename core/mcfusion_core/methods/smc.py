@@ -30,7 +30,7 @@ from mcfusion_core.smc.verdict import STEADY, verdict
 
 _DEGREES = (2.0, 4.0, 8.0, 16.0, 50.0, 500.0)
 _MOST_TEMPERATURES = 200
-_MOST_SETTLINGS = 8
+_MOST_SETTLINGS = 4
 _MOST_FITTED = 20_000
 _LEAPS_KEPT = 20_000
 # A population that widens this much after it has reached the product is escaping.
@@ -126,6 +126,7 @@ class _Smc(Sampler):
 
     def _settle(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
         """Refit and move at β = 1, until that no longer shifts the population."""
+        check_ridges(self.target, state.z)
         fitted = Mixture.from_table(self._refit(state, np.ones(self.size)))
         count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))
         proposal, worst = patched(self.target, fitted, self.start, self.modes, count, generator)
@@ -139,7 +140,6 @@ class _Smc(Sampler):
         if (escaped := spread > _ESCAPE * first).any():
             names = ", ".join(np.array(self.target.names)[escaped])
             raise Improper(f"cannot be normalised, since it spreads without limit in {names}")
-        check_ridges(self.target, walk.z)
         state = replace(state, settlings=state.settlings + 1, unit=first, fitted=fitted.table())
         if (drift > STEADY or memory > 0.2) and state.settlings < _MOST_SETTLINGS:
             return state, walk

@@ -45,14 +45,20 @@ class Summit:
 
 
 @np.errstate(all="ignore")
-def climb(target: Target, start: Frame) -> Summit:
-    """The density must be positive at the origin of `start`, whose basis is a first guess."""
-    trail, strides, d = [_survey(target, start)], 0, len(start.origin)
+def climb(target: Target, start: Frame, floor: float = -np.inf) -> Summit:
+    """The density must be positive at the origin of `start`, whose basis is a first guess.
+
+    Below the log mass `floor`, a shelf or a ridge is a far tail and no sign of an improper density.
+    """
+    trail, strides, d = [survey(target, start)], 0, len(start.origin)
     for _ in range(_ROUNDS):
         here, most = trail[-1], max(one.log_mass for one in trail)
-        _refuse_ridge(target, here.frame)
+        if (ridge := _ridge(here.frame)).any():
+            if here.log_mass > floor:
+                raise no_end(target, ridge, np.eye(d))
+            break
         for point, stride in _next_points(target, here):
-            there = _survey(target, Frame(point, here.frame.basis))
+            there = survey(target, Frame(point, here.frame.basis))
             rise = there.height - here.height
             higher = rise > _WORTHWHILE and there.log_mass > most - 3 - 2 * d
             if higher or (there.log_mass > most + _WORTHWHILE and not here.level):
@@ -61,7 +67,9 @@ def climb(target: Target, start: Frame) -> Summit:
         else:
             break
         if strides > _MOST_STRIDES or there.height > _UNBOUNDED:
-            raise no_end(target, there.frame.origin - here.frame.origin, start.basis)
+            if there.log_mass > floor:
+                raise no_end(target, there.frame.origin - here.frame.origin, start.basis)
+            break
         trail.append(there)
     return next(one for one in reversed(trail) if one.log_mass >= most - 1 - d / 2)
 
@@ -98,7 +106,9 @@ def widths(target: Target, point: Vector, height: float, axes: Matrix) -> tuple[
     return found, np.isin(np.arange(d), pending)
 
 
-def _survey(target: Target, guess: Frame) -> Summit:
+@np.errstate(all="ignore")
+def survey(target: Target, guess: Frame) -> Summit:
+    """The density's shape around a point."""
     point, height = guess.origin, float(target.heights(guess.origin[None])[0])
     basis = guess.basis * widths(target, point, height, guess.basis.T)[0]
     gradient, hessian = _slopes(target, Frame(point, basis), height)
@@ -169,9 +179,10 @@ def _best_steps(
     return offsets[np.arange(len(rays)), best], gains.max(1)
 
 
-def _refuse_ridge(target: Target, frame: Frame) -> None:
+def _ridge(frame: Frame) -> Vector:
+    """1 for each parameter that takes part in a flat direction, and otherwise 0."""
     units = np.abs(frame.basis).max(1)
     # A parameter's width with the others free, over its width with them fixed.
     lengths = np.linalg.norm(np.linalg.pinv(frame.basis / units[:, None], rcond=1e-300), axis=0)
-    if lengths.max() > _FLAT:
-        raise no_end(target, (lengths > 1e-3 * lengths.max()) * 1.0, np.eye(len(units)))
+    ridge: Vector = (lengths > 1e-3 * lengths.max()) * float(lengths.max() > _FLAT)
+    return ridge

@@ -14,6 +14,8 @@ from mcfusion_core.smc.mixture import Component, Mixture, normalised
 
 _LEAST_WEIGHT = 1e-6
 _PATIENCE = 2
+# Points times d² for one run of EM. Many dimensions need few turns, since there is little overlap.
+_WORK = 3e7
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,9 @@ class Fitter:
 
     def _refined(self, mixture: Mixture, z: Matrix, weights: Vector) -> Mixture:
         weights, before = weights / weights.sum(), -math.inf
-        for turn in range(200):
+        for turn in range(int(np.clip(_WORK / (z.size * z.shape[1]), 5, 60))):
             shares, values = normalised(mixture.log_shares(z))
-            if turn > 3 and weights @ values - before < self.tolerance / 20:
+            if turn > 3 and weights @ values - before < self.tolerance / 8:
                 break
             before = weights @ values
             pairs = zip(mixture.components, shares, strict=True)
@@ -65,8 +67,11 @@ class Fitter:
             return one
         u = one.frame.to_u(z)
         squares = np.einsum("ij,ij->i", u, u)
-        options = (replace(one, degrees=degrees) for degrees in self.degrees)
-        one = max(options, key=lambda option: float(weights @ option.log_share(squares)))
+        if len(self.degrees) > 1:
+            options = (replace(one, degrees=degrees) for degrees in self.degrees)
+            one = max(options, key=lambda option: float(weights @ option.log_share(squares)))
+        else:
+            one = replace(one, degrees=self.degrees[0])
         pull = weights / (one.degrees + squares)
         pull /= pull.sum()
         mean = pull @ u
@@ -86,7 +91,7 @@ def _split(mixture: Mixture, z: Matrix, weights: Vector) -> Mixture | None:
     d, options = z.shape[1], []
     for index, shares in enumerate(normalised(mixture.log_shares(z))[0]):
         one, own = mixture.components[index], shares * weights
-        if _effective(own) < 10 * d + 20 or one.weight < 1e-3:
+        if _effective(own) < 2 * d * d + 10 * d + 20 or one.weight < 1e-3:
             continue
         own, u = own / own.sum(), np.clip(one.frame.to_u(z), -6, 6)
         rows = one.frame.basis / np.linalg.norm(one.frame.basis, axis=1, keepdims=True)

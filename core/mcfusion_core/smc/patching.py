@@ -5,15 +5,20 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
+from mcfusion_core.arrays import Matrix
+from mcfusion_core.frames import Frame
+from mcfusion_core.smc.climb import survey
 from mcfusion_core.smc.diagnostics import tame
 from mcfusion_core.smc.fitting import Fitter
-from mcfusion_core.smc.mixture import Mixture
+from mcfusion_core.smc.mixture import Component, Mixture
 from mcfusion_core.smc.target import Target
 
 # The start's share of every proposal, so that no refit loses a mode or a tail.
 DEFENCE = 0.1
 _MOST_PATCHES = 6
 _PATCH_SHARE = 0.12
+_SPOTS = 3
+_MOST_SURVEYED = 10
 
 
 def patched(
@@ -38,6 +43,19 @@ def patched(
         if tame(weights, 0.3) or hopeless or patches == _MOST_PATCHES:
             break
         top = np.argsort(-weights)[: max(count // 50, 30 * z.shape[1])]
+        top = top[weights[top] > 0]
         patch, _ = fitter.fit(modes, z[top], np.sqrt(weights[top]), np.arange(len(top)) % 4 == 3)
+        if z.shape[1] <= _MOST_SURVEYED:
+            patch = patch.blended(_spots(target, z[top], modes), 0.5)
         fitted = fitted.blended(patch, _PATCH_SHARE)
     return fitted, float(weights.max() * count)
+
+
+def _spots(target: Target, z: Matrix, modes: Mixture) -> Mixture:
+    """Components at the first few points that are apart, each with the product's shape there."""
+    spots: list[Component] = []
+    while len(z) and len(spots) < _SPOTS:
+        local = survey(target, Frame(z[0], modes.components[0].frame.basis)).frame
+        spots.append(Component(1.0, Frame(local.origin, 1.5 * local.basis), 3.0))
+        z = z[spots[-1].squares(z) > z.shape[1]]
+    return Mixture.of(spots)

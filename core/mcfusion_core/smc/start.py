@@ -24,7 +24,7 @@ from mcfusion_core.streams import Stream
 from mcfusion_core.subposterior import Description
 
 MOST_MODES = 32
-_MOST_REPEATS = 4
+_MOST_REPEATS = 6
 _MOST_ASKED = 16
 _HINTS = 128
 _MAX_SAMPLED_DIMENSION = 3
@@ -55,15 +55,15 @@ def find_start(target: Target, stream: Stream) -> Start:
     leads, repeats = _leads(target, summits[0].frame, hints, stream.generator()), 0
     leads = leads[_beyond_a_valley(target, leads, summits[0])]
     while len(leads) and repeats < _MOST_REPEATS and len(summits) < MOST_MODES:
-        found, leads = climb(target, Frame(leads[0], summits[0].frame.basis)), leads[1:]
-        if any(_same(found, known) for known in summits):
+        floor = max(one.log_mass for one in summits) - _NEGLIGIBLE
+        found, leads = climb(target, Frame(leads[0], summits[0].frame.basis), floor), leads[1:]
+        leads = leads[_beyond_a_valley(target, leads, found)]
+        if found.log_mass < floor or any(_same(found, known) for known in summits):
             repeats += 1
             leads = np.roll(leads, len(leads) // 3, axis=0)  # Its neighbours would do the same.
             continue
-        if found.log_mass > max(one.log_mass for one in summits) - _NEGLIGIBLE:
-            check_tails(target, found)
+        check_tails(target, found)
         summits.append(found)
-        leads = leads[_beyond_a_valley(target, leads, found)]
     shares = softmax([one.log_mass for one in summits])
     modes = [
         Component(share + 0.02, one.frame, 4.0 + 2 * len(target.names))

@@ -10,7 +10,6 @@ from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.errors import Improper
 from mcfusion_core.frames import Frame
 from mcfusion_core.smc.climb import Summit, climb, no_end, widths
-from mcfusion_core.smc.diagnostics import pareto_k
 from mcfusion_core.smc.target import Slice, Target
 
 _RADII = 4.0 ** np.arange(1, 17)
@@ -19,7 +18,10 @@ _MOST_WEIGHED = 6
 # The mass around radius r must shrink at least as fast as r to minus this power.
 _LEAST_DECAY = 0.02
 _MOST_TRACED = 2
+_MAX_TRACED_DIMENSION = 30
 _DOUBLINGS = 16
+# The furthest particle over the median one. A normal gives about 5.
+_LONG = 7.0
 
 
 @np.errstate(all="ignore")
@@ -49,10 +51,10 @@ def check_tails(target: Target, summit: Summit) -> None:
 def check_ridges(target: Target, z: Matrix) -> None:
     """A tail may curve away from every ray, so trace those that the particles have run along."""
     middle = np.median(z, axis=0)
-    shapes = np.array([pareto_k(reach) for reach in np.abs(z - middle).T])
-    suspects = [
-        j for j in np.argsort(-shapes)[:_MOST_TRACED] if shapes[j] > 0.45 and len(shapes) > 1
-    ]
+    if not 1 < len(middle) <= _MAX_TRACED_DIMENSION:
+        return
+    reaches = np.abs(z - middle).max(0) / (np.median(np.abs(z - middle), axis=0) + 1e-300)
+    suspects = [j for j in np.argsort(-reaches)[:_MOST_TRACED] if reaches[j] > _LONG]
     if endless := [j for j in suspects if _endless(target, z, middle, j)]:
         raise no_end(target, np.isin(np.arange(len(middle)), endless) * 1.0, np.eye(len(middle)))
 
