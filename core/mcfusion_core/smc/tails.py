@@ -11,8 +11,10 @@ from mcfusion_core.errors import Improper
 from mcfusion_core.frames import Frame
 from mcfusion_core.smc.climb import Summit, climb, no_end, widths
 from mcfusion_core.smc.target import Slice, Target
+from mcfusion_core.space import WHOLE_LINE
 
 _RADII = 4.0 ** np.arange(1, 17)
+_EDGES = np.array([690.0, 300.0, 100.0, 30.0])
 _NEGLIGIBLE = 40.0
 _MOST_WEIGHED = 6
 # The mass around radius r must shrink at least as fast as r to minus this power.
@@ -28,6 +30,8 @@ _LONG = 7.0
 def check_tails(target: Target, summit: Summit) -> None:
     """Follow each parameter and each axis outwards, and weigh the tails that never die out."""
     frame, d = summit.frame, len(target.names)
+    if target.problem.product.owners:
+        _check_edges(target, summit)
     own = np.diag(1 / np.linalg.norm(frame.inverse, axis=0))
     for axes in (own, frame.basis.T):
         rays = np.vstack([axes, -axes])
@@ -46,6 +50,20 @@ def check_tails(target: Target, summit: Summit) -> None:
                 endless += np.abs(rays[ray])
         if endless.any():
             raise no_end(target, endless, frame.basis)
+
+
+def _check_edges(target: Target, summit: Summit) -> None:
+    """Owners work on the user's scale, where floating point cuts off a tail towards a bound."""
+    space, d = target.problem.space, len(target.names)
+    bounded = np.flatnonzero([bounds != WHOLE_LINE for bounds in space.bounds])
+    if not len(bounded):
+        return
+    points = np.tile(summit.frame.origin, (len(bounded), 2, len(_EDGES), 1))
+    points[np.arange(len(bounded)), :, :, bounded] = np.outer([-1, 1], _EDGES)
+    values = target.probe(points)
+    outermost = np.take_along_axis(values, (~np.isnan(values)).argmax(2)[..., None], 2)
+    if len(cut := bounded[(outermost > summit.height - 5).any((1, 2))]):
+        raise no_end(target, np.isin(np.arange(d), cut) * 1.0, np.eye(d))
 
 
 def check_ridges(target: Target, z: Matrix) -> None:
