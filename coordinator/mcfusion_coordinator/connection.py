@@ -18,6 +18,7 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -151,7 +152,8 @@ def _embed(cleanup: ExitStack) -> Connection:
                 include_dashboard=False,
                 num_gpus=0,
                 object_store_memory=OBJECT_STORE_BYTES,
-                _temp_dir=folder,
+                # Ray opens its own folder to all users, so that must lie within the private one.
+                _temp_dir=f"{folder}/r",
             )
         except Exception as error:
             raise FusionError(
@@ -236,7 +238,6 @@ def _settings(variables: Mapping[str, str]) -> Iterator[None]:
 
 
 def _reread_settings() -> None:
-    from ray._private import ray_constants
-
+    constants = import_module("ray._private.ray_constants")
     for constant, (variable, default) in _READ_AT_IMPORT.items():
-        setattr(ray_constants, constant, ray_constants.env_bool(variable, default))
+        setattr(constants, constant, constants.env_bool(variable, default))

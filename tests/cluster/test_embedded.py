@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -34,6 +35,9 @@ seen["kept warm"] = len(first) == 2 and first <= {process.pid for process in fam
 seen["changed"] = [name for name in before if os.environ.get(name) != before[name]]
 seen["changed"] += [name for name in os.environ if name.startswith("RAY_AUTH")]
 seen["listening"] = [one.laddr.ip for one in psutil.net_connections() if one.status == "LISTEN"]
+folder = ray._private.worker._global_node.get_temp_dir_path()
+seen["mode"] = os.stat(os.path.dirname(folder)).st_mode & 0o777
+seen["folder"] = folder
 os.kill(os.getpid(), signal.SIGTERM)
 print(json.dumps(seen))
 """
@@ -71,6 +75,11 @@ def test_it_contacts_loopback_only_and_no_name_server(seen, folder):
 
 def test_it_listens_on_loopback_only(seen):
     assert {host.removeprefix("::ffff:") for host in seen["listening"]} == {"127.0.0.1"}
+
+
+def test_its_files_are_private_and_are_removed_at_exit(seen):
+    assert seen["mode"] == 0o700
+    assert not Path(seen["folder"]).parent.exists()
 
 
 def test_a_second_call_finds_it_warm(seen):
