@@ -1,5 +1,7 @@
 """How near the truth we come from draws alone, beside consensus. Prints a Markdown table."""
 
+import warnings
+
 import numpy as np
 from scipy import stats
 
@@ -59,6 +61,7 @@ def distances(case, seed=1):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Consensus is right only")
     print("| sub-posteriors | mcfusion | consensus | ratio | noise alone |\n|---|---|---|---|---|")
     for case in CASES:
         ours, consensus, noise = distances(case)

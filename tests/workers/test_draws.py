@@ -142,12 +142,15 @@ def test_what_would_be_fused_wrongly_in_silence_is_refused():
     a, b = normal(1, size=200), normal(2, size=200)
     with pytest.raises(InvalidInput, match=r"counts `w` from 0 and .* from 1"):
         fuse(draws({"w[1]": a, "w[2]": b}), draws({"w": np.column_stack([b, a])}))
+    with pytest.raises(InvalidInput, match=r"has `MU` where .* has `mu`"):
+        fuse(draws({"mu": a}), draws({"MU": b}))
     with pytest.raises(InvalidInput, match="`a`, `c` is a function of the others"):
         fuse(draws({"a": a, "b": b, "c": np.exp(a)}))
     with pytest.raises(InvalidInput, match="again, and exact Fusion needs independent"):
         fuse(*[draws(a, log_density="-x^2/2")] * 2)
 
 
+@pytest.mark.filterwarnings("ignore:Consensus is right only")
 @pytest.mark.parametrize("case", ["skewed: 3 skew-normals", "two modes: 2 sites"])
 def test_we_are_three_times_nearer_the_truth_than_consensus(case):
     ours, consensus, _ = BENCHMARK["distances"](case)

@@ -65,8 +65,9 @@ def write(tmp_path):
             False,
         ),
         stan(["method = variational"], before=[9], marker=False),
+        stan(["method = sample"]).replace("\n-1,", "\n#DIV/0!,", 1),
     ],
-    ids=["plain", "no-adaptation", "warm-up", "thinned-warm-up", "variational"],
+    ids=["plain", "no-adaptation", "warm-up", "thinned-warm-up", "variational", "error-cell"],
 )
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n"), ("utf-16", "\r\n")])
 def test_cmdstan(write, text, encoding, end):
@@ -109,6 +110,11 @@ def test_r_posterior(write):
     stock = read(write(frame.to_csv(quoting=2)))
     assert_read(stock, ["a", "Sigma[1,2]", "c"], chains=2)
     np.testing.assert_allclose(stock.weights, [0.5, 1] * 20)
+
+
+def test_a_name_in_another_case_does_not_hide_a_vector():
+    frame = FRAME.set_axis(["Sigma", "sigma[1]", "MU"], axis=1)
+    assert_read(read(frame, columns=["sigma", "mu"]), ["sigma[1]", "mu"], VALUES[:, 1:])
 
 
 def test_coda(write):

@@ -18,7 +18,7 @@ from mcfusion_core.smc.target import Target
 
 _ROUNDS = 100
 _RUNGS = 2.0 ** np.arange(-2, 3)
-_LADDER = 2.0 ** np.arange(-8, 9)
+_LADDER: Vector = np.exp2(np.arange(-8.0, 9.0))
 _DIFFERENCE = 0.25
 # Up to this many parameters, differences are cheap, and unlike a Hessian they feel kinks.
 _MOST_DIFFERENCED = 12

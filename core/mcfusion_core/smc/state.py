@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,4 +45,5 @@ class State:
 
     @staticmethod
     def restore(checkpoint: Checkpoint) -> State:
-        return State(**{name: x if x.ndim else x.item() for name, x in checkpoint.items()})
+        fields: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in checkpoint.items()}
+        return State(**fields)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mcfusion_core.arrays import Matrix, Vector
+from mcfusion_core.arrays import Indices, Matrix, Vector
 from mcfusion_core.errors import Improper
 from mcfusion_core.frames import Frame
 from mcfusion_core.smc.climb import Summit, climb, no_end, widths
@@ -63,7 +63,7 @@ def _check_edges(target: Target, summit: Summit) -> None:
     values = target.probe(points)
     outermost = np.take_along_axis(values, (~np.isnan(values)).argmax(2)[..., None], 2)
     if len(cut := bounded[(outermost > summit.height - 5).any((1, 2))]):
-        raise no_end(target, np.isin(np.arange(d), cut) * 1.0, np.eye(d))
+        raise no_end(target, np.eye(d)[cut].sum(0), np.eye(d))
 
 
 def check_ridges(target: Target, z: Matrix) -> None:
@@ -74,7 +74,7 @@ def check_ridges(target: Target, z: Matrix) -> None:
     reaches = np.abs(z - middle).max(0) / (np.median(np.abs(z - middle), axis=0) + 1e-300)
     suspects = [j for j in np.argsort(-reaches)[:_MOST_TRACED] if reaches[j] > _LONG]
     if endless := [j for j in suspects if _endless(target, z, middle, j)]:
-        raise no_end(target, np.isin(np.arange(len(middle)), endless) * 1.0, np.eye(len(middle)))
+        raise no_end(target, np.eye(len(middle))[endless].sum(0), np.eye(len(middle)))
 
 
 def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
@@ -98,7 +98,7 @@ def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
     return bool(first.mean() - second.mean() < _LEAST_DECAY * math.log(2) * len(first))
 
 
-def _follow(target: Target, summit: Summit, rays: Matrix) -> tuple[Matrix, Vector]:
+def _follow(target: Target, summit: Summit, rays: Matrix) -> tuple[Matrix, Indices]:
     """The heights along each ray, and the last radius that gave a number; −1 if it died out."""
     heights = np.full((len(rays), len(_RADII)), np.nan)
     last, alive = np.full(len(rays), -1), np.arange(len(rays))

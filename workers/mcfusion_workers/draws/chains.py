@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcfusion_core.arrays import Indices, Matrix, Vector
+from mcfusion_core.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.tables.source import Source
@@ -37,7 +37,7 @@ class Chain:
             self._refuse(~(self.log_weights < np.inf), LOG_WEIGHT)
         return np.column_stack([self.columns[name] for name in names])
 
-    def _refuse(self, bad: Vector, name: str) -> None:
+    def _refuse(self, bad: Mask, name: str) -> None:
         if bad.any():
             row = int(bad.argmax() + 1 if self.rows is None else self.rows[bad.argmax()])
             cure = "mend it, or leave the column out with `columns`"

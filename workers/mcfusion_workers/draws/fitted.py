@@ -43,7 +43,7 @@ class Fit:
         def attempt(warp: Warp) -> tuple[float, Fit]:
             y, log_slopes = warp.forward(z)
             spread = np.atleast_2d(np.cov(y.T, aweights=weights)) + 1e-12 * np.eye(y.shape[1])
-            frame = Frame(np.average(y, axis=0, weights=weights), np.linalg.cholesky(spread))
+            frame = Frame(weights @ y / weights.sum(), np.linalg.cholesky(spread).astype(float))
             mixture, scores = fitter.fit(Mixture((Component(1, frame, NORMAL),)), y, weights, held)
             score = np.average(scores + log_slopes[held], weights=weights[held])
             return float(score), Fit(space, warp, mixture)
@@ -96,10 +96,10 @@ class Fitted(SubPosterior):
             self.highest_ratio = ratios.max(where=np.isfinite(ratios), initial=-np.inf) + 2 + d
 
     def log_density(self, points: Matrix) -> Vector:
-        values = np.minimum(self.fit.log_density(points), self.highest)
-        if self.prior is None:
-            return values
-        return np.minimum(values, self.prior(points) + self.highest_ratio)
+        values: Vector = np.minimum(self.fit.log_density(points), self.highest)
+        if self.prior is not None:
+            values = np.minimum(values, self.prior(points) + self.highest_ratio)
+        return values
 
     def sample(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.fit.to_x(self.fit.mixture.draw(count, generator))

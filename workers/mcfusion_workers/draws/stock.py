@@ -78,7 +78,7 @@ class Stock:
         """Thinned and shuffled. Weights are honoured by rejection, so no draw is used twice."""
         kept = np.arange(0, len(self.values) - 0.5, self.spacing).astype(int)
         kept = kept[generator.random(len(kept)) < self.weights[kept] / self.weights[kept].max()]
-        return self.values[generator.permutation(kept)]
+        return self.values.take(generator.permutation(kept), axis=0)
 
     def unmixed(self) -> list[str]:
         """The parameters on which the halves of the chains disagree, by rank-normalised R̂."""
@@ -122,7 +122,7 @@ class Stock:
 
 
 def _digest(values: Matrix) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values)).hexdigest()
+    return hashlib.sha256(values.tobytes()).hexdigest()
 
 
 def _not_continuous(column: Vector) -> str | None:

@@ -47,6 +47,7 @@ class DrawsLoader(Loader[DrawsEntry]):
     def settle(self, entries: Mapping[int, DrawsEntry]) -> None:
         """Refuse what would be matched wrongly, or counted twice, in silence."""
         sites: list[Description] = self.crew.ask(entries, attrgetter("description"))
+        _refuse_recasing(sites)
         first_with: dict[str, Description] = {}
         origins: dict[str, dict[int, Description]] = defaultdict(dict)
         for site in sites:
@@ -66,6 +67,20 @@ class DrawsLoader(Loader[DrawsEntry]):
                         f"{site.path}.data",
                     )
                 origins[f"{base} {most - least}"][least] = site
+
+
+def _refuse_recasing(sites: list[Description]) -> None:
+    """`MU` at one site and `mu` at another would be two parameters, each flat at one of them."""
+    spellings: dict[str, tuple[str, Description]] = {}
+    for site in sites:
+        for name in site.parameters:
+            known, other = spellings.setdefault(name.casefold(), (name, site))
+            if known not in site.parameters and name not in other.parameters:
+                raise InvalidInput(
+                    f"{shown(site.name)} has {quoted(name)} where {shown(other.name)} has "
+                    f"{quoted(known)}; give both the same `columns`",
+                    f"{site.path}.data",
+                )
 
 
 def _index_ranges(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:

@@ -9,7 +9,8 @@ from mcfusion_core.text import counted, quoted
 from mcfusion_workers.draws.chains import canonical, indexed
 from mcfusion_workers.tables.delimited import Delimited
 
-_COMMENT = re.compile(rb'[ \t"]*#')
+# A spreadsheet's error, such as #DIV/0!, starts a row of draws and not a comment.
+_COMMENT = re.compile(rb'[ \t"]*#(?![A-Z/0]+[!?]|N/A)')
 _SETTING = re.compile(rb'[ \t"]*#\s*(\w+)\s*=\s*(\w+)')
 _HEADER = re.compile(rb"lp__", re.IGNORECASE)
 _BLANK = b' \t,;|"'

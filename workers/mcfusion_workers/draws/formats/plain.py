@@ -28,8 +28,10 @@ def read(source: Source, request: Request) -> list[Chain]:
         raise source.fault("is variational output without its `#` lines; give the whole file")
     rename = cmdstan.bracketed if table.has("lp__") else canonical
     # A header that is typed in another case or spacing takes the spelling that was asked for.
-    asked = {loosely(name): name for name in request.columns or () if name not in table.names}
-    names = [asked.get(loosely(name), rename(name)) for name in table.names]
+    names = list(map(rename, table.names))
+    found = {*names, *(name.partition("[")[0] for name in names)}
+    asked = {loosely(name): name for name in request.columns or () if name not in found}
+    names = [asked.get(loosely(name), name) for name in names]
     stored = dict(zip(names, table.names, strict=True))
     chosen = request.choose(names, source)
     label = next(
