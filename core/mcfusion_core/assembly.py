@@ -16,11 +16,13 @@ from mcfusion_core.formulas.formula import Gaussian, Symbolic, jacobian
 from mcfusion_core.job.schema import Job, Prior
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.problem import Problem
-from mcfusion_core.space import WHOLE_LINE, Space
+from mcfusion_core.space import WHOLE_LINE, Space, far_bound
 from mcfusion_core.streams import Stream
 from mcfusion_core.subposterior import Description, NormalPrior
 
 _PRIOR_FIELD = "prior.log_density"
+# Measured from a bound this far away, values near zero have no digits left.
+_FAR_BOUND = 1e15
 
 
 def assemble(job: Job, crew: Crew) -> Problem:
@@ -44,7 +46,7 @@ def assemble(job: Job, crew: Crew) -> Problem:
             precision = np.outer(weights / own.sd, weights / own.sd)
             terms.append(Gaussian([own.parameter, *own.shift], mean, precision).on(space))
     if job.prior and prior:
-        copies, note = _copies_to_add(job.prior, descriptions)
+        copies, note = _copies_to_add(job.prior, covered, descriptions)
         terms.append(prior.on(space).times(copies))
         notes.append(note)
     elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
@@ -102,8 +104,9 @@ def _shared_support(
             f"{name} < {upper:g}, so the product is zero; correct one of them",
             field,
         )
-    if math.isfinite(lower) and math.isfinite(upper) and upper - lower > 1e300:
-        raise InvalidInput("these bounds are too far apart; leave them out", f"parameters.{name}")
+    ends = [abs(end) for end in (lower, upper) if math.isfinite(end)]
+    if ends and (max(ends) > 1e300 or (lower < 0 < upper and min(ends) >= _FAR_BOUND)):
+        raise far_bound(name)
     return lower, upper
 
 
@@ -122,14 +125,16 @@ def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
     return list(priors.values())
 
 
-def _copies_to_add(prior: Prior, descriptions: Sequence[Description]) -> tuple[Fraction, str]:
+def _copies_to_add(
+    prior: Prior, covered: Sequence[str], descriptions: Sequence[Description]
+) -> tuple[Fraction, str]:
     if prior.included == "none":
         return Fraction(1), "The prior was multiplied in once."
-    if any(one.kind == "regression" for one in descriptions):
-        raise InvalidInput(
-            "a regression's shards hold no copy of this prior; use `included: none`",
-            "prior.included",
-        )
+    for one in descriptions:
+        if one.kind == "regression" or (one.kind == "studies" and "tau" in covered):
+            raise InvalidInput(
+                f"{one.name} holds no copy of this prior; use `included: none`", "prior.included"
+            )
     held = sum((Fraction(repr(one.power)) for one in descriptions), Fraction(0))
     return 1 - held, (
         f"The prior counts once: of the {float(held):g} copies that the sub-posteriors hold "

@@ -15,7 +15,7 @@ from mcfusion_core.result import Guarantee
 # Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
 BATCH_SECONDS = 0.08
 # A job with more work than this runs in lanes, so that the coordinator is not its ceiling.
-LANE_SECONDS = 2.0
+LANE_SECONDS = 1.0
 _MOST_DRAWS = 500_000
 
 

@@ -10,8 +10,17 @@ import numpy as np
 from scipy.special import expit
 
 from mcfusion_core.arrays import Matrix
+from mcfusion_core.errors import InvalidInput
 
 WHOLE_LINE = (-math.inf, math.inf)
+
+
+def far_bound(name: str) -> InvalidInput:
+    return InvalidInput(
+        "the bound is so far from the values that measuring from it loses their digits; "
+        "leave it out, or move it closer",
+        f"parameters.{name}",
+    )
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,15 @@ class Space:
             elif math.isfinite(lower) or math.isfinite(upper):
                 first[:, j] = second[:, j] = np.exp(z[:, j]) * (1 if math.isfinite(lower) else -1)
         return first, second
+
+    def check_resolution(self, z: Matrix) -> None:
+        """Refuse draws that the transform has made much coarser than floats need be."""
+        x = self.constrain(z)
+        steps = np.median(np.abs(self.slopes(z)[0]) * np.spacing(np.abs(z) + 1), axis=0)
+        coarse = (steps > 1e-5 * np.ptp(x, axis=0)) & (steps > 1e3 * np.spacing(np.abs(x).max(0)))
+        for name, bounds, flagged in zip(self.names, self.bounds, coarse, strict=True):
+            if flagged and bounds != WHOLE_LINE:
+                raise far_bound(name)
 
     def show(self, z: Matrix) -> str:
         """The first point on the user's scale, for a message."""

@@ -129,7 +129,9 @@ TEXT = f"{FIRST}.log_density"
         ([density("-2x")], TEXT, r"product with \*"),
         ([density("log(x, 2)")], TEXT, "1 argument"),
         ([density("9^9^9^9 * x")], TEXT, "exponent"),
-        ([density("((((x+x)^999)^999)^999)^999")], TEXT, "out of range"),
+        ([density("1e200 * 1e200 * x")], TEXT, "out of range"),
+        ([density("exp(-800) * exp(x)")], TEXT, "out of range"),
+        ([density("((((x+x)^999)^999)^999)^999")], "sub_posteriors", "cannot be normalised"),
         ([density("x/0")], TEXT, "divides by zero"),
         ([density("x + log(-1)")], TEXT, "not a finite number"),
         ([density("-" * 5_000 + "x")], TEXT, "nested|too many"),
@@ -191,3 +193,61 @@ def test_draws_beyond_floating_point_are_an_error():
     with pytest.raises(FusionError, match="beyond floating point"):
         fuse(distribution("lognorm", s=500))
     assert np.isfinite(fuse(distribution("lognorm", s=50)).summary.parameters["x"].sd)
+
+
+@pytest.mark.parametrize("upper", [1e3, 1e6, 1e12])
+def test_a_wide_upper_bound_changes_nothing(upper):
+    bounds = {"x": {"lower": 0, "upper": upper}}
+    draws = fuse(density("3*x - x^4/4"), distribution("t", df=4, loc=5), parameters=bounds).draws
+    cdf = quadrature_cdf(lambda x: 3 * x - x**4 / 4 + stats.t.logpdf(x, 4, 5), 0, 6)
+    assert_follows(draws["x"], cdf)
+
+
+def test_a_beta_whose_upper_end_is_rounded():
+    args = {"a": 0.5, "b": 0.5, "loc": 1 / 3, "scale": 2 / 7}
+    assert_follows(fuse(distribution("beta", **args)).draws["x"], stats.beta(**args).cdf)
+
+
+@pytest.mark.parametrize(
+    "bounds", [{"lower": -1e13}, {"upper": 1e20}, {"lower": -1e99, "upper": 1e99}]
+)
+def test_a_bound_that_would_coarsen_the_draws_is_an_error(bounds):
+    with pytest.raises(InvalidInput, match=r"parameters\.x: the bound is so far"):
+        fuse(distribution("norm", loc=1), parameters={"x": bounds})
+
+
+@pytest.mark.parametrize("scale", [5e8, 1e-9])
+@pytest.mark.parametrize(
+    ("family", "args"),
+    [("weibull_min", {"c": 40.5}), ("weibull_min", {"c": 40}), ("gennorm", {"beta": 40})],
+)
+def test_a_steep_power_in_odd_units_keeps_its_constant(family, args, scale):
+    entries = (
+        distribution(family, **args, scale=scale),
+        distribution("norm", loc=scale, scale=scale),
+    )
+    summary, draws = fuse(*entries)
+    assert summary.guarantee == "exact"
+    frozen = getattr(stats, family)(**args)
+    cdf = quadrature_cdf(lambda x: frozen.logpdf(x) - (x - 1) ** 2 / 2, -1.5, 1.5)
+    assert_follows(draws["x"] / scale, cdf)
+
+
+def test_a_second_mode_survives_where_the_formula_overflows_far_out():
+    parts = [{"family": "norm", "args": {"loc": loc, "scale": 5e-5}} for loc in (3, 4)]
+    entries = density("lgamma(x+5) - lgamma(x) - 1.2*x"), distribution("mixture", components=parts)
+    draws = fuse(*entries, parameters={"x": {"lower": 0}}).draws["x"]
+    odds = 8 / 3 * np.exp(-1.2)
+    assert_rate((draws > 3.5).sum(), len(draws), odds / (1 + odds))
+
+
+def test_a_formula_is_asked_for_bounds_however_far_away_it_is_undefined():
+    with pytest.raises(InvalidInput, match="undefined at x = -"):
+        fuse(density("3*log(x) - ((x - 3)/0.005)^2"))
+    with pytest.raises(InvalidInput, match="undefined"):
+        fuse(density("log(x) + x"), parameters={"x": {"upper": 0}})
+
+
+def test_a_tail_too_heavy_for_the_envelope_goes_to_smc():
+    entry = distribution("multivariate_t", loc=[0, 0, 0], df=1)
+    assert fuse(entry, draws=1_000).summary.method == "smc"

@@ -240,3 +240,12 @@ def test_bm_refuses_an_unbounded_phi_and_names_a_method_that_works(entry, messag
 def test_a_hopeless_job_is_refused_with_its_predicted_time(entries):
     with pytest.raises(InvalidInput, match=r"predicted to take .* (days|years).*method auto"):
         fuse(*entries, **AS_PRINTED)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_supplied_draws_serve_only_their_own_factor(order):
+    supplied = {"x": np.random.default_rng(1).normal(size=60_000)}
+    entries = [{"kind": "draws", "data": supplied, "log_density": "-x^2/2"}, distribution("norm")]
+    summary, draws = fuse(*entries[::order])
+    assert summary.method == "bm"
+    assert_follows(draws["x"], stats.norm(scale=0.5**0.5).cdf)

@@ -175,6 +175,14 @@ class Density:
             value = self.quadratic.over(box)[0] + value
         return np.broadcast_to(getattr(value, "lower", value), len(z))
 
+    def outside_domain(self, z: Matrix) -> bool:
+        """Whether the expression is NaN for some other reason than the range of floats."""
+        try:
+            with np.errstate(all="raise", invalid="ignore"):
+                return bool(np.isnan(self.program(0)(list(z.T))[0]).any())
+        except FloatingPointError:
+            return False
+
     def blocks(self) -> list[tuple[list[int], Density]]:
         """Its independent groups of columns, each with its own density. They sum to this one."""
         names, quadratic = self.space.names, self.quadratic

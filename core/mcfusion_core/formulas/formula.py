@@ -13,6 +13,7 @@ import numpy as np
 import sympy
 
 from mcfusion_core.arrays import Matrix, Vector
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.formulas.density import Density, Quadratic
 from mcfusion_core.formulas.functions import (
     AbsPower,
@@ -142,7 +143,13 @@ def _unconstrained(expression: Expr, space: Space) -> Density:
         elif math.isfinite(upper):
             forms[z] = number(upper) - Exp(z)
     if forms:
-        expression = expression.xreplace(forms).replace(lambda x: x.is_Add, _without_cancellation)
+        try:
+            expression = expression.xreplace(forms)
+            expression = expression.replace(lambda x: x.is_Add, _without_cancellation)
+        except ArithmeticError as error:
+            raise InvalidInput(
+                "a log density is undefined within these bounds; correct them", "parameters"
+            ) from error
     if expression.free_symbols and _degree(expression) <= 2:
         return Density(space, quadratic=_as_numbers(expression, space))
     return Density(space, expression)
@@ -158,9 +165,11 @@ def _without_cancellation(total: Expr) -> Expr:
     if plain.free_symbols != {s} or _degree(plain) > 4:
         return total
     rest, outside = sympy.Poly(plain, s), sympy.S.One
+    # A distribution's upper end is rounded to a float, so its linear root may be off by that.
+    if rest.degree() == 1 and abs(rest.eval(1)) <= 2e-16 * abs(rest.eval(0)):
+        return rest.eval(0) * Sigmoid(-sigmoid.args[0])
     for root, factor in ((0, sigmoid), (1, -Sigmoid(-sigmoid.args[0]))):
-        # The bound is a float, so the root may be off by its rounding error.
-        while rest.degree() > 0 and abs(rest.eval(root)) <= 1e-15 * rest.l1_norm():
+        while rest.degree() > 0 and rest.eval(root) == 0:
             rest, outside = rest.quo(sympy.Poly(s - root, s)), outside * factor
     return total if outside == 1 else outside * rest.as_expr().xreplace({s: sigmoid})
 

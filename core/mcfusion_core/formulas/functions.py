@@ -46,7 +46,10 @@ class Primitive(sympy.Function):
     def eval(cls, *args: Expr) -> Expr:
         if all(arg.is_Number for arg in args):
             with np.errstate(all="ignore"):
-                return number(cls.value(*(np.float64(arg) for arg in args)))
+                value = cls.value(*(np.float64(arg) for arg in args))
+            if value == 0 and (cls.always_positive or (len(args) == 2 and args[0] > 0)):
+                raise ArithmeticError("a number is out of range")
+            return number(value)
         return cls.simpler(*args)
 
     @classmethod
@@ -154,6 +157,12 @@ class Sigmoid(Primitive):
         return self * Sigmoid(-x)
 
 
+def _may_expand(x: Expr, p: Expr) -> bool:
+    """SymPy writes (c·y)ᵖ as cᵖ·yᵖ, and those two may leave floating point where it does not."""
+    coefficient = x.as_coeff_Mul()[0]
+    return bool(abs(p * (math.log10(abs(coefficient.p)) - math.log10(coefficient.q))) < 100)
+
+
 class Power(Primitive):
     """xᵖ for x ≥ 0, where p is a number but no integer."""
 
@@ -162,14 +171,13 @@ class Power(Primitive):
     @classmethod
     def simpler(cls, *args: Expr) -> Expr:
         x, p = args
-        if p.is_Integer or isinstance(x, Exp | AbsPower):
+        if isinstance(x, Exp | AbsPower) or (p.is_Integer and _may_expand(x, p)):
             return x**p
-        if x.is_Pow and x.exp.is_even:
-            return AbsPower(x.base, x.exp * p)
-        coefficient, rest = x.as_coeff_Mul()
-        if coefficient > 0 and coefficient != 1:
-            return Power(coefficient, p) * Power(rest, p)
-        return Exp(p * Log(x)) if isinstance(x, Sigmoid) else None
+        if isinstance(x, Sigmoid) or (x.is_Mul and positive(x)):
+            return Exp(p * Log(x))
+        if p.is_Integer:
+            return AbsPower(x, p) if p.is_even else SignedPower(x, p)
+        return AbsPower(x.base, x.exp * p) if x.is_Pow and x.exp.is_even else None
 
     @classmethod
     def range(cls, *args: Any) -> Interval:
@@ -194,7 +202,9 @@ class AbsPower(Primitive):
     @classmethod
     def simpler(cls, *args: Expr) -> Expr:
         x, p = args
-        return x**p if p.is_even else Power(x, p) if positive(x) else None
+        if positive(x):
+            return Power(x, p)
+        return x**p if p.is_even and _may_expand(x, p) else None
 
     @classmethod
     def range(cls, *args: Any) -> Interval:

@@ -83,9 +83,18 @@ class Interval:
             return Interval.rounded(np.fmin(a, b), np.fmax(a, b)).unless_times_zero(other)
         a, b = self.lower * other.lower, self.lower * other.upper
         c, d = self.upper * other.lower, self.upper * other.upper
-        return Interval.rounded(
-            np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d))
-        )
+        lower, upper = np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d))
+        if not (lower.all() and upper.all()):
+            # A zero may be an underflow, if the signs allow a product beyond it.
+            up, down, other_up, other_down = (
+                self.upper > 0,
+                self.lower < 0,
+                other.upper > 0,
+                other.lower < 0,
+            )
+            upper[(upper == 0) & ((up & other_up) | (down & other_down))] = _SMALLEST
+            lower[(lower == 0) & ((up & other_down) | (down & other_up))] = -_SMALLEST
+        return Interval.rounded(lower, upper)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -113,6 +122,9 @@ class Interval:
             return (self**-exponent).reciprocal()
         base = self if exponent % 2 else abs(self)
         lower, upper = integer_power(base.lower, exponent), integer_power(base.upper, exponent)
+        if not (lower.all() and upper.all()):
+            upper[(upper == 0) & (base.upper > 0)] = _SMALLEST
+            lower[(lower == 0) & (base.lower < 0)] = -_SMALLEST
         return Interval.rounded(lower, upper, ARITHMETIC * exponent)
 
     def reciprocal(self) -> Interval:

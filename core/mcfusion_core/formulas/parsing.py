@@ -139,7 +139,8 @@ class _Reader:
         for atom in expression.atoms() - expression.free_symbols:
             if not atom.is_Rational:
                 raise ArithmeticError("it divides by zero")
-            if max(atom.p.bit_length(), atom.q.bit_length()) > _MAX_BITS or abs(atom) > 1e300:
+            long = max(atom.p.bit_length(), atom.q.bit_length()) > _MAX_BITS
+            if long or (atom and not 1e-300 < abs(float(atom)) < 1e300):
                 raise ArithmeticError("a number is out of range")
         return expression
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.arrays import Matrix, Vector
-from mcfusion_core.errors import Improper, InvalidInput, Unsuitable
+from mcfusion_core.arrays import Mask, Matrix, Vector
+from mcfusion_core.errors import Improper, Unsuitable
 from mcfusion_core.formulas.branching import (
     Enclosure,
     box_budget,
@@ -29,9 +29,12 @@ from mcfusion_core.frames import Frame
 
 # The region's outer half may hold at most this share of the mass.
 RIM_SHARE = 1e-9
-# Tried in turn when overflow or cancellation defeats interval arithmetic further out.
-_SMALLER_RADII = (1e4, 300.0, 60.0)
-_ROUNDS = 150
+# Beyond this share, the tail is taken to have no finite mass.
+_IMPROPER_SHARE = 1e-3
+_SMALLEST_RADIUS = 30.0
+_ROUNDS = 300
+# The budget is spent in parts, and the region shrinks after each to what has been bounded.
+_BUDGET_PARTS = (2, 4, 4)
 
 
 @dataclass(frozen=True)
@@ -51,68 +54,126 @@ class _Boxes(NamedTuple):
     high: Vector
     scores: Matrix
 
-
-def partition(density: Density) -> Partition:
-    frame = peak_frame(density)
-    for radius in (widest_radius(density.space.dimension), *_SMALLER_RADII):
-        outcome = _refine(density, frame, radius)
-        if isinstance(outcome, Partition):
-            return outcome
-        failure = outcome
-    raise failure
+    def where(self, mask: Mask) -> _Boxes:
+        return _Boxes(*(column[mask] for column in self))
 
 
 @np.errstate(all="ignore")
-def _refine(density: Density, frame: Frame, radius: float) -> Partition | InvalidInput:
-    """Raises what is proved of the density, and returns what a smaller region might avoid."""
-    d = density.space.dimension
-    waste = {1: 0.01, 2: 0.25}.get(d, 2.0 ** (d - 3))
-    budget = box_budget(len(density.program(2)), d)
-    peak = density.log_density(frame.origin[None])[0]
-    fresh, kept = cube(radius, d), None
-    for turn in range(_ROUNDS):
-        enclosure = Enclosure(density, frame, fresh)
-        doubtful = frame.to_z(enclosure.middle[np.isinf(enclosure.at_middle[0].upper)])
-        if np.isnan(values := density.log_density(doubtful)).any():
-            return undefined_at(density, doubtful[np.isnan(values)])
-        value = enclosure.value
-        boxes = _Boxes(
-            fresh.lower, fresh.upper, value.lower, value.upper, enclosure.widest(turn % 3 > 0)
-        )
-        if kept is not None:
-            boxes = _Boxes(*map(np.concatenate, zip(kept, boxes, strict=True)))
-        budget -= len(fresh.lower)
-
-        # Masses are relative to a unit cube at the highest level that is certain.
-        peak = max(peak, value.lower.max())
-        log_volume = np.log(boxes.upper - boxes.lower).sum(1) - peak
-        least, most = np.exp(log_volume + boxes.low), np.exp(log_volume + boxes.high)
-        most[log_volume == -math.inf] = 0.0
-        distance = abs(Interval(boxes.lower, boxes.upper))
-        in_rim = distance.lower.max(1) > radius / 2
-        at_rim = distance.upper.max(1) > radius / 2
-        if least[in_rim].sum() > RIM_SHARE / 100 * most[~at_rim].sum() + np.finfo(float).tiny:
-            heaviest = np.where(in_rim, least, 0).argmax()
-            side = frame.basis[:, distance.lower[heaviest].argmax()]
-            name = density.space.names[np.abs(side * frame.inverse.diagonal()).argmax()]
-            error = Improper(f"cannot be normalised, or has too heavy a tail, in {name}")
-            if radius in _SMALLER_RADII:
-                return Unsuitable(f"could not be bounded far enough into its tail in {name}")
-            raise error
-        gaps = np.where(at_rim, most * waste / RIM_SHARE, most - least)
-        contained = most[at_rim].sum() <= RIM_SHARE * least.sum()
-        tight = gaps.sum() <= waste * least.sum()
-        if tight or budget <= 0 or turn == _ROUNDS - 1:
+def partition(density: Density) -> Partition:
+    search = _Search(density)
+    budget = box_budget(len(density.program(2)), density.space.dimension)
+    for part in _BUDGET_PARTS:
+        if search.refine(budget // part):
             break
-        share = waste * (least.sum() or 1.0) / len(gaps)
-        worst = np.argsort(-gaps, kind="stable")[: round_size(d)]
-        chosen = np.zeros(len(gaps), dtype=bool)
-        chosen[worst[gaps[worst] > min(share, gaps[worst[0]] / 2)]] = True
-        fresh = split(Interval(boxes.lower, boxes.upper)[chosen], boxes.scores[chosen])
-        kept = _Boxes(*(column[~chosen] for column in boxes))
-    if not (contained and 0 < most.sum() < 1e6 * least.sum()):
-        worst = gaps.argmax()
-        where = density.space.show(frame.to_z((boxes.lower + boxes.upper)[worst][None] / 2))
-        return Unsuitable(f"could not be bounded from above near {where}")
-    box, value = Interval(boxes.lower, boxes.upper), Interval(boxes.low, boxes.high)
-    return Partition(frame, radius, box[most > 0], value[most > 0])
+        unbounded = search.most > 1e3 * (search.least.sum() or 1)
+        if unbounded.any() and search.distance.lower[unbounded].max(1).min() > 2 * _SMALLEST_RADIUS:
+            search.shrink_to_avoid(search.distance.lower[unbounded])
+    return search.result()
+
+
+class _Search:
+    """Masses are relative to a unit cube at the highest level that is certain."""
+
+    least: Vector
+    most: Vector
+    distance: Interval
+
+    def __init__(self, density: Density) -> None:
+        d = density.space.dimension
+        self.density, self.frame, self.radius = density, peak_frame(density), widest_radius(d)
+        self.waste = {1: 0.01, 2: 0.25}.get(d, 2.0 ** (d - 3))
+        self.peak = density.log_density(self.frame.origin[None])[0]
+        self.furthest_high = 0.0
+        self.boxes = _Boxes(*np.empty((2, 0, d)), *np.empty((2, 0)), np.empty((0, d)))
+        self._add(cube(self.radius, d), by_effect=False)
+
+    def refine(self, budget: int) -> bool:
+        """Cut the boxes whose bounds are loosest. True if the envelope became tight."""
+        for turn in range(_ROUNDS):
+            total, gaps = self.least.sum(), self.most - self.least
+            if self._rim_share() <= RIM_SHARE / 100:
+                gaps = np.where(self._at_rim, self.most * self.waste / RIM_SHARE, gaps)
+            if gaps.sum() <= self.waste * total:
+                return True
+            if budget <= 0:
+                break
+            # Of boxes with no useful bound the nearest go first, so that the region grows outwards.
+            order = np.lexsort((self.distance.lower.max(1), -np.minimum(gaps, 1e3 * (total or 1))))
+            worst = order[: round_size(len(self.frame.origin))]
+            share = min(self.waste * (total or 1) / len(gaps), gaps[worst[0]] / 2)
+            chosen = np.zeros(len(gaps), dtype=bool)
+            chosen[worst[gaps[worst] > share]] = True
+            cut, self.boxes = self.boxes.where(chosen), self.boxes.where(~chosen)
+            fresh = split(Interval(cut.lower, cut.upper), cut.scores)
+            self._add(fresh, by_effect=turn % 3 < 2)
+            budget -= len(fresh.lower)
+        return False
+
+    def _add(self, box: Interval, by_effect: bool) -> None:
+        enclosure = Enclosure(self.density, self.frame, box)
+        value, middle = enclosure.value, enclosure.at_middle[0]
+        fresh = box.lower, box.upper, value.lower, value.upper, enclosure.widest(by_effect)
+        self.boxes = _Boxes(*map(np.concatenate, zip(self.boxes, fresh, strict=True)))
+        self.peak = max(self.peak, middle.lower.max())
+        high = middle.lower > self.peak - 10
+        self.furthest_high = np.abs(enclosure.middle[high]).max(initial=self.furthest_high)
+        self._weigh()
+        # No cut can help where overflow or cancellation spoils even a single point.
+        spoilt = (middle.upper > self.peak - 100) & (middle.upper - middle.lower > 1)
+        if self._rim_share() > _IMPROPER_SHARE and self.radius == widest_radius(box.lower.shape[1]):
+            raise Improper(f"cannot be normalised, for its tail in {self._heaviest()} is too heavy")
+        if spoilt.any():
+            points = enclosure.middle[spoilt]
+            nearest = self.frame.to_z(points[[np.abs(points).max(1).argmin()]])
+            if self.density.outside_domain(nearest):
+                raise undefined_at(self.density, nearest)
+            self.shrink_to_avoid(points)
+
+    def shrink_to_avoid(self, points: Matrix) -> None:
+        """Never past mass that is known to be there."""
+        distances = np.abs(points).max(1)
+        radius, boxes = 0.8 * distances.min(), self.boxes
+        outside = self.distance.lower.max(1) >= radius
+        lost = self.least[outside].sum()
+        if (
+            radius < max(_SMALLEST_RADIUS, self.furthest_high)
+            or lost > RIM_SHARE * self.most[~outside].sum()
+        ):
+            where = self.density.space.show(self.frame.to_z(points[[distances.argmin()]]))
+            raise Unsuitable(f"could not be bounded from above near {where}")
+        self.radius = min(self.radius, radius)
+        lower, upper = (ends.clip(-self.radius, self.radius) for ends in (boxes.lower, boxes.upper))
+        self.boxes = boxes._replace(lower=lower, upper=upper).where((upper > lower).all(1))
+        self._weigh()
+
+    def _weigh(self) -> None:
+        boxes = self.boxes
+        log_volume = np.log(boxes.upper - boxes.lower).sum(1) - self.peak
+        self.least, self.most = np.exp(log_volume + boxes.low), np.exp(log_volume + boxes.high)
+        self.most[log_volume == -math.inf] = 0.0
+        self.distance = abs(Interval(boxes.lower, boxes.upper))
+        self._in_rim = self.distance.lower.max(1) > self.radius / 2
+        self._at_rim = self.distance.upper.max(1) > self.radius / 2
+
+    def _rim_share(self) -> float:
+        """What the outer half of the region certainly holds, beside the inner."""
+        inner = self.most[~self._in_rim].sum()
+        return float(self.least[self._in_rim].sum() / (inner + np.finfo(float).tiny))
+
+    def _heaviest(self) -> str:
+        heaviest = np.where(self._in_rim, self.most, 0).argmax()
+        side = self.frame.basis[:, self.distance.lower[heaviest].argmax()]
+        widths = np.linalg.norm(self.frame.basis, axis=1)
+        return self.density.space.names[np.abs(side / widths).argmax()]
+
+    def result(self) -> Partition:
+        boxes, total = self.boxes, self.least.sum()
+        if not self.most[self._at_rim].sum() <= RIM_SHARE * total:
+            raise Unsuitable(f"could not be bounded far enough into its tail in {self._heaviest()}")
+        if not 0 < self.most.sum() < 1e6 * total:
+            worst = (boxes.lower + boxes.upper)[[self.most.argmax()]] / 2
+            where = self.density.space.show(self.frame.to_z(worst))
+            raise Unsuitable(f"could not be bounded from above near {where}")
+        kept = boxes.where(self.most > 0)
+        box, value = Interval(kept.lower, kept.upper), Interval(kept.low, kept.high)
+        return Partition(self.frame, self.radius, box, value)

@@ -15,7 +15,7 @@ from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.formulas.density import Density
 from mcfusion_core.frames import Frame, loose_names, whitening
 
-_STEPS = 2.0 ** np.arange(-100, 101)
+_STEPS = 2.0 ** np.arange(-160, 161)
 _ROUNDS = 100
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import operator
+import sys
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import sympy
 
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.formulas.functions import Expr, symbol
 from mcfusion_core.formulas.intervals import Interval, integer_power
 
@@ -42,7 +45,7 @@ class Program:
     def _slot(self, expression: Expr) -> int:
         if expression not in self._slots:
             if expression.is_number:
-                self._steps.append(float(expression))
+                self._steps.append(_as_float(expression))
             else:
                 self._steps.append(_Step(expression.func, tuple(map(self._slot, expression.args))))
             self._slots[expression] = len(self._slots)
@@ -68,6 +71,16 @@ class Program:
             for slot in spent:
                 values[slot] = None
         return [values[slot] for slot in self._outputs]
+
+
+def _as_float(constant: Expr) -> float:
+    value = float(constant)
+    if constant != 0 and not sys.float_info.min < abs(value) < math.inf:
+        raise InvalidInput(
+            "a constant in a log density is beyond floating point; choose units nearer to one",
+            "sub_posteriors",
+        )
+    return value
 
 
 @lru_cache(maxsize=1024)

@@ -46,7 +46,7 @@ class Tuner:
         return result
 
     def leaf(self, index: int, product: Product) -> Factor:
-        key = product, "supply" in self.problem.descriptions[index].abilities and index
+        key = product, index if "supply" in self.problem.descriptions[index].abilities else None
         stream = self.stream.at("leaf", index)
         return self._once(("leaf", key), lambda: leaf(self.problem, index, product, stream))
 

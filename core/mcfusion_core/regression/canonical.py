@@ -39,12 +39,14 @@ class CanonicalLikelihood(Smooth):
     def _score(self) -> Vector:
         return self.events @ self.design
 
+    @np.errstate(over="ignore")
     def log_density(self, points: Matrix) -> Vector:
         values = points @ self._score
         for rows, chunk, eta in self.blocks(points):
             values[chunk] -= self._cumulant(eta) @ self.weight[rows]
         return values
 
+    @np.errstate(over="ignore", invalid="ignore")
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = self._score.copy(), np.zeros((len(point), len(point)))
         for rows in self.row_blocks():
@@ -81,8 +83,7 @@ class CanonicalLikelihood(Smooth):
     def _cumulant(self, eta: Matrix) -> Matrix:
         """b(η), overwriting η."""
         if not self.logistic:
-            with np.errstate(over="ignore"):
-                return np.exp(eta, out=eta)
+            return np.exp(eta, out=eta)
         if eta.max() > 700:
             return np.logaddexp(0.0, eta, out=eta)
         return np.log1p(np.exp(eta, out=eta), out=eta)

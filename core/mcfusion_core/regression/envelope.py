@@ -175,14 +175,15 @@ class Envelope:
         u, depth, allowance = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
         lower, upper = self.bounds(u, allowance)
         accepted = upper <= allowance
-        costly = ~accepted & (lower <= allowance)
+        undecided = ~accepted & (lower <= allowance)
+        costly = undecided.copy()
         # One proposal goes to the owners in any case, as a check on the bounds.
         costly[:1] = True
         if costly.any():
             z = self.frame.to_z(u[costly])
             drop = self.height - self.product.log_density(crew, z)
             self._check(z, drop, np.maximum(lower, depth)[costly], upper[costly])
-            accepted[costly] = drop <= allowance[costly]
+            accepted[undecided] = drop[undecided[costly]] <= allowance[undecided]
         counts = {
             "proposals": proposals,
             "rho_accepted": len(u),

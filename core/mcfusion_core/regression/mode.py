@@ -26,6 +26,11 @@ def find_mode(product: Product, crew: Crew, start: Vector | None = None) -> tupl
     local, before = product.expand(crew, z), math.inf
     units, prior = np.sqrt(-np.diag(local.hessian)), -product.closed_form.expand(z).hessian
     for _ in range(_STEPS):
+        if loose := loose_names(-local.hessian, names):
+            raise Improper(
+                f"cannot be normalised, since {', '.join(loose)} are collinear or all but so "
+                "(center() helps a predictor that is far from zero)"
+            )
         basis = whitening(-local.hessian, names)
         step = basis @ (basis.T @ local.gradient)
         distance = float(step @ local.gradient)
