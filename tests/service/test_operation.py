@@ -6,6 +6,7 @@ import shutil
 import signal
 import sqlite3
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 import psutil
 import pytest
 
+from mcfusion import Client
 from mcfusion.service.store import VERSION
 from mcfusion_core import engine
 from mcfusion_core.crew import LocalCrew
@@ -114,6 +116,7 @@ def test_a_full_disk_is_a_clear_error_and_harms_nothing(strict):
         state = strict.wait(strict.submit(normals(draws=1_000_000)))
         assert (state["status"], state["error"]["code"]) == ("failed", "disk_full")
         assert not state["has_result"]
+        assert not (strict.state / "jobs" / state["id"]).exists()
         assert strict.http.delete(f"/v1/jobs/{state['id']}").status_code == 204
     assert not list(strict.data_root.glob("uploads/*"))
     assert strict.draws(earlier).equals(draws)
@@ -149,9 +152,11 @@ def undisturbed(job, count):
 
 
 def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
-    """One job meets all three in turn, while another waits behind it."""
+    """One job meets all three in turn, while a client follows another that waits behind it."""
     job_id, waiting = strict.submit(endless()), strict.submit(normals())
     seed, committed = strict.status(waiting)["seed"], 0
+    strict.settings["port"] = httpx.URL(strict.url).port
+    following = ThreadPoolExecutor(1).submit(Client(strict.url, TOKEN).result, waiting)
 
     def kill_the_head():
         (head,) = (process for process in strict.descendants() if process.name() == "gcs_server")
@@ -177,8 +182,7 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
     strict.wait_for_draws(job_id, committed + 1)
     strict.http.post(f"/v1/jobs/{job_id}/cancel")
     assert strict.wait(job_id)["status"] == "cancelled"
-    assert strict.wait(waiting)["status"] == "succeeded"
-    assert strict.fetch(waiting, "result").json()["seed"] == seed
+    assert (following.result().complete, following.result().seed) == (True, seed)
     draws = strict.draws(job_id)["x"]
     assert len(draws) > committed
     assert np.array_equal(draws, undisturbed(endless(), len(draws)))

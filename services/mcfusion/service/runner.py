@@ -6,6 +6,7 @@ import logging
 import sqlite3
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from mcfusion.service import logs, metrics
@@ -167,9 +168,13 @@ class Runner:
                     outcome = Outcome("failed", fault=fault)
 
     def _record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> None:
+        status, summary, fault = outcome
+        if status == "failed" and summary is None:
+            # Nobody can fetch them, and if they filled the disk they would fail the next job too.
+            with suppress(OSError):
+                self._store.discard_draws(job_id)
         if not self._store.record(job_id, outcome, progress):
             return
-        status, summary, fault = outcome
         log.info("%s", f"{status}: {fault.message}" if fault else status)
         if status != "queued":
             metrics.FINISHED.labels(status).inc()

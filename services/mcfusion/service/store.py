@@ -202,9 +202,12 @@ class Store:
         query = f"SELECT stop FROM jobs WHERE id = ? AND (stop = 'delete' OR {_UNFINISHED})"
         return next((row["stop"] for row in self._rows(query, job_id)), None)
 
-    def purge(self, job_id: str) -> None:
+    def discard_draws(self, job_id: str) -> None:
         with suppress(FileNotFoundError):
             shutil.rmtree(self.folder_of(job_id))
+
+    def purge(self, job_id: str) -> None:
+        self.discard_draws(job_id)
         self._update(("DELETE FROM jobs WHERE id = ?", (job_id,)))
 
     def recover(self) -> dict[str, int]:
