@@ -174,7 +174,8 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
         committed = strict.status(job_id)["progress"]["draws"]
         processes = strict.descendants()
         assert end() == status
-        until(lambda left=processes: not any(map(is_alive, left)), "the cluster to end", 100)
+        # Left to themselves, Ray's agents would stay for a minute.
+        until(lambda left=processes: not any(map(is_alive, left)), "the cluster to end", 45)
         strict.start()
         until(lambda: "running from batch" in strict.log)
         assert "running from batch 0" not in strict.log
