@@ -67,6 +67,14 @@ def test_squeezing_points_changes_nothing():
     assert_mehler(potential, [1], [0.3], [-0.8], 2.0, 2)
 
 
+def test_very_many_points_are_taken_a_part_at_a_time():
+    class Loose(Harmonic):
+        def bounds(self, crew, box):
+            return super().bounds(crew, box) + Interval(np.zeros(1), np.full(1, 30.0))
+
+    assert_mehler(Loose([1], [0]), [1], [0.3], [-0.8], 1.0, 2, flips=50_000)
+
+
 def test_control_the_mehler_check_fails_when_outer_layers_are_mishandled(monkeypatch):
     def as_if_innermost(knots, layers, *rest):
         return draw_points(knots, np.zeros_like(layers), *rest)
@@ -92,8 +100,9 @@ def test_a_path_has_the_right_law_given_its_layer(layer):
             density += sign * (killed_density(edge, x, t) * killed_density(edge, x, 1 - t)).sum(0)
     cdf = integrate.cumulative_trapezoid(density, x, initial=0)
     n, rng = 40_000, np.random.default_rng(2)
-    layers, counts = np.full((n, 1), layer), np.full(n, 3)
-    points = draw_points(np.zeros((2, n, 1)), layers, np.arange(n), counts, np.zeros(1), 1.0, rng)
+    layers, rows = np.full((n, 1), layer), np.arange(n).repeat(3)
+    shares = np.sort(rng.random((n, 3))).ravel()
+    points = draw_points(np.zeros((2, n, 1)), layers, rows, shares, np.zeros(1), 1.0, rng)
     one_of_each = points.reshape(n, 3)[np.arange(n), rng.integers(3, size=n)]
     assert_follows(one_of_each, lambda at: np.interp(at, x, cdf / cdf[-1]))
 
@@ -103,9 +112,8 @@ def test_every_point_of_a_path_lies_in_its_box(rate):
     rng, rates = np.random.default_rng(3), np.array([rate, rate / 3])
     start, end = 3 * rng.standard_normal((2, 3_000, 2))
     knots, layers, box = draw_layers(start, end, rates, 1.5, 2, rng)
-    rows = np.arange(6_000)
-    points = draw_points(knots, layers, rows, np.full(6_000, 30), rates, 0.75, rng)
-    box = box[rows.repeat(30)]
+    rows, shares = np.arange(6_000).repeat(30), np.sort(rng.random((6_000, 30))).ravel()
+    points, box = draw_points(knots, layers, rows, shares, rates, 0.75, rng), box[rows]
     assert ((box.lower < points) & (points < box.upper)).all()
 
 

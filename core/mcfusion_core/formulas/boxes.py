@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from mcfusion_core.arrays import Indices, Matrix, Vector
-from mcfusion_core.compiled import kernel
+from mcfusion_core.compiled import helper, kernel
 from mcfusion_core.errors import BoundViolated, Unsuitable
 from mcfusion_core.formulas.density import Density
 from mcfusion_core.formulas.partition import RIM_SHARE, partition
@@ -18,7 +18,9 @@ from mcfusion_core.streams import Stream
 
 # Past this many entangled parameters, no affordable partition is tight enough to be of use.
 MAX_ENTANGLED = 6
-_AT_ONCE = 2**18
+_AT_ONCE = 2**19
+# Of a random 64-bit word. The bits above choose among up to 2²⁰ pieces.
+_REST_BITS = 44
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,11 @@ class _Boxes:
         masses = np.exp(log_masses - log_masses.max())
         self.cap_share = -np.expm1(self.low - self.high)
         pieces = np.concatenate([masses * (1 - self.cap_share), masses * self.cap_share])
-        self.threshold, alias = _alias_table(pieces / pieces.mean())
+        # A power of two, so that a random word's top bits choose the column.
+        pieces = np.pad(pieces, (0, 2 ** (len(pieces) - 1).bit_length() - len(pieces)))
+        assert len(pieces) <= 2 ** (64 - _REST_BITS), "the budget of boxes keeps within this"
+        threshold, alias = _alias_table(pieces / pieces.mean())
+        self.threshold = np.round(threshold * 2.0**_REST_BITS).astype(np.int64)
 
         # Row 2i of the tables is piece i, and row 2i + 1 its alias.
         piece = np.column_stack([np.arange(len(pieces)), alias]).ravel()
@@ -107,11 +113,11 @@ class _Boxes:
         self.cap_of = np.where(piece < len(masses), -1, box)
         self.corner, self.sides = corner[box], sides[box]
         if d == 1:
-            # What is left of the alias method's uniform places the point, straight in z.
-            start = np.column_stack([np.zeros_like(self.threshold), self.threshold]).reshape(-1, 1)
-            span = np.column_stack([self.threshold, 1 - self.threshold]).reshape(-1, 1)
-            self.sides = np.divide(self.sides, span, out=np.zeros_like(span), where=span > 1e-15)
-            self.corner = self.frame.to_z(self.corner - start * self.sides)
+            # The rest of the word places the point too, straight in z.
+            start = np.column_stack([0 * self.threshold, self.threshold]).reshape(-1, 1)
+            span = np.column_stack([self.threshold, 2**_REST_BITS - self.threshold]).reshape(-1, 1)
+            self.sides /= np.maximum(span, 1)
+            self.corner = self.frame.to_z(self.corner + (0.5 - start) * self.sides)
             self.sides *= self.frame.basis[0, 0]
 
         trials = 20_000
@@ -127,15 +133,21 @@ class _Boxes:
         self.nanoseconds = ((3 if d == 1 else 20 + 8 * d) + evaluation) / self.efficiency
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
-        points, gaps = self._attempt(count, generator)
-        rejections = len(gaps)
-        while len(gaps):
-            size = min(_AT_ONCE, math.ceil(1.1 * len(gaps) / self.efficiency) + 8)
-            spares, rejected = self._attempt(size, generator)
-            used = np.delete(np.arange(size), rejected)[: len(gaps)]
-            points[gaps[: len(used)]], gaps = spares[used], gaps[len(used) :]
-            rejections += (size if len(gaps) else int(used[-1]) + 1) - len(used)
-        return points, rejections
+        pieces, missing, rejections = [], count, 0
+        while missing or not pieces:
+            size = min(_AT_ONCE, math.ceil((missing + 2 * math.sqrt(missing)) / self.efficiency))
+            points, rejected = self._attempt(size, generator)
+            # The draws are the first that were accepted. Their order is free, so the last of them
+            # fill the gaps, and the rest need not move.
+            taken = min(missing, size - len(rejected))
+            before = int((rejected - np.arange(len(rejected))).searchsorted(taken))
+            gaps = rejected[: rejected.searchsorted(taken)]
+            last = np.arange(taken, taken + before)
+            points[gaps] = points[np.delete(last, rejected[len(gaps) : before] - taken)]
+            pieces.append(points[:taken])
+            missing -= taken
+            rejections += before if not missing else len(rejected)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces), rejections
 
     def _attempt(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Indices]:
         points, capped, boxes = self._propose(count, generator)
@@ -146,10 +158,10 @@ class _Boxes:
     ) -> tuple[Matrix, Indices, Indices]:
         """Points under the envelope, which of them fell in a cap, and those caps' boxes."""
         tables = self.threshold, self.cap_of, self.corner, self.sides
-        points = generator.random((count, len(self.frame.origin)))
-        if points.shape[1] == 1:
-            return points, *_place_on_line(points, *tables)
-        caps = _place_in_boxes(points, generator.random(count), *tables)
+        if (d := len(self.frame.origin)) == 1:
+            return _draw_on_line(count, _words(4, generator), *tables)
+        points = generator.random((count, d))
+        caps = _place_in_boxes(points, _words(count, generator), *tables)
         return self.frame.to_z(points), *caps
 
     def _chances(self, points: Matrix, boxes: Indices) -> Vector:
@@ -181,40 +193,50 @@ def _alias_table(weights: Vector) -> tuple[Vector, Indices]:
     return threshold, alias
 
 
+def _words(count: int, generator: np.random.Generator) -> Indices:
+    return generator.bit_generator.random_raw(count).view(np.int64)
+
+
+@helper
+def _choose(word: np.int64, threshold: Indices) -> tuple[int, int]:
+    """The row of the tables that a random word picks, and the word's rest."""
+    column, rest = (word >> _REST_BITS) & (len(threshold) - 1), word & (2**_REST_BITS - 1)
+    return 2 * column + (rest >= threshold[np.uint64(column)]), rest
+
+
 @kernel
-def _place_on_line(
-    uniforms: Matrix, threshold: Vector, cap_of: Indices, corner: Matrix, sides: Matrix
-) -> tuple[Indices, Indices]:
-    """Turns the uniforms into points, in place."""
-    points, starts, slopes = uniforms.reshape(-1), corner.reshape(-1), sides.reshape(-1)
-    capped, boxes, caps = np.empty(len(points), np.int64), np.empty(len(points), np.int64), 0
-    for i in range(len(points)):
-        position = points[i] * len(threshold)
-        column = np.uint32(position)
-        rest = position - column
-        row = np.uint32(2 * column + (rest >= threshold[column]))
+def _draw_on_line(
+    count: int, seed: Indices, threshold: Indices, cap_of: Indices, corner: Matrix, sides: Matrix
+) -> tuple[Matrix, Indices, Indices]:
+    """The hottest loop of all. Stepping NumPy's SFC64 generator here saves a third of its time."""
+    a, b, c, counter = seed.view(np.uint64)
+    points, starts, slopes = np.empty(count), corner.reshape(-1), sides.reshape(-1)
+    capped, boxes, caps = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for i in range(count):
+        word, counter = a + b + counter, counter + np.uint64(1)
+        a, b, c = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word
+        choice, rest = _choose(np.int64(word), threshold)
+        row = np.uint64(choice)
         points[i] = starts[row] + rest * slopes[row]
         if cap_of[row] >= 0:
             capped[caps], boxes[caps] = i, cap_of[row]
             caps += 1
-    return capped[:caps], boxes[:caps]
+    return points.reshape(-1, 1), capped[:caps], boxes[:caps]
 
 
 @kernel
 def _place_in_boxes(
     uniforms: Matrix,
-    choices: Vector,
-    threshold: Vector,
+    words: Indices,
+    threshold: Indices,
     cap_of: Indices,
     corner: Matrix,
     sides: Matrix,
 ) -> tuple[Indices, Indices]:
     """Turns the uniforms into points, in place."""
-    boxes = np.empty(len(choices), np.int64)
-    for i in range(len(choices)):
-        position = choices[i] * len(threshold)
-        column = int(position)
-        row = 2 * column + (position - column >= threshold[column])
+    boxes = np.empty(len(words), np.int64)
+    for i, word in enumerate(words):
+        row, _ = _choose(word, threshold)
         for j in range(uniforms.shape[1]):
             uniforms[i, j] = corner[row, j] + uniforms[i, j] * sides[row, j]
         boxes[i] = cap_of[row]

@@ -104,7 +104,8 @@ def _flip(crew: Crew, node: Node, starts: dict[int, Matrix], y: Matrix, stream: 
     for number, x in starts.items():
         branch, generator = node.branches[number], stream.at("coin", number).generator()
         for columns, coin in branch.coins:
-            start, end = (branch.frame.to_u(z.take(alive, axis=0)) for z in (x, y))
+            ends = (x, y) if len(alive) == len(y) else (x.take(alive, 0), y.take(alive, 0))
+            start, end = map(branch.frame.to_u, ends)
             if len(branch.coins) > 1:
                 start, end = start.take(columns, axis=1), end.take(columns, axis=1)
             alive = alive.compress(coin.flip(crew, start, end, generator))

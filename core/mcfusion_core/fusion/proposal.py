@@ -86,8 +86,7 @@ class Proposal:
     ) -> tuple[Indices, Matrix]:
         """The proposals that pass the ρ test, and their y."""
         log_rho, mean = self.weigh(draws)
-        log_rho += generator.standard_exponential(len(log_rho))
-        passed = np.flatnonzero(log_rho > 0)
+        passed = np.flatnonzero(generator.random(len(log_rho)) < np.exp(log_rho, out=log_rho))
         noise = generator.standard_normal((len(passed), len(mean)))
         return passed, self.frame.to_z(mean.take(passed, axis=1).T + noise)
 

@@ -27,6 +27,8 @@ Leaves = Sequence[tuple[int, Product]]
 
 # More factors than this are never worth one flat fusion, if a tree can be had.
 _MAX_FLAT = 8
+# A flat fusion with this rate is not beaten by two levels of coins.
+_UNBEATABLE = 0.045
 _PILOT = 400
 _LEAST_LOG_RATE = -600.0
 
@@ -68,16 +70,19 @@ class Tuner:
         return self._once(key, lambda: self._best(leaves, tree))
 
     def _best(self, leaves: Leaves, tree: bool) -> Factor:
-        options = []
-        if tree and len(leaves) > 2:
+        def flat() -> Factor:
+            return self._fuse([([one], self.leaf(*one)) for one in leaves])
+
+        if not tree or len(leaves) == 2:
+            return flat()
+        options = [flat()] if len(leaves) <= _MAX_FLAT else []
+        if not any(isinstance(x.source, Node) and x.source.rate > _UNBEATABLE for x in options):
             middle = (len(leaves) + 1) // 2
             halves = leaves[:middle], leaves[middle:]
             # A half's φ may be unbounded, or beyond bounding, where its factors' are not.
             with suppress(Unsuitable):
                 options.append(self._fuse([(half, self.best(half, tree)) for half in halves]))
-        if len(leaves) <= _MAX_FLAT or not options:
-            options.append(self._fuse([([one], self.leaf(*one)) for one in leaves]))
-        return min(options, key=lambda factor: factor.source.nanoseconds)
+        return min(options or [flat()], key=lambda factor: factor.source.nanoseconds)
 
     def _fuse(self, parts: Sequence[tuple[Leaves, Factor]]) -> Factor:
         problem, factors = self.problem, [factor for _, factor in parts]

@@ -16,13 +16,13 @@ from mcfusion_core.formulas.intervals import Interval
 from mcfusion_core.paths.layers import draw_layers, draw_points
 from mcfusion_core.streams import Stream
 
-_BOXES_AT_ONCE = 2**16
+_BOXES_AT_ONCE = 2**17
 _POINTS_AT_ONCE = 2**18
 _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
 _NO_BOUNDS = Interval(np.empty(0), np.empty(0))
 # Nominal costs of one coordinate's layer, and of its position at one Poisson time.
-_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 18.0, 70.0
+_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 45.0, 75.0
 
 
 class Potential(ABC):
@@ -73,29 +73,36 @@ class Coin:
             start, end, potential.rates, self.duration, self.segments, generator
         )
         phi = potential.bounds(crew, box)
-        heads, rows, counts, worst = _thin(
-            phi.lower, phi.upper, potential.floor, length, len(start), generator
-        )
-        if math.isnan(worst):
+        waits = generator.standard_exponential(len(start))
+        heads, crossed = _screen(phi.lower, phi.upper, potential.floor, length, waits)
+        if crossed:
             raise BoundViolated("φ fell below its certified bound Φ on a bridge; use method smc")
-        if worst > _MAX_POINTS:
-            raise FusionError("φ is too steep along a bridge; use a smaller T, or method auto")
-        done, totals = 0, counts.cumsum()
-        while done < len(rows):
-            some = slice(done, int(totals.searchsorted(totals[done] + _POINTS_AT_ONCE)))
-            u = draw_points(
-                knots, layers, rows[some], counts[some], potential.rates, length, generator
-            )
-            heights, row = generator.random(len(u)), rows[some].repeat(counts[some])
-            near = potential.bounds(crew, Interval(u, u)) if potential.costly else _NO_BOUNDS
-            open_, low, high = _settle(
-                heights, row, phi.lower, phi.upper, potential.floor, near.lower, near.upper, heads
-            )
-            if len(open_):
-                under = heights[open_] < self._checked(crew, u[open_], Interval(low, high))
-                heads[row[open_[under]] % len(heads)] = False
-            done = some.stop
+        row = 0
+        while row < len(layers):
+            # A segment at a time, so that a bridge that has failed needs no more points.
+            totals = _expected_points(phi.lower, phi.upper, row, length, heads)
+            if totals[-1] > _MAX_POINTS:
+                raise FusionError("φ is too steep along a bridge; use a smaller T, or method auto")
+            gaps = generator.standard_exponential(generator.poisson(totals[-1]) + 1)
+            rows, shares = _locate(totals, gaps, row)
+            if len(rows):
+                u = draw_points(knots, layers, rows, shares, potential.rates, length, generator)
+                self._test_points(crew, u, rows, phi, heads, generator.random(len(u)))
+            row += len(totals) - 1
         return heads
+
+    def _test_points(
+        self, crew: Crew, u: Matrix, rows: Indices, phi: Interval, heads: Mask, heights: Vector
+    ) -> None:
+        """Turn to tails each bridge that has a point whose height is under φ."""
+        potential = self.potential
+        near = potential.bounds(crew, Interval(u, u)) if potential.costly else _NO_BOUNDS
+        open_, low, high = _settle(
+            heights, rows, phi.lower, phi.upper, near.lower, near.upper, heads
+        )
+        if len(open_):
+            under = heights[open_] < self._checked(crew, u[open_], Interval(low, high))
+            heads[rows[open_[under]] % len(heads)] = False
 
     def _checked(self, crew: Crew, u: Matrix, band: Interval) -> Vector:
         values, slack = self.potential.value(crew, u), 1e-9 * (1 + np.abs(band.upper))
@@ -130,7 +137,7 @@ def tuned_coin(crew: Crew, potential: Potential, duration: float, widths: Vector
         coin = Coin(potential, duration, segments, potential.nanoseconds(segments, points))
         if best and coin.nanoseconds >= best.nanoseconds < math.inf:
             break
-        best, segments = coin, math.ceil(1.4 * segments)
+        best, segments = coin, math.ceil(1.25 * segments)
     assert best is not None
     if not best.nanoseconds < math.inf:
         raise Unsuitable("has a φ that cannot be bounded from above")
@@ -138,45 +145,54 @@ def tuned_coin(crew: Crew, potential: Potential, duration: float, widths: Vector
 
 
 @kernel
-def _thin(
-    lower: Vector,
-    upper: Vector,
-    floor: float,
-    length: float,
-    n: int,
-    generator: np.random.Generator,
-) -> tuple[Mask, Indices, Indices, float]:
-    """Reject at the rate L − Φ, then count the survivors' Poisson points at the rate U − L.
+def _screen(
+    lower: Vector, upper: Vector, floor: float, length: float, waits: Vector
+) -> tuple[Mask, bool]:
+    """Raise each L to Φ, and reject at the rate L − Φ, given an exponential for each bridge.
 
-    Returns the survivors, the rows that have points, their counts, and the largest mean count,
-    which is NaN if some U is below Φ.
+    Returns the survivors, and whether any U is below its L.
     """
-    hazard = np.zeros(n)
-    for segment in lower.reshape(-1, n):
-        for i in range(n):
-            hazard[i] += max(segment[i] - floor, 0.0)
-    heads, survivors, alive = np.empty(n, np.bool_), np.empty(n + 1, np.uint32), 0
-    for i in range(n):
-        heads[i] = generator.standard_exponential() >= hazard[i] * length
-        survivors[alive] = i
-        alive += heads[i]
-    rows, counts = np.empty(len(lower), np.int64), np.empty(len(lower), np.int64)
-    # One Poisson process runs through all the segments, so most of them need no random number.
-    used, worst, wait = 0, 0.0, generator.standard_exponential()
-    for first in range(0, len(lower), n):
-        for position in range(alive):
-            row = np.uint64(first + survivors[position])
-            mean = (upper[row] - max(lower[row], floor)) * length
-            if not 0 <= mean <= _MAX_POINTS:
-                return heads, rows, counts, mean if mean > 0 else math.nan
-            wait -= mean
-            if wait < 0:
-                rows[used], counts[used], worst = row, 0, max(worst, mean)
-                while wait < 0:
-                    wait += generator.standard_exponential()
-                    counts[used] += 1
-                used += 1
-    return heads, rows[:used], counts[:used], worst
+    crossed = False
+    for first in range(0, len(lower), len(waits)):
+        lows, highs = lower[first:], upper[first:]
+        for i in range(len(waits)):
+            lows[i] = max(lows[i], floor)
+            waits[i] -= (lows[i] - floor) * length
+            crossed |= highs[i] < lows[i]
+    return waits >= 0, crossed
+
+
+@kernel
+def _expected_points(
+    lower: Vector, upper: Vector, first: int, length: float, heads: Mask
+) -> Vector:
+    """The running total of (U − L) · length for live bridges, from zero at the row `first`.
+
+    It stops at the end of that segment, or sooner once there are many points.
+    """
+    alive, lows, highs = heads[first % len(heads) :], lower[first:], upper[first:]
+    totals, total = np.zeros(len(alive) + 1), 0.0
+    for i in range(len(alive)):
+        total += min((highs[i] - lows[i]) * length, 2 * _MAX_POINTS) * alive[i]
+        totals[i + 1] = total
+        if total > _POINTS_AT_ONCE:
+            return totals[: i + 2]
+    return totals
+
+
+@kernel
+def _locate(totals: Vector, gaps: Vector, first: int) -> tuple[Indices, Vector]:
+    """Exponential gaps give sorted uniform points. Each gets its row and its share of the way."""
+    rows, shares = np.empty(len(gaps) - 1, np.int64), np.empty(len(gaps) - 1)
+    scale, place, row = totals[-1] / gaps.sum(), 0.0, np.uint32(1)
+    for k in range(len(rows)):
+        place += gaps[k] * scale
+        # Rounding may carry the last point to the very end, where it stays in the last live row.
+        while totals[row] <= place and totals[row] < totals[-1]:
+            row += np.uint32(1)
+        start = totals[row - np.uint32(1)]
+        rows[k], shares[k] = first + row - 1, min((place - start) / (totals[row] - start), 1.0)
+    return rows, shares
 
 
 @kernel
@@ -185,7 +201,6 @@ def _settle(
     rows: Indices,
     lower: Vector,
     upper: Vector,
-    floor: float,
     near_lower: Vector,
     near_upper: Vector,
     heads: Mask,
@@ -197,7 +212,7 @@ def _settle(
     open_, count, first = np.empty(len(rows) + 1, np.int64), 0, 0
     lows, highs = np.empty(len(rows) + 1), np.empty(len(rows) + 1)
     for k, row in enumerate(rows):
-        low, high = max(lower[row], floor), upper[row]
+        low, high = lower[row], upper[row]
         heights[k] = low + (high - low) * heights[k]
         if len(near_lower):
             low, high = max(low, near_lower[k]), min(high, near_upper[k])

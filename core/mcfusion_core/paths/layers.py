@@ -18,7 +18,7 @@ from mcfusion_core.compiled import helper, kernel
 from mcfusion_core.formulas.intervals import Interval
 
 # Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
-EDGES = np.concatenate([[0.0], 1.1 + 0.25 * np.arange(15)])
+EDGES = np.concatenate([[0.0], 1.3 + 0.35 * np.arange(10)])
 _BEYOND = special.kolmogorov(EDGES[1:])
 # Terms of the exit series below e to this power are under the rounding error of its sum.
 _NEGLIGIBLE = -38.0
@@ -93,15 +93,13 @@ def _fill_layers(
 
 
 @helper
-def _exit_bound(edge: float, times: Vector, path: Vector, count: int) -> float:
-    """At least `_exit_chance`, and with no exponential to work out."""
+def _hit_bound(level: float, times: Vector, path: Vector, count: int) -> float:
+    """At least `_hit_chance`, and with no exponential to work out."""
     total = 0.0
     for k in range(count + 1):
-        x, y, speed = path[k], path[k + 1], 0.5 / (times[k + 1] - times[k])
-        # e^(4a) ≥ (1 + a + a²/2)⁴
-        a, b = speed * (edge - x) * (edge - y), speed * (edge + x) * (edge + y)
-        up, down = (1 + a + a * a / 2) ** 4, (1 + b + b * b / 2) ** 4
-        total += (up + down) / (up * down)
+        # e^(4a) ≥ (1 + a + a²/2)⁴, with a = gaps / 2t
+        gaps, t = max((level - path[k]) * (level - path[k + 1]), 0.0), times[k + 1] - times[k]
+        total += (8 * t * t / (8 * t * t + gaps * (4 * t + gaps))) ** 4
     return total
 
 
@@ -174,25 +172,29 @@ def _bridge_in_layer(
     """B at times[1..count], given its layer. Outer layers cost no more tries than the first."""
     inner, outer = EDGES[layer], EDGES[layer + 1]
     while True:
-        if layer == 0:
-            _free_bridge(0.0, times, path, count, generator)
-        else:
+        level = 0.0
+        if layer:
             level = inner if generator.random() < 0.5 else -inner
             _bridge_through(level, times, path, count, generator)
+        else:
+            _free_bridge(0.0, times, path, count, generator)
         furthest = 0.0
         for k in range(count):
             furthest = max(furthest, abs(path[k + 1]))
         if furthest >= outer:
             continue
-        left_inner = 1.0 if furthest >= inner else _exit_chance(inner, times, path, count)
-        proposed = 1.0
+        # Accept with the chance (leaves inner − leaves outer) / (touches level + touches −level).
+        chance, touches, opposite = generator.random(), 1.0, 0.0
         if layer:
-            proposed = _hit_chance(inner, times, path, count)
-            proposed += _hit_chance(-inner, times, path, count)
-        room = left_inner - generator.random() * proposed
-        if _exit_bound(outer, times, path, count) < room:
+            touches = _hit_chance(level, times, path, count)
+            opposite = _hit_bound(-level, times, path, count)
+        beyond = _hit_bound(outer, times, path, count) + _hit_bound(-outer, times, path, count)
+        if chance * (touches + opposite) < touches - beyond:
             return
-        if room > 0 and _exit_chance(outer, times, path, count) < room:
+        if layer:
+            opposite = _hit_chance(-level, times, path, count)
+        leaves = 1.0 if furthest >= inner else _exit_chance(inner, times, path, count)
+        if chance * (touches + opposite) < leaves - _exit_chance(outer, times, path, count):
             return
 
 
@@ -201,40 +203,36 @@ def draw_points(
     knots: Cube,
     layers: IndexMatrix,
     rows: Indices,
-    counts: Indices,
+    shares: Vector,
     rates: Vector,
     length: float,
     generator: np.random.Generator,
 ) -> Matrix:
-    """The path of each segment in `rows`, given its layers, at `counts` uniform times in order."""
+    """The path, given its layers, at each share of the way along the segment in each row.
+
+    The points come in order of row, and then of share.
+    """
     _, n, d = knots.shape
-    ends = knots.reshape(-1, d)
-    points, first = np.empty((counts.sum(), d)), 0
-    clock, times, path = np.empty((3, counts.max() + 2))
-    for position, row in enumerate(rows):
-        count, elapsed = counts[position], 0.0
-        for k in range(count):
-            # The least of the uniform times that remain.
-            left, chance = count - k, 1.0 - generator.random()
-            if left > 1:
-                chance = math.sqrt(chance) if left == 2 else chance ** (1 / left)
-            elapsed = 1 - (1 - elapsed) * chance
-            clock[k] = elapsed
-        for j in range(d):
-            rate = rates[j]
-            times[0], times[count + 1] = 0.0, 1.0
-            for k in range(count):
-                share = clock[k]
+    ends, points = knots.reshape(-1, d), np.empty((len(rows), d))
+    times, path = np.empty(len(rows) + 2), np.empty(len(rows) + 2)
+    for j, rate in enumerate(rates):
+        first, spread = 0, math.sqrt(_decayed(rate, length))
+        while first < len(rows):
+            row, count = rows[first], 0
+            while first + count < len(rows) and rows[first + count] == row:
+                share = shares[first + count]
                 if rate:
                     share = math.expm1(2 * rate * length * share) / math.expm1(2 * rate * length)
-                times[k + 1] = share
+                count += 1
+                times[count] = share
+            times[0], times[count + 1] = 0.0, 1.0
             _bridge_in_layer(layers[row, j], times, path, count, generator)
             for k in range(count):
-                t, spread = clock[k] * length, math.sqrt(_decayed(rate, length))
-                keep, pull, _ = _bridge_step(rate, t, length)
+                keep, pull, scale = 1 - shares[first + k], shares[first + k], spread
                 if rate:
-                    spread *= math.exp(rate * (length - t))
+                    scale *= math.exp(rate * length * keep)
+                    keep, pull, _ = _bridge_step(rate, pull * length, length)
                 mean = keep * ends[row, j] + pull * ends[row + n, j]
-                points[first + k, j] = mean + spread * path[k + 1]
-        first += count
+                points[first + k, j] = mean + scale * path[k + 1]
+            first += count
     return points
