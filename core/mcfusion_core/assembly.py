@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import pairwise
 from operator import attrgetter
 
 import numpy as np
@@ -13,12 +15,13 @@ from mcfusion_core.crew import Crew
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.formulas.density import Density
 from mcfusion_core.formulas.formula import Gaussian, Symbolic, jacobian
-from mcfusion_core.job.schema import Job, Prior
+from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.problem import Problem
 from mcfusion_core.space import WHOLE_LINE, Space, far_bound
 from mcfusion_core.streams import Stream
 from mcfusion_core.subposterior import Description, NormalPrior
+from mcfusion_core.text import listed
 
 _PRIOR_FIELD = "prior.log_density"
 # Measured from a bound this far away, values near zero have no digits left.
@@ -45,10 +48,16 @@ def assemble(job: Job, crew: Crew) -> Problem:
             mean = [own.mean] + [0.0] * len(own.shift)
             precision = np.outer(weights / own.sd, weights / own.sd)
             terms.append(Gaussian([own.parameter, *own.shift], mean, precision).on(space))
-    if job.prior and prior:
-        copies, note = _copies_to_add(job.prior, covered, descriptions)
-        terms.append(prior.on(space).times(copies))
-        notes.append(note)
+    if job.prior and prior and job.prior.included == "none":
+        terms.append(prior.on(space))
+        notes.append("The prior was multiplied in once.")
+    elif prior:
+        for part, held in _copies_held(prior, descriptions):
+            terms.append(part.on(space).times(1 - held))
+            notes.append(
+                f"The prior on {listed(part.parameters)} counts once: of the {float(held):g} "
+                "copies that the sub-posteriors hold between them, all but one were divided out."
+            )
     elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
         notes.append(
             "No prior was divided out. If every sub-posterior already holds the same prior, "
@@ -125,18 +134,31 @@ def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
     return list(priors.values())
 
 
-def _copies_to_add(
-    prior: Prior, covered: Sequence[str], descriptions: Sequence[Description]
-) -> tuple[Fraction, str]:
-    if prior.included == "none":
-        return Fraction(1), "The prior was multiplied in once."
+def _copies_held(
+    prior: Symbolic, descriptions: Sequence[Description]
+) -> list[tuple[Symbolic, Fraction]]:
+    """The prior in parts. A sub-posterior holds no copy of the prior on a parameter it lacks."""
     for one in descriptions:
-        if one.kind == "regression" or (one.kind == "studies" and "tau" in covered):
+        if one.kind == "regression" or (one.kind == "studies" and "tau" in prior.parameters):
             raise InvalidInput(
                 f"{one.name} holds no copy of this prior; use `included: none`", "prior.included"
             )
-    held = sum((Fraction(repr(one.power)) for one in descriptions), Fraction(0))
-    return 1 - held, (
-        f"The prior counts once: of the {float(held):g} copies that the sub-posteriors hold "
-        "between them, all but one were divided out."
-    )
+    holders = {
+        name: frozenset(i for i, one in enumerate(descriptions) if name in one.parameters)
+        for name in prior.parameters
+    }
+    parts = defaultdict(list)
+    for term in prior.terms:
+        for first, second in pairwise(term.parameters):
+            if odd := holders[first] ^ holders[second]:
+                raise InvalidInput(
+                    f"it ties {first} to {second}, and {descriptions[min(odd)].name} has only one "
+                    "of them; give the marginal prior of the parameters that are shared",
+                    _PRIOR_FIELD,
+                )
+        if term.parameters:
+            parts[holders[term.parameters[0]]].append(term)
+    return [
+        (Symbolic.sum(terms), sum((Fraction(repr(descriptions[i].power)) for i in own), Fraction()))
+        for own, terms in parts.items()
+    ]

@@ -104,6 +104,21 @@ def test_the_prior_counts_once(method, included, mean, variance, note):
     assert any(note in line for line in summary.notes)
 
 
+def test_the_prior_on_a_parameter_is_held_only_by_those_that_have_it():
+    sites = (density(f"-{text}") for text in ("(a-1)^2 - (b-1)^2 - (c-1)^2", "(a-1)^2 - (b-1)^2"))
+    prior = {"log_density": "-(a^2 + b^2 + c^2)/2 - 3", "included": "each"}
+    draws = fuse(*sites, density("-(a-1)^2"), prior=prior).draws
+    # Under the prior N(0, 1), each site's likelihood is N(2, 1).
+    for name, count in {"a": 3, "b": 2, "c": 1}.items():
+        assert_follows(draws[name], stats.norm(2 * count / (count + 1), (count + 1) ** -0.5).cdf)
+
+
+def test_a_prior_that_a_site_can_hold_only_in_part_is_refused():
+    prior = {"log_density": "-a^2/2 - (b - a)^2/2", "included": "each"}
+    with pytest.raises(InvalidInput, match="ties a to b, and density 2 has only one"):
+        fuse(density("-a^2 - b^2"), density("-a^2"), prior=prior)
+
+
 def test_a_bounded_prior_is_divided_out():
     sites = distribution("beta", a=9, b=5), distribution("beta", a=4, b=12)
     prior = {"log_density": "log(p) + 2*log(1-p)", "included": "each"}

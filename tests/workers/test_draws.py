@@ -48,6 +48,16 @@ def test_a_prior_that_each_site_used_counts_once():
     assert any("No prior was divided out" in note for note in twice.summary.notes)
 
 
+def test_a_sites_own_parameter_keeps_its_prior():
+    north = pd.DataFrame(
+        {name: normal(seed, 1, 0.5**0.5) for seed, name in enumerate(["x", "own"])}
+    )
+    prior = {"log_density": "-x^2/2 - own^2/2", "included": "each"}
+    run = fuse(draws(north), draws(normal(2, 1, 0.5**0.5)), prior=prior, draws=4_000)
+    assert_moments(run.draws["x"], 4 / 3, np.sqrt(1 / 3), WORTH)
+    assert_moments(run.draws["own"], 1, np.sqrt(0.5), WORTH)
+
+
 def test_dividing_a_prior_out_of_heavy_tailed_fits_stays_proper():
     grid = np.linspace(-12, 12, 100_001)
     likelihood, prior = stats.t.pdf(grid, 2, 1, 0.5), stats.norm.pdf(grid, 0, 2)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,14 @@ class Symbolic(Formula):
 
     def raised(self, power: float) -> Symbolic:
         return Symbolic(number(power) * self.expression, self.parameters)
+
+    @cached_property
+    def terms(self) -> list[Symbolic]:
+        return [Symbolic(term) for term in sympy.Add.make_args(self.expression)]
+
+    @staticmethod
+    def sum(terms: Iterable[Symbolic]) -> Symbolic:
+        return Symbolic(sympy.Add(*(term.expression for term in terms)))
 
 
 class Gaussian(Formula):

@@ -231,9 +231,9 @@ class _Site:
         if self.prior is None or self.prior.included != "each":
             return None
         formula = Symbolic.parse(self.prior.log_density, "prior.log_density", self.declared)
-        if set(formula.parameters) - set(space.names):
-            return None
-        return _on_users_scale(formula, space)
+        own = [term for term in formula.terms if set(term.parameters) <= set(space.names)]
+        held = Symbolic.sum(own)
+        return _on_users_scale(held, space) if held.parameters else None
 
 
 def _on_users_scale(formula: Symbolic, space: Space) -> LogDensity:
