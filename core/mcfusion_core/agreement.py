@@ -97,7 +97,7 @@ def _sketch(
             # A study is shown with its own interval, as if tau were zero.
             point = np.where([name == "tau" for name in own.names], 0.0, point)
             alone = _from_expansion(own, point, held.expand(point), share)
-            return replace(sketch, marginals=alone and _normal_marginals(alone, points))
+            return replace(sketch, marginals=_normal_marginals(alone, points) if alone else None)
         return sketch
     return None
 

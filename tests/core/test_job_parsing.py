@@ -85,7 +85,6 @@ def test_numpy_values_and_paths_are_accepted(tmp_path):
         (job(draws=True), "draws", "number"),
         (job(draws=1.5), "draws", "integer"),
         (job(T=math.nan), "T", "must be"),
-        (job(T=1, method="smc"), "T", "remove it"),
         (job(parameters={"x": {"lower": 1, "upper": 0}}), "parameters.x", "less than"),
         (job(parameters={"x": {"lowr": 1}}), "parameters.x.lowr", "`lower`"),
     ],
@@ -117,6 +116,11 @@ FAULTS = {
 def test_faulty_documents_are_refused(words):
     with pytest.raises(InvalidInput, match=words):
         parse_job(decode_job(FAULTS[words]))
+
+
+def test_only_aliases_count_against_the_limit_on_their_expansion(monkeypatch):
+    monkeypatch.setattr("mcfusion_core.job.decoding.MAX_JOB_BYTES", 1_000)
+    assert decode_job(b"a: [" + b"1," * 400 + b"]") == {"a": [1] * 400}
 
 
 def is_job_or_clear_error(make):

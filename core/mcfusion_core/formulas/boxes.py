@@ -133,7 +133,7 @@ class _Boxes:
         self.nanoseconds = ((3 if d == 1 else 20 + 8 * d) + evaluation) / self.efficiency
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
-        pieces, missing, rejections = [], count, 0
+        pieces, missing, rejections = list[Matrix](), count, 0
         while missing or not pieces:
             size = min(_AT_ONCE, math.ceil((missing + 2 * math.sqrt(missing)) / self.efficiency))
             points, rejected = self._attempt(size, generator)

@@ -84,7 +84,8 @@ class _Search:
         self.waste = {1: 0.01, 2: 0.25}.get(d, 2.0 ** (d - 3))
         self.peak = density.log_density(self.frame.origin[None])[0]
         self.furthest_high = 0.0
-        self.boxes = _Boxes(*np.empty((2, 0, d)), *np.empty((2, 0)), np.empty((0, d)))
+        corners, values = np.empty((0, d)), np.empty(0)
+        self.boxes = _Boxes(corners, corners, values, values, corners)
         self._add(cube(self.radius, d), by_effect=False)
 
     def refine(self, budget: int) -> bool:
@@ -143,7 +144,7 @@ class _Search:
             raise Unsuitable(f"could not be bounded from above near {where}")
         self.radius = min(self.radius, radius)
         lower, upper = (ends.clip(-self.radius, self.radius) for ends in (boxes.lower, boxes.upper))
-        self.boxes = boxes._replace(lower=lower, upper=upper).where((upper > lower).all(1))
+        self.boxes = boxes._replace(lower=lower, upper=upper).where((upper - lower).min(1) > 0)
         self._weigh()
 
     def _weigh(self) -> None:
@@ -164,7 +165,7 @@ class _Search:
         heaviest = np.where(self._in_rim, self.most, 0).argmax()
         side = self.frame.basis[:, self.distance.lower[heaviest].argmax()]
         widths = np.linalg.norm(self.frame.basis, axis=1)
-        return self.density.space.names[np.abs(side / widths).argmax()]
+        return self.density.space.names[int(np.abs(side / widths).argmax())]
 
     def result(self) -> Partition:
         boxes, total = self.boxes, self.least.sum()

@@ -66,14 +66,12 @@ class _Yaml:
 
     def __init__(self) -> None:
         # Each use of an alias is charged in full, since a few lines can stand for billions.
-        self.budget = MAX_JOB_BYTES
+        self.budget, self.seen = MAX_JOB_BYTES, set[yaml.Node]()
 
     def value(self, node: yaml.Node | None) -> object:
         if node is None:
             return None
-        self.budget -= 16 + len(node.value)
-        if self.budget < 0:
-            raise InvalidInput("the job is too large once its aliases are expanded; use fewer")
+        self._charge(node)
         if node.tag.rpartition(":")[2] not in ("str", "seq", "map"):
             raise InvalidInput(f"line {node.start_mark.line + 1} has a YAML tag; remove it")
         if isinstance(node, yaml.SequenceNode):
@@ -82,11 +80,18 @@ class _Yaml:
             return self._merged(node)
         return node.value if node.style else _scalar(node.value)
 
+    def _charge(self, node: yaml.Node) -> None:
+        if node in self.seen:
+            self.budget -= 16 + len(node.value)
+        self.seen.add(node)
+        if self.budget < 0:
+            raise InvalidInput("the job is too large once its aliases are expanded; use fewer")
+
     def _merged(self, node: yaml.MappingNode) -> dict[str, object]:
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise InvalidInput(f"the key at line {key.start_mark.line + 1} must be a name")
-            self.budget -= len(key.value)
+            self._charge(key)
         own = _mapping((key.value, self.value(value)) for key, value in node.value)
         bases = own.pop("<<", [])
         for base in bases if isinstance(bases, list) else [bases]:
