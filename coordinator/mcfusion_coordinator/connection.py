@@ -8,7 +8,6 @@ from __future__ import annotations
 import logging
 import os
 import secrets
-import shutil
 import site
 import socket
 import sys
@@ -22,6 +21,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from mcfusion_coordinator.reaper import reaping
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.startup import ONE_THREAD
@@ -128,8 +128,7 @@ def _embed(cleanup: ExitStack) -> Connection:
     folder = tempfile.mkdtemp(
         prefix="mcf-", dir=root if len(root) <= _LONGEST_TEMPORARY_ROOT else "/tmp"
     )
-    cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-    cleanup.callback(_end_processes, folder)
+    cleanup.enter_context(reaping(folder))
     # A head that finds no such file in its home asks the cloud metadata addresses where it is.
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
     own_home = {"HOME": str(Path.home())}
@@ -199,19 +198,6 @@ def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
                 wait([started])
     assert identity is not None
     return identity
-
-
-def _end_processes(folder: str) -> None:
-    """Ray's agents and workers outlive its shutdown by a moment. The folder marks them as ours."""
-    import psutil
-
-    ours = []
-    for process in psutil.process_iter():
-        with suppress(psutil.Error):
-            if process.pid != os.getpid() and process.environ().get("HOME") == folder:
-                process.kill()
-                ours.append(process)
-    psutil.wait_procs(ours, timeout=1)
 
 
 def _forget_token() -> None:

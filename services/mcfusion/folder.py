@@ -7,8 +7,9 @@ import glob
 import os
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO
 
 import numpy as np
@@ -109,3 +110,27 @@ def _reading(path: Path) -> Iterator[Path]:
             f"{shown(path, 300)} is damaged, or belongs to another run or a newer mcfusion; "
             "run the job again"
         ) from None
+
+
+@contextmanager
+def scratch_folder(out: Path) -> Iterator[Path]:
+    """Inside `out`, which shows at once that it can be written. A failed run leaves no trace."""
+    with ExitStack() as cleanup:
+        try:
+            for folder in reversed([out, *out.parents]):
+                if not folder.exists():
+                    folder.mkdir(exist_ok=True)
+                    cleanup.callback(_remove_if_empty, folder)
+            scratch = cleanup.enter_context(TemporaryDirectory(prefix=".journal-", dir=out))
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot write to {shown(out, 300)} ({str(error.strerror).lower()}); "
+                "choose another folder",
+                "--out",
+            ) from None
+        yield Path(scratch)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

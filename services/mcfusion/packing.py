@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.parquet
 
 from mcfusion_workers.draws.formats import arrays, labelled
-from mcfusion_workers.tables.columnar import Frame, _arrow
+from mcfusion_workers.tables.columnar import Frame, to_arrow
 from mcfusion_workers.tables.source import Source
 
 
@@ -24,7 +24,7 @@ def packed(data: Any, field: str, name: str, sole_name: str | None) -> IO[bytes]
             _write_arrays(data, file)
         else:
             frame = Frame(source, ()).frame
-            columns = [_arrow(column) for _, column in frame.items()]
+            columns = [to_arrow(column) for _, column in frame.items()]
             table = pyarrow.table(columns, names=list(map(str, frame.columns)))
             pyarrow.parquet.write_table(table, file)
     return file

@@ -49,9 +49,8 @@ def submit(
     After Ctrl-C, or when max_seconds have passed, it keeps the draws so far and exits with 1.
     """
     from mcfusion.cli.display import say, show_summary
-    from mcfusion.cli.run import _scratch_folder
     from mcfusion.client import Client
-    from mcfusion.folder import protect_inputs
+    from mcfusion.folder import protect_inputs, scratch_folder
     from mcfusion.result import Result
     from mcfusion_core.job.parsing import read_job
 
@@ -60,7 +59,7 @@ def submit(
         if detach:
             raise InvalidInput("cannot be used with `--detach`; keep one of them", "--out")
         protect_inputs(parsed, job.parent, out)
-    with Client(url) as client, _scratch_folder(out) if out else nullcontext():
+    with Client(url) as client, scratch_folder(out) if out else nullcontext():
         job_id = client.submit(job, upload=upload)
         typer.echo(shown(job_id))
         if detach:

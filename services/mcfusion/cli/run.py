@@ -6,16 +6,14 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
 
 from mcfusion.cli.options import Address, JobFile, Local, cluster_for
-from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.text import shown
+from mcfusion_core.errors import FusionError
 
 _SIGNALS_TO_QUIT = 3
 
@@ -32,7 +30,7 @@ def run(
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
     from mcfusion.cli.display import progress_bar, say, show_summary
-    from mcfusion.folder import protect_inputs
+    from mcfusion.folder import protect_inputs, scratch_folder
     from mcfusion.result import Result
     from mcfusion_coordinator.journal import Journal
     from mcfusion_core.job.parsing import read_job
@@ -40,7 +38,7 @@ def run(
 
     parsed, place = read_job(job), cluster_for(address, local)
     protect_inputs(parsed, job.parent, out)
-    with _cancel_on_signals() as cancel, _scratch_folder(out) as scratch:
+    with _cancel_on_signals() as cancel, scratch_folder(out) as scratch:
         journal = Journal(scratch)
         with progress_bar() as on_progress, place as cluster:
             summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
@@ -70,27 +68,3 @@ def _cancel_on_signals() -> Iterator[threading.Event]:
         for number in (signal.SIGINT, signal.SIGTERM):
             handlers.callback(signal.signal, number, signal.signal(number, on_signal))
         yield cancel
-
-
-@contextmanager
-def _scratch_folder(out: Path) -> Iterator[Path]:
-    """Inside `out`, which shows at once that it can be written. A failed run leaves no trace."""
-    with ExitStack() as cleanup:
-        try:
-            for folder in reversed([out, *out.parents]):
-                if not folder.exists():
-                    folder.mkdir(exist_ok=True)
-                    cleanup.callback(_remove_if_empty, folder)
-            scratch = cleanup.enter_context(TemporaryDirectory(prefix=".journal-", dir=out))
-        except OSError as error:
-            raise InvalidInput(
-                f"cannot write to {shown(out, 300)} ({str(error.strerror).lower()}); "
-                "choose another folder",
-                "--out",
-            ) from None
-        yield Path(scratch)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()

@@ -14,7 +14,6 @@ import uvicorn
 from mcfusion.service import logs, uploads
 from mcfusion.service.app import create_app
 from mcfusion.service.context import Service
-from mcfusion.service.reaper import reaper
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import open_store
 from mcfusion_coordinator.cluster import connect
@@ -37,9 +36,7 @@ def serve(settings: Settings) -> None:
         settings.data_folder.mkdir(exist_ok=True)
         uploads.remove_partial(settings.data_folder)
         log.info("starting; state in %s, data in %s", settings.state_folder, settings.data_folder)
-        hand_over_children = stack.enter_context(reaper())
         cluster = stack.enter_context(connect(settings.address))
-        hand_over_children()
         service = Service(settings, store, cluster)
         server = _Server(service)
         # Once uvicorn has stopped it raises the signal again, which must not cut the rest short.

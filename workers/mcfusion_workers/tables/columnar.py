@@ -70,11 +70,11 @@ class Frame(Table):
     def _cells(
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], range]:
-        columns = [_arrow(self.frame.iloc[:, position]) for position in positions]
+        columns = [to_arrow(self.frame.iloc[:, position]) for position in positions]
         return columns, range(1, len(self.frame) + 1)
 
 
-def _arrow(column: pd.Series) -> pa.ChunkedArray:
+def to_arrow(column: pd.Series) -> pa.ChunkedArray:
     try:
         values = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Cells of several types.
