@@ -135,6 +135,31 @@ def test_nan_near_the_mass_is_an_error_and_far_from_it_a_warning():
     assert "not a number" in run.summary.warnings[0]
 
 
+def test_terms_that_cancel_far_out_are_not_taken_for_mass():
+    """A beta-binomial model's hyperparameters, for five groups each of 3 in 10 and 6 in 10."""
+    text = (
+        "10*(lgamma(a+b) - lgamma(a) - lgamma(b) - lgamma(a+b+10)) - 2.5*log(a+b)"
+        "+ 5*(lgamma(a+3) + lgamma(b+7) + lgamma(a+6) + lgamma(b+4))"
+    )
+    positive = {"a": {"lower": 0}, "b": {"lower": 0}}
+    with pytest.raises(InvalidInput, match="be normalised"):
+        smc(density(text.replace("2.5*", "2*")), parameters=positive)
+    run = smc(density(text), parameters=positive)
+    size, share = np.meshgrid(np.linspace(-8, 50, 600), np.linspace(0.001, 0.999, 500))
+    a, b = share * np.exp(size), (1 - share) * np.exp(size)
+
+    def rising(x, n):
+        return np.prod([(x + k) / (a + b) for k in range(n)], axis=0)
+
+    both = rising(a, 3) * rising(b, 7) * rising(a, 6) * rising(b, 4) / rising(a + b, 10) ** 2
+    weights = both**5 * np.exp(-size / 2)
+    total = run.draws["a"] + run.draws["b"]
+    for values, truth in ((np.log(total), size), (run.draws["a"] / total, share)):
+        mean = np.average(truth, weights=weights)
+        sd = np.average((truth - mean) ** 2, weights=weights) ** 0.5
+        assert_moments(values, mean, sd, len(values) / 2)
+
+
 def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch):
     monkeypatch.setattr("mcfusion_core.methods.smc.BATCH_SECONDS", 1e-6)
     entries = [density("-x^2/2 - (y - x^2/2)^2")]

@@ -23,6 +23,7 @@ METHODS: dict[str, Callable[[Problem], Sampler]] = {
 _HOPELESS = 3.0
 # A method that is this quick is not worth the time of planning another.
 _QUICK_SECONDS = 2.0
+_YEAR = 31_557_600
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def choose(problem: Problem) -> Choice:
     seconds = choice.sampler.seconds / problem.crew.cpus
     if seconds > _HOPELESS * job.max_seconds:
         rate = choice.sampler.findings.diagnostics.get("expected_acceptance")
-        cause = f"accepts about {rate:.1g} of its proposals and " if isinstance(rate, float) else ""
+        cause = f"accepts {_share(rate)} of its proposals and " if isinstance(rate, float) else ""
         other = "" if job.method in ("auto", "smc") else "use method auto or smc, "
         raise Unsuitable(
             f"{choice.method} {cause}is predicted to take {duration(seconds)}, against a budget "
@@ -48,8 +49,14 @@ def choose(problem: Problem) -> Choice:
     return choice
 
 
+def _share(rate: float) -> str:
+    return f"about {rate:.1g}" if rate > 1e-100 else "under 1e-100"
+
+
 def duration(seconds: float) -> str:
-    for unit, size in (("years", 31_557_600), ("days", 86_400), ("hours", 3_600), ("minutes", 60)):
+    if seconds > 1e9 * _YEAR:
+        return "over a billion years"
+    for unit, size in (("years", _YEAR), ("days", 86_400), ("hours", 3_600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.3g} seconds"

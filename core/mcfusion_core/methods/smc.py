@@ -126,6 +126,7 @@ class _Smc(Sampler):
 
     def _settle(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
         """Refit and move at β = 1, until that no longer shifts the population."""
+        self.target.check_digits(state.z)
         check_ridges(self.target, state.z)
         fitted = Mixture.from_table(self._refit(state, np.ones(self.size)))
         count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))

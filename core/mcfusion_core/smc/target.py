@@ -17,6 +17,10 @@ _ROW_NANOSECONDS = 5.0
 _VALUES_AT_ONCE = 2**21
 # Widths from every mode, past which a NaN is put down to overflow.
 FAR = 30.0
+# Terms grow large enough to cancel only at large z, where a bounded parameter is e to this power.
+_LARGE = 15.0
+# A value whose bound on its rounding error is this wide is unknown. The error is far smaller.
+_SPOILT = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Target:
         space, product = self.problem.space, self.problem.product
         points = z.reshape(-1, space.dimension)
         values = product.closed_form.log_density(points)
+        large = np.flatnonzero(np.abs(points).max(1) > _LARGE)
+        values[large[self._rounding(points[large]) > _SPOILT]] = np.nan
         if product.owners:
             x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
             inside = ((x > lower) & (x < upper)).all(1)
@@ -53,6 +59,27 @@ class Target:
                 own = rows[first : first + size]
                 values[own] += sum(self.problem.crew.ask(product.owners, _at, space, x[own]))
         return values.reshape(z.shape[:-1])
+
+    @np.errstate(all="ignore")
+    def _rounding(self, z: Matrix) -> Vector:
+        """What cancellation may have cost the formula, as in lgamma(a + b) − lgamma(a) far out."""
+        density = self.problem.product.closed_form
+        if density.is_quadratic or not len(z):
+            return np.zeros(len(z))
+        values = density.log_density(z)
+        errors = values - density.at_least(z) - 1e-9 * np.abs(values)
+        return np.where(np.isfinite(errors), errors, 0.0)
+
+    def check_digits(self, z: Matrix) -> None:
+        """Where rounding spoils the formula it counts as zero, so no mass may come near there."""
+        errors = self._rounding(z)
+        if (errors > _SPOILT / 100).sum() > max(0.002 * len(z), 0.5):
+            where = self.problem.space.show(z[[errors.argmax()]])
+            raise InvalidInput(
+                f"the product has mass as far out as {where}, where its log density is lost to "
+                "rounding; check that it can be normalised, and that no large terms cancel",
+                "sub_posteriors",
+            )
 
     def expand(self, z: Vector) -> Expansion | None:
         """None unless every sub-posterior has derivatives."""
@@ -76,7 +103,8 @@ class Target:
         # A point that rounds onto a bound is beyond floating point, not undefined.
         inside = ((x > lower) & (x < upper)).all(1)
         squares = np.min([one.squares(z[lost]) for one in modes.components], axis=0)
-        if len(near := z[lost[inside & (squares < FAR**2)]]):
+        suspect = inside & (squares < FAR**2) & (self._rounding(z[lost]) <= _SPOILT)
+        if len(near := z[lost[suspect]]):
             self.refuse(near[:1])
         values[lost] = -np.inf
         return values, int(inside.sum())
@@ -85,6 +113,7 @@ class Target:
         """Raise the reason why the log density is not finite at this point."""
         (value,) = self.problem.product.log_density(self.problem.crew, z)
         where = self.problem.space.show(z)
+        self.check_digits(z)
         if value > 0:
             raise Improper(f"cannot be normalised, since it is infinite at {where}")
         raise InvalidInput(

@@ -13,7 +13,6 @@ from mcfusion_core.sampler import Findings
 from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k, tame
 from mcfusion_core.smc.start import own_sampler
 from mcfusion_core.smc.state import State
-from mcfusion_core.smc.target import FAR
 from mcfusion_core.text import counted, listed
 
 STEADY = 4.5
@@ -64,8 +63,9 @@ def verdict(problem: Problem, position: Position) -> Findings:
         warn(f"The tails of {listed(wild)} are too heavy for a mean and sd; use the quantiles.")
     if undefined := position.counts.get("_undefined"):
         warn(
-            f"The log density was not a number at {counted(undefined, 'proposal')} over {FAR:g} "
-            "widths from every mode, and was taken as zero density there."
+            f"The log density was not a number, or all rounding error, at "
+            f"{counted(undefined, 'proposal')} far from every mode, and was taken as zero density "
+            "there."
         )
     return findings
 
