@@ -24,7 +24,7 @@ from mcfusion_workers.ray_crew import BATCHES_PER_CPU
 # A pin says where, not how much: any number of shards and jobs can share a site's one unit.
 _SLIVER = 0.001
 _NOT_CUSTOM = {"CPU", "GPU", "memory", "object_store_memory"}
-_COMMON_KINDS = {"density"}
+_COMMON_KINDS = {"density", "distribution"}
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ LOADERS = {
     "studies": "mcfusion_workers.kinds.studies:StudiesLoader",
     "draws": "mcfusion_workers.kinds.draws:DrawsLoader",
     "python": "mcfusion_workers.kinds.python:PythonLoader",
-    "density": "mcfusion_workers.kinds.closed_form:DensityLoader",
-    "distribution": "mcfusion_workers.kinds.closed_form:DistributionLoader",
+    "density": "mcfusion_workers.kinds.density:DensityLoader",
+    "distribution": "mcfusion_workers.kinds.distribution:DistributionLoader",
 }
 
 

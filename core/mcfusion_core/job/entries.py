@@ -33,6 +33,10 @@ class FormulaEntry(BaseEntry):
     power: Positive = 1.0
     """The density is raised to this power: an expert's weight in a logarithmic pool."""
 
+    def names(self, default: str) -> list[str]:
+        name = self.name or default
+        return [name] if self.copies == 1 else [f"{name} #{n + 1}" for n in range(self.copies)]
+
 
 class DensityEntry(FormulaEntry):
     kind: Literal["density"]

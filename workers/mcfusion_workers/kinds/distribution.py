@@ -1,4 +1,4 @@
-"""The `density` and `distribution` kinds, which read no data."""
+"""The `distribution` kind: a family of `scipy.stats`, or a mixture."""
 
 from __future__ import annotations
 
@@ -13,28 +13,11 @@ from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.crew import Crew, Task
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.formulas.distributions import Distribution, distribution_of
-from mcfusion_core.formulas.formula import ClosedForm, Symbolic
+from mcfusion_core.formulas.formula import ClosedForm
 from mcfusion_core.formulas.parsing import parse_expression
-from mcfusion_core.job.entries import DensityEntry, DistributionEntry, FormulaEntry
+from mcfusion_core.job.entries import DistributionEntry
 from mcfusion_core.subposterior import Description, SubPosterior
 from mcfusion_workers.loader import Build, Loader
-
-
-class DensityLoader(Loader[DensityEntry]):
-    def survey(self, index: int, entry: DensityEntry) -> list[Build]:
-        field = f"sub_posteriors[{index}].log_density"
-        formula = Symbolic.parse(entry.log_density, field, self.job.parameters)
-        description = Description(
-            name="",
-            entry=index,
-            kind=entry.kind,
-            parameters=formula.parameters or tuple(self.job.parameters) or ("x",),
-            abilities=frozenset({"expand"}),
-            formula=formula.raised(entry.power),
-            power=entry.power,
-        )
-        names = _names(entry, f"density {index + 1}")
-        return [partial(ClosedForm, replace(description, name=name)) for name in names]
 
 
 @dataclass
@@ -55,7 +38,7 @@ class DistributionLoader(Loader[DistributionEntry]):
     """Owners hold only their name and entry number until the parameters' names are known."""
 
     def survey(self, index: int, entry: DistributionEntry) -> list[Build]:
-        names = _names(entry, f"{entry.family} {index + 1}")
+        names = entry.names(f"{entry.family} {index + 1}")
         return [partial(tuple, (name, index)) for name in names]
 
     def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
@@ -70,11 +53,6 @@ class DistributionLoader(Loader[DistributionEntry]):
         known = tuple(dict.fromkeys(name for group in groups for name in group))
         declared = tuple(self.job.parameters)
         self.crew.run([Task(_build, (at, x, declared, known), at) for at, x in entries.items()])
-
-
-def _names(entry: FormulaEntry, default: str) -> list[str]:
-    name = entry.name or default
-    return [name] if entry.copies == 1 else [f"{name} #{n + 1}" for n in range(entry.copies)]
 
 
 def _stated_parameters(entry: DistributionEntry) -> list[str]:

@@ -1,0 +1,28 @@
+"""The `density` kind: a log density that the user typed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from mcfusion_core.formulas.formula import ClosedForm, Symbolic
+from mcfusion_core.job.entries import DensityEntry
+from mcfusion_core.subposterior import Description
+from mcfusion_workers.loader import Build, Loader
+
+
+class DensityLoader(Loader[DensityEntry]):
+    def survey(self, index: int, entry: DensityEntry) -> list[Build]:
+        field = f"sub_posteriors[{index}].log_density"
+        formula = Symbolic.parse(entry.log_density, field, self.job.parameters)
+        description = Description(
+            name="",
+            entry=index,
+            kind=entry.kind,
+            parameters=formula.parameters or tuple(self.job.parameters) or ("x",),
+            abilities=frozenset({"expand"}),
+            formula=formula.raised(entry.power),
+            power=entry.power,
+        )
+        names = entry.names(f"density {index + 1}")
+        return [partial(ClosedForm, replace(description, name=name)) for name in names]
