@@ -1,12 +1,13 @@
 import sys
 
-from benchmarks import growth, peers, speed
+from benchmarks import growth, peers, scale, speed
 from benchmarks.pages import hardware, markdown, rewrite
 
 TABLES = {
     "speed": speed.costs,
     "passes": speed.passes,
     "ray": speed.on_ray,
+    "scale": scale.projection,
     "startup": speed.startup,
     "peers": peers.beside_us,
     "growth": growth.growth,

@@ -17,6 +17,7 @@ from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.result import Summary
 
 PRIOR_SD = 2.5
+AS_PRINTED = {"method": "bm", "T": 1, "precondition": False}
 _DATA = Path(__file__).parents[1] / "examples" / "data"
 
 
@@ -88,6 +89,16 @@ def synthetic(rows: int, d: int, shards: int) -> Iterator[Problem]:
             table.assign(y=events[shard::shards]).to_parquet(f"{folder}/{shard:04}.parquet")
         pooled, formula = Pooled(design, np.ones(rows), events * 1.0), f"y ~ {' + '.join(names)}"
         yield _logistic(pooled, ["Intercept", *names], formula, data=f"{folder}/*.parquet")
+
+
+def long_jobs() -> Iterator[tuple[str, Problem, dict[str, Any]]]:
+    """Each takes ten seconds or more on one core."""
+    for name, problem, draws, settings in (
+        ("quartic, T = 1", quartic(4), 3_000_000, AS_PRINTED),
+        ("quartic, C = 32, up a tree", quartic(32), 50_000, {"method": "bm"}),
+        ("flights, 12 shards", flights(), 1_200_000, {}),
+    ):
+        yield name, problem, problem.job(draws, **settings)
 
 
 def _logistic(pooled: Pooled, names: list[str], formula: str, **keys: Any) -> Problem:

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import measure, median_of
 from benchmarks.pages import Row
-from benchmarks.problems import flights, quartic, synthetic
+from benchmarks.problems import AS_PRINTED, flights, long_jobs, quartic, synthetic
 
 # Ray with the settings that keep it on this machine, and nothing else of ours.
 _BARE_RAY = """
@@ -25,9 +25,8 @@ ray.init(address="local", include_dashboard=False)
 
 
 def costs() -> Iterator[Row]:
-    as_printed = {"method": "bm", "T": 1, "precondition": False}
     for name, problem, draws, settings, aim in (
-        ("quartic, C = 4, T = 1, as in the paper", quartic(4), 100_000, as_printed, 700),
+        ("quartic, C = 4, T = 1, as in the paper", quartic(4), 100_000, AS_PRINTED, 700),
         ("quartic, C = 4, tuned", quartic(4), 1_000_000, {"method": "bm"}, 120),
         ("flights, 12 shards, reading included", flights(), 100_000, {}, 3_000),
     ):
@@ -57,16 +56,12 @@ def passes() -> Iterator[Row]:
 
 
 def on_ray() -> Iterator[Row]:
-    for name, problem, draws, settings in (
-        ("quartic, T = 1", quartic(4), 3_000_000, {"method": "bm", "T": 1, "precondition": False}),
-        ("quartic, C = 32, up a tree", quartic(32), 50_000, {"method": "bm"}),
-        ("flights", flights(), 1_200_000, {}),
-    ):
-        alone, spread = (measure(problem.job(draws, **settings), ray) for ray in (False, True))
+    for name, problem, job in long_jobs():
+        alone, spread = (measure(job, ray) for ray in (False, True))
         assert alone.summary.parameters == spread.summary.parameters, "the draws differ"
         yield {
             "work": name,
-            "draws": draws,
+            "draws": job["draws"],
             "one core in-process, s": alone.seconds,
             "Ray, s": spread.seconds,
             "times as fast": alone.seconds / spread.seconds,

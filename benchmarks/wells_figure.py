@@ -1,4 +1,4 @@
-"""Draw the README's picture: `python benchmarks/wells_figure.py`."""
+"""Draws the README's picture."""
 
 from pathlib import Path
 
