@@ -13,7 +13,7 @@ demo: $(READY)
 	$(BIN)/mcfusion run examples/wells.yaml --out out/wells
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q $(TESTS)
+	$(BIN)/pytest -q -n 2 $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -46,3 +46,14 @@ def cluster():
 
     with connect() as started:
         yield started
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In parallel, a file stays in one process, as do all files that use the shared server."""
+    served = {item.path for item in items if "server" in item.fixturenames}
+    for item in items:
+        group = "server" if item.path in served else f"{item.path.parent.name}-{item.path.stem}"
+        item.add_marker(pytest.mark.xdist_group(group))
+    # The quick files go last, to fill the gaps.
+    items.sort(key=lambda x: (x.path not in served, x.path.parent.name in ("core", "workers")))

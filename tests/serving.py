@@ -57,7 +57,8 @@ class Server:
     def __init__(self, folder, *options, env=None, **settings):
         self.folder, self.options, self.env = Path(folder), options, env or {}
         self.settings = {"state": self.folder / "state", "data_root": self.folder / "data"}
-        self.settings |= settings
+        # Each actor takes seconds to start. Tests of the cluster itself use several.
+        self.settings |= {"workers": 1} | settings
         self.state, self.data_root = Path(self.settings["state"]), Path(self.settings["data_root"])
         self.data_root.mkdir(parents=True, exist_ok=True)
         self.token = settings.get("token")

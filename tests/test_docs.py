@@ -21,10 +21,9 @@ BLOCK = re.compile(r"(?:`(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<body>
 PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
-def run(command, folder):
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | PATH, capture_output=True, text=True
-    )
+def run(command, folder, workers="1"):
+    environment = os.environ | PATH | {"MCFUSION_WORKERS": workers}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -56,7 +55,8 @@ def test_the_readme(tmp_path):
 
 def test_make_demo(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    run(["make", "-f", ROOT / "Makefile", "demo", f"VENV={sys.prefix}", "READY="], tmp_path)
+    demo = ["make", "-f", ROOT / "Makefile", "demo", f"VENV={sys.prefix}", "READY="]
+    run(demo, tmp_path, workers="")
     result = result_in(tmp_path / "out" / "wells")
     assert (result["method"], result["guarantee"]) == ("bm", "exact")
     assert len(result["sub_posteriors"]) == 4

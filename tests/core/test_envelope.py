@@ -44,7 +44,7 @@ def random_model(seed, link):
         eta = beta @ design.T + offset
         with np.errstate(over="ignore"):
             cumulant = np.logaddexp(0, eta) if link == "logistic" else np.exp(eta)
-        return eta @ events - cumulant @ weight - (beta @ precision * beta).sum(1) / 2
+            return eta @ events - cumulant @ weight - (beta @ precision * beta).sum(1) / 2
 
     return Product(prior, (0, 1, 2)), crew, n, log_density, rng
 

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import zipfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -78,3 +79,16 @@ def test_the_launcher_config_passes_rays_own_validation():
     config = prepare_config(yaml.safe_load((ROOT / "deploy" / "ray-launcher.yaml").read_text()))
     validate_config(config)
     assert config["max_workers"] == len(config["provider"]["worker_ips"])
+
+
+def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        shipped = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    assert shipped == {
+        path.relative_to(ROOT / folder).as_posix()
+        for folder in ("core", "workers", "coordinator", "services")
+        for path in (ROOT / folder).glob("mcfusion*/**/*.*")
+        if "__pycache__" not in path.parts
+    }

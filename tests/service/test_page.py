@@ -196,7 +196,7 @@ def test_names_like_tags_or_with_dollars_show_as_that_text(server, visit):
 
 
 def test_the_token_is_asked_for_and_goes_with_every_call(visit, tmp_path):
-    with Server(tmp_path, token=TOKEN) as guarded:
+    with Server(tmp_path, token=TOKEN, max_running=1, check_seconds=0) as guarded:
         page = visit(guarded.url)
         for token, refused in (("wrong", False), (TOKEN, True)):
             expect(page.locator("#token-error")).to_be_visible(visible=refused)
