@@ -88,6 +88,7 @@ class _Smc(Sampler):
 
     def _begin(self, generator: np.random.Generator) -> State:
         z = self.start.draw(self.size, generator)
+        self.problem.space.check_resolution(z[:100])
         heights, _ = self.target.log_density(z, self.start)
         if np.isfinite(heights).sum() < 20:
             raise FusionError(

@@ -79,7 +79,11 @@ class Fitter:
         # One point's worth of the old shape keeps the new one positive definite.
         spread = ((u.T * pull) @ u * count + np.eye(d)) / (count + 1)
         basis = one.frame.basis @ np.linalg.cholesky(spread)
-        return replace(one, frame=Frame(one.frame.to_z(mean[None])[0], basis))
+        origin = one.frame.to_z(mean[None])[0]
+        # On copies of one point a component would shrink until it underflowed.
+        if (np.abs(basis).max(1) < np.spacing(np.abs(origin))).any():
+            return one
+        return replace(one, frame=Frame(origin, basis))
 
 
 def _effective(weights: Vector) -> float:
