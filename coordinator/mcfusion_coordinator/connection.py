@@ -134,6 +134,8 @@ def _embed(cleanup: ExitStack) -> Connection:
     own_home = {"HOME": str(Path.home())}
     settings = {
         "HOME": folder,
+        # Ray's agents would write their titles over HOME, by which the reaper knows them.
+        "SPT_NOENV": "1",
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),

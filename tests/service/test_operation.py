@@ -159,7 +159,6 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
     following = ThreadPoolExecutor(1).submit(Client(strict.url, TOKEN).result, waiting)
 
     def kill_the_head():
-        (head,) = (process for process in strict.descendants() if process.name() == "gcs_server")
         head.kill()
         until(lambda: strict.http.get("/readyz").status_code == 503, "/readyz to fail")
         assert strict.http.get("/healthz").status_code == 200
@@ -173,9 +172,12 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
         strict.wait_for_draws(job_id, committed + 1)
         committed = strict.status(job_id)["progress"]["draws"]
         processes = strict.descendants()
+        (head,) = (process for process in processes if process.name() == "gcs_server")
+        folder = Path(head.environ()["HOME"])
         assert end() == status
         # Left to themselves, Ray's agents would stay for a minute.
         until(lambda left=processes: not any(map(is_alive, left)), "the cluster to end", 45)
+        assert not folder.exists()
         strict.start()
         until(lambda: "running from batch" in strict.log)
         assert "running from batch 0" not in strict.log
