@@ -37,6 +37,17 @@ os.environ.update(
     RAY_USAGE_STATS_REPORT_URL="nowhere",
     RAY_ENABLE_AUTO_CONNECT="0",
 )
+# For speed alone: the tests start many processes, and already use every core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """One process fills Numba's cache while the others wait."""
+    from mcfusion_workers.startup import prepare
+
+    prepare([], lambda: None)
 
 
 @pytest.fixture(scope="module")

@@ -119,12 +119,12 @@ def test_a_full_disk_gives_a_clear_error_and_no_result(tmp_path):
     assert "no space left" in line
 
 
-def interrupted(how, when):
+def interrupted(how, when, *options):
     """`run` on Ray in a terminal, whose whole process group gets the signal, as from Ctrl-C."""
     terminal, far_end = pty.openpty()
     os.set_blocking(terminal, False)
     process = psutil.Popen(
-        [MCFUSION, "run", saved(endless()), "--out", "out"],
+        [MCFUSION, "run", saved(endless()), "--out", "out", *options],
         env=environment(MCFUSION_WORKERS=1, TERM="xterm", COLUMNS=120),
         stdout=far_end,
         stderr=far_end,
@@ -150,14 +150,15 @@ def interrupted(how, when):
         os.close(terminal)
         os.close(far_end)
     assert process.returncode == 1, screen.decode()
-    assert family and not any(map(is_alive, family))
+    assert family or "--local" in options
+    assert not any(map(is_alive, family))
     assert b"Traceback" not in screen
     return screen.decode()
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_while_sampling_keeps_the_draws_and_leaves_no_process(how):
-    screen = interrupted(how, lambda screen, _: b"left" in screen)
+@pytest.mark.parametrize(("how", "options"), [(signal.SIGINT, []), (signal.SIGTERM, ["--local"])])
+def test_a_signal_while_sampling_keeps_the_draws_and_leaves_no_process(how, options):
+    screen = interrupted(how, lambda screen, _: b"left" in screen, *options)
     result = Result.load("out")
     assert not result.complete
     assert len(result.draws) > 0
