@@ -16,13 +16,13 @@ def growth() -> Iterator[Row]:
     for change in [{}, *({key: n} for key, n in [*changes, ("draws", 1_000_000)])]:
         size = base | change
         with synthetic(size["rows"], size["d"], size["C"]) as problem:
-            yield size | _figures(problem, measure(problem.job(size["draws"])))
+            yield size | _figures(problem, measure(problem.job(size["draws"]), memory=True))
 
 
 def big_data() -> Iterator[Row]:
     for rows in (1_000_000, 10_000_000):
         with synthetic(rows, 10, 128) as problem:
-            run = measure(problem.job(1_000), ray=True)
+            run = measure(problem.job(1_000), ray=True, memory=True)
         assert run.summary.guarantee == "exact"
         yield {"rows": rows, "start-up, s": run.summary.seconds.startup} | _figures(problem, run)
 

@@ -38,31 +38,32 @@ class Measurement:
         return float(self.summary.diagnostics[name])  # type: ignore[arg-type]
 
 
-def measure(job: Job, ray: bool = False) -> Measurement:
+def measure(job: Job, ray: bool = False, memory: bool = False) -> Measurement:
     """In-process on one core, or on an embedded cluster with every core."""
-    (summary, unit), megabytes = in_fresh_process(_run, job, ray, pinned=not ray)
+    (summary, unit), megabytes = in_fresh_process(_run, job, ray, pinned=not ray, memory=memory)
     return Measurement(summary, unit, megabytes)
 
 
-def median_of(repeats: int, job: Job, ray: bool = False) -> Measurement:
-    runs = sorted((measure(job, ray) for _ in range(repeats)), key=lambda x: x.units_per_draw)
+def median_of(repeats: int, job: Job) -> Measurement:
+    runs = sorted((measure(job) for _ in range(repeats)), key=lambda x: x.units_per_draw)
     return runs[repeats // 2]
 
 
-def in_fresh_process(function: Callable[..., R], *args: Any, pinned: bool) -> tuple[R, float]:
-    """With the peak megabytes of that process and its children. Shared pages count once."""
+def in_fresh_process(
+    function: Callable[..., R], *args: Any, pinned: bool, memory: bool = False
+) -> tuple[R, float]:
+    """With the peak megabytes of that process and its children, if asked: it takes CPU to watch."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         process = psutil.Process(pool.submit(os.getpid).result())
         if pinned:
             process.cpu_affinity(process.cpu_affinity()[-1:])
         future, peak = pool.submit(function, *args), 0
-        while True:
+        while memory and not wait([future], timeout=0.2 if pinned else 1.0).done:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
+                # Proportional sizes, so that shared pages count once.
                 peak = max(peak, sum(one.memory_full_info().pss for one in family))
-            # Reading a whole cluster's memory maps takes a core's time from it.
-            if wait([future], timeout=0.2 if pinned else 1.0).done:
-                return future.result(), peak / 2**20
+        return future.result(), peak / 2**20
 
 
 def unit_times() -> list[float]:

@@ -75,13 +75,16 @@ def startup() -> Iterator[Row]:
         job = Path(folder, "job.json")
         job.write_text(json.dumps(quartic(4).job(1_000, method="bm")))
         small = [*program, "run", str(job), "--out", f"{folder}/out"]
-        for name, command in {
+        commands = {
             "`mcfusion --help`": [*program, "--help"],
             "a bare `ray.init`": [sys.executable, "-c", _BARE_RAY, folder],
             "a small `mcfusion run`, report included": small,
             "the same with `--local`": [*small, "--local"],
-        }.items():
-            yield {"command": name, "seconds": statistics.median(_time(command) for _ in range(5))}
+        }
+        # In turns, so that a slow spell of the machine falls on all alike.
+        turns = [list(map(_time, commands.values())) for _ in range(7)]
+    for name, times in zip(commands, zip(*turns, strict=True), strict=True):
+        yield {"command": name, "median, s": statistics.median(times), "fastest, s": min(times)}
 
 
 def _time(command: list[str]) -> float:

@@ -11,9 +11,11 @@ import itertools
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from mcfusion_core.events import Batch, Position
 
 R = TypeVar("R")
 Resources = Mapping[str, float]
@@ -31,6 +33,15 @@ class Task(Generic[R]):
     function: Callable[..., R]
     args: tuple[Any, ...] = ()
     near: int | Resources | None = None
+
+
+class Quota(NamedTuple):
+    """How much work is left. It decides only how far ahead to work, and so changes no draw."""
+
+    position: Position
+    draws: int
+    per_batch: float
+    """The draws that a batch is expected to give."""
 
 
 class Crew(ABC):
@@ -58,32 +69,36 @@ class Crew(ABC):
         """`function(sub_posterior, *args)` at each of these owners."""
         return self.run([Task(_apply, (index, function, *args), index) for index in owners])
 
-    def in_order(self, batch: Callable[[int], R], first: int) -> Iterator[R]:
-        """`batch(first)`, `batch(first + 1)` and so on without end, with several in flight.
+    def in_order(self, batch: Callable[[int], Batch], quota: Quota) -> Iterator[Batch]:
+        """`batch(number)` for each number in turn, with as many in flight as look needed.
 
         A batch's run time depends on its outcome, so taking them as they finish would bias draws.
         """
-        numbers = itertools.count(first)
+        numbers = itertools.count(quota.position.batches)
         if self.window == 1:
             yield from map(batch, numbers)
             return
-        pool = ThreadPoolExecutor(self.window)
+        pool, flying = ThreadPoolExecutor(self.window), deque[Future[Batch]]()
+        done, made = quota.position.batches, quota.position.draws
         try:
-            # The window opens gradually, so that a job of one batch pays for one batch.
-            flying = deque([pool.submit(batch, next(numbers))])
             while True:
-                yield flying.popleft().result()
-                for _ in range(min(3, self.window - len(flying))):
+                each = (made + quota.per_batch) / (done + 1)
+                while len(flying) < min(self.window, max(1, (quota.draws - made) / each)):
                     flying.append(pool.submit(batch, next(numbers)))
+                result = flying.popleft().result()
+                done, made = done + 1, made + len(result.draws)
+                yield result
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def pipeline(self, batch: Callable[..., R], plan: Any, first: int, lanes: bool) -> Iterator[R]:
+    def pipeline(
+        self, batch: Callable[..., Batch], plan: Any, quota: Quota, lanes: bool
+    ) -> Iterator[Batch]:
         """`batch(crew, plan, number)` in order. In lanes, each batch is led by a worker."""
         plan = self.share(plan)
         if lanes:
-            return self.in_order(lambda number: self.run([Task(batch, (plan, number))])[0], first)
-        return self.in_order(lambda number: batch(self, plan, number), first)
+            return self.in_order(lambda number: self.run([Task(batch, (plan, number))])[0], quota)
+        return self.in_order(lambda number: batch(self, plan, number), quota)
 
 
 def _apply(crew: Crew, index: int, function: Callable[..., R], *args: Any) -> R:

@@ -14,8 +14,10 @@ from mcfusion_core.result import Guarantee
 
 # Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
 BATCH_SECONDS = 0.08
-# A job with more work than this runs in lanes, so that the coordinator is not its ceiling.
-LANE_SECONDS = 1.0
+_LONGEST_BATCH = 2.0
+# What a batch costs the coordinator.
+_OVERHEAD_SECONDS = 0.004
+_LANE_SECONDS = 1.0
 _MOST_DRAWS = 500_000
 
 
@@ -25,9 +27,15 @@ def enough_for(draws: float) -> float:
 
 
 def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> float:
-    """How many draws a batch should aim for, so that a whole number of batches does the job."""
+    """How many draws a batch should aim for, so that a whole number of batches does the job.
+
+    A coordinator can feed (batch time / overhead) cores, and the job has work for (total / batch
+    time) of them. The geometric mean makes the two equal.
+    """
     wanted = enough_for(draws)
-    batches = wanted * nanoseconds * 1e-9 / max(BATCH_SECONDS, least_seconds)
+    total = wanted * nanoseconds * 1e-9
+    balanced = min(math.sqrt(total * _OVERHEAD_SECONDS), _LONGEST_BATCH)
+    batches = total / max(BATCH_SECONDS, balanced, least_seconds)
     return wanted / math.ceil(min(max(batches, wanted / _MOST_DRAWS), 1e300))
 
 
@@ -52,6 +60,11 @@ class Sampler(ABC):
     """The predicted time on one nominal core. It comes from counts, never from a clock."""
     findings: Findings
     """What is known before the first batch."""
+
+    @property
+    def lanes(self) -> bool:
+        """Whether workers lead the batches, so that the coordinator is not a long job's ceiling."""
+        return self.seconds > _LANE_SECONDS
 
     @abstractmethod
     def batches(self, position: Position) -> Iterator[Batch]:

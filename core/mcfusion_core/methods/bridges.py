@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcfusion_core.crew import Crew, LocalCrew, Task
+from mcfusion_core.crew import Crew, LocalCrew, Quota, Task
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.events import Batch, Position
 from mcfusion_core.formulas.boxes import BoxSampler
@@ -22,7 +22,7 @@ from mcfusion_core.fusion.recentring import recentred
 from mcfusion_core.fusion.sources import FromStock, Source
 from mcfusion_core.fusion.tuner import Tuner
 from mcfusion_core.problem import Problem, Product
-from mcfusion_core.sampler import LANE_SECONDS, Findings, Sampler, batch_draws, enough_for
+from mcfusion_core.sampler import Findings, Sampler, batch_draws, enough_for
 from mcfusion_core.streams import Stream
 
 _PILOT_SECONDS = 0.3
@@ -131,18 +131,24 @@ class _Fusion(Sampler):
         elif draws + 2 * math.sqrt(draws) > stock * root.rate:
             raise Unsuitable(*self._shortage(stock, root.rate))
         self.seconds = draws * root.nanoseconds * 1e-9
-        self.lanes = self.seconds > LANE_SECONDS or len(root.branches) < len(factors)
+        self.is_tree = len(root.branches) < len(factors)
         wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), stock)
         rounds = math.ceil(wanted / root.round_size)
         stream, proposals = problem.stream.at("round"), math.ceil(wanted / rounds)
         self.plan = _Plan(root, stream, rounds, proposals, stock, portable and self.lanes)
         self.findings = account_for(problem, root, tuner.method, factors != plain)
 
+    @property
+    def lanes(self) -> bool:
+        return self.is_tree or super().lanes
+
     def batches(self, position: Position) -> Iterator[Batch]:
-        for batch in self.problem.crew.pipeline(_batch, self.plan, position.batches, self.lanes):
+        plan = self.plan
+        each = plan.rounds * plan.proposals * plan.root.rate
+        quota = Quota(position, self.problem.job.draws, each)
+        for batch in self.problem.crew.pipeline(_batch, plan, quota, self.lanes):
             if not batch.counts:
-                rate = max(position.draws, 1) / self.plan.stock
-                raise InvalidInput(*self._shortage(self.plan.stock, rate))
+                raise InvalidInput(*self._shortage(plan.stock, max(position.draws, 1) / plan.stock))
             position = position.after(batch)
             yield batch
 
@@ -226,4 +232,4 @@ class _Alone(Sampler):
             counts = dict.fromkeys(("proposals", "rho_accepted", "accepted"), count)
             return Batch(self.problem.crew.run([task])[0].draws, counts)
 
-        return self.problem.crew.in_order(batch, position.batches)
+        return self.problem.crew.in_order(batch, Quota(position, draws, size))

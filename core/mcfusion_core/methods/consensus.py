@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcfusion_core.crew import Task
+from mcfusion_core.crew import Quota, Task
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.events import Batch, Position
 from mcfusion_core.frames import whitening
@@ -57,7 +57,7 @@ class _Consensus(Sampler):
             shares = ((x.draws - centre) @ w for x, w in zip(parts, self.weights, strict=True))
             return Batch(centre + sum(shares), {"proposals": count, "accepted": count})
 
-        return problem.crew.in_order(batch, position.batches)
+        return problem.crew.in_order(batch, Quota(position, draws, size))
 
 
 def _factor(problem: Problem, index: int) -> Factor:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from mcfusion_core.crew import Crew
+from mcfusion_core.crew import Crew, Quota
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.events import Batch, Position
 from mcfusion_core.formulas.boxes import BoxSampler
 from mcfusion_core.problem import Problem
 from mcfusion_core.regression.envelope import Envelope
-from mcfusion_core.sampler import LANE_SECONDS, Findings, Sampler, batch_draws
+from mcfusion_core.sampler import Findings, Sampler, batch_draws
 from mcfusion_core.streams import Stream
 
 # A pass over many rows is limited by memory, unless it serves this many points at once.
@@ -32,20 +32,20 @@ class _Regression(Sampler):
     guarantee = "exact"
 
     def __init__(self, problem: Problem) -> None:
-        self.crew, draws = problem.crew, problem.job.draws
+        self.problem, draws = problem, problem.job.draws
         envelope = Envelope(problem.product, problem.crew, problem.rows(problem.product.owners))
         envelope.sharpen(problem.crew, draws)
         self.seconds = draws * envelope.nanoseconds * 1e-9
         pass_seconds = _POINTS_PER_PASS * envelope.pass_nanoseconds * 1e-9
-        wanted = batch_draws(draws, envelope.nanoseconds, pass_seconds)
-        self.plan = envelope, math.ceil(wanted / envelope.rate), problem.stream
+        self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
+        self.plan = envelope, math.ceil(self.per_batch / envelope.rate), problem.stream
         self.findings = Findings(
             {"expected_acceptance": envelope.rate, "distinct_rows": envelope.rows}
         )
 
     def batches(self, position: Position) -> Iterator[Batch]:
-        lanes = self.seconds > LANE_SECONDS
-        return self.crew.pipeline(_regression_batch, self.plan, position.batches, lanes)
+        quota = Quota(position, self.problem.job.draws, self.per_batch)
+        return self.problem.crew.pipeline(_regression_batch, self.plan, quota, self.lanes)
 
 
 def _regression_batch(crew: Crew, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
@@ -57,11 +57,11 @@ class _ClosedForm(Sampler):
     guarantee = "exact"
 
     def __init__(self, problem: Problem) -> None:
-        self.crew, draws = problem.crew, problem.job.draws
+        self.problem, draws = problem, problem.job.draws
         sampler = BoxSampler.of(problem.product.closed_form)
         self.seconds = draws * sampler.nanoseconds * 1e-9
-        size = math.ceil(batch_draws(draws, sampler.nanoseconds))
-        self.plan = sampler, size, problem.stream
+        self.per_batch = math.ceil(batch_draws(draws, sampler.nanoseconds))
+        self.plan = sampler, self.per_batch, problem.stream
         self.findings = Findings(assumptions=sampler.assumptions)
         if problem.any_can("supply"):
             self.findings.notes.append(
@@ -69,8 +69,8 @@ class _ClosedForm(Sampler):
             )
 
     def batches(self, position: Position) -> Iterator[Batch]:
-        lanes = self.seconds > LANE_SECONDS
-        return self.crew.pipeline(_closed_form_batch, self.plan, position.batches, lanes)
+        quota = Quota(position, self.problem.job.draws, self.per_batch)
+        return self.problem.crew.pipeline(_closed_form_batch, self.plan, quota, self.lanes)
 
 
 def _closed_form_batch(crew: Crew, plan: tuple[BoxSampler, int, Stream], number: int) -> Batch:

@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated
@@ -38,13 +39,19 @@ def run(
 
     parsed, place = read_job(job), cluster_for(address, local)
     protect_inputs(parsed, job.parent, out)
-    with _cancel_on_signals() as cancel, scratch_folder(out) as scratch:
+    with (
+        _cancel_on_signals() as cancel,
+        scratch_folder(out) as scratch,
+        ThreadPoolExecutor(1) as writer,
+    ):
         journal = Journal(scratch)
         with progress_bar() as on_progress, place as cluster:
             summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
-        if not summary.draws:
-            raise FusionError(summary.warnings[-1])
-        Result(summary, journal.draws(), parsed, job.parent).save(out)
+            if not summary.draws:
+                raise FusionError(summary.warnings[-1])
+            # Written while Ray shuts down, which is a second of waiting.
+            saving = writer.submit(Result(summary, journal.draws(), parsed, job.parent).save, out)
+        saving.result()
     show_summary(summary)
     say(f"Wrote draws.csv, result.json, posterior.nc and report.html to {out}")
     if not summary.complete:
