@@ -61,11 +61,13 @@ class Problem:
     common: Density
     """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
     notes: Sequence[str] = field(default_factory=list)
+    only: int | None = None
+    """One factor that stands as the target, in place of the whole product."""
 
     @cached_property
     def product(self) -> Product:
         """The target."""
-        return self.product_of(range(len(self.descriptions)))
+        return self.product_of(range(len(self.descriptions)) if self.only is None else [self.only])
 
     def any_can(self, ability: Ability) -> bool:
         return any(ability in one.abilities for one in self.descriptions)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
-from harness import SIGMAS, assert_follows, density, distribution, fuse
+from harness import SIGMAS, assert_follows, assert_moments, density, distribution, fuse
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.frames import Frame
 from mcfusion_core.fusion.proposal import Proposal
@@ -110,3 +110,20 @@ def test_the_lemma_otherwise_a_long_bridge_gives_the_fitted_gaussians():
     assert_follows(long, stats.norm(scale=sd).cdf)
     short = fuse(quartic, method="ou-approx", T=0.002, draws=5_000).draws["x"]
     assert_follows(short, stats.gennorm(4, scale=2**0.25).cdf)
+
+
+class Normal:
+    """Known by its log density alone."""
+
+    parameters = ("x",)
+
+    def __init__(self, mean, sd):
+        self.log_density = lambda x: -(((x[:, 0] - mean) / sd) ** 2) / 2
+
+
+@pytest.mark.parametrize("first", [{"kind": "python", "factory": Normal(0, 1)}, density("-x^2/2")])
+def test_consensus_is_right_for_normals_that_only_smc_can_draw(first):
+    run = fuse(first, {"kind": "python", "factory": Normal(1, 2)}, method="consensus")
+    assert any("come from smc" in note for note in run.summary.notes)
+    # The weights are estimated from the same draws, which adds to the error.
+    assert_moments(run.draws["x"], 0.2, 0.8**0.5, run.summary.draws / 2)

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.arrays import Matrix
 from mcfusion_core.crew import Quota, Task
-from mcfusion_core.errors import Unsuitable, about
+from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.events import Batch, Position
 from mcfusion_core.frames import whitening
 from mcfusion_core.fusion.factors import Factor, drawn, leaf
 from mcfusion_core.fusion.sources import FromShard, FromStock, FromUser
+from mcfusion_core.methods import smc
 from mcfusion_core.problem import Problem
 from mcfusion_core.sampler import BATCH_SECONDS, Findings, Sampler
+from mcfusion_core.text import listed
 
 _PILOT = 2_000
+_LEAST_RATE = 0.02
 _VALUES_AT_ONCE = 2**22
 
 
@@ -28,39 +34,86 @@ class _Consensus(Sampler):
     guarantee = "approximate"
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, space = problem, problem.space
-        self.factors = [_factor(problem, index) for index in range(len(problem.descriptions))]
-        precisions = [factor.shape.precision for factor in self.factors]
-        root = whitening(np.sum(precisions, axis=0), space.names)
-        self.weights = [precision @ root @ root.T for precision in precisions]
-        self.seconds = problem.job.draws * sum(x.source.nanoseconds for x in self.factors) * 1e-9
+        self.problem, draws = problem, problem.job.draws
+        self.exact: dict[int, Factor] = {}
+        self.tempered: dict[int, Sampler] = {}
+        for index in range(len(problem.descriptions)):
+            if factor := _factor(problem, index):
+                self.exact[index] = factor
+            else:
+                with _alone(problem, index):
+                    self.tempered[index] = smc.plan(_only(problem, index))
+        self.seconds = draws * sum(x.source.nanoseconds for x in self.exact.values()) * 1e-9
+        self.seconds += sum(sampler.seconds for sampler in self.tempered.values())
         self.findings = Findings(
             warnings=["Consensus is right only if every sub-posterior is Gaussian."]
         )
+        if names := [problem.descriptions[index].name for index in self.tempered]:
+            self.findings.notes.append(
+                f"The draws of {listed(names)} come from smc, for want of a quick exact sampler."
+            )
+
+    def _tempered_draws(self, index: int) -> Matrix:
+        pieces, missing = [], self.problem.job.draws
+        with _alone(self.problem, index):
+            batches = self.tempered[index].batches(Position())
+            while missing > 0:
+                pieces.append(next(batches).draws)
+                missing -= len(pieces[-1])
+        # Neighbouring particles may be kin.
+        return (
+            self.problem.stream.at("order", index).generator().permutation(np.concatenate(pieces))
+        )
 
     def batches(self, position: Position) -> Iterator[Batch]:
-        problem, draws = self.problem, self.problem.job.draws
-        fitting = _VALUES_AT_ONCE // (len(self.factors) * problem.space.dimension)
+        problem, draws, names = self.problem, self.problem.job.draws, self.problem.space.names
+        fitting = _VALUES_AT_ONCE // (len(problem.descriptions) * len(names))
         size = math.ceil(max(1, min(fitting, draws * min(1, 10 * BATCH_SECONDS / self.seconds))))
-        centre = self.factors[0].shape.mean
+        centre = next((factor.shape.mean for factor in self.exact.values()), None)
+        precision = sum(factor.shape.precision for factor in self.exact.values())
+        # Those from smc are made all at once, and only their weighted sum is kept.
+        ready = np.zeros((draws if self.tempered else 0, len(names)))
+        for index in self.tempered:
+            z = self._tempered_draws(index)
+            centre = z.mean(0) if centre is None else centre
+            root = whitening(np.atleast_2d(np.cov(z.T)), names)
+            precision = precision + root @ root.T
+            ready += (z - centre) @ root @ root.T
+        assert centre is not None
+        root = whitening(np.asarray(precision), names)
 
         def batch(number: int) -> Batch:
             # Batches past the last may be in flight, and must stay within a supplied stock.
             first = min(number * size, draws - 1)
             count, stream = min(size, draws - first), problem.stream.at("batch", number)
-            parts = problem.crew.run(
-                [
-                    Task(factor.source.draw, (count, stream.at(owner), first), owner)
-                    for owner, factor in enumerate(self.factors)
-                ]
-            )
-            shares = ((x.draws - centre) @ w for x, w in zip(parts, self.weights, strict=True))
-            return Batch(centre + sum(shares), {"proposals": count, "accepted": count})
+            tasks = [
+                Task(factor.source.draw, (count, stream.at(owner), first), owner)
+                for owner, factor in self.exact.items()
+            ]
+            pull = ready[first : first + count] if self.tempered else 0
+            for part, factor in zip(problem.crew.run(tasks), self.exact.values(), strict=True):
+                pull = pull + (part.draws - centre) @ factor.shape.precision
+            return Batch(centre + pull @ root @ root.T, {"proposals": count, "accepted": count})
 
         return problem.crew.in_order(batch, Quota(position, draws, size))
 
 
-def _factor(problem: Problem, index: int) -> Factor:
+def _only(problem: Problem, index: int) -> Problem:
+    return replace(problem, only=index, stream=problem.stream.at("only", index))
+
+
+@contextmanager
+def _alone(problem: Problem, index: int) -> Iterator[None]:
+    one = problem.descriptions[index]
+    try:
+        yield
+    except InvalidInput as error:
+        cause = error.message.partition(";")[0].replace("the product", "it")
+        raise Unsuitable(f"{one.name} has no draws by itself: {cause}", one.path) from error
+
+
+def _factor(problem: Problem, index: int) -> Factor | None:
+    """None if there is no exact sampler, or only a slow one."""
     one, product = problem.descriptions[index], problem.product_of([index])
     stream = problem.stream.at("tuning", index)
     with about(one.name, one.path, fatal=False):
@@ -76,7 +129,12 @@ def _factor(problem: Problem, index: int) -> Factor:
                 )
         if "supply" in one.abilities and not problem.job.prior:
             raise Unsuitable(f"needs {problem.job.draws - one.size:,} more effective draws")
-        factor = leaf(problem, index, product, stream)
-        if isinstance(factor.source, FromShard) and factor.source.nanoseconds * _PILOT < 1e10:
-            return drawn(problem, index, product, factor.source, _PILOT, stream)
-        return factor
+        try:
+            factor = leaf(problem, index, product, stream)
+        except Unsuitable:
+            return None
+        if not isinstance(factor.source, FromShard):
+            return factor
+        if factor.source.rate < _LEAST_RATE:
+            return None
+        return drawn(problem, index, product, factor.source, _PILOT, stream)
