@@ -15,7 +15,7 @@ from mcfusion_core.arrays import Matrix
 
 def beside_us() -> Iterator[Row]:
     yield from _compare("quartic, C = 4", quartic(4), {"bm": 100_000, "consensus": 100_000})
-    methods = {"envelope": 100_000, "smc": 10_000, "consensus": 2_000, "NUTS": 20_000}
+    methods = {"envelope": 100_000, "smc": 10_000, "consensus": 10_000, "NUTS": 20_000}
     yield from _compare("flights, 12 months", flights(), methods)
     with synthetic(200_000, 10, 16) as problem:
         methods = {"envelope": 100_000, "consensus": 10_000, "NUTS": 2_000}

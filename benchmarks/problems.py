@@ -61,7 +61,10 @@ def quartic(copies: int, d: int = 1) -> Problem:
 def normal(copies: int, d: int) -> Problem:
     args = {"mean": [0] * d, "cov": (copies * (np.eye(d) + 1) / 2).tolist()}
     entry = {"kind": "distribution", "family": "multivariate_normal", "args": args}
-    return Problem(entry | {"copies": copies}, {f"x{j + 1}": (0.0, 1.0) for j in range(d)})
+    names = [f"x{j}" for j in range(d)]
+    return Problem(
+        entry | {"copies": copies, "parameters": names}, dict.fromkeys(names, (0.0, 1.0))
+    )
 
 
 @cache
@@ -119,10 +122,12 @@ def laplace(pooled: Pooled) -> tuple[Vector, Matrix]:
 
 
 def _moments(pooled: Pooled) -> tuple[Vector, Vector]:
-    """By importance sampling. Past 100,000 distinct rows the normal approximation is the closer."""
+    """By importance sampling. Past 100,000 distinct rows Laplace's expansion is the closer."""
     mode, spread = laplace(pooled)
     if len(pooled.design) >= 100_000:
-        return mode, np.sqrt(np.diag(spread))
+        x, p = pooled.design, special.expit(pooled.design @ mode)
+        skews = pooled.trials * p * (1 - p) * (1 - 2 * p) * np.einsum("ij,ij->i", x @ spread, x)
+        return mode - spread @ (skews @ x) / 2, np.sqrt(np.diag(spread))
     proposal = stats.multivariate_t(mode, spread, df=30, seed=0)
     points = proposal.rvs(int(min(400_000, 1e9 / len(pooled.design))))
     log_weights = -proposal.logpdf(points) - (points**2).sum(1) / (2 * PRIOR_SD**2)
