@@ -12,6 +12,7 @@ from operator import attrgetter
 import numpy as np
 
 from mcfusion_core.crew import Crew
+from mcfusion_core.doubts import doubts
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.formulas.density import Density
 from mcfusion_core.formulas.formula import Gaussian, Symbolic, jacobian
@@ -55,8 +56,8 @@ def assemble(job: Job, crew: Crew) -> Problem:
         for part, held in _copies_held(prior, descriptions):
             terms.append(part.on(space).times(1 - held))
             notes.append(
-                f"The prior on {listed(part.parameters)} counts once: of the {float(held):g} "
-                "copies that the sub-posteriors hold between them, all but one were divided out."
+                f"The prior on {listed(part.parameters)} counts once: copies held by the "
+                f"sub-posteriors, {float(held):g}; copies divided out, {float(held - 1):g}."
             )
     elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
         notes.append(
@@ -67,7 +68,8 @@ def assemble(job: Job, crew: Crew) -> Problem:
         if absent := [name for name in space.names if name not in names]:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
-    return Problem(job, crew, Stream(job.seed), space, descriptions, Density.sum(terms), notes)
+    common, warnings = Density.sum(terms), doubts(job, descriptions, covered)
+    return Problem(job, crew, Stream(job.seed), space, descriptions, common, notes, warnings)
 
 
 def _holds_no_prior(one: Description) -> bool:
@@ -153,7 +155,8 @@ def _copies_held(
             if odd := holders[first] ^ holders[second]:
                 raise InvalidInput(
                     f"it ties {first} to {second}, and {descriptions[min(odd)].name} has only one "
-                    "of them; give the marginal prior of the parameters that are shared",
+                    "of them; write it as a sum of terms that keep them apart, or give the "
+                    "marginal prior of the shared parameters",
                     _PRIOR_FIELD,
                 )
         if term.parameters:

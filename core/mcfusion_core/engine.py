@@ -94,7 +94,7 @@ def _outline(problem: Problem, choice: Choice) -> Outline:
         reason=choice.reason,
         assumptions=_once(line for one in descriptions for line in one.assumptions),
         notes=_once([*(line for one in descriptions for line in one.notes), *problem.notes]),
-        warnings=_once(line for one in descriptions for line in one.warnings),
+        warnings=_once([*(x for one in descriptions for x in one.warnings), *problem.warnings]),
         sub_posteriors=[
             SubPosteriorSummary(
                 name=one.name, kind=one.kind, parameters=list(one.parameters), rows=one.rows

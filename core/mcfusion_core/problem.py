@@ -61,6 +61,7 @@ class Problem:
     common: Density
     """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
     notes: Sequence[str] = field(default_factory=list)
+    warnings: Sequence[str] = field(default_factory=list)
     only: int | None = None
     """One factor that stands as the target, in place of the whole product."""
 

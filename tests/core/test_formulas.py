@@ -125,6 +125,21 @@ def test_a_bounded_prior_is_divided_out():
     assert_follows(fuse(*sites, prior=prior, method="bm").draws["p"], stats.beta(11, 14).cdf)
 
 
+@pytest.mark.parametrize(
+    ("texts", "words"),
+    [
+        (["-(theta-1)^2", "-(thetta-3)^2"], "nothing was fused"),
+        (["-a^2 - mu^2", "-a^2 - Mu^2"], "differ only in case"),
+        (["-(b-1)^2 - (e-2)^2", "-(b-e)^2"], "`e` was read as the mathematical constant"),
+        (["-b^2 - (pi - 0.3)^2"], "`pi` was read as the mathematical constant"),
+        (["-e^x + x - e ** -x - 1e-3*x^2 - log(2*pi)/2", "-x^2 - X^2"], None),
+    ],
+)
+def test_a_likely_slip_gets_a_warning(texts, words):
+    warnings = fuse(*map(density, texts), draws=100).summary.warnings
+    assert [words in line for line in warnings] == [True] * bool(words)
+
+
 def test_names_are_kept_as_typed():
     formula = Symbolic.parse("lambda^2 + theta[1, 2] * `origin[T.JFK]` - µ + 1e3*E", "field")
     assert formula.parameters == ("lambda", "theta[1,2]", "origin[T.JFK]", "µ", "E")

@@ -114,3 +114,13 @@ def test_random_effects_match_quadrature_in_any_units(unit):
         mean = np.average(grid, weights=weight)
         sd = np.average((grid - mean) ** 2, weights=weight) ** 0.5
         assert_moments(run.draws[name] / unit, mean, sd, run.summary.parameters[name].ess)
+
+
+@pytest.mark.parametrize(
+    ("included", "mean", "variance"), [("each", 4 / 3, 1 / 3), ("none", 4 / 5, 1 / 5)]
+)
+def test_dividing_a_prior_out_of_studies_gets_a_warning(included, mean, variance):
+    sites = studies(pd.DataFrame({"estimate": [1, 1], "variance": [0.5, 0.5]}))
+    run = fuse(sites, prior={"log_density": "-mu^2/2", "included": included})
+    assert_moments(run.draws["mu"], mean, variance**0.5)
+    assert any("`included: none`" in line for line in run.summary.warnings) == (included == "each")

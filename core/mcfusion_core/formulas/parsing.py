@@ -110,6 +110,16 @@ def parse_expression(
     return expression, tuple(reader.parameters)
 
 
+def constants_like_parameters(text: str) -> set[str]:
+    """`e` where it is not raised to a power, and `pi` where it is not a factor."""
+    words = ["", *(x[0] for x in _TOKEN.finditer(text.replace("**", "^")) if x.lastgroup), ""]
+    return {
+        word
+        for before, word, after in zip(words, words[1:], words[2:], strict=False)
+        if (word == "e" and after != "^") or (word == "pi" and not {before, after} & {"*", "/"})
+    }
+
+
 @dataclass
 class _Reader:
     field: str

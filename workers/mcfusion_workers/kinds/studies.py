@@ -73,7 +73,7 @@ def _sub_posterior(index: int, study: Study, effect: str, notes: Sequence[str]) 
 def _priors(
     prior: StudiesPrior, effect: str, studies: Sequence[Study]
 ) -> tuple[list[NormalPrior], list[str]]:
-    priors, notes = [], ["The studies put no prior on mu."]
+    priors, notes = [], ["The `studies` entry adds no prior on mu."]
     if prior.mu:
         priors = [NormalPrior("mu", prior.mu.mean, prior.mu.sd)]
         notes = [f"The prior on mu is normal({prior.mu.mean:g}, {prior.mu.sd:g}), counted once."]
