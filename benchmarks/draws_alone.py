@@ -1,4 +1,4 @@
-"""How near the truth we come from draws alone, beside consensus. Prints a Markdown table."""
+"""How near the truth we come from draws alone, beside consensus."""
 
 import warnings
 
@@ -60,9 +60,9 @@ def distances(case, seed=1):
     return [integrated_absolute_distance(answer, truth) for answer in (*answers, again)]
 
 
-if __name__ == "__main__":
+def table():
     warnings.filterwarnings("ignore", "Consensus is right only")
-    print("| sub-posteriors | mcfusion | consensus | ratio | noise alone |\n|---|---|---|---|---|")
     for case in CASES:
         ours, consensus, noise = distances(case)
-        print(f"| {case} | {ours:.3f} | {consensus:.3f} | {ours / consensus:.2f} | {noise:.3f} |")
+        figures = {"mcfusion": ours, "consensus": consensus, "ratio": ours / consensus}
+        yield {"sub-posteriors": case, **figures, "noise alone": noise}
