@@ -11,6 +11,7 @@ from cluster_jobs import AtFirstDraws, assert_same, regression, run, survey
 from mcfusion_coordinator.cluster import LocalCluster
 from mcfusion_coordinator.driver import MOST_LOSSES
 from mcfusion_coordinator.feed import CAPACITY, Feed
+from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_workers.colleague import Lost
 from sample_jobs import endless, normals, quartic
@@ -81,7 +82,7 @@ def test_data_that_changed_since_the_first_draws_are_an_error(tmp_path):
 def test_the_time_of_earlier_attempts_counts_against_the_budget(tmp_path):
     job = quartic(draws=150_000)
     part = cancelled_midway(job, tmp_path).summary
-    late = run(job | {"max_seconds": part.seconds.sampling / 2}, folder=tmp_path).summary
+    late = run(job | {"max_seconds": Journal(tmp_path).seconds / 2}, folder=tmp_path).summary
     assert (late.complete, late.draws) == (False, part.draws)
     assert "max_seconds" in late.warnings[-1]
 
