@@ -5,6 +5,7 @@ Ray's agents and workers outlive its shutdown by a moment, and its parent's deat
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import sys
@@ -30,7 +31,7 @@ def _reap(folder: str) -> None:
     ours = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process != psutil.Process() and process.environ().get("HOME") == folder:
+            if process.pid != os.getpid() and process.environ().get("HOME") == folder:
                 process.kill()
                 ours.append(process)
     psutil.wait_procs(ours, timeout=1)

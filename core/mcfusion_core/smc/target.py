@@ -48,7 +48,7 @@ class Target:
         points = z.reshape(-1, space.dimension)
         values = product.closed_form.log_density(points)
         large = np.flatnonzero(np.abs(points).max(1) > _LARGE)
-        values[large[self._rounding(points[large]) > _SPOILT]] = np.nan
+        values[large[self._rounding(points[large], values[large]) > _SPOILT]] = np.nan
         if product.owners:
             x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
             inside = ((x > lower) & (x < upper)).all(1)
@@ -61,12 +61,12 @@ class Target:
         return values.reshape(z.shape[:-1])
 
     @np.errstate(all="ignore")
-    def _rounding(self, z: Matrix) -> Vector:
+    def _rounding(self, z: Matrix, values: Vector | None = None) -> Vector:
         """What cancellation may have cost the formula, as in lgamma(a + b) − lgamma(a) far out."""
         density = self.problem.product.closed_form
         if density.is_quadratic or not len(z):
             return np.zeros(len(z))
-        values = density.log_density(z)
+        values = density.log_density(z) if values is None else values
         errors = values - density.at_least(z) - 1e-9 * np.abs(values)
         return np.where(np.isfinite(errors), errors, 0.0)
 
