@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import mcfusion
-from mcfusion_core.distances import integrated_absolute_distance
+from mcfusion_core.results.distances import integrated_absolute_distance
 
 SUPPLIED = 20_000
 FUSED = 20_000

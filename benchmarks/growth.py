@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.measuring import Measurement, measure
 from benchmarks.pages import Row
-from benchmarks.problems import Problem, normal, quartic, synthetic
+from benchmarks.problems import Workload, normal, quartic, synthetic
 from mcfusion_core.errors import FusionError, InvalidInput
 
 _REACH_DRAWS, _REACH_SECONDS = 1_000, 20
@@ -27,7 +27,7 @@ def big_data() -> Iterator[Row]:
         yield {"rows": rows, "start-up, s": run.summary.seconds.startup} | _figures(problem, run)
 
 
-def _figures(problem: Problem, run: Measurement) -> dict[str, float]:
+def _figures(problem: Workload, run: Measurement) -> dict[str, float]:
     return {"seconds": run.seconds, "peak MB": run.megabytes, "error": problem.error(run.summary)}
 
 
@@ -42,7 +42,7 @@ def reach() -> Iterator[Row]:
                 yield {"factors": name, "method": method, "C": copies} | cells
 
 
-def _seconds(problem: Problem, method: str) -> float | None:
+def _seconds(problem: Workload, method: str) -> float | None:
     try:
         run = measure(problem.job(_REACH_DRAWS, method=method, max_seconds=_REACH_SECONDS))
     except InvalidInput:

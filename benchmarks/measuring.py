@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import psutil
 
-from mcfusion_core.result import Summary
+from mcfusion_core.results.document import Summary
 
 R = TypeVar("R")
 Job = Mapping[str, Any]

@@ -17,7 +17,7 @@ from mcfusion import Result, fuse
 from mcfusion.report.charts import funnel
 from mcfusion.report.figures import COLOURS, FUSED, MUTED
 from mcfusion.report.numbers import rounded
-from mcfusion_core.arrays import Vector
+from mcfusion_core.numerics.arrays import Vector
 
 DRAWS = 10_000
 SEEDS = range(1, 6)

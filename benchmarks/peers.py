@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.measuring import in_fresh_process, measure, unit_times
 from benchmarks.pages import Row
-from benchmarks.problems import PRIOR_SD, Pooled, Problem, flights, laplace, quartic, synthetic
-from mcfusion_core.arrays import Matrix
+from benchmarks.problems import PRIOR_SD, Pooled, Workload, flights, laplace, quartic, synthetic
+from mcfusion_core.numerics.arrays import Matrix
 
 
 def beside_us() -> Iterator[Row]:
@@ -22,7 +22,7 @@ def beside_us() -> Iterator[Row]:
         yield from _compare("200,000 rows, d = 10", problem, methods)
 
 
-def _compare(name: str, problem: Problem, methods: dict[str, int]) -> Iterator[Row]:
+def _compare(name: str, problem: Workload, methods: dict[str, int]) -> Iterator[Row]:
     for method, draws in methods.items():
         if method != "NUTS":
             run = measure(problem.job(draws, method=method))

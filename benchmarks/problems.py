@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from mcfusion_core.arrays import Matrix, Vector
-from mcfusion_core.result import Summary
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.results.document import Summary
 
 PRIOR_SD = 2.5
 AS_PRINTED = {"method": "bm", "T": 1, "precondition": False}
@@ -31,7 +31,7 @@ class Pooled:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Workload:
     entry: Mapping[str, Any]
     truth: Mapping[str, tuple[float, float]]
     """Each parameter's mean and sd."""
@@ -50,25 +50,25 @@ class Problem:
         return float((np.abs(moments - truth) / truth[:, 1:]).max())
 
 
-def quartic(copies: int, d: int = 1) -> Problem:
+def quartic(copies: int, d: int = 1) -> Workload:
     """exp(−x⁴/2) in each of d parameters, as the product of equal factors."""
     names = [f"x{j}" for j in range(d)]
     text = f"-({' + '.join(f'{name}^4' for name in names)}) / {2 * copies}"
     truth = dict.fromkeys(names, (0.0, stats.gennorm(4, scale=2**0.25).std()))
-    return Problem({"kind": "density", "log_density": text, "copies": copies}, truth)
+    return Workload({"kind": "density", "log_density": text, "copies": copies}, truth)
 
 
-def normal(copies: int, d: int) -> Problem:
+def normal(copies: int, d: int) -> Workload:
     args = {"mean": [0] * d, "cov": (copies * (np.eye(d) + 1) / 2).tolist()}
     entry = {"kind": "distribution", "family": "multivariate_normal", "args": args}
     names = [f"x{j}" for j in range(d)]
-    return Problem(
+    return Workload(
         entry | {"copies": copies, "parameters": names}, dict.fromkeys(names, (0.0, 1.0))
     )
 
 
 @cache
-def flights() -> Problem:
+def flights() -> Workload:
     path, formula = _DATA / "flights.parquet", "late ~ distance + hour + origin + carrier"
     outcome, design = formulaic.model_matrix(formula, pd.read_parquet(path))
     rows, index = np.unique(design.to_numpy(float), axis=0, return_inverse=True)
@@ -79,7 +79,7 @@ def flights() -> Problem:
 
 
 @contextmanager
-def synthetic(rows: int, d: int, shards: int) -> Iterator[Problem]:
+def synthetic(rows: int, d: int, shards: int) -> Iterator[Workload]:
     """Distinct rows of normal predictors, in one Parquet file for each shard."""
     generator, names = np.random.default_rng(0), [f"x{j}" for j in range(1, d)]
     design = generator.standard_normal((rows, d))
@@ -94,7 +94,7 @@ def synthetic(rows: int, d: int, shards: int) -> Iterator[Problem]:
         yield _logistic(pooled, ["Intercept", *names], formula, data=f"{folder}/*.parquet")
 
 
-def long_jobs() -> Iterator[tuple[str, Problem, dict[str, Any]]]:
+def long_jobs() -> Iterator[tuple[str, Workload, dict[str, Any]]]:
     """Each takes ten seconds or more on one core."""
     for name, problem, draws, settings in (
         ("quartic, T = 1", quartic(4), 3_000_000, AS_PRINTED),
@@ -104,10 +104,10 @@ def long_jobs() -> Iterator[tuple[str, Problem, dict[str, Any]]]:
         yield name, problem, problem.job(draws, **settings)
 
 
-def _logistic(pooled: Pooled, names: list[str], formula: str, **keys: Any) -> Problem:
+def _logistic(pooled: Pooled, names: list[str], formula: str, **keys: Any) -> Workload:
     entry = {"kind": "regression", "family": "bernoulli", "formula": formula, **keys}
     truth = dict(zip(names, zip(*_moments(pooled), strict=True), strict=True))
-    return Problem(entry | {"prior": {"sd": PRIOR_SD}}, truth, pooled)
+    return Workload(entry | {"prior": {"sd": PRIOR_SD}}, truth, pooled)
 
 
 def laplace(pooled: Pooled) -> tuple[Vector, Matrix]:

@@ -57,7 +57,7 @@ def _watch(job: Job) -> _Load:
     from mcfusion_coordinator.journal import Journal
     from mcfusion_coordinator.progress import Progress
     from mcfusion_core.job.parsing import parse_job
-    from mcfusion_workers.access import Access
+    from mcfusion_workers.io.access import Access
 
     readings: list[tuple[int, float, Counter[str]]] = []
     cancel = threading.Event()

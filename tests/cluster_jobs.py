@@ -11,7 +11,7 @@ from harness import Run
 from mcfusion_coordinator.cluster import LocalCluster
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.access import Access
+from mcfusion_workers.io.access import Access
 
 
 def survey(rows=600, seed=1):

@@ -45,7 +45,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """One process fills Numba's cache while the others wait."""
-    from mcfusion_workers.startup import prepare
+    from mcfusion_workers.runtime.startup import prepare
 
     prepare([], lambda: None)
 

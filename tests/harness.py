@@ -6,12 +6,12 @@ import numpy as np
 from scipy import integrate, stats
 
 from mcfusion_core import engine
-from mcfusion_core.crew import LocalCrew
-from mcfusion_core.events import Batch, Position
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.result import Seconds, Summary
-from mcfusion_core.summary import summarise
-from mcfusion_workers.loading import load
+from mcfusion_core.results.document import Seconds, Summary
+from mcfusion_core.results.summary import summarise
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
 
 # A right sampler fails one check about once in 150,000 seeds.
 SIGMAS = 4.5
@@ -26,9 +26,9 @@ class Run(NamedTuple):
 def fuse(*entries, **settings) -> Run:
     """Run a job in this process, with seed 1 unless told otherwise."""
     job = parse_job({"sub_posteriors": list(entries), "seed": 1} | settings)
-    crew, position, batches = LocalCrew(), Position(), []
-    load(job, crew)
-    for event in engine.run(job, crew, position):
+    executor, position, batches = LocalExecutor(), Position(), []
+    load(job, executor)
+    for event in engine.run(job, executor, position):
         if isinstance(event, Batch):
             position = position.after(event)
             batches.append(event.draws)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from mcfusion.result import Result
-from mcfusion_core.result import Agreement, Marginal, Outline, Seconds, SubPosteriorSummary
-from mcfusion_core.summary import summarise
+from mcfusion_core.results.document import Agreement, Marginal, Plan, Seconds, SubPosteriorSummary
+from mcfusion_core.results.summary import summarise
 
 HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><b>bold</b>", "$x^2$ and $\\oops{$", '_a & "b"']
 LEVELS = (np.arange(100) + 0.5) / 100
@@ -15,7 +15,7 @@ COUNTS = {"proposals": 215_000, "rho_accepted": 73_300, "accepted": 10_020}
 def result_of(columns, parts=(), job=None, base=None, complete=True, **account):
     """An exact result whose draws are these columns, by name."""
     draws = np.column_stack(list(columns.values())).astype(float)
-    outline = Outline(
+    outline = Plan(
         **{"method": "bm", "guarantee": "exact", "seed": 7, "reason": "Asked for."} | account,
         sub_posteriors=list(parts),
         names=list(columns),

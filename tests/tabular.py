@@ -4,20 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mcfusion_core.crew import LocalCrew
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.loading import load
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
 
 
 def regression(formula, data, family="gaussian", **keys):
     return {"kind": "regression", "family": family, "formula": formula, "data": data} | keys
 
 
-def owners(*entries, crew=None, **settings):
-    crew = crew or LocalCrew()
-    load(parse_job({"sub_posteriors": list(entries)} | settings), crew)
-    return [crew.held[index] for index in range(crew.size)]
+def owners(*entries, executor=None, **settings):
+    executor = executor or LocalExecutor()
+    load(parse_job({"sub_posteriors": list(entries)} | settings), executor)
+    return [executor.held[index] for index in range(executor.size)]
 
 
 def refusal(*entries, **settings) -> str:

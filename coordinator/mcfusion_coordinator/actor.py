@@ -8,15 +8,15 @@ from functools import partial
 
 import ray
 
-from mcfusion_coordinator.feed import Feed
-from mcfusion_coordinator.order import Order
-from mcfusion_core.crew import Crew, Task
+from mcfusion_coordinator.event_queue import EventQueue
+from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import InvalidInput
-from mcfusion_workers.access import Access
-from mcfusion_workers.actor import Member
-from mcfusion_workers.colleague import Colleague
-from mcfusion_workers.ray_crew import RayCrew
-from mcfusion_workers.wire import pack, portable, unpack
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.runtime.actor import BaseActor
+from mcfusion_workers.runtime.handle import WorkerHandle
+from mcfusion_workers.runtime.ray_executor import RayExecutor
+from mcfusion_workers.runtime.wire import pack, portable, unpack
 
 _LONGEST_PULL = 1.0
 
@@ -24,11 +24,11 @@ Sight = list[tuple[str, int, int]] | None
 """The path, size and time of each file, or None if one is missing."""
 
 
-class Coordinator(Member):
-    _feed: Feed
+class Coordinator(BaseActor):
+    _feed: EventQueue
 
-    def begin(self, order: bytes, workers: Sequence[Colleague]) -> None:
-        self._feed = Feed(partial(_coordinate, order, workers))
+    def begin(self, order: bytes, workers: Sequence[WorkerHandle]) -> None:
+        self._feed = EventQueue(partial(_coordinate, order, workers))
 
     def pull(self) -> bytes:
         """Packs the events that are waiting; at the end None, or the job's error."""
@@ -42,18 +42,18 @@ class Coordinator(Member):
         gc.collect()
 
 
-def _coordinate(payload: bytes, workers: Sequence[Colleague], feed: Feed) -> None:
-    order: Order = unpack(payload)
-    crew = RayCrew(workers)
-    _choose_readers(crew, order)
-    for event in order.events(crew):
+def _coordinate(payload: bytes, workers: Sequence[WorkerHandle], feed: EventQueue) -> None:
+    order: RunRequest = unpack(payload)
+    executor = RayExecutor(workers)
+    _choose_readers(executor, order)
+    for event in order.events(executor):
         feed.put(event)
 
 
-def _choose_readers(crew: RayCrew, order: Order) -> None:
+def _choose_readers(executor: RayExecutor, order: RunRequest) -> None:
     """Leave what is not pinned to the workers that see the same files as the driver does."""
     home = ray.get_runtime_context().get_node_id()
-    if all(worker.node == home for worker in crew.workers):
+    if all(worker.node == home for worker in executor.workers):
         return
     unpinned = [entry for entry in order.job.sub_posteriors if not entry.resources]
     named = [getattr(entry, "data", None) for entry in unpinned]
@@ -63,20 +63,20 @@ def _choose_readers(crew: RayCrew, order: Order) -> None:
         for path in (data if isinstance(data, list) else [data])
         if isinstance(path, str)
     ]
-    everyone = range(len(crew.workers))
-    readers = [index for index in everyone if crew.workers[index].node == home]
+    everyone = range(len(executor.workers))
+    readers = [index for index in everyone if executor.workers[index].node == home]
     # A user's own module is beside the job file. Those that an operator lists are installed.
     if order.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
         if not paths:
             return
-        sights = crew.run_at(everyone, [Task(_look, (paths, order.access))] * len(everyone))
+        sights = executor.run_at(everyone, [Task(_look, (paths, order.access))] * len(everyone))
         # A file that the driver lacks is an error, even if some site has one of that name.
         if (seen := sights[readers[0]]) is not None:
             readers = [index for index in everyone if sights[index] == seen]
-    crew.readers = [index for index in readers if crew.workers[index].has_cpu] or readers
+    executor.readers = [index for index in readers if executor.workers[index].has_cpu] or readers
 
 
-def _look(_: Crew, paths: list[str], access: Access) -> Sight:
+def _look(_: Executor, paths: list[str], access: Access) -> Sight:
     try:
         found = [(str(file), file.stat()) for path in paths for file in access.files(path, "data")]
     except (InvalidInput, OSError):

@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from mcfusion_coordinator.connection import open_connection
 from mcfusion_coordinator.driver import Cluster
-from mcfusion_coordinator.feed import Abandoned, Feed
-from mcfusion_coordinator.order import Order
+from mcfusion_coordinator.event_queue import Abandoned, EventQueue
 from mcfusion_coordinator.placement import Policy
 from mcfusion_coordinator.progress import COMPILING, Stage
-from mcfusion_core.crew import LocalCrew, R, Task
-from mcfusion_core.events import Batch
-from mcfusion_workers import startup
+from mcfusion_coordinator.run_request import RunRequest
+from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.executor import LocalExecutor, R, Task
+from mcfusion_workers.runtime import startup
 
 __all__ = ["Cluster", "LocalCluster", "connect"]
 
@@ -48,7 +48,7 @@ class LocalCluster(Cluster):
     def ready(self) -> bool:
         return True
 
-    def _attempt(self, order: Order, feed: Feed) -> None:
+    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
         def on_compiling() -> None:
             with suppress(Abandoned):
                 feed.put(COMPILING)
@@ -57,17 +57,17 @@ class LocalCluster(Cluster):
         pinned = any(entry.resources for entry in order.job.sub_posteriors)
         with _one_blas_thread:
             feed.put(Stage("planning"))
-            for event in order.events(_StoppableCrew(feed)):
+            for event in order.events(_StoppableExecutor(feed)):
                 if pinned and not isinstance(event, Batch):
                     warnings = list(dict.fromkeys([*event.outline.warnings, _PINS_IGNORED]))
                     event = type(event)(event.outline.model_copy(update={"warnings": warnings}))
                 feed.put(event)
 
 
-class _StoppableCrew(LocalCrew):
+class _StoppableExecutor(LocalExecutor):
     """A thread cannot be killed, so it looks for itself whether it is still wanted."""
 
-    def __init__(self, feed: Feed) -> None:
+    def __init__(self, feed: EventQueue) -> None:
         super().__init__()
         self._feed = feed
 

@@ -24,7 +24,7 @@ from typing import Any
 from mcfusion_coordinator.reaper import reaping
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import quoted, shown
-from mcfusion_workers.startup import ONE_THREAD
+from mcfusion_workers.runtime.startup import ONE_THREAD
 
 OBJECT_STORE_BYTES = 512 * 2**20
 # A socket's path may have 103 bytes, and Ray adds about 65 to its folder's.

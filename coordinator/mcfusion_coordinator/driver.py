@@ -13,17 +13,17 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
-from mcfusion_coordinator.feed import Feed, Message
+from mcfusion_coordinator.event_queue import EventQueue, Message
 from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.order import Order
 from mcfusion_coordinator.progress import Progress, Stage
-from mcfusion_coordinator.tally import Tally
+from mcfusion_coordinator.run_recorder import RunRecorder
+from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import FusionError
-from mcfusion_core.events import Batch, Planned, Position
 from mcfusion_core.job.schema import Job
-from mcfusion_core.result import Outline, Summary
-from mcfusion_workers.access import Access
-from mcfusion_workers.colleague import Lost
+from mcfusion_core.results.document import Plan, Summary
+from mcfusion_core.runtime.events import Batch, Planned, Position
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.runtime.handle import Lost
 
 logger = logging.getLogger("mcfusion.cluster")
 
@@ -51,7 +51,7 @@ class Cluster(ABC):
         """Whether a job could start now."""
 
     @abstractmethod
-    def _attempt(self, order: Order, feed: Feed) -> None:
+    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
         """Start up, announce the stage `planning`, and carry out the order."""
 
     def check(
@@ -60,7 +60,7 @@ class Cluster(ABC):
         access: Access,
         timeout: float | None = None,
         on_progress: Callable[[Progress], None] | None = None,
-    ) -> Outline:
+    ) -> Plan:
         """Read the data and plan, without sampling. Start-up does not count against `timeout`."""
         # Giving up costs a team, which takes longer to replace than a short wait does.
         limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
@@ -99,7 +99,7 @@ class Cluster(ABC):
         """
         job, cancel = _seeded(job, journal.outline), cancel or threading.Event()
         startup, self._startup = self._startup, 0.0
-        tally = Tally(job, journal, startup, on_progress)
+        tally = RunRecorder(job, journal, startup, on_progress)
         if not journal.finished and not cancel.is_set():
             with closing(self._messages(job, access, lambda: journal.position)) as messages:
                 for message in messages:
@@ -117,7 +117,7 @@ class Cluster(ABC):
         access = replace(access, base=access.base.absolute())
         losses = 0
         while True:
-            feed = Feed(partial(self._attempt, Order(job, access, position())))
+            feed = EventQueue(partial(self._attempt, RunRequest(job, access, position())))
             try:
                 while (messages := feed.take(TICK)) is not None:
                     if any(isinstance(message, Batch) for message in messages):
@@ -140,7 +140,7 @@ class Cluster(ABC):
             yield _RECOVERING
 
 
-def _seeded(job: Job, earlier: Outline | None) -> Job:
+def _seeded(job: Job, earlier: Plan | None) -> Job:
     if job.seed is not None:
         return job
     # Below 2⁵³, so that it survives every reader of JSON.

@@ -22,10 +22,10 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from mcfusion_core.arrays import Matrix
 from mcfusion_core.errors import FusionError
-from mcfusion_core.events import Batch, Checkpoint, Position
-from mcfusion_core.result import Outline
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.results.document import Plan
+from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 
 FORMAT = 1
 # The lengths of a record's JSON and of its draws, and the CRC-32 of both.
@@ -35,7 +35,7 @@ _FLOAT = np.dtype("<f8")
 
 class _Head(BaseModel):
     format: int = FORMAT
-    outline: Outline
+    outline: Plan
     finished: bool = False
     sealed_bytes: int = 0
     """So much of the batches' file is known to be on the disk, and must be readable."""
@@ -57,7 +57,7 @@ class Journal:
         self._batches_path = self.folder / "batches.bin"
 
     @property
-    def outline(self) -> Outline | None:
+    def outline(self) -> Plan | None:
         """None until the job is planned."""
         head = self._head()
         return head.outline if head else None
@@ -93,7 +93,7 @@ class Journal:
             raise self._damaged()
         return draws
 
-    def record(self, outline: Outline, finished: bool = False) -> None:
+    def record(self, outline: Plan, finished: bool = False) -> None:
         """Keep the outline, and make every batch so far durable."""
         head = _Head(outline=outline, finished=finished, sealed_bytes=self._tail.end)
         with self._writing():

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from mcfusion_core.crew import Resources
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import FormulaEntry
+from mcfusion_core.job.entries import ClosedFormEntry
 from mcfusion_core.job.schema import Job
+from mcfusion_core.runtime.executor import Resources
 from mcfusion_core.text import listed, quoted
-from mcfusion_workers.colleague import satisfies
+from mcfusion_workers.runtime.handle import satisfies
 
 MOST_WORKERS = 64
 """Unless asked for more: each takes memory and seconds to start, whatever the size of the job."""
@@ -34,7 +34,7 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Node:
+class RayNode:
     id: str
     resources: Resources
 
@@ -44,25 +44,27 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Seat:
+class Slot:
     """The place for one worker."""
 
-    node: Node
+    node: RayNode
     pins: frozenset[str] = frozenset()
     """The resources that entries of the job ask of this node."""
     has_cpu: bool = True
 
 
-def seats(nodes: Sequence[Node], home: Node, job: Job | None, workers: int | None) -> list[Seat]:
+def seats(
+    nodes: Sequence[RayNode], home: RayNode, job: Job | None, workers: int | None
+) -> list[Slot]:
     """One for each CPU, dealt round the nodes, and one wherever files would be out of reach."""
     entries = job.sub_posteriors if job else []
     pins = list(
         {frozenset(e.resources.items()): e.resources for e in entries if e.resources}.values()
     )
 
-    def seat(node: Node, has_cpu: bool) -> Seat:
+    def seat(node: RayNode, has_cpu: bool) -> Slot:
         met = (name for pin in pins if satisfies(node.resources, pin) for name in pin)
-        return Seat(node, frozenset(met), has_cpu)
+        return Slot(node, frozenset(met), has_cpu)
 
     ranked = sorted(nodes, key=lambda node: (not seat(node, True).pins, node != home, node.id))
     rounds = range(max(node.cpus for node in ranked))
@@ -73,13 +75,13 @@ def seats(nodes: Sequence[Node], home: Node, job: Job | None, workers: int | Non
         if not any(satisfies(taken.node.resources, pin) for taken in chosen):
             node = next(node for node in ranked if satisfies(node.resources, pin))
             chosen.append(seat(node, node.cpus > 0))
-    may_read = any(not e.resources and not isinstance(e, FormulaEntry) for e in entries)
+    may_read = any(not e.resources and not isinstance(e, ClosedFormEntry) for e in entries)
     if may_read and all(taken.node != home for taken in chosen):
         chosen.append(seat(home, False))
     return chosen
 
 
-def unplaceable(nodes: Sequence[Node], job: Job) -> tuple[str, str] | None:
+def unplaceable(nodes: Sequence[RayNode], job: Job) -> tuple[str, str] | None:
     """The field of the first entry that no node can take, and what it is waiting for."""
     for index, entry in enumerate(job.sub_posteriors):
         if not any(satisfies(node.resources, entry.resources) for node in nodes):

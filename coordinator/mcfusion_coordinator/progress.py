@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from mcfusion_core.result import Record
+from mcfusion_core.results.document import Record
 
 StageName = Literal["starting", "compiling", "waiting", "planning", "sampling", "recovering"]
 

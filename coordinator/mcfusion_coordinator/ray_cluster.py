@@ -12,15 +12,15 @@ from ray.exceptions import GetTimeoutError, RayError
 
 from mcfusion_coordinator.connection import Connection, is_listening
 from mcfusion_coordinator.driver import TICK, Cluster
-from mcfusion_coordinator.feed import Feed
-from mcfusion_coordinator.order import Order
-from mcfusion_coordinator.placement import Node, Policy, seats, unplaceable
-from mcfusion_coordinator.pool import Pool, Team, prepare
+from mcfusion_coordinator.event_queue import EventQueue
+from mcfusion_coordinator.placement import Policy, RayNode, seats, unplaceable
+from mcfusion_coordinator.pool import ActorGroup, Pool, prepare
 from mcfusion_coordinator.progress import COMPILING, Stage
+from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
-from mcfusion_workers.colleague import Lost
-from mcfusion_workers.wire import pack, unpack
+from mcfusion_workers.runtime.handle import Lost
+from mcfusion_workers.runtime.wire import pack, unpack
 
 _LOOK_FOR_NODES_EVERY = 0.5
 
@@ -47,7 +47,7 @@ class RayCluster(Cluster):
     def close(self) -> None:
         self._pool.close()
 
-    def _attempt(self, order: Order, feed: Feed) -> None:
+    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
         payload = pack(order)
         nodes, home = self._await_nodes(order.job, feed)
         self._pool.dismiss_idle(keep_nodes=nodes)
@@ -67,7 +67,7 @@ class RayCluster(Cluster):
         if refusal is not None:
             raise refusal
 
-    def _relay(self, team: Team, order: bytes, feed: Feed) -> FusionError | None:
+    def _relay(self, team: ActorGroup, order: bytes, feed: EventQueue) -> FusionError | None:
         """Pass the job's events on. An error of ours is returned, as it leaves the team sound."""
         self._get([team.coordinator.begin.remote(order, team.workers)], feed)
         while True:
@@ -79,7 +79,7 @@ class RayCluster(Cluster):
             for message in news:
                 feed.put(message)
 
-    def _prepare(self, team: Team, order: Order, feed: Feed) -> None:
+    def _prepare(self, team: ActorGroup, order: RunRequest, feed: EventQueue) -> None:
         asked = [team.coordinator.is_compiling.remote()]
         began = time.monotonic()
 
@@ -108,7 +108,7 @@ class RayCluster(Cluster):
             self._pool.dismiss_idle()
             raise
 
-    def _await_nodes(self, job: Job, feed: Feed) -> tuple[list[Node], Node]:
+    def _await_nodes(self, job: Job, feed: EventQueue) -> tuple[list[RayNode], RayNode]:
         deadline = time.monotonic() + self.policy.patience
         while True:
             nodes, home = self._nodes()
@@ -130,24 +130,24 @@ class RayCluster(Cluster):
             feed.put(Stage("waiting", f"Waiting for a node with {resource}."))
             time.sleep(_LOOK_FOR_NODES_EVERY)
 
-    def _nodes(self) -> tuple[list[Node], Node]:
+    def _nodes(self) -> tuple[list[RayNode], RayNode]:
         """The live nodes, and the driver's own."""
         self._pool.check_open()
         listed = ray.nodes()  # type: ignore[no-untyped-call]
-        nodes = {n["NodeID"]: Node(n["NodeID"], n["Resources"]) for n in listed if n["Alive"]}
+        nodes = {n["NodeID"]: RayNode(n["NodeID"], n["Resources"]) for n in listed if n["Alive"]}
         if (home := nodes.get(self.connection.identity[0])) is None:
             raise FusionError("the Ray node of this process has stopped; restart them both")
         return list(nodes.values()), home
 
     def _get(
-        self, calls: list[Any], feed: Feed, watch: Callable[[], None] | None = None
+        self, calls: list[Any], feed: EventQueue, watch: Callable[[], None] | None = None
     ) -> list[Any]:
         while not (results := self._arrived(calls, feed, watch)):
             pass
         return results
 
     def _arrived(
-        self, calls: list[Any], feed: Feed, watch: Callable[[], None] | None
+        self, calls: list[Any], feed: EventQueue, watch: Callable[[], None] | None
     ) -> list[Any] | None:
         """The results, if they all come within a tick."""
         feed.check_wanted()

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from mcfusion_core.agreement import compare_sub_posteriors
-from mcfusion_core.arrays import Matrix
-from mcfusion_core.assembly import assemble
-from mcfusion_core.compiled import load_kernels
-from mcfusion_core.crew import Crew, Task
 from mcfusion_core.errors import FusionError
-from mcfusion_core.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.job.schema import Job
 from mcfusion_core.methods.choice import Choice, choose
-from mcfusion_core.problem import Problem
-from mcfusion_core.result import Outline, SubPosteriorSummary
-from mcfusion_core.sampler import Findings, Sampler
+from mcfusion_core.model.agreement import compare_sub_posteriors
+from mcfusion_core.model.assembly import assemble
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.compiling import load_kernels
+from mcfusion_core.results.document import Plan, SubPosteriorSummary
+from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.sampler import Findings, Sampler
 
 # How many of the draws the sub-posteriors are compared with.
 _REVIEWED = 2_000
@@ -35,15 +35,15 @@ def warm_up() -> None:
     np.empty(31 * 2**20, dtype=np.uint8)
 
 
-def check(job: Job, crew: Crew) -> Outline:
+def check(job: Job, executor: Executor) -> Plan:
     """Everything short of sampling."""
-    problem = assemble(job, crew)
+    problem = assemble(job, executor)
     return _outline(problem, choose(problem))
 
 
-def run(job: Job, crew: Crew, position: Position) -> Iterator[Event]:
+def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
     """Plans afresh, which gives the same plan each time, and carries on from `position`."""
-    problem = assemble(job, crew)
+    problem = assemble(job, executor)
     choice = choose(problem)
     outline = _outline(problem, choice)
     yield Planned(outline)
@@ -81,13 +81,13 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
     return x
 
 
-def _outline(problem: Problem, choice: Choice) -> Outline:
+def _outline(problem: Problem, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
     plan = (
         (choice.method, problem.stream, space, f"{sampler.seconds:.6g}"),
         [(one.name, one.size, one.digest) for one in descriptions],
     )
-    outline = Outline(
+    outline = Plan(
         method=choice.method,
         guarantee="approximate" if problem.any_can("fitted") else sampler.guarantee,
         seed=problem.stream.seed,
@@ -114,7 +114,7 @@ def _outline(problem: Problem, choice: Choice) -> Outline:
     return _with(outline, sampler.findings)
 
 
-def _with(outline: Outline, findings: Findings) -> Outline:
+def _with(outline: Plan, findings: Findings) -> Plan:
     update: dict[str, Any] = {
         "diagnostics": outline.diagnostics | findings.diagnostics,
         "assumptions": _once(outline.assumptions + findings.assumptions),
@@ -128,19 +128,19 @@ def _with(outline: Outline, findings: Findings) -> Outline:
     return outline.model_copy(update=update)
 
 
-def _reviewed(outline: Outline, problem: Problem, draws: Matrix) -> Outline:
+def _reviewed(outline: Plan, problem: Problem, draws: Matrix) -> Plan:
     """Adds what each sub-posterior says alone, and what it makes of the answer."""
     tasks = [
         Task(_review, (owner, draws[:, problem.space.columns(one.parameters)]), owner)
         for owner, one in enumerate(problem.descriptions)
         if "fitted" in one.abilities
     ]
-    warnings = [line for lines in problem.crew.run(tasks) for line in lines]
+    warnings = [line for lines in problem.executor.run(tasks) for line in lines]
     return _with(compare_sub_posteriors(outline, problem, draws), Findings(warnings=warnings))
 
 
-def _review(crew: Crew, owner: int, draws: Matrix) -> list[str]:
-    warnings: list[str] = crew.held[owner].review(draws)
+def _review(executor: Executor, owner: int, draws: Matrix) -> list[str]:
+    warnings: list[str] = executor.held[owner].review(draws)
     return warnings
 
 

@@ -20,7 +20,7 @@ from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job, read_job
 from mcfusion_core.job.schema import Job
-from mcfusion_workers.access import Access
+from mcfusion_workers.io.access import Access
 
 
 def fuse(

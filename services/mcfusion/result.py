@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import JsonValue
 
-from mcfusion import exports
-from mcfusion import folder as files
-from mcfusion.provenance import job_text, relocation
-from mcfusion_core.arrays import Matrix
+from mcfusion.results import exports
+from mcfusion.results import folder as files
+from mcfusion.results.provenance import job_text, relocation
 from mcfusion_core.job.schema import Job
-from mcfusion_core.result import Guarantee, Summary
-from mcfusion_core.summary import PROBABILITIES
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.results.document import Guarantee, Summary
+from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.text import counted, listed
 
 if TYPE_CHECKING:

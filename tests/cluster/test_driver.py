@@ -10,10 +10,10 @@ import mcfusion
 from cluster_jobs import AtFirstDraws, assert_same, regression, run, survey
 from mcfusion_coordinator.cluster import LocalCluster
 from mcfusion_coordinator.driver import MOST_LOSSES
-from mcfusion_coordinator.feed import CAPACITY, Feed
+from mcfusion_coordinator.event_queue import CAPACITY, EventQueue
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_workers.colleague import Lost
+from mcfusion_workers.runtime.handle import Lost
 from sample_jobs import endless, normals, quartic
 from serving import until
 
@@ -115,7 +115,7 @@ def test_a_producer_runs_only_a_little_ahead_and_stops_when_abandoned():
         finally:
             ended.set()
 
-    feed = Feed(produce)
+    feed = EventQueue(produce)
     until(lambda: len(made) > CAPACITY)
     assert feed.take(1) == list(range(CAPACITY))
     feed.abandon(60)

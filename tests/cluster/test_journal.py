@@ -7,10 +7,10 @@ import pytest
 
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError
-from mcfusion_core.events import Batch
-from mcfusion_core.result import Outline
+from mcfusion_core.results.document import Plan
+from mcfusion_core.runtime.events import Batch
 
-OUTLINE = Outline(
+OUTLINE = Plan(
     method="bm",
     guarantee="exact",
     seed=1,
@@ -108,7 +108,7 @@ def test_a_checkpoint_is_never_pickled(tmp_path):
 WRITER = """
 import sys, numpy as np
 from mcfusion_coordinator.journal import Journal
-from mcfusion_core.events import Batch
+from mcfusion_core.runtime.events import Batch
 journal = Journal(sys.argv[1])
 while True:
     n = journal.position.batches

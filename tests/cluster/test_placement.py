@@ -1,11 +1,11 @@
 import pytest
 
-from mcfusion_coordinator.placement import MOST_WORKERS, Node, Policy, seats, unplaceable
+from mcfusion_coordinator.placement import MOST_WORKERS, Policy, RayNode, seats, unplaceable
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 
-API = Node("api", {})
-BIG, SMALL = Node("big", {"CPU": 3}), Node("small", {"CPU": 1, "site": 1})
+API = RayNode("api", {})
+BIG, SMALL = RayNode("big", {"CPU": 3}), RayNode("small", {"CPU": 1, "site": 1})
 NODES = [API, BIG, SMALL]
 FORMULA = {"kind": "density", "log_density": "-x^2"}
 FILE = {"kind": "draws", "data": "draws.csv"}
@@ -21,14 +21,14 @@ def test_there_is_a_seat_for_each_cpu_dealt_round_the_nodes():
 
 
 def test_a_large_cluster_is_capped_unless_more_workers_are_asked_for():
-    nodes = [API, Node("huge", {"CPU": 1000})]
+    nodes = [API, RayNode("huge", {"CPU": 1000})]
     assert len(dealt(FORMULA, nodes=nodes)) == MOST_WORKERS
     assert len(dealt(FORMULA, nodes=nodes, workers=1200)) == 1200
 
 
 def test_every_pinned_node_has_a_seat_however_few_the_workers():
     entries = [FILE | {"resources": {name: 1}} for name in ("site", "vault")]
-    nodes = [*NODES, Node("store", {"vault": 1})]
+    nodes = [*NODES, RayNode("store", {"vault": 1})]
     expected = [("small", "site", True), ("store", "vault", False)]
     assert dealt(*entries, nodes=nodes, workers=1) == expected
 

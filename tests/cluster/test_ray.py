@@ -16,9 +16,9 @@ import mcfusion
 from cluster_jobs import AtFirstDraws, assert_same, regression, run
 from harness import density
 from mcfusion_coordinator.placement import Policy, seats
-from mcfusion_core.crew import Task
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
-from mcfusion_workers.ray_crew import RayCrew
+from mcfusion_core.runtime.executor import Task
+from mcfusion_workers.runtime.ray_executor import RayExecutor
 from sample_jobs import normals, quartic
 from serving import is_alive, until
 
@@ -66,7 +66,7 @@ def crew_of(cluster, workers):
     nodes, home = cluster._nodes()
     team = cluster._pool.lend(home, seats(nodes, home, None, workers))
     ray.get([worker.actor.join.remote(team.workers, me) for me, worker in enumerate(team.workers)])
-    yield RayCrew(team.workers)
+    yield RayExecutor(team.workers)
     cluster._pool.take_back(team)
 
 
@@ -78,47 +78,47 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_workers(cluster, name, w
 
 
 def test_sub_posteriors_are_spread_evenly_and_nested_tasks_reach_their_owners(cluster):
-    def where(crew):
+    def where(executor):
         return os.getpid()
 
-    def everywhere(crew):
-        return crew.run([Task(where, (), near) for near in (None, *range(crew.size))])
+    def everywhere(executor):
+        return executor.run([Task(where, (), near) for near in (None, *range(executor.size))])
 
-    with crew_of(cluster, 3) as crew:
-        crew.place([{}] * 6)
-        owners = crew.run([Task(where, (), index) for index in range(6)])
+    with crew_of(cluster, 3) as executor:
+        executor.place([{}] * 6)
+        owners = executor.run([Task(where, (), index) for index in range(6)])
         assert [owners.count(owner) for owner in owners] == [2] * 6
-        nested = crew.run([Task(everywhere, (), index) for index in (5, 0, 4)])
+        nested = executor.run([Task(everywhere, (), index) for index in (5, 0, 4)])
         assert nested == [[owners[index], *owners] for index in (5, 0, 4)]
-        assert set(crew.run([Task(where)] * 3)) == set(owners)
+        assert set(executor.run([Task(where)] * 3)) == set(owners)
 
 
 def test_a_shared_constant_is_sent_once_and_arrays_arrive_writable(cluster):
-    def look(crew, values):
+    def look(executor, values):
         return id(values), values.flags.writeable, values.sum()
 
-    def pass_on(crew, values):
-        return crew.run([Task(look, (values,), 1)])[0]
+    def pass_on(executor, values):
+        return executor.run([Task(look, (values,), 1)])[0]
 
     values = np.ones(100_000)
     values.flags.writeable = False
-    with crew_of(cluster, 2) as crew:
-        crew.place([{}] * 2)
-        crew.share(values)
-        (direct,) = crew.run([Task(look, (values,), 1)])
-        assert crew.run([Task(pass_on, (values,), 0)]) == [direct]
+    with crew_of(cluster, 2) as executor:
+        executor.place([{}] * 2)
+        executor.share(values)
+        (direct,) = executor.run([Task(look, (values,), 1)])
+        assert executor.run([Task(pass_on, (values,), 0)]) == [direct]
         assert direct[1:] == (True, 100_000)
 
 
 def test_the_earliest_tasks_error_comes_back_as_itself(cluster):
-    def fail(crew, index):
+    def fail(executor, index):
         if index:
             raise Unsuitable("no good", f"field {index}")
 
-    with crew_of(cluster, 2) as crew:
-        crew.place([{}] * 2)
+    with crew_of(cluster, 2) as executor:
+        executor.place([{}] * 2)
         with pytest.raises(Unsuitable) as raised:
-            crew.run([Task(fail, (index,), index % 2) for index in range(3)])
+            executor.run([Task(fail, (index,), index % 2) for index in range(3)])
     assert (type(raised.value), raised.value.field) == (Unsuitable, "field 1")
 
 

@@ -6,21 +6,21 @@ import pytest
 from scipy import stats
 
 from harness import assert_follows, distribution, fuse
-from mcfusion_core.crew import LocalCrew
+from mcfusion_core.bridges.factors import Shape
+from mcfusion_core.bridges.geometry import geometry
 from mcfusion_core.errors import InvalidInput, Unsuitable
-from mcfusion_core.formulas.boxes import _draw_on_line
-from mcfusion_core.formulas.branching import Enclosure
-from mcfusion_core.formulas.density import Density
-from mcfusion_core.formulas.distributions import distribution_of
-from mcfusion_core.formulas.families import LOG_DENSITIES
-from mcfusion_core.formulas.formula import Symbolic, jacobian
-from mcfusion_core.formulas.intervals import Interval
-from mcfusion_core.formulas.parsing import FUNCTIONS
-from mcfusion_core.frames import Frame
-from mcfusion_core.fusion.factors import Shape
-from mcfusion_core.fusion.geometry import geometry
-from mcfusion_core.problem import Product
-from mcfusion_core.space import WHOLE_LINE, Space
+from mcfusion_core.expressions.boxes import _draw_on_line
+from mcfusion_core.expressions.branching import Enclosure
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.distributions import distribution_of
+from mcfusion_core.expressions.expression import Symbolic, jacobian
+from mcfusion_core.expressions.parsing import FUNCTIONS
+from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
+from mcfusion_core.model.problem import Product
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.executor import LocalExecutor
 
 MP = {
     "abs": abs,
@@ -102,7 +102,7 @@ def test_ranges_hold_the_derivatives_of_a_random_expression(seed):
 def assert_bounds_hold_phi(density, z, method, rng):
     precision = np.linalg.inv(np.atleast_2d(np.cov(z.T)))
     shape = Shape(np.median(z, axis=0), precision, precision)
-    own = geometry(LocalCrew(), Product(density), shape, None, method, True)
+    own = geometry(LocalExecutor(), Product(density), shape, None, method, True)
     box, u = random_boxes(rng, 5_000, z.shape[1])
     jet, speed = density.at(own.frame.to_z(u)), own.frame.basis @ own.frame.basis.T
     phi = (jet.gradient @ speed * jet.gradient).sum(1) + (jet.hessian * speed).sum((1, 2))

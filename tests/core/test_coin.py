@@ -5,12 +5,12 @@ import pytest
 from scipy import integrate
 
 from harness import assert_follows, assert_rate
-from mcfusion_core.crew import LocalCrew
+from mcfusion_core.bridges import coin as coin_module
+from mcfusion_core.bridges.coin import Coin, Potential
+from mcfusion_core.bridges.layers import EDGES, draw_layers, draw_points
 from mcfusion_core.errors import BoundViolated
-from mcfusion_core.formulas.intervals import Interval
-from mcfusion_core.paths import coin as coin_module
-from mcfusion_core.paths.coin import Coin, Potential
-from mcfusion_core.paths.layers import EDGES, draw_layers, draw_points
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.runtime.executor import LocalExecutor
 
 
 class Harmonic(Potential):
@@ -22,10 +22,10 @@ class Harmonic(Potential):
         self.rates = np.array(p, dtype=float)
         self.weights = (np.square(q) - self.rates**2) / 2
 
-    def value(self, crew, u):
+    def value(self, executor, u):
         return u**2 @ self.weights
 
-    def bounds(self, crew, box):
+    def bounds(self, executor, box):
         return (box**2 * self.weights).sum(1)
 
 
@@ -38,7 +38,7 @@ def mehler(q, x, y, t):
 
 def assert_mehler(potential, q, x, y, t, segments, flips=400_000):
     start, end = np.tile(np.array(x, float), (flips, 1)), np.tile(np.array(y, float), (flips, 1))
-    heads = Coin(potential, t, segments).flip(LocalCrew(), start, end, np.random.default_rng(1))
+    heads = Coin(potential, t, segments).flip(LocalExecutor(), start, end, np.random.default_rng(1))
     ratios = [
         mehler(q[j], x[j], y[j], t) / mehler(potential.rates[j], x[j], y[j], t)
         for j in range(len(q))
@@ -69,8 +69,8 @@ def test_squeezing_points_changes_nothing():
 
 def test_very_many_points_are_taken_a_part_at_a_time():
     class Loose(Harmonic):
-        def bounds(self, crew, box):
-            return super().bounds(crew, box) + Interval(np.zeros(1), np.full(1, 30.0))
+        def bounds(self, executor, box):
+            return super().bounds(executor, box) + Interval(np.zeros(1), np.full(1, 30.0))
 
     assert_mehler(Loose([1], [0]), [1], [0.3], [-0.8], 1.0, 2, flips=50_000)
 
@@ -122,10 +122,10 @@ def test_a_wrong_bound_is_an_error(fault):
     class Wrong(Harmonic):
         floor = 0.2 if fault == "floor" else 0.0
 
-        def bounds(self, crew, box):
-            right = super().bounds(crew, box)
+        def bounds(self, executor, box):
+            right = super().bounds(executor, box)
             return Interval(right.lower, right.upper / (5 if fault == "upper" else 1))
 
     ends = np.zeros((5_000, 1))
     with pytest.raises(BoundViolated):
-        Coin(Wrong([1], [0]), 2.0, 1).flip(LocalCrew(), ends, ends, np.random.default_rng(4))
+        Coin(Wrong([1], [0]), 2.0, 1).flip(LocalExecutor(), ends, ends, np.random.default_rng(4))

@@ -6,17 +6,17 @@ import pytest
 from scipy import special
 
 from harness import SIGMAS, assert_follows, fuse
-from mcfusion_core.crew import LocalCrew
+from mcfusion_core.bridges.taylor_potential import LogisticPotential
 from mcfusion_core.errors import BoundViolated, InvalidInput
-from mcfusion_core.formulas.formula import Gaussian
-from mcfusion_core.formulas.intervals import Interval
-from mcfusion_core.paths.taylor import LogisticPotential
-from mcfusion_core.problem import Product
-from mcfusion_core.regression.canonical import CanonicalLikelihood
-from mcfusion_core.regression.envelope import Envelope
-from mcfusion_core.space import WHOLE_LINE, Space
-from mcfusion_core.streams import Stream
-from mcfusion_core.subposterior import Description
+from mcfusion_core.expressions.expression import Gaussian
+from mcfusion_core.glm.canonical import CanonicalLikelihood
+from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.model.problem import Product
+from mcfusion_core.model.subposterior import Description
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_core.runtime.streams import Stream
 
 
 def random_model(seed, link):
@@ -32,11 +32,11 @@ def random_model(seed, link):
         events = rng.binomial(weight.astype(int), special.expit(eta)).astype(float)
     else:
         events = rng.poisson(weight * np.exp(eta)).astype(float)
-    names, crew = tuple(f"b{j}" for j in range(d)), LocalCrew()
+    names, executor = tuple(f"b{j}" for j in range(d)), LocalExecutor()
     about = Description("shard", 0, "regression", names, abilities=frozenset({link, "expand"}))
     for c in range(3):
         columns = (column[c::3].copy() for column in (design, offset, weight, events))
-        crew.held[c] = CanonicalLikelihood(about, *columns)
+        executor.held[c] = CanonicalLikelihood(about, *columns)
     precision = np.diag(scale**2 / 25)
     prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
 
@@ -46,16 +46,16 @@ def random_model(seed, link):
             cumulant = np.logaddexp(0, eta) if link == "logistic" else np.exp(eta)
             return eta @ events - cumulant @ weight - (beta @ precision * beta).sum(1) / 2
 
-    return Product(prior, (0, 1, 2)), crew, n, log_density, rng
+    return Product(prior, (0, 1, 2)), executor, n, log_density, rng
 
 
 @pytest.mark.parametrize("link", ["logistic", "poisson"])
 @pytest.mark.parametrize("seed", range(15))
 def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
-    product, crew, rows, log_density, rng = random_model(seed, link)
-    envelope = Envelope(product, crew, rows)
+    product, executor, rows, log_density, rng = random_model(seed, link)
+    envelope = Envelope(product, executor, rows)
     if seed % 2:
-        envelope.sharpen(crew, 10**12)
+        envelope.sharpen(executor, 10**12)
     d, hat = product.space.dimension, envelope.hat
     directions = np.concatenate(
         [rng.normal(size=(600, d)), np.tile(envelope.frame.inverse.T, (60, 1))]
@@ -76,30 +76,30 @@ def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_bounds_hold_a_logistic_phi(seed):
-    product, crew, rows, _, rng = random_model(seed, "logistic")
-    frame, d = Envelope(product, crew, rows).frame, product.space.dimension
-    potential = LogisticPotential(crew, product, frame, rows)
+    product, executor, rows, _, rng = random_model(seed, "logistic")
+    frame, d = Envelope(product, executor, rows).frame, product.space.dimension
+    potential = LogisticPotential(executor, product, frame, rows)
     u = rng.normal(size=(300, d)) * 10 ** rng.uniform(-2, 2.5, (300, 1))
     below, above = 10 ** rng.uniform(-4, 0, (2, 300, d))
-    bounds = potential.bounds(crew, Interval(u - below, u + above))
-    jets = [product.expand(crew, z) for z in frame.to_z(u)]
+    bounds = potential.bounds(executor, Interval(u - below, u + above))
+    jets = [product.expand(executor, z) for z in frame.to_z(u)]
     speed = frame.basis @ frame.basis.T
     phi = np.array([g @ speed @ g + (h * speed).sum() for _, g, h in jets]) / 2
-    assert potential.value(crew, u) == pytest.approx(phi, rel=1e-7, abs=1e-7)
+    assert potential.value(executor, u) == pytest.approx(phi, rel=1e-7, abs=1e-7)
     assert ((bounds.lower <= phi) & (phi <= bounds.upper) & (potential.floor <= phi)).all()
 
 
 def test_a_violated_envelope_is_an_error():
-    product, crew, rows, _, _ = random_model(0, "logistic")
-    envelope = Envelope(product, crew, rows)
-    crew.held[0].weight *= 0.5
+    product, executor, rows, _, _ = random_model(0, "logistic")
+    envelope = Envelope(product, executor, rows)
+    executor.held[0].weight *= 0.5
     with pytest.raises(BoundViolated, match="certified range"):
-        envelope.attempt(crew, 1_000, Stream(1))
+        envelope.attempt(executor, 1_000, Stream(1))
 
 
 def test_the_hat_draws_its_own_tail():
-    product, crew, rows, _, rng = random_model(1, "logistic")
-    hat = Envelope(product, crew, rows).hat
+    product, executor, rows, _, rng = random_model(1, "logistic")
+    hat = Envelope(product, executor, rows).hat
     hat = type(hat).at(2.0, np.eye(2) * 0.3, 0.0)
     radii = np.linalg.norm(hat.draw(40_000, rng)[0], axis=1)
     grid = np.linspace(0, 60, 60_001)

@@ -14,7 +14,7 @@ from harness import (
     quadrature_cdf,
 )
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.formulas.formula import Symbolic
+from mcfusion_core.expressions.expression import Symbolic
 
 
 def test_a_far_narrow_mode_is_found():

@@ -14,10 +14,10 @@ from harness import (
     fuse,
     quadrature_cdf,
 )
-from mcfusion_core import assembly
+from mcfusion_core.bridges.coin import Coin
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.formulas.formula import jacobian
-from mcfusion_core.paths.coin import Coin
+from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.model import assembly
 
 QUARTIC = density("-x^4/8", copies=4)
 QUARTIC_CDF = stats.gennorm(4, scale=2**0.25).cdf
@@ -82,7 +82,7 @@ def test_preconditioned_gaussians_in_two_dimensions():
 
 
 def test_control_skipping_the_q_coin_fails(monkeypatch):
-    monkeypatch.setattr(Coin, "flip", lambda self, crew, start, *_: np.ones(len(start), bool))
+    monkeypatch.setattr(Coin, "flip", lambda self, executor, start, *_: np.ones(len(start), bool))
     summary, draws = fuse(QUARTIC, **AS_PRINTED, T=1, draws=100_000)
     with pytest.raises(AssertionError, match="KS"):
         assert_follows(draws["x"], QUARTIC_CDF)

@@ -5,9 +5,9 @@ import pytest
 from scipy import linalg, optimize, stats
 
 from harness import SIGMAS, assert_follows, assert_moments, density, distribution, fuse
+from mcfusion_core.bridges.proposal import Proposal
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.frames import Frame
-from mcfusion_core.fusion.proposal import Proposal
+from mcfusion_core.numerics.whitening import Frame
 
 MEANS = np.array([[0.5, -0.3], [1.2, 0.4]])
 PRECISIONS = np.array([[[2, 0.9], [0.9, 1]], [[0.7, -0.4], [-0.4, 3]]])

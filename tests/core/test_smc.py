@@ -6,14 +6,14 @@ from scipy import stats
 
 from harness import SIGMAS, assert_moments, assert_rate, density, distribution, fuse
 from mcfusion_core import engine
-from mcfusion_core.crew import LocalCrew
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.events import Batch, Position
-from mcfusion_core.frames import Frame
 from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.numerics.mixture import Component, Mixture
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k
-from mcfusion_core.smc.mixture import Component, Mixture
-from mcfusion_workers.loading import load
+from mcfusion_workers.kinds.loading import load
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
 TWO_MODES = [distribution("t", df=3, loc=-3, scale=1), distribution("t", df=3, loc=3, scale=0.8)]
@@ -164,14 +164,14 @@ def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch):
     monkeypatch.setattr("mcfusion_core.methods.smc.BATCH_SECONDS", 1e-6)
     entries = [density("-x^2/2 - (y - x^2/2)^2")]
     job = parse_job({"sub_posteriors": entries, "method": "smc", "seed": 4, "draws": 5_000})
-    crew = LocalCrew()
-    load(job, crew)
-    *events, finished = engine.run(job, crew, Position())
+    executor = LocalExecutor()
+    load(job, executor)
+    *events, finished = engine.run(job, executor, Position())
     batches, position = [event for event in events if isinstance(event, Batch)], Position()
     assert sum(len(batch.draws) > 0 for batch in batches) > 1
     for done, batch in enumerate(batches[:-1], 1):
         position = position.after(batch)
-        resumed = engine.run(job, crew, position)
+        resumed = engine.run(job, executor, position)
         next(resumed)
         following = next(resumed)
         np.testing.assert_array_equal(following.draws, batches[done].draws)

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 from made_up import HOSTILE, result_of
-from mcfusion import exports
+from mcfusion.results import exports
 
 NAMES = ["theta[1]", "origin[T.JFK]", "a/b", "a_b", "chain", "draw", 'é, "x"', *HOSTILE]
 

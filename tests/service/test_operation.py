@@ -18,10 +18,10 @@ import pytest
 from mcfusion import Client
 from mcfusion.service.store import VERSION
 from mcfusion_core import engine
-from mcfusion_core.crew import LocalCrew
-from mcfusion_core.events import Batch, Position
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.loading import load
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
 from sample_jobs import endless, normals
 from serving import MCFUSION, Server, environment, fault, is_alive, until
 
@@ -142,9 +142,9 @@ def test_a_state_folder_from_a_later_release_is_left_untouched(tmp_path):
 
 def undisturbed(job, count):
     """The first draws of a run in this process."""
-    job, crew, batches = parse_job(job), LocalCrew(), []
-    load(job, crew)
-    events = engine.run(job, crew, Position())
+    job, executor, batches = parse_job(job), LocalExecutor(), []
+    load(job, executor)
+    events = engine.run(job, executor, Position())
     while sum(map(len, batches)) < count:
         if isinstance(event := next(events), Batch):
             batches.append(event.draws[:, 0])

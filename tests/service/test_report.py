@@ -11,7 +11,7 @@ from mcfusion.cli import app
 from mcfusion.report import charts, densities, render
 from mcfusion.report.numbers import Axis, rounded
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.result import PROMISES, Agreement
+from mcfusion_core.results.document import PROMISES, Agreement
 from sample_jobs import studies
 
 

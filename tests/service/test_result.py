@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 from made_up import HOSTILE, part, result_of
-from mcfusion import FusionError, InvalidInput, Result, exports, fuse
+from mcfusion import FusionError, InvalidInput, Result, fuse
+from mcfusion.results import exports
 from mcfusion_core.job.parsing import parse_job
 from sample_jobs import TWO_STUDIES, normals, studies
 

@@ -1,8 +1,8 @@
 import pytest
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_workers import access as access_module
-from mcfusion_workers.access import Access
+from mcfusion_workers.io import access as access_module
+from mcfusion_workers.io.access import Access
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ import pytest
 from scipy import signal, stats
 
 from harness import assert_follows, assert_moments, fuse
-from mcfusion_core.crew import LocalCrew
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.loading import load
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "draws_alone.py"))
 COUNT = 10_000
@@ -27,9 +27,9 @@ def draws(data, **keys):
 
 
 def held(entry, **settings):
-    crew = LocalCrew()
-    load(parse_job({"sub_posteriors": [entry], "seed": 1} | settings), crew)
-    return crew.held[0]
+    executor = LocalExecutor()
+    load(parse_job({"sub_posteriors": [entry], "seed": 1} | settings), executor)
+    return executor.held[0]
 
 
 @pytest.mark.parametrize("unit", [1, 1e9, 1e-9])

@@ -8,14 +8,14 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcfusion_core.crew import LocalCrew
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.draws.chains import Request
-from mcfusion_workers.draws.formats import read_chains
-from mcfusion_workers.draws.stock import Stock
-from mcfusion_workers.loading import load
-from mcfusion_workers.tables import Source
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.io.tables import Source
+from mcfusion_workers.kinds.draws.chain_set import ChainSet
+from mcfusion_workers.kinds.draws.chains import Request
+from mcfusion_workers.kinds.draws.formats import read_chains
+from mcfusion_workers.kinds.loading import load
 
 VALUES = np.random.default_rng(0).normal(size=(40, 3)).round(5)
 FRAME = pd.DataFrame(VALUES, columns=["a", "b", "c"])
@@ -23,7 +23,7 @@ FRAME = pd.DataFrame(VALUES, columns=["a", "b", "c"])
 
 def read(*items, columns=None):
     sources = [Source(item, "data", "site") for item in items]
-    return Stock.of(read_chains(sources, Request(columns)), sources[0])
+    return ChainSet.of(read_chains(sources, Request(columns)), sources[0])
 
 
 def assert_read(stock, names, values=VALUES, chains=1):
@@ -194,11 +194,14 @@ def test_malformed_text_gets_only_our_own_errors(tmp_path_factory, which, edits)
     for number in (2, 3) if which in (2, 3) else (which,):
         paths.append(tmp_path_factory.getbasetemp() / f"malformed-{number}.txt")
         paths[-1].write_bytes(texts[number].encode())
-    job, crew = parse_job({"sub_posteriors": [{"kind": "draws", "data": paths}]}), LocalCrew()
+    job, executor = (
+        parse_job({"sub_posteriors": [{"kind": "draws", "data": paths}]}),
+        LocalExecutor(),
+    )
     try:
-        load(job, crew)
+        load(job, executor)
     except InvalidInput as error:
         assert error.field == "sub_posteriors[0].data"
         assert error.message.isprintable()
     else:
-        assert np.isfinite(crew.held[0].log_density(crew.held[0].supply)).all()
+        assert np.isfinite(executor.held[0].log_density(executor.held[0].supply)).all()

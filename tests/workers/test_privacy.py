@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from mcfusion_core import engine
-from mcfusion_core.crew import LocalCrew
-from mcfusion_core.events import Finished, Position
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.loading import load
+from mcfusion_core.runtime.events import Finished, Position
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
 from tabular import owners, regression, survey
 
 DATA = survey(240)
 
 
-class RecordingCrew(LocalCrew):
+class RecordingExecutor(LocalExecutor):
     """Keeps the bytes of every task and result, as they would go between processes."""
 
     def __init__(self):
@@ -65,35 +65,35 @@ def sites(tmp_path_factory):
 def test_no_cell_crosses_in_a_whole_job(sites, method, family, formula):
     entry = regression(formula, sites, family)
     job = parse_job({"sub_posteriors": [entry], "method": method, "draws": 100, "seed": 1})
-    crew = RecordingCrew()
-    load(job, crew)
-    *_, last = engine.run(job, crew, Position())
+    executor = RecordingExecutor()
+    load(job, executor)
+    *_, last = engine.run(job, executor, Position())
     assert isinstance(last, Finished)
-    assert crew.cells_seen(DATA[["x", "y", "z"]].to_numpy().ravel()) == 0
+    assert executor.cells_seen(DATA[["x", "y", "z"]].to_numpy().ravel()) == 0
 
 
 def test_what_loading_sends_does_not_grow_with_the_rows(tmp_path):
     sizes = []
     for rows in (600, 60_000):
         survey(rows).to_parquet(tmp_path / "t.parquet")
-        crew = RecordingCrew()
+        executor = RecordingExecutor()
         owners(
             regression("hit ~ scale(x) + h", tmp_path / "t.parquet", "bernoulli", split_by="k"),
-            crew=crew,
+            executor=executor,
         )
-        sizes.append(sum(map(len, crew.messages)))
+        sizes.append(sum(map(len, executor.messages)))
     assert sizes[1] < 1.01 * sizes[0]
 
 
 def test_a_spline_reveals_its_ends_unless_they_are_given(sites):
     for options, revealed in [("", 4), (", lower_bound=1, upper_bound=3", 0)]:
-        crew = RecordingCrew()
-        owners(regression(f"y ~ bs(z, knots=[2]{options})", sites), crew=crew)
-        assert crew.cells_seen(DATA.z) == revealed
+        executor = RecordingExecutor()
+        owners(regression(f"y ~ bs(z, knots=[2]{options})", sites), executor=executor)
+        assert executor.cells_seen(DATA.z) == revealed
 
 
 def test_the_recorder_sees_rows_that_do_cross(sites):
-    crew = RecordingCrew()
-    owners(regression("hit ~ x", sites, "bernoulli"), crew=crew)
-    crew.ask([0], getattr, "design")
-    assert crew.cells_seen(DATA.x) == len(DATA) / 2
+    executor = RecordingExecutor()
+    owners(regression("hit ~ x", sites, "bernoulli"), executor=executor)
+    executor.ask([0], getattr, "design")
+    assert executor.cells_seen(DATA.x) == len(DATA) / 2

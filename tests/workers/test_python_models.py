@@ -9,11 +9,11 @@ from scipy import stats
 
 import mcfusion
 from harness import assert_follows, assert_moments, fuse, quadrature_cdf
-from mcfusion_core.crew import LocalCrew
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_workers.access import Access
-from mcfusion_workers.loading import load
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.kinds.loading import load
 
 MODULE = """
 class Normal:
@@ -53,9 +53,9 @@ def altered(**members):
 
 
 def held(factory, access=None):
-    crew, entry = LocalCrew(), {"kind": "python", "factory": factory, "name": "Oslo"}
-    load(parse_job({"sub_posteriors": [entry]}), crew, access)
-    return crew.held[0]
+    executor, entry = LocalExecutor(), {"kind": "python", "factory": factory, "name": "Oslo"}
+    load(parse_job({"sub_posteriors": [entry]}), executor, access)
+    return executor.held[0]
 
 
 def test_a_log_density_alone_is_enough():

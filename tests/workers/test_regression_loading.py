@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from mcfusion_core.crew import LocalCrew
-from mcfusion_workers.tables.delimited import Delimited
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.io.tables.delimited import Delimited
 from tabular import log_likelihood, owners, refusal, regression, remarks, survey
 
 DATA = survey()
@@ -99,13 +99,13 @@ def test_empty_shards_do_no_harm(family):
     assert not held[0].expand(points[0]).hessian.any()
 
 
-class SeparateCrew(LocalCrew):
+class SeparateCrew(LocalExecutor):
     """Each owner is alone in its process, as on a large cluster."""
 
     def run(self, tasks):
         results = []
         for task in tasks:
-            view = LocalCrew()
+            view = LocalExecutor()
             view.held = {key: self.held[key] for key in self.held if key == task.near}
             results.append(task.function(view, *task.args))
             self.held.update(view.held)
@@ -142,7 +142,7 @@ def test_any_division_gives_the_pooled_model(folder, files, keys, names):
     formula = "hit ~ scale(x) + g + z"
     (pooled,) = owners(regression(formula, DATA, "bernoulli"))
     entries = [regression(formula, folder / file, "bernoulli", **keys) for file in files]
-    held, apart = owners(*entries), owners(*entries, crew=SeparateCrew())
+    held, apart = owners(*entries), owners(*entries, executor=SeparateCrew())
     assert [one.description.name for one in held] == names
     assert [one.description for one in held] == [one.description for one in apart]
     np.testing.assert_allclose(log_likelihood(held, POINTS), log_likelihood([pooled], POINTS))

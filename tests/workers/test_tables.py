@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_workers.tables import read_table
+from mcfusion_workers.io.tables import read_table
 
 CLEAN = "dose,town,count\n1.5,Köln,3\n-0.25,Le Mans,1200\n16.826,Köln,0\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -167,7 +167,7 @@ def test_parquet_and_frames_of_every_sort(tmp_path):
 )
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, limit, suffix, save):
     save(pd.DataFrame(VALUES), tmp_path / f"t.{suffix}")
-    monkeypatch.setattr(f"mcfusion_workers.tables.{limit}", 10)
+    monkeypatch.setattr(f"mcfusion_workers.io.tables.{limit}", 10)
     with pytest.raises(InvalidInput, match="which is the limit"):
         read_table(tmp_path / f"t.{suffix}", "data")
 

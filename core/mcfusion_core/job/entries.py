@@ -27,7 +27,7 @@ class BaseEntry(Section):
     """Ray custom resources that pin the entry to the node that has its data."""
 
 
-class FormulaEntry(BaseEntry):
+class ClosedFormEntry(BaseEntry):
     copies: Count = 1
     """How many identical sub-posteriors this entry stands for."""
     power: Positive = 1.0
@@ -38,13 +38,13 @@ class FormulaEntry(BaseEntry):
         return [name] if self.copies == 1 else [f"{name} #{n + 1}" for n in range(self.copies)]
 
 
-class DensityEntry(FormulaEntry):
+class DensityEntry(ClosedFormEntry):
     kind: Literal["density"]
     log_density: Expression
     """An expression in the parameters, up to a constant."""
 
 
-class DistributionEntry(FormulaEntry):
+class DistributionEntry(ClosedFormEntry):
     kind: Literal["distribution"]
     family: Name
     """A `scipy.stats` name, `multivariate_normal`, `multivariate_t` or `mixture`."""

@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcfusion_core.crew import Crew, LocalCrew, Quota, Task
+from mcfusion_core.bridges.diagnostics import describe_tree
+from mcfusion_core.bridges.factors import uses_supplied_draws
+from mcfusion_core.bridges.geometry import Method
+from mcfusion_core.bridges.node import FusionNode
+from mcfusion_core.bridges.recentring import recentred
+from mcfusion_core.bridges.sources import DrawSource, FromSuppliedDraws
+from mcfusion_core.bridges.tuner import Tuner
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
-from mcfusion_core.events import Batch, Position
-from mcfusion_core.formulas.boxes import BoxSampler
-from mcfusion_core.fusion.account import account_for
-from mcfusion_core.fusion.factors import has_stock
-from mcfusion_core.fusion.geometry import Method
-from mcfusion_core.fusion.node import Node
-from mcfusion_core.fusion.recentring import recentred
-from mcfusion_core.fusion.sources import FromStock, Source
-from mcfusion_core.fusion.tuner import Tuner
-from mcfusion_core.problem import Problem, Product
-from mcfusion_core.sampler import Findings, Sampler, batch_draws, enough_for
-from mcfusion_core.streams import Stream
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.model.problem import Problem, Product
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import Executor, LocalExecutor, Quota, Task
+from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws, enough_for
+from mcfusion_core.runtime.streams import Stream
 
 _PILOT_SECONDS = 0.3
 _PILOT_DRAWS = 60
@@ -33,14 +33,14 @@ def plan(method: Method, problem: Problem) -> Sampler:
     _check_abilities(method, problem)
     tuner, count = Tuner(problem, method), len(problem.descriptions)
     plain = [problem.product_of([index]) for index in range(count)]
-    stocked = any(has_stock(problem, index) for index in range(count))
+    stocked = any(uses_supplied_draws(problem, index) for index in range(count))
     extended = problem.job.precondition and method != "ou-approx" and not stocked
     owned = [problem.descriptions[owner] for owner in problem.product.owners]
     tree = extended and all("logistic" in one.abilities for one in owned)
     tree &= not owned or problem.normal_besides_rows
     tree &= len(owned) in (0, count)
 
-    def tuned(factors: Sequence[Product]) -> tuple[Source, Sequence[Product]]:
+    def tuned(factors: Sequence[Product]) -> tuple[DrawSource, Sequence[Product]]:
         return tuner.best(list(enumerate(factors)), tree).source, factors
 
     options = []
@@ -56,7 +56,7 @@ def plan(method: Method, problem: Problem) -> Sampler:
                 _check_product(problem)
                 raise
     source, factors = min(options, key=lambda option: option[0].nanoseconds)
-    if not isinstance(source, Node):
+    if not isinstance(source, FusionNode):
         return _Alone(problem, source)
     return _Fusion(problem, tuner, source, factors, plain)
 
@@ -83,8 +83,8 @@ def _check_product(problem: Problem) -> None:
 
 
 @dataclass(frozen=True)
-class _Plan:
-    root: Node
+class _BatchSpec:
+    root: FusionNode
     stream: Stream
     rounds: int
     """In each batch."""
@@ -95,13 +95,13 @@ class _Plan:
     """A lane can make its own draws, since there are no data."""
 
 
-def _batch(crew: Crew, plan: _Plan, number: int) -> Batch:
-    crew = LocalCrew() if plan.self_contained else crew
+def _batch(executor: Executor, plan: _BatchSpec, number: int) -> Batch:
+    executor = LocalExecutor() if plan.self_contained else executor
     draws, counts = [np.empty((0, len(plan.root.proposal.frame.origin)))], Counter[str]()
     for turn in range(number * plan.rounds, (number + 1) * plan.rounds):
         first = turn * plan.proposals
         if (proposals := int(min(plan.proposals, plan.stock - first))) > 0:
-            result = plan.root.attempt(crew, proposals, plan.stream.at(turn), first)
+            result = plan.root.attempt(executor, proposals, plan.stream.at(turn), first)
             draws.append(result.draws)
             counts.update(result.counts)
     return Batch(np.concatenate(draws), dict(counts))
@@ -112,7 +112,7 @@ class _Fusion(Sampler):
         self,
         problem: Problem,
         tuner: Tuner,
-        root: Node,
+        root: FusionNode,
         factors: Sequence[Product],
         plain: Sequence[Product],
     ) -> None:
@@ -122,7 +122,7 @@ class _Fusion(Sampler):
         self.stocks = {
             source.owner: problem.descriptions[source.owner].size - source.skipped
             for branch in root.branches
-            if isinstance(source := branch.source, FromStock)
+            if isinstance(source := branch.source, FromSuppliedDraws)
         }
         stock = min(self.stocks.values(), default=math.inf)
         portable = not problem.product.owners and not self.stocks
@@ -135,8 +135,8 @@ class _Fusion(Sampler):
         wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), stock)
         rounds = math.ceil(wanted / root.round_size)
         stream, proposals = problem.stream.at("round"), math.ceil(wanted / rounds)
-        self.plan = _Plan(root, stream, rounds, proposals, stock, portable and self.lanes)
-        self.findings = account_for(problem, root, tuner.method, factors != plain)
+        self.plan = _BatchSpec(root, stream, rounds, proposals, stock, portable and self.lanes)
+        self.findings = describe_tree(problem, root, tuner.method, factors != plain)
 
     @property
     def lanes(self) -> bool:
@@ -146,7 +146,7 @@ class _Fusion(Sampler):
         plan = self.plan
         each = plan.rounds * plan.proposals * plan.root.rate
         quota = Quota(position, self.problem.job.draws, each)
-        for batch in self.problem.crew.pipeline(_batch, plan, quota, self.lanes):
+        for batch in self.problem.executor.pipeline(_batch, plan, quota, self.lanes):
             if not batch.counts:
                 raise InvalidInput(*self._shortage(plan.stock, max(position.draws, 1) / plan.stock))
             position = position.after(batch)
@@ -188,14 +188,14 @@ class _Fusion(Sampler):
         return Findings(log_z=(log_z, math.sqrt(variance)))
 
 
-def _after_pilot(problem: Problem, root: Node, portable: bool) -> Node:
+def _after_pilot(problem: Problem, root: FusionNode, portable: bool) -> FusionNode:
     """Corrects the predicted rate by a short run, whose draws are thrown away."""
     affordable = _PILOT_SECONDS * 1e9 / root.proposal_nanoseconds
     proposals = int(min(_PILOT_DRAWS / root.rate, affordable, root.round_size))
     if not proposals:
         return root
-    plan = _Plan(root, problem.stream.at("pilot"), 1, proposals, math.inf, portable)
-    accepted = len(problem.crew.run([Task(_batch, (plan, 0))])[0].draws)
+    plan = _BatchSpec(root, problem.stream.at("pilot"), 1, proposals, math.inf, portable)
+    accepted = len(problem.executor.run([Task(_batch, (plan, 0))])[0].draws)
     expected = proposals * root.rate
     if abs(accepted - expected) <= 4 * math.sqrt(expected) + 1:
         return root
@@ -207,9 +207,9 @@ class _Alone(Sampler):
 
     guarantee = "exact"
 
-    def __init__(self, problem: Problem, source: Source) -> None:
+    def __init__(self, problem: Problem, source: DrawSource) -> None:
         draws, one = problem.job.draws, problem.descriptions[0]
-        if isinstance(source, FromStock):
+        if isinstance(source, FromSuppliedDraws):
             source = replace(source, skipped=0)
             if draws > one.size:
                 more = f"{one.name} needs {draws - one.size:,} more effective draws"
@@ -230,6 +230,6 @@ class _Alone(Sampler):
             first, stream = min(number * size, draws - 1), self.problem.stream.at("batch", number)
             task = Task(self.source.draw, (count, stream, first), 0)
             counts = dict.fromkeys(("proposals", "rho_accepted", "accepted"), count)
-            return Batch(self.problem.crew.run([task])[0].draws, counts)
+            return Batch(self.problem.executor.run([task])[0].draws, counts)
 
-        return self.problem.crew.in_order(batch, Quota(position, draws, size))
+        return self.problem.executor.in_order(batch, Quota(position, draws, size))

@@ -8,8 +8,8 @@ from functools import partial
 
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.methods import bridges, consensus, envelope, smc
-from mcfusion_core.problem import Problem
-from mcfusion_core.sampler import Sampler
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.runtime.sampler import Sampler
 
 METHODS: dict[str, Callable[[Problem], Sampler]] = {
     "bm": partial(bridges.plan, "bm"),
@@ -36,7 +36,7 @@ class Choice:
 def choose(problem: Problem) -> Choice:
     job = problem.job
     choice = _automatic(problem) if job.method == "auto" else _named(problem, job.method)
-    seconds = choice.sampler.seconds / problem.crew.cpus
+    seconds = choice.sampler.seconds / problem.executor.cpus
     if seconds > _HOPELESS * job.max_seconds:
         rate = choice.sampler.findings.diagnostics.get("expected_acceptance")
         cause = f"accepts {_share(rate)} of its proposals and " if isinstance(rate, float) else ""

@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcfusion_core.arrays import Matrix
-from mcfusion_core.crew import Quota, Task
+from mcfusion_core.bridges.factors import Factor, drawn, leaf
+from mcfusion_core.bridges.sources import FromShard, FromSuppliedDraws, FromUser
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
-from mcfusion_core.events import Batch, Position
-from mcfusion_core.frames import whitening
-from mcfusion_core.fusion.factors import Factor, drawn, leaf
-from mcfusion_core.fusion.sources import FromShard, FromStock, FromUser
 from mcfusion_core.methods import smc
-from mcfusion_core.problem import Problem
-from mcfusion_core.sampler import BATCH_SECONDS, Findings, Sampler
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.whitening import whitening
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import Quota, Task
+from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings, Sampler
 from mcfusion_core.text import listed
 
 _PILOT = 2_000
@@ -91,11 +91,11 @@ class _Consensus(Sampler):
                 for owner, factor in self.exact.items()
             ]
             pull = ready[first : first + count] if self.tempered else 0
-            for part, factor in zip(problem.crew.run(tasks), self.exact.values(), strict=True):
+            for part, factor in zip(problem.executor.run(tasks), self.exact.values(), strict=True):
                 pull = pull + (part.draws - centre) @ factor.shape.precision
             return Batch(centre + pull @ root @ root.T, {"proposals": count, "accepted": count})
 
-        return problem.crew.in_order(batch, Quota(position, draws, size))
+        return problem.executor.in_order(batch, Quota(position, draws, size))
 
 
 def _only(problem: Problem, index: int) -> Problem:
@@ -121,7 +121,12 @@ def _factor(problem: Problem, index: int) -> Factor | None:
             # As it is practised: the draws as they come, with no regard for a Jacobian.
             if "supply" in one.abilities and one.size >= problem.job.draws:
                 return drawn(
-                    problem, index, product, FromStock(index, problem.space, 0), one.size, stream
+                    problem,
+                    index,
+                    product,
+                    FromSuppliedDraws(index, problem.space, 0),
+                    one.size,
+                    stream,
                 )
             if "sample" in one.abilities:
                 return drawn(

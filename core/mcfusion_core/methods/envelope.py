@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from mcfusion_core.crew import Crew, Quota
 from mcfusion_core.errors import Unsuitable, about
-from mcfusion_core.events import Batch, Position
-from mcfusion_core.formulas.boxes import BoxSampler
-from mcfusion_core.problem import Problem
-from mcfusion_core.regression.envelope import Envelope
-from mcfusion_core.sampler import Findings, Sampler, batch_draws
-from mcfusion_core.streams import Stream
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import Executor, Quota
+from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws
+from mcfusion_core.runtime.streams import Stream
 
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 64
@@ -33,8 +33,8 @@ class _Regression(Sampler):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, draws = problem, problem.job.draws
-        envelope = Envelope(problem.product, problem.crew, problem.rows(problem.product.owners))
-        envelope.sharpen(problem.crew, draws)
+        envelope = Envelope(problem.product, problem.executor, problem.rows(problem.product.owners))
+        envelope.sharpen(problem.executor, draws)
         self.seconds = draws * envelope.nanoseconds * 1e-9
         pass_seconds = _POINTS_PER_PASS * envelope.pass_nanoseconds * 1e-9
         self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
@@ -45,12 +45,12 @@ class _Regression(Sampler):
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.crew.pipeline(_regression_batch, self.plan, quota, self.lanes)
+        return self.problem.executor.pipeline(_regression_batch, self.plan, quota, self.lanes)
 
 
-def _regression_batch(crew: Crew, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
+def _regression_batch(executor: Executor, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
     envelope, proposals, stream = plan
-    return envelope.attempt(crew, proposals, stream.at("batch", number))
+    return envelope.attempt(executor, proposals, stream.at("batch", number))
 
 
 class _ClosedForm(Sampler):
@@ -70,10 +70,12 @@ class _ClosedForm(Sampler):
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.crew.pipeline(_closed_form_batch, self.plan, quota, self.lanes)
+        return self.problem.executor.pipeline(_closed_form_batch, self.plan, quota, self.lanes)
 
 
-def _closed_form_batch(crew: Crew, plan: tuple[BoxSampler, int, Stream], number: int) -> Batch:
+def _closed_form_batch(
+    executor: Executor, plan: tuple[BoxSampler, int, Stream], number: int
+) -> Batch:
     sampler, size, stream = plan
     draws, rejected = sampler.draw_counting(size, stream.at("batch", number).generator())
     return Batch(

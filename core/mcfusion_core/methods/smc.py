@@ -13,20 +13,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.errors import FusionError, Improper, about
-from mcfusion_core.events import Batch, Position
-from mcfusion_core.problem import Problem
-from mcfusion_core.sampler import BATCH_SECONDS, Findings, Sampler
-from mcfusion_core.smc.fitting import Fitter
-from mcfusion_core.smc.mixture import Mixture
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
+from mcfusion_core.numerics.mixture_fitting import Fitter
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings, Sampler
+from mcfusion_core.smc.findings import STEADY, verdict
 from mcfusion_core.smc.particles import Walk, next_temperature, resample
 from mcfusion_core.smc.patching import DEFENCE, patched
 from mcfusion_core.smc.start import MOST_MODES, find_start
 from mcfusion_core.smc.state import State
 from mcfusion_core.smc.tails import check_ridges
 from mcfusion_core.smc.target import Target
-from mcfusion_core.smc.verdict import STEADY, verdict
 
 _DEGREES = (2.0, 4.0, 8.0, 16.0, 50.0, 500.0)
 _MOST_TEMPERATURES = 200

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.arrays import IndexMatrix, Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import IndexMatrix, Indices, Matrix, Vector
 
 # A variance from fewer families than this would itself be too noisy to report.
 _LEAST_FAMILIES = 200

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.arrays import Indices, Matrix, Vector
-from mcfusion_core.smc.mixture import Mixture
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.target import Target
 
 _NUDGE_ACCEPTANCE = 0.3

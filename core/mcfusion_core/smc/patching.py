@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.arrays import Matrix
-from mcfusion_core.frames import Frame
-from mcfusion_core.smc.climb import survey
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.mixture import Component, Mixture
+from mcfusion_core.numerics.mixture_fitting import Fitter
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.diagnostics import tame
-from mcfusion_core.smc.fitting import Fitter
-from mcfusion_core.smc.mixture import Component, Mixture
+from mcfusion_core.smc.modes import survey
 from mcfusion_core.smc.target import Target
 
 # The start's share of every proposal, so that no refit loses a mode or a tail.

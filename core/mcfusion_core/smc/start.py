@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.arrays import Mask, Matrix, Vector
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.formulas.boxes import BoxSampler
-from mcfusion_core.formulas.density import Density
-from mcfusion_core.formulas.formula import jacobian
-from mcfusion_core.frames import Frame
-from mcfusion_core.problem import Problem
-from mcfusion_core.smc.climb import Summit, climb
-from mcfusion_core.smc.mixture import Component, Mixture
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import Description
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.mixture import Component, Mixture
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.modes import Mode, climb
 from mcfusion_core.smc.tails import check_tails
 from mcfusion_core.smc.target import Target
-from mcfusion_core.streams import Stream
-from mcfusion_core.subposterior import Description
 
 MOST_MODES = 32
 _MOST_REPEATS = 6
@@ -91,7 +91,9 @@ def _hints(problem: Problem, stream: Stream) -> Matrix:
     for index in entries[:: math.ceil(len(entries) / _MOST_ASKED)]:
         one, own = problem.descriptions[index], stream.at(index)
         if one.abilities & {"supply", "sample"}:
-            z = space.only(one.parameters).unconstrain(problem.crew.ask([index], _draws, own)[0])
+            z = space.only(one.parameters).unconstrain(
+                problem.executor.ask([index], _draws, own)[0]
+            )
         elif sampler := own_sampler(problem, one):
             z = sampler.draw(_HINTS, own.generator())
         else:
@@ -149,7 +151,7 @@ def _leads(target: Target, frame: Frame, hints: Matrix, generator: np.random.Gen
     return points[np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]]
 
 
-def _beyond_a_valley(target: Target, points: Matrix, summit: Summit) -> Mask:
+def _beyond_a_valley(target: Target, points: Matrix, summit: Mode) -> Mask:
     """Whether the straight way to the summit ever leads down."""
     heights = target.heights(points + _PATH[:, None, None] * (summit.frame.origin - points))
     heights = np.minimum(heights, np.maximum(summit.height, heights[0]))
@@ -159,6 +161,6 @@ def _beyond_a_valley(target: Target, points: Matrix, summit: Summit) -> Mask:
     return beyond
 
 
-def _same(a: Summit, b: Summit) -> bool:
+def _same(a: Mode, b: Mode) -> bool:
     gaps = (x.frame.to_u(y.frame.origin[None]) for x, y in ((a, b), (b, a)))
     return all((gap**2).sum() < 2 + gap.size / 2 for gap in gaps)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcfusion_core.arrays import IndexMatrix, Matrix, Vector
-from mcfusion_core.events import Checkpoint
+from mcfusion_core.numerics.arrays import IndexMatrix, Matrix, Vector
+from mcfusion_core.runtime.events import Checkpoint
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from mcfusion_core.arrays import Indices, Matrix, Vector
 from mcfusion_core.errors import Improper
-from mcfusion_core.frames import Frame
-from mcfusion_core.smc.climb import Summit, climb, no_end, widths
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.space import WHOLE_LINE
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.smc.modes import Mode, climb, no_end, widths
 from mcfusion_core.smc.target import Slice, Target
-from mcfusion_core.space import WHOLE_LINE
 
 _RADII = 4.0 ** np.arange(1, 17)
 _EDGES = np.array([690.0, 300.0, 100.0, 30.0])
@@ -27,7 +27,7 @@ _LONG = 7.0
 
 
 @np.errstate(all="ignore")
-def check_tails(target: Target, summit: Summit) -> None:
+def check_tails(target: Target, summit: Mode) -> None:
     """Follow each parameter and each axis outwards, and weigh the tails that never die out."""
     frame, d = summit.frame, len(target.names)
     if target.problem.product.owners:
@@ -52,7 +52,7 @@ def check_tails(target: Target, summit: Summit) -> None:
             raise no_end(target, endless, frame.basis)
 
 
-def _check_edges(target: Target, summit: Summit) -> None:
+def _check_edges(target: Target, summit: Mode) -> None:
     """Owners work on the user's scale, where floating point cuts off a tail towards a bound."""
     space, d = target.problem.space, len(target.names)
     bounded = np.flatnonzero([bounds != WHOLE_LINE for bounds in space.bounds])
@@ -98,7 +98,7 @@ def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
     return bool(first.mean() - second.mean() < _LEAST_DECAY * math.log(2) * len(first))
 
 
-def _follow(target: Target, summit: Summit, rays: Matrix) -> tuple[Matrix, Indices]:
+def _follow(target: Target, summit: Mode, rays: Matrix) -> tuple[Matrix, Indices]:
     """The heights along each ray, and the last radius that gave a number; −1 if it died out."""
     heights = np.full((len(rays), len(_RADII)), np.nan)
     last, alive = np.full(len(rays), -1), np.arange(len(rays))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcfusion_core.arrays import Matrix, Vector
 from mcfusion_core.errors import Improper, InvalidInput
-from mcfusion_core.problem import Problem
-from mcfusion_core.smc.mixture import Mixture
-from mcfusion_core.space import Space
-from mcfusion_core.subposterior import Expansion, SubPosterior
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import Expansion, SubPosterior
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
+from mcfusion_core.numerics.space import Space
 
 _ROW_NANOSECONDS = 5.0
 _VALUES_AT_ONCE = 2**21
@@ -57,7 +57,7 @@ class Target:
             size = _VALUES_AT_ONCE // max(space.dimension, len(product.owners) // 8)
             for first in range(0, len(rows), size):
                 own = rows[first : first + size]
-                values[own] += sum(self.problem.crew.ask(product.owners, _at, space, x[own]))
+                values[own] += sum(self.problem.executor.ask(product.owners, _at, space, x[own]))
         return values.reshape(z.shape[:-1])
 
     @np.errstate(all="ignore")
@@ -85,7 +85,7 @@ class Target:
         """None unless every sub-posterior has derivatives."""
         problem = self.problem
         if all("expand" in problem.descriptions[i].abilities for i in problem.product.owners):
-            return problem.product.expand(problem.crew, z)
+            return problem.product.expand(problem.executor, z)
         return None
 
     def heights(self, z: Matrix) -> Vector:
@@ -111,7 +111,7 @@ class Target:
 
     def refuse(self, z: Matrix) -> None:
         """Raise the reason why the log density is not finite at this point."""
-        (value,) = self.problem.product.log_density(self.problem.crew, z)
+        (value,) = self.problem.product.log_density(self.problem.executor, z)
         where = self.problem.space.show(z)
         self.check_digits(z)
         if value > 0:

@@ -13,7 +13,7 @@ def check(job: JobFile, address: Address = None, local: Local = False) -> None:
     """
     from mcfusion.cli.display import progress_bar, show_outline
     from mcfusion_core.job.parsing import read_job
-    from mcfusion_workers.access import Access
+    from mcfusion_workers.io.access import Access
 
     parsed = read_job(job)
     if address is None and not local and any(entry.resources for entry in parsed.sub_posteriors):

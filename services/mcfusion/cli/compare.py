@@ -11,7 +11,7 @@ from mcfusion.cli.options import Address, JobFile, Local, cluster_for
 from mcfusion_core.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from mcfusion.comparison import Comparison, Table
+    from mcfusion.results.comparison import Comparison, ComparisonTable
 
 _DEFAULT_SECONDS = 60.0
 
@@ -29,10 +29,10 @@ def compare(
     local: Local = False,
 ) -> None:
     """Run a job by every method that applies, and show each one's time and error."""
-    from mcfusion import comparison, folder
     from mcfusion.cli.display import progress_bar, say
+    from mcfusion.results import comparison, folder
     from mcfusion_core.job.parsing import read_job
-    from mcfusion_workers.access import Access
+    from mcfusion_workers.io.access import Access
 
     if seconds is not None and not 0 < seconds < float("inf"):
         raise InvalidInput("must be a positive number", "--seconds")
@@ -50,7 +50,7 @@ def compare(
     say(f"Wrote comparison.png, comparison.json and a folder for each method to {out}")
 
 
-def _show(table: Table) -> None:
+def _show(table: ComparisonTable) -> None:
     from mcfusion.cli.display import show_table
     from mcfusion.report.numbers import duration, percent
     from mcfusion_core.text import shown
@@ -81,8 +81,8 @@ def _show(table: Table) -> None:
 
 
 def _save(found: Comparison, out: Path) -> None:
-    from mcfusion.folder import staging
     from mcfusion.report.figures import plot_overlaid
+    from mcfusion.results.folder import staging
 
     for method, result in found.results.items():
         result.save(out / method)

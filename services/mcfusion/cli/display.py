@@ -15,7 +15,7 @@ from rich.text import Text
 
 from mcfusion.report.numbers import duration, percent, precision, rounded
 from mcfusion_coordinator.progress import Progress
-from mcfusion_core.result import PROMISES, Account, Outline, Summary
+from mcfusion_core.results.document import PROMISES, Plan, RunDescription, Summary
 from mcfusion_core.text import counted, listed, shown
 
 _LONGEST_TEXT = 2000
@@ -80,7 +80,7 @@ def show_summary(summary: Summary) -> None:
     _show_account(summary, facts)
 
 
-def show_outline(outline: Outline) -> None:
+def show_outline(outline: Plan) -> None:
     bounds = {name: outline.bounds.get(name, (None, None)) for name in outline.names}
     ends = [[name, *("" if x is None else f"{x:g}" for x in pair)] for name, pair in bounds.items()]
     show_table(["parameter", "lower", "upper"], ends)
@@ -115,7 +115,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     console.print()
 
 
-def _show_account(account: Account, facts: Sequence[tuple[str, str]]) -> None:
+def _show_account(account: RunDescription, facts: Sequence[tuple[str, str]]) -> None:
     lines = [
         ("Guarantee", f"{account.guarantee}. {PROMISES[account.guarantee]}"),
         ("Method", f"{account.method}. {account.reason}"),

@@ -50,8 +50,8 @@ def submit(
     """
     from mcfusion.cli.display import say, show_summary
     from mcfusion.client import Client
-    from mcfusion.folder import protect_inputs, scratch_folder
     from mcfusion.result import Result
+    from mcfusion.results.folder import protect_inputs, scratch_folder
     from mcfusion_core.job.parsing import read_job
 
     parsed = read_job(job)

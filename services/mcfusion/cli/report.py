@@ -13,9 +13,9 @@ def report(
 ) -> None:
     """Write report.html again, from a folder's result.json and draws.csv."""
     from mcfusion.cli.display import say, show_summary
-    from mcfusion.folder import REPORT, staging
     from mcfusion.report import render
     from mcfusion.result import Result
+    from mcfusion.results.folder import REPORT, staging
 
     result = Result.load(folder)
     with staging(folder) as create:

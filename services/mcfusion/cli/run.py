@@ -31,11 +31,11 @@ def run(
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
     from mcfusion.cli.display import progress_bar, say, show_summary
-    from mcfusion.folder import protect_inputs, scratch_folder
     from mcfusion.result import Result
+    from mcfusion.results.folder import protect_inputs, scratch_folder
     from mcfusion_coordinator.journal import Journal
     from mcfusion_core.job.parsing import read_job
-    from mcfusion_workers.access import Access
+    from mcfusion_workers.io.access import Access
 
     parsed, place = read_job(job), cluster_for(address, local)
     protect_inputs(parsed, job.parent, out)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from mcfusion.provenance import job_text
 from mcfusion.report import charts, densities, numbers, svg
-from mcfusion_core.result import PROMISES
+from mcfusion.results.provenance import job_text
+from mcfusion_core.results.document import PROMISES
 from mcfusion_core.text import counted
 
 if TYPE_CHECKING:

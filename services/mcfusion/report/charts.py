@@ -10,8 +10,8 @@ import numpy as np
 
 from mcfusion.report.densities import FEWEST_DRAWS, bulk, interpolated, thinned
 from mcfusion.report.numbers import Axis, precision
-from mcfusion_core.arrays import Matrix
-from mcfusion_core.result import Summary
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.results.document import Summary
 
 INTERVAL = (0.025, 0.25, 0.5, 0.75, 0.975)
 MOST_ROWS = 500
@@ -20,7 +20,7 @@ _DOTS = 1000
 _SCALES_APART = 30
 
 
-class Interval(NamedTuple):
+class ForestRow(NamedTuple):
     name: str
     quantiles: list[float]
     """At `INTERVAL`. Empty where a sub-posterior alone says nothing."""
@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 @dataclass(frozen=True)
 class Forest:
     axis: Axis
-    rows: list[Interval]
+    rows: list[ForestRow]
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Pairs:
     """Spearman's, which heavy tails do not upset."""
 
 
-class Stage(NamedTuple):
+class FunnelStage(NamedTuple):
     label: str
     total: int
     share: float
@@ -62,7 +62,7 @@ def study_forest(summary: Summary) -> Forest | None:
     for study in studies:
         known = study.marginals["mu"].quantiles if "mu" in study.marginals else []
         quantiles = interpolated(known, INTERVAL) if known else []
-        rows.append(Interval(study.name, quantiles, unit, fused=False))
+        rows.append(ForestRow(study.name, quantiles, unit, fused=False))
     if summary.draws > 1:
         rows.append(_interval(summary, "mu")._replace(name="Fused", fused=True))
     return _forest(rows)
@@ -84,13 +84,13 @@ def coefficient_forests(summary: Summary) -> list[Forest]:
     return [_forest(list(group)) for _, group in groupby(rows, lambda row: leaders[row.name])]
 
 
-def _interval(summary: Summary, name: str) -> Interval:
+def _interval(summary: Summary, name: str) -> ForestRow:
     parameter = summary.parameters[name]
     quantiles = [parameter.quantiles[str(level)] for level in INTERVAL]
-    return Interval(name, quantiles, precision(parameter), fused=False)
+    return ForestRow(name, quantiles, precision(parameter), fused=False)
 
 
-def _forest(rows: list[Interval]) -> Forest:
+def _forest(rows: list[ForestRow]) -> Forest:
     """A very wide interval runs off the axis instead of squeezing all the others."""
     lows, _, medians, _, highs = np.transpose([row.quantiles for row in rows if row.quantiles])
     reach = 3 * np.median(highs - lows)
@@ -121,7 +121,7 @@ def pairs(summary: Summary, draws: Matrix) -> Pairs | None:
     )
 
 
-def funnel(summary: Summary) -> list[Stage]:
+def funnel(summary: Summary) -> list[FunnelStage]:
     """Empty for a method that makes no proposals."""
     cheap, costly = ("cheap", "costly") if summary.method == "envelope" else ("ρ", "Q")
     labels = {
@@ -137,7 +137,7 @@ def funnel(summary: Summary) -> list[Stage]:
         return []
     before = [0, *totals.values()]
     return [
-        Stage(label, total, total / before[1], total / last if last else None)
+        FunnelStage(label, total, total / before[1], total / last if last else None)
         for (label, total), last in zip(totals.items(), before, strict=False)
     ]
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion.report.numbers import Axis
-from mcfusion_core.arrays import Matrix, Vector
-from mcfusion_core.result import Summary
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.results.document import Summary
 
 FEWEST_DRAWS = 20
 MOST_DRAWS = 100_000

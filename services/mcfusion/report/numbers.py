@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from pydantic import JsonValue
 
-from mcfusion_core.arrays import Vector
-from mcfusion_core.result import ParameterSummary
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.results.document import ParameterSummary
 
 MISSING = "–"
 Values = TypeVar("Values", float, Vector)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcfusion.report.densities import Curve, Panel
 from mcfusion.report.numbers import Axis
-from mcfusion_core.arrays import Vector
+from mcfusion_core.numerics.arrays import Vector
 
 
 def line(curve: Curve, panel: Panel, points: int = 256) -> str:

@@ -15,7 +15,7 @@ from mcfusion_coordinator.cluster import Cluster
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
-from mcfusion_workers.access import Access
+from mcfusion_workers.io.access import Access
 
 log = logging.getLogger(__name__)
 

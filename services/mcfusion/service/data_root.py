@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import quoted
-from mcfusion_workers.access import Access
+from mcfusion_workers.io.access import Access
 
 
 @dataclass(frozen=True)

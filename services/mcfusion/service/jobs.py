@@ -9,14 +9,14 @@ from urllib.parse import urlencode
 
 from anyio import move_on_after, sleep, to_thread
 
-from mcfusion.exports import Format
 from mcfusion.result import Result
+from mcfusion.results.exports import Format
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.schemas import JobPage, JobState, Status
 from mcfusion.service.store import Stop
 from mcfusion_coordinator.journal import Journal
-from mcfusion_core.result import Summary
+from mcfusion_core.results.document import Summary
 
 _HALT_SECONDS = 5.0
 _KEEP_ALIVE_SECONDS = 10.0

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from mcfusion.service import logs, metrics
 from mcfusion.service.data_root import DataRoot
 from mcfusion.service.faults import fault_of
-from mcfusion.service.pulse import Pulse
+from mcfusion.service.health import HealthMonitor
 from mcfusion.service.schemas import Fault
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Outcome, Stop, Store
@@ -42,7 +42,7 @@ class Runner:
     def __init__(self, settings: Settings, store: Store, cluster: Cluster) -> None:
         self.access = DataRoot(settings.data_folder, True, settings.modules, store.own_paths)
         self.stopping = threading.Event()
-        self.pulse = Pulse(cluster, self.stopping)
+        self.pulse = HealthMonitor(cluster, self.stopping)
         self._settings, self._store, self._cluster = settings, store, cluster
         self._running: dict[str, _Running] = {}
         self._changed = threading.Condition()

@@ -20,7 +20,7 @@ from mcfusion_coordinator.progress import Progress
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
-from mcfusion_core.result import Summary
+from mcfusion_core.results.document import Summary
 
 VERSION = 1
 _SCHEMA = f"""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from mcfusion_core.formulas.formula import ClosedForm, Symbolic
+from mcfusion_core.expressions.expression import ClosedForm, Symbolic
 from mcfusion_core.job.entries import DensityEntry
-from mcfusion_core.subposterior import Description
-from mcfusion_workers.loader import Build, Loader
+from mcfusion_core.model.subposterior import Description
+from mcfusion_workers.kinds.loader import Build, Loader
 
 
 class DensityLoader(Loader[DensityEntry]):

@@ -9,15 +9,15 @@ from operator import attrgetter
 
 import numpy as np
 
-from mcfusion_core.arrays import Matrix, Vector
-from mcfusion_core.crew import Crew, Task
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.formulas.distributions import Distribution, distribution_of
-from mcfusion_core.formulas.formula import ClosedForm
-from mcfusion_core.formulas.parsing import parse_expression
+from mcfusion_core.expressions.distributions import Distribution, distribution_of
+from mcfusion_core.expressions.expression import ClosedForm
+from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.job.entries import DistributionEntry
-from mcfusion_core.subposterior import Description, SubPosterior
-from mcfusion_workers.loader import Build, Loader
+from mcfusion_core.model.subposterior import Description, SubPosterior
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_workers.kinds.loader import Build, Loader
 
 
 @dataclass
@@ -42,17 +42,17 @@ class DistributionLoader(Loader[DistributionEntry]):
         return [partial(tuple, (name, index)) for name in names]
 
     def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
-        others = [owner for owner in range(self.crew.size) if owner not in entries]
+        others = [owner for owner in range(self.executor.size) if owner not in entries]
         groups = [
             self.job.parameters,
-            *self.crew.ask(others, attrgetter("description.parameters")),
+            *self.executor.ask(others, attrgetter("description.parameters")),
             *map(_stated_parameters, entries.values()),
         ]
         if prior := self.job.prior:
             groups.append(parse_expression(prior.log_density, "prior.log_density", groups[0])[1])
         known = tuple(dict.fromkeys(name for group in groups for name in group))
         declared = tuple(self.job.parameters)
-        self.crew.run([Task(_build, (at, x, declared, known), at) for at, x in entries.items()])
+        self.executor.run([Task(_build, (at, x, declared, known), at) for at, x in entries.items()])
 
 
 def _stated_parameters(entry: DistributionEntry) -> list[str]:
@@ -60,17 +60,17 @@ def _stated_parameters(entry: DistributionEntry) -> list[str]:
 
 
 def _build(
-    crew: Crew,
+    executor: Executor,
     owner: int,
     entry: DistributionEntry,
     declared: tuple[str, ...],
     known: tuple[str, ...],
 ) -> None:
-    name, index = crew.held[owner]
+    name, index = executor.held[owner]
     field = f"sub_posteriors[{index}]"
-    before = crew.held.get(owner - 1)
+    before = executor.held.get(owner - 1)
     if isinstance(before, ClosedForm | Tabulated) and before.description.entry == index:
-        crew.held[owner] = replace(before, description=replace(before.description, name=name))
+        executor.held[owner] = replace(before, description=replace(before.description, name=name))
         return
     distribution = distribution_of(entry.family, entry.args, field)
     parameters = _parameters(entry, len(distribution.support), declared, known, field)
@@ -86,12 +86,12 @@ def _build(
         closed = replace(
             description, abilities=frozenset({"expand"}), formula=formula.raised(entry.power)
         )
-        crew.held[owner] = ClosedForm(closed)
+        executor.held[owner] = ClosedForm(closed)
     elif entry.power == 1:
         sampled = replace(description, abilities=frozenset({"sample"}))
-        crew.held[owner] = Tabulated(sampled, distribution)
+        executor.held[owner] = Tabulated(sampled, distribution)
     else:
-        crew.held[owner] = Tabulated(description, distribution)
+        executor.held[owner] = Tabulated(description, distribution)
 
 
 def _parameters(

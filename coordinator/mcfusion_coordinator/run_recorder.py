@@ -1,0 +1,125 @@
+"""One run's book-keeping: from messages to the journal, the clocks, progress and the summary."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from mcfusion_coordinator.event_queue import Message
+from mcfusion_coordinator.journal import Journal
+from mcfusion_coordinator.progress import Progress, Stage
+from mcfusion_core.errors import FusionError
+from mcfusion_core.job.schema import Job
+from mcfusion_core.results.document import Plan, Seconds, Summary
+from mcfusion_core.results.summary import summarise
+from mcfusion_core.runtime.events import Batch, Finished, Planned
+
+_REPORT_EVERY = 0.1
+
+
+class RunRecorder:
+    def __init__(
+        self,
+        job: Job,
+        journal: Journal,
+        startup: float,
+        on_progress: Callable[[Progress], None] | None,
+    ) -> None:
+        self._job, self._journal, self._on_progress = job, journal, on_progress
+        self._stage = Stage("starting")
+        self._startup, self._sampling = startup, journal.seconds
+        self._ticked = self._reported = time.monotonic()
+        # The draws and the time when sampling last began, to measure its rate from.
+        self._origin = 0, 0.0
+        self._report()
+
+    @property
+    def out_of_time(self) -> bool:
+        # With every draw made, only the closing diagnostics are still to come.
+        grace = 2 if self._journal.position.draws >= self._job.draws else 1
+        return self._sampling > grace * self._job.max_seconds
+
+    def take(self, message: Message | None) -> None:
+        now, stage = time.monotonic(), self._stage
+        if stage.name in ("planning", "sampling"):
+            self._sampling += now - self._ticked
+        else:
+            self._startup += now - self._ticked
+        self._ticked = now
+        match message:
+            case Stage():
+                self._stage = message
+            case Planned(outline):
+                self._begin(outline)
+            case Batch():
+                self._journal.append(message, self._sampling)
+            case Finished(outline):
+                self._journal.record(outline, finished=True)
+        urgent = self._stage != stage or isinstance(message, Finished)
+        if urgent or now - self._reported >= _REPORT_EVERY:
+            self._reported = now
+            self._report()
+
+    def summary(self, cancelled: bool) -> Summary:
+        journal, job = self._journal, self._job
+        outline, complete = journal.outline, journal.finished
+        if outline is not None and not complete:
+            journal.record(outline)
+        sampling = journal.seconds if complete else self._sampling
+        summary = summarise(
+            outline or _unplanned(job),
+            journal.draws(),
+            journal.position.counts,
+            Seconds(startup=self._startup, sampling=sampling),
+            complete,
+        )
+        if not complete:
+            made = f"{summary.draws:,} of {job.draws:,} draws"
+            summary.warnings.append(
+                f"Incomplete: the job was cancelled after {made}."
+                if cancelled
+                else f"Incomplete: the {job.max_seconds:g} s allowed ran out after {made}; "
+                "raise `max_seconds` or ask for fewer draws."
+            )
+        return summary
+
+    def _begin(self, outline: Plan) -> None:
+        earlier = self._journal.outline
+        if (
+            earlier
+            and self._journal.position.batches
+            and earlier.fingerprint != outline.fingerprint
+        ):
+            raise FusionError(
+                "the job, its data or the release changed after its first draws were made, so it "
+                "cannot be resumed; run it again from the start"
+            )
+        self._journal.record(outline)
+        self._stage = Stage("sampling")
+        self._origin = self._journal.position.draws, self._sampling
+
+    def _report(self) -> None:
+        if self._on_progress is None:
+            return
+        position, stage = self._journal.position, self._stage
+        progress = stage.progress(position.draws, self._job.draws)
+        if position.counts.get("proposals"):
+            progress.acceptance = position.counts.get("accepted", 0) / position.counts["proposals"]
+        draws, seconds = position.draws - self._origin[0], self._sampling - self._origin[1]
+        if stage.name == "sampling" and draws > 0 and seconds > 0:
+            progress.rate = draws / seconds
+            progress.seconds_left = (self._job.draws - position.draws) / progress.rate
+        self._on_progress(progress)
+
+
+def _unplanned(job: Job) -> Plan:
+    """For a job that was stopped before it had a plan, and so can promise nothing."""
+    return Plan(
+        method=job.method,
+        guarantee="approximate",
+        seed=job.seed or 0,
+        reason="The job was stopped before it was planned.",
+        names=[],
+        predicted_seconds=0,
+        fingerprint="",
+    )

@@ -1,0 +1,34 @@
+"""One attempt at a job, as it is carried out in this process or in a coordinator actor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mcfusion_core.job.schema import Job
+from mcfusion_core.runtime.events import Event, Planned, Position
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.kinds.loading import load
+
+
+@dataclass(frozen=True)
+class RunRequest:
+    job: Job
+    access: Access
+    position: Position | None
+    """Where to sample from. None asks only for the plan."""
+
+    @property
+    def kinds(self) -> set[str]:
+        return {entry.kind for entry in self.job.sub_posteriors}
+
+    def events(self, executor: Executor) -> Iterator[Event]:
+        # Not at the top, since a driver makes orders but has no use for the kernels.
+        from mcfusion_core import engine
+
+        load(self.job, executor, self.access)
+        if self.position is None:
+            yield Planned(engine.check(self.job, executor))
+        else:
+            yield from engine.run(self.job, executor, self.position)

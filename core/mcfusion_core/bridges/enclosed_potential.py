@@ -1,0 +1,176 @@
+"""φ for a density whose derivatives have interval bounds, with Φ by branch and bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mcfusion_core.bridges.coin import Potential
+from mcfusion_core.errors import Unsuitable
+from mcfusion_core.expressions.branching import (
+    Enclosable,
+    Enclosure,
+    box_budget,
+    cube,
+    round_size,
+    split,
+)
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.executor import Executor
+
+# Φ is certified wherever the log density is within this of its peak.
+DEPTH = 1000.0
+_ROUNDS = 120
+_CELLS = 2048
+_TABLE_WIDTHS = 12.0
+
+
+class EnclosedPotential(Potential):
+    def __init__(
+        self,
+        executor: Executor,
+        source: Callable[[Executor], Enclosable],
+        frame: Frame,
+        rates: Vector,
+        radius: float,
+        steps: int,
+    ) -> None:
+        """`steps` is the source's cost, in operations for each point."""
+        d = len(rates)
+        self.source, self.frame, self.rates = source, frame, rates
+        self.box_nanoseconds = 25.0 * steps + 60.0 * d**3 + 200.0 * d
+        self.point_nanoseconds = 1.5 * steps + 10.0 * d**2
+        self.floor = self._certify_floor(executor, radius, box_budget(steps, d) // 2)
+
+    @np.errstate(all="ignore")
+    def value(self, executor: Executor, u: Matrix) -> Vector:
+        _, gradient, hessian = self.source(executor).at(self.frame.to_z(u))
+        speed = self.frame.basis @ self.frame.basis.T
+        twice = np.einsum("ni,ij,nj->n", gradient, speed, gradient)
+        twice += np.einsum("nij,ij->n", hessian, speed)
+        if self.rates.any():
+            twice -= ((u * self.rates) ** 2).sum(1)
+        half: Vector = twice / 2
+        return half
+
+    @np.errstate(all="ignore")
+    def bounds(self, executor: Executor, box: Interval) -> Interval:
+        step = 4 * round_size(len(self.rates))
+        parts = [
+            self._range(Enclosure(self.source(executor), self.frame, box[first : first + step]))
+            for first in range(0, len(box.lower), step)
+        ]
+        return Interval(*(np.concatenate(ends) for ends in zip(*map(_ends, parts), strict=True)))
+
+    def _range(self, enclosure: Enclosure) -> Interval:
+        squares = enclosure.gradient**2
+        if self.rates.any():
+            factored = enclosure.gradient_plus(self.rates) * enclosure.gradient_plus(-self.rates)
+            squares = (squares - (enclosure.box * self.rates) ** 2) & factored
+        return (squares + enclosure.curvatures).sum(1) * 0.5
+
+    @np.errstate(all="ignore")
+    def _certify_floor(self, executor: Executor, radius: float, budget: int) -> float:
+        """Boxes are cut until their bounds come close to the least value seen, or time runs out."""
+        source, d = self.source(executor), len(self.rates)
+        tolerance = {1: 1e-4, 2: 0.02}.get(d, 0.1)
+        fresh, waiting = cube(radius, d), np.empty((0, 3 * d + 1))
+        peak = float(source.at(self.frame.origin[None]).value[0])
+        least, where = float(self.value(executor, np.zeros((1, d)))[0]), np.zeros((1, d))
+        floor = math.inf
+        for turn in range(_ROUNDS):
+            enclosure = Enclosure(source, self.frame, fresh)
+            levels = enclosure.at_middle[0].lower
+            peak = max(peak, levels.max())
+            values = self.value(executor, enclosure.middle)
+            values[np.isnan(values) | (levels < peak - DEPTH)] = math.inf
+            if values.min() < least:
+                least, where = values.min(), enclosure.middle[[values.argmin()]]
+            scores = enclosure.widest(turn % 2 > 0)
+            rows = np.column_stack([fresh.lower, fresh.upper, scores, self._range(enclosure).lower])
+            waiting = np.concatenate([waiting, rows[enclosure.value.upper >= peak - DEPTH]])
+            waiting = waiting[np.argsort(waiting[:, -1], kind="stable")]
+            open_ = int(waiting[:, -1].searchsorted(least - tolerance * abs(least)))
+            floor, waiting = min(floor, waiting[open_:, -1].min(initial=math.inf)), waiting[:open_]
+            budget -= len(rows)
+            if not open_ or budget <= 0 or turn == _ROUNDS - 1:
+                break
+            chosen, waiting = np.split(waiting, [round_size(d)])
+            fresh = split(Interval(chosen[:, :d], chosen[:, d : 2 * d]), chosen[:, 2 * d : -1])
+        floor = min(floor, waiting[:, -1].min(initial=math.inf))
+        z = self.frame.to_z(where)
+        if source.at(z).value[0] < peak - DEPTH / 4 or np.abs(where).max() > radius / 100:
+            raise Unsuitable(self._unbounded(f"it keeps falling towards {source.space.show(z)}"))
+        if not floor > 1e6 * min(least, -1e-300):
+            middle = (waiting[:1, :d] + waiting[:1, d : 2 * d]) / 2 if len(waiting) else where
+            place = source.space.show(self.frame.to_z(middle))
+            raise Unsuitable(self._unbounded(f"there is a kink or a singularity near {place}"))
+        return float(floor)
+
+    def _unbounded(self, why: str) -> str:
+        if self.rates.any():
+            return (
+                f"has no lower bound on phi − phi_ou, which needs Gaussian or lighter tails ({why})"
+            )
+        return f"has no lower bound on phi ({why})"
+
+
+class TabulatedPotential(Potential):
+    """In one dimension, bounds are worked out once on fine cells and then looked up."""
+
+    costly = True
+
+    def __init__(self, executor: Executor, exact: Potential, width: float) -> None:
+        self.exact, self.rates, self.floor = exact, exact.rates, exact.floor
+        self.box_nanoseconds, self.point_nanoseconds = 3.0, 8.0
+        self.cell = 2 * _TABLE_WIDTHS * width / _CELLS
+        # Cells overlap a little, so that rounding cannot put a box in the wrong one.
+        middles = (np.arange(_CELLS)[:, None] + 0.5 - _CELLS / 2) * self.cell
+        cells = exact.bounds(executor, Interval.around(middles, self.cell * (0.5 + 1e-9)))
+        # A sparse table: level k holds the range over 2ᵏ cells from each start.
+        levels = [np.column_stack([cells.lower, -cells.upper])]
+        while (span := 2 ** (len(levels) - 1)) < _CELLS:
+            levels.append(np.minimum(levels[-1], np.roll(levels[-1], -span, axis=0)))
+        self.table = np.concatenate(levels)
+
+    def value(self, executor: Executor, u: Matrix) -> Vector:
+        return self.exact.value(executor, u)
+
+    def bounds(self, executor: Executor, box: Interval) -> Interval:
+        lower, upper, outside = _look_up(box.lower, box.upper, self.cell, self.table)
+        if len(outside):
+            lower[outside], upper[outside] = _ends(self.exact.bounds(executor, box[outside]))
+        return Interval(lower, upper)
+
+
+def _ends(interval: Interval) -> tuple[Vector, Vector]:
+    return interval.lower, interval.upper
+
+
+_LEVEL_OF = np.log2(np.arange(1, _CELLS + 1)).astype(np.uint8)
+
+
+@kernel
+def _look_up(
+    start: Matrix, stop: Matrix, cell: float, table: Matrix
+) -> tuple[Vector, Vector, Indices]:
+    n = len(start)
+    lower, upper, outside, missed = np.empty(n), np.empty(n), np.empty(n, np.int64), 0
+    per_unit = 1 / cell
+    for i in range(n):
+        a, b = start[i, 0] * per_unit + _CELLS / 2, stop[i, 0] * per_unit + _CELLS / 2
+        if 0 <= a <= b < _CELLS:
+            level = int(_LEVEL_OF[int(b) - int(a)])
+            left = np.uint32(level * _CELLS + int(a))
+            right = np.uint32(level * _CELLS + int(b) + 1 - (1 << level))
+            lower[i] = min(table[left, 0], table[right, 0])
+            upper[i] = -min(table[left, 1], table[right, 1])
+        else:
+            outside[missed] = i
+            missed += 1
+    return lower, upper, outside[:missed]

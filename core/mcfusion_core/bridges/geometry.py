@@ -1,0 +1,128 @@
+"""The bridges that a factor runs: their frame, their rates and their potential."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from mcfusion_core.bridges.coin import Potential
+from mcfusion_core.bridges.enclosed_potential import EnclosedPotential, TabulatedPotential
+from mcfusion_core.bridges.factors import Shape
+from mcfusion_core.bridges.supplied_derivatives import SuppliedDerivatives
+from mcfusion_core.bridges.taylor_potential import LogisticPotential, NormalPotential
+from mcfusion_core.errors import Unsuitable
+from mcfusion_core.expressions.branching import Enclosable, widest_radius
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.model.problem import Product
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.whitening import Frame, whitening
+from mcfusion_core.runtime.executor import Executor
+
+Method = Literal["bm", "ou", "ou-approx"]
+
+# Algorithm 2 needs a fitted precision that is under the tails' own, so it is shrunk until it is.
+_SHRINKAGE = (1.0, 0.9, 0.7, 0.4, 0.15)
+# A user's functions are not asked about points further than this many widths from the mean.
+SUPPLIED_RADIUS = 1e4
+_SUPPLIED_STEPS = 2_000
+
+
+@dataclass(frozen=True)
+class Block:
+    columns: list[int]
+    potential: Potential
+    widths: Vector
+    """The density's scale along each of the frame's axes."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    frame: Frame
+    """basis · basisᵀ is Λ_c."""
+    rates: Vector
+    widths: Vector
+    blocks: tuple[Block, ...]
+
+    @property
+    def floor(self) -> float:
+        return sum(block.potential.floor for block in self.blocks)
+
+
+def geometry(
+    executor: Executor,
+    product: Product,
+    shape: Shape,
+    rows: int | None,
+    method: Method,
+    precondition: bool,
+) -> Geometry:
+    """`rows` is given for logistic likelihoods. A user's own model needs this run at its owner."""
+    names, d = product.space.names, product.space.dimension
+    basis, rates, widths, blocks = np.zeros((d, d)), np.zeros(d), np.zeros(d), []
+    root = whitening(shape.precision, names)
+    parts = (
+        [(list(range(d)), product.closed_form)] if product.owners else product.closed_form.blocks()
+    )
+    for columns, density in parts:
+        own = np.ix_(columns, columns)
+        information = shape.information[own]
+        axes = whitening(information, density.space.names) if precondition else np.eye(len(columns))
+        if method != "bm":
+            fitted = whitening((root @ root.T)[own], density.space.names).T @ axes
+            rates[columns], rotation = np.linalg.eigh(fitted.T @ fitted)
+            axes = axes @ rotation
+        basis[own], widths[columns] = axes, np.diag(axes.T @ information @ axes) ** -0.5
+        if method != "ou-approx":
+            part, frame = Product(density, product.owners), Frame(shape.mean[columns], axes)
+            potential = _shrunk(executor, part, frame, rates[columns], widths[columns], rows)
+            rates[columns] = potential.rates
+            blocks.append(Block(columns, potential, widths[columns]))
+    return Geometry(Frame(shape.mean, basis), rates, widths, tuple(blocks))
+
+
+def _shrunk(
+    executor: Executor,
+    product: Product,
+    frame: Frame,
+    rates: Vector,
+    widths: Vector,
+    rows: int | None,
+) -> Potential:
+    for share in _SHRINKAGE[:-1] if rates.any() else ():
+        try:
+            return _potential(executor, product, frame, share * rates, widths, rows)
+        except Unsuitable:
+            continue
+    return _potential(executor, product, frame, _SHRINKAGE[-1] * rates, widths, rows)
+
+
+def _potential(
+    executor: Executor,
+    product: Product,
+    frame: Frame,
+    rates: Vector,
+    widths: Vector,
+    rows: int | None,
+) -> Potential:
+    density, d = product.closed_form, len(rates)
+    if rows is not None:
+        return LogisticPotential(executor, product, frame, rows)
+    if product.owners:
+        supplied = partial(SuppliedDerivatives.of, product.owners[0], product.space)
+        radius = SUPPLIED_RADIUS * widths.max()
+        potential = EnclosedPotential(executor, supplied, frame, rates, radius, _SUPPLIED_STEPS)
+    elif density.is_quadratic:
+        return NormalPotential(density.expand(frame.origin), frame, rates)
+    else:
+        radius, steps = widest_radius(d) * widths.max(), len(density.program(2))
+        potential = EnclosedPotential(
+            executor, partial(_itself, density), frame, rates, radius, steps
+        )
+    return TabulatedPotential(executor, potential, widths[0]) if d == 1 else potential
+
+
+def _itself(density: Density, executor: Executor) -> Enclosable:
+    return density

@@ -1,0 +1,131 @@
+"""Where the draws x_c come from."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.errors import Unsuitable
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.model.subposterior import SubPosterior
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.sampler import enough_for
+from mcfusion_core.runtime.streams import Stream
+
+
+class DrawSource(ABC):
+    nanoseconds: float
+    """The nominal cost of one draw."""
+
+    @property
+    def assumptions(self) -> list[str]:
+        return []
+
+    @abstractmethod
+    def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        """Exactly `count` independent draws on the unconstrained scale. Runs at the owner."""
+
+
+class Rejection(DrawSource):
+    """A source that proposes in rounds until it has enough, and drops the surplus."""
+
+    rate: float
+
+    @property
+    @abstractmethod
+    def round_size(self) -> int: ...
+
+    @abstractmethod
+    def attempt(
+        self, executor: Executor, proposals: int, stream: Stream, first: int = 0
+    ) -> Batch: ...
+
+    def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        pieces: list[Matrix] = []
+        missing, counts = count, Counter[str]()
+        while missing > 0:
+            # The prediction gives way to this call's own counts as they grow.
+            rate = (counts["accepted"] + 30) / (counts["proposals"] + 30 / self.rate)
+            proposals = math.ceil(min(self.round_size, enough_for(missing) / rate))
+            batch = self.attempt(executor, proposals, stream.at(len(pieces)))
+            counts.update(batch.counts)
+            pieces.append(batch.draws[:missing])
+            missing -= len(pieces[-1])
+        return Batch(np.concatenate(pieces), counts)
+
+
+@dataclass
+class FromExpression(DrawSource):
+    sampler: BoxSampler
+
+    def __post_init__(self) -> None:
+        self.nanoseconds = self.sampler.nanoseconds
+
+    @property
+    def assumptions(self) -> list[str]:
+        return self.sampler.assumptions
+
+    def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        return Batch(self.sampler.draw(count, stream.generator()))
+
+
+@dataclass
+class FromShard(Rejection):
+    envelope: Envelope
+
+    def __post_init__(self) -> None:
+        self.nanoseconds, self.rate = self.envelope.nanoseconds, self.envelope.rate
+
+    @property
+    def round_size(self) -> int:
+        return 2**17
+
+    def attempt(self, executor: Executor, proposals: int, stream: Stream, first: int = 0) -> Batch:
+        return self.envelope.attempt(executor, proposals, stream)
+
+
+@dataclass
+class FromUser(DrawSource):
+    """The sub-posterior's own `sample`."""
+
+    owner: int
+    space: Space
+    nanoseconds: float = 200.0
+
+    def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        held = executor.held[self.owner]
+        return _in_space(self.space, held, held.sample(count, stream.generator()))
+
+
+@dataclass
+class FromSuppliedDraws(DrawSource):
+    """The draws that the user supplied, each used at most once."""
+
+    owner: int
+    space: Space
+    skipped: int
+    """How many went into the pilot."""
+    nanoseconds: float = 10.0
+
+    def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        held, start = executor.held[self.owner], self.skipped + first
+        assert start + count <= len(held.supply), "the caller checks the stock"
+        return _in_space(self.space, held, held.supply[start : start + count])
+
+
+def _in_space(space: Space, held: SubPosterior, x: Matrix) -> Batch:
+    order = [held.description.parameters.index(name) for name in space.names]
+    z = space.unconstrain(x.take(order, axis=1))
+    if not np.isfinite(z).all():
+        raise Unsuitable(
+            f"{held.description.name} has draws on or outside the bounds", held.description.path
+        )
+    return Batch(z)

@@ -1,0 +1,50 @@
+"""A user's own derivatives and Hessian bounds, in the shape that branch and bound needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcfusion_core.expressions.density import Jet
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.executor import Executor
+
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class SuppliedDerivatives:
+    """Of a sub-posterior with the ability `enclose`, which has all of an unbounded space."""
+
+    held: Any
+    space: Space
+
+    @staticmethod
+    def of(owner: int, space: Space, executor: Executor) -> SuppliedDerivatives:
+        return SuppliedDerivatives(executor.held[owner], space)
+
+    def at(self, z: Matrix) -> Jet[Matrix]:
+        x, order = self._own(z), self._order
+        gradient, hessian = self.held.gradient(x)[:, order], self.held.hessian(x)
+        return Jet(self.held.log_density(x), gradient, hessian[:, order][:, :, order])
+
+    def near(self, box: Interval) -> Jet[Interval]:
+        jet = self.at((box.lower + box.upper) / 2)
+        return Jet(*(Interval.around(part, _ROUNDING * np.abs(part)) for part in jet))
+
+    def over(self, box: Interval) -> Jet[Interval]:
+        ends = self.held.hessian_bounds(self._own(box.lower), self._own(box.upper))
+        lower, upper = (end[:, self._order][:, :, self._order] for end in ends)
+        unknown = box.unknown_where(True)
+        return Jet(unknown[:, 0], unknown, Interval.rounded(lower, upper, _ROUNDING))
+
+    @property
+    def _order(self) -> list[int]:
+        return [self.held.description.parameters.index(name) for name in self.space.names]
+
+    def _own(self, z: Matrix) -> Matrix:
+        return np.ascontiguousarray(z[:, self.space.columns(self.held.description.parameters)])

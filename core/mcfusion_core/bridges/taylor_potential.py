@@ -1,0 +1,163 @@
+"""φ for a density that is quadratic, or is within a certified remainder of being so."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mcfusion_core.bridges.coin import Potential
+from mcfusion_core.errors import Unsuitable
+from mcfusion_core.glm.canonical import CanonicalLikelihood
+from mcfusion_core.glm.curvature import whitened_rows
+from mcfusion_core.model.problem import Product
+from mcfusion_core.model.subposterior import Expansion
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.executor import Executor
+
+_ROUNDING = 1e-12
+
+
+class NormalPotential(Potential):
+    """The gradient is exactly `gradient + hessian · u`."""
+
+    def __init__(self, local: Expansion, frame: Frame, rates: Vector) -> None:
+        d = len(rates)
+        self.rates = rates
+        self.gradient = local.gradient @ frame.basis
+        self.hessian = np.ascontiguousarray(frame.basis.T @ local.hessian @ frame.basis)
+        self.box_nanoseconds, self.point_nanoseconds = 6.0 * d + d**2, 10.0 * d
+        form, pull = self.hessian @ self.hessian - np.diag(rates**2), self.hessian @ self.gradient
+        values = np.linalg.eigvalsh(form)
+        if rates.any() and values[0] <= 1e-9 * values[-1]:
+            raise Unsuitable("has no lower bound on phi − phi_ou")
+        # With no rates the squared gradient reaches zero, at the mode.
+        least = (
+            self.gradient @ self.gradient - pull @ np.linalg.solve(form, pull) if rates.any() else 0
+        )
+        self.floor = float(least + self.hessian.trace()) / 2 * (1 + _ROUNDING)
+
+    def value(self, executor: Executor, u: Matrix) -> Vector:
+        squares = (self.gradient + u @ self.hessian) ** 2 - (u * self.rates) ** 2
+        half: Vector = (squares.sum(1) + self.hessian.trace()) / 2
+        return half
+
+    def bounds(self, executor: Executor, box: Interval) -> Interval:
+        twice = self._squared_gradient(box) + float(self.hessian.trace())
+        if self.rates.any():
+            twice -= ((box * self.rates) ** 2).sum(1)
+        return twice * 0.5
+
+    def _squared_gradient(self, box: Interval) -> Interval:
+        return Interval(*_squared_norm(box.lower, box.upper, self.gradient, self.hessian))
+
+
+class LogisticPotential(NormalPotential):
+    """Logistic likelihoods, which stay with their owners, times a concave quadratic.
+
+    The owners bound how far their Hessians move within each of a ladder of radii.
+    """
+
+    costly = True
+
+    def __init__(self, executor: Executor, product: Product, frame: Frame, rows: int) -> None:
+        d = product.space.dimension
+        super().__init__(product.expand(executor, frame.origin), frame, np.zeros(d))
+        self.product, self.frame = product, frame
+        _, gradient, hessian = product.closed_form.expand(frame.origin)
+        self.prior = gradient @ frame.basis, frame.basis.T @ hessian @ frame.basis
+        self.box_nanoseconds += 60
+        self.point_nanoseconds += rows * 1.5
+        curvatures = np.linalg.eigvalsh(-self.hessian)
+        ladder = 2.0 ** (np.arange(-8, 25) / 2) / math.sqrt(curvatures[-1])
+        self.radii = np.concatenate([[0.0], ladder, [math.inf]])
+        shares = executor.ask(product.owners, _hessian_drift, product.space, frame, self.radii)
+        drift, self.rise, self.fall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+        self.drift = np.linalg.eigvalsh(drift)[:, -1] * (1 + _ROUNDING)
+        # The gradient's error at each finite radius: the integral of the Hessian's.
+        self.error = np.concatenate([[0.0], np.cumsum(self.drift[1:-1] * np.diff(self.radii[:-1]))])
+        # By concavity the inward slope never lessens along a ray, so a bound holds further out too.
+        inward = curvatures[0] * self.radii[:-1] - self.error - np.linalg.norm(self.gradient)
+        steepness = np.maximum.accumulate(np.maximum(inward, 0))
+        twice = (steepness**2 - self.rise[1:]).min() + self.hessian.trace()
+        self.floor = float(twice) / 2 * (1 + _ROUNDING)
+
+    def value(self, executor: Executor, u: Matrix) -> Vector:
+        gradient = self.prior[0] + u @ self.prior[1]
+        trace = np.full(len(u), self.prior[1].trace())
+        question = self.product.space, self.frame, u
+        for own_gradient, own_trace in executor.ask(self.product.owners, _derivatives, *question):
+            gradient += own_gradient
+            trace += own_trace
+        half: Vector = ((gradient**2).sum(1) + trace) / 2
+        return half
+
+    def bounds(self, executor: Executor, box: Interval) -> Interval:
+        radius = np.linalg.norm(box.magnitude, axis=1) * (1 + _ROUNDING) + 1e-300
+        shell = self.radii.searchsorted(radius)
+        error = self.error[shell - 1] + self.drift[shell] * (radius - self.radii[shell - 1])
+        norm = self._squared_gradient(box).rising(np.sqrt) + Interval(-error, error)
+        trace = Interval(-self.rise[shell], self.fall[shell]) + float(self.hessian.trace())
+        return (norm**2 + trace) * 0.5
+
+
+def _hessian_drift(
+    held: CanonicalLikelihood, space: Space, frame: Frame, radii: Vector
+) -> tuple[Cube, Vector, Vector]:
+    """Within each radius: a bound on the Hessian's change, and on its trace's rise and fall."""
+    d = space.dimension
+    drift, (rise, fall) = np.zeros((len(radii), d, d)), np.zeros((2, len(radii)))
+    for z, eta, weight in whitened_rows(held, space, frame):
+        squares = (z**2).sum(1) + 1e-300
+        reach = np.outer(radii, np.sqrt(squares))
+        # The logistic variance peaks at η = 0 and falls on either side.
+        now = held.moments(eta)[1]
+        up = weight * (held.moments(np.maximum(np.abs(eta) - reach, 0))[1] - now)
+        down = weight * (now - held.moments(np.abs(eta) + reach)[1])
+        drift += (z.T * np.maximum(up, down)[:, None, :]) @ z
+        rise += up @ squares
+        fall += down @ squares
+    return drift, rise, fall
+
+
+def _derivatives(
+    held: CanonicalLikelihood, space: Space, frame: Frame, u: Matrix
+) -> tuple[Matrix, Vector]:
+    """The gradient and the Hessian's trace at each point, in the frame's coordinates."""
+    gradient, trace = np.zeros_like(u), np.zeros(len(u))
+    columns = space.columns(held.description.parameters)
+    basis, seen = frame.basis[columns], None
+    for rows, chunk, eta in held.blocks(frame.to_z(u)[:, columns]):
+        if rows != seen:
+            z, seen = held.design[rows] @ basis, rows
+            weighted, spread = z * held.weight[rows, None], (z**2).sum(1) * held.weight[rows]
+            score = (held.events[rows] - held.weight[rows] / 2) @ z
+        # expit(η) = (1 + tanh(η / 2)) / 2
+        eta /= 2
+        np.tanh(eta, out=eta)
+        gradient[chunk] += score - eta @ weighted / 2
+        trace[chunk] -= (spread.sum() - np.square(eta, out=eta) @ spread) / 4
+    return gradient, trace
+
+
+@kernel
+def _squared_norm(
+    lower: Matrix, upper: Matrix, shift: Vector, matrix: Matrix
+) -> tuple[Vector, Vector]:
+    """The range of ‖shift + matrix · u‖² on each box."""
+    n, d = lower.shape
+    least, most = np.zeros(n), np.zeros(n)
+    for i in range(n):
+        for j in range(d):
+            middle, radius = shift[j], _ROUNDING * abs(shift[j])
+            for k in range(d):
+                term = matrix[j, k] * (lower[i, k] + upper[i, k]) / 2
+                half = abs(matrix[j, k]) * (upper[i, k] - lower[i, k]) / 2
+                middle, radius = middle + term, radius + half + _ROUNDING * (abs(term) + half)
+            least[i] += max(abs(middle) - radius, 0.0) ** 2
+            most[i] += (abs(middle) + radius) ** 2
+    return least, most

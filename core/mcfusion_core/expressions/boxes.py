@@ -1,0 +1,244 @@
+"""Exact, independent draws from a closed-form density."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from mcfusion_core.errors import BoundViolated, Unsuitable
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.partition import RIM_SHARE, partition
+from mcfusion_core.expressions.peak import peak_frame, undefined_at
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.runtime.streams import Stream
+
+# Past this many entangled parameters, no affordable partition is tight enough to be of use.
+MAX_ENTANGLED = 6
+_AT_ONCE = 2**19
+# Of a random 64-bit word. The bits above choose among up to 2²⁰ pieces.
+_REST_BITS = 44
+
+
+@dataclass(frozen=True)
+class BoxSampler:
+    """Draws each independent block of parameters by itself."""
+
+    blocks: tuple[tuple[list[int], _Normal | _Boxes], ...]
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(density: Density) -> BoxSampler:
+        """Raises `Improper` or `Unsuitable`, with a message that lacks its subject."""
+        return BoxSampler(
+            tuple(
+                (columns, _Normal(block) if block.is_quadratic else _Boxes(block))
+                for columns, block in density.blocks()
+            )
+        )
+
+    def draw(self, count: int, generator: np.random.Generator) -> Matrix:
+        return self.draw_counting(count, generator)[0]
+
+    def draw_counting(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        """The draws, and how many proposals were rejected on the way to them."""
+        if len(self.blocks) == 1:
+            return self.blocks[0][1].draw(count, generator)
+        draws, rejections = np.empty((count, sum(len(own) for own, _ in self.blocks))), 0
+        for columns, block in self.blocks:
+            draws[:, columns], rejected = block.draw(count, generator)
+            rejections += rejected
+        return draws, rejections
+
+    @property
+    def nanoseconds(self) -> float:
+        return sum(block.nanoseconds for _, block in self.blocks)
+
+    @property
+    def assumptions(self) -> list[str]:
+        radii = [block.radius for _, block in self.blocks if isinstance(block, _Boxes)]
+        return [
+            f"A closed-form density has no mass more than {radius:.0e} widths from its peak. "
+            f"The outer half of that region is certified to hold under {RIM_SHARE:g} of it."
+            for radius in sorted(radii)[:1]
+        ]
+
+    def log_mass(self) -> tuple[float, float]:
+        """The log of the density's integral, and the variance of that estimate."""
+        masses = [block.log_mass for _, block in self.blocks]
+        return sum(mass for mass, _ in masses), sum(variance for _, variance in masses)
+
+
+class _Normal:
+    def __init__(self, density: Density) -> None:
+        self.frame = peak_frame(density)
+        d, peak = density.space.dimension, density.log_density(self.frame.origin[None])[0]
+        self.nanoseconds = 10.0 * d
+        self.log_mass = (peak + d / 2 * math.log(2 * math.pi) + self.frame.log_volume, 0.0)
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        return self.frame.to_z(generator.standard_normal((count, len(self.frame.origin)))), 0
+
+
+class _Boxes:
+    """Rejection sampling. Each box is a base, wholly under the density, and a cap that is not."""
+
+    def __init__(self, density: Density) -> None:
+        d = density.space.dimension
+        if d > MAX_ENTANGLED:
+            raise Unsuitable(
+                f"ties {d} parameters together, and exact draws from a formula reach "
+                f"{MAX_ENTANGLED}"
+            )
+        tiling = partition(density)
+        self.density, self.frame, self.radius = density, tiling.frame, tiling.radius
+        self.low, self.high = tiling.value.lower, tiling.value.upper
+        corner, sides = tiling.box.lower, tiling.box.upper - tiling.box.lower
+        log_masses = np.log(sides).sum(1) + self.high
+        masses = np.exp(log_masses - log_masses.max())
+        self.cap_share = -np.expm1(self.low - self.high)
+        pieces = np.concatenate([masses * (1 - self.cap_share), masses * self.cap_share])
+        # A power of two, so that a random word's top bits choose the column.
+        pieces = np.pad(pieces, (0, 2 ** (len(pieces) - 1).bit_length() - len(pieces)))
+        assert len(pieces) <= 2 ** (64 - _REST_BITS), "the budget of boxes keeps within this"
+        threshold, alias = _alias_table(pieces / pieces.mean())
+        self.threshold = np.round(threshold * 2.0**_REST_BITS).astype(np.int64)
+
+        # Row 2i of the tables is piece i, and row 2i + 1 its alias.
+        piece = np.column_stack([np.arange(len(pieces)), alias]).ravel()
+        box = piece % len(masses)
+        self.cap_of = np.where(piece < len(masses), -1, box)
+        self.corner, self.sides = corner[box], sides[box]
+        if d == 1:
+            # The rest of the word places the point too, straight in z.
+            start = np.column_stack([0 * self.threshold, self.threshold]).reshape(-1, 1)
+            span = np.column_stack([self.threshold, 2**_REST_BITS - self.threshold]).reshape(-1, 1)
+            self.sides /= np.maximum(span, 1)
+            self.corner = self.frame.to_z(self.corner + (0.5 - start) * self.sides)
+            self.sides *= self.frame.basis[0, 0]
+
+        trials = 20_000
+        points, capped, boxes = self._propose(trials, Stream(0).generator())
+        chances = np.ones(trials)
+        chances[capped] = self._chances(points[capped], boxes)
+        self.efficiency = float(chances.mean())
+        self.log_mass = (
+            log_masses.max() + math.log(masses.sum() * self.efficiency) + self.frame.log_volume,
+            float(chances.var() / trials / self.efficiency**2),
+        )
+        evaluation = len(capped) / trials * (60 + 2 * len(density.program(0)))
+        self.nanoseconds = ((3 if d == 1 else 20 + 8 * d) + evaluation) / self.efficiency
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
+        pieces, missing, rejections = list[Matrix](), count, 0
+        while missing or not pieces:
+            size = min(_AT_ONCE, math.ceil((missing + 2 * math.sqrt(missing)) / self.efficiency))
+            points, rejected = self._attempt(size, generator)
+            # The draws are the first that were accepted. Their order is free, so the last of them
+            # fill the gaps, and the rest need not move.
+            taken = min(missing, size - len(rejected))
+            before = int((rejected - np.arange(len(rejected))).searchsorted(taken))
+            gaps = rejected[: rejected.searchsorted(taken)]
+            last = np.arange(taken, taken + before)
+            points[gaps] = points[np.delete(last, rejected[len(gaps) : before] - taken)]
+            pieces.append(points[:taken])
+            missing -= taken
+            rejections += before if not missing else len(rejected)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces), rejections
+
+    def _attempt(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Indices]:
+        points, capped, boxes = self._propose(count, generator)
+        return points, capped[generator.random(len(capped)) >= self._chances(points[capped], boxes)]
+
+    def _propose(
+        self, count: int, generator: np.random.Generator
+    ) -> tuple[Matrix, Indices, Indices]:
+        """Points under the envelope, which of them fell in a cap, and those caps' boxes."""
+        tables = self.threshold, self.cap_of, self.corner, self.sides
+        if (d := len(self.frame.origin)) == 1:
+            return _draw_on_line(count, _words(4, generator), *tables)
+        points = generator.random((count, d))
+        caps = _place_in_boxes(points, _words(count, generator), *tables)
+        return self.frame.to_z(points), *caps
+
+    def _chances(self, points: Matrix, boxes: Indices) -> Vector:
+        """The share of each point's cap that lies under the density."""
+        values, low, high = self.density.log_density(points), self.low[boxes], self.high[boxes]
+        if np.isnan(values).any():
+            raise undefined_at(self.density, points[np.isnan(values)])
+        slack = 1e-9 * (1 + np.abs(high))
+        if (outside := (values > high + slack) | (values < low - slack)).any():
+            where = self.density.space.show(points[outside])
+            raise BoundViolated(f"a density left its certified range at {where}; please report it")
+        chances: Vector = 1 + np.expm1(values - high) / self.cap_share[boxes]
+        return chances
+
+
+@kernel
+def _alias_table(weights: Vector) -> tuple[Vector, Indices]:
+    """Vose's method, for weights whose mean is one."""
+    n = len(weights)
+    left, threshold, alias = weights.copy(), np.ones(n), np.arange(n)
+    small = [i for i in range(n) if left[i] < 1]
+    large = [i for i in range(n) if left[i] >= 1]
+    while len(small) and len(large):
+        less, more = small.pop(), large[-1]
+        threshold[less], alias[less] = left[less], more
+        left[more] -= 1 - left[less]
+        if left[more] < 1:
+            small.append(large.pop())
+    return threshold, alias
+
+
+def _words(count: int, generator: np.random.Generator) -> Indices:
+    return generator.bit_generator.random_raw(count).view(np.int64)
+
+
+@helper
+def _choose(word: np.int64, threshold: Indices) -> tuple[int, int]:
+    """The row of the tables that a random word picks, and the word's rest."""
+    column, rest = (word >> _REST_BITS) & (len(threshold) - 1), word & (2**_REST_BITS - 1)
+    return 2 * column + (rest >= threshold[np.uint64(column)]), rest
+
+
+@kernel
+def _draw_on_line(
+    count: int, seed: Indices, threshold: Indices, cap_of: Indices, corner: Matrix, sides: Matrix
+) -> tuple[Matrix, Indices, Indices]:
+    """The hottest loop of all. Stepping NumPy's SFC64 generator here saves a third of its time."""
+    a, b, c, counter = seed.view(np.uint64)
+    points, starts, slopes = np.empty(count), corner.reshape(-1), sides.reshape(-1)
+    capped, boxes, caps = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for i in range(count):
+        word, counter = a + b + counter, counter + np.uint64(1)
+        a, b, c = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word
+        choice, rest = _choose(np.int64(word), threshold)
+        row = np.uint64(choice)
+        points[i] = starts[row] + rest * slopes[row]
+        if cap_of[row] >= 0:
+            capped[caps], boxes[caps] = i, cap_of[row]
+            caps += 1
+    return points.reshape(-1, 1), capped[:caps], boxes[:caps]
+
+
+@kernel
+def _place_in_boxes(
+    uniforms: Matrix,
+    words: Indices,
+    threshold: Indices,
+    cap_of: Indices,
+    corner: Matrix,
+    sides: Matrix,
+) -> tuple[Indices, Indices]:
+    """Turns the uniforms into points, in place."""
+    boxes = np.empty(len(words), np.int64)
+    for i, word in enumerate(words):
+        row, _ = _choose(word, threshold)
+        for j in range(uniforms.shape[1]):
+            uniforms[i, j] = corner[row, j] + uniforms[i, j] * sides[row, j]
+        boxes[i] = cap_of[row]
+    capped = np.flatnonzero(boxes >= 0)
+    return capped, boxes[capped]

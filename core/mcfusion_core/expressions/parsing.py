@@ -1,0 +1,210 @@
+"""Text to a SymPy expression. It comes from strangers, so it is walked and never evaluated."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import sympy
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.expressions.functions import (
+    AbsPower,
+    Exp,
+    Expr,
+    Log,
+    LogAddExp,
+    Power,
+    Sigmoid,
+    Softplus,
+    number,
+    symbol,
+)
+from mcfusion_core.expressions.special import Atan, Cos, LogGamma, LogNormalCdf, NormalCdf, Sin
+from mcfusion_core.limits import MAX_EXPONENT, MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+
+_ROOT_TWO = number(math.sqrt(2))
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_MAX_BITS = 20_000
+# Numbers come first, so that the e of 1e5 is not taken for a name.
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|`(?P<quoted>[^`]+)`"
+    r"|(?P<name>[^\W\d]\w*(?:\[[\w.,\s]+\])*)"
+    r"|(?P<sign>[-+*/(),^])|\s+|(?P<other>.)",
+    re.DOTALL,
+)
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if not exponent.is_Number:
+        return Exp(exponent * Log(base))
+    if abs(exponent) > MAX_EXPONENT:
+        raise ArithmeticError(f"the exponent {float(exponent):g} is over {MAX_EXPONENT:,} in size")
+    if base.is_Number and exponent.is_Integer and (base or exponent >= 0):
+        return base**exponent if abs(exponent) <= 8 else Power(base, exponent)
+    return Power(base, exponent)
+
+
+def _abs(x: Expr) -> Expr:
+    return AbsPower(x, 1)
+
+
+FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    "abs": _abs,
+    "atan": lambda x: Atan(x),
+    "cos": lambda x: Cos(x),
+    "cosh": lambda x: (Exp(x) + Exp(-x)) / 2,
+    "erf": lambda x: 2 * NormalCdf(_ROOT_TWO * x) - 1,
+    "erfc": lambda x: 2 * NormalCdf(-_ROOT_TWO * x),
+    "exp": lambda x: Exp(x),
+    "expit": lambda x: Sigmoid(x),
+    "expm1": lambda x: Exp(x) - 1,
+    "gammaln": lambda x: LogGamma(x),
+    "lgamma": lambda x: LogGamma(x),
+    "log": lambda x: Log(x),
+    "log10": lambda x: Log(x) / Log(10),
+    "log1p": lambda x: Log(1 + x),
+    "log2": lambda x: Log(x) / Log(2),
+    "log_ndtr": lambda x: LogNormalCdf(x),
+    "logaddexp": lambda a, b: LogAddExp(a, b),
+    "logit": lambda x: Log(x) - Log(1 - x),
+    "max": lambda a, b: (a + b + _abs(a - b)) / 2,
+    "min": lambda a, b: (a + b - _abs(a - b)) / 2,
+    "ndtr": lambda x: NormalCdf(x),
+    "pow": _power,
+    "sigmoid": lambda x: Sigmoid(x),
+    "sin": lambda x: Sin(x),
+    "sinh": lambda x: (Exp(x) - Exp(-x)) / 2,
+    "softplus": lambda x: Softplus(x),
+    "sqrt": lambda x: Power(x, sympy.S.Half),
+    "tanh": lambda x: Sigmoid(2 * x) - Sigmoid(-2 * x),
+}
+
+
+def parse_expression(
+    text: str, field: str, declared: Collection[str] = (), values: Mapping[str, Expr] | None = None
+) -> tuple[Expr, tuple[str, ...]]:
+    """The expression, and its parameters in order of appearance.
+
+    `pi` and `e` are constants unless they are `declared` as parameters.
+    """
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        raise InvalidInput(f"shorten this to {MAX_EXPRESSION_LENGTH:,} characters", field)
+    known = {name: number(x) for name, x in _CONSTANTS.items() if name not in declared}
+    reader = _Reader(field, known | dict(values or {}), [], {})
+    try:
+        tree = ast.parse(_TOKEN.sub(reader.placeholder, text).strip(), mode="eval")
+        expression = reader.build(tree.body, depth=0)
+    except SyntaxError as error:
+        reason = "check its brackets and commas, and write every product with *"
+        raise InvalidInput(f"this is not a well-formed expression; {reason}", field) from error
+    except (RecursionError, MemoryError) as error:
+        raise InvalidInput("this expression has too many terms; split it up", field) from error
+    except ArithmeticError as error:
+        raise InvalidInput(f"{error}; check this expression's constants", field) from error
+    return expression, tuple(reader.parameters)
+
+
+def constants_like_parameters(text: str) -> set[str]:
+    """`e` where it is not raised to a power, and `pi` where it is not a factor."""
+    words = ["", *(x[0] for x in _TOKEN.finditer(text.replace("**", "^")) if x.lastgroup), ""]
+    return {
+        word
+        for before, word, after in zip(words, words[1:], words[2:], strict=False)
+        if (word == "e" and after != "^") or (word == "pi" and not {before, after} & {"*", "/"})
+    }
+
+
+@dataclass
+class _Reader:
+    field: str
+    known: Mapping[str, Expr]
+    tokens: list[re.Match[str]]
+    parameters: dict[str, None]
+
+    def placeholder(self, token: re.Match[str]) -> str:
+        """Python's parser sees only signs and made-up names, so `lambda` is a name like any."""
+        if token["other"]:
+            raise InvalidInput(
+                f"{token['other']!r} is not allowed in an expression; use numbers, parameters, "
+                "+ - * / ^ and plain functions such as log(x), with odd names in `backticks`",
+                self.field,
+            )
+        if token.lastgroup in ("sign", None):
+            return (token["sign"] or " ").replace("^", "**")
+        self.tokens.append(token)
+        return f" t{len(self.tokens) - 1} "
+
+    def build(self, node: ast.expr, depth: int) -> Expr:
+        if depth > MAX_EXPRESSION_DEPTH:
+            raise InvalidInput(
+                f"this is nested more than {MAX_EXPRESSION_DEPTH} deep; simplify it", self.field
+            )
+        expression = self._unchecked(node, depth + 1)
+        for atom in expression.atoms() - expression.free_symbols:
+            if not atom.is_Rational:
+                raise ArithmeticError("it divides by zero")
+            long = max(atom.p.bit_length(), atom.q.bit_length()) > _MAX_BITS
+            if long or (atom and not 1e-300 < abs(float(atom)) < 1e300):
+                raise ArithmeticError("a number is out of range")
+        return expression
+
+    def _unchecked(self, node: ast.expr, depth: int) -> Expr:
+        match node:
+            case ast.Name():
+                return self._leaf(self.tokens[int(node.id[1:])])
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+                return self.build(node.operand, depth) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return sympy.Add(*self._chain(node, ast.Add, ast.Sub, lambda x: -x, depth))
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return sympy.Mul(*self._chain(node, ast.Mult, ast.Div, _reciprocal, depth))
+            case ast.BinOp(op=ast.Pow()):
+                return _power(self.build(node.left, depth), self.build(node.right, depth))
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                function = self._function(self.tokens[int(name[1:])][0], len(node.args))
+                return function(*(self.build(arg, depth) for arg in node.args))
+        raise SyntaxError
+
+    def _chain(
+        self, node: ast.expr, keep: type, undo: type, invert: Callable[[Expr], Expr], depth: int
+    ) -> list[Expr]:
+        """The operands of a long sum or product, which count as one level of nesting."""
+        links = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, keep | undo):
+            links.append((node.right, isinstance(node.op, undo)))
+            node = node.left
+        built = [(self.build(x, depth), undone) for x, undone in [(node, False), *links[::-1]]]
+        return [invert(operand) if undone else operand for operand, undone in built]
+
+    def _leaf(self, token: re.Match[str]) -> Expr:
+        if token["number"]:
+            return number(float(token["number"]))
+        if token["name"] in self.known:
+            return self.known[token["name"]]
+        name = token["quoted"] or re.sub(r"\s", "", token["name"])
+        if name.lower() in ("inf", "nan"):
+            raise ArithmeticError(f"{name} is not a finite number")
+        self.parameters[name] = None
+        return symbol(name)
+
+    def _function(self, name: str, arguments: int) -> Callable[..., Expr]:
+        if name not in FUNCTIONS:
+            close = difflib.get_close_matches({"ln": "log"}.get(name, name.lower()), FUNCTIONS, 1)
+            cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(FUNCTIONS)}"
+            raise InvalidInput(f"unknown function {name!r}; {cure}", self.field)
+        function = FUNCTIONS[name]
+        if arguments != (wanted := function.__code__.co_argcount):
+            raise InvalidInput(f"give {name} {wanted} argument(s), not {arguments}", self.field)
+        return function
+
+
+def _reciprocal(x: Expr) -> Expr:
+    if x == 0:
+        raise ArithmeticError("it divides by zero")
+    return 1 / x

@@ -1,0 +1,143 @@
+"""Trigonometric, normal and gamma functions for log densities."""
+
+# mypy: disable-error-code="misc"
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mcfusion_core.expressions.functions import Exp, Expr, Primitive, number
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.intervals import LIBRARY, Interval
+
+# The normal's tail functions lose digits in proportion to x².
+_TAIL_SLACK = 1e-10
+
+
+class Cos(Primitive):
+    value = np.cos
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        (x,) = args
+        turns = x * (0.5 / math.pi) + Interval(np.array(-LIBRARY), np.array(LIBRARY))
+        a, b = np.cos(x.lower), np.cos(x.upper)
+        trough = np.floor(turns.upper - 0.5) >= turns.lower - 0.5
+        crest = np.floor(turns.upper) >= turns.lower
+        lower, upper = np.minimum(a, b) - LIBRARY, np.maximum(a, b) + LIBRARY
+        return Interval(np.where(trough, -1.0, lower), np.where(crest, 1.0, upper))
+
+    def slope(self, x: Expr) -> Expr:
+        return -Sin(x)
+
+
+class Sin(Primitive):
+    value = np.sin
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        return Cos.range(args[0] - Interval.around(np.array([math.pi / 2]), LIBRARY))
+
+    def slope(self, x: Expr) -> Expr:
+        return Cos(x)
+
+
+class Atan(Primitive):
+    value = np.arctan
+
+    def slope(self, x: Expr) -> Expr:
+        return 1 / (1 + x**2)
+
+
+class NormalCdf(Primitive):
+    value = special.ndtr
+    always_positive = True
+    slack = _TAIL_SLACK
+
+    def logarithm(self) -> Expr:
+        return LogNormalCdf(self.args[0])
+
+    def slope(self, x: Expr) -> Expr:
+        return number((2 * math.pi) ** -0.5) * Exp(-(x**2) / 2)
+
+
+class LogNormalCdf(Primitive):
+    value = special.log_ndtr
+    slack = _TAIL_SLACK
+
+    def slope(self, x: Expr) -> Expr:
+        return Mills(x)
+
+
+class Mills(Primitive):
+    """The normal density over its distribution function."""
+
+    @staticmethod
+    def value(x: Vector) -> Vector:
+        ratio: Vector = math.sqrt(2 / math.pi) / special.erfcx(-x / math.sqrt(2))
+        return ratio
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        return Interval.falling(args[0], cls.value, _TAIL_SLACK)
+
+    def slope(self, x: Expr) -> Expr:
+        return MillsSlope(x)
+
+
+class MillsSlope(Primitive):
+    """Rises from −1 to 0."""
+
+    slack = _TAIL_SLACK
+
+    @staticmethod
+    def value(x: Vector) -> Vector:
+        near = np.clip(x, -60.0, 60.0)
+        ratio, t = Mills.value(near), 1 / x**2
+        # On the far left ratio + x cancels, and the asymptotic series is good to 1e-11.
+        return np.where(x < -60, t * (1 - t * (6 - 50 * t)) - 1, -ratio * (ratio + near))
+
+
+class LogGamma(Primitive):
+    """For x > 0, where it is convex."""
+
+    _LEAST_AT, _LEAST = 1.4616321449683623, -0.1214862905358497
+
+    @staticmethod
+    def value(x: Vector) -> Vector:
+        return np.where(x >= 0, special.gammaln(x), math.nan)
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        (x,) = args
+        a, b = cls.value(x.lower), cls.value(x.upper)
+        lower = np.where((x - cls._LEAST_AT).holds_zero, cls._LEAST, np.minimum(a, b))
+        return Interval.rounded(lower - LIBRARY, np.maximum(a, b) + LIBRARY, LIBRARY)
+
+    def slope(self, x: Expr) -> Expr:
+        return Digamma(x)
+
+
+class Digamma(Primitive):
+    value = special.digamma
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        ends = Interval.rising(args[0], cls.value).unknown_where(args[0].lower <= 0)
+        return Interval(ends.lower - LIBRARY, ends.upper + LIBRARY)
+
+    def slope(self, x: Expr) -> Expr:
+        return Trigamma(x)
+
+
+class Trigamma(Primitive):
+    @staticmethod
+    def value(x: Vector) -> Vector:
+        return np.where(x > 0, special.zeta(2, np.abs(x)), math.nan)
+
+    @classmethod
+    def range(cls, *args: Any) -> Interval:
+        return Interval.falling(args[0], cls.value).unknown_where(args[0].lower <= 0)

@@ -1,1 +1,0 @@
-"""Monte Carlo Fusion: proposals, the ρ test, recentring, the tree and its tuning."""

@@ -1,0 +1,132 @@
+"""What an owner tells of its rows so that its likelihood can be bounded without them.
+
+In the frame of the mode, row i has the direction zᵢ and the curvature hᵢ. Moving by u changes its
+curvature by a factor of at most exp(|zᵢ · u|), because |ℓ‴| ≤ ℓ″.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion_core.glm.canonical import CanonicalLikelihood
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.whitening import Frame
+
+# Rows are pooled by ‖zᵢ‖, rounded up, so that one pass serves every radius.
+_BINS_PER_OCTAVE = 8
+_LARGEST_EXPONENT = 300.0
+
+
+class Curvature(NamedTuple):
+    """For every ‖u‖ ≤ radii[k], the drop D(u) beyond its linear term obeys
+
+        D ≥ uᵀ least[k] u,    |D − ½ uᵀ H u − cubic(u)| ≤ uᵀ remainder[k] u.
+
+    The remainder is infinite at radii where it has no useful bound.
+    """
+
+    least: Cube
+    remainder: Cube
+    cubic: Cube
+    """Entry (j, a, b), for a, b ≥ j, multiplies u_j u_a u_b. Empty if it was not asked for."""
+
+
+def whitened_rows(
+    held: CanonicalLikelihood, space: Space, frame: Frame
+) -> Iterator[tuple[Matrix, Vector, Vector]]:
+    """Blocks of (zᵢ, ηᵢ at the frame's origin, weight)."""
+    columns = space.columns(held.description.parameters)
+    for rows in held.row_blocks():
+        design = held.design[rows]
+        eta = design @ frame.origin[columns] + held.offset[rows]
+        yield design @ frame.basis[columns], eta, held.weight[rows]
+
+
+def curvature_of(
+    held: CanonicalLikelihood, space: Space, frame: Frame, radii: Vector, with_cubic: bool
+) -> Curvature:
+    d = space.dimension
+    pooled: defaultdict[int, Matrix] = defaultdict(lambda: np.zeros((d, d)))
+    cubic = np.zeros((d if with_cubic else 0, d, d))
+    for z, eta, weight in whitened_rows(held, space, frame):
+        mean, variance = held.moments(eta)
+        h = weight * variance
+        lengths = np.sqrt(np.einsum("ij,ij->i", z, z))
+        bins = np.floor(np.log2(lengths + 1e-12) * _BINS_PER_OCTAVE).astype(np.int16) + 1
+        order = np.argsort(bins, kind="stable")
+        labels, starts = np.unique(bins[order], return_index=True)
+        scaled = z[order] * np.sqrt(h[order, None])
+        for label, rows in zip(labels.tolist(), np.split(scaled, starts[1:]), strict=True):
+            pooled[label] += rows.T @ rows
+        third, across = h * (1 - 2 * mean) if held.logistic else h, np.ascontiguousarray(z.T)
+        for j in range(len(cubic)):
+            cubic[j, j:, j:] += (across[j:] * (third * across[j])) @ across[j:].T
+    for j, slab in enumerate(cubic):
+        # Each monomial of Σ ℓ‴ (z · u)³ / 6 is held once, under its lowest index.
+        slab /= 2
+        slab[j] /= 2
+        slab[:, j] /= 2
+        slab[j, j] *= 4 / 3
+    reach = np.outer(radii, 2.0 ** (np.array(list(pooled)) / _BINS_PER_OCTAVE))
+    grams = np.array(list(pooled.values())).reshape(-1, d, d)
+    growth = _exp_tail(np.minimum(reach, _LARGEST_EXPONENT), 4 if with_cubic else 3)
+    remainder = np.tensordot(growth, grams, 1)
+    remainder[(reach > _LARGEST_EXPONENT).any(1)] = math.inf
+    return Curvature(np.tensordot(_exp_tail(-reach, 2), grams, 1), remainder, cubic)
+
+
+def quartic_of(held: CanonicalLikelihood, space: Space, frame: Frame) -> Matrix | None:
+    """Σ (zᵢ · u)⁴ / 192 as a quadratic form in the products u_a u_b, for logistic rows.
+
+    Their |ℓ⁗| never exceeds 1/8, so this bounds the cubic's remainder at any radius. It is much the
+    tighter bound where a few rows have high leverage, as those of a rare level do.
+    """
+    if not held.logistic:
+        return None
+    first, second = np.triu_indices(space.dimension)
+    total = np.zeros((len(first), len(first)))
+    for z, _, weight in whitened_rows(held, space, frame):
+        for products in _products(z * weight[:, None] ** 0.25):
+            total += products @ products.T
+    repeats = np.where(first == second, 1, 2)
+    total *= np.outer(repeats, repeats) / 192
+    return total
+
+
+def quartic_form(quartic: Matrix, u: Matrix) -> Vector:
+    forms = [np.einsum("ij,ij->j", quartic @ products, products) for products in _products(u)]
+    return np.concatenate([np.empty(0), *forms])
+
+
+def _products(u: Matrix) -> Iterator[Matrix]:
+    """u_a u_b for a ≤ b, with a column for each point, a few points at a time."""
+    first, second = np.triu_indices(u.shape[1])
+    for start in range(0, len(u), 256):
+        across = np.ascontiguousarray(u[start : start + 256].T)
+        yield across[first] * across[second]
+
+
+def cubic_form(cubic: Cube, u: Matrix) -> Vector:
+    total = np.zeros(len(u))
+    for j, slab in enumerate(cubic):
+        total += u[:, j] * quadratic_form(slab[j:, j:], u[:, j:])
+    return total
+
+
+def quadratic_form(matrix: Matrix, u: Matrix) -> Vector:
+    form: Vector = np.einsum("ij,ij->i", u @ matrix, u)
+    return form
+
+
+def _exp_tail(t: Matrix, first: int) -> Matrix:
+    """Σ_{k ≥ first} tᵏ / k!, over t². With first = 2 and t < 0 this is ψ(−t)."""
+    near, far = np.clip(t, -0.1, 0.1), np.where(np.abs(t) < 0.1, 1.0, t)
+    series = sum(near ** (k - 2) / math.factorial(k) for k in range(first, first + 10))
+    head = sum(far**k / math.factorial(k) for k in range(1, first))
+    return np.where(np.abs(t) < 0.1, series, (np.expm1(far) - head) / far**2)

@@ -1,0 +1,203 @@
+"""Exact draws from logistic, binomial and Poisson posteriors by rejection, at any C.
+
+With u whitened at the mode, D(u) is the drop in log density. The envelope is Gaussian inside a
+radius and, by convexity, exponential outside it. A proposal gets an allowance E, and is accepted if
+D(u) ≤ E. Bounds on D settle most proposals, and the owners evaluate it for the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from mcfusion_core.errors import BoundViolated, Unsuitable
+from mcfusion_core.glm.curvature import (
+    Curvature,
+    cubic_form,
+    curvature_of,
+    quadratic_form,
+    quartic_form,
+    quartic_of,
+)
+from mcfusion_core.glm.newton import newton_mode
+from mcfusion_core.model.problem import Product
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.streams import Stream
+
+_OCTAVES = np.concatenate([np.arange(-4, 20) / 4, np.arange(5, 13)])
+_MAX_CUBIC_DIMENSION = 64
+_VALUES_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class Hat:
+    """exp(slack − uᵀ matrix u) inside `radius`, and exp(−decay · ‖u‖) outside."""
+
+    radius: float
+    matrix: Matrix
+    slack: float
+    decay: float
+
+    @staticmethod
+    def at(radius: float, least: Matrix, gradient: float) -> Hat:
+        decay = radius * np.linalg.eigvalsh(least)[0] - gradient
+        return Hat(radius, least, gradient * radius, decay * (1 - 1e-9))
+
+    def log_masses(self) -> Vector:
+        """Of the Gaussian over all of space, and of the tail."""
+        d = len(self.matrix)
+        if self.decay <= 0:
+            return np.full(2, math.inf)
+        core = self.slack + (d * math.log(math.pi) - np.linalg.slogdet(self.matrix)[1]) / 2
+        sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
+        with np.errstate(divide="ignore"):
+            beyond = np.log(special.gammaincc(d, self.decay * self.radius))
+        return np.array([core, sphere + math.lgamma(d) - d * math.log(self.decay) + beyond])
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
+        """Points and −log of the hat there. Gaussian points beyond the radius are dropped."""
+        d = len(self.matrix)
+        normal = generator.standard_normal((count, d))
+        squares = np.einsum("ij,ij->i", normal, normal)
+        u = normal @ np.linalg.inv(np.linalg.cholesky(2 * self.matrix))
+        depth = squares / 2 - self.slack
+        tail = generator.random(count) < special.softmax(self.log_masses())[1]
+        kept = tail | (np.einsum("ij,ij->i", u, u) <= self.radius**2)
+        beyond = special.gammaincc(d, self.decay * self.radius)
+        depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(tail.sum())))
+        u[tail] = normal[tail] * (depth[tail] / self.decay / np.sqrt(squares[tail]))[:, None]
+        return (u, depth) if kept.all() else (u[kept], depth[kept])
+
+
+class Envelope:
+    """For a product of canonical likelihoods and a concave quadratic."""
+
+    def __init__(
+        self, product: Product, executor: Executor, rows: int, start: Vector | None = None
+    ) -> None:
+        d = product.space.dimension
+        self.product, self.rows = product, rows
+        self.frame, mode = newton_mode(product, executor, start)
+        basis = self.frame.basis
+        self.height, self.gradient = mode.value, mode.gradient @ basis
+        self.hessian = -basis.T @ mode.hessian @ basis
+        prior = -basis.T @ product.closed_form.expand(self.frame.origin).hessian @ basis
+        if np.linalg.eigvalsh(prior)[0] < -1e-9:
+            raise Unsuitable("has a prior that is not log-concave")
+        self.radii = math.sqrt(d) * 2.0**_OCTAVES
+        # A cubic term pays only if it is cheaper to evaluate than the rows are.
+        with_cubic = d <= _MAX_CUBIC_DIMENSION and rows > d**2
+        question = product.space, self.frame, self.radii, with_cubic
+        shares = executor.ask(product.owners, curvature_of, *question)
+        total = Curvature(*(reduce(np.add, parts) for parts in zip(*shares, strict=True)))
+        self.curvature = total._replace(least=total.least + prior / 2)
+        slope = float(np.linalg.norm(self.gradient))
+        hats = [Hat.at(*pair, slope) for pair in zip(self.radii, self.curvature.least, strict=True)]
+        log_masses = [np.logaddexp(*hat.log_masses()) for hat in hats]
+        self.hat = hats[np.argmin(log_masses)]
+        if self.hat.decay <= 0:
+            raise Unsuitable("is too flat in some direction for an envelope")
+        # Laplace's approximation and a Gaussian pilot predict the cost. They decide nothing else.
+        self.rate = math.exp(max(-700, min(0, d / 2 * math.log(2 * math.pi) - min(log_masses))))
+        self.quartic: Matrix | None = None
+        self.passes = self._passes_per_draw()
+
+    def sharpen(self, executor: Executor, draws: int) -> None:
+        """Fetch the fourth moments, if the passes that they save on this many draws repay them."""
+        cost = self.rows * self._quartic_nanoseconds
+        worthwhile = 4 * self._quartic_nanoseconds < self.pass_nanoseconds
+        worthwhile &= 2 * cost < draws * self.passes * self.pass_nanoseconds
+        if worthwhile and len(self.curvature.cubic):
+            shares = executor.ask(self.product.owners, quartic_of, self.product.space, self.frame)
+            if not any(share is None for share in shares):
+                self.quartic = np.sum(shares, axis=0)  # type: ignore[arg-type]
+                self.passes = self._passes_per_draw()
+
+    def _passes_per_draw(self) -> float:
+        u = Stream(0).generator().standard_normal((500, len(self.gradient)))
+        (lower, upper), half = self.bounds(u), (u**2).sum(1) / 2
+        return float(np.mean(np.exp(half - lower) - np.exp(half - upper)))
+
+    @property
+    def _quartic_nanoseconds(self) -> float:
+        pairs = math.comb(len(self.gradient) + 1, 2)
+        return pairs * (2 + pairs / 40)
+
+    @property
+    def nanoseconds(self) -> float:
+        """For each accepted draw."""
+        d = len(self.gradient)
+        cubic = len(self.curvature.cubic) * d * (1 + d / 40)
+        cubic += 0 if self.quartic is None else self._quartic_nanoseconds
+        return (50 + 14 * d) / self.rate + 20 * d + cubic + self.passes * self.pass_nanoseconds
+
+    @property
+    def pass_nanoseconds(self) -> float:
+        return self.rows * (2.5 + len(self.gradient) / 20)
+
+    def least_drop(self, u: Matrix) -> Vector:
+        """A lower bound on D(u) that costs one quadratic form."""
+        return self._by_radius(self.curvature.least, u, -math.inf) - u @ self.gradient
+
+    def bounds(self, u: Matrix, allowance: Vector | None = None) -> tuple[Vector, Vector]:
+        """On D(u). Given the allowances, no effort goes on those that are already settled."""
+        taylor = quadratic_form(self.hessian, u) / 2 - u @ self.gradient
+        taylor += cubic_form(self.curvature.cubic, u)
+        remainder = self._by_radius(self.curvature.remainder, u, math.inf)
+        if self.quartic is not None:
+            open_ = slice(None) if allowance is None else np.abs(taylor - allowance) < remainder
+            remainder[open_] = np.minimum(remainder[open_], quartic_form(self.quartic, u[open_]))
+        return np.maximum(self.least_drop(u), taylor - remainder), taylor + remainder
+
+    def _by_radius(self, matrices: Matrix, u: Matrix, unknown: float) -> Vector:
+        shells = self.radii.searchsorted(np.sqrt(np.einsum("ij,ij->i", u, u)))
+        forms = np.full(len(u), unknown)
+        for shell in np.flatnonzero(np.bincount(shells)[: len(self.radii)]):
+            if math.isfinite(matrices[shell, 0, 0]):
+                inside = np.flatnonzero(shells == shell)
+                forms[inside] = quadratic_form(matrices[shell], u[inside])
+        return forms
+
+    def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
+        generator, step = stream.generator(), max(1, _VALUES_AT_ONCE // len(self.gradient))
+        pieces = []
+        for done in range(0, proposals, step):
+            u, depth = self.hat.draw(min(step, proposals - done), generator)
+            allowance = depth + generator.standard_exponential(len(u))
+            passed = self.least_drop(u) <= allowance
+            pieces.append((u[passed], depth[passed], allowance[passed]))
+        u, depth, allowance = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
+        lower, upper = self.bounds(u, allowance)
+        accepted = upper <= allowance
+        undecided = ~accepted & (lower <= allowance)
+        costly = undecided.copy()
+        # One proposal goes to the owners in any case, as a check on the bounds.
+        costly[:1] = True
+        if costly.any():
+            z = self.frame.to_z(u[costly])
+            drop = self.height - self.product.log_density(executor, z)
+            self._check(z, drop, np.maximum(lower, depth)[costly], upper[costly])
+            accepted[undecided] = drop[undecided[costly]] <= allowance[undecided]
+        counts = {
+            "proposals": proposals,
+            "rho_accepted": len(u),
+            "accepted": int(accepted.sum()),
+            "data_passes": int(costly.sum()),
+        }
+        return Batch(self.frame.to_z(u[accepted]), counts)
+
+    def _check(self, z: Matrix, drop: Vector, lower: Vector, upper: Vector) -> None:
+        slack = 1e-7 * (1 + np.abs(lower)) + 1e-13 * abs(self.height)
+        if (outside := (drop < lower - slack) | (drop > upper + slack)).any():
+            first = outside.argmax()
+            raise BoundViolated(
+                f"the log density falls by {drop[first]:.8g} at {self.product.space.show(z[first])}"
+                f", outside its certified range [{lower[first]:.8g}, {upper[first]:.8g}]; rescale "
+                "or centre the predictors, and please report it"
+            )

@@ -1,0 +1,1 @@
+"""Sub-posteriors, what they can do, and their product."""

@@ -1,0 +1,167 @@
+"""From loaded sub-posteriors to one problem: matching parameters, and counting priors once."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+from operator import attrgetter
+
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
+from mcfusion_core.job.schema import Job
+from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
+from mcfusion_core.model.input_warnings import input_warnings
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import Description, NormalPrior
+from mcfusion_core.numerics.space import WHOLE_LINE, Space, far_bound
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.text import listed
+
+_PRIOR_FIELD = "prior.log_density"
+# Measured from a bound this far away, values near zero have no digits left.
+_FAR_BOUND = 1e15
+
+
+def assemble(job: Job, executor: Executor) -> Problem:
+    assert job.seed is not None, "whoever runs a job fixes its seed first"
+    descriptions: list[Description] = executor.ask(range(executor.size), attrgetter("description"))
+    prior = job.prior and Symbolic.parse(job.prior.log_density, _PRIOR_FIELD, job.parameters)
+    space = _space(job, descriptions)
+    covered = prior.parameters if prior else ()
+    if unknown := [name for name in covered if name not in space.names]:
+        raise InvalidInput(
+            f"no sub-posterior has the parameter {unknown[0]}; use {', '.join(space.names)}",
+            _PRIOR_FIELD,
+        )
+    terms, notes = [jacobian(space)], []
+    for own in _model_priors(descriptions):
+        if own.default and own.parameter in covered:
+            notes.append(f"The top-level prior replaces the default prior on {own.parameter}.")
+        else:
+            weights = np.array([1.0, *own.shift.values()])
+            mean = [own.mean] + [0.0] * len(own.shift)
+            precision = np.outer(weights / own.sd, weights / own.sd)
+            terms.append(Gaussian([own.parameter, *own.shift], mean, precision).on(space))
+    if job.prior and prior and job.prior.included == "none":
+        terms.append(prior.on(space))
+        notes.append("The prior was multiplied in once.")
+    elif prior:
+        for part, held in _copies_held(prior, descriptions):
+            terms.append(part.on(space).times(1 - held))
+            notes.append(
+                f"The prior on {listed(part.parameters)} counts once: copies held by the "
+                f"sub-posteriors, {float(held):g}; copies divided out, {float(held - 1):g}."
+            )
+    elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
+        notes.append(
+            "No prior was divided out. If every sub-posterior already holds the same prior, "
+            "give it under `prior` with `included: each`."
+        )
+    for names in dict.fromkeys(frozenset(one.parameters) for one in descriptions):
+        if absent := [name for name in space.names if name not in names]:
+            first = next(one.name for one in descriptions if set(one.parameters) == names)
+            notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
+    common, warnings = Density.sum(terms), input_warnings(job, descriptions, covered)
+    return Problem(job, executor, Stream(job.seed), space, descriptions, common, notes, warnings)
+
+
+def _holds_no_prior(one: Description) -> bool:
+    return one.kind == "regression" or bool(one.priors)
+
+
+def _space(job: Job, descriptions: Sequence[Description]) -> Space:
+    used = dict.fromkeys(name for one in descriptions for name in one.parameters)
+    for name in job.parameters:
+        if name not in used:
+            raise InvalidInput(
+                f"no sub-posterior has this parameter; they have {', '.join(used)}",
+                f"parameters.{name}",
+            )
+    # A regression keeps its coefficients in the formula's order, whichever of them have bounds.
+    names = tuple(job.parameters if len(job.parameters) == len(used) else used)
+    if len(names) > MAX_PARAMETERS:
+        raise InvalidInput(
+            f"the job has {len(names):,} parameters; keep at most {MAX_PARAMETERS}",
+            "sub_posteriors",
+        )
+    if job.draws * len(names) > MAX_DRAW_VALUES:
+        raise InvalidInput(
+            f"with {len(names)} parameters, ask for at most {MAX_DRAW_VALUES // len(names):,}",
+            "draws",
+        )
+    return Space(names, tuple(_shared_support(job, descriptions, name) for name in names))
+
+
+def _shared_support(
+    job: Job, descriptions: Sequence[Description], name: str
+) -> tuple[float, float]:
+    supports = [(one.bounds.get(name, WHOLE_LINE), one.name, one.path) for one in descriptions]
+    if given := job.parameters.get(name):
+        lower = -math.inf if given.lower is None else given.lower
+        upper = math.inf if given.upper is None else given.upper
+        supports.append(((lower, upper), "`parameters`", f"parameters.{name}"))
+    (lower, _), above, field = max(supports, key=lambda support: support[0][0])
+    (_, upper), below, _ = min(supports, key=lambda support: support[0][1])
+    if lower >= upper:
+        raise InvalidInput(
+            f"the supports do not overlap: {above} needs {name} > {lower:g} and {below} needs "
+            f"{name} < {upper:g}, so the product is zero; correct one of them",
+            field,
+        )
+    ends = [abs(end) for end in (lower, upper) if math.isfinite(end)]
+    if ends and (max(ends) > 1e300 or (lower < 0 < upper and min(ends) >= _FAR_BOUND)):
+        raise far_bound(name)
+    return lower, upper
+
+
+def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
+    """One for each parameter, however many shards state it. A stated one beats a default."""
+    stated = [(prior, one) for one in descriptions for prior in one.priors]
+    priors: dict[str, NormalPrior] = {}
+    for prior, one in sorted(stated, key=lambda pair: pair[0].default):
+        kept = priors.setdefault(prior.parameter, prior)
+        if kept != prior and kept.default == prior.default:
+            raise InvalidInput(
+                f"another entry has a different prior on {prior.parameter}, and a prior counts "
+                "once; give both the same `prior`",
+                f"{one.path}.prior",
+            )
+    return list(priors.values())
+
+
+def _copies_held(
+    prior: Symbolic, descriptions: Sequence[Description]
+) -> list[tuple[Symbolic, Fraction]]:
+    """The prior in parts. A sub-posterior holds no copy of the prior on a parameter it lacks."""
+    for one in descriptions:
+        if one.kind == "regression" or (one.kind == "studies" and "tau" in prior.parameters):
+            raise InvalidInput(
+                f"{one.name} holds no copy of this prior; use `included: none`", "prior.included"
+            )
+    holders = {
+        name: frozenset(i for i, one in enumerate(descriptions) if name in one.parameters)
+        for name in prior.parameters
+    }
+    parts = defaultdict(list)
+    for term in prior.terms:
+        for first, second in pairwise(term.parameters):
+            if odd := holders[first] ^ holders[second]:
+                raise InvalidInput(
+                    f"it ties {first} to {second}, and {descriptions[min(odd)].name} has only one "
+                    "of them; write it as a sum of terms that keep them apart, or give the "
+                    "marginal prior of the shared parameters",
+                    _PRIOR_FIELD,
+                )
+        if term.parameters:
+            parts[holders[term.parameters[0]]].append(term)
+    return [
+        (Symbolic.sum(terms), sum((Fraction(repr(descriptions[i].power)) for i in own), Fraction()))
+        for own, terms in parts.items()
+    ]

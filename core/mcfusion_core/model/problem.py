@@ -1,0 +1,122 @@
+"""A job's loaded sub-posteriors as one product, on the unconstrained scale z."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput, Unsuitable
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.job.schema import Job
+from mcfusion_core.model.subposterior import Ability, Description, Expansion, Smooth, SubPosterior
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.streams import Stream
+
+
+@dataclass(frozen=True)
+class Product:
+    """A closed-form density times some sub-posteriors that only their owners can evaluate."""
+
+    closed_form: Density
+    owners: tuple[int, ...] = ()
+
+    @property
+    def space(self) -> Space:
+        return self.closed_form.space
+
+    def log_density(self, executor: Executor, z: Matrix) -> Vector:
+        """Up to a constant, at points of shape (n, d). It may be −∞; a NaN is an error."""
+        values = self.closed_form.log_density(z)
+        if self.owners:
+            x = self.space.constrain(z)
+            for part in executor.ask(self.owners, _log_density_at, self.space, x):
+                values += part
+        if np.isnan(values).any():
+            raise InvalidInput(
+                f"the log density is undefined at {self.space.show(z[np.isnan(values)])}; "
+                "give the parameter's bounds under `parameters`",
+                "sub_posteriors",
+            )
+        return values
+
+    def expand(self, executor: Executor, z: Vector) -> Expansion:
+        """Needs the ability `expand` of every owner."""
+        parts = [self.closed_form.expand(z), *executor.ask(self.owners, _expand_at, self.space, z)]
+        return Expansion(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Problem:
+    job: Job
+    executor: Executor
+    stream: Stream
+    space: Space
+    descriptions: Sequence[Description]
+    common: Density
+    """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
+    notes: Sequence[str] = field(default_factory=list)
+    warnings: Sequence[str] = field(default_factory=list)
+    only: int | None = None
+    """One factor that stands as the target, in place of the whole product."""
+
+    @cached_property
+    def product(self) -> Product:
+        """The target."""
+        return self.product_of(range(len(self.descriptions)) if self.only is None else [self.only])
+
+    def any_can(self, ability: Ability) -> bool:
+        return any(ability in one.abilities for one in self.descriptions)
+
+    def require(self, index: int, abilities: Set[Ability], lack: str) -> None:
+        """Refuse the job unless the sub-posterior has one of these abilities."""
+        one = self.descriptions[index]
+        if "fitted" in one.abilities:
+            lack = "is known only by its draws, with no log_density"
+        elif one.abilities & abilities:
+            return
+        raise Unsuitable(f"{one.name} {lack}", one.path)
+
+    def rows(self, owners: Sequence[int]) -> int:
+        """What one evaluation of these sub-posteriors costs."""
+        return sum(self.descriptions[owner].size for owner in owners)
+
+    @property
+    def normal_besides_rows(self) -> bool:
+        return self.product.closed_form.is_quadratic and not self.space.bounded
+
+    def product_of(self, indices: Sequence[int]) -> Product:
+        """Some of the factors, each with its 1/C-th of `common`."""
+        formulas = [self.descriptions[index].formula for index in indices]
+        parts = [formula.on(self.space) for formula in formulas if formula is not None]
+        share = self.common.times(Fraction(len(indices), len(self.descriptions)))
+        owners = (i for i, formula in zip(indices, formulas, strict=True) if formula is None)
+        return Product(Density.sum([share, *parts]), tuple(owners))
+
+
+def _log_density_at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
+    points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
+    values = held.log_density(points)
+    if np.isnan(values).any():
+        where = space.show(space.unconstrain(x[np.isnan(values)]))
+        raise InvalidInput(
+            f"the log density of {held.description.name} is NaN at {where}; "
+            "give the parameter's bounds under `parameters`",
+            held.description.path,
+        )
+    return values
+
+
+def _expand_at(held: Smooth, space: Space, z: Vector) -> Expansion:
+    columns = space.columns(held.description.parameters)
+    own = held.expand(space.constrain(z[None])[0, columns])
+    gradient, hessian = np.zeros_like(z), np.zeros((len(z), len(z)))
+    gradient[columns], hessian[np.ix_(columns, columns)] = own.gradient, own.hessian
+    (first,), (second,) = space.slopes(z[None])
+    hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
+    return Expansion(own.value, gradient * first, hessian)

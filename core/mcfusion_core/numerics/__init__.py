@@ -1,0 +1,1 @@
+"""Arrays, compiling, transforms, whitening, intervals and mixtures. It knows nothing of jobs."""

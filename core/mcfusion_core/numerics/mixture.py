@@ -1,0 +1,115 @@
+"""Mixtures of multivariate t distributions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.whitening import Frame
+
+# Degrees of freedom at which a t is a normal for every purpose here.
+NORMAL = 1e6
+
+
+@dataclass(frozen=True)
+class Component:
+    weight: float
+    frame: Frame
+    degrees: float
+
+    def squares(self, z: Matrix) -> Vector:
+        u = self.frame.to_u(z)
+        squares: Vector = np.einsum("ij,ij->i", u, u)
+        return squares
+
+    def log_share(self, squares: Vector) -> Vector:
+        """The log of its weight times its density, at these squared distances."""
+        d, nu = len(self.frame.origin), self.degrees
+        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * math.log(nu * math.pi)
+        constant += math.log(self.weight) - self.frame.log_volume
+        values: Vector = constant - (nu + d) / 2 * np.log1p(squares / nu)
+        return values
+
+
+@dataclass(frozen=True)
+class Mixture:
+    components: tuple[Component, ...]
+
+    @staticmethod
+    def of(components: Sequence[Component]) -> Mixture:
+        total = sum(one.weight for one in components)
+        return Mixture(tuple(replace(one, weight=one.weight / total) for one in components))
+
+    @staticmethod
+    def from_table(table: Matrix) -> Mixture:
+        d = math.isqrt(table.shape[1] - 2)
+        frames = (Frame(row[2 : 2 + d].copy(), row[2 + d :].reshape(d, d).copy()) for row in table)
+        return Mixture(tuple(map(Component, table[:, 0], frames, table[:, 1])))
+
+    def table(self) -> Matrix:
+        """One row for each component, for a checkpoint."""
+        return np.array(
+            [
+                [one.weight, one.degrees, *one.frame.origin, *one.frame.basis.ravel()]
+                for one in self.components
+            ]
+        )
+
+    def blended(self, other: Mixture, share: float) -> Mixture:
+        parts = ((self, 1 - share), (other, share))
+        return Mixture.of(
+            [replace(one, weight=one.weight * w) for part, w in parts for one in part.components]
+        )
+
+    def log_shares(self, z: Matrix) -> Matrix:
+        """Shape (components, n)."""
+        return np.array([one.log_share(one.squares(z)) for one in self.components])
+
+    def log_density(self, z: Matrix) -> Vector:
+        return normalised(self.log_shares(z))[1]
+
+    def draw(self, count: int, generator: np.random.Generator) -> Matrix:
+        weights = [one.weight for one in self.components]
+        labels = generator.choice(len(weights), count, p=weights)
+        z = generator.standard_normal((count, len(self.components[0].frame.origin)))
+        for label, one in enumerate(self.components):
+            own = np.flatnonzero(labels == label)
+            spread = np.sqrt(one.degrees / generator.chisquare(one.degrees, (len(own), 1)))
+            z[own] = one.frame.to_z(z[own] * spread)
+        return z
+
+    def nudge(self, z: Matrix, steps: Vector, generator: np.random.Generator) -> Matrix:
+        """A Crank-Nicolson step of size in (0, 1], which is reversible for this mixture.
+
+        A t is a normal with a random scale. Each point draws its component and that scale given
+        where it is, then takes an autoregressive step in that normal.
+        """
+        labels, moved = self._labels(z, generator), generator.standard_normal(z.shape)
+        for label, one in enumerate(self.components):
+            own = np.flatnonzero(labels == label)
+            u, step = one.frame.to_u(z[own]), steps[own, None]
+            variance = one.degrees + (u**2).sum(1, keepdims=True)
+            variance /= generator.chisquare(one.degrees + z.shape[1], (len(own), 1))
+            moved[own] = one.frame.to_z(
+                np.sqrt(1 - step**2) * u + step * np.sqrt(variance) * moved[own]
+            )
+        return moved
+
+    def _labels(self, z: Matrix, generator: np.random.Generator) -> Indices:
+        below = normalised(self.log_shares(z))[0].cumsum(0)[:-1]
+        labels: Indices = (below < generator.random(len(z))).sum(0)
+        return labels
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def normalised(log_shares: Matrix) -> tuple[Matrix, Vector]:
+    """Each component's responsibility for each point, and the mixture's log density."""
+    top = np.maximum(log_shares.max(0), -1e300)
+    shares = np.exp(log_shares - top)
+    total = shares.sum(0)
+    return shares / total, top + np.log(total)

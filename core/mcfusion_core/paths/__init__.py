@@ -1,1 +1,0 @@
-"""The Q coin: Poisson thinning on layered Brownian and Ornstein-Uhlenbeck bridges."""

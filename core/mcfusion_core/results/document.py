@@ -1,0 +1,112 @@
+"""The result document, `result.json`. Format 1: fields may be added, never changed or removed."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
+
+Guarantee = Literal["exact", "consistent", "approximate"]
+
+Role = Literal["coefficient", "effect", "scale"]
+"""What a parameter is to its model: a regression coefficient, the effect that a study estimates, or
+a positive spread such as a residual sd."""
+
+PROMISES: dict[Guarantee, str] = {
+    "exact": "Independent draws from the product itself.",
+    "consistent": "Monte Carlo error only, which is reported and vanishes with more particles.",
+    "approximate": "Carries a bias that more draws do not remove.",
+}
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class ParameterSummary(Record):
+    """A figure is null where there are too few draws to give it."""
+
+    mean: float | None
+    sd: float | None
+    mcse: float | None
+    """Monte Carlo standard error of the mean."""
+    ess: float
+    quantiles: dict[str, float]
+
+
+class Marginal(Record):
+    mean: float
+    sd: float
+    quantiles: list[float]
+    """At the n probabilities (i + ½) / n, for drawing its density."""
+
+
+class SubPosteriorSummary(Record):
+    name: str
+    kind: str
+    parameters: list[str]
+    roles: dict[str, Role] = Field(default_factory=dict)
+    """Of those parameters that have one."""
+    rows: int | None = None
+    marginals: dict[str, Marginal] = Field(default_factory=dict)
+    """What it says alone, with its share of any prior. Empty where it is improper."""
+    normal_approximation: bool = False
+    """The marginals come from a quadratic expansion, not from draws."""
+    distance: float | None = None
+    """Mahalanobis distance from the product of the others, under normal approximations."""
+
+
+class Agreement(Record):
+    log_z: float | None = None
+    """Log of the integral of the product of the normalised sub-posteriors."""
+    log_z_se: float | None = None
+    furthest: str | None = None
+    """The sub-posterior that is furthest from the rest."""
+    furthest_distance: float | None = None
+
+
+class Seconds(Record):
+    startup: float
+    """The cluster, actors, imports and compiling."""
+    sampling: float
+    """Everything after that up to the last draw: reading data, tuning and sampling."""
+
+
+class RunDescription(Record):
+    """How a job is, or was, done."""
+
+    method: str
+    guarantee: Guarantee
+    seed: int
+    reason: str
+    """Why this method, in one sentence."""
+    assumptions: list[str] = Field(default_factory=list)
+    """What the guarantee rests on."""
+    notes: list[str] = Field(default_factory=list)
+    """How the input was read, how the prior was counted and what the tuner switched on."""
+    warnings: list[str] = Field(default_factory=list)
+    diagnostics: dict[str, JsonValue] = Field(default_factory=dict)
+    agreement: Agreement = Field(default_factory=Agreement)
+    sub_posteriors: list[SubPosteriorSummary] = Field(default_factory=list)
+
+
+class Plan(RunDescription):
+    """All that is known of a job apart from its draws. `mcfusion check` shows it."""
+
+    names: list[str]
+    """The parameters, in the order of the draws' columns."""
+    bounds: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
+    predicted_seconds: float
+    """On one nominal core, from counts alone."""
+    fingerprint: str
+    """Equal for two plans only if their batches can be joined."""
+    ess: dict[str, float] = Field(default_factory=dict)
+    """Effective sample sizes, where the draws are not independent."""
+
+
+class Summary(RunDescription):
+    format: Literal[1] = 1
+    draws: int
+    complete: bool
+    parameters: dict[str, ParameterSummary]
+    seconds: Seconds

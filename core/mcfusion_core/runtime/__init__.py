@@ -1,0 +1,1 @@
+"""The executor, the sampler interface, events and random streams."""

@@ -1,0 +1,78 @@
+"""What a method gives the engine once it is tuned to a problem."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from pydantic import JsonValue
+
+from mcfusion_core.results.document import Guarantee
+from mcfusion_core.runtime.events import Batch, Position
+
+# Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
+BATCH_SECONDS = 0.08
+_LONGEST_BATCH = 2.0
+# What a batch costs the coordinator.
+_OVERHEAD_SECONDS = 0.004
+_LANE_SECONDS = 1.0
+_MOST_DRAWS = 500_000
+
+
+def enough_for(draws: float) -> float:
+    """How many acceptances to expect, in order to be fairly sure of getting `draws`."""
+    return 1.02 * draws + 3 * math.sqrt(draws) + 3
+
+
+def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> float:
+    """How many draws a batch should aim for, so that a whole number of batches does the job.
+
+    A coordinator can feed (batch time / overhead) cores, and the job has work for (total / batch
+    time) of them. The geometric mean makes the two equal.
+    """
+    wanted = enough_for(draws)
+    total = wanted * nanoseconds * 1e-9
+    balanced = min(math.sqrt(total * _OVERHEAD_SECONDS), _LONGEST_BATCH)
+    batches = total / max(BATCH_SECONDS, balanced, least_seconds)
+    return wanted / math.ceil(min(max(batches, wanted / _MOST_DRAWS), 1e300))
+
+
+@dataclass
+class Findings:
+    """What a method adds to the result."""
+
+    diagnostics: dict[str, JsonValue] = field(default_factory=dict)
+    assumptions: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    log_z: tuple[float, float] | None = None
+    """The estimate and its standard error."""
+    ess: dict[str, float] = field(default_factory=dict)
+
+
+class Sampler(ABC):
+    """A method's module has `plan(problem) -> Sampler`, which raises `Unsuitable` if it cannot."""
+
+    guarantee: Guarantee
+    seconds: float
+    """The predicted time on one nominal core. It comes from counts, never from a clock."""
+    findings: Findings
+    """What is known before the first batch."""
+
+    @property
+    def lanes(self) -> bool:
+        """Whether workers lead the batches, so that the coordinator is not a long job's ceiling."""
+        return self.seconds > _LANE_SECONDS
+
+    @abstractmethod
+    def batches(self, position: Position) -> Iterator[Batch]:
+        """The batches after `position`, with draws on the unconstrained scale.
+
+        The engine stops asking once it has the job's number of draws, and trims the last batch.
+        """
+
+    def conclude(self, position: Position) -> Findings:
+        """What the finished run adds to `findings`."""
+        return Findings()

@@ -1,0 +1,84 @@
+"""What a finished run of `smc` reports: effective sizes, the evidence and warnings."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.runtime.events import Position
+from mcfusion_core.runtime.sampler import Findings
+from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k, tame
+from mcfusion_core.smc.start import own_sampler
+from mcfusion_core.smc.state import State
+from mcfusion_core.text import counted, listed
+
+STEADY = 4.5
+"""The drift, in standard errors, that chance explains."""
+_UNRELIABLE_K = 0.7
+_MOST_NORMALISED = 16
+
+
+def verdict(problem: Problem, position: Position) -> Findings:
+    state, names = State.restore(position.checkpoint), problem.space.names
+    rounds, rest = divmod(position.draws, len(state.z))
+    counts = rounds + (np.arange(len(state.z)) < rest) * 1.0
+    sizes = effective_sizes(state.sums, state.squares, counts, state.lineage)
+    weights = softmax(state.leaps)
+    k = min(pareto_k(weights), 10.0)
+    reliable = tame(weights, _UNRELIABLE_K)
+    evidence, variance = state.log_evidence, state.evidence_variance
+    if reliable:
+        evidence = float(logsumexp(state.leaps)) - math.log(len(weights))
+        variance = max(0.0, float(weights @ weights) - 1 / len(weights))
+    findings = Findings(
+        diagnostics={
+            "temperatures": len(state.lineage),
+            "steps_per_draw": state.steps,
+            "pareto_k": k,
+            "log_evidence": evidence,
+            "log_evidence_se": math.sqrt(variance),
+        },
+        ess=dict(zip(names, sizes.tolist(), strict=True)),
+        log_z=_log_z(problem, evidence, variance) if reliable else None,
+    )
+    warn = findings.warnings.append
+    if not reliable:
+        warn(
+            f"The proposal fits the product poorly (Pareto k is {k:.2f}), so the evidence is rough "
+            "and a tail or a mode may be under-represented; compare runs with different seeds."
+        )
+    if state.drift > STEADY or state.memory > 0.2:
+        warn(
+            "The particles had not settled, so the draws and their errors cannot be trusted; check "
+            "that the product is proper, and reparameterise any funnel or curved ridge."
+        )
+    if few := [x for x, size in zip(names, sizes, strict=True) if size < position.draws / 3]:
+        warn(f"The draws of {listed(few)} are worth under a third as many independent ones.")
+    x = problem.space.constrain(state.z)
+    reaches = np.abs(x - np.median(x, axis=0)).T
+    if wild := [n for n, r in zip(names, reaches, strict=True) if pareto_k(r) > _UNRELIABLE_K]:
+        warn(f"The tails of {listed(wild)} are too heavy for a mean and sd; use the quantiles.")
+    if undefined := position.counts.get("_undefined"):
+        warn(
+            f"The log density was not a number, or all rounding error, at "
+            f"{counted(undefined, 'proposal')} far from every mode, and was taken as zero density "
+            "there."
+        )
+    return findings
+
+
+def _log_z(problem: Problem, evidence: float, variance: float) -> tuple[float, float] | None:
+    """Known only where each sub-posterior's own constant is, and no prior comes into it."""
+    entries = {one.entry: one for one in problem.descriptions}
+    if problem.job.prior or problem.product.owners or len(entries) > _MOST_NORMALISED:
+        return None
+    for entry, one in entries.items():
+        if (sampler := own_sampler(problem, one)) is None:
+            return None
+        copies = sum(other.entry == entry for other in problem.descriptions)
+        mass, noise = sampler.log_mass()
+        evidence, variance = evidence - copies * mass, variance + copies**2 * noise
+    return float(evidence), math.sqrt(variance)

@@ -1,0 +1,223 @@
+"""`mcfusion.fuse` and its kin, on a server."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+from pydantic import ValidationError
+
+from mcfusion.cli.display import progress_bar
+from mcfusion.client.upload import UploadBatch, ship
+from mcfusion.loopback import is_loopback
+from mcfusion.result import Result
+from mcfusion.service.schemas import ErrorBody, Fault, JobPage, JobState, Status, Upload
+from mcfusion_coordinator.progress import Progress
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.parsing import parse_job, read_job
+from mcfusion_core.job.schema import Job
+from mcfusion_core.results.document import Summary
+from mcfusion_core.text import quoted, shown
+
+JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
+OnProgress = Callable[[Progress], None]
+
+_TIMEOUT = httpx.Timeout(300, connect=10)
+# How long a server may stay away, as in a restart, while we follow a job.
+_PATIENCE_SECONDS = 120
+
+
+class _Unreachable(FusionError):
+    """No answer came from the server."""
+
+
+class Client:
+    """A connection to `mcfusion serve`. The token is by default that in `MCFUSION_TOKEN`."""
+
+    def __init__(self, url: str, token: str | None = None) -> None:
+        token = (token or os.environ.get("MCFUSION_TOKEN", "")).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InvalidInput("must be printable ASCII; copy it again", "token")
+        base = _base_url(url)
+        self._name = base.netloc.decode()
+        self._http = httpx.Client(
+            base_url=base,
+            headers={"Authorization": f"Bearer {token}"} if token else None,
+            timeout=_TIMEOUT,
+            # Given a transport, httpx ignores the proxy variables. A proxy has its own loopback.
+            transport=httpx.HTTPTransport() if is_loopback(base.host) else None,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def fuse(self, job: JobSource, *, upload: bool = True, progress: bool = True) -> Result:
+        """As `mcfusion.fuse`: submit a job, follow it and download it. Ctrl-C cancels it."""
+        parsed, base = _read(job)
+        job_id = self.submit(job, upload=upload)
+        try:
+            with progress_bar(enabled=progress) as on_progress:
+                self.wait(job_id, on_progress=on_progress)
+        except KeyboardInterrupt:
+            with suppress(FusionError):
+                self.cancel(job_id)
+            raise
+        result = self.result(job_id)
+        for warning in result.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return Result(result.document, result.values, parsed, base if upload else None)
+
+    def submit(self, job: JobSource, *, upload: bool = True, key: str | None = None) -> str:
+        """Upload a job's files, queue it and return its id.
+
+        With `upload=False` its paths start at the server's data root. The same job submitted
+        again with the same `key` is not run twice.
+        """
+        body = ship(*_read(job), self._upload, files=upload)
+        headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
+        answer = self._call("POST", "/v1/jobs", content=body, headers=headers)
+        return JobState.model_validate_json(answer).id
+
+    def status(self, job_id: str) -> JobState:
+        return JobState.model_validate_json(self._call("GET", _route(job_id)))
+
+    def jobs(self, status: Status | None = None, limit: int | None = None) -> list[JobState]:
+        """Newest first."""
+        found: dict[str, JobState] = {}
+        query = httpx.QueryParams({"status": status} if status else {}).set("limit", 200)
+        route: str | None = f"/v1/jobs?{query}"
+        while route and (limit is None or len(found) < limit):
+            page = JobPage.model_validate_json(self._call("GET", route))
+            # By id, since a submission between two pages shifts the second.
+            found |= {state.id: state for state in page.jobs}
+            route = page.next
+        return list(found.values())[:limit]
+
+    def wait(
+        self, job_id: str, timeout: float | None = None, *, on_progress: OnProgress | None = None
+    ) -> JobState:
+        """Until the job has ended, through restarts of the server. May raise `TimeoutError`."""
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        heard: float | None = None
+        while time.monotonic() < deadline:
+            try:
+                with closing(self._events(job_id, deadline)) as states:
+                    for state in states:
+                        heard = time.monotonic()
+                        if on_progress and state.progress:
+                            on_progress(state.progress)
+                        if state.finished:
+                            return state
+            except _Unreachable:
+                heard = heard or time.monotonic()
+                if time.monotonic() - heard > _PATIENCE_SECONDS:
+                    raise
+            time.sleep(max(0, min(1, deadline - time.monotonic())))
+        if (state := self.status(job_id)).finished:
+            return state
+        raise TimeoutError(f"job {job_id} is still {state.status} after {timeout:g} s")
+
+    def result(self, job_id: str) -> Result:
+        """Waits for the job, and raises its error if it has no draws. See `Result.complete`."""
+        import pyarrow.parquet
+
+        state = self.status(job_id)
+        state = state if state.finished else self.wait(job_id)
+        if state.error and not state.has_result:
+            raise _error(state.error)
+        summary = Summary.model_validate_json(self._call("GET", f"{_route(job_id)}/result"))
+        if not summary.draws:
+            raise FusionError(summary.warnings[-1])
+        body = self._call("GET", f"{_route(job_id)}/draws?format=parquet")
+        table = pyarrow.parquet.ParquetFile(io.BytesIO(body)).read(use_threads=False)
+        return Result(summary, np.column_stack([column.to_numpy() for column in table.columns]))
+
+    def cancel(self, job_id: str) -> JobState:
+        """Stop a job and keep its draws so far."""
+        return JobState.model_validate_json(self._call("POST", f"{_route(job_id)}/cancel"))
+
+    def delete(self, job_id: str) -> None:
+        """Stop a job, and remove it with its draws."""
+        self._call("DELETE", _route(job_id))
+
+    def _upload(self, parcel: UploadBatch) -> list[str]:
+        answer = self._call("POST", "/v1/files", files=[("file", file) for file in parcel])
+        return Upload.model_validate_json(answer).paths
+
+    def _events(self, job_id: str, deadline: float) -> Generator[JobState, None, None]:
+        silence = max(0.001, min(60, deadline - time.monotonic()))
+        with self._open("GET", f"{_route(job_id)}/events", timeout=silence) as response:
+            pending = b""
+            for chunk in response.iter_bytes():
+                *lines, pending = (pending + chunk).split(b"\n")
+                events = (line[5:] for line in lines if line.startswith(b"data:"))
+                yield from map(JobState.model_validate_json, events)
+                if time.monotonic() > deadline:
+                    return
+
+    def _call(self, method: str, route: str, **request: Any) -> bytes:
+        with self._open(method, route, **request) as response:
+            return response.read()
+
+    @contextmanager
+    def _open(self, method: str, route: str, **request: Any) -> Iterator[httpx.Response]:
+        try:
+            with self._http.stream(method, route, **request) as response:
+                if not response.is_success:
+                    raise self._refusal(response)
+                if response.headers.get("Content-Type", "").startswith("text/html"):
+                    raise FusionError(f"{self._name} answered with a web page; check the URL")
+                yield response
+        except httpx.RequestError as error:
+            reason = shown(error, 120) or type(error).__name__
+            raise _Unreachable(
+                f"cannot reach {self._name} ({reason}); check the URL, and that the server is up"
+            ) from None
+
+    def _refusal(self, response: httpx.Response) -> FusionError:
+        try:
+            return _error(ErrorBody.model_validate_json(response.read()).error)
+        except ValidationError:
+            kind = _Unreachable if response.status_code in (502, 503, 504) else FusionError
+            return kind(f"{self._name} answered with status {response.status_code}; check the URL")
+
+
+def _base_url(url: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        base = httpx.URL(url if "://" in url else f"http://{url}")
+        if base.scheme in ("http", "https") and base.host and (base.port or 0) < 2**16:
+            return base
+    raise InvalidInput(f"{quoted(url)} is not like http://127.0.0.1:8000; correct it", "url")
+
+
+def _route(job_id: str) -> str:
+    if not job_id.strip("."):
+        raise InvalidInput("is not a job's id; `mcfusion jobs` lists them", "id")
+    return f"/v1/jobs/{quote(job_id, safe='')}"
+
+
+def _read(job: JobSource) -> tuple[Job, Path]:
+    if isinstance(job, str | os.PathLike):
+        return read_job(Path(job)), Path(job).parent
+    return parse_job(job), Path()
+
+
+def _error(fault: Fault) -> FusionError:
+    kind = InvalidInput if fault.code in ("invalid_input", "too_large") else FusionError
+    return kind(fault.message, fault.field)

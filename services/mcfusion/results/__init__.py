@@ -1,0 +1,1 @@
+"""Saving, exporting and comparing results. Internal."""

@@ -1,0 +1,1 @@
+"""References to data, access rules and the table reader."""

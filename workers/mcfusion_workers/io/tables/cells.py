@@ -1,0 +1,170 @@
+"""From stored cells to numbers, booleans or categories, with nothing guessed in silence."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.numerics.arrays import Indices, Mask, Vector
+from mcfusion_core.text import listed, quoted
+from mcfusion_workers.io.tables.source import Source
+
+_PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
+_MISSING_TEXT = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "\\N"]
+# Among numbers these can mean nothing else, though among words `None` and `-` may be levels.
+_MISSING_NUMBER = r"(?i)|n/?a|n\.a\.|[-+]?nan|null|none|missing|<na>|\\N|#n/a|#null!|[.?–—-]|--"
+_NUMBER = {
+    mark: rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+|[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?)"
+    r"([eE][-+]?\d+)?|[-+]?(?i:inf|infinity)"
+    for mark, other in (".,", ",.")
+}
+# Money, percentages, limits of detection, units, dates and times.
+_NEARLY_NUMBER = (
+    r"[-+('=]?[$€£¥<>≤≥]? ?[-+]?[\d., ]*\d ?[%€$£)-]?|[-+]?\d+[.,]\d+ ?[^\d]{1,5}"
+    r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d+:\d\d(:\d\d)?"
+)
+_PLAIN = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _NUMBER.items()}
+
+
+def tidy(text: str) -> str:
+    text = text.strip(_PADDING)
+    if len(text) > 1 and text[0] == text[-1] == '"' and text.count('"') == 2:
+        text = text[1:-1]  # Quotes after a space are not taken for quotes by a CSV parser.
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def marks_of(cell: str) -> set[str]:
+    """The decimal marks under which the cell is a number."""
+    return {mark for mark, pattern in _PLAIN.items() if pattern.fullmatch(cell)}
+
+
+def evident_marks(cells: Iterable[str]) -> set[str]:
+    """`1.5` shows the mark, whereas `1.500` might be fifteen hundred."""
+    return {marks.pop() for marks in map(marks_of, cells) if len(marks) == 1}
+
+
+def _matches(cells: pa.Array, pattern: str) -> Mask:
+    found: Mask = np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+    return found
+
+
+@dataclass
+class Column:
+    source: Source
+    name: str
+    rows: Indices | range
+    mark: str | None
+    has_nulls: bool
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
+        kind = stored.type
+        if pa.types.is_dictionary(kind):
+            stored, as_labels = stored.cast(kind.value_type), True
+            kind = stored.type
+        if pa.types.is_nested(kind):
+            raise self._fault("holds lists or records; give each value a column of its own")
+        numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        if not as_labels and (numeric or pa.types.is_decimal(kind) or pa.types.is_null(kind)):
+            return _floats(stored)
+        if not as_labels and not self.has_nulls and (self.source.decimal or self.mark) == ".":
+            with suppress(pa.ArrowInvalid):  # Clean numbers, which need no closer look.
+                return _floats(stored)
+        with self.source.reading():
+            if pa.types.is_floating(kind):
+                stored = pa.chunked_array([pa.array(_floats(stored), from_pandas=True)])
+            encoded = pc.dictionary_encode(stored, null_encoding="encode").combine_chunks()
+            distinct = encoded.dictionary.cast(pa.string()).fill_null("")
+        cells, codes = pc.utf8_trim(distinct, _PADDING), np.asarray(encoded.indices)
+        if not as_labels and (numbers := self._numbers(cells, codes)) is not None:
+            return numbers[codes]
+        return self._words(cells, codes, as_labels)
+
+    def _numbers(self, cells: pa.Array, codes: Indices) -> Vector | None:
+        """The value of each distinct cell, or None if the column holds words."""
+        cells = pc.replace_substring(pc.utf8_trim(cells, '"'), "−", "-")
+        cells = pc.replace_substring_regex(cells, "(\\d)['’\xa0\u2009\u202f](\\d)", r"\1 \2")
+        absent = _matches(cells, _MISSING_NUMBER)
+        if absent.all():
+            return None
+        marks = [self.source.decimal] if self.source.decimal else [".", ","]
+        fits = {mark: _matches(cells, _NUMBER[mark]) | absent for mark in marks}
+        valid = [mark for mark in marks if fits[mark].all()]
+        if not valid:
+            numeric = _matches(cells, "|".join([*_NUMBER.values(), _NEARLY_NUMBER])) & ~absent
+            if max(numeric[~absent].mean(), numeric[codes][~absent[codes]].mean()) < 0.5:
+                return None
+            best = max(fits.values(), key=lambda fit: int(fit[codes].sum()))
+            cure = (
+                "correct it, or if the column holds categories write it as `C(name)` in a formula"
+            )
+            raise self._cell_fault(cells, codes, ~best, f"is not a plain number; {cure}")
+        self._note_missing(cells.filter(absent).to_pylist())
+        cells = pc.if_else(absent, "nan", cells)
+        mark = self.source.decimal or self._choose_mark(cells, codes, valid)
+        if mark == "," and _matches(cells, ".*,.*").any():
+            self.notes.append(self.source.about("commas in numbers were read as decimal marks."))
+        if self.has_nulls:
+            self._note("numbers stored as text were read as numbers")
+        cells = pc.replace_substring_regex(cells, "[, ]" if mark == "." else "[. ]", "")
+        return _floats(pc.replace_substring(cells, ",", "."))
+
+    def _choose_mark(self, cells: pa.Array, codes: Indices, valid: list[str]) -> str:
+        mark = valid[0] if len(valid) == 1 else self.mark
+        doubtful = _matches(cells, {".": ".*,.*", ",": r".*\..*", None: ".*[.,].*"}[mark])
+        # Only a cell such as 1,234.5 or 1,234,567 proves that thousands are being separated.
+        if doubtful.any() and not _matches(cells, ".*[.,].*[.,].*").any():
+            raise self._cell_fault(
+                cells,
+                codes,
+                doubtful,
+                "may have a decimal mark or a thousands separator; set the entry's `decimal` to "
+                '"." or ","',
+            )
+        return mark or "."
+
+    def _words(self, cells: pa.Array, codes: Indices, as_labels: bool) -> Any:
+        words = [tidy(cell) for cell in cells.to_pylist()]
+        absent = {""} if self.has_nulls else {"", *_MISSING_TEXT}
+        self._note_missing(absent.intersection(words))
+        present = set(words) - absent
+        if {word.lower() for word in present} <= {"true", "false"}:
+            if not as_labels:
+                truths = [None if word in absent else word.lower() == "true" for word in words]
+                return pd.array(truths, dtype="boolean")[codes]
+            words = [word if word in absent else word.title() for word in words]
+        elif (self.source.decimal or self.mark) == "," and all(
+            re.fullmatch(r"[-+]?\d+(,\d+)?", word) for word in present
+        ):
+            words = [word.replace(",", ".") for word in words]
+        levels = pd.Index(sorted(set(words) - absent), dtype=object)
+        return pd.Categorical.from_codes(levels.get_indexer(words)[codes], levels)
+
+    def _note_missing(self, spellings: Iterable[str]) -> None:
+        if spelt := sorted(set(spellings) - {""}):
+            self._note(f"{listed(spelt)} was read as a missing value")
+
+    def _note(self, sentence: str) -> None:
+        self.notes.append(self.source.about(f"{sentence}.", column=self.name))
+
+    def _fault(self, message: str, row: int | None = None) -> InvalidInput:
+        return self.source.fault(message, row, self.name)
+
+    def _cell_fault(self, cells: pa.Array, codes: Indices, bad: Mask, message: str) -> InvalidInput:
+        first = int(bad[codes].argmax())
+        return self._fault(f"{quoted(cells[codes[first]].as_py())} {message}", self.rows[first])
+
+
+def _floats(stored: pa.ChunkedArray) -> Vector:
+    # Copied, so that Arrow's pool can reuse its memory for the next file.
+    return np.array(stored.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))

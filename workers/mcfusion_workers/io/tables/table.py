@@ -1,0 +1,109 @@
+"""What every format shares: finding columns by name, and giving them their types."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+
+import pandas as pd
+import pyarrow as pa
+
+from mcfusion_core.limits import MAX_TABLE_COLUMNS
+from mcfusion_core.numerics.arrays import Indices
+from mcfusion_core.text import quoted, suggestion
+from mcfusion_workers.io.tables.cells import Column, tidy
+from mcfusion_workers.io.tables.source import Source
+
+
+def loosely(name: str) -> str:
+    """Equal for headers that differ only in case, padding, or spaces for underscores."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", tidy(name)).casefold())
+
+
+class Table(ABC):
+    header: list[str]
+    """One tidied name for each column. It is empty where a column has none."""
+    mark: str | None = "."
+    """The decimal mark that the table as a whole suggests."""
+    has_nulls = False
+    """The format marks missing cells itself, so that the text `NA` is just text."""
+    group_sizes: Sequence[int] = ()
+    """The rows in each group that can be read without the others, if the format has groups."""
+
+    def __init__(self, source: Source, expected: Collection[str]) -> None:
+        self.source = source
+        self.notes: list[str] = []
+        self._open({loosely(name) for name in expected})
+        if len(self.header) > MAX_TABLE_COLUMNS:
+            raise source.fault(f"has more than {MAX_TABLE_COLUMNS:,} columns; keep those needed")
+
+    @abstractmethod
+    def _open(self, expected: set[str]) -> None:
+        """Set `header`."""
+
+    @abstractmethod
+    def _cells(
+        self, positions: Sequence[int], groups: Sequence[int] | None
+    ) -> tuple[list[pa.ChunkedArray], Indices | range]:
+        """These columns as they are stored, and the number of each row."""
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.header if name]
+
+    def has(self, name: str) -> bool:
+        return loosely(name) in self._positions
+
+    def read(
+        self,
+        columns: Mapping[str, str],
+        labels: Collection[str] = (),
+        groups: Sequence[int] | None = None,
+    ) -> pd.DataFrame:
+        """Columns of dtype float64, `boolean` or `category`, each under its key in `columns`.
+
+        The keys among `labels` are categories even if they look like numbers. The index numbers
+        the rows as a spreadsheet would, and `attrs["notes"]` says what had to be interpreted.
+        """
+        positions = {key: self._position(name) for key, name in columns.items()}
+        distinct = sorted(set(positions.values()))
+        with self.source.reading():
+            arrays, rows = self._cells(distinct, groups)
+        stored = dict(zip(distinct, arrays, strict=True))
+        notes: list[str] = []
+        values = {}
+        for key, position in positions.items():
+            column = Column(self.source, self.header[position], rows, self.mark, self.has_nulls)
+            values[key] = column.read(stored[position], key in labels)
+            notes += column.notes
+        frame = pd.DataFrame(values, index=pd.Index(rows), copy=False)
+        frame.attrs["notes"] = (*map(self.source.about, dict.fromkeys(self.notes)), *notes)
+        return frame
+
+    def note(self, sentence: str) -> None:
+        self.notes.append(f"{sentence}.")
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions = defaultdict(list)
+        for position, name in enumerate(self.header):
+            if name:
+                positions[loosely(name)].append(position)
+        return dict(positions)
+
+    def _position(self, name: str) -> int:
+        alike = self._positions.get(loosely(name), [])
+        matches = [position for position in alike if self.header[position] == name] or alike
+        if not matches:
+            cure = suggestion(name, self.names) if self.names else "add a header row"
+            raise self.source.fault(f"there is no column {quoted(name)}; {cure}")
+        if len(matches) > 1:
+            raise self.source.fault(
+                f"columns {matches[0] + 1} and {matches[1] + 1} are both called {quoted(name)}; "
+                "rename one"
+            )
+        return matches[0]

@@ -1,0 +1,114 @@
+"""A sub-posterior that is known only by its draws: a normal mixture on a warped scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.model.subposterior import Description, SubPosterior
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.mixture import NORMAL, Component, Mixture
+from mcfusion_core.numerics.mixture_fitting import Fitter
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.text import shown
+from mcfusion_workers.kinds.draws.warp import Warp
+
+LogDensity = Callable[[Matrix], Vector]
+_MOST_FITTED = 40_000
+_MOST_WARPED = 10_000
+_MOST_COMPONENTS = 10
+# A site has few draws in the region that holds this many of its least likely ones.
+_FEW = 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    space: Space
+    warp: Warp
+    mixture: Mixture
+
+    @staticmethod
+    def of(space: Space, x: Matrix, weights: Vector, effective_size: float) -> Fit:
+        """The draws are in the order of their chains, and inside the bounds."""
+        every = 1 + len(x) // _MOST_FITTED
+        z, weights = space.unconstrain(x[::every]), weights[::every]
+        # Whole stretches are held out, since neighbours in a chain are alike.
+        held = np.arange(len(z)) * min(40, len(z)) // len(z) % 4 == 3
+        tolerance = 4 / min(effective_size, len(z))
+        fitter = Fitter((NORMAL,), _MOST_COMPONENTS, tolerance)
+
+        def attempt(warp: Warp) -> tuple[float, Fit]:
+            y, log_slopes = warp.forward(z)
+            spread = np.atleast_2d(np.cov(y.T, aweights=weights)) + 1e-12 * np.eye(y.shape[1])
+            frame = Frame(weights @ y / weights.sum(), np.linalg.cholesky(spread).astype(float))
+            mixture, scores = fitter.fit(Mixture((Component(1, frame, NORMAL),)), y, weights, held)
+            score = np.average(scores + log_slopes[held], weights=weights[held])
+            return float(score), Fit(space, warp, mixture)
+
+        some = np.flatnonzero(~held)[:: 1 + len(z) // _MOST_WARPED]
+        plain, warped = attempt(Warp.linear(z)), attempt(Warp.normalising(z[some], weights[some]))
+        return warped[1] if warped[0] > plain[0] + tolerance / 2 else plain[1]
+
+    @np.errstate(all="ignore")
+    def log_density(self, x: Matrix) -> Vector:
+        z = self.space.unconstrain(x)
+        y, log_slopes = self.warp.forward(z)
+        values = self.mixture.log_density(y) + log_slopes
+        values -= np.log(np.abs(self.space.slopes(z)[0])).sum(1)
+        return np.where((np.abs(y) < 1e100).all(1), values, -np.inf)
+
+    @np.errstate(all="ignore")
+    def typicality(self, x: Matrix) -> Vector:
+        """The log density on the warped scale, where it is low only far from the draws."""
+        values = self.mixture.log_density(self.warp.forward(self.space.unconstrain(x))[0])
+        return np.nan_to_num(values, nan=-np.inf)
+
+    def to_x(self, y: Matrix) -> Matrix:
+        return self.space.constrain(self.warp.backward(y))
+
+
+class Fitted(SubPosterior):
+    """Beyond the draws a fit is a guess, which must not outweigh what they do show.
+
+    So it is capped just above its highest value among them. So is its ratio to a prior that is to
+    be divided out: that ratio is a likelihood, and a bounded one keeps the product integrable.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        supply: Matrix,
+        fit: Fit,
+        x: Matrix,
+        prior: LogDensity | None,
+    ) -> None:
+        self.description, self.supply, self.fit, self.prior = description, supply, fit, prior
+        d, x = x.shape[1], x[:: 1 + len(x) // _MOST_FITTED]
+        self.sparse = float(np.quantile(fit.typicality(x), min(0.2, _FEW / min(len(x), 4_000))))
+        centres = fit.to_x(np.array([one.frame.origin for one in fit.mixture.components]))
+        heights = fit.log_density(points := np.vstack([x, centres]))
+        self.highest = heights.max() + d / 4
+        if prior is not None:
+            ratios = heights - prior(points)
+            self.highest_ratio = ratios.max(where=np.isfinite(ratios), initial=-np.inf) + 2 + d
+
+    def log_density(self, points: Matrix) -> Vector:
+        values: Vector = np.minimum(self.fit.log_density(points), self.highest)
+        if self.prior is not None:
+            values = np.minimum(values, self.prior(points) + self.highest_ratio)
+        return values
+
+    def sample(self, count: int, generator: np.random.Generator) -> Matrix:
+        return self.fit.to_x(self.fit.mixture.draw(count, generator))
+
+    def review(self, fused: Matrix) -> list[str]:
+        share = float((self.fit.typicality(fused) < self.sparse).mean())
+        if share < 0.25:
+            return []
+        return [
+            f"{share:.0%} of the answer lies where {shown(self.description.name)} has few or no "
+            "draws, so it rests on the tail of a fit; supply more draws, or their log_density."
+        ]

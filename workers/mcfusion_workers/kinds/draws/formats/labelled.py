@@ -1,0 +1,79 @@
+"""ArviZ's netCDF files, and ArviZ and xarray objects in memory."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from mcfusion_core.text import listed, quoted
+from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.kinds.draws.chains import Chain, Request
+from mcfusion_workers.kinds.draws.formats.arrays import from_variables
+
+
+def recognises(source: Source) -> bool:
+    if isinstance(source.data, Path):
+        return source.signature in (b"\x89HDF", b"CDF\1", b"CDF\2")
+    return type(source.data).__module__.startswith(("xarray", "arviz"))
+
+
+def read(source: Source, request: Request) -> list[Chain]:
+    data = source.data
+    if isinstance(data, Path):
+        return _from_file(source, request)
+    if not hasattr(data, "data_vars") and hasattr(data, "dims"):
+        data = data.to_dataset(name=data.name or request.sole_name)
+    elif not getattr(data, "data_vars", None):
+        groups = list(data.children if hasattr(data, "children") else data)
+        data = data[_posterior(source, groups)]
+    return _from_dataset(source, request, data)
+
+
+def _from_file(source: Source, request: Request) -> list[Chain]:
+    import h5py
+    import xarray
+
+    options: dict[str, Any] = {"engine": "scipy"}
+    if source.signature == b"\x89HDF":
+        with h5py.File(source.data, "r") as file:
+            # HDF5 can keep its data in other files, which the job may have no right to open.
+            if outside := file.visititems_links(lambda x, link: _outside(file, x, link)):
+                raise source.fault(f"{quoted(outside)} is kept in another file; save it again")
+            groups = [name for name in file if isinstance(file[name], h5py.Group)]
+        options = {"engine": "h5netcdf", "group": _posterior(source, groups) if groups else None}
+    with xarray.open_dataset(source.data, decode_times=False, **options) as dataset:
+        return _from_dataset(source, request, dataset)
+
+
+def _outside(file: Any, name: str, link: Any) -> str | None:
+    if type(link).__name__ != "HardLink":
+        return name
+    node = file[name]
+    return name if getattr(node, "external", None) or getattr(node, "is_virtual", False) else None
+
+
+def _posterior(source: Source, groups: list[str]) -> str:
+    if "posterior" not in groups:
+        found = f", only {listed(groups)}" if groups else ""
+        raise source.fault(f"has no group `posterior`{found}; save the posterior draws")
+    return "posterior"
+
+
+def _from_dataset(source: Source, request: Request, dataset: Any) -> list[Chain]:
+    draw = next((name for name in ("draw", "sample", "__sample__") if name in dataset.dims), None)
+    if draw is None:
+        raise source.fault("has no dimension `draw` or `sample`; name the dimension of its draws")
+    variables, labels = {}, {}
+    for name, values in dataset.data_vars.items():
+        if draw in values.dims:
+            axes = [axis for axis in values.dims if axis not in ("chain", draw)]
+            variable = values.variable
+            if "chain" not in variable.dims:
+                variable = variable.set_dims(("chain", *variable.dims))
+            variables[str(name)] = variable.transpose("chain", draw, *axes)
+            labels[str(name)] = [list(map(_text, values[axis].values.tolist())) for axis in axes]
+    return from_variables(source, request, variables, labels)
+
+
+def _text(label: object) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)

@@ -1,0 +1,157 @@
+"""The coordinator's side of loading: from the owners' summaries to one model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.text import counted, listed, quoted, shown
+from mcfusion_workers.kinds.pooling import adopt
+from mcfusion_workers.kinds.regression import shard, transforms
+from mcfusion_workers.kinds.regression.design import Design
+from mcfusion_workers.kinds.regression.expressions import (
+    BASES,
+    RESCALINGS,
+    Expression,
+    FormulaError,
+)
+from mcfusion_workers.kinds.regression.levels import Levels, agree_levels
+from mcfusion_workers.kinds.regression.model import FAMILIES, RegressionModel
+from mcfusion_workers.kinds.regression.moments import Moments
+from mcfusion_workers.kinds.regression.priors import Choice, check_identified, choose_priors
+from mcfusion_workers.kinds.regression.rows import compared_text
+from mcfusion_workers.kinds.regression.structure import plan_design
+
+R = TypeVar("R")
+
+
+@dataclass
+class ModelCoordinator:
+    executor: Executor
+    models: Mapping[int, RegressionModel]
+    """By owner."""
+    censuses: dict[int, shard.Census] = field(default_factory=dict)
+    levels: dict[Expression, Levels] = field(default_factory=dict)
+    constants: dict[Expression, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def reach(self, prior: Choice, other_information: bool) -> None:
+        """Afterwards every owner holds its likelihood, and states the same priors."""
+        owners = list(self.models)
+        models = {model.entry: model for model in self.models.values()}
+        tasks = [Task(shard.take_census, (owner,), owner) for owner in owners]
+        self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
+        self._count_rows()
+        designs = {entry: self._design(model) for entry, model in models.items()}
+        moments = self.executor.run(
+            [
+                Task(shard.become_likelihood, (owner, designs[model.entry]), owner)
+                for owner, model in self.models.items()
+            ]
+        )
+        families = {FAMILIES[model.family] for model in models.values()}
+        with _blaming(self.models[owners[0]]):
+            if not any(part.count for part in moments):
+                raise FormulaError("no row has any trials; check the counts")
+            pooled = Moments.pooled(moments)
+            self.warnings += check_identified(prior, families, pooled, other_information)
+            priors, notes = choose_priors(prior, families, pooled)
+        if len({design.names for design in designs.values()}) > 1:
+            self.notes.append("The entries' formulas differ; coefficients are shared by name.")
+        self.executor.ask(owners, adopt, priors, [*self.notes, *notes], self.warnings)
+
+    def _count_rows(self) -> None:
+        kept: Counter[str] = Counter()
+        missing: Counter[str] = Counter()
+        for census in self.censuses.values():
+            kept[census.table] += census.kept
+            missing.update(census.missing)
+        dropped = sum(census.dropped for census in self.censuses.values())
+        where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.most_common(12))
+        useful = {self.models[o].entry for o, census in self.censuses.items() if census.kept}
+        for owner, census in self.censuses.items():
+            if (entry := self.models[owner].entry) not in useful:
+                cause = f"every row has a missing value ({where})" if where else "it has no rows"
+                raise InvalidInput(
+                    f"{shown(census.table)} is of no use: {cause}; fill it in or leave it out",
+                    f"sub_posteriors[{entry}].data",
+                )
+        if dropped:
+            self.warnings.append(
+                f"Dropped {counted(dropped, 'row')} of {kept.total() + dropped:,} for missing "
+                f"values ({where})."
+            )
+        if empty := [table for table, count in kept.items() if not count]:
+            self.warnings.append(f"No usable row was found in {listed(empty)}.")
+
+    def _design(self, model: RegressionModel) -> Design:
+        with _blaming(model):
+            for node in model.nodes:
+                self._check_comparison(node)
+                if node.op in (*RESCALINGS, *BASES) and node not in self.constants:
+                    self._agree_constants(node)
+            for node in model.factors.values():
+                if node not in self.levels:
+                    self._agree_levels(node)
+            return plan_design(model, self.levels, self.constants)
+
+    def _check_comparison(self, node: Expression) -> None:
+        pair = compared_text(node)
+        if pair and not any(node in census.found for census in self.censuses.values()):
+            raise FormulaError(
+                f"no row has the text {quoted(pair[1])} in {quoted(pair[0].value)}; check its "
+                "spelling and case"
+            )
+
+    def _agree_constants(self, node: Expression) -> None:
+        owners = [
+            o for o, model in self.models.items() if self.censuses[o].kept and node in model.nodes
+        ]
+        self.constants[node] = transforms.agree(
+            node, partial(self._summaries, owners, node.args[0])
+        )
+        if note := transforms.describe(node, self.constants[node]):
+            self.notes.append(note)
+
+    def _summaries(
+        self, owners: list[int], node: Expression, summary: Callable[..., R], *args: Any
+    ) -> list[R]:
+        return self.executor.ask(owners, shard.summarise, node, self.constants, summary, *args)
+
+    def _agree_levels(self, node: Expression) -> None:
+        censuses = [census for census in self.censuses.values() if node in census.labels]
+        numeric = [census for census in censuses if census.labels[node] is None]
+        labels = {label for census in censuses for label in census.labels[node] or ()}
+        if not labels:
+            return
+        if numeric:
+            text = next(census for census in censuses if census.labels[node])
+            raise FormulaError(
+                f"{quoted(node.text)} holds numbers in {shown(numeric[0].table)} but text such as "
+                f"{quoted(min(labels))} in {shown(text.table)}; correct one of them, or write it "
+                "as `C(name)` if it holds categories"
+            )
+        if len(labels) > MAX_PARAMETERS:
+            raise FormulaError(
+                f"{quoted(node.text)} has more than {MAX_PARAMETERS} levels, which is the limit; "
+                "group them or remove the term"
+            )
+        self.levels[node] = levels = agree_levels(node, labels)
+        self.notes.append(f"{quoted(node.text)} has the levels {listed(levels.names, 30)}.")
+        self.warnings += levels.warnings
+
+
+@contextmanager
+def _blaming(model: RegressionModel) -> Iterator[None]:
+    try:
+        yield
+    except FormulaError as error:
+        raise InvalidInput(str(error), model.field) from None

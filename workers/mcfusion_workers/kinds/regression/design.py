@@ -1,0 +1,73 @@
+"""The design matrix: a recipe that all owners share, and following it on one owner's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mcfusion_core.numerics.arrays import Indices, Matrix
+from mcfusion_workers.kinds.regression.expressions import BASES, Expression
+from mcfusion_workers.kinds.regression.rows import Rows
+from mcfusion_workers.kinds.regression.transforms import basis
+
+Inputs = Mapping[Expression, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Design:
+    names: tuple[str, ...]
+    blocks: Sequence[Sequence[tuple[Expression, Matrix | None]]]
+    """Each is a product of factors. A categorical one comes with its coding, a row per level."""
+    positions: Mapping[Expression, Mapping[str, int]]
+    """For each categorical factor, the level of each label."""
+    constants: Mapping[Expression, Any]
+
+    def inputs(self, rows: Rows) -> Inputs:
+        """One vector for each factor. Rows that agree in these have the same row of the design."""
+        nodes = dict.fromkeys(node for block in self.blocks for node, _ in block)
+        return {node: self._input(node, rows) for node in nodes}
+
+    def matrix(self, inputs: Inputs, count: int) -> Matrix:
+        matrix, start = np.empty((count, len(self.names))), 0
+        for block in self.blocks if count else ():
+            product = np.ones((count, 1))
+            for node, coding in block:
+                columns = self._columns(node, coding, inputs[node])
+                # As in formulaic, the first factor's columns vary fastest.
+                product = (columns[:, :, None] * product[:, None, :]).reshape(count, -1)
+            matrix[:, start : start + product.shape[1]] = product
+            start += product.shape[1]
+        return matrix
+
+    def _input(self, node: Expression, rows: Rows) -> NDArray[Any]:
+        if node not in self.positions or not len(rows):
+            return rows.numbers(node.args[0] if node.op in BASES else node)
+        labels = rows.categories(node)
+        # A label that only dropped rows had is in no row here, and has no level.
+        levels = [self.positions[node].get(label, -1) for label in labels.categories]
+        codes: Indices = np.array(levels)[labels.codes]
+        return codes
+
+    def _columns(self, node: Expression, coding: Matrix | None, values: NDArray[Any]) -> Matrix:
+        if coding is not None:
+            return coding.take(values, axis=0)
+        return basis(node, self.constants[node], values)[1] if node.op in BASES else values[:, None]
+
+
+def merge(vectors: Sequence[NDArray[Any]], count: int) -> tuple[Indices, Indices]:
+    """The first of each set of identical rows, and the set that each row is in."""
+    sets, size = np.zeros(count, dtype=np.int64), min(count, 1)
+    for vector in vectors:
+        if size == count:
+            break
+        codes, values = pd.factorize(vector)
+        sets, distinct = pd.factorize(sets * len(values) + codes)
+        size = len(distinct)
+    first = np.full(size, count)
+    np.minimum.at(first, sets, np.arange(count))
+    return first, sets

@@ -1,0 +1,178 @@
+"""From a formula's text to a model. Formulaic expands the terms, and evaluates nothing."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Token
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import RegressionEntry
+from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
+from mcfusion_core.text import quoted, shown
+from mcfusion_workers.io.tables.table import loosely
+from mcfusion_workers.kinds.regression.expressions import (
+    QUOTED,
+    Expression,
+    FormulaError,
+    column,
+    parse_outcome,
+    parse_term,
+)
+from mcfusion_workers.kinds.regression.model import RegressionModel
+
+_DEFAULT_DF = 4.0
+# Products that formulaic may form before it removes the repeated ones.
+_MAX_PRODUCTS = 20_000
+_TYPOGRAPHY = {"^": "**", "“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "∼": "~"}
+
+
+def parse_model(
+    index: int, entry: RegressionEntry, header: Callable[[list[str]], Sequence[str]]
+) -> RegressionModel:
+    """`header(expected)` gives the table's columns, and is called only if the formula has a `.`."""
+    try:
+        left, right = _sides(entry.formula)
+        outcome, *failures = parse_outcome(left)
+        trials = column(entry.trials) if entry.trials else None
+        if failures and (entry.family != "binomial" or trials):
+            raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
+        used = [c.value for node in (outcome, *failures, trials) if node for c in node.columns()]
+
+        def others() -> list[str]:
+            return [name for name in header(used) if loosely(name) not in map(loosely, used)]
+
+        factors, terms = _terms(right, others)
+        offsets = _take_offsets(factors, terms)
+        if not terms:
+            raise FormulaError("the model has no coefficient; add a term or the intercept")
+        if outcome in factors.values():
+            raise FormulaError(f"{quoted(outcome.text)} is on both sides; remove it on the right")
+    except FormulaError as error:
+        raise InvalidInput(str(error), f"sub_posteriors[{index}].formula") from None
+    return RegressionModel(
+        entry=index,
+        family=entry.family,
+        df=entry.df or _DEFAULT_DF,
+        outcome=outcome,
+        failures=failures[0] if failures else None,
+        trials=trials,
+        factors=factors,
+        terms=tuple(terms),
+        offsets=offsets,
+    )
+
+
+def _sides(formula: str) -> tuple[str, str]:
+    sides = [""]
+    for position, piece in enumerate(re.split(f"({QUOTED})", formula)):
+        if position % 2:
+            sides[-1] += piece
+        else:
+            first, *rest = re.sub(r"\s", " ", piece.translate(str.maketrans(_TYPOGRAPHY))).split(
+                "~"
+            )
+            sides[-1] += first
+            sides += rest
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise FormulaError("needs one `~` between the outcome and the terms, as in `y ~ x + group`")
+    return sides[0], sides[1]
+
+
+def _terms(
+    text: str, others: Callable[[], list[str]]
+) -> tuple[dict[str, Expression], list[tuple[str, ...]]]:
+    parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    try:
+        tokens = list(tokenize(text))
+        for token in tokens:
+            _check_token(token)
+        available = others() if any(token.token == "." for token in tokens) else []
+        context = {
+            "__formulaic_variables_available__": available,
+            "__formulaic_variables_used_lhs__": [],
+        }
+        tree = parser.get_ast(text, context=context)
+        _count_products(tree, len(available))
+        expanded = list(parser.get_terms_from_ast(tree, context=context).root)
+    except (FormulaError, InvalidInput):
+        raise
+    except Exception as error:  # Formulaic meets some malformed text with built-in exceptions.
+        reason = str(error).partition("\n")[0] if isinstance(error, FormulaicError) else "malformed"
+        raise FormulaError(
+            f"cannot read the terms {quoted(text.strip())} ({shown(reason.rstrip('.'), 120)}); "
+            "write them as in `y ~ x + group`, with backticks round a name that has spaces"
+        ) from None
+    if len(expanded) > MAX_PARAMETERS:
+        raise _too_many_terms()
+    factors: dict[str, Expression] = {}
+    terms = []
+    for term in expanded:
+        named = [factor for factor in term.factors if factor.eval_method.value != "literal"]
+        if any(factor.expr != "1" for factor in term.factors if factor not in named):
+            raise FormulaError(f"{quoted(term)} scales a term; write it as in `I(2 * x)`")
+        if len(named) > MAX_INTERACTION_ORDER:
+            raise FormulaError(f"a term joins more than {MAX_INTERACTION_ORDER} factors; use fewer")
+        for factor in named:
+            is_name = factor.eval_method.value == "lookup"
+            factors[factor.expr] = column(factor.expr) if is_name else parse_term(factor.expr)
+        terms.append(tuple(factor.expr for factor in named))
+    return factors, sorted(terms, key=len)
+
+
+def _check_token(token: Token) -> None:
+    if token.kind is Token.Kind.PYTHON:
+        parse_term(token.token)
+    elif token.kind is Token.Kind.OPERATOR and "|" in token.token:
+        raise FormulaError(
+            "random effects such as `(1 | group)` are not supported; use `C(group)` for one "
+            "coefficient per group"
+        )
+
+
+def _count_products(tree: Any, dot: int) -> int:
+    """A bound on the terms, found before they are formed: a short formula can stand for 2⁹⁹."""
+    total = 0
+    # A long sum is a deep tree, which recursion could not walk.
+    while isinstance(tree, ASTNode) and tree.operator.symbol in "+-" and len(tree.args) == 2:
+        total += _count_products(tree.args[1], dot)
+        tree = tree.args[0]
+    if not isinstance(tree, ASTNode):
+        return total + 1
+    counts = [_count_products(argument, dot) for argument in tree.args]
+    if tree.operator.symbol == "**":
+        power = str(getattr(tree.args[1], "token", ""))
+        if counts[0] == 1 or not re.fullmatch("[1-9]", power):
+            raise FormulaError(
+                "`**` and `^` cross the terms of a sum, as in `(a + b + c)**2`; for a power of a "
+                "column write `I(x**2)`"
+            )
+        total += counts[0] ** int(power)
+    elif len(counts) == 2:
+        total += counts[0] * counts[1] + (0 if tree.operator.symbol == ":" else sum(counts))
+    else:
+        total += counts[0] if counts else dot
+    if total > _MAX_PRODUCTS:
+        raise _too_many_terms()
+    return total
+
+
+def _too_many_terms() -> FormulaError:
+    return FormulaError(f"it expands to too many terms (the limit is {MAX_PARAMETERS}); use fewer")
+
+
+def _take_offsets(
+    factors: dict[str, Expression], terms: list[tuple[str, ...]]
+) -> tuple[Expression, ...]:
+    offsets = []
+    for name in [name for name, node in factors.items() if node.op == "offset"]:
+        if any(name in term and len(term) > 1 for term in terms):
+            raise FormulaError(f"{quoted(name)} is in an interaction; add it as a term of its own")
+        terms.remove((name,))
+        offsets.append(factors.pop(name).args[0])
+    return tuple(offsets)

@@ -1,0 +1,94 @@
+"""The `regression` kind. All such entries in a job are one model, with one prior."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import RegressionEntry
+from mcfusion_core.limits import MAX_SUB_POSTERIORS
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.tables import open_table
+from mcfusion_workers.io.tables.locating import beside_data, names_files, sources_of
+from mcfusion_workers.kinds.loader import Build, Loader
+from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
+from mcfusion_workers.kinds.regression.formula import parse_model
+from mcfusion_workers.kinds.regression.model import FAMILIES, RegressionModel
+from mcfusion_workers.kinds.regression.pieces import Piece, divide, read_pieces
+from mcfusion_workers.kinds.regression.shard import Shard
+
+
+@dataclass
+class RegressionLoader(Loader[RegressionEntry]):
+    models: list[RegressionModel] = field(default_factory=list)
+    """Of each shard, in the order of their owners."""
+    names: set[str] = field(default_factory=set)
+    """Of the shards so far. Sites often give their files the same name."""
+
+    def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
+        self._check_same_model(index, entry)
+        header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)
+        model = parse_model(index, entry, header)
+        pieces = beside_data(self.executor, entry, _pieces, entry, model, self.access)
+        if self.names.intersection(piece.name for piece in pieces):
+            pieces = [replace(piece, name=f"{piece.name} [{index}]") for piece in pieces]
+        self.names.update(piece.name for piece in pieces)
+        self.models += [model] * len(pieces)
+        if names_files(entry):
+            return [partial(Shard, piece, model) for piece in pieces]
+        return _from_frames(pieces, model)
+
+    def settle(self, entries: Mapping[int, RegressionEntry]) -> None:
+        others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
+        bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
+        agreement = ModelCoordinator(self.executor, dict(zip(entries, self.models, strict=True)))
+        prior = next(iter(entries.values())).prior
+        agreement.reach(prior, other_information=others or bounded or self.job.prior is not None)
+
+    def _check_same_model(self, index: int, entry: RegressionEntry) -> None:
+        first = next(other for other in self.job.sub_posteriors if other.kind == "regression")
+        cure = "regression entries are one model with one prior, so give them the same `prior`"
+        if entry.prior != first.prior:
+            raise InvalidInput(
+                f"differs from an earlier entry's; {cure}", f"sub_posteriors[{index}].prior"
+            )
+        if entry.prior is None and FAMILIES[entry.family].link != FAMILIES[first.family].link:
+            raise InvalidInput(
+                f"`{entry.family}` and `{first.family}` have no default prior in common; {cure}",
+                f"sub_posteriors[{index}].family",
+            )
+
+
+def _header(index: int, entry: RegressionEntry, access: Access, expected: list[str]) -> list[str]:
+    return open_table(sources_of(index, entry, access)[0], expected).names
+
+
+def _pieces(entry: RegressionEntry, model: RegressionModel, access: Access) -> list[Piece]:
+    sources = sources_of(model.entry, entry, access)
+    pieces = []
+    for source in sources:
+        name = re.sub(r"(\.(csv|tsv|txt|parquet|xlsx|gz))+(?=\)?$)", "", source.name)
+        if len(sources) == 1:
+            name = entry.name or ("" if entry.split_by else name)
+        pieces += divide(source, name, model, entry.shards, entry.split_by)
+        if len(pieces) > MAX_SUB_POSTERIORS:
+            break  # The job is refused, so the rest need not be opened.
+    return pieces
+
+
+def _from_frames(pieces: list[Piece], model: RegressionModel) -> list[Build]:
+    """Cut here, so that each owner is sent only its own rows."""
+    by_table = defaultdict(list)
+    for piece in pieces:
+        by_table[piece.source].append(piece)
+    builds: list[Build] = []
+    for source, own in by_table.items():
+        frames, notes = read_pieces(own, model)
+        for piece, frame in zip(own, frames, strict=True):
+            bare = replace(piece, source=replace(source, data=None))
+            builds.append(partial(Shard, bare, model, frame, notes))
+    return builds

@@ -1,0 +1,71 @@
+"""The sums over an owner's rows from which priors are scaled and collinearity is found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mcfusion_core.numerics.arrays import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the design's columns and, after them, of a response."""
+
+    names: tuple[str, ...]
+    count: float
+    mean: Vector
+    scatter: Matrix
+    """Sums of products about the mean."""
+    events: float
+    log_exposure: float
+    """log Σ exp(offset)."""
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, ...],
+        design: Matrix,
+        response: Vector,
+        weight: Vector,
+        events: float,
+        log_exposure: float,
+    ) -> Moments:
+        mean, scatter = _centred(np.column_stack([design, response]), weight)
+        return cls(names, float(weight.sum()), mean, scatter, events, log_exposure)
+
+    @classmethod
+    def pooled(cls, parts: Sequence[Moments]) -> Moments:
+        """A coefficient that an owner's formula lacks has a column of zeros there."""
+        names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+        position = {name: j for j, name in enumerate(names)}
+        parts = [part for part in parts if part.count]
+        means, within = np.zeros((len(parts), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
+        for mean, part in zip(means, parts, strict=True):
+            own = [*map(position.__getitem__, part.names), len(names)]
+            mean[own] = part.mean
+            within[np.ix_(own, own)] += part.scatter
+        counts = np.array([part.count for part in parts])
+        mean, between = _centred(means, counts)
+        events = sum(part.events for part in parts)
+        log_exposure = float(logsumexp([part.log_exposure for part in parts]))
+        return cls(names, float(counts.sum()), mean, within + between, events, log_exposure)
+
+    @property
+    def sd(self) -> Vector:
+        return np.sqrt(np.diag(self.scatter) / self.count)
+
+
+def _centred(rows: Matrix, weight: Vector) -> tuple[Vector, Matrix]:
+    """The mean and the scatter, which is exactly zero for a constant column. Overwrites `rows`."""
+    if not len(rows):
+        return np.zeros(rows.shape[1]), np.zeros((rows.shape[1],) * 2)
+    origin = rows[0].copy()
+    rows -= origin
+    shift = weight @ rows / weight.sum()
+    rows -= shift
+    rows *= np.sqrt(weight)[:, None]
+    return origin + shift, rows.T @ rows

@@ -1,0 +1,126 @@
+"""A model's priors, and whether the pooled rows identify it without them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Literal
+
+import numpy as np
+
+from mcfusion_core.job.entries import CoefficientPrior
+from mcfusion_core.model.subposterior import NormalPrior
+from mcfusion_core.text import listed, shown
+from mcfusion_workers.kinds.regression.expressions import FormulaError
+from mcfusion_workers.kinds.regression.model import INTERCEPT, Family
+from mcfusion_workers.kinds.regression.moments import Moments
+
+Choice = CoefficientPrior | Literal["flat"] | None
+# Prior sd of the change in the linear predictor over one sd of a column, in the response's units.
+_WIDTH = 2.5
+_DISPERSION_SCALE = 5.0
+# Eigenvalues of a correlation matrix below this are rounding error.
+_SINGULAR = 1e-13
+
+
+def choose_priors(
+    choice: Choice, families: Collection[Family], pooled: Moments
+) -> tuple[list[NormalPrior], list[str]]:
+    """The priors, and sentences that state them."""
+    if choice == "flat":
+        return [], ["The regression's prior is flat on every parameter."]
+    if choice is None:
+        priors = _scaled_priors(next(iter(families)).link, pooled)
+        each = "; ".join(
+            f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
+            f"~ normal({prior.mean:.4g}, {prior.sd:.4g})"
+            for prior in priors[:30]
+        )
+        more = f"; and {len(priors) - 30} more" if len(priors) > 30 else ""
+        notes = [f"Default priors, scaled to the pooled data and counted once: {each}{more}."]
+    else:
+        priors = [NormalPrior(name, 0.0, choice.sd) for name in pooled.names]
+        notes = [f"Every coefficient has the prior normal(0, {choice.sd:g}), counted once."]
+    for name in sorted({family.scale for family in families if family.scale}):
+        scale = _WIDTH * _unit("identity", pooled) if name == "sigma" else _DISPERSION_SCALE
+        priors.append(NormalPrior(name, 0.0, scale, default=True))
+        notes.append(f"The default prior on {name} is half-normal with scale {scale:.4g}.")
+    return priors, notes
+
+
+def _unit(link: str, pooled: Moments) -> float:
+    if link == "identity" and not pooled.sd[-1]:
+        raise FormulaError("the outcome is the same in every row, so it has no scale; check it")
+    return float(pooled.sd[-1]) if link == "identity" else 1.0
+
+
+def _scaled_priors(link: str, pooled: Moments) -> list[NormalPrior]:
+    unit, mean, sd = _unit(link, pooled), pooled.mean[:-1], pooled.sd[:-1]
+    centre = float(pooled.mean[-1])
+    if link == "log":
+        centre = math.log(pooled.events + 0.5) - pooled.log_exposure
+    spread = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
+    if INTERCEPT not in pooled.names:
+        # The other coefficients must then carry the level of the response as well.
+        unit = math.hypot(unit, centre) * math.hypot(1, *(mean / spread))
+    shift = {name: float(m) for name, m in zip(pooled.names, mean, strict=True) if m}
+    shift.pop(INTERCEPT, None)
+    return [
+        NormalPrior(name, centre, _WIDTH * unit, shift, default=True)
+        if name == INTERCEPT
+        else NormalPrior(name, 0.0, float(_WIDTH * unit / own), default=True)
+        for name, own in zip(pooled.names, spread, strict=True)
+    ]
+
+
+def check_identified(
+    choice: Choice, families: Collection[Family], pooled: Moments, other_information: bool
+) -> list[str]:
+    """Warnings, or an error if nothing else in the job can make the posterior proper."""
+    improper = choice == "flat" and not other_information
+    width = len(pooled.names)
+    if names := _dependent(pooled, width, _SINGULAR):
+        fault = "are collinear" if len(names) > 1 else "is zero"
+        fault = f"{listed(names)} {fault} in the pooled rows"
+        if improper:
+            raise FormulaError(
+                f"{fault}, so a flat prior gives no posterior; remove a term or use a proper prior"
+            )
+        return [f"{fault}, so only the prior identifies the coefficients."]
+    if all(family.link == "identity" for family in families):
+        if improper and pooled.count < width + 2:
+            raise FormulaError(
+                f"a flat prior needs at least {width + 2} rows here, and there are "
+                f"{pooled.count:.0f}; use a proper prior"
+            )
+        if pooled.count > width and _dependent(pooled, width + 1, _SINGULAR / 50):
+            raise FormulaError(
+                "the terms fit the outcome exactly, which leaves `sigma` no posterior; check that "
+                "none of them is computed from the outcome"
+            )
+    # There the data's standard error is more than about half of the default prior's.
+    if choice is None and (names := _dependent(pooled, width, min(1 / pooled.count, 0.01))):
+        return [
+            f"{listed(names)} are so nearly collinear that the default prior shapes their "
+            "coefficients; centre the columns, use `poly`, or choose a `prior`."
+        ]
+    return []
+
+
+def _dependent(pooled: Moments, width: int, tolerance: float) -> list[str]:
+    """Those of the first `width` columns that take part in a linear dependence."""
+    names = [*pooled.names, "the outcome"][:width]
+    mean, gram = pooled.mean[:width], pooled.scatter[:width, :width] / pooled.count
+    ones = names.index(INTERCEPT) if INTERCEPT in names else None
+    if ones is None or gram[ones, ones]:
+        gram, ones = gram + np.outer(mean, mean), None
+    else:
+        gram[ones, ones] = 1.0  # Centring has made the other columns orthogonal to it.
+    scale = np.sqrt(np.diag(gram))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    null = vectors[:, values < tolerance]
+    if ones is not None and tolerance <= _SINGULAR:
+        null[ones] = (mean / scale) @ null
+    involved = np.abs(null).max(axis=1, initial=0) > max(1e-5, math.sqrt(tolerance))
+    return [name for name, flag in zip(names, involved, strict=True) if flag]

@@ -1,0 +1,91 @@
+"""An owner's rows, and the values of a formula's expressions on them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcfusion_core.numerics.arrays import Mask, Vector
+from mcfusion_core.text import quoted
+from mcfusion_workers.io.tables import Source
+from mcfusion_workers.kinds.regression.expressions import RESCALINGS, Expression
+
+# Its square, summed over any number of rows, is still finite.
+_LARGEST = 1e100
+
+
+@dataclass
+class Rows:
+    source: Source
+    frame: pd.DataFrame
+    """With no missing values, and with columns under their nodes' keys."""
+    constants: Mapping[Expression, Any] = field(default_factory=dict)
+    """What the owners have agreed for each rescaling and basis."""
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def is_text(self, node: Expression) -> bool:
+        return node.op in ("column", "label") and self.frame[node.key].dtype == "category"
+
+    def numbers(self, node: Expression) -> Vector:
+        if not len(self):
+            return np.zeros(0)
+        with np.errstate(all="ignore"):
+            values: Vector = np.asarray(self._evaluate(node), dtype=float)
+        return values
+
+    def categories(self, node: Expression) -> pd.Categorical:
+        """Of a factor: a column of text, or `C` of anything."""
+        argument = node.args[0] if node.op == "C" else node
+        if self.is_text(argument):
+            return self.frame[argument.key].array
+        with np.errstate(all="ignore"):
+            values = pd.Categorical(self._evaluate(argument))
+        return values.rename_categories([str(level) for level in values.categories])
+
+    def require(self, good: Mask, values: Any, node: Expression, demand: str) -> None:
+        if not good.all():
+            first = int(good.argmin())
+            value = f"{values[first]:.10g}" if isinstance(values[first], float) else values[first]
+            row = self.frame.index[first]
+            if node.op == "column":
+                raise self.source.fault(f"{quoted(value)} {demand}", row, node.value)
+            raise self.source.fault(f"{quoted(node.text)} is {value}, which {demand}", row)
+
+    def _evaluate(self, node: Expression) -> Any:
+        if node.op == "literal":
+            if isinstance(node.value, str):
+                raise self.source.fault(
+                    f"the text {quoted(node.value)} can only be compared with a column of text, "
+                    "by `==` or `!=`"
+                )
+            return np.full(len(self), node.value)
+        if self.is_text(node):
+            demand = "is text where a number is needed; correct the column or the formula"
+            self.require(np.zeros(len(self), dtype=bool), self.categories(node), node, demand)
+        if (pair := compared_text(node)) and self.is_text(pair[0]):
+            return np.asarray(self.categories(pair[0]) == pair[1]) == (node.op == "equal")
+        if node.op == "column":
+            values = self.frame[node.key].to_numpy(dtype=float)
+        elif node.op in RESCALINGS:
+            centre, spread = self.constants[node]
+            values = (self.numbers(node.args[0]) - centre) / spread
+        else:
+            values = getattr(np, node.op)(*map(self.numbers, node.args))
+        demand = "cannot be used; correct or remove the row, or change the formula"
+        self.require(np.abs(values) < _LARGEST, values, node, demand)
+        return values
+
+
+def compared_text(node: Expression) -> tuple[Expression, str] | None:
+    """The column and the text of `column == "text"` or `column != "text"`."""
+    if node.op in ("equal", "not_equal"):
+        for one, other in (node.args, node.args[::-1]):
+            if one.op == "column" and other.op == "literal" and isinstance(other.value, str):
+                return one, other.value
+    return None

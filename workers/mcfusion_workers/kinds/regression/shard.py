@@ -1,0 +1,121 @@
+"""An owner's side of loading. What these tasks return is all that the owner reveals."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.kinds.regression.design import Design
+from mcfusion_workers.kinds.regression.expressions import Expression
+from mcfusion_workers.kinds.regression.likelihood import build_likelihood
+from mcfusion_workers.kinds.regression.model import RegressionModel
+from mcfusion_workers.kinds.regression.moments import Moments
+from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
+from mcfusion_workers.kinds.regression.rows import Rows, compared_text
+
+R = TypeVar("R")
+# Shards of one table hand each other their rows, so they must not read at the same time.
+_READING = threading.Lock()
+
+
+@dataclass
+class Shard:
+    """What an owner holds until its likelihood takes its place."""
+
+    piece: Piece
+    model: RegressionModel
+    frame: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+    rows: Rows = field(init=False)
+
+
+@dataclass(frozen=True)
+class Census:
+    table: str
+    kept: int
+    dropped: int
+    missing: Mapping[str, int]
+    """By column."""
+    labels: Mapping[Expression, Sequence[str] | None]
+    """For each factor, the labels that occur. None for one that is numeric here."""
+    found: frozenset[Expression]
+    """The comparisons with a text whose text occurs here."""
+
+
+def take_census(executor: Executor, owner: int) -> Census:
+    shard: Shard = executor.held[owner]
+    frame, model = _frame(executor, shard), shard.model
+    missing = frame.isna().to_numpy()
+    counts = dict(zip(frame.columns, missing.sum(axis=0).tolist(), strict=True))
+    shard.rows = rows = Rows(
+        shard.piece.source, frame[~missing.any(axis=1)] if missing.any() else frame
+    )
+    return Census(
+        table=rows.source.name,
+        kept=len(rows),
+        dropped=len(frame) - len(rows),
+        missing={node.value: counts[node.key] for node in model.columns if counts[node.key]},
+        labels={node: _labels(rows, node) for node in model.factors.values() if len(rows)},
+        found=frozenset(node for node in model.nodes if _text_occurs(rows, node)),
+    )
+
+
+def _frame(executor: Executor, shard: Shard) -> pd.DataFrame:
+    """The first shard to ask reads for all those in this process that need the same rows."""
+
+    def reads(other: Shard) -> object:
+        return other.model.entry, other.piece.source.name, other.piece.groups
+
+    with _READING:
+        if shard.frame is None:
+            near = [shard] if shard.piece.is_whole else list(executor.held.values())
+            alike = [o for o in near if isinstance(o, Shard) and reads(o) == reads(shard)]
+            frames, notes = read_pieces([other.piece for other in alike], shard.model)
+            for other, frame in zip(alike, frames, strict=True):
+                other.frame, other.notes = frame, notes
+    return shard.frame
+
+
+def _labels(rows: Rows, node: Expression) -> list[str] | None:
+    if node.op != "C" and not rows.is_text(node):
+        return None
+    values = rows.categories(node)
+    labels = sorted(values.categories[pd.unique(values.codes)])
+    if len(labels) > MAX_PARAMETERS:
+        raise rows.source.fault(
+            f"has more than {MAX_PARAMETERS} categories, which is the limit; group them or remove "
+            "the term",
+            column=node.columns()[0].value,
+        )
+    return labels
+
+
+def _text_occurs(rows: Rows, node: Expression) -> bool:
+    if not (pair := compared_text(node)):
+        return False
+    return rows.is_text(pair[0]) and bool((rows.categories(pair[0]) == pair[1]).any())
+
+
+def summarise(
+    shard: Shard,
+    node: Expression,
+    constants: Mapping[Expression, Any],
+    summary: Callable[..., R],
+    *args: Any,
+) -> R:
+    return summary(replace(shard.rows, constants=constants).numbers(node), *args)
+
+
+def become_likelihood(executor: Executor, owner: int, design: Design) -> Moments:
+    shard: Shard = executor.held[owner]
+    rows = replace(shard.rows, constants=design.constants)
+    held, moments = build_likelihood(shard.piece.name, shard.model, design, rows)
+    held.description = replace(held.description, notes=(*shard.notes, *held.description.notes))
+    executor.held[owner] = held
+    return moments

@@ -1,0 +1,1 @@
+"""The `studies` kind: a meta-analysis."""

@@ -1,0 +1,116 @@
+"""The `studies` kind: a meta-analysis, in which each study is one sub-posterior."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from scipy.special import chdtrc
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.expressions.expression import (
+    ClosedForm,
+    Gaussian,
+    LogDensityExpression,
+    Symbolic,
+)
+from mcfusion_core.expressions.functions import Log, number, symbol
+from mcfusion_core.job.entries import StudiesEntry, StudiesPrior
+from mcfusion_core.model.subposterior import Description, NormalPrior
+from mcfusion_core.text import listed
+from mcfusion_workers.io.tables.locating import beside_data
+from mcfusion_workers.kinds.loader import Build, Loader
+from mcfusion_workers.kinds.pooling import adopt
+from mcfusion_workers.kinds.studies.estimates import Study, read_studies
+
+
+@dataclass
+class StudiesLoader(Loader[StudiesEntry]):
+    studies: list[Study] = field(default_factory=list)
+
+    def survey(self, index: int, entry: StudiesEntry) -> list[Build]:
+        first = next(other for other in self.job.sub_posteriors if other.kind == "studies")
+        if entry.effect != first.effect or entry.prior != first.prior:
+            raise InvalidInput(
+                "differs from an earlier entry's; studies share one model, so give each entry the "
+                "same `effect` and `prior`",
+                f"sub_posteriors[{index}].{'effect' if entry.effect != first.effect else 'prior'}",
+            )
+        studies, notes = beside_data(self.executor, entry, read_studies, index, entry, self.access)
+        self.studies += studies
+        return [partial(_sub_posterior, index, study, entry.effect, notes) for study in studies]
+
+    def settle(self, entries: Mapping[int, StudiesEntry]) -> None:
+        entry = next(iter(entries.values()))
+        priors, notes = _priors(entry.prior, entry.effect, self.studies)
+        self.executor.ask(entries, adopt, priors, notes, _warnings(entry, self.studies))
+
+
+def _sub_posterior(index: int, study: Study, effect: str, notes: Sequence[str]) -> ClosedForm:
+    formula: LogDensityExpression = Gaussian(["mu"], study.estimate, study.se**-2)
+    if effect == "random":
+        # The study's own effect is integrated out. Measuring in its standard errors keeps every
+        # constant near 1, whatever the units.
+        error = (symbol("mu") - number(study.estimate)) * number(1 / study.se)
+        variance = 1 + symbol("tau") ** 2 * number(study.se**-2)
+        formula = Symbolic(-Log(variance) / 2 - error**2 / variance / 2, ["mu", "tau"])
+    return ClosedForm(
+        Description(
+            name=study.name,
+            entry=index,
+            kind="studies",
+            parameters=formula.parameters,
+            bounds={"tau": (0.0, math.inf)} if effect == "random" else {},
+            abilities=frozenset({"expand"}),
+            formula=formula,
+            rows=1,
+            digest=f"{study.estimate.hex()} {study.se.hex()}",
+            assumptions=("Each study's estimate is normal, with its standard error known.",),
+            notes=tuple(notes),
+        )
+    )
+
+
+def _priors(
+    prior: StudiesPrior, effect: str, studies: Sequence[Study]
+) -> tuple[list[NormalPrior], list[str]]:
+    priors, notes = [], ["The `studies` entry adds no prior on mu."]
+    if prior.mu:
+        priors = [NormalPrior("mu", prior.mu.mean, prior.mu.sd)]
+        notes = [f"The prior on mu is normal({prior.mu.mean:g}, {prior.mu.sd:g}), counted once."]
+    if effect == "random":
+        scale = prior.tau.scale if prior.tau else _spread(studies)
+        priors.append(NormalPrior("tau", 0.0, scale, default=prior.tau is None))
+        which = "prior on tau" if prior.tau else "default prior on tau, scaled to the data,"
+        notes.append(f"The {which} is half-normal with scale {scale:.4g}.")
+    return priors, notes
+
+
+def _spread(studies: Sequence[Study]) -> float:
+    """At least the scatter of the estimates, which tau cannot much exceed, and never zero."""
+    typical = float(np.median([study.se for study in studies]))
+    estimates = [study.estimate for study in studies]
+    return math.hypot(typical, np.std(estimates, ddof=1) if len(studies) > 1 else 0.0)
+
+
+def _warnings(entry: StudiesEntry, studies: Sequence[Study]) -> list[str]:
+    warnings = []
+    if entry.effect == "random" and entry.prior.tau is None and len(studies) < 5:
+        warnings.append("With fewer than five studies tau depends on its prior; set `prior.tau`.")
+    repeated = [study.name for study, count in Counter(studies).items() if count > 1]
+    if repeated:
+        warnings.append(f"{listed(repeated)} appear more than once, and count each time.")
+    if entry.effect == "common" and len(studies) > 1:
+        estimate, se = np.array([(study.estimate, study.se) for study in studies]).T
+        q = float(np.sum(((estimate - np.average(estimate, weights=se**-2)) / se) ** 2))
+        if chdtrc(len(studies) - 1, q) < 0.01:
+            warnings.append(
+                f"The studies differ by more than chance (Cochran's Q is {q:.1f} on "
+                f"{len(studies) - 1} degrees of freedom), so a common effect overstates the "
+                "precision; consider `effect: random`."
+            )
+    return warnings

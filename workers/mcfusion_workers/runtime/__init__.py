@@ -1,0 +1,1 @@
+"""The worker actor, the Ray executor, the wire format and start-up."""

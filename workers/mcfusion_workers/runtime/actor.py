@@ -1,0 +1,64 @@
+"""The worker actor: it owns sub-posteriors and runs tasks beside them."""
+
+from __future__ import annotations
+
+import gc
+import os
+import sys
+from collections.abc import Mapping, Sequence
+
+from threadpoolctl import threadpool_limits
+
+from mcfusion_workers.runtime import startup
+from mcfusion_workers.runtime.handle import WorkerHandle
+from mcfusion_workers.runtime.ray_executor import RayExecutor
+from mcfusion_workers.runtime.wire import pack, portable
+
+
+class BaseActor:
+    """What workers and coordinators have in common. Each serves one job at a time."""
+
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        os.environ.update({**environment, **startup.ONE_THREAD})
+        self._compiling = False
+        self._kinds: set[str] | None = None
+        self._paths = list(sys.path)
+
+    def prepare(self, kinds: set[str], paths: Sequence[str]) -> bytes:
+        """Packs the error, if there is one. `paths` are where the driver finds modules."""
+        sys.path[:] = dict.fromkeys([*self._paths, *paths])
+        if self._kinds is not None and kinds <= self._kinds:
+            return pack(None)
+        # Imports make a great many objects and almost no garbage.
+        gc.disable()
+        try:
+            startup.prepare(kinds, self._note_compiling)
+            threadpool_limits(1)
+            self._kinds = kinds | (self._kinds or set())
+            return pack(None)
+        except Exception as error:
+            return pack(portable(error))
+        finally:
+            self._compiling = False
+            gc.freeze()
+            gc.enable()
+
+    def is_compiling(self) -> bool:
+        return self._compiling
+
+    def _note_compiling(self) -> None:
+        self._compiling = True
+
+
+class Worker(BaseActor):
+    _executor: RayExecutor
+
+    def join(self, workers: Sequence[WorkerHandle], me: int) -> None:
+        self._executor = RayExecutor(workers, me)
+
+    def run(self, payload: bytes) -> bytes:
+        return self._executor.serve(payload)
+
+    def clear(self) -> None:
+        del self._executor
+        gc.collect()

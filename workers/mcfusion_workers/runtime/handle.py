@@ -1,0 +1,31 @@
+"""What the processes of a job know of each other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mcfusion_core.runtime.executor import Resources
+
+
+@dataclass(frozen=True)
+class WorkerHandle:
+    """A worker."""
+
+    actor: Any
+    node: str
+    resources: Resources
+    """Those of its node."""
+    has_cpu: bool
+    """Otherwise it is there only to reach its node's files."""
+
+
+class Lost(BaseException):
+    """A process or node of the job has gone: the one failure that a job recovers from.
+
+    It is no `Exception`, so that code which explains a user's errors cannot mistake it for one.
+    """
+
+
+def satisfies(offered: Resources, wanted: Resources) -> bool:
+    return all(offered.get(name, 0) >= amount for name, amount in wanted.items())

@@ -1,0 +1,139 @@
+"""The executor of Ray actors, as the coordinator or one of the workers sees it."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from mcfusion_core.runtime.executor import Executor, R, Resources, Task
+from mcfusion_workers.runtime.handle import Lost, WorkerHandle, satisfies
+from mcfusion_workers.runtime.wire import pack, portable, unpack
+
+BATCHES_PER_CPU = 2
+"""While one batch computes, the other is on its way."""
+
+Outcome = tuple[list[Any], BaseException | None]
+"""The results of a worker's tasks up to the first that failed, and that task's error."""
+
+
+class RayExecutor(Executor):
+    def __init__(self, workers: Sequence[WorkerHandle], me: int | None = None) -> None:
+        """`me` is this process's position among the workers, or None for the coordinator."""
+        self.held = {}
+        self.workers = workers
+        self._me = me
+        everyone = list(range(len(workers)))
+        self._free = [index for index in everyone if workers[index].has_cpu] or everyone
+        self.readers = self._free
+        """The workers that may own what is not pinned: those that can see its files."""
+        self.cpus = len(self._free)
+        self.window = BATCHES_PER_CPU * self.cpus if me is None else 1
+        self._owners: list[int] = []
+        self._known: dict[str, Any] = {"executor": self}
+        self._keys = {id(self): "executor"}
+        self._busy: Counter[int] = Counter()
+        self._lock = threading.Lock()
+
+    def place(self, resources: Sequence[Resources]) -> None:
+        groups: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
+        for index, wanted in enumerate(resources):
+            groups[tuple(self._eligible(wanted))].append(index)
+        owners, load = [0] * len(resources), Counter[int]()
+        for eligible, members in sorted(groups.items(), key=lambda group: len(group[0])):
+            chosen = sorted(eligible, key=load.__getitem__)[: len(members)]
+            # Neighbours share an owner, so that the lower levels of a tree stay in one process.
+            for rank, index in enumerate(members):
+                owners[index] = chosen[rank * len(chosen) // len(members)]
+                load[owners[index]] += 1
+        self._tell_all(Task(RayExecutor._adopt, (owners, self.readers)))
+
+    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
+        targets: list[int] = []
+        try:
+            with self._lock:
+                for task in tasks:
+                    targets.append(self._target(task.near))
+                    self._busy[targets[-1]] += 1
+            return self.run_at(targets, tasks)
+        finally:
+            with self._lock:
+                self._busy.subtract(targets)
+
+    def share(self, value: R) -> R:
+        if id(value) not in self._keys:
+            self._tell_all(Task(RayExecutor._keep, (uuid.uuid4().hex, value)))
+        return value
+
+    def run_at(self, targets: Sequence[int], tasks: Sequence[Task[R]]) -> list[R]:
+        """One call to each worker. Of several errors, the earliest task's is raised."""
+        shares: defaultdict[int, list[Task[R]]] = defaultdict(list)
+        for target, task in zip(targets, tasks, strict=True):
+            shares[target].append(task)
+        sent = {at: pack(share, self._keys) for at, share in shares.items() if at != self._me}
+        calls = [self.workers[at].actor.run.remote(payload) for at, payload in sent.items()]
+        outcomes = {at: self._attempt(share) for at, share in shares.items() if at == self._me}
+        try:
+            outcomes.update(zip(sent, map(unpack, ray.get(calls) if calls else []), strict=True))
+        except RayError as error:
+            raise Lost(str(error)) from None
+        results, taken = [], Counter[int]()
+        for target in targets:
+            values, failure = outcomes[target]
+            if failure is not None and taken[target] == len(values):
+                raise failure
+            results.append(values[taken[target]])
+            taken[target] += 1
+        return results
+
+    def serve(self, payload: bytes) -> bytes:
+        """The worker's end of `run_at`."""
+        try:
+            values, failure = self._attempt(unpack(payload, self._known))
+            return pack((values, failure and portable(failure)))
+        except Exception as error:
+            return pack(([], portable(error)))
+
+    def _attempt(self, tasks: Sequence[Task[Any]]) -> Outcome:
+        values = []
+        try:
+            for task in tasks:
+                values.append(task.function(self, *task.args))
+        except (Exception, Lost) as error:
+            return values, error
+        return values, None
+
+    def _target(self, near: int | Resources | None) -> int:
+        if isinstance(near, Mapping):
+            eligible = self._eligible(near)
+        elif near is not None:
+            return self._owners[near]
+        elif self._me is not None:
+            return self._me
+        else:
+            # Until the sub-posteriors are placed, a task may be looking at a file.
+            eligible = self._free if self._owners else self.readers
+        return min(eligible, key=lambda index: (index != self._me, self._busy[index]))
+
+    def _eligible(self, wanted: Resources) -> list[int]:
+        if not wanted:
+            return self.readers
+        return [i for i, worker in enumerate(self.workers) if satisfies(worker.resources, wanted)]
+
+    def _tell_all(self, task: Task[None]) -> None:
+        others = [index for index in range(len(self.workers)) if index != self._me]
+        self.run_at(others, [task] * len(others))
+        task.function(self, *task.args)
+
+    def _adopt(self, owners: list[int], readers: list[int]) -> None:
+        self.held.clear()
+        self._owners, self.readers, self.size = owners, readers, len(owners)
+
+    def _keep(self, key: str, value: object) -> None:
+        self._known[key] = value
+        self._keys[id(value)] = key
