@@ -1,1 +1,1 @@
-"""`python -m benchmarks [TABLE...]` measures the figures in docs/benchmarks.md, and writes them."""
+"""`python -m benchmarks [TABLE...]` measures and writes the figures in the docs and README."""

@@ -1,25 +1,15 @@
 import sys
 
-from benchmarks import draws_alone, growth, peers, scale, speed
-from benchmarks.pages import hardware, markdown, rewrite
-
-TABLES = {
-    "speed": speed.costs,
-    "passes": speed.passes,
-    "ray": speed.on_ray,
-    "scale": scale.projection,
-    "startup": speed.startup,
-    "peers": peers.beside_us,
-    "growth": growth.growth,
-    "big": growth.big_data,
-    "reach": growth.reach,
-    "draws": draws_alone.table,
-}
-PAGES = {"draws": "draws.md"}
+from benchmarks.pages import ROOT, hardware, markdown
+from benchmarks.publishing import write_headlines, write_table
+from benchmarks.tables import TABLES
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TABLES):
-        sys.exit(f"no such table: {', '.join(unknown)}; choose from {', '.join(TABLES)}")
-    rewrite("benchmarks.md", "hardware", hardware())
-    for name in sys.argv[1:] or TABLES:
-        rewrite(PAGES.get(name, "benchmarks.md"), name, markdown(list(TABLES[name]())))
+    known = {table.name: table for table in TABLES}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"no such table: {', '.join(unknown)}; choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        rows = list(known[name].measure())
+        print(f"{markdown(rows)}\n", flush=True)
+        write_table(ROOT, known[name], rows, hardware())
+        write_headlines(ROOT, TABLES)

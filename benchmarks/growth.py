@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 from benchmarks.measuring import Measurement, measure
-from benchmarks.pages import Row
+from benchmarks.pages import Cells, Row, number
 from benchmarks.problems import Workload, normal, quartic, synthetic
+from benchmarks.publishing import Headline
 from mcfusion_core.errors import FusionError, InvalidInput
 
 _REACH_DRAWS, _REACH_SECONDS = 1_000, 20
+_BIG_DRAWS, _BIG_FILES = 1_000, 128
 
 
 def growth() -> Iterator[Row]:
@@ -21,10 +23,19 @@ def growth() -> Iterator[Row]:
 
 def big_data() -> Iterator[Row]:
     for rows in (1_000_000, 10_000_000):
-        with synthetic(rows, 10, 128) as problem:
-            run = measure(problem.job(1_000), ray=True, memory=True)
+        with synthetic(rows, 10, _BIG_FILES) as problem:
+            run = measure(problem.job(_BIG_DRAWS), ray=True, memory=True)
         assert run.summary.guarantee == "exact"
         yield {"rows": rows, "start-up, s": run.summary.seconds.startup} | _figures(problem, run)
+
+
+def big_data_headline(rows: list[Cells]) -> Headline:
+    row = rows[-1]
+    return Headline(
+        f"{row['rows']} rows in {_BIG_FILES} Parquet files, on Ray",
+        f"{_BIG_DRAWS:,} exact draws in {row['seconds']} s and "
+        f"{number(row['peak MB']) / 1024:.1f} GiB",
+    )
 
 
 def _figures(problem: Workload, run: Measurement) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Writes measured tables into the docs, between markers."""
+"""Reads and writes the Markdown tables that stand between markers in a page."""
 
 import os
 import platform
@@ -9,8 +9,11 @@ from pathlib import Path
 
 import psutil
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 Row = Mapping[str, object]
+Cells = Mapping[str, str]
+"""A row as it is printed."""
 
 
 def markdown(rows: Sequence[Row]) -> str:
@@ -24,12 +27,39 @@ def _cell(value: object) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def rewrite(page: str, name: str, text: str) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->`, and print it."""
-    print(f"{text}\n", flush=True)
-    path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, rest = path.read_text().split(start)
-    path.write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}")
+def read_rows(text: str) -> list[Cells]:
+    """The inverse of `markdown`, but for rounding."""
+    header, _, *rows = (x[2:-2].split(" | ") for x in text.splitlines() if x.startswith("|"))
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def find_row(rows: Sequence[Cells], **cells: str) -> Cells:
+    """The one row that has these cells."""
+    (row,) = (row for row in rows if cells.items() <= row.items())
+    return row
+
+
+def number(cell: str) -> float:
+    return float(cell.replace(",", ""))
+
+
+def read_block(page: Path, name: str) -> str:
+    """What stands between `<!-- name -->` and `<!-- /name -->`."""
+    return _split(page, name)[1]
+
+
+def rewrite(page: Path, name: str, text: str) -> None:
+    """Replace what `read_block` reads."""
+    before, _, after = _split(page, name)
+    page.write_text(f"{before}\n\n{text}\n\n{after}")
+
+
+def _split(page: Path, name: str) -> tuple[str, ...]:
+    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    parts = re.fullmatch(f"(.*{start})(.*)({end}.*)", page.read_text(), re.DOTALL)
+    if parts is None:
+        raise ValueError(f"{page} has no place for {name}; add the lines {start} and {end}")
+    return parts.groups()
 
 
 def hardware() -> str:

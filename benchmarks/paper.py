@@ -121,7 +121,9 @@ def main() -> None:
     }
     for name, figure in figures.items():
         figure.savefig(DOCS / "figures" / f"paper-{name}.png")
-    rewrite("paper.md", "measured", tables(quartic, sweep))
+    text = tables(quartic, sweep)
+    print(text)
+    rewrite(DOCS / "paper.md", "measured", text)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import measure, median_of
-from benchmarks.pages import Row
+from benchmarks.pages import Cells, Row, find_row
 from benchmarks.problems import AS_PRINTED, flights, long_jobs, quartic, synthetic
+from benchmarks.publishing import Headline
+
+_PAPER = "quartic, C = 4, T = 1, as in the paper"
 
 # Ray with the settings that keep it on this machine, and nothing else of ours.
 _BARE_RAY = """
@@ -25,10 +28,10 @@ ray.init(address="local", include_dashboard=False)
 
 
 def costs() -> Iterator[Row]:
-    for name, problem, draws, settings, aim in (
-        ("quartic, C = 4, T = 1, as in the paper", quartic(4), 100_000, AS_PRINTED, 700),
-        ("quartic, C = 4, tuned", quartic(4), 1_000_000, {"method": "bm"}, 120),
-        ("flights, 12 shards, reading included", flights(), 100_000, {}, 3_000),
+    for name, problem, draws, settings in (
+        (_PAPER, quartic(4), 100_000, AS_PRINTED),
+        ("quartic, C = 4, tuned", quartic(4), 1_000_000, {"method": "bm"}),
+        ("flights, 12 shards, reading included", flights(), 100_000, {}),
     ):
         run = median_of(5, problem.job(draws, **settings))
         yield {
@@ -37,19 +40,25 @@ def costs() -> Iterator[Row]:
             "seconds": run.seconds,
             "unit, ns": run.unit * 1e9,
             "units a draw": run.units_per_draw,
-            "aim": aim,
             "error": problem.error(run.summary),
         }
 
 
+def quartic_headline(rows: list[Cells]) -> Headline:
+    row = find_row(rows, work=_PAPER)
+    return Headline(
+        "The paper's first example, as printed, on one core",
+        f"{row['draws']} exact draws in {row['seconds']} s",
+    )
+
+
 def passes() -> Iterator[Row]:
-    for d, aim in ((10, 0.2), (50, 3.0)):
+    for d in (10, 50):
         with synthetic(200_000, d, 16) as problem:
             run = measure(problem.job(10_000))
         yield {
             "d": d,
             "passes a draw": run.count("data_passes") / run.count("accepted"),
-            "aim": aim,
             "seconds for 10,000 draws": run.seconds,
             "error": problem.error(run.summary),
         }

@@ -1,0 +1,17 @@
+"""Every measured table. Their headlines appear in the README in this order."""
+
+from benchmarks import draws_alone, growth, peers, scale, speed
+from benchmarks.publishing import Table
+
+TABLES = (
+    Table("peers", peers.beside_us, peers.flights_headline),
+    Table("big", growth.big_data, growth.big_data_headline),
+    Table("speed", speed.costs, speed.quartic_headline),
+    Table("passes", speed.passes),
+    Table("ray", speed.on_ray),
+    Table("scale", scale.projection),
+    Table("startup", speed.startup),
+    Table("growth", growth.growth),
+    Table("reach", growth.reach),
+    Table("draws", draws_alone.table, page="draws.md"),
+)
