@@ -18,6 +18,7 @@ from mcfusion_workers.runtime.handle import WorkerHandle
 from mcfusion_workers.runtime.ray_executor import RayExecutor
 from mcfusion_workers.runtime.wire import pack, portable, unpack
 
+# Seconds that a pull waits for an event before it returns an empty list.
 _LONGEST_PULL = 1.0
 
 Sight = list[tuple[str, int, int]] | None
@@ -25,37 +26,38 @@ Sight = list[tuple[str, int, int]] | None
 
 
 class Coordinator(BaseActor):
-    _feed: EventQueue
+    _queue: EventQueue
 
-    def begin(self, order: bytes, workers: Sequence[WorkerHandle]) -> None:
-        self._feed = EventQueue(partial(_coordinate, order, workers))
+    def begin(self, payload: bytes, workers: Sequence[WorkerHandle]) -> None:
+        """Start the pickled `RunRequest` in a thread, and return at once."""
+        self._queue = EventQueue(partial(_coordinate, payload, workers))
 
     def pull(self) -> bytes:
-        """Packs the events that are waiting; at the end None, or the job's error."""
+        """The waiting events as a pickled list. After the last, None or the job's error."""
         try:
-            return pack(self._feed.take(_LONGEST_PULL))
+            return pack(self._queue.take(_LONGEST_PULL))
         except BaseException as error:
             return pack(portable(error))
 
     def clear(self) -> None:
-        del self._feed
+        del self._queue
         gc.collect()
 
 
-def _coordinate(payload: bytes, workers: Sequence[WorkerHandle], feed: EventQueue) -> None:
-    order: RunRequest = unpack(payload)
+def _coordinate(payload: bytes, workers: Sequence[WorkerHandle], queue: EventQueue) -> None:
+    request: RunRequest = unpack(payload)
     executor = RayExecutor(workers)
-    _choose_readers(executor, order)
-    for event in order.events(executor):
-        feed.put(event)
+    _choose_readers(executor, request)
+    for event in request.events(executor):
+        queue.put(event)
 
 
-def _choose_readers(executor: RayExecutor, order: RunRequest) -> None:
+def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:
     """Leave what is not pinned to the workers that see the same files as the driver does."""
     home = ray.get_runtime_context().get_node_id()
     if all(worker.node == home for worker in executor.workers):
         return
-    unpinned = [entry for entry in order.job.sub_posteriors if not entry.resources]
+    unpinned = [entry for entry in request.job.sub_posteriors if not entry.resources]
     named = [getattr(entry, "data", None) for entry in unpinned]
     paths = [
         path
@@ -66,10 +68,10 @@ def _choose_readers(executor: RayExecutor, order: RunRequest) -> None:
     everyone = range(len(executor.workers))
     readers = [index for index in everyone if executor.workers[index].node == home]
     # A user's own module is beside the job file. Those that an operator lists are installed.
-    if order.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
+    if request.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
         if not paths:
             return
-        sights = executor.run_at(everyone, [Task(_look, (paths, order.access))] * len(everyone))
+        sights = executor.run_at(everyone, [Task(_look, (paths, request.access))] * len(everyone))
         # A file that the driver lacks is an error, even if some site has one of that name.
         if (seen := sights[readers[0]]) is not None:
             readers = [index for index in everyone if sights[index] == seen]

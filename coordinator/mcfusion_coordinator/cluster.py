@@ -15,7 +15,7 @@ from mcfusion_coordinator.event_queue import Abandoned, EventQueue
 from mcfusion_coordinator.placement import Policy
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_coordinator.run_request import RunRequest
-from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.events import Finished, Planned
 from mcfusion_core.runtime.executor import LocalExecutor, R, Task
 from mcfusion_workers.runtime import startup
 
@@ -42,39 +42,40 @@ def connect(address: str | None = None) -> Iterator[Cluster]:
 class LocalCluster(Cluster):
     """Runs jobs in this process, with the same draws as on Ray."""
 
-    def warm(self, teams: int) -> None:
+    def warm(self, groups: int) -> None:
         threading.Thread(target=startup.prepare, args=((), lambda: None), daemon=True).start()
 
     def ready(self) -> bool:
         return True
 
-    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
+    def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
         def on_compiling() -> None:
             with suppress(Abandoned):
-                feed.put(COMPILING)
+                queue.put(COMPILING)
 
-        startup.prepare(order.kinds, on_compiling)
-        pinned = any(entry.resources for entry in order.job.sub_posteriors)
+        startup.prepare(request.kinds, on_compiling)
+        pinned = any(entry.resources for entry in request.job.sub_posteriors)
         with _one_blas_thread:
-            feed.put(Stage("planning"))
-            for event in order.events(_StoppableExecutor(feed)):
-                if pinned and not isinstance(event, Batch):
-                    warnings = list(dict.fromkeys([*event.outline.warnings, _PINS_IGNORED]))
-                    event = type(event)(event.outline.model_copy(update={"warnings": warnings}))
-                feed.put(event)
+            queue.put(Stage("planning"))
+            for event in request.events(_StoppableExecutor(queue)):
+                match event:
+                    case Planned(plan) | Finished(plan) if pinned:
+                        warnings = list(dict.fromkeys([*plan.warnings, _PINS_IGNORED]))
+                        event = type(event)(plan.model_copy(update={"warnings": warnings}))
+                queue.put(event)
 
 
 class _StoppableExecutor(LocalExecutor):
-    """A thread cannot be killed, so it looks for itself whether it is still wanted."""
+    """A thread cannot be killed, so it checks before each task whether the job was abandoned."""
 
-    def __init__(self, feed: EventQueue) -> None:
+    def __init__(self, queue: EventQueue) -> None:
         super().__init__()
-        self._feed = feed
+        self._queue = queue
 
     def run(self, tasks: Sequence[Task[R]]) -> list[R]:
         results = []
         for task in tasks:
-            self._feed.check_wanted()
+            self._queue.check_wanted()
             results += super().run([task])
         return results
 

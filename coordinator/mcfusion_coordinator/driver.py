@@ -1,4 +1,4 @@
-"""The loop that sees a job through: it commits batches, keeps the time and recovers from losses."""
+"""The driver's loop: it commits batches, enforces the time limit and retries after a crash."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ from mcfusion_workers.runtime.handle import Lost
 logger = logging.getLogger("mcfusion.cluster")
 
 TICK = 0.1
-"""Seconds between looks at the clock and at the wish to cancel."""
+"""Seconds between checks of the time limit and of cancellation."""
 MOST_LOSSES = 4
-"""In a row, with no batch committed in between."""
+"""A job fails once it has lost a process this often with no batch committed in between."""
+# Seconds that an abandoned attempt gets to clean up, and the shortest timeout of a check.
 _GRACE = 2.0
 _RECOVERING = Stage("recovering", "A process was lost; resuming from the last committed batch.")
 
@@ -43,16 +44,19 @@ class Cluster(ABC):
         """What it took to start, which the first job reports as its own."""
 
     @abstractmethod
-    def warm(self, teams: int) -> None:
-        """Have processes ready for so many jobs at once. It returns without waiting for them."""
+    def warm(self, groups: int) -> None:
+        """Start the processes for this many concurrent jobs, without waiting for them."""
 
     @abstractmethod
     def ready(self) -> bool:
         """Whether a job could start now."""
 
     @abstractmethod
-    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
-        """Start up, announce the stage `planning`, and carry out the order."""
+    def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
+        """Start up, then put the stage `planning` and each of the request's events in `queue`.
+
+        Raises `Lost` if a process dies, after which the driver makes another attempt.
+        """
 
     def check(
         self,
@@ -62,27 +66,26 @@ class Cluster(ABC):
         on_progress: Callable[[Progress], None] | None = None,
     ) -> Plan:
         """Read the data and plan, without sampling. Start-up does not count against `timeout`."""
-        # Giving up costs a team, which takes longer to replace than a short wait does.
+        # Giving up kills the actors, and replacing them takes longer than a short wait.
         limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
-        outline, deadline = None, math.inf
+        plan, deadline = None, math.inf
         with closing(self._messages(_seeded(job, None), access, lambda: None)) as messages:
             for message in messages:
-                if isinstance(message, Planned):
-                    outline = message.outline
-                elif isinstance(message, Stage):
-                    deadline = time.monotonic() + (
-                        limit if message.name == "planning" else math.inf
-                    )
-                    if on_progress is not None:
-                        on_progress(message.progress(0, job.draws))
-                elif time.monotonic() > deadline:
-                    break
-        if outline is None:
+                match message:
+                    case Planned(planned):
+                        plan = planned
+                    case Stage(name):
+                        deadline = time.monotonic() + (limit if name == "planning" else math.inf)
+                        if on_progress is not None:
+                            on_progress(message.progress(0, job.draws))
+                    case _ if time.monotonic() > deadline:
+                        break
+        if plan is None:
             raise FusionError(
                 f"reading the data and planning took more than {limit:.3g} s; "
                 "simplify the job or raise `max_seconds`"
             )
-        return outline
+        return plan
 
     def run(
         self,
@@ -94,32 +97,40 @@ class Cluster(ABC):
     ) -> Summary:
         """Run the job from where its journal ends. The draws are in the journal afterwards.
 
-        If it is cancelled or runs out of time, the summary is incomplete and its last warning
-        says why. Stopped before it was planned, it has no parameters and the journal no outline.
+        Args:
+            job: Without a seed, it takes the journal's, or else a random one.
+            access: Where the job's paths start, and what it may read.
+            journal: Empty for a new job, or as an earlier run of the same job left it.
+            on_progress: Called in this thread, several times a second.
+            cancel: Set it from any thread to stop the job and keep its draws.
+
+        Returns:
+            The summary. If the job was cancelled or ran out of time, it is incomplete and its
+            `stop_reason` says why. If that was before planning ended, it has no parameters.
         """
-        job, cancel = _seeded(job, journal.outline), cancel or threading.Event()
+        job, cancel = _seeded(job, journal.plan), cancel or threading.Event()
         startup, self._startup = self._startup, 0.0
-        tally = RunRecorder(job, journal, startup, on_progress)
+        recorder = RunRecorder(job, journal, startup, on_progress)
         if not journal.finished and not cancel.is_set():
             with closing(self._messages(job, access, lambda: journal.position)) as messages:
                 for message in messages:
-                    tally.take(message)
-                    needless = message is _RECOVERING and journal.finished
-                    if cancel.is_set() or tally.out_of_time or needless:
+                    recorder.take(message)
+                    nothing_left = message is _RECOVERING and journal.finished
+                    if cancel.is_set() or recorder.out_of_time or nothing_left:
                         break
-        return tally.summary(cancel.is_set())
+        return recorder.summary(cancel.is_set())
 
     def _messages(
         self, job: Job, access: Access, position: Callable[[], Position | None]
     ) -> Generator[Message | None, None, None]:
-        """Those of as many attempts as it takes, with a None at least every tick."""
+        """The messages of every attempt until one ends, with a None at least every `TICK`."""
         # The other processes have working directories of their own.
         access = replace(access, base=access.base.absolute())
         losses = 0
         while True:
-            feed = EventQueue(partial(self._attempt, RunRequest(job, access, position())))
+            queue = EventQueue(partial(self._attempt, RunRequest(job, access, position())))
             try:
-                while (messages := feed.take(TICK)) is not None:
+                while (messages := queue.take(TICK)) is not None:
                     if any(isinstance(message, Batch) for message in messages):
                         losses = 0
                     yield from messages
@@ -136,7 +147,7 @@ class Cluster(ABC):
             except MemoryError as error:
                 raise FusionError("ran out of memory; use more shards or fewer draws") from error
             finally:
-                feed.abandon(_GRACE)
+                queue.abandon(_GRACE)
             yield _RECOVERING
 
 

@@ -1,4 +1,4 @@
-"""Messages from a thread of their own, so that whoever waits for them can also watch the clock."""
+"""A bounded queue filled by its own thread, so that the consumer can wait with a timeout."""
 
 from __future__ import annotations
 
@@ -11,14 +11,16 @@ from mcfusion_core.runtime.events import Event
 Message = Event | Stage
 
 CAPACITY = 16
-"""With so many messages untaken, the producer waits."""
+"""The producer blocks when this many messages wait, which bounds the memory that batches take."""
 
 
 class Abandoned(BaseException):
-    """Unwinds a producer that nobody listens to any more."""
+    """Raised in the producer once the consumer has called `abandon`."""
 
 
 class EventQueue:
+    """Runs `produce(queue)` in a new thread. One consumer calls `take` until it gives None."""
+
     def __init__(self, produce: Callable[[EventQueue], None]) -> None:
         self._messages: list[Message] = []
         self._changed = threading.Condition()
@@ -39,7 +41,10 @@ class EventQueue:
             raise Abandoned
 
     def take(self, seconds: float) -> list[Message] | None:
-        """All that is waiting, which may be nothing. At the end None, or the producer's error."""
+        """The waiting messages, or an empty list if none comes within `seconds`.
+
+        After the last message it returns None, or raises the producer's error.
+        """
         with self._changed:
             self._changed.wait_for(lambda: self._messages or self._ended, seconds)
             if self._messages or not self._ended:
@@ -51,7 +56,7 @@ class EventQueue:
         return None
 
     def abandon(self, grace: float) -> None:
-        """Tell the producer to stop, and give it so many seconds to tidy up."""
+        """Tell the producer to stop, and wait up to `grace` seconds for it."""
         with self._changed:
             self._abandoned = True
             self._changed.notify_all()

@@ -36,9 +36,10 @@ _FLOAT = np.dtype("<f8")
 class _Head(BaseModel):
     format: int = FORMAT
     outline: Plan
+    """The plan, under the key that format 1 gave it."""
     finished: bool = False
     sealed_bytes: int = 0
-    """So much of the batches' file is known to be on the disk, and must be readable."""
+    """This many bytes of `batches.bin` were synced to disk, so fewer readable means damage."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Journal:
         self._batches_path = self.folder / "batches.bin"
 
     @property
-    def outline(self) -> Plan | None:
+    def plan(self) -> Plan | None:
         """None until the job is planned."""
         head = self._head()
         return head.outline if head else None
@@ -77,12 +78,13 @@ class Journal:
         return self._tail.seconds
 
     def chunks(self) -> Iterator[Matrix]:
-        """The draws in order, a batch at a time."""
+        """The draws in order, as one array of shape (n, d) for each batch."""
         return (draws for _, draws, _ in self._records() if len(draws))
 
     def draws(self) -> Matrix:
-        outline = self.outline
-        draws = np.empty((self.position.draws, len(outline.names) if outline else 0))
+        """All committed draws, of shape (n, d), with columns in the order of `plan.names`."""
+        plan = self.plan
+        draws = np.empty((self.position.draws, len(plan.names) if plan else 0))
         filled = 0
         for chunk in self.chunks():
             if filled == len(draws):
@@ -93,9 +95,9 @@ class Journal:
             raise self._damaged()
         return draws
 
-    def record(self, outline: Plan, finished: bool = False) -> None:
-        """Keep the outline, and make every batch so far durable."""
-        head = _Head(outline=outline, finished=finished, sealed_bytes=self._tail.end)
+    def record(self, plan: Plan, finished: bool = False) -> None:
+        """Store the plan, and make every batch so far durable."""
+        head = _Head(outline=plan, finished=finished, sealed_bytes=self._tail.end)
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
             with self._batches_path.open("ab") as file:
@@ -103,6 +105,7 @@ class Journal:
             _replace(self._head_path, head.model_dump_json().encode())
 
     def append(self, batch: Batch, seconds: float) -> None:
+        """Commit a batch. `seconds` is the job's total sampling time so far."""
         tail, position = self._tail, self.position.after(batch)
         label = {
             "rows": len(batch.draws),

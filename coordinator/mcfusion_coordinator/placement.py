@@ -17,20 +17,23 @@ from mcfusion_core.text import listed, quoted
 from mcfusion_workers.runtime.handle import satisfies
 
 MOST_WORKERS = 64
-"""Unless asked for more: each takes memory and seconds to start, whatever the size of the job."""
+"""The default limit for one job: each takes memory and seconds to start, however small the job."""
 
 
 @dataclass(frozen=True)
 class Policy:
     workers: int | None = None
     """For each job. By default one for each CPU of the cluster."""
-    patience: float = 60.0
+    placement_seconds: float = 60.0
     """Seconds to wait for a node that an entry is pinned to."""
 
     @classmethod
     def from_environment(cls) -> Self:
-        workers, patience = _setting("MCFUSION_WORKERS"), _setting("MCFUSION_PLACEMENT_SECONDS")
-        return cls(workers, patience or cls.patience)
+        workers, placement_seconds = (
+            _setting("MCFUSION_WORKERS"),
+            _setting("MCFUSION_PLACEMENT_SECONDS"),
+        )
+        return cls(workers, placement_seconds or cls.placement_seconds)
 
 
 @dataclass(frozen=True)
@@ -53,31 +56,40 @@ class Slot:
     has_cpu: bool = True
 
 
-def seats(
+def assign_slots(
     nodes: Sequence[RayNode], home: RayNode, job: Job | None, workers: int | None
 ) -> list[Slot]:
-    """One for each CPU, dealt round the nodes, and one wherever files would be out of reach."""
+    """A slot for each worker of a job, spread round-robin over the nodes' CPUs.
+
+    A node that holds the job's files gets an extra slot if it would otherwise have none.
+
+    Args:
+        nodes: The live nodes.
+        home: The driver's node, where the files of unpinned entries are.
+        job: None when actors are started ahead of any job.
+        workers: How many to spread. By default one for each CPU, up to `MOST_WORKERS`.
+    """
     entries = job.sub_posteriors if job else []
     pins = list(
         {frozenset(e.resources.items()): e.resources for e in entries if e.resources}.values()
     )
 
-    def seat(node: RayNode, has_cpu: bool) -> Slot:
+    def slot(node: RayNode, has_cpu: bool) -> Slot:
         met = (name for pin in pins if satisfies(node.resources, pin) for name in pin)
         return Slot(node, frozenset(met), has_cpu)
 
-    ranked = sorted(nodes, key=lambda node: (not seat(node, True).pins, node != home, node.id))
+    ranked = sorted(nodes, key=lambda node: (not slot(node, True).pins, node != home, node.id))
     rounds = range(max(node.cpus for node in ranked))
     cpus = [node for turn in rounds for node in ranked if turn < node.cpus] or [home]
-    dealt = itertools.islice(itertools.cycle(cpus), workers or min(len(cpus), MOST_WORKERS))
-    chosen = [seat(node, True) for node in dealt]
+    spread = itertools.islice(itertools.cycle(cpus), workers or min(len(cpus), MOST_WORKERS))
+    chosen = [slot(node, True) for node in spread]
     for pin in pins:
         if not any(satisfies(taken.node.resources, pin) for taken in chosen):
             node = next(node for node in ranked if satisfies(node.resources, pin))
-            chosen.append(seat(node, node.cpus > 0))
+            chosen.append(slot(node, node.cpus > 0))
     may_read = any(not e.resources and not isinstance(e, ClosedFormEntry) for e in entries)
     if may_read and all(taken.node != home for taken in chosen):
-        chosen.append(seat(home, False))
+        chosen.append(slot(home, False))
     return chosen
 
 

@@ -21,15 +21,23 @@ from mcfusion_workers.runtime.actor import Worker
 from mcfusion_workers.runtime.handle import WorkerHandle
 from mcfusion_workers.runtime.ray_executor import BATCHES_PER_CPU
 
-# A pin says where, not how much: any number of shards and jobs can share a site's one unit.
-_SLIVER = 0.001
+# How much of a custom resource a pinned worker reserves. It is tiny because a pin only chooses the
+# node: any number of shards and jobs can share a site's one unit.
+_PIN_AMOUNT = 0.001
 _NOT_CUSTOM = {"CPU", "GPU", "memory", "object_store_memory"}
+# Idle actors import these kinds' code ahead of any job.
 _COMMON_KINDS = {"density", "distribution"}
+# The nested calls that one batch in flight is allowed to have open at one worker.
+_CALL_DEPTH = 4
+# Workers' thread counts are multiples of this, so that groups of similar size can share actors.
+_THREAD_STEP = 64
+# Enough to answer `is_compiling` and `pull` while another call is running.
+_COORDINATOR_THREADS = 4
 
 
 @dataclass(frozen=True)
 class ActorSpec:
-    """Actors with equal posts can stand in for each other."""
+    """How an actor is started. Actors with equal specs are interchangeable."""
 
     role: type[Coordinator | Worker]
     node: str
@@ -39,39 +47,42 @@ class ActorSpec:
 
 @dataclass(frozen=True, eq=False)
 class PooledActor:
-    post: ActorSpec
+    spec: ActorSpec
     actor: Any
 
 
 @dataclass(frozen=True)
 class ActorGroup:
-    hires: list[PooledActor]
-    """The coordinator, and then a worker for each seat."""
-    seats: Sequence[Slot]
+    """The actors that run one job."""
+
+    members: list[PooledActor]
+    """The coordinator, and then a worker for each slot."""
+    slots: Sequence[Slot]
 
     @property
     def coordinator(self) -> Any:
-        return self.hires[0].actor
+        return self.members[0].actor
 
     @property
     def workers(self) -> list[WorkerHandle]:
         return [
-            WorkerHandle(hire.actor, seat.node.id, seat.node.resources, seat.has_cpu)
-            for hire, seat in zip(self.hires[1:], self.seats, strict=True)
+            WorkerHandle(member.actor, slot.node.id, slot.node.resources, slot.has_cpu)
+            for member, slot in zip(self.members[1:], self.slots, strict=True)
         ]
 
 
-def prepare(hires: Iterable[PooledActor], kinds: set[str]) -> list[Any]:
+def prepare(members: Iterable[PooledActor], kinds: set[str]) -> list[Any]:
+    """Have each actor import and compile what these kinds need. Returns Ray's object refs."""
     paths = [str(Path(path).absolute()) for path in sys.path]
-    return [hire.actor.prepare.remote(kinds, paths) for hire in hires]
+    return [member.actor.prepare.remote(kinds, paths) for member in members]
 
 
-def _posts(home: RayNode, seats: Sequence[Slot]) -> list[ActorSpec]:
-    # A call that waits for other workers holds a thread, so too few would deadlock. Every batch in
-    # flight may be several calls deep at one worker. Rounded, so that similar teams share actors.
-    threads = 64 * (1 + 4 * BATCHES_PER_CPU * len(seats) // 64)
-    workers = [ActorSpec(Worker, seat.node.id, threads, seat.pins) for seat in seats]
-    return [ActorSpec(Coordinator, home.id, threads=4), *workers]
+def _specs(home: RayNode, slots: Sequence[Slot]) -> list[ActorSpec]:
+    # A call that waits for other workers holds a thread, so too few threads would deadlock.
+    calls = _CALL_DEPTH * BATCHES_PER_CPU * len(slots)
+    threads = _THREAD_STEP * (1 + calls // _THREAD_STEP)
+    workers = [ActorSpec(Worker, slot.node.id, threads, slot.pins) for slot in slots]
+    return [ActorSpec(Coordinator, home.id, threads=_COORDINATOR_THREADS), *workers]
 
 
 class Pool:
@@ -91,67 +102,67 @@ class Pool:
         if not self.is_open:
             raise FusionError("the connection to Ray was closed; run the job again")
 
-    def stock(self, home: RayNode, seats: Sequence[Slot], teams: int) -> None:
-        """Start whichever actors are missing from so many teams."""
+    def warm(self, home: RayNode, slots: Sequence[Slot], groups: int) -> None:
+        """Start as many actors as are missing from this number of groups."""
         with self._lock:
             self.check_open()
-            missing = Counter(_posts(home, seats) * teams)
-            missing.subtract(hire.post for hire in [*self._idle, *self._lent])
-            hires = [self._start(post) for post in missing.elements()]
-            prepare(hires, _COMMON_KINDS)
-            self._idle += hires
+            missing = Counter(_specs(home, slots) * groups)
+            missing.subtract(member.spec for member in [*self._idle, *self._lent])
+            members = [self._start(spec) for spec in missing.elements()]
+            prepare(members, _COMMON_KINDS)
+            self._idle += members
 
-    def lend(self, home: RayNode, seats: Sequence[Slot]) -> ActorGroup:
-        """It does not wait for new actors, so they all start at the same time."""
+    def lend(self, home: RayNode, slots: Sequence[Slot]) -> ActorGroup:
+        """Idle actors where possible, and else new ones, which start in parallel unawaited."""
         with self._lock:
             self.check_open()
-            hires = [self._reuse(post) or self._start(post) for post in _posts(home, seats)]
-            self._lent.update(hires)
-        return ActorGroup(hires, seats)
+            members = [self._reuse(spec) or self._start(spec) for spec in _specs(home, slots)]
+            self._lent.update(members)
+        return ActorGroup(members, slots)
 
-    def take_back(self, team: ActorGroup) -> None:
-        """A pinned worker is let go, since it holds a resource that others may want whole."""
+    def take_back(self, group: ActorGroup) -> None:
+        """Make the actors idle. A pinned worker is killed, to free its custom resource."""
         with self._lock:
-            self.dismiss([hire for hire in team.hires if hire.post.pins])
-            kept = [hire for hire in team.hires if hire in self._lent]
+            self.kill([member for member in group.members if member.spec.pins])
+            kept = [member for member in group.members if member in self._lent]
             self._lent.difference_update(kept)
             # First in line, since they have already imported what the last job needed.
             self._idle = kept + self._idle
 
-    def dismiss(self, hires: Iterable[PooledActor]) -> None:
+    def kill(self, members: Iterable[PooledActor]) -> None:
         with self._lock:
-            for hire in hires:
-                self._lent.discard(hire)
+            for member in members:
+                self._lent.discard(member)
                 if self.is_open:
-                    ray.kill(hire.actor)
+                    ray.kill(member.actor)
 
-    def dismiss_idle(self, keep_nodes: Iterable[RayNode] = ()) -> None:
+    def kill_idle(self, keep_nodes: Iterable[RayNode] = ()) -> None:
         with self._lock:
             nodes = {node.id for node in keep_nodes}
-            self.dismiss([hire for hire in self._idle if hire.post.node not in nodes])
-            self._idle = [hire for hire in self._idle if hire.post.node in nodes]
+            self.kill([member for member in self._idle if member.spec.node not in nodes])
+            self._idle = [member for member in self._idle if member.spec.node in nodes]
 
     def close(self) -> None:
         # An embedded cluster takes its actors with it.
         if not self._connection.embedded:
             with self._lock:
-                self.dismiss([*self._idle, *self._lent])
+                self.kill([*self._idle, *self._lent])
         self._closed = True
 
-    def _reuse(self, post: ActorSpec) -> PooledActor | None:
-        hire = next((hire for hire in self._idle if hire.post == post), None)
-        if hire is not None:
-            self._idle.remove(hire)
-        return hire
+    def _reuse(self, spec: ActorSpec) -> PooledActor | None:
+        member = next((member for member in self._idle if member.spec == spec), None)
+        if member is not None:
+            self._idle.remove(member)
+        return member
 
-    def _start(self, post: ActorSpec) -> PooledActor:
-        # Seats are already dealt by CPU. An actor that also reserved one would hold it while
+    def _start(self, spec: ActorSpec) -> PooledActor:
+        # Slots are already spread by CPU. An actor that also reserved one would hold it while
         # idle, and would wait for ever once the cluster's other users or jobs had them all.
-        options = self._classes[post.role].options(
+        options = self._classes[spec.role].options(
             num_cpus=0,
-            resources=dict.fromkeys(post.pins - _NOT_CUSTOM, _SLIVER),
-            max_concurrency=post.threads,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(post.node, soft=False),
+            resources=dict.fromkeys(spec.pins - _NOT_CUSTOM, _PIN_AMOUNT),
+            max_concurrency=spec.threads,
+            scheduling_strategy=NodeAffinitySchedulingStrategy(spec.node, soft=False),
             enable_task_events=False,
         )
-        return PooledActor(post, options.remote(self._connection.environment))
+        return PooledActor(spec, options.remote(self._connection.environment))

@@ -1,4 +1,4 @@
-"""Attempts at jobs on teams of Ray actors."""
+"""Attempts at jobs on groups of Ray actors."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ray.exceptions import GetTimeoutError, RayError
 from mcfusion_coordinator.connection import Connection, is_listening
 from mcfusion_coordinator.driver import TICK, Cluster
 from mcfusion_coordinator.event_queue import EventQueue
-from mcfusion_coordinator.placement import Policy, RayNode, seats, unplaceable
+from mcfusion_coordinator.placement import Policy, RayNode, assign_slots, unplaceable
 from mcfusion_coordinator.pool import ActorGroup, Pool, prepare
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_coordinator.run_request import RunRequest
@@ -22,7 +22,8 @@ from mcfusion_core.job.schema import Job
 from mcfusion_workers.runtime.handle import Lost
 from mcfusion_workers.runtime.wire import pack, unpack
 
-_LOOK_FOR_NODES_EVERY = 0.5
+# Seconds between looks for a node that a pinned entry needs.
+_NODE_POLL_SECONDS = 0.5
 
 
 class RayCluster(Cluster):
@@ -30,12 +31,12 @@ class RayCluster(Cluster):
         super().__init__(startup)
         self.connection, self.policy = connection, policy
         self._pool = Pool(connection)
-        self._warm_teams = 0
+        self._warm_groups = 0
 
-    def warm(self, teams: int) -> None:
-        self._warm_teams, self._startup = teams, 0.0
+    def warm(self, groups: int) -> None:
+        self._warm_groups, self._startup = groups, 0.0
         nodes, home = self._nodes()
-        self._pool.stock(home, seats(nodes, home, None, self.policy.workers), teams)
+        self._pool.warm(home, assign_slots(nodes, home, None, self.policy.workers), groups)
 
     def ready(self) -> bool:
         if not self._pool.is_open or not is_listening(ray.get_runtime_context().gcs_address):
@@ -47,69 +48,71 @@ class RayCluster(Cluster):
     def close(self) -> None:
         self._pool.close()
 
-    def _attempt(self, order: RunRequest, feed: EventQueue) -> None:
-        payload = pack(order)
-        nodes, home = self._await_nodes(order.job, feed)
-        self._pool.dismiss_idle(keep_nodes=nodes)
-        team = self._pool.lend(home, seats(nodes, home, order.job, self.policy.workers))
+    def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
+        payload = pack(request)
+        nodes, home = self._await_nodes(request.job, queue)
+        self._pool.kill_idle(keep_nodes=nodes)
+        group = self._pool.lend(home, assign_slots(nodes, home, request.job, self.policy.workers))
         try:
-            self._prepare(team, order, feed)
-            feed.put(Stage("planning"))
-            refusal = self._relay(team, payload, feed)
-            self._get([hire.actor.clear.remote() for hire in team.hires], feed)
+            self._prepare(group, request, queue)
+            queue.put(Stage("planning"))
+            refusal = self._relay(group, payload, queue)
+            self._get([member.actor.clear.remote() for member in group.members], queue)
         except BaseException:
-            # They may be dead, or deep in work that nobody wants.
-            self._pool.dismiss(team.hires)
-            if self._warm_teams and self._pool.is_open:
-                self.warm(self._warm_teams)
+            # They may be dead, or still busy with the abandoned job.
+            self._pool.kill(group.members)
+            if self._warm_groups and self._pool.is_open:
+                self.warm(self._warm_groups)
             raise
-        self._pool.take_back(team)
+        self._pool.take_back(group)
         if refusal is not None:
             raise refusal
 
-    def _relay(self, team: ActorGroup, order: bytes, feed: EventQueue) -> FusionError | None:
-        """Pass the job's events on. An error of ours is returned, as it leaves the team sound."""
-        self._get([team.coordinator.begin.remote(order, team.workers)], feed)
+    def _relay(self, group: ActorGroup, payload: bytes, queue: EventQueue) -> FusionError | None:
+        """Pass the job's events on. An error of ours is returned, as the actors can be reused."""
+        self._get([group.coordinator.begin.remote(payload, group.workers)], queue)
         while True:
-            news = unpack(*self._get([team.coordinator.pull.remote()], feed))
-            if news is None or isinstance(news, FusionError):
-                return news
-            if isinstance(news, BaseException):
-                raise news
-            for message in news:
-                feed.put(message)
+            pulled = unpack(*self._get([group.coordinator.pull.remote()], queue))
+            if pulled is None or isinstance(pulled, FusionError):
+                return pulled
+            if isinstance(pulled, BaseException):
+                raise pulled
+            for message in pulled:
+                queue.put(message)
 
-    def _prepare(self, team: ActorGroup, order: RunRequest, feed: EventQueue) -> None:
-        asked = [team.coordinator.is_compiling.remote()]
+    def _prepare(self, group: ActorGroup, request: RunRequest, queue: EventQueue) -> None:
+        asked = [group.coordinator.is_compiling.remote()]
         began = time.monotonic()
 
         def watch() -> None:
             if asked and ray.wait(asked, timeout=0)[0]:
                 if ray.get(asked.pop()):
-                    feed.put(COMPILING)
+                    queue.put(COMPILING)
                 else:
-                    asked.append(team.coordinator.is_compiling.remote())
+                    asked.append(group.coordinator.is_compiling.remote())
 
-        workers = team.workers
+        workers = group.workers
         try:
-            preparing = prepare(team.hires, order.kinds)
+            preparing = prepare(group.members, request.kinds)
             joining = [worker.actor.join.remote(workers, me) for me, worker in enumerate(workers)]
-            while not self._arrived(joining, feed, watch):
-                if time.monotonic() - began > max(self.policy.patience, Policy.patience):
+            while not self._arrived(joining, queue, watch):
+                if time.monotonic() - began > max(
+                    self.policy.placement_seconds, Policy.placement_seconds
+                ):
                     raise FusionError(
                         "the job's workers did not start; see that the nodes have memory to "
                         "spare, and that other programs do not hold the entries' `resources`"
                     )
-            for failure in map(unpack, self._get(preparing, feed, watch)):
+            for failure in map(unpack, self._get(preparing, queue, watch)):
                 if failure is not None:
                     raise failure
         except Lost:
             # Whatever killed an idle actor may have killed more.
-            self._pool.dismiss_idle()
+            self._pool.kill_idle()
             raise
 
-    def _await_nodes(self, job: Job, feed: EventQueue) -> tuple[list[RayNode], RayNode]:
-        deadline = time.monotonic() + self.policy.patience
+    def _await_nodes(self, job: Job, queue: EventQueue) -> tuple[list[RayNode], RayNode]:
+        deadline = time.monotonic() + self.policy.placement_seconds
         while True:
             nodes, home = self._nodes()
             if (missing := unplaceable(nodes, job)) is None:
@@ -123,12 +126,12 @@ class RayCluster(Cluster):
                 )
             if time.monotonic() > deadline:
                 raise FusionError(
-                    f"after {self.policy.patience:g} s no live node has {resource}; start that "
-                    "node, or correct the resource",
+                    f"after {self.policy.placement_seconds:g} s no live node has {resource}; "
+                    "start that node, or correct the resource",
                     field,
                 )
-            feed.put(Stage("waiting", f"Waiting for a node with {resource}."))
-            time.sleep(_LOOK_FOR_NODES_EVERY)
+            queue.put(Stage("waiting", f"Waiting for a node with {resource}."))
+            time.sleep(_NODE_POLL_SECONDS)
 
     def _nodes(self) -> tuple[list[RayNode], RayNode]:
         """The live nodes, and the driver's own."""
@@ -140,17 +143,17 @@ class RayCluster(Cluster):
         return list(nodes.values()), home
 
     def _get(
-        self, calls: list[Any], feed: EventQueue, watch: Callable[[], None] | None = None
+        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None = None
     ) -> list[Any]:
-        while not (results := self._arrived(calls, feed, watch)):
+        while not (results := self._arrived(calls, queue, watch)):
             pass
         return results
 
     def _arrived(
-        self, calls: list[Any], feed: EventQueue, watch: Callable[[], None] | None
+        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None
     ) -> list[Any] | None:
         """The results, if they all come within a tick."""
-        feed.check_wanted()
+        queue.check_wanted()
         self._pool.check_open()
         try:
             if watch is not None:

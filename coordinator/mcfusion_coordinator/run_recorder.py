@@ -14,6 +14,7 @@ from mcfusion_core.results.document import Plan, Seconds, Summary
 from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Finished, Planned
 
+# Seconds between progress reports within one stage.
 _REPORT_EVERY = 0.1
 
 
@@ -35,11 +36,12 @@ class RunRecorder:
 
     @property
     def out_of_time(self) -> bool:
-        # With every draw made, only the closing diagnostics are still to come.
+        # With every draw made, the closing diagnostics get as long again, so as not to waste them.
         grace = 2 if self._journal.position.draws >= self._job.draws else 1
         return self._sampling > grace * self._job.max_seconds
 
     def take(self, message: Message | None) -> None:
+        """Record a message. None only advances the clock."""
         now, stage = time.monotonic(), self._stage
         if stage.name in ("planning", "sampling"):
             self._sampling += now - self._ticked
@@ -49,12 +51,12 @@ class RunRecorder:
         match message:
             case Stage():
                 self._stage = message
-            case Planned(outline):
-                self._begin(outline)
+            case Planned(plan):
+                self._begin(plan)
             case Batch():
                 self._journal.append(message, self._sampling)
-            case Finished(outline):
-                self._journal.record(outline, finished=True)
+            case Finished(plan):
+                self._journal.record(plan, finished=True)
         urgent = self._stage != stage or isinstance(message, Finished)
         if urgent or now - self._reported >= _REPORT_EVERY:
             self._reported = now
@@ -62,12 +64,12 @@ class RunRecorder:
 
     def summary(self, cancelled: bool) -> Summary:
         journal, job = self._journal, self._job
-        outline, complete = journal.outline, journal.finished
-        if outline is not None and not complete:
-            journal.record(outline)
+        plan, complete = journal.plan, journal.finished
+        if plan is not None and not complete:
+            journal.record(plan)
         sampling = journal.seconds if complete else self._sampling
         summary = summarise(
-            outline or _unplanned(job),
+            plan or _unplanned(job),
             journal.draws(),
             journal.position.counts,
             Seconds(startup=self._startup, sampling=sampling),
@@ -83,18 +85,14 @@ class RunRecorder:
             )
         return summary
 
-    def _begin(self, outline: Plan) -> None:
-        earlier = self._journal.outline
-        if (
-            earlier
-            and self._journal.position.batches
-            and earlier.fingerprint != outline.fingerprint
-        ):
+    def _begin(self, plan: Plan) -> None:
+        earlier = self._journal.plan
+        if earlier and self._journal.position.batches and earlier.fingerprint != plan.fingerprint:
             raise FusionError(
                 "the job, its data or the release changed after its first draws were made, so it "
                 "cannot be resumed; run it again from the start"
             )
-        self._journal.record(outline)
+        self._journal.record(plan)
         self._stage = Stage("sampling")
         self._origin = self._journal.position.draws, self._sampling
 

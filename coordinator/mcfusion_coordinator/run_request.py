@@ -24,7 +24,8 @@ class RunRequest:
         return {entry.kind for entry in self.job.sub_posteriors}
 
     def events(self, executor: Executor) -> Iterator[Event]:
-        # Not at the top, since a driver makes orders but has no use for the kernels.
+        """Load the data; then yield `Planned` and, if sampling, each `Batch` and `Finished`."""
+        # Not at the top, since a driver makes requests but has no use for the kernels.
         from mcfusion_core import engine
 
         load(self.job, executor, self.access)

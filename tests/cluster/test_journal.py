@@ -42,7 +42,7 @@ def written(folder, count, checkpoint=False):
 
 def test_a_folder_that_does_not_exist_is_an_empty_journal(tmp_path):
     journal = Journal(tmp_path / "new")
-    assert (journal.outline, journal.position.batches, list(journal.chunks())) == (None, 0, [])
+    assert (journal.plan, journal.position.batches, list(journal.chunks())) == (None, 0, [])
     assert not journal.folder.exists()
 
 
@@ -54,7 +54,7 @@ def test_another_reader_finds_what_was_committed(tmp_path):
     assert position.counts == {"proposals": 40, "accepted": 9}
     assert position.checkpoint["file"].tolist() == [3, 4, 5]
     assert [path.name for path in tmp_path.glob("checkpoint*")] == ["checkpoint-4.npz"]
-    assert (journal.outline, journal.finished) == (OUTLINE, False)
+    assert (journal.plan, journal.finished) == (OUTLINE, False)
     np.testing.assert_array_equal(journal.draws(), first(4))
 
 

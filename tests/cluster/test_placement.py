@@ -1,6 +1,6 @@
 import pytest
 
-from mcfusion_coordinator.placement import MOST_WORKERS, Policy, RayNode, seats, unplaceable
+from mcfusion_coordinator.placement import MOST_WORKERS, Policy, RayNode, assign_slots, unplaceable
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 
@@ -13,7 +13,7 @@ FILE = {"kind": "draws", "data": "draws.csv"}
 
 def dealt(*entries, nodes=NODES, workers=None):
     job = parse_job({"sub_posteriors": list(entries)})
-    return [(s.node.id, *s.pins, s.has_cpu) for s in seats(nodes, API, job, workers)]
+    return [(s.node.id, *s.pins, s.has_cpu) for s in assign_slots(nodes, API, job, workers)]
 
 
 def test_there_is_a_seat_for_each_cpu_dealt_round_the_nodes():

@@ -15,7 +15,7 @@ import ray
 import mcfusion
 from cluster_jobs import AtFirstDraws, assert_same, regression, run
 from harness import density
-from mcfusion_coordinator.placement import Policy, seats
+from mcfusion_coordinator.placement import Policy, assign_slots
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
 from mcfusion_core.runtime.executor import Task
 from mcfusion_workers.runtime.ray_executor import RayExecutor
@@ -64,10 +64,12 @@ def actors(role=""):
 def crew_of(cluster, workers):
     """This process stands in for the coordinator."""
     nodes, home = cluster._nodes()
-    team = cluster._pool.lend(home, seats(nodes, home, None, workers))
-    ray.get([worker.actor.join.remote(team.workers, me) for me, worker in enumerate(team.workers)])
-    yield RayExecutor(team.workers)
-    cluster._pool.take_back(team)
+    group = cluster._pool.lend(home, assign_slots(nodes, home, None, workers))
+    ray.get(
+        [worker.actor.join.remote(group.workers, me) for me, worker in enumerate(group.workers)]
+    )
+    yield RayExecutor(group.workers)
+    cluster._pool.take_back(group)
 
 
 @pytest.mark.parametrize("workers", [1, 2, 3])

@@ -35,7 +35,7 @@ async def submit(service: Service, body: bytes, key: str | None) -> str:
     submission = await to_thread.run_sync(_read, body, limiter=service.parsing)
     if earlier := await to_thread.run_sync(_repeat_or_room, service, submission, key):
         return earlier
-    if service.runner.pulse.up:
+    if service.runner.health.up:
         await service.checker.check(submission.job)
     return await to_thread.run_sync(_enqueue, service, submission, key)
 

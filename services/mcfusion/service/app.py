@@ -40,7 +40,7 @@ async def readiness(service: TheService) -> Health:
     """Jobs can run: the first processes are warm, and the Ray cluster answers."""
     if not service.checker.warm.is_set():
         raise Refusal("not_ready", "the server is warming up; wait a moment", headers=RETRY_AFTER)
-    if not service.runner.pulse.up:
+    if not service.runner.health.up:
         message = "the Ray cluster does not answer; jobs are kept until it is back"
         raise Refusal("not_ready", message, headers=RETRY_AFTER)
     return Health()
@@ -51,7 +51,7 @@ def scrape(service: TheService) -> Response:
     """Metrics for Prometheus."""
     for status, count in service.store.counts().items():
         metrics.JOBS.labels(status).set(count)
-    metrics.CLUSTER_UP.set(service.runner.pulse.up)
+    metrics.CLUSTER_UP.set(service.runner.health.up)
     metrics.DISK_FREE.set(shutil.disk_usage(service.settings.state_folder).free)
     return Response(generate_latest(), media_type=_PROMETHEUS_TEXT)
 

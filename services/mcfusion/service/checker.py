@@ -19,7 +19,7 @@ from mcfusion_workers.io.access import Access
 
 log = logging.getLogger(__name__)
 
-_REHEARSAL = {"sub_posteriors": [{"kind": "density", "log_density": "-x^2"}]}
+_WARM_UP_JOB = {"sub_posteriors": [{"kind": "density", "log_density": "-x^2"}]}
 # The first start after an installation compiles the kernels.
 _WARM_UP_SECONDS = 120
 
@@ -32,8 +32,8 @@ class Checker:
         self._threads = ThreadPoolExecutor(settings.max_checking)
 
     def start(self) -> None:
-        rehearsal = self._threads.submit(self._plan, parse_job(_REHEARSAL), _WARM_UP_SECONDS)
-        rehearsal.add_done_callback(lambda _: self.warm.set())
+        warm_up = self._threads.submit(self._plan, parse_job(_WARM_UP_JOB), _WARM_UP_SECONDS)
+        warm_up.add_done_callback(lambda _: self.warm.set())
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

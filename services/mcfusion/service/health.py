@@ -7,8 +7,9 @@ import time
 
 from mcfusion_coordinator.cluster import Cluster
 
-_INTERVAL = 0.5
-_LATE = 10.0
+# Seconds between probes, and without an answer before the cluster counts as down.
+_PROBE_SECONDS = 0.5
+_DOWN_AFTER_SECONDS = 10.0
 
 
 class HealthMonitor:
@@ -26,10 +27,10 @@ class HealthMonitor:
 
     @property
     def up(self) -> bool:
-        return not self._refused and self.silence < _LATE
+        return not self._refused and self.silence < _DOWN_AFTER_SECONDS
 
     def _ask(self, cluster: Cluster, stopping: threading.Event) -> None:
-        while not stopping.wait(_INTERVAL):
+        while not stopping.wait(_PROBE_SECONDS):
             self._refused = not cluster.ready()
             if not self._refused:
                 self._answered = time.monotonic()

@@ -22,8 +22,9 @@ from mcfusion_coordinator.progress import Progress
 
 log = logging.getLogger(__name__)
 
-# Past this, the job is taken for the cause, or it would bring the server down for ever.
+# A job that was running during this many server crashes is failed, as their likely cause.
 MAX_CRASHES = 10
+# The wait before trying the database or the cluster again.
 _RETRY_SECONDS = 1.0
 
 
@@ -42,7 +43,7 @@ class Runner:
     def __init__(self, settings: Settings, store: Store, cluster: Cluster) -> None:
         self.access = DataRoot(settings.data_folder, True, settings.modules, store.own_paths)
         self.stopping = threading.Event()
-        self.pulse = HealthMonitor(cluster, self.stopping)
+        self.health = HealthMonitor(cluster, self.stopping)
         self._settings, self._store, self._cluster = settings, store, cluster
         self._running: dict[str, _Running] = {}
         self._changed = threading.Condition()
@@ -63,14 +64,14 @@ class Runner:
         for thread in self._threads:
             thread.start()
 
-    def suspend(self, patience: float) -> None:
+    def suspend(self, seconds: float) -> None:
         """Halt the running jobs and put them back in the queue, for the next start."""
         with self._changed:
             self.stopping.set()
             for running in self._running.values():
                 running.halt.set()
             self._changed.notify_all()
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + seconds
         for thread in filter(threading.Thread.is_alive, self._threads):
             thread.join(max(0, deadline - time.monotonic()))
 
@@ -100,7 +101,7 @@ class Runner:
         while job_id := self._next():
             with logs.about(job_id):
                 try:
-                    self._see_through(job_id)
+                    self._run_and_record(job_id)
                 except Exception:
                     log.exception("could not be settled; the next start will do that")
 
@@ -108,7 +109,7 @@ class Runner:
         with self._changed:
             while not self.stopping.is_set():
                 try:
-                    if self.pulse.up and (job_id := self._store.claim()):
+                    if self.health.up and (job_id := self._store.claim()):
                         self._running[job_id] = _Running()
                         return job_id
                 except sqlite3.Error as error:
@@ -116,12 +117,12 @@ class Runner:
                 self._changed.wait(_RETRY_SECONDS)
         return None
 
-    def _see_through(self, job_id: str) -> None:
+    def _run_and_record(self, job_id: str) -> None:
         running = self._running[job_id]
         try:
             with metrics.JOB_SECONDS.time():
                 outcome = self._attempt(job_id, running)
-            self._record_surely(job_id, outcome, running.progress)
+            self._record_with_retries(job_id, outcome, running.progress)
         finally:
             with self._changed:
                 # Once it is back in the queue, another thread may have taken it up.
@@ -156,7 +157,9 @@ class Runner:
         """Whether a job's end is no fault of its own, so that it should be tried again."""
         return self.stopping.is_set() or not self._cluster.ready()
 
-    def _record_surely(self, job_id: str, outcome: Outcome, progress: Progress | None) -> None:
+    def _record_with_retries(
+        self, job_id: str, outcome: Outcome, progress: Progress | None
+    ) -> None:
         while True:
             try:
                 return self._record(job_id, outcome, progress)

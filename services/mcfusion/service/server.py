@@ -43,7 +43,7 @@ def serve(settings: Settings) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, server.handle_exit)
         stack.callback(server.wind_down)
-        # One team more than can run, so that a check never waits for a job.
+        # One actor group more than can run, so that a check never waits for a job.
         cluster.warm(settings.max_running + bool(settings.check_seconds))
         stack.callback(service.checker.close)
         service.checker.start()
@@ -94,12 +94,12 @@ class _Server(uvicorn.Server):
             log.info("listening on http://%s:%d", f"[{host}]" if ":" in host else host, port)
 
     async def on_tick(self, counter: int) -> bool:
-        self.cluster_lost = self.runner.pulse.silence > self.settings.cluster_grace_seconds
+        self.cluster_lost = self.runner.health.silence > self.settings.cluster_grace_seconds
         return self.cluster_lost or await super().on_tick(counter)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("stopping; unfinished jobs resume at the next start")
-        self.runner.suspend(patience=0)
+        self.runner.suspend(seconds=0)
         await super().shutdown(sockets)
 
     def wind_down(self) -> None:

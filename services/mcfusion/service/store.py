@@ -58,6 +58,7 @@ SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result'
 FROM jobs WHERE {_VISIBLE}
 """
 _DOCUMENT = "SELECT body FROM documents WHERE id = ? AND kind = ?"
+# Disk space held back in a file, and released when the disk fills so that updates still commit.
 _RESERVE_BYTES = 256 * 2**10
 _OWN_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jobs.reserve")
 
@@ -86,7 +87,7 @@ def open_store(folder: Path) -> Iterator[Store]:
         except (OSError, sqlite3.Error) as error:
             reason = getattr(error, "strerror", None) or str(error)
             raise FusionError(
-                f"cannot open {folder} ({reason.lower()}); mend that, or choose another folder",
+                f"cannot open {folder} ({reason.lower()}); fix that, or choose another folder",
                 "--state",
             ) from None
         yield Store(folder, database)

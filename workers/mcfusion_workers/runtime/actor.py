@@ -25,7 +25,15 @@ class BaseActor:
         self._paths = list(sys.path)
 
     def prepare(self, kinds: set[str], paths: Sequence[str]) -> bytes:
-        """Packs the error, if there is one. `paths` are where the driver finds modules."""
+        """Import and compile what a job needs.
+
+        Args:
+            kinds: The kinds of the job's entries.
+            paths: The driver's `sys.path`, where users' modules are found.
+
+        Returns:
+            The pickled error, or a pickled None.
+        """
         sys.path[:] = dict.fromkeys([*self._paths, *paths])
         if self._kinds is not None and kinds <= self._kinds:
             return pack(None)
@@ -54,11 +62,14 @@ class Worker(BaseActor):
     _executor: RayExecutor
 
     def join(self, workers: Sequence[WorkerHandle], me: int) -> None:
+        """Become worker number `me` among a job's `workers`."""
         self._executor = RayExecutor(workers, me)
 
     def run(self, payload: bytes) -> bytes:
+        """Run pickled tasks, and return their pickled results."""
         return self._executor.serve(payload)
 
     def clear(self) -> None:
+        """Drop the job's data, so that the actor can serve another."""
         del self._executor
         gc.collect()

@@ -10,14 +10,15 @@ from mcfusion_core.runtime.executor import Resources
 
 @dataclass(frozen=True)
 class WorkerHandle:
-    """A worker."""
+    """A worker's Ray actor handle, with what is needed to choose its tasks."""
 
     actor: Any
     node: str
+    """Ray's id of its node."""
     resources: Resources
     """Those of its node."""
     has_cpu: bool
-    """Otherwise it is there only to reach its node's files."""
+    """False for a worker that only reads its node's files, and is given no other work."""
 
 
 class Lost(BaseException):
