@@ -13,8 +13,8 @@ from scipy import stats
 import mcfusion
 from harness import SIGMAS
 from mcfusion_core import limits
-from mcfusion_core.expressions.parsing import FUNCTIONS
 from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
+from mcfusion_core.expressions.vocabulary import FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?:`(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<body>.*?)```", re.DOTALL)

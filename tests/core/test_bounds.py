@@ -14,7 +14,6 @@ from mcfusion_core.expressions.branching import Enclosure
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.distributions import distribution_of
 from mcfusion_core.expressions.expression import Symbolic, jacobian
-from mcfusion_core.expressions.parsing import FUNCTIONS
 from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.intervals import Interval
@@ -37,9 +36,10 @@ MP = {
     "pow": pow,
     "softplus": lambda x: mpmath.log(1 + mpmath.exp(x)),
 }
-MP |= {name: getattr(mpmath, name) for name in FUNCTIONS if name not in MP}
+SAME_NAME = "atan cos cosh erf erfc exp expm1 log log10 log1p sigmoid sin sinh sqrt tanh"
+MP |= {name: getattr(mpmath, name) for name in SAME_NAME.split()}
 ON_POSITIVES = ["log", "log1p", "log2", "log10", "sqrt", "lgamma", "gammaln"]
-ANYWHERE = sorted(set(FUNCTIONS) - {*ON_POSITIVES, "logit", "pow", "max", "min", "logaddexp"})
+ANYWHERE = sorted(set(MP) - {*ON_POSITIVES, "logit", "pow", "max", "min", "logaddexp"})
 
 
 def random_expression(rng, depth):

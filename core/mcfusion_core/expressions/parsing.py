@@ -12,78 +12,20 @@ from dataclasses import dataclass
 import sympy
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.expressions.functions import (
-    AbsPower,
-    Exp,
-    Expr,
-    Log,
-    LogAddExp,
-    Power,
-    Sigmoid,
-    Softplus,
-    number,
-    symbol,
-)
-from mcfusion_core.expressions.special import Atan, Cos, LogGamma, LogNormalCdf, NormalCdf, Sin
-from mcfusion_core.limits import MAX_EXPONENT, MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+from mcfusion_core.expressions.functions import Expr, number, symbol
+from mcfusion_core.expressions.vocabulary import FUNCTIONS, power
+from mcfusion_core.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 
-_ROOT_TWO = number(math.sqrt(2))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _MAX_BITS = 20_000
 # Numbers come first, so that the e of 1e5 is not taken for a name.
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|`(?P<quoted>[^`]+)`"
-    r"|(?P<name>[^\W\d]\w*(?:\[[\w.,\s]+\])*)"
+    r"|(?P<name>np\.\w+(?=\s*\()|[^\W\d]\w*(?:\[[\w.,\s]+\])*)"
     r"|(?P<sign>[-+*/(),^])|\s+|(?P<other>.)",
     re.DOTALL,
 )
-
-
-def _power(base: Expr, exponent: Expr) -> Expr:
-    if not exponent.is_Number:
-        return Exp(exponent * Log(base))
-    if abs(exponent) > MAX_EXPONENT:
-        raise ArithmeticError(f"the exponent {float(exponent):g} is over {MAX_EXPONENT:,} in size")
-    if base.is_Number and exponent.is_Integer and (base or exponent >= 0):
-        return base**exponent if abs(exponent) <= 8 else Power(base, exponent)
-    return Power(base, exponent)
-
-
-def _abs(x: Expr) -> Expr:
-    return AbsPower(x, 1)
-
-
-FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    "abs": _abs,
-    "atan": lambda x: Atan(x),
-    "cos": lambda x: Cos(x),
-    "cosh": lambda x: (Exp(x) + Exp(-x)) / 2,
-    "erf": lambda x: 2 * NormalCdf(_ROOT_TWO * x) - 1,
-    "erfc": lambda x: 2 * NormalCdf(-_ROOT_TWO * x),
-    "exp": lambda x: Exp(x),
-    "expit": lambda x: Sigmoid(x),
-    "expm1": lambda x: Exp(x) - 1,
-    "gammaln": lambda x: LogGamma(x),
-    "lgamma": lambda x: LogGamma(x),
-    "log": lambda x: Log(x),
-    "log10": lambda x: Log(x) / Log(10),
-    "log1p": lambda x: Log(1 + x),
-    "log2": lambda x: Log(x) / Log(2),
-    "log_ndtr": lambda x: LogNormalCdf(x),
-    "logaddexp": lambda a, b: LogAddExp(a, b),
-    "logit": lambda x: Log(x) - Log(1 - x),
-    "max": lambda a, b: (a + b + _abs(a - b)) / 2,
-    "min": lambda a, b: (a + b - _abs(a - b)) / 2,
-    "ndtr": lambda x: NormalCdf(x),
-    "pow": _power,
-    "sigmoid": lambda x: Sigmoid(x),
-    "sin": lambda x: Sin(x),
-    "sinh": lambda x: (Exp(x) - Exp(-x)) / 2,
-    "softplus": lambda x: Softplus(x),
-    "sqrt": lambda x: Power(x, sympy.S.Half),
-    "tanh": lambda x: Sigmoid(2 * x) - Sigmoid(-2 * x),
-}
 
 
 def parse_expression(
@@ -165,7 +107,7 @@ class _Reader:
             case ast.BinOp(op=ast.Mult() | ast.Div()):
                 return sympy.Mul(*self._chain(node, ast.Mult, ast.Div, _reciprocal, depth))
             case ast.BinOp(op=ast.Pow()):
-                return _power(self.build(node.left, depth), self.build(node.right, depth))
+                return power(self.build(node.left, depth), self.build(node.right, depth))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 function = self._function(self.tokens[int(name[1:])][0], len(node.args))
                 return function(*(self.build(arg, depth) for arg in node.args))
@@ -194,14 +136,23 @@ class _Reader:
         return symbol(name)
 
     def _function(self, name: str, arguments: int) -> Callable[..., Expr]:
+        name = name.removeprefix("np.")
         if name not in FUNCTIONS:
             close = difflib.get_close_matches({"ln": "log"}.get(name, name.lower()), FUNCTIONS, 1)
             cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(FUNCTIONS)}"
             raise InvalidInput(f"unknown function {name!r}; {cure}", self.field)
         function = FUNCTIONS[name]
-        if arguments != (wanted := function.__code__.co_argcount):
-            raise InvalidInput(f"give {name} {wanted} argument(s), not {arguments}", self.field)
-        return function
+        if function.symbolic is None:
+            raise InvalidInput(
+                f"{name} jumps, and a log density must be continuous for its bounds to be derived; "
+                "use a smooth step such as sigmoid, abs for a kink, or `parameters` for a limit",
+                self.field,
+            )
+        if arguments != function.arity:
+            raise InvalidInput(
+                f"give {name} {function.arity} argument(s), not {arguments}", self.field
+            )
+        return function.symbolic
 
 
 def _reciprocal(x: Expr) -> Expr:

@@ -10,16 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.cells import tidy
 
-# NumPy's, with the number of arguments that each takes.
-FUNCTIONS = {
-    **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square"], 1),
-    **dict.fromkeys(["abs", "sign", "floor", "ceil", "sin", "cos", "tan", "tanh"], 1),
-    **dict.fromkeys(["minimum", "maximum", "power"], 2),
-}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -65,7 +60,7 @@ class FormulaError(Exception):
 
 @dataclass(frozen=True)
 class Expression:
-    """`op` is `column`, `label` (a column as text), `literal`, a NumPy ufunc or a listed call."""
+    """`op` is `column`, `label` (a column as text), `literal`, an operator's ufunc or a call."""
 
     op: str
     args: tuple[Expression, ...] = ()
@@ -187,8 +182,10 @@ def _node(tree: ast.expr, depth: int) -> Expression:
                 return _node(_arguments(tree, 1)[0], depth + 1)
             if name == "Q":
                 return column(str(_literal(_arguments(tree, 1)[0])))
-            if name in FUNCTIONS or name in RESCALINGS:
-                return apply(name, *_arguments(tree, FUNCTIONS.get(name, 1)))
+            if name in FUNCTIONS:
+                return apply(name, *_arguments(tree, FUNCTIONS[name].arity))
+            if name in RESCALINGS:
+                return apply(name, *_arguments(tree, 1))
             raise _unknown_call(name)
     raise FormulaError(
         f"Python's {type(tree).__name__} syntax is not allowed in a formula; use columns, numbers, "

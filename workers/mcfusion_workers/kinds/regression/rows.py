@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.io.tables import Source
@@ -75,6 +76,8 @@ class Rows:
         elif node.op in RESCALINGS:
             centre, spread = self.constants[node]
             values = (self.numbers(node.args[0]) - centre) / spread
+        elif node.op in FUNCTIONS:
+            values = FUNCTIONS[node.op].on_arrays(*map(self.numbers, node.args))
         else:
             values = getattr(np, node.op)(*map(self.numbers, node.args))
         demand = "cannot be used; correct or remove the row, or change the formula"
