@@ -9,6 +9,7 @@ from mcfusion_core.results.summary import summarise
 
 HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><b>bold</b>", "$x^2$ and $\\oops{$", '_a & "b"']
 LEVELS = (np.arange(100) + 0.5) / 100
+ROLES = {"regression": "coefficient", "studies": "effect"}
 COUNTS = {"proposals": 215_000, "rho_accepted": 73_300, "accepted": 10_020}
 
 
@@ -26,14 +27,15 @@ def result_of(columns, parts=(), job=None, base=None, complete=True, **account):
     return Result(summary, draws, job, base)
 
 
-def part(name, kind, distributions):
+def part(name, kind, distributions, **roles):
     """A sub-posterior with these frozen SciPy distributions as its marginals."""
     marginals = {
         parameter: Marginal(mean=law.mean(), sd=law.std(), quantiles=law.ppf(LEVELS).tolist())
         for parameter, law in distributions.items()
     }
+    usual = dict.fromkeys(marginals, ROLES[kind]) if kind in ROLES else {}
     return SubPosteriorSummary(
-        name=name, kind=kind, parameters=list(marginals), marginals=marginals
+        name=name, kind=kind, parameters=list(marginals), roles=usual | roles, marginals=marginals
     )
 
 
@@ -54,6 +56,7 @@ def sharded(d, shards, draws=4000):
                 name=f"shard {index + 1}",
                 kind="regression",
                 parameters=names,
+                roles=dict.fromkeys(names, "coefficient"),
                 rows=2500,
                 marginals=marginals,
                 distance=np.linalg.norm(errors),

@@ -25,6 +25,7 @@ from pydantic import BaseModel
 from mcfusion_core.errors import FusionError
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Plan
+from mcfusion_core.results.migration import add_roles
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 
 FORMAT = 1
@@ -150,7 +151,9 @@ class Journal:
                     f"the journal has format {document['format']}, from a later release; "
                     "upgrade mcfusion to open it"
                 )
-            return _Head.model_validate(document)
+            head = _Head.model_validate(document)
+            add_roles(head.outline)
+            return head
         except FileNotFoundError:
             return None
         except (OSError, ValueError, LookupError, TypeError):

@@ -10,7 +10,7 @@ from mcfusion_coordinator.journal import Journal
 from mcfusion_coordinator.progress import Progress, Stage
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
-from mcfusion_core.results.document import Plan, Seconds, Summary
+from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
 from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Finished, Planned
 
@@ -76,13 +76,8 @@ class RunRecorder:
             complete,
         )
         if not complete:
-            made = f"{summary.draws:,} of {job.draws:,} draws"
-            summary.warnings.append(
-                f"Incomplete: the job was cancelled after {made}."
-                if cancelled
-                else f"Incomplete: the {job.max_seconds:g} s allowed ran out after {made}; "
-                "raise `max_seconds` or ask for fewer draws."
-            )
+            summary.stop_reason = _stop_reason(job, summary.draws, cancelled)
+            summary.warnings.append(summary.stop_reason.warning)
         return summary
 
     def _begin(self, plan: Plan) -> None:
@@ -108,6 +103,17 @@ class RunRecorder:
             progress.rate = draws / seconds
             progress.seconds_left = (self._job.draws - position.draws) / progress.rate
         self._on_progress(progress)
+
+
+def _stop_reason(job: Job, draws: int, cancelled: bool) -> StopReason:
+    made = f"{draws:,} of {job.draws:,} draws"
+    if cancelled:
+        return StopReason(code="cancelled", message=f"the job was cancelled after {made}.")
+    return StopReason(
+        code="timed_out",
+        message=f"the {job.max_seconds:g} s allowed ran out after {made}; "
+        "raise `max_seconds` or ask for fewer draws.",
+    )
 
 
 def _unplanned(job: Job) -> Plan:

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcfusion.api import fuse
+    from mcfusion.api import check, compare, fuse
     from mcfusion.client import Client
     from mcfusion.protocol import SubPosterior
     from mcfusion.result import Result
@@ -21,6 +21,8 @@ __all__ = [
     "Result",
     "SubPosterior",
     "__version__",
+    "check",
+    "compare",
     "fuse",
 ]
 
@@ -32,6 +34,8 @@ _HOMES = {
     "Job": "mcfusion_core.job.schema",
     "Result": "mcfusion.result",
     "SubPosterior": "mcfusion.protocol",
+    "check": "mcfusion.api",
+    "compare": "mcfusion.api",
     "fuse": "mcfusion.api",
 }
 

@@ -1,30 +1,30 @@
-"""`mcfusion.fuse`."""
+"""`mcfusion.fuse`, `check` and `compare`."""
 
 from __future__ import annotations
 
 import atexit
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
-from os import PathLike
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from tempfile import TemporaryDirectory
-from typing import Any
 
-from mcfusion.cli.display import progress_bar
+from mcfusion.comparison import Comparison, compare_methods, time_budget
+from mcfusion.job_source import JobSource, load_job, refuse_pinned
 from mcfusion.result import Result
+from mcfusion.terminal import progress_bar
+from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_coordinator.cluster import Cluster, LocalCluster, connect
 from mcfusion_coordinator.connection import current_identity
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.job.parsing import parse_job, read_job
-from mcfusion_core.job.schema import Job
+from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
 
 
+@short_traceback
 def fuse(
-    job: Job | Mapping[str, Any] | str | PathLike[str],
+    job: JobSource,
     *,
     address: str | None = None,
     local: bool = False,
@@ -48,25 +48,92 @@ def fuse(
 
     The result's warnings are also issued as `UserWarning`s, among them that it is incomplete.
     """
-    if local and address is not None:
-        raise InvalidInput("cannot be used with `local`; keep one of them", "address")
-    if isinstance(job, str | PathLike):
-        parsed, base = read_job(Path(job)), Path(job).parent
-    else:
-        parsed, base = parse_job(job), Path()
+    place, (parsed, base) = _cluster_for(address, local), load_job(job)
     with (
         TemporaryDirectory(prefix="mcfusion-") as folder,
         progress_bar(enabled=progress) as on_progress,
-        nullcontext(LocalCluster()) if local else _ray.cluster(address) as cluster,
+        place as cluster,
     ):
         journal = Journal(folder)
         summary = cluster.run(parsed, Access(base), journal, on_progress)
-        if not summary.draws:
-            raise FusionError(summary.warnings[-1])
+        if summary.stop_reason and not summary.draws:
+            raise FusionError(summary.stop_reason.warning)
         result = Result(summary, journal.draws(), parsed, base)
     for warning in summary.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=CALLER)
     return result
+
+
+@short_traceback
+def check(
+    job: JobSource, *, address: str | None = None, local: bool = False, progress: bool = True
+) -> Plan:
+    """Read a job's data and choose its method, without sampling.
+
+    Args:
+        job: As for `fuse`.
+        address: A Ray cluster to check on, which pinned entries need. Without one, the check runs
+            in this process.
+        local: Check even pinned entries in this process, against this machine's files.
+        progress: As for `fuse`.
+
+    Returns:
+        The plan: its `method`, `reason`, `guarantee`, parameter `names`, `sub_posteriors`,
+        `predicted_seconds`, `notes` and `warnings`. The warnings are also issued.
+
+    Raises:
+        InvalidInput: The job or its data are at fault.
+        FusionError: Any other failure.
+    """
+    place, (parsed, base) = _cluster_for(address, local or address is None), load_job(job)
+    if address is None and not local:
+        refuse_pinned(parsed, "address")
+    with progress_bar(enabled=progress) as on_progress, place as cluster:
+        plan = cluster.check(parsed, Access(base), on_progress=on_progress)
+    for warning in plan.warnings:
+        warnings.warn(warning, stacklevel=CALLER)
+    return plan
+
+
+@short_traceback
+def compare(
+    job: JobSource,
+    *,
+    seconds: float | None = None,
+    address: str | None = None,
+    local: bool = False,
+    progress: bool = True,
+) -> Comparison:
+    """Run a job by every method that applies, and measure each against the best-guaranteed one.
+
+    Args:
+        job: As for `fuse`. Its `method` is ignored, and it must ask for 100 draws or more.
+        seconds: Each method's time budget. By default 60, or the job's `max_seconds` if less.
+        address: As for `fuse`.
+        local: As for `fuse`.
+        progress: As for `fuse`.
+
+    Returns:
+        Each method's result, time and error. Their warnings are also issued.
+
+    Raises:
+        InvalidInput: The job or its data are at fault.
+        FusionError: No method gave an answer.
+    """
+    place, (parsed, base) = _cluster_for(address, local), load_job(job)
+    budget = time_budget(parsed, seconds, "seconds")
+    with progress_bar(enabled=progress) as on_progress, place as cluster:
+        found = compare_methods(parsed, cluster, Access(base), budget, on_progress)
+    for method, result in found.results.items():
+        for warning in result.warnings:
+            warnings.warn(f"{method}: {warning}", stacklevel=CALLER)
+    return found
+
+
+def _cluster_for(address: str | None, local: bool) -> AbstractContextManager[Cluster]:
+    if local and address is not None:
+        raise InvalidInput("cannot be used with `local`; keep one of them", "address")
+    return nullcontext(LocalCluster()) if local else _ray.cluster(address)
 
 
 class _Ray:

@@ -16,6 +16,7 @@ from pydantic import JsonValue
 from mcfusion.results import exports
 from mcfusion.results import folder as files
 from mcfusion.results.provenance import job_text, relocation
+from mcfusion.tracebacks import short_traceback
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Guarantee, Summary
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Draws from a product of sub-posteriors, with the account of how they were made.
+    """Draws from a product of sub-posteriors, with a record of how they were made.
 
     `base` is the folder at which the job's relative paths start. Given it, `save` writes a job
     file that runs from where it is saved.
@@ -40,11 +41,12 @@ class Result:
         self.document = summary
         """Everything in `result.json`."""
         self.values = np.asarray(draws, np.float64).reshape(summary.draws, len(summary.parameters))
-        """The draws as an array, with columns in the order of `parameters`."""
+        """The draws as an array of shape (n, d), with columns in the order of `parameters`."""
         self.job = job
         self._base = None if base is None else base.absolute()
 
     @classmethod
+    @short_traceback
     def load(cls, folder: str | PathLike[str]) -> Result:
         """The result that `save` or `mcfusion run` wrote."""
         return cls(*files.read(Path(folder)), base=Path(folder))
@@ -120,12 +122,14 @@ class Result:
             return arviz.InferenceData(posterior=posterior)
         return xarray.DataTree.from_dict({"posterior": posterior})
 
+    @short_traceback
     def plot(self, parameters: str | Sequence[str] | None = None) -> Figure:
         """The fused density over each sub-posterior's, for these parameters or for all."""
         from mcfusion.report.figures import plot_result
 
         return plot_result(self, [parameters] if isinstance(parameters, str) else parameters)
 
+    @short_traceback
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write draws.csv, result.json, posterior.nc, report.html and job.json."""
         from mcfusion.report import render

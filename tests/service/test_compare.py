@@ -9,7 +9,7 @@ from harness import SIGMAS
 from made_up import result_of
 from mcfusion import Result
 from mcfusion.cli import app
-from mcfusion.results.comparison import METHODS, tabulate
+from mcfusion.comparison import METHODS, tabulate
 from sample_jobs import quartic
 
 

@@ -20,7 +20,7 @@ def text_of(page, section):
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
 
 
-def test_the_report_gives_the_account_of_the_run():
+def test_the_report_describes_the_run():
     page = render(
         result_of(
             {"x": [1, 2, 6]},
@@ -72,9 +72,20 @@ def test_studies_get_their_own_intervals_and_the_fused_one():
 def test_coefficients_of_very_different_sizes_get_separate_axes():
     sizes = {"Intercept": 6e4, "rate": 1e-9, "male": 2e4, "sigma": 1}
     columns = {name: size * np.linspace(0.5, 1, 30) for name, size in sizes.items()}
-    result = result_of(columns, [part("all", "regression", dict.fromkeys(sizes, stats.norm()))])
+    result = result_of(
+        columns, [part("all", "regression", dict.fromkeys(sizes, stats.norm()), sigma="scale")]
+    )
     forests = charts.coefficient_forests(result.document)
     assert [[row.name for row in one.rows] for one in forests] == [["Intercept", "male"], ["rate"]]
+
+
+def test_forest_plots_go_by_role_and_not_by_name_or_kind():
+    laws = dict.fromkeys(["mu", "sigma", "dispersion", "delta"], stats.norm())
+    roles = {"sigma": "coefficient", "dispersion": "scale", "delta": "effect"}
+    columns = dict.fromkeys(laws, np.linspace(0, 2, 1001))
+    page = render(result_of(columns, [part("north", "new kind", laws, **roles)]))
+    assert [name for name in laws if f" {name} " in text_of(page, "coefficients")] == ["sigma"]
+    assert "says of delta" in text_of(page, "studies")
 
 
 def test_a_large_job_shows_every_parameter_and_shard_in_a_small_file():

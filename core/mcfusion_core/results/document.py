@@ -104,9 +104,24 @@ class Plan(RunDescription):
     """Effective sample sizes, where the draws are not independent."""
 
 
+class StopReason(Record):
+    """Why a job ended before it was complete."""
+
+    code: Literal["cancelled", "timed_out"]
+    message: str
+    """For people. It continues a sentence that starts with "Incomplete:"."""
+
+    @property
+    def warning(self) -> str:
+        """The same, as it stands among the result's warnings."""
+        return f"Incomplete: {self.message}"
+
+
 class Summary(RunDescription):
     format: Literal[1] = 1
     draws: int
     complete: bool
+    stop_reason: StopReason | None = None
+    """Null if the result is complete."""
     parameters: dict[str, ParameterSummary]
     seconds: Seconds

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import signal
 from typing import Annotated, Any, NoReturn
 
@@ -11,6 +10,7 @@ from typer.core import TyperGroup
 
 import mcfusion
 from mcfusion.cli import check, compare, remote, report, run, serve
+from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
 
@@ -27,7 +27,7 @@ class _Commands(TyperGroup):
             _fail("interrupted", 1)
         except Exception as error:
             typers_own = type(error).__module__.partition(".")[0] in ("typer", "click")
-            if typers_own or isinstance(error, BrokenPipeError) or os.environ.get("MCFUSION_DEBUG"):
+            if typers_own or isinstance(error, BrokenPipeError) or debugging():
                 raise
             _fail(
                 f"unexpected {type(error).__name__} ({shown(error, 300)}); "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from mcfusion.cli.options import Address, JobFile, Local, cluster_for
-from mcfusion_core.errors import InvalidInput
 
 
 def check(job: JobFile, address: Address = None, local: Local = False) -> None:
@@ -11,16 +10,14 @@ def check(job: JobFile, address: Address = None, local: Local = False) -> None:
 
     It runs in this process unless it is given an address, which pinned entries need.
     """
-    from mcfusion.cli.display import progress_bar, show_outline
-    from mcfusion_core.job.parsing import read_job
+    from mcfusion.cli.display import show_plan
+    from mcfusion.job_source import load_job, refuse_pinned
+    from mcfusion.terminal import progress_bar
     from mcfusion_workers.io.access import Access
 
-    parsed = read_job(job)
-    if address is None and not local and any(entry.resources for entry in parsed.sub_posteriors):
-        raise InvalidInput(
-            "the job has pinned entries, whose files are on their own nodes; give their cluster",
-            "--address",
-        )
+    parsed, base = load_job(job)
+    if address is None and not local:
+        refuse_pinned(parsed, "--address")
     with progress_bar() as on_progress, cluster_for(address, local or address is None) as cluster:
-        outline = cluster.check(parsed, Access(job.parent), on_progress=on_progress)
-    show_outline(outline)
+        plan = cluster.check(parsed, Access(base), on_progress=on_progress)
+    show_plan(plan)

@@ -8,12 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mcfusion.cli.options import Address, JobFile, Local, cluster_for
-from mcfusion_core.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from mcfusion.results.comparison import Comparison, ComparisonTable
-
-_DEFAULT_SECONDS = 60.0
+    from mcfusion.comparison import ComparisonTable
 
 
 def compare(
@@ -29,24 +26,24 @@ def compare(
     local: Local = False,
 ) -> None:
     """Run a job by every method that applies, and show each one's time and error."""
-    from mcfusion.cli.display import progress_bar, say
-    from mcfusion.results import comparison, folder
+    from mcfusion.cli.display import say
+    from mcfusion.comparison import METHODS, compare_methods, time_budget
+    from mcfusion.results import folder
+    from mcfusion.terminal import progress_bar
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
 
-    if seconds is not None and not 0 < seconds < float("inf"):
-        raise InvalidInput("must be a positive number", "--seconds")
     parsed, place = read_job(job), cluster_for(address, local)
-    for method in comparison.METHODS:
+    for method in METHODS:
         folder.protect_inputs(parsed, job.parent, out / method)
-    budget = seconds or min(parsed.max_seconds, _DEFAULT_SECONDS)
+    budget = time_budget(parsed, seconds, "--seconds")
     with progress_bar() as on_progress, place as cluster:
-        found = comparison.compare(parsed, cluster, Access(job.parent), budget, on_progress)
+        found = compare_methods(parsed, cluster, Access(job.parent), budget, on_progress)
     _show(found.table)
     for method, result in found.results.items():
         for warning in result.warnings:
             say(f"Warning, {method}: {warning}", "yellow")
-    _save(found, out)
+    found.save(out)
     say(f"Wrote comparison.png, comparison.json and a folder for each method to {out}")
 
 
@@ -78,15 +75,3 @@ def _show(table: ComparisonTable) -> None:
         typer.echo("\nThe reference is approximate too, so these are differences and not errors.")
     for method, reason in table.left_out.items():
         typer.echo(f"\n{method} was left out: {shown(reason, 2000)}")
-
-
-def _save(found: Comparison, out: Path) -> None:
-    from mcfusion.report.figures import plot_overlaid
-    from mcfusion.results.folder import staging
-
-    for method, result in found.results.items():
-        result.save(out / method)
-    with staging(out) as create:
-        figure = plot_overlaid(found.results, found.table.reference)
-        figure.savefig(create("comparison.png"), format="png", dpi=130)
-        create("comparison.json").write(found.table.model_dump_json(indent=2).encode() + b"\n")

@@ -16,7 +16,7 @@ from mcfusion_core.text import shown
 if TYPE_CHECKING:
     from mcfusion.client import Client
     from mcfusion.result import Result
-    from mcfusion.service.schemas import JobState
+    from mcfusion.schemas import JobState
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 Url = Annotated[
@@ -75,7 +75,7 @@ def submit(
 
 
 def _follow(client: Client, job_id: str) -> Result:
-    from mcfusion.cli.display import progress_bar
+    from mcfusion.terminal import progress_bar
 
     try:
         with progress_bar() as on_progress:

@@ -16,6 +16,7 @@ import typer
 from mcfusion.cli.options import Address, JobFile, Local, cluster_for
 from mcfusion_core.errors import FusionError
 
+# The first signal cancels the job. This many end the process at once, without saving.
 _SIGNALS_TO_QUIT = 3
 
 
@@ -30,9 +31,10 @@ def run(
     It writes draws.csv, result.json, posterior.nc and report.html. After Ctrl-C, or when
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
-    from mcfusion.cli.display import progress_bar, say, show_summary
+    from mcfusion.cli.display import say, show_summary
     from mcfusion.result import Result
     from mcfusion.results.folder import protect_inputs, scratch_folder
+    from mcfusion.terminal import progress_bar
     from mcfusion_coordinator.journal import Journal
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
@@ -47,8 +49,8 @@ def run(
         journal = Journal(scratch)
         with progress_bar() as on_progress, place as cluster:
             summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
-            if not summary.draws:
-                raise FusionError(summary.warnings[-1])
+            if summary.stop_reason and not summary.draws:
+                raise FusionError(summary.stop_reason.warning)
             # Written while Ray shuts down, which is a second of waiting.
             saving = writer.submit(Result(summary, journal.draws(), parsed, job.parent).save, out)
         saving.result()

@@ -1,4 +1,4 @@
-"""`mcfusion.fuse` and its kin, on a server."""
+"""`Client`: submit jobs to a server, follow them and download their results."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -17,24 +16,24 @@ import httpx
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.cli.display import progress_bar
 from mcfusion.client.upload import UploadBatch, ship
+from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
-from mcfusion.service.schemas import ErrorBody, Fault, JobPage, JobState, Status, Upload
+from mcfusion.schemas import ErrorBody, Fault, JobPage, JobState, Status, Upload
+from mcfusion.terminal import progress_bar
+from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_coordinator.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.job.parsing import parse_job, read_job
-from mcfusion_core.job.schema import Job
-from mcfusion_core.results.document import Summary
+from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import quoted, shown
 
-JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
 OnProgress = Callable[[Progress], None]
 
+# Long, because a server checks a job, or builds a file of draws, before it answers.
 _TIMEOUT = httpx.Timeout(300, connect=10)
-# How long a server may stay away, as in a restart, while we follow a job.
-_PATIENCE_SECONDS = 120
+# How long `wait` keeps trying a server that does not answer, as during a restart.
+_RECONNECT_SECONDS = 120
 
 
 class _Unreachable(FusionError):
@@ -44,6 +43,7 @@ class _Unreachable(FusionError):
 class Client:
     """A connection to `mcfusion serve`. The token is by default that in `MCFUSION_TOKEN`."""
 
+    @short_traceback
     def __init__(self, url: str, token: str | None = None) -> None:
         token = (token or os.environ.get("MCFUSION_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
@@ -67,9 +67,10 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
+    @short_traceback
     def fuse(self, job: JobSource, *, upload: bool = True, progress: bool = True) -> Result:
         """As `mcfusion.fuse`: submit a job, follow it and download it. Ctrl-C cancels it."""
-        parsed, base = _read(job)
+        parsed, base = load_job(job)
         job_id = self.submit(job, upload=upload)
         try:
             with progress_bar(enabled=progress) as on_progress:
@@ -80,25 +81,29 @@ class Client:
             raise
         result = self.result(job_id)
         for warning in result.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warnings.warn(warning, stacklevel=CALLER)
         return Result(result.document, result.values, parsed, base if upload else None)
 
+    @short_traceback
     def submit(self, job: JobSource, *, upload: bool = True, key: str | None = None) -> str:
         """Upload a job's files, queue it and return its id.
 
         With `upload=False` its paths start at the server's data root. The same job submitted
         again with the same `key` is not run twice.
         """
-        body = ship(*_read(job), self._upload, files=upload)
+        body = ship(*load_job(job), self._upload, files=upload)
         headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
         answer = self._call("POST", "/v1/jobs", content=body, headers=headers)
         return JobState.model_validate_json(answer).id
 
+    @short_traceback
     def status(self, job_id: str) -> JobState:
+        """The job's status and progress now, and its error if it failed."""
         return JobState.model_validate_json(self._call("GET", _route(job_id)))
 
+    @short_traceback
     def jobs(self, status: Status | None = None, limit: int | None = None) -> list[JobState]:
-        """Newest first."""
+        """The server's jobs, newest first: all, or at most `limit`, or those with one `status`."""
         found: dict[str, JobState] = {}
         query = httpx.QueryParams({"status": status} if status else {}).set("limit", 200)
         route: str | None = f"/v1/jobs?{query}"
@@ -109,10 +114,14 @@ class Client:
             route = page.next
         return list(found.values())[:limit]
 
+    @short_traceback
     def wait(
         self, job_id: str, timeout: float | None = None, *, on_progress: OnProgress | None = None
     ) -> JobState:
-        """Until the job has ended, through restarts of the server. May raise `TimeoutError`."""
+        """Wait for the job to end, through restarts of the server, and return its final state.
+
+        Raises `TimeoutError` after `timeout` seconds, and leaves the job running.
+        """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         heard: float | None = None
         while time.monotonic() < deadline:
@@ -126,13 +135,14 @@ class Client:
                             return state
             except _Unreachable:
                 heard = heard or time.monotonic()
-                if time.monotonic() - heard > _PATIENCE_SECONDS:
+                if time.monotonic() - heard > _RECONNECT_SECONDS:
                     raise
             time.sleep(max(0, min(1, deadline - time.monotonic())))
         if (state := self.status(job_id)).finished:
             return state
         raise TimeoutError(f"job {job_id} is still {state.status} after {timeout:g} s")
 
+    @short_traceback
     def result(self, job_id: str) -> Result:
         """Waits for the job, and raises its error if it has no draws. See `Result.complete`."""
         import pyarrow.parquet
@@ -141,23 +151,25 @@ class Client:
         state = state if state.finished else self.wait(job_id)
         if state.error and not state.has_result:
             raise _error(state.error)
-        summary = Summary.model_validate_json(self._call("GET", f"{_route(job_id)}/result"))
-        if not summary.draws:
-            raise FusionError(summary.warnings[-1])
+        summary = read_summary(self._call("GET", f"{_route(job_id)}/result"))
+        if summary.stop_reason and not summary.draws:
+            raise FusionError(summary.stop_reason.warning)
         body = self._call("GET", f"{_route(job_id)}/draws?format=parquet")
         table = pyarrow.parquet.ParquetFile(io.BytesIO(body)).read(use_threads=False)
         return Result(summary, np.column_stack([column.to_numpy() for column in table.columns]))
 
+    @short_traceback
     def cancel(self, job_id: str) -> JobState:
         """Stop a job and keep its draws so far."""
         return JobState.model_validate_json(self._call("POST", f"{_route(job_id)}/cancel"))
 
+    @short_traceback
     def delete(self, job_id: str) -> None:
         """Stop a job, and remove it with its draws."""
         self._call("DELETE", _route(job_id))
 
-    def _upload(self, parcel: UploadBatch) -> list[str]:
-        answer = self._call("POST", "/v1/files", files=[("file", file) for file in parcel])
+    def _upload(self, batch: UploadBatch) -> list[str]:
+        answer = self._call("POST", "/v1/files", files=[("file", file) for file in batch])
         return Upload.model_validate_json(answer).paths
 
     def _events(self, job_id: str, deadline: float) -> Generator[JobState, None, None]:
@@ -210,12 +222,6 @@ def _route(job_id: str) -> str:
     if not job_id.strip("."):
         raise InvalidInput("is not a job's id; `mcfusion jobs` lists them", "id")
     return f"/v1/jobs/{quote(job_id, safe='')}"
-
-
-def _read(job: JobSource) -> tuple[Job, Path]:
-    if isinstance(job, str | os.PathLike):
-        return read_job(Path(job)), Path(job).parent
-    return parse_job(job), Path()
 
 
 def _error(fault: Fault) -> FusionError:

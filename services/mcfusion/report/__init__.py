@@ -6,18 +6,15 @@ import re
 from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from mcfusion.report import charts, densities, numbers, svg
+from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
 from mcfusion_core.results.document import PROMISES
 from mcfusion_core.text import counted
-
-if TYPE_CHECKING:
-    from mcfusion.result import Result
 
 METHOD_NAMES = {
     "bm": "Fusion with Brownian bridges",
@@ -27,18 +24,18 @@ METHOD_NAMES = {
     "ou-approx": "Ornstein–Uhlenbeck Fusion without its Q test",
     "consensus": "consensus Monte Carlo",
 }
-_INCOMPLETE = "Incomplete: "
 
 
-def render(result: Result) -> str:
+def render(result: Reportable) -> str:
     summary, draws = result.document, result.values
     return _render(
         "report.html",
         result,
-        panels=densities.panels(summary, draws, result.parameters[: densities.MOST_PANELS]),
+        panels=densities.panels(summary, draws, list(summary.parameters)[: densities.MOST_PANELS]),
         drawn=densities.drawn(summary),
         colours=densities.colours(summary),
         studies=charts.study_forest(summary),
+        effect=charts.effect(summary),
         coefficients=charts.coefficient_forests(summary),
         pairs=charts.pairs(summary, draws),
         funnel=charts.funnel(summary),
@@ -49,17 +46,18 @@ def render(result: Result) -> str:
     )
 
 
-def render_brief(result: Result) -> str:
+def render_brief(result: Reportable) -> str:
     """A fragment for a notebook, which brings its own styles."""
     return _render("brief.html", result)
 
 
-def _render(template: str, result: Result, **values: object) -> str:
-    summary, warnings, incomplete = result.document, list(result.warnings), None
-    if not summary.complete:
+def _render(template: str, result: Reportable, **values: object) -> str:
+    summary, warnings, incomplete = result.document, list(result.document.warnings), None
+    if summary.stop_reason:
+        incomplete = summary.stop_reason.message
+        warnings = [warning for warning in warnings if warning != summary.stop_reason.warning]
+    elif not summary.complete:
         incomplete = f"the job was stopped after {counted(summary.draws, 'draw')}."
-        if warnings and warnings[-1].startswith(_INCOMPLETE):
-            incomplete = warnings.pop().removeprefix(_INCOMPLETE)
     page = _environment().get_template(template)
     return page.render(values, summary=summary, warnings=warnings, incomplete=incomplete)
 

@@ -11,12 +11,15 @@ import numpy as np
 from mcfusion.report.densities import FEWEST_DRAWS, bulk, interpolated, thinned
 from mcfusion.report.numbers import Axis, precision
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.results.document import Summary
+from mcfusion_core.results.document import Role, Summary
 
 INTERVAL = (0.025, 0.25, 0.5, 0.75, 0.975)
+# Limits that keep the page small and legible: rows of a table or forest plot, parameters in the
+# pairs plot, and draws in each of its panels.
 MOST_ROWS = 500
 MOST_PAIRED = 6
 _DOTS = 1000
+# A coefficient this many times smaller than the largest on an axis starts a new axis.
 _SCALES_APART = 30
 
 
@@ -52,29 +55,36 @@ class FunnelStage(NamedTuple):
     """Of the stage before."""
 
 
+def effect(summary: Summary) -> str | None:
+    """The parameter that the studies estimate, if there are any."""
+    return next(iter(_with_role(summary, "effect")), None)
+
+
 def study_forest(summary: Summary) -> Forest | None:
-    studies = [part for part in summary.sub_posteriors if part.kind == "studies"][:MOST_ROWS]
-    marginals = [study.marginals["mu"] for study in studies if "mu" in study.marginals]
+    """What each study alone says of the effect, above the fused interval."""
+    if (name := effect(summary)) is None:
+        return None
+    parts = summary.sub_posteriors
+    studies = [part for part in parts if part.roles.get(name) == "effect"][:MOST_ROWS]
+    marginals = [study.marginals[name] for study in studies if name in study.marginals]
     if not any(marginal.quantiles for marginal in marginals):
         return None
     unit = float(np.median([marginal.sd for marginal in marginals]))
     rows = []
     for study in studies:
-        known = study.marginals["mu"].quantiles if "mu" in study.marginals else []
+        known = study.marginals[name].quantiles if name in study.marginals else []
         quantiles = interpolated(known, INTERVAL) if known else []
         rows.append(ForestRow(study.name, quantiles, unit, fused=False))
     if summary.draws > 1:
-        rows.append(_interval(summary, "mu")._replace(name="Fused", fused=True))
+        rows.append(_interval(summary, name)._replace(name="Fused", fused=True))
     return _forest(rows)
 
 
 def coefficient_forests(summary: Summary) -> list[Forest]:
     """One plot for each group of coefficients that can share an axis, the largest first."""
-    parts = [part for part in summary.sub_posteriors if part.kind == "regression"]
-    names = {name for part in parts for name in part.parameters} - {"sigma"}
     if summary.draws < 2:
         return []
-    rows = [_interval(summary, name) for name in summary.parameters if name in names]
+    rows = [_interval(summary, name) for name in _with_role(summary, "coefficient")]
     sizes = {row.name: max(map(abs, row.quantiles)) for row in rows}
     leaders, leader = {}, np.inf
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -82,6 +92,12 @@ def coefficient_forests(summary: Summary) -> list[Forest]:
         leaders[name] = leader
     rows.sort(key=lambda row: -leaders[row.name])
     return [_forest(list(group)) for _, group in groupby(rows, lambda row: leaders[row.name])]
+
+
+def _with_role(summary: Summary, role: Role) -> list[str]:
+    """The parameters that have this role in any sub-posterior, in the order of the draws."""
+    parts = summary.sub_posteriors
+    return [name for name in summary.parameters if any(p.roles.get(name) == role for p in parts)]
 
 
 def _interval(summary: Summary, name: str) -> ForestRow:

@@ -13,11 +13,14 @@ from mcfusion.report.numbers import Axis
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import Summary
 
+# With fewer draws a panel shows the draws themselves, and with more they are thinned.
 FEWEST_DRAWS = 20
 MOST_DRAWS = 100_000
+# Sub-posteriors drawn in a panel, parameters with a panel, and colours in the style sheet.
 MOST_CURVES = 128
 MOST_PANELS = 60
 MOST_COLOURS = 8
+# Grid points of a kernel density estimate.
 _BINS = 512
 # The axis takes in the sub-posteriors only while the fused density keeps this share of it.
 _LEAST_SHARE = 1 / 7
@@ -64,13 +67,13 @@ def from_draws(values: Vector) -> Curve | None:
     if not lower < upper:
         return None
     places = (values - lower) / (upper - lower)
-    heights = np.histogram(places, _BINS, (0, 1))[0] * (_BINS / len(values))
-    spectrum = np.fft.rfft(np.concatenate([heights, heights[::-1]]))
+    density = np.histogram(places, _BINS, (0, 1))[0] * (_BINS / len(values))
+    spectrum = np.fft.rfft(np.concatenate([density, density[::-1]]))
     spread = min(np.subtract(*np.quantile(places, [0.75, 0.25])) / 1.35, places.clip(0, 1).std())
     # Silverman's bandwidth blurs separate modes. So take the widest, from there down, whose
     # estimated squared error is within the noise of the least.
-    widths = max(1.2 * spread * len(values) ** -0.2, 1 / _BINS) * 2 ** -np.arange(0, 6, 0.5)
-    kernels = np.exp(-0.5 * (np.pi * np.outer(widths, np.arange(len(spectrum)))) ** 2)
+    bandwidths = max(1.2 * spread * len(values) ** -0.2, 1 / _BINS) * 2 ** -np.arange(0, 6, 0.5)
+    kernels = np.exp(-0.5 * (np.pi * np.outer(bandwidths, np.arange(len(spectrum)))) ** 2)
     noise = 0.5 / len(values)
     variances = noise * (kernels**2).sum(axis=1)
     risks = (1 - kernels) ** 2 @ (np.abs(spectrum / (2 * _BINS)) ** 2 - noise) + variances
@@ -90,8 +93,8 @@ def from_quantiles(quantiles: Matrix) -> list[Curve]:
     middles = (scores[1:] + scores[:-1]) / 2
     weights = np.exp(-0.5 * (np.subtract.outer(middles, middles) / 0.15) ** 2)
     gaps = np.diff(scores) * (np.diff(quantiles) @ weights) / (np.diff(scores) @ weights)
-    heights = np.divide(1 / count, gaps, out=np.zeros_like(gaps), where=gaps > 0)
-    return list(map(Curve, (quantiles[:, 1:] + quantiles[:, :-1]) / 2, heights))
+    density = np.divide(1 / count, gaps, out=np.zeros_like(gaps), where=gaps > 0)
+    return list(map(Curve, (quantiles[:, 1:] + quantiles[:, :-1]) / 2, density))
 
 
 def interpolated(quantiles: Sequence[float], probabilities: Sequence[float]) -> list[float]:

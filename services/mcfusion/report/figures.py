@@ -5,18 +5,15 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from mcfusion.report import densities
+from mcfusion.report.source import Reportable
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import counted, quoted, shown, suggestion
-
-if TYPE_CHECKING:
-    from mcfusion.result import Result
 
 # As in the report's style sheet.
 INK = "#1c2433"
@@ -71,15 +68,15 @@ def add_legend(figure: Figure) -> None:
         text.set(text=name, parse_math=False, usetex=False, color=INK)
 
 
-def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
+def plot_result(result: Reportable, names: Sequence[str] | None) -> Figure:
+    summary, parameters = result.document, list(result.document.parameters)
     for name in names or ():
-        if name not in result.parameters:
+        if name not in parameters:
             raise InvalidInput(
-                f"unknown parameter {quoted(name)}; {suggestion(name, result.parameters)}",
+                f"unknown parameter {quoted(name)}; {suggestion(name, parameters)}",
                 "parameters",
             )
-    summary = result.document
-    chosen = names or result.parameters[: densities.MOST_PANELS]
+    chosen = names or parameters[: densities.MOST_PANELS]
     panels = densities.panels(summary, result.values, chosen)
     colours = densities.colours(summary)
     figure, all_axes = grid([panel.name for panel in panels])
@@ -98,24 +95,24 @@ def plot_result(result: Result, names: Sequence[str] | None) -> Figure:
         axes.set(xlim=(panel.axis.lower, panel.axis.upper), ylim=(0, panel.top))
         axes.set_xlabel("; ".join(panel.remarks), color=MUTED, fontsize=8)
     title = f"{counted(summary.draws, 'draw')} by {summary.method}, {summary.guarantee}"
-    if not names and len(chosen) < len(result.parameters):
+    if not names and len(chosen) < len(parameters):
         title += f"; the first {len(chosen)} parameters"
     figure.suptitle(title if summary.complete else f"Incomplete: {title}", color=MUTED, fontsize=10)
     add_legend(figure)
     return figure
 
 
-def plot_overlaid(results: Mapping[str, Result], reference: str) -> Figure:
+def plot_overlaid(results: Mapping[str, Reportable], reference: str) -> Figure:
     """Each method's densities over the reference's."""
     truth = results[reference]
-    names = truth.parameters[: densities.MOST_PANELS]
+    names = list(truth.document.parameters)[: densities.MOST_PANELS]
     figure, all_axes = grid(names)
     others = [method for method in results if method != reference]
     for method, colour in zip([reference, *others], (FUSED, *COLOURS), strict=False):
-        result = results[method]
-        columns = dict(zip(result.parameters, densities.thinned(result.values).T, strict=True))
-        label = f"{method} ({result.guarantee}{'' if result.complete else ', incomplete'})"
-        dashes = "--" if result.guarantee == "approximate" else "-"
+        result, summary = results[method], results[method].document
+        columns = dict(zip(summary.parameters, densities.thinned(result.values).T, strict=True))
+        label = f"{method} ({summary.guarantee}{'' if summary.complete else ', incomplete'})"
+        dashes = "--" if summary.guarantee == "approximate" else "-"
         for name, axes in zip(names, all_axes, strict=True):
             if curve := densities.from_draws(columns[name]):
                 axes.plot(*curve, dashes, color=colour, linewidth=1.4, gid=label)

@@ -1,1 +1,1 @@
-"""Saving, exporting and comparing results. Internal."""
+"""Saving and exporting results. Internal."""

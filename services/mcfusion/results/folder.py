@@ -21,6 +21,7 @@ from mcfusion_core.job.parsing import read_job
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Summary
+from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import shown
 
 DRAWS = "draws.csv"
@@ -86,7 +87,7 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
 
 def read(folder: Path) -> tuple[Summary, Matrix, Job | None]:
     with _reading(folder / SUMMARY) as path:
-        summary = Summary.model_validate_json(path.read_bytes())
+        summary = read_summary(path.read_bytes())
     with _reading(folder / DRAWS) as path, path.open(encoding="utf-8", newline="") as file:
         if next(csv.reader(file), []) != [as_text(name) for name in summary.parameters]:
             raise ValueError("other columns")

@@ -14,13 +14,13 @@ from prometheus_client import generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
+from mcfusion.schemas import Health
 from mcfusion.service import metrics, openapi, routes
 from mcfusion.service.admission import RETRY_AFTER
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal, response_to
 from mcfusion.service.guards import Guards
 from mcfusion.service.routes import TheService
-from mcfusion.service.schemas import Health
 from mcfusion_core.errors import FusionError
 
 _WEB = Path(__file__).parents[1] / "web"

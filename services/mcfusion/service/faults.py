@@ -12,7 +12,7 @@ from fastapi import Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from mcfusion.service.schemas import ErrorBody, Fault
+from mcfusion.schemas import ErrorBody, Fault
 from mcfusion.service.settings import Settings
 from mcfusion_core.errors import FusionError, InvalidInput
 

@@ -11,9 +11,9 @@ from anyio import move_on_after, sleep, to_thread
 
 from mcfusion.result import Result
 from mcfusion.results.exports import Format
+from mcfusion.schemas import JobPage, JobState, Status
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
-from mcfusion.service.schemas import JobPage, JobState, Status
 from mcfusion.service.store import Stop
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.results.document import Summary

@@ -6,8 +6,8 @@ from typing import Any
 
 from fastapi import FastAPI
 
+from mcfusion.schemas import ErrorBody
 from mcfusion.service.faults import STATUS_OF
-from mcfusion.service.schemas import ErrorBody
 from mcfusion_core.job.schema import Job
 
 DESCRIPTION = """

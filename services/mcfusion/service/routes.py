@@ -8,11 +8,11 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 
 from mcfusion.results import exports
+from mcfusion.schemas import DrawsFormat, JobPage, JobState, Status, Upload
 from mcfusion.service import admission, jobs, uploads
 from mcfusion.service.context import Service
 from mcfusion.service.guards import REPORT_POLICY, limited_body
 from mcfusion.service.openapi import FILE_BODY, JOB_BODY, errors, media
-from mcfusion.service.schemas import DrawsFormat, JobPage, JobState, Status, Upload
 from mcfusion_core.limits import MAX_JOB_BYTES
 from mcfusion_core.results.document import Summary
 

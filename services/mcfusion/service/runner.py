@@ -9,11 +9,11 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from mcfusion.schemas import Fault
 from mcfusion.service import logs, metrics
 from mcfusion.service.data_root import DataRoot
 from mcfusion.service.faults import fault_of
 from mcfusion.service.health import HealthMonitor
-from mcfusion.service.schemas import Fault
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Outcome, Stop, Store
 from mcfusion_coordinator.cluster import Cluster
@@ -143,14 +143,14 @@ class Runner:
             if self._interrupted():
                 return Outcome("queued")
             return Outcome("failed", fault=fault_of(error, self._settings))
-        if summary.complete:
+        if summary.stop_reason is None:
             return Outcome("succeeded", summary)
         kept = summary if summary.parameters else None
         if self._store.stop_asked(job_id):
             return Outcome("cancelled", kept)
         if self._interrupted():
             return Outcome("queued")
-        fault = Fault(code="timed_out", message=summary.warnings[-1], field="max_seconds")
+        fault = Fault(code="timed_out", message=summary.stop_reason.warning, field="max_seconds")
         return Outcome("failed", kept, fault)
 
     def _interrupted(self) -> bool:

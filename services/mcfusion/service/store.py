@@ -14,13 +14,14 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from filelock import FileLock, Timeout
 
+from mcfusion.schemas import Fault, JobState, Status
 from mcfusion.service.faults import is_disk_full
-from mcfusion.service.schemas import Fault, JobState, Status
 from mcfusion_coordinator.progress import Progress
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Summary
+from mcfusion_core.results.migration import read_summary
 
 VERSION = 1
 _SCHEMA = f"""
@@ -161,7 +162,7 @@ class Store:
 
     def result(self, job_id: str) -> Summary | None:
         rows = self._rows(_DOCUMENT, job_id, "result")
-        return Summary.model_validate_json(rows[0]["body"]) if rows else None
+        return read_summary(rows[0]["body"]) if rows else None
 
     def claim(self) -> str | None:
         """Mark the oldest waiting job as running."""

@@ -19,9 +19,9 @@ from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
+from mcfusion.schemas import Upload
 from mcfusion.service.faults import Refusal, is_disk_full
 from mcfusion.service.guards import limited_body
-from mcfusion.service.schemas import Upload
 from mcfusion.service.settings import Settings
 from mcfusion_core.errors import InvalidInput
 

@@ -6,6 +6,7 @@ import importlib
 import re
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ from mcfusion_core.text import listed, quoted, shown, suggestion
 from mcfusion_workers.io.access import Access
 
 _FACTORY = re.compile(r"((?:[^\W\d]\w*\.)*[^\W\d]\w*):([^\W\d]\w*)")
+_CALLERS = {"mcfusion_workers", "contextlib", "importlib"}
 _IMPORTING = threading.RLock()
 _beside: dict[str, Path] = {}
 """The folder of each module that was imported from beside a job."""
@@ -62,9 +64,20 @@ def blaming(action: str, field: str) -> Iterator[None]:
     except MemoryError:
         raise
     except (Exception, SystemExit) as error:
-        raise InvalidInput(
-            f"{action} raised {type(error).__name__} ({shown(error, 300)}); mend the model", field
-        ) from error
+        fault = InvalidInput(
+            f"{action} raised {type(error).__name__} ({shown(error, 300)}); fix the model", field
+        )
+        # Unlike a chained cause, a note survives the trip from a worker to the driver.
+        fault.add_note(f"\nIn the model's own code:\n{_users_traceback(error)}")
+        raise fault from error
+
+
+def _users_traceback(error: BaseException) -> str:
+    """From the first frame that is neither ours nor Python's machinery for calling the model."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
 def _import(name: str, folder: Path | None) -> ModuleType:

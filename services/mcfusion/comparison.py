@@ -7,15 +7,19 @@ import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
+from os import PathLike
+from pathlib import Path
 from statistics import NormalDist
 from tempfile import TemporaryDirectory
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
 from mcfusion.report.charts import acceptance
 from mcfusion.report.densities import MOST_DRAWS, thinned
 from mcfusion.result import Result
+from mcfusion.results.folder import staging
+from mcfusion.tracebacks import short_traceback
 from mcfusion_coordinator.cluster import Cluster
 from mcfusion_coordinator.journal import Journal
 from mcfusion_coordinator.progress import Progress
@@ -27,17 +31,26 @@ from mcfusion_core.results.document import Guarantee, Record
 from mcfusion_core.text import counted
 from mcfusion_workers.io.access import Access
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 METHODS = tuple(name for name in get_args(MethodName) if name != "auto")
 CONFIDENCE = 0.99
+"""How often Monte Carlo noise alone stays below the level that is shown beside an error."""
 FEWEST_DRAWS = 100
+"""With fewer, a method's density cannot be estimated well enough to compare."""
+DEFAULT_SECONDS = 60.0
+# The methods that take `T`.
 _BRIDGED = ("bm", "ou", "ou-approx")
+# Pairs of simulated samples from which the noise level of a distance is estimated.
 _REPLICATES = 40
 
 
 class Gap(Record):
     value: float
     noise: float
-    """Two right samples of these sizes stay below this 99 times in 100."""
+    """Monte Carlo noise alone stays below this 99 times in 100, at these sample sizes."""
 
 
 class ComparisonRow(Record):
@@ -65,11 +78,52 @@ class ComparisonTable(Record):
 
 @dataclass(frozen=True)
 class Comparison:
+    """One job by several methods."""
+
     table: ComparisonTable
+    """The `reference` method, a row for each of the `methods`, and why others were `left_out`."""
     results: dict[str, Result]
+    """By method."""
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each method. Each error has its noise level, and the reference has none."""
+        import pandas as pd
+
+        rows = []
+        for row in self.table.methods:
+            gaps = {"mean_error": row.mean_error, "distance": row.distance}
+            rows.append(row.model_dump(exclude=set(gaps)))
+            for name, gap in gaps.items():
+                rows[-1][name] = gap.value if gap else math.nan
+                rows[-1][f"{name}_noise"] = gap.noise if gap else math.nan
+        return pd.DataFrame(rows).set_index("method")
+
+    def plot(self) -> Figure:
+        """Each method's densities over the reference's."""
+        from mcfusion.report.figures import plot_overlaid
+
+        return plot_overlaid(self.results, self.table.reference)
+
+    @short_traceback
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write comparison.png, comparison.json and a folder of results for each method."""
+        folder = Path(folder)
+        for method, result in self.results.items():
+            result.save(folder / method)
+        with staging(folder) as create:
+            self.plot().savefig(create("comparison.png"), format="png", dpi=130)
+            create("comparison.json").write(self.table.model_dump_json(indent=2).encode() + b"\n")
+        return folder
 
 
-def compare(
+def time_budget(job: Job, seconds: float | None, field: str) -> float:
+    """Each method's seconds. `field` names the argument that gave them."""
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise InvalidInput("must be a positive number", field)
+    return seconds or min(job.max_seconds, DEFAULT_SECONDS)
+
+
+def compare_methods(
     job: Job,
     cluster: Cluster,
     access: Access,
@@ -101,7 +155,8 @@ def compare(
 def tabulate(results: Mapping[str, Result], left_out: Mapping[str, str]) -> ComparisonTable:
     strongest_first = get_args(Guarantee)
     reference = min(
-        results.values(), key=lambda one: (strongest_first.index(one.guarantee), -_worth(one))
+        results.values(),
+        key=lambda one: (strongest_first.index(one.guarantee), -_effective_size(one)),
     )
     rows = [_row(result, reference) for result in results.values()]
     return ComparisonTable(reference=reference.method, methods=rows, left_out=dict(left_out))
@@ -116,13 +171,13 @@ def _run(
         if summary.draws < FEWEST_DRAWS:
             raise FusionError(
                 f"it made {counted(summary.draws, 'draw')} in {job.max_seconds:g} s; "
-                "give it longer with `--seconds`"
+                "raise `seconds` to give it longer"
             )
         return Result(summary, journal.draws(), job, access.base)
 
 
-def _worth(result: Result) -> int:
-    """In independent draws."""
+def _effective_size(result: Result) -> int:
+    """The least effective sample size of its parameters."""
     least = min(parameter.ess for parameter in result.document.parameters.values())
     return max(2, min(int(least), len(result.values)))
 
@@ -163,7 +218,7 @@ def _distance(result: Result, reference: Result) -> Gap:
 
 
 def _independent(result: Result) -> dict[str, Vector]:
-    draws = thinned(result.values, min(_worth(result), MOST_DRAWS))
+    draws = thinned(result.values, min(_effective_size(result), MOST_DRAWS))
     return dict(zip(result.parameters, draws.T, strict=True))
 
 
