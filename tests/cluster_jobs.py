@@ -1,5 +1,6 @@
 """Jobs for the cluster's tests, and one way to run them."""
 
+import threading
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -26,10 +27,25 @@ def regression(data=None, shards=3, family="bernoulli", **settings):
     return {"sub_posteriors": [entry], "seed": 1} | settings
 
 
-def run(job, cluster=None, folder=None, on_progress=None, cancel=None, base=Path()):
+class _WatchedJournal(Journal):
+    """Progress reports come by the clock, and could miss a quick job. A journal misses nothing."""
+
+    at_first_draws = None
+
+    def append(self, batch, seconds):
+        first = len(batch.draws) and not self.position.draws
+        super().append(batch, seconds)
+        if first and self.at_first_draws:
+            self.at_first_draws()
+
+
+def run(
+    job, cluster=None, folder=None, on_progress=None, cancel=None, base=Path(), at_first_draws=None
+):
     """In this process unless a cluster is given. `folder` holds the journal, to resume from."""
     with TemporaryDirectory() as scratch:
-        journal = Journal(folder or scratch)
+        journal = _WatchedJournal(folder or scratch)
+        journal.at_first_draws = at_first_draws
         summary = (cluster or LocalCluster()).run(
             parse_job(job), Access(base), journal, on_progress, cancel
         )
@@ -43,14 +59,9 @@ def assert_same(one, other):
     np.testing.assert_equal(one.draws, other.draws)
 
 
-class AtFirstDraws:
-    """A progress callback that acts once in mid-job, and notes the stages."""
-
-    def __init__(self, action):
-        self.action, self.acted, self.stages = action, False, []
-
-    def __call__(self, progress):
-        self.stages.append(progress.stage)
-        if progress.draws and not self.acted:
-            self.acted = True
-            self.action()
+def cancelled_midway(job, folder):
+    """Its journal, in `folder`, ends with the first batch that has draws."""
+    cancel = threading.Event()
+    part = run(job, folder=folder, cancel=cancel, at_first_draws=cancel.set)
+    assert 0 < part.summary.draws < job["draws"]
+    return part

@@ -1,6 +1,6 @@
-"""No test, and no process that a test starts, can start Ray with its defaults.
+"""What all tests share: safe settings for Ray, one cluster, and the rule that CI skips nothing.
 
-With them a Ray head listens on every interface, and asks the cloud metadata addresses where it is.
+By default a Ray head listens on every interface and asks the cloud metadata addresses where it is.
 mcfusion guards against that by itself; this covers tests that call Ray directly.
 """
 
@@ -14,6 +14,8 @@ from pathlib import Path
 import pytest
 
 BOOTSTRAP = "ray_bootstrap_config.yaml"
+# Fixtures that start Ray, longest-running first. All users of one run in the same process.
+SHARED = ("server", "strict", "cluster")
 
 
 def _private_home():
@@ -50,21 +52,51 @@ def compiled():
     prepare([], lambda: None)
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    """An embedded Ray cluster, whose actors stay warm from test to test."""
+@pytest.fixture(scope="session")
+def embedded():
     from mcfusion_coordinator.cluster import connect
 
     with connect() as started:
         yield started
 
 
+@pytest.fixture
+def cluster(embedded):
+    """The one embedded Ray cluster, with warm actors. A job has one worker unless you set more."""
+    from mcfusion_coordinator.placement import Policy
+
+    embedded.policy = Policy(workers=1)
+    return embedded
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """In parallel, a file stays in one process, as do all files that use the shared server."""
-    served = {item.path for item in items if "server" in item.fixturenames}
+    """In parallel, tests that share Ray stay in one process. So does the rest of each file."""
+
+    def shared(item):
+        return next((name for name in SHARED if name in item.fixturenames), None)
+
+    def rank(item):
+        if name := shared(item):
+            # The cluster lasts until its process ends and is never quite idle, so it comes late.
+            return (2 if name == "cluster" else 0), SHARED.index(name)
+        # The quick files go last, to fill the gaps.
+        return (3 if item.path.parent.name in ("core", "workers") else 1), 0
+
     for item in items:
-        group = "server" if item.path in served else f"{item.path.parent.name}-{item.path.stem}"
+        group = shared(item) or f"{item.path.parent.name}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
-    # The quick files go last, to fill the gaps.
-    items.sort(key=lambda x: (x.path not in served, x.path.parent.name in ("core", "workers")))
+    items.sort(key=rank)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    """Under CI a skip is a failure, whether of one test or of a whole file."""
+    report = yield
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"No test may skip under CI. {report.longrepr[-1]}"
+    return report
+
+
+pytest_make_collect_report = pytest_runtest_makereport

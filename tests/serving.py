@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -16,6 +16,17 @@ import psutil
 
 MCFUSION = str(Path(sys.executable).with_name("mcfusion"))
 PATIENCE = 300
+TOKEN = "a-long-and-private-token"
+HELD_MODEL = """
+import pathlib, time
+
+def build():
+    here = pathlib.Path(__file__).parent
+    (here / "building").touch()
+    while (here / "hold").exists():
+        time.sleep(0.05)
+    raise ValueError("released")
+"""
 
 
 def until(condition, what="the condition", patience=PATIENCE):
@@ -58,7 +69,7 @@ class Server:
         self.folder, self.options, self.env = Path(folder), options, env or {}
         self.settings = {"state": self.folder / "state", "data_root": self.folder / "data"}
         # Each actor takes seconds to start. Tests of the cluster itself use several.
-        self.settings |= {"workers": 1} | settings
+        self.settings |= {"workers": 1, "cluster_grace_seconds": PATIENCE} | settings
         self.state, self.data_root = Path(self.settings["state"]), Path(self.settings["data_root"])
         self.data_root.mkdir(parents=True, exist_ok=True)
         self.token = settings.get("token")
@@ -114,6 +125,12 @@ class Server:
         finally:
             self.process.kill()
 
+    def assert_incomplete(self, job_id):
+        result = self.fetch(job_id, "result").json()
+        assert not result["complete"]
+        assert len(self.draws(job_id)) == result["draws"] > 0
+        assert self.fetch(job_id, "draws").headers["Mcfusion-Complete"] == "false"
+
     def submit(self, job, **request):
         response = self.http.post("/v1/jobs", json=job, **request)
         assert response.status_code == 202, response.text
@@ -126,6 +143,25 @@ class Server:
         """The job's state once it has ended."""
         until(lambda: self.status(job_id)["finished_at"], f"job {job_id} to end")
         return self.status(job_id)
+
+    def count(self, status):
+        return self.http.get("/v1/jobs", params={"status": status}).json()["total"]
+
+    def wait_until_idle(self):
+        until(lambda: not (self.count("queued") or self.count("running")), "all jobs to end")
+
+    @contextmanager
+    def held_job(self):
+        """A job whose model, once it is building, waits for the block to end and then fails."""
+        (self.folder / "building").unlink(missing_ok=True)
+        (self.folder / "hold").touch()
+        try:
+            yield {"sub_posteriors": [{"kind": "python", "factory": "held_model:build"}]}
+        finally:
+            (self.folder / "hold").unlink()
+
+    def is_building(self):
+        return (self.folder / "building").exists()
 
     def wait_for_draws(self, job_id, draws=1):
         """Until the running job has committed this many."""

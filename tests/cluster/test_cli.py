@@ -85,7 +85,6 @@ def test_check_does_not_open_a_pinned_entrys_path_here():
         ({"sub_posteriors": [density("x^2")]}, ["--local"], "sub_posteriors"),
         (regression("gone.csv"), ["--local"], "gone.csv"),
         (normals(), ["--local", "--address", "auto"], "--address"),
-        (normals(), ["--address", "ray://somewhere"], "HOST:PORT"),
         (endless(), ["--local", "--out", "job.json"], "--out"),
         (endless(), ["--local", "--out", "job.json/below"], "--out"),
     ],
@@ -98,13 +97,21 @@ def test_bad_input_gets_status_2_and_one_line_and_leaves_nothing(tmp_path, job, 
     assert [path.name for path in tmp_path.iterdir()] == ["job.json"]
 
 
-def test_an_address_where_no_head_answers_gets_status_1():
+@pytest.mark.parametrize(
+    ("scheme", "status", "words"),
+    [("", 1, "no Ray head answers at {}"), ("ray://", 2, "HOST:PORT")],
+)
+def test_an_address_that_is_no_ray_head(tmp_path, scheme, status, words):
+    """In a process of its own, since this one may be connected to the shared cluster."""
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{silent.getsockname()[1]}"
-        done = command("run", saved(normals()), "--out", "out", "--address", address)
-    assert done.exit_code == 1
-    assert f"no Ray head answers at {address}" in done.stderr
+        address = f"{scheme}127.0.0.1:{silent.getsockname()[1]}"
+        line = [MCFUSION, "run", saved(normals()), "--out", "out", "--address", address]
+        done = subprocess.run(line, env=environment(COLUMNS=1000), capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (status, "")
+    (message,) = done.stderr.splitlines()
+    assert words.format(address) in message
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_full_disk_gives_a_clear_error_and_no_result(tmp_path):
@@ -119,12 +126,12 @@ def test_a_full_disk_gives_a_clear_error_and_no_result(tmp_path):
     assert "no space left" in line
 
 
-def interrupted(how, when, *options):
+def interrupted(how, when):
     """`run` on Ray in a terminal, whose whole process group gets the signal, as from Ctrl-C."""
     terminal, far_end = pty.openpty()
     os.set_blocking(terminal, False)
     process = psutil.Popen(
-        [MCFUSION, "run", saved(endless()), "--out", "out", *options],
+        [MCFUSION, "run", saved(endless()), "--out", "out"],
         env=environment(MCFUSION_WORKERS=1, TERM="xterm", COLUMNS=120),
         stdout=far_end,
         stderr=far_end,
@@ -150,15 +157,15 @@ def interrupted(how, when, *options):
         os.close(terminal)
         os.close(far_end)
     assert process.returncode == 1, screen.decode()
-    assert family or "--local" in options
+    assert family
     assert not any(map(is_alive, family))
     assert b"Traceback" not in screen
     return screen.decode()
 
 
-@pytest.mark.parametrize(("how", "options"), [(signal.SIGINT, []), (signal.SIGTERM, ["--local"])])
-def test_a_signal_while_sampling_keeps_the_draws_and_leaves_no_process(how, options):
-    screen = interrupted(how, lambda screen, _: b"left" in screen, *options)
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM], ids=lambda how: how.name)
+def test_a_signal_while_sampling_keeps_the_draws_and_leaves_no_process(how):
+    screen = interrupted(how, lambda screen, _: b"left" in screen)
     result = Result.load("out")
     assert not result.complete
     assert len(result.draws) > 0

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcfusion
-from cluster_jobs import AtFirstDraws, assert_same, regression, run, survey
+from cluster_jobs import assert_same, cancelled_midway, regression, run, survey
 from mcfusion_coordinator.cluster import LocalCluster
 from mcfusion_coordinator.driver import MOST_LOSSES
 from mcfusion_coordinator.event_queue import CAPACITY, EventQueue
@@ -18,15 +18,8 @@ from sample_jobs import endless, normals, quartic
 from serving import until
 
 
-def cancelled_midway(job, folder):
-    cancel = threading.Event()
-    part = run(job, folder=folder, on_progress=AtFirstDraws(cancel.set), cancel=cancel)
-    assert 0 < part.summary.draws < job["draws"]
-    return part
-
-
 def test_a_cancelled_job_keeps_its_draws_and_its_random_seed_and_can_be_resumed(tmp_path):
-    job = quartic(draws=150_000, seed=None)
+    job = quartic(draws=50_000, seed=None)
     part = cancelled_midway(job, tmp_path)
     assert not part.summary.complete
     assert "cancelled" in part.summary.warnings[-1]
@@ -80,7 +73,7 @@ def test_data_that_changed_since_the_first_draws_are_an_error(tmp_path):
 
 
 def test_the_time_of_earlier_attempts_counts_against_the_budget(tmp_path):
-    job = quartic(draws=150_000)
+    job = quartic(draws=50_000)
     part = cancelled_midway(job, tmp_path).summary
     late = run(job | {"max_seconds": Journal(tmp_path).seconds / 2}, folder=tmp_path).summary
     assert (late.complete, late.draws) == (False, part.draws)

@@ -13,8 +13,8 @@ import pytest
 import ray
 
 import mcfusion
-from cluster_jobs import AtFirstDraws, assert_same, regression, run
-from harness import density
+from cluster_jobs import assert_same, regression, run
+from harness import assert_moments, density
 from mcfusion_coordinator.placement import Policy, assign_slots
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
 from mcfusion_core.runtime.executor import Task
@@ -34,6 +34,15 @@ JOBS = {
     "smc": regression(shards=4, family="gaussian", method="smc", draws=1_000),
 }
 LONG = quartic(draws=250_000)
+GAMMA_MODEL = """
+import numpy as np
+
+class Gamma:
+    parameters, bounds = ["rate"], {"rate": (0, None)}
+
+    def log_density(self, x):
+        return 2 * np.log(x[:, 0]) - x[:, 0]
+"""
 
 
 @cache
@@ -125,7 +134,6 @@ def test_the_earliest_tasks_error_comes_back_as_itself(cluster):
 
 
 def test_actors_stay_warm_through_good_jobs_and_bad(cluster):
-    cluster.policy = Policy(1)
     run(normals(), cluster)
     before = actors()
     with pytest.raises(InvalidInput) as raised:
@@ -136,7 +144,7 @@ def test_actors_stay_warm_through_good_jobs_and_bad(cluster):
 
 
 def test_jobs_at_the_same_time_do_not_disturb_each_other(cluster):
-    cluster.policy, jobs = Policy(1), [normals(mean, seed=1) for mean in (1, 2)]
+    jobs = [normals(mean, seed=1) for mean in (1, 2)]
     with ThreadPoolExecutor() as threads:
         for job, on_ray in zip(jobs, threads.map(run, jobs, [cluster] * 2), strict=True):
             assert_same(on_ray, run(job))
@@ -147,6 +155,28 @@ def test_a_resource_that_the_embedded_cluster_lacks_is_refused_by_name(cluster):
         run({"sub_posteriors": [density("-x^2", name="Norway", resources={"oslo": 1})]}, cluster)
 
 
+def test_python_entries_run_in_the_workers_from_a_module_or_as_objects(cluster, tmp_path):
+    """Gamma(3, 1) times Gamma(2, 2), which is Gamma(4, 3) in shape and rate."""
+
+    class Sent:
+        def __init__(self):
+            self.parameters, self.bounds = ["rate"], {"rate": (0, None)}
+
+        def log_density(self, x):
+            (tmp_path / f"{os.getpid()}.pid").touch()
+            return np.log(x[:, 0]) - 2 * x[:, 0]
+
+    (tmp_path / "gamma_model.py").write_text(GAMMA_MODEL)
+    entries = [{"kind": "python", "factory": one} for one in ("gamma_model:Gamma", Sent())]
+    job = {"sub_posteriors": entries, "draws": 2000, "seed": 1}
+    cluster.policy = Policy(2)
+    on_ray = run(job, cluster, base=tmp_path)
+    (caller,) = tmp_path.glob("*.pid")
+    assert int(caller.stem) in [process.pid for process in actors("Worker")]
+    assert_moments(on_ray.draws["rate"], 4 / 3, 2 / 3, on_ray.summary.parameters["rate"].ess)
+    assert_same(on_ray, run(job, base=tmp_path))
+
+
 def test_an_object_that_cannot_be_sent_is_a_clear_error(cluster):
     entry = {"kind": "python", "factory": threading.Lock()}
     with pytest.raises(FusionError, match="cannot be sent"):
@@ -155,10 +185,13 @@ def test_an_object_that_cannot_be_sent_is_a_clear_error(cluster):
 
 @pytest.mark.parametrize("role", ["Worker", "Coordinator"])
 def test_a_killed_actor_leaves_the_draws_unchanged(cluster, undisturbed, role):
-    cluster.policy = Policy(1)
-    watcher = AtFirstDraws(lambda: [process.kill() for process in actors(role)])
-    assert_same(run(LONG, cluster, on_progress=watcher), undisturbed)
-    assert "recovering" in watcher.stages
+    def kill():
+        for process in actors(role):
+            process.kill()
+
+    reports = []
+    assert_same(run(LONG, cluster, on_progress=reports.append, at_first_draws=kill), undisturbed)
+    assert "recovering" in [report.stage for report in reports]
 
 
 def test_cancelling_ends_work_that_is_stuck(cluster, tmp_path):
@@ -170,7 +203,7 @@ def test_cancelling_ends_work_that_is_stuck(cluster, tmp_path):
         if any(tmp_path.iterdir()):
             cancel.set()
 
-    cluster.policy, cancel = Policy(1), threading.Event()
+    cancel = threading.Event()
     job = {"sub_posteriors": [{"kind": "python", "factory": stuck}]}
     assert not run(job, cluster, on_progress=cancel_once_stuck, cancel=cancel).summary.complete
     (marker,) = tmp_path.iterdir()

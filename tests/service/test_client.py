@@ -137,6 +137,7 @@ def test_no_proxy_diverts_loopback(server, dead_url, monkeypatch):
     for name in ("http_proxy", "all_proxy"):
         monkeypatch.setenv(name, dead_url)
     monkeypatch.setenv("no_proxy", "")
+    server.run(normals())
     with Client(server.url) as client:
         assert len(client.jobs(limit=1)) == 1
 

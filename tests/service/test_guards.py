@@ -48,6 +48,7 @@ def test_no_path_leaves_the_data_root(server, path):
 
 @pytest.mark.parametrize("path", ["state/jobs.sqlite", "state/*.sqlite", "state/jobs/*/*"])
 def test_the_state_is_not_data_even_inside_the_root(server, path):
+    server.run(normals())
     assert "the service's state" in server.http.post("/v1/jobs", json=studies(path)).text
 
 

@@ -3,8 +3,6 @@
 import io
 import json
 import shutil
-import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -139,7 +137,10 @@ def test_every_error_has_one_shape(server, finished):
     assert fault(get(f"/v1/jobs/{finished}/draws?format=xls")) == (422, "invalid_input", "format")
 
 
-def test_pages_hold_every_job_once_newest_first(server, finished):
+def test_pages_hold_every_job_once_newest_first(server):
+    for _ in range(3):
+        server.run(normals())
+    server.wait_until_idle()
     whole = server.http.get("/v1/jobs?status=succeeded&limit=1000").json()
     link, paged = "/v1/jobs?status=succeeded&limit=2", []
     while link:
@@ -164,26 +165,7 @@ def test_events_follow_a_job_until_it_is_cancelled_with_its_draws(server):
                 server.http.post(f"/v1/jobs/{job_id}/cancel").raise_for_status()
     assert names == ["progress"] * (len(names) - 1) + ["done"]
     assert state["status"] == "cancelled"
-    assert_incomplete(server, job_id)
-
-
-def test_a_job_out_of_time_keeps_its_draws(server):
-    """The server is paused to use up the time, since a job that is simply too long is refused."""
-    job_id = server.submit(quartic(draws=1_000_000, max_seconds=6))
-    server.wait_for_draws(job_id)
-    server.process.send_signal(signal.SIGSTOP)
-    time.sleep(6)
-    server.process.send_signal(signal.SIGCONT)
-    state = server.wait(job_id)
-    assert (state["status"], state["error"]["code"]) == ("failed", "timed_out")
-    assert_incomplete(server, job_id)
-
-
-def assert_incomplete(server, job_id):
-    result = server.fetch(job_id, "result").json()
-    assert not result["complete"]
-    assert len(server.draws(job_id)) == result["draws"] > 0
-    assert server.fetch(job_id, "draws").headers["Mcfusion-Complete"] == "false"
+    server.assert_incomplete(job_id)
 
 
 def test_cancelling_a_finished_job_changes_nothing(server, finished):
@@ -202,30 +184,26 @@ def test_deleting_a_running_job_removes_its_draws(server):
 
 
 def test_a_job_that_is_slow_to_check_stalls_no_request(server, finished):
-    slow = {"sub_posteriors": [{"kind": "python", "factory": "slow_model:build"}]}
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool, server.held_job() as slow:
         pending = pool.submit(server.http.post, "/v1/jobs", json=slow)
-        try:
-            until(lambda: (server.folder / "building").exists() or pending.done())
-            assert len(server.draws(finished)) == 500
-            assert server.http.post("/v1/jobs", json=normals(draws=0)).status_code == 422
-            server.run(normals())
-            assert not pending.done()
-        finally:
-            (server.folder / "release").touch()
+        until(lambda: server.is_building() or pending.done())
+        assert len(server.draws(finished)) == 500
+        assert server.http.post("/v1/jobs", json=normals(draws=0)).status_code == 422
+        server.run(normals())
+        assert not pending.done()
     assert "released" in pending.result().text
 
 
 def test_metrics_count_jobs_and_name_none(server, finished):
     server.status(finished)
+    server.wait_until_idle()
     text = server.http.get("/metrics").text
     samples = {
         (sample.name, *sample.labels.values()): sample.value
         for family in text_string_to_metric_families(text)
         for sample in family.samples
     }
-    cancelled = server.http.get("/v1/jobs?status=cancelled").json()["total"]
-    assert samples["mcfusion_jobs", "cancelled"] == cancelled > 0
+    assert samples["mcfusion_jobs", "succeeded"] == server.count("succeeded") > 0
     assert samples["mcfusion_jobs_finished_total", "succeeded"] > 0
     assert samples["mcfusion_http_requests_total", "GET", "/v1/jobs/{id}", "200"] > 0
     assert samples["mcfusion_cluster_up",] == 1

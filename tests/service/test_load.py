@@ -34,7 +34,7 @@ def test_200_jobs_from_20_clients_leave_nothing_behind(server):
     rush(0, 40)
     settled, count = memory(), len(actors())
     rush(40, 160)
-    until(lambda: len(actors()) <= count, "the extra actors to end", 60)
+    until(lambda: len(actors()) <= count, "the extra actors to end")
     assert count > 0
     assert memory() < 1.05 * settled
 

@@ -15,25 +15,17 @@ import numpy as np
 import psutil
 import pytest
 
+from cluster_jobs import cancelled_midway
 from mcfusion import Client
 from mcfusion.service.store import VERSION
+from mcfusion_coordinator.journal import Journal
 from mcfusion_core import engine
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import load
 from sample_jobs import endless, normals
-from serving import MCFUSION, Server, environment, fault, is_alive, until
-
-TOKEN = "a-long-secret"
-
-
-@pytest.fixture(scope="module")
-def strict(tmp_path_factory):
-    settings = {"max_running": 1, "max_queued": 2, "check_seconds": 0, "cluster_grace_seconds": 12}
-    folder = tmp_path_factory.mktemp("strict")
-    with Server(folder, token=TOKEN, log_format="json", **settings) as started:
-        yield started
+from serving import MCFUSION, PATIENCE, TOKEN, environment, fault, is_alive, until
 
 
 def refused_start(*options):
@@ -42,7 +34,7 @@ def refused_start(*options):
         env=environment(COLUMNS=1000),
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=PATIENCE,
     )
     assert "Traceback" not in ended.stderr
     return ended.returncode, ended.stderr
@@ -91,6 +83,20 @@ def test_a_full_queue_says_when_to_come_back(strict):
     last = strict.submit(normals())
     strict.http.delete(f"/v1/jobs/{running}")
     assert strict.wait(waiting)["finished_at"] <= strict.wait(last)["started_at"]
+
+
+def test_a_job_out_of_time_keeps_its_draws(strict):
+    """While it waits in the queue, it is given a journal in which all its time is spent."""
+    job = endless()
+    with strict.held_job() as ahead:
+        strict.submit(ahead)
+        job_id = strict.submit(job)
+        folder = strict.state / "jobs" / job_id
+        cancelled_midway(job, folder)
+        Journal(folder).append(Batch(np.empty((0, 1)), {}, {}), seconds=job["max_seconds"])
+    state = strict.wait(job_id)
+    assert (state["status"], state["error"]["code"]) == ("failed", "timed_out")
+    strict.assert_incomplete(job_id)
 
 
 @contextmanager
@@ -162,12 +168,13 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
         head.kill()
         until(lambda: strict.http.get("/readyz").status_code == 503, "/readyz to fail")
         assert strict.http.get("/healthz").status_code == 200
-        return strict.process.wait(200)
+        return strict.process.wait(PATIENCE)
 
-    for end, status in [
-        (lambda: strict.stop(signal.SIGKILL), -signal.SIGKILL),
-        (lambda: strict.stop(signal.SIGTERM), 0),
-        (kill_the_head, 1),
+    # With the grace of the next start. A short one would end a server that is merely starved.
+    for end, status, grace in [
+        (lambda: strict.stop(signal.SIGKILL), -signal.SIGKILL, PATIENCE),
+        (lambda: strict.stop(signal.SIGTERM), 0, 12),
+        (kill_the_head, 1, PATIENCE),
     ]:
         strict.wait_for_draws(job_id, committed + 1)
         committed = strict.status(job_id)["progress"]["draws"]
@@ -178,6 +185,7 @@ def test_jobs_outlive_kill_9_and_sigterm_and_the_loss_of_the_head(strict):
         # Left to themselves, Ray's agents would stay for a minute.
         until(lambda left=processes: not any(map(is_alive, left)), "the cluster to end", 45)
         assert not folder.exists()
+        strict.settings["cluster_grace_seconds"] = grace
         strict.start()
         until(lambda: "running from batch" in strict.log)
         assert "running from batch 0" not in strict.log
