@@ -71,7 +71,9 @@ def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:
     if request.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
         if not paths:
             return
-        sights = executor.run_at(everyone, [Task(_look, (paths, request.access))] * len(everyone))
+        sights = executor.run_at(
+            everyone, [Task(None, _look, paths, request.access)] * len(everyone)
+        )
         # A file that the driver lacks is an error, even if some site has one of that name.
         if (seen := sights[readers[0]]) is not None:
             readers = [index for index in everyone if sights[index] == seen]

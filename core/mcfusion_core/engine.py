@@ -16,13 +16,14 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.methods.choice import Choice, choose
 from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
+from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
 from mcfusion_core.results.document import Plan, SubPosteriorSummary
 from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor, Task
-from mcfusion_core.runtime.sampler import Findings, Sampler
+from mcfusion_core.runtime.sampler import Findings, Sampler, weakest
 
 # How many of the draws the sub-posteriors are compared with.
 _REVIEWED = 2_000
@@ -38,15 +39,15 @@ def warm_up() -> None:
 def check(job: Job, executor: Executor) -> Plan:
     """Everything short of sampling."""
     problem = assemble(job, executor)
-    return _outline(problem, choose(problem))
+    return _plan(problem, choose(problem))
 
 
 def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
     """Plans afresh, which gives the same plan each time, and carries on from `position`."""
     problem = assemble(job, executor)
     choice = choose(problem)
-    outline = _outline(problem, choice)
-    yield Planned(outline)
+    plan = _plan(problem, choice)
+    yield Planned(plan)
     reviewed = np.empty((0, problem.space.dimension))
     for batch in _batches(problem, choice.sampler, position, job.draws):
         if len(reviewed) < _REVIEWED:
@@ -58,7 +59,7 @@ def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
         reviewed = np.concatenate(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
-    yield Finished(_reviewed(_with(outline, choice.sampler.conclude(position)), problem, reviewed))
+    yield Finished(_reviewed(_with(plan, choice.sampler.conclude(position)), problem, reviewed))
 
 
 def _batches(problem: Problem, sampler: Sampler, position: Position, draws: int) -> Iterator[Batch]:
@@ -81,15 +82,15 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
     return x
 
 
-def _outline(problem: Problem, choice: Choice) -> Plan:
+def _plan(problem: Problem, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
-    plan = (
+    identity = (
         (choice.method, problem.stream, space, f"{sampler.seconds:.6g}"),
         [(one.name, one.size, one.digest) for one in descriptions],
     )
-    outline = Plan(
+    plan = Plan(
         method=choice.method,
-        guarantee="approximate" if problem.any_can("fitted") else sampler.guarantee,
+        guarantee=weakest([sampler.guarantee, *(one.best_guarantee for one in descriptions)]),
         seed=problem.stream.seed,
         reason=choice.reason,
         assumptions=_once(line for one in descriptions for line in one.assumptions),
@@ -97,7 +98,11 @@ def _outline(problem: Problem, choice: Choice) -> Plan:
         warnings=_once([*(x for one in descriptions for x in one.warnings), *problem.warnings]),
         sub_posteriors=[
             SubPosteriorSummary(
-                name=one.name, kind=one.kind, parameters=list(one.parameters), rows=one.rows
+                name=one.name,
+                kind=one.kind,
+                parameters=list(one.parameters),
+                roles=dict(one.roles),
+                rows=one.rows,
             )
             for one in descriptions
         ],
@@ -107,41 +112,40 @@ def _outline(problem: Problem, choice: Choice) -> Plan:
             for name, (lower, upper) in zip(space.names, space.bounds, strict=True)
         },
         predicted_seconds=sampler.seconds,
-        fingerprint=hashlib.sha256(repr(plan).encode()).hexdigest(),
+        fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest(),
     )
     if problem.job.T and "T" not in sampler.findings.diagnostics:
-        outline.warnings.append(f"T was not used, since {choice.method} ran no bridges.")
-    return _with(outline, sampler.findings)
+        plan.warnings.append(f"T was not used, since {choice.method} ran no bridges.")
+    return _with(plan, sampler.findings)
 
 
-def _with(outline: Plan, findings: Findings) -> Plan:
+def _with(plan: Plan, findings: Findings) -> Plan:
     update: dict[str, Any] = {
-        "diagnostics": outline.diagnostics | findings.diagnostics,
-        "assumptions": _once(outline.assumptions + findings.assumptions),
-        "notes": _once(outline.notes + findings.notes),
-        "warnings": _once(outline.warnings + findings.warnings),
-        "ess": outline.ess | findings.ess,
+        "diagnostics": plan.diagnostics | findings.diagnostics,
+        "assumptions": _once(plan.assumptions + findings.assumptions),
+        "notes": _once(plan.notes + findings.notes),
+        "warnings": _once(plan.warnings + findings.warnings),
+        "ess": plan.ess | findings.ess,
     }
     if findings.log_z:
         figures = dict(zip(("log_z", "log_z_se"), findings.log_z, strict=True))
-        update["agreement"] = outline.agreement.model_copy(update=figures)
-    return outline.model_copy(update=update)
+        update["agreement"] = plan.agreement.model_copy(update=figures)
+    return plan.model_copy(update=update)
 
 
-def _reviewed(outline: Plan, problem: Problem, draws: Matrix) -> Plan:
+def _reviewed(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
     """Adds what each sub-posterior says alone, and what it makes of the answer."""
     tasks = [
-        Task(_review, (owner, draws[:, problem.space.columns(one.parameters)]), owner)
+        Task(owner, _review, owner, draws[:, problem.space.columns(one.parameters)])
         for owner, one in enumerate(problem.descriptions)
-        if "fitted" in one.abilities
+        if one.can(FittedToDraws)
     ]
     warnings = [line for lines in problem.executor.run(tasks) for line in lines]
-    return _with(compare_sub_posteriors(outline, problem, draws), Findings(warnings=warnings))
+    return _with(compare_sub_posteriors(plan, problem, draws), Findings(warnings=warnings))
 
 
 def _review(executor: Executor, owner: int, draws: Matrix) -> list[str]:
-    warnings: list[str] = executor.held[owner].review(draws)
-    return warnings
+    return executor.owned(owner, FittedToDraws).review(draws)
 
 
 def _once(lines: Iterable[str]) -> list[str]:

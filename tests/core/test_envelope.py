@@ -9,8 +9,9 @@ from harness import SIGMAS, assert_follows, fuse
 from mcfusion_core.bridges.taylor_potential import LogisticPotential
 from mcfusion_core.errors import BoundViolated, InvalidInput
 from mcfusion_core.expressions.expression import Gaussian
-from mcfusion_core.glm.canonical import CanonicalLikelihood
 from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.glm.family import make_family
+from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.intervals import Interval
@@ -33,10 +34,11 @@ def random_model(seed, link):
     else:
         events = rng.poisson(weight * np.exp(eta)).astype(float)
     names, executor = tuple(f"b{j}" for j in range(d)), LocalExecutor()
-    about = Description("shard", 0, "regression", names, abilities=frozenset({link, "expand"}))
+    about = Description("shard", 0, "regression", names)
+    family = make_family({"logistic": "binomial"}.get(link, link), {}, "")
     for c in range(3):
         columns = (column[c::3].copy() for column in (design, offset, weight, events))
-        executor.held[c] = CanonicalLikelihood(about, *columns)
+        executor.held[c] = family.likelihood(about, Observations(*columns))
     precision = np.diag(scale**2 / 25)
     prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
 
@@ -92,7 +94,7 @@ def test_bounds_hold_a_logistic_phi(seed):
 def test_a_violated_envelope_is_an_error():
     product, executor, rows, _, _ = random_model(0, "logistic")
     envelope = Envelope(product, executor, rows)
-    executor.held[0].weight *= 0.5
+    executor.held[0].rows.weight[:] *= 0.5
     with pytest.raises(BoundViolated, match="certified range"):
         envelope.attempt(executor, 1_000, Stream(1))
 

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.parsing import decode_job, parse_job, read_job
+from mcfusion_core.job.decoding import decode_job
+from mcfusion_core.job.parsing import parse_job, read_job
 from mcfusion_core.limits import MAX_JOB_BYTES
 
 DENSITY = {"kind": "density", "log_density": "-x^2"}
@@ -73,7 +74,6 @@ def test_numpy_values_and_paths_are_accepted(tmp_path):
         (job(REGRESSION | {"prior": {"sdd": 2}}), "sub_posteriors[0].prior.sdd", "`sd`"),
         (job(REGRESSION | {"prior": "Flat"}), "sub_posteriors[0].prior", "`flat`"),
         (job(REGRESSION | {"family": "Poison"}), "sub_posteriors[0].family", "`poisson`"),
-        (job(REGRESSION | {"df": 3}), "sub_posteriors[0].df", "student_t"),
         (job(REGRESSION | {"data": 3}), "sub_posteriors[0].data", "path"),
         (job(REGRESSION | {"shards": 2, "split_by": "g"}), "sub_posteriors[0].split_by", "shards"),
         (job(STUDIES | {"se": "a", "variance": "b"}), "sub_posteriors[0].variance", "`se`"),

@@ -95,5 +95,5 @@ def test_a_spline_reveals_its_ends_unless_they_are_given(sites):
 def test_the_recorder_sees_rows_that_do_cross(sites):
     executor = RecordingExecutor()
     owners(regression("hit ~ x", sites, "bernoulli"), executor=executor)
-    executor.ask([0], getattr, "design")
+    executor.ask([0], object, getattr, "rows")
     assert executor.cells_seen(DATA.x) == len(DATA) / 2

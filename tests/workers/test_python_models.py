@@ -11,6 +11,7 @@ import mcfusion
 from harness import assert_follows, assert_moments, fuse, quadrature_cdf
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.model.capabilities import BoundedHessian, Differentiable
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loading import load
@@ -85,7 +86,7 @@ def test_right_derivatives_pass_in_any_units(centre, unit, sampler):
     model = Logistic(centre, unit)
     if not sampler:
         model.sample = None
-    assert held(model).description.abilities >= {"expand", "enclose"}
+    assert held(model).capabilities() >= {Differentiable, BoundedHessian}
 
 
 RIGHT = Logistic()

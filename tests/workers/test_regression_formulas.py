@@ -14,7 +14,7 @@ DATA["body mass"] = DATA["Sepal.Length"] = DATA["sigma"] = DATA.z**2
 def design(terms):
     """Stacked from three shards. Student's t keeps every row, in order."""
     held = owners(regression(f"y ~ {terms}", DATA, "student_t", shards=3))
-    return list(held[0].description.parameters[:-1]), np.vstack([one.design for one in held])
+    return list(held[0].description.parameters[:-1]), np.vstack([one.rows.design for one in held])
 
 
 @pytest.mark.parametrize(

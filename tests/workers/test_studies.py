@@ -26,7 +26,7 @@ def reported(data=TRIALS, **keys):
 
 
 def estimates(entry):
-    formulas = [one.description.formula for one in owners(entry)]
+    formulas = [one.description.closed_form for one in owners(entry)]
     return np.array([(f.mean[0], f.precision[0, 0] ** -0.5) for f in formulas]).T
 
 

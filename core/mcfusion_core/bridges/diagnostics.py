@@ -9,6 +9,7 @@ from mcfusion_core.bridges.geometry import SUPPLIED_RADIUS, Method
 from mcfusion_core.bridges.node import FusionNode
 from mcfusion_core.bridges.sources import FromSuppliedDraws
 from mcfusion_core.bridges.taylor_potential import NormalPotential
+from mcfusion_core.model.capabilities import BoundedHessian, SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Findings
 
@@ -37,7 +38,9 @@ def describe_tree(problem: Problem, root: FusionNode, method: Method, recentred:
     if any(
         not isinstance(coin.potential, NormalPotential) for b in branches for _, coin in b.coins
     ):
-        within = f", and within {SUPPLIED_RADIUS:g} widths" if problem.any_can("enclose") else ""
+        within = (
+            f", and within {SUPPLIED_RADIUS:g} widths" if problem.any_can(BoundedHessian) else ""
+        )
         findings.assumptions.append(
             f"The lower bound on phi is certified wherever a factor's density is above "
             f"exp(−{DEPTH:g}) times its peak{within}. Every phi evaluated was checked against it."
@@ -51,7 +54,7 @@ def describe_tree(problem: Problem, root: FusionNode, method: Method, recentred:
         findings.notes.append(
             f"Fusion ran up a tree of {levels} levels. T and the counts are those of its root."
         )
-    if problem.any_can("supply") and not any(
+    if problem.any_can(SuppliesDraws) and not any(
         isinstance(b.source, FromSuppliedDraws) for b in branches
     ):
         findings.notes.append(

@@ -20,8 +20,11 @@ from mcfusion_core.bridges.supplied_derivatives import SuppliedDerivatives
 from mcfusion_core.errors import Improper, Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.peak import peak_frame
+from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.model.capabilities import BoundedHessian, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
+from mcfusion_core.model.subposterior import BaseSubPosterior, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
 from mcfusion_core.runtime.executor import Executor, Task
@@ -71,18 +74,18 @@ def leaf(problem: Problem, index: int, product: Product, stream: Stream) -> Fact
                 problem, index, product, FromSuppliedDraws(index, space, 0), pilot, stream
             )
             return replace(factor, source=FromSuppliedDraws(index, space, pilot))
-        if one.formula:
+        if one.closed_form:
             source = FromExpression(BoxSampler.of(product.closed_form))
             if product.closed_form.is_quadratic:
                 return Factor(product, source, _normal_shape(peak_frame(product.closed_form)))
             return drawn(problem, index, product, source, _PILOT, stream)
-        if one.abilities & {"logistic", "poisson"}:
+        if one.can(ConvexLoss):
             if not product.closed_form.is_quadratic or space.bounded:
                 raise Unsuitable("can be drawn from only under normal priors and no bounds")
             start = None if (tilt := product.closed_form.quadratic) is None else tilt.centre
             envelope = Envelope(product, problem.executor, one.size, start)
             return Factor(product, FromShard(envelope), _normal_shape(envelope.frame))
-        problem.require(index, {"sample"}, "has no exact sampler")
+        problem.require(index, {Samplable}, "has no exact sampler")
         if not product.closed_form.is_flat:
             raise Unsuitable("gives draws that lack its share of the prior or of the Jacobian")
         return drawn(problem, index, product, FromUser(index, space), _PILOT // 10, stream)
@@ -91,7 +94,7 @@ def leaf(problem: Problem, index: int, product: Product, stream: Stream) -> Fact
 def uses_supplied_draws(problem: Problem, index: int) -> bool:
     """Whether the user's draws come from the very factor that is needed."""
     one = problem.descriptions[index]
-    return "supply" in one.abilities and one.formula is not None and problem.common.is_flat
+    return one.can(SuppliesDraws) and one.closed_form is not None and problem.common.is_flat
 
 
 def drawn(
@@ -102,7 +105,7 @@ def drawn(
     absent = [name for name in problem.space.names if name not in own]
     if absent and isinstance(source, FromSuppliedDraws | FromUser):
         raise Improper(f"is flat in {', '.join(absent)}")
-    task = Task(_pilot_shape, (product, source, count, stream), index)
+    task = Task(index, _pilot_shape, product, source, count, stream)
     return Factor(product, source, problem.executor.run([task])[0])
 
 
@@ -116,9 +119,9 @@ def _pilot_shape(
     root = whitening(np.atleast_2d(np.cov(tamed.T)), product.space.names)
     precision = information = root @ root.T
     slopes = None
-    if not product.owners:
+    if not product.remote_factors:
         slopes = product.closed_form.at(z[:10_000]).gradient
-    elif "enclose" in (held := executor.held[product.owners[0]]).description.abilities:
+    elif has(held := executor.owned(product.remote_factors[0], BaseSubPosterior), BoundedHessian):
         slopes = SuppliedDerivatives(held, product.space).at(z).gradient
     if slopes is not None and not loose_names(slopes.T @ slopes, product.space.names):
         information = slopes.T @ slopes / len(slopes)
@@ -134,11 +137,11 @@ def log_mass(
     problem: Problem, product: Product, shape: Shape, stream: Stream
 ) -> tuple[float, float]:
     """log ∫ product and that estimate's variance, by adaptive importance sampling from a t."""
-    if not product.owners and product.closed_form.is_quadratic:
+    if not product.remote_factors and product.closed_form.is_quadratic:
         return BoxSampler.of(product.closed_form).log_mass()
     names, generator = product.space.names, stream.generator()
     d, frame = len(names), shape.frame(names)
-    rows = problem.rows(product.owners)
+    rows = problem.rows(product.remote_factors)
     count = int(np.clip(2e7 / max(rows, 1), 200, 4_000))
     constant = special.gammaln((_DEGREES + d) / 2) - special.gammaln(_DEGREES / 2)
     constant -= d / 2 * math.log(_DEGREES * math.pi)

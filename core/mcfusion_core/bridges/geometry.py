@@ -64,7 +64,9 @@ def geometry(
     basis, rates, widths, blocks = np.zeros((d, d)), np.zeros(d), np.zeros(d), []
     root = whitening(shape.precision, names)
     parts = (
-        [(list(range(d)), product.closed_form)] if product.owners else product.closed_form.blocks()
+        [(list(range(d)), product.closed_form)]
+        if product.remote_factors
+        else product.closed_form.blocks()
     )
     for columns, density in parts:
         own = np.ix_(columns, columns)
@@ -76,7 +78,7 @@ def geometry(
             axes = axes @ rotation
         basis[own], widths[columns] = axes, np.diag(axes.T @ information @ axes) ** -0.5
         if method != "ou-approx":
-            part, frame = Product(density, product.owners), Frame(shape.mean[columns], axes)
+            part, frame = Product(density, product.remote_factors), Frame(shape.mean[columns], axes)
             potential = _shrunk(executor, part, frame, rates[columns], widths[columns], rows)
             rates[columns] = potential.rates
             blocks.append(Block(columns, potential, widths[columns]))
@@ -110,8 +112,8 @@ def _potential(
     density, d = product.closed_form, len(rates)
     if rows is not None:
         return LogisticPotential(executor, product, frame, rows)
-    if product.owners:
-        supplied = partial(SuppliedDerivatives.of, product.owners[0], product.space)
+    if product.remote_factors:
+        supplied = partial(SuppliedDerivatives.of, product.remote_factors[0], product.space)
         radius = SUPPLIED_RADIUS * widths.max()
         potential = EnclosedPotential(executor, supplied, frame, rates, radius, _SUPPLIED_STEPS)
     elif density.is_quadratic:

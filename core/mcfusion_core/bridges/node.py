@@ -71,8 +71,7 @@ class FusionNode(Rejection):
         """`first` is how many proposals came before, for sources with a finite stock."""
         numbers = range(len(self.branches))
         tasks = [
-            Task(_draw, (self, c, proposals, stream, first), self.branches[c].owner)
-            for c in numbers
+            Task(self.branches[c].owner, _draw, self, c, proposals, stream, first) for c in numbers
         ]
         drawn = executor.run(tasks)
         passed, y = self.proposal.test([x.draws for x in drawn], stream.at("rho").generator())
@@ -81,7 +80,7 @@ class FusionNode(Rejection):
         for owner, run in groupby(numbers, self._flipper):
             starts = {c: drawn[c].draws.take(passed, axis=0) for c in run if self.branches[c].coins}
             if starts and len(y):
-                (heads,) = executor.run([Task(_flip, (self, starts, y, stream), owner)])
+                (heads,) = executor.run([Task(owner, _flip, self, starts, y, stream)])
                 passed, y = passed[heads], y.take(heads, axis=0)
         counts.update({"accepted": len(y), f"_tried {self.label}": proposals})
         counts[f"_kept {self.label}"] = len(y)

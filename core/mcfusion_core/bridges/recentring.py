@@ -10,6 +10,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.peak import peak_frame
 from mcfusion_core.glm.newton import newton_mode
+from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.problem import Problem, Product
 
 # A tilt of less than this for each of the product's widths changes nothing.
@@ -24,13 +25,13 @@ def recentred(
     A tilt is valid if `draw_from` finds that the tilted factor can be normalised and drawn from.
     """
     factors = [problem.product_of([index]) for index in range(len(problem.descriptions))]
-    if not all("expand" in one.abilities or one.formula for one in problem.descriptions):
+    if not all(one.can(Differentiable) or one.closed_form for one in problem.descriptions):
         return None
     try:
         whole = problem.product
         frame = (
             newton_mode(whole, problem.executor)[0]
-            if whole.owners
+            if whole.remote_factors
             else peak_frame(whole.closed_form)
         )
     except InvalidInput:

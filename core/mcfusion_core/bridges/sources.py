@@ -12,7 +12,8 @@ import numpy as np
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.glm.envelope import Envelope
-from mcfusion_core.model.subposterior import SubPosterior
+from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.events import Batch
@@ -101,7 +102,7 @@ class FromUser(DrawSource):
     nanoseconds: float = 200.0
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
-        held = executor.held[self.owner]
+        held = executor.owned(self.owner, Samplable)
         return _in_space(self.space, held, held.sample(count, stream.generator()))
 
 
@@ -116,12 +117,12 @@ class FromSuppliedDraws(DrawSource):
     nanoseconds: float = 10.0
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
-        held, start = executor.held[self.owner], self.skipped + first
-        assert start + count <= len(held.supply), "the caller checks the stock"
+        held, start = executor.owned(self.owner, SuppliesDraws), self.skipped + first
+        assert start + count <= len(held.supply), "the caller checks that there are enough"
         return _in_space(self.space, held, held.supply[start : start + count])
 
 
-def _in_space(space: Space, held: SubPosterior, x: Matrix) -> Batch:
+def _in_space(space: Space, held: BaseSubPosterior, x: Matrix) -> Batch:
     order = [held.description.parameters.index(name) for name in space.names]
     z = space.unconstrain(x.take(order, axis=1))
     if not np.isfinite(z).all():

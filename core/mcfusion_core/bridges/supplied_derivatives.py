@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mcfusion_core.expressions.density import Jet
+from mcfusion_core.model.capabilities import BoundedHessian
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.space import Space
@@ -18,14 +18,14 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True)
 class SuppliedDerivatives:
-    """Of a sub-posterior with the ability `enclose`, which has all of an unbounded space."""
+    """Of a sub-posterior that has every parameter of an unbounded space."""
 
-    held: Any
+    held: BoundedHessian
     space: Space
 
     @staticmethod
     def of(owner: int, space: Space, executor: Executor) -> SuppliedDerivatives:
-        return SuppliedDerivatives(executor.held[owner], space)
+        return SuppliedDerivatives(executor.owned(owner, BoundedHessian), space)
 
     def at(self, z: Matrix) -> Jet[Matrix]:
         x, order = self._own(z), self._order

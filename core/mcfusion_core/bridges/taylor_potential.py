@@ -8,12 +8,11 @@ import numpy as np
 
 from mcfusion_core.bridges.coin import Potential
 from mcfusion_core.errors import Unsuitable
-from mcfusion_core.glm.canonical import CanonicalLikelihood
-from mcfusion_core.glm.curvature import whitened_rows
+from mcfusion_core.glm.capabilities import BoundedCurvature
 from mcfusion_core.model.problem import Product
-from mcfusion_core.model.subposterior import Expansion
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
@@ -75,7 +74,14 @@ class LogisticPotential(NormalPotential):
         curvatures = np.linalg.eigvalsh(-self.hessian)
         ladder = 2.0 ** (np.arange(-8, 25) / 2) / math.sqrt(curvatures[-1])
         self.radii = np.concatenate([[0.0], ladder, [math.inf]])
-        shares = executor.ask(product.owners, _hessian_drift, product.space, frame, self.radii)
+        shares = executor.ask(
+            product.remote_factors,
+            BoundedCurvature,
+            _hessian_drift,
+            product.space,
+            frame,
+            self.radii,
+        )
         drift, self.rise, self.fall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
         self.drift = np.linalg.eigvalsh(drift)[:, -1] * (1 + _ROUNDING)
         # The gradient's error at each finite radius: the integral of the Hessian's.
@@ -90,7 +96,9 @@ class LogisticPotential(NormalPotential):
         gradient = self.prior[0] + u @ self.prior[1]
         trace = np.full(len(u), self.prior[1].trace())
         question = self.product.space, self.frame, u
-        for own_gradient, own_trace in executor.ask(self.product.owners, _derivatives, *question):
+        for own_gradient, own_trace in executor.ask(
+            self.product.remote_factors, BoundedCurvature, _derivatives, *question
+        ):
             gradient += own_gradient
             trace += own_trace
         half: Vector = ((gradient**2).sum(1) + trace) / 2
@@ -106,42 +114,15 @@ class LogisticPotential(NormalPotential):
 
 
 def _hessian_drift(
-    held: CanonicalLikelihood, space: Space, frame: Frame, radii: Vector
+    held: BoundedCurvature, space: Space, frame: Frame, radii: Vector
 ) -> tuple[Cube, Vector, Vector]:
-    """Within each radius: a bound on the Hessian's change, and on its trace's rise and fall."""
-    d = space.dimension
-    drift, (rise, fall) = np.zeros((len(radii), d, d)), np.zeros((2, len(radii)))
-    for z, eta, weight in whitened_rows(held, space, frame):
-        squares = (z**2).sum(1) + 1e-300
-        reach = np.outer(radii, np.sqrt(squares))
-        # The logistic variance peaks at η = 0 and falls on either side.
-        now = held.moments(eta)[1]
-        up = weight * (held.moments(np.maximum(np.abs(eta) - reach, 0))[1] - now)
-        down = weight * (now - held.moments(np.abs(eta) + reach)[1])
-        drift += (z.T * np.maximum(up, down)[:, None, :]) @ z
-        rise += up @ squares
-        fall += down @ squares
-    return drift, rise, fall
+    return held.hessian_drift(frame.rows(space.columns(held.description.parameters)), radii)
 
 
 def _derivatives(
-    held: CanonicalLikelihood, space: Space, frame: Frame, u: Matrix
+    held: BoundedCurvature, space: Space, frame: Frame, u: Matrix
 ) -> tuple[Matrix, Vector]:
-    """The gradient and the Hessian's trace at each point, in the frame's coordinates."""
-    gradient, trace = np.zeros_like(u), np.zeros(len(u))
-    columns = space.columns(held.description.parameters)
-    basis, seen = frame.basis[columns], None
-    for rows, chunk, eta in held.blocks(frame.to_z(u)[:, columns]):
-        if rows != seen:
-            z, seen = held.design[rows] @ basis, rows
-            weighted, spread = z * held.weight[rows, None], (z**2).sum(1) * held.weight[rows]
-            score = (held.events[rows] - held.weight[rows] / 2) @ z
-        # expit(η) = (1 + tanh(η / 2)) / 2
-        eta /= 2
-        np.tanh(eta, out=eta)
-        gradient[chunk] += score - eta @ weighted / 2
-        trace[chunk] -= (spread.sum() - np.square(eta, out=eta) @ spread) / 4
-    return gradient, trace
+    return held.gradient_and_trace(frame.rows(space.columns(held.description.parameters)), u)
 
 
 @kernel

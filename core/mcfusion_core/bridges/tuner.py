@@ -19,6 +19,8 @@ from mcfusion_core.bridges.proposal import Proposal
 from mcfusion_core.bridges.sources import FromExpression, FromSuppliedDraws
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.density import Density
+from mcfusion_core.glm.capabilities import BoundedCurvature
+from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.runtime.executor import Task
 
@@ -48,7 +50,7 @@ class Tuner:
         return result
 
     def leaf(self, index: int, product: Product) -> Factor:
-        key = product, index if "supply" in self.problem.descriptions[index].abilities else None
+        key = product, index if self.problem.descriptions[index].can(SuppliesDraws) else None
         stream = self.stream.at("leaf", index)
         return self._once(("leaf", key), lambda: leaf(self.problem, index, product, stream))
 
@@ -59,7 +61,7 @@ class Tuner:
         return self._log_mass(factor.product, factor.shape)
 
     def _log_mass(self, product: Product, shape: Shape) -> tuple[float, float]:
-        stream = self.stream.at("mass", *product.owners)
+        stream = self.stream.at("mass", *product.remote_factors)
         return self._once(("mass", product), lambda: log_mass(self.problem, product, shape, stream))
 
     def best(self, leaves: Leaves, tree: bool) -> Factor:
@@ -91,7 +93,7 @@ class Tuner:
         geometries = [self._geometry(*part) for part in parts]
         product = Product(
             Density.sum([factor.product.closed_form for factor in factors]),
-            tuple(owner for factor in factors for owner in factor.product.owners),
+            tuple(owner for factor in factors for owner in factor.product.remote_factors),
         )
         shape = Shape.product([factor.shape for factor in factors], problem.space.names)
         log_z = None
@@ -153,18 +155,20 @@ class Tuner:
     def _geometry(self, leaves: Leaves, factor: Factor) -> Geometry:
         problem, product = self.problem, factor.product
         first = problem.descriptions[leaves[0][0]]
-        rows = problem.rows(product.owners) if "logistic" in first.abilities else None
+        rows = problem.rows(product.remote_factors) if first.can(BoundedCurvature) else None
         question = product, factor.shape, rows, self.method, problem.job.precondition
-        task = Task(geometry, question, leaves[0][0] if len(leaves) == 1 else None)
+        task = Task(leaves[0][0] if len(leaves) == 1 else None, geometry, *question)
         with about(first.name, first.path, fatal=False):
             return self._once(("geometry", product), lambda: problem.executor.run([task])[0])
 
     def _branch(self, leaves: Leaves, factor: Factor, own: Geometry, duration: float) -> Branch:
         first = self.problem.descriptions[leaves[0][0]]
-        owner, private = leaves[0][0] if len(leaves) == 1 else None, bool(factor.product.owners)
+        owner, private = (
+            leaves[0][0] if len(leaves) == 1 else None,
+            bool(factor.product.remote_factors),
+        )
         tasks = [
-            Task(tuned_coin, (block.potential, duration, block.widths), owner)
-            for block in own.blocks
+            Task(owner, tuned_coin, block.potential, duration, block.widths) for block in own.blocks
         ]
         with about(first.name, first.path, fatal=False):
             key = "coins", factor.product, duration

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from mcfusion_core.expressions.functions import Expr
 from mcfusion_core.expressions.program import Program, program_of
-from mcfusion_core.model.subposterior import Expansion
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.space import Space
 

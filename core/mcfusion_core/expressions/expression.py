@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -27,9 +26,8 @@ from mcfusion_core.expressions.functions import (
 )
 from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.expressions.program import derivative
-from mcfusion_core.model.subposterior import Description, Expansion, Smooth
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.numerics.space import Space
 
 
 class LogDensityExpression(ABC):
@@ -98,25 +96,6 @@ class Gaussian(LogDensityExpression):
 
     def raised(self, power: float) -> Gaussian:
         return Gaussian(self.parameters, self.mean, power * self.precision)
-
-
-@dataclass
-class ClosedForm(Smooth):
-    """A sub-posterior that is all in its description's formula."""
-
-    description: Description
-
-    @property
-    def _density(self) -> Density:
-        names, formula = self.description.parameters, self.description.formula
-        assert formula is not None
-        return formula.on(Space(names, (WHOLE_LINE,) * len(names)))
-
-    def log_density(self, points: Matrix) -> Vector:
-        return self._density.log_density(points)
-
-    def expand(self, point: Vector) -> Expansion:
-        return self._density.expand(point)
 
 
 def jacobian(space: Space) -> Density:

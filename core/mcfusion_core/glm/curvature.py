@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.glm.canonical import CanonicalLikelihood
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
-from mcfusion_core.numerics.space import Space
-from mcfusion_core.numerics.whitening import Frame
 
 # Rows are pooled by ‖zᵢ‖, rounded up, so that one pass serves every radius.
 _BINS_PER_OCTAVE = 8
@@ -37,26 +34,13 @@ class Curvature(NamedTuple):
     """Entry (j, a, b), for a, b ≥ j, multiplies u_j u_a u_b. Empty if it was not asked for."""
 
 
-def whitened_rows(
-    held: CanonicalLikelihood, space: Space, frame: Frame
-) -> Iterator[tuple[Matrix, Vector, Vector]]:
-    """Blocks of (zᵢ, ηᵢ at the frame's origin, weight)."""
-    columns = space.columns(held.description.parameters)
-    for rows in held.row_blocks():
-        design = held.design[rows]
-        eta = design @ frame.origin[columns] + held.offset[rows]
-        yield design @ frame.basis[columns], eta, held.weight[rows]
-
-
-def curvature_of(
-    held: CanonicalLikelihood, space: Space, frame: Frame, radii: Vector, with_cubic: bool
+def self_concordant_curvature(
+    rows: Iterable[tuple[Matrix, Vector, Vector]], d: int, radii: Vector, with_cubic: bool
 ) -> Curvature:
-    d = space.dimension
+    """For row losses with |ℓ‴|, |ℓ⁗| ≤ ℓ″, given blocks of zᵢ, of shape (n, d), ℓ″ and ℓ‴."""
     pooled: defaultdict[int, Matrix] = defaultdict(lambda: np.zeros((d, d)))
     cubic = np.zeros((d if with_cubic else 0, d, d))
-    for z, eta, weight in whitened_rows(held, space, frame):
-        mean, variance = held.moments(eta)
-        h = weight * variance
+    for z, h, third in rows:
         lengths = np.sqrt(np.einsum("ij,ij->i", z, z))
         bins = np.floor(np.log2(lengths + 1e-12) * _BINS_PER_OCTAVE).astype(np.int16) + 1
         order = np.argsort(bins, kind="stable")
@@ -64,7 +48,7 @@ def curvature_of(
         scaled = z[order] * np.sqrt(h[order, None])
         for label, rows in zip(labels.tolist(), np.split(scaled, starts[1:]), strict=True):
             pooled[label] += rows.T @ rows
-        third, across = h * (1 - 2 * mean) if held.logistic else h, np.ascontiguousarray(z.T)
+        across = np.ascontiguousarray(z.T)
         for j in range(len(cubic)):
             cubic[j, j:, j:] += (across[j:] * (third * across[j])) @ across[j:].T
     for j, slab in enumerate(cubic):
@@ -81,21 +65,15 @@ def curvature_of(
     return Curvature(np.tensordot(_exp_tail(-reach, 2), grams, 1), remainder, cubic)
 
 
-def quartic_of(held: CanonicalLikelihood, space: Space, frame: Frame) -> Matrix | None:
-    """Σ (zᵢ · u)⁴ / 192 as a quadratic form in the products u_a u_b, for logistic rows.
-
-    Their |ℓ⁗| never exceeds 1/8, so this bounds the cubic's remainder at any radius. It is much the
-    tighter bound where a few rows have high leverage, as those of a rare level do.
-    """
-    if not held.logistic:
-        return None
-    first, second = np.triu_indices(space.dimension)
+def fourth_moments(blocks: Iterable[Matrix], d: int) -> Matrix:
+    """Σ (zᵢ · u)⁴ as a quadratic form in the products u_a u_b, given blocks of shape (n, d)."""
+    first, second = np.triu_indices(d)
     total = np.zeros((len(first), len(first)))
-    for z, _, weight in whitened_rows(held, space, frame):
-        for products in _products(z * weight[:, None] ** 0.25):
+    for z in blocks:
+        for products in _products(z):
             total += products @ products.T
     repeats = np.where(first == second, 1, 2)
-    total *= np.outer(repeats, repeats) / 192
+    total *= np.outer(repeats, repeats)
     return total
 
 

@@ -1,4 +1,4 @@
-"""Exact draws from logistic, binomial and Poisson posteriors by rejection, at any C.
+"""Exact draws from a regression with a convex loss by rejection, at any C.
 
 With u whitened at the mode, D(u) is the drop in log density. The envelope is Gaussian inside a
 radius and, by convexity, exponential outside it. A proposal gets an allowance E, and is accepted if
@@ -15,23 +15,22 @@ import numpy as np
 from scipy import special
 
 from mcfusion_core.errors import BoundViolated, Unsuitable
-from mcfusion_core.glm.curvature import (
-    Curvature,
-    cubic_form,
-    curvature_of,
-    quadratic_form,
-    quartic_form,
-    quartic_of,
-)
+from mcfusion_core.glm.capabilities import ConvexLoss
+from mcfusion_core.glm.curvature import Curvature, cubic_form, quadratic_form, quartic_form
 from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
 
-_OCTAVES = np.concatenate([np.arange(-4, 20) / 4, np.arange(5, 13)])
+# The ladder of radii, as powers of two times √d: fine where the envelope may end, coarse beyond.
+_OCTAVES: Vector = np.concatenate([np.arange(-4, 20) / 4, np.arange(5, 13)])
+# Past this, the d³ terms of the cubic cost more to send and evaluate than they save.
 _MAX_CUBIC_DIMENSION = 64
+# Proposals times parameters that are formed at once: few enough to stay in cache.
 _VALUES_AT_ONCE = 2**17
 
 
@@ -76,7 +75,7 @@ class Hat:
 
 
 class Envelope:
-    """For a product of canonical likelihoods and a concave quadratic."""
+    """For a product of likelihoods with a `ConvexLoss` and a concave quadratic."""
 
     def __init__(
         self, product: Product, executor: Executor, rows: int, start: Vector | None = None
@@ -90,11 +89,11 @@ class Envelope:
         prior = -basis.T @ product.closed_form.expand(self.frame.origin).hessian @ basis
         if np.linalg.eigvalsh(prior)[0] < -1e-9:
             raise Unsuitable("has a prior that is not log-concave")
-        self.radii = math.sqrt(d) * 2.0**_OCTAVES
+        self.radii: Vector = math.sqrt(d) * 2.0**_OCTAVES
         # A cubic term pays only if it is cheaper to evaluate than the rows are.
         with_cubic = d <= _MAX_CUBIC_DIMENSION and rows > d**2
         question = product.space, self.frame, self.radii, with_cubic
-        shares = executor.ask(product.owners, curvature_of, *question)
+        shares = executor.ask(product.remote_factors, ConvexLoss, _curvature, *question)
         total = Curvature(*(reduce(np.add, parts) for parts in zip(*shares, strict=True)))
         self.curvature = total._replace(least=total.least + prior / 2)
         slope = float(np.linalg.norm(self.gradient))
@@ -114,7 +113,9 @@ class Envelope:
         worthwhile = 4 * self._quartic_nanoseconds < self.pass_nanoseconds
         worthwhile &= 2 * cost < draws * self.passes * self.pass_nanoseconds
         if worthwhile and len(self.curvature.cubic):
-            shares = executor.ask(self.product.owners, quartic_of, self.product.space, self.frame)
+            shares = executor.ask(
+                self.product.remote_factors, ConvexLoss, _quartic, self.product.space, self.frame
+            )
             if not any(share is None for share in shares):
                 self.quartic = np.sum(shares, axis=0)  # type: ignore[arg-type]
                 self.passes = self._passes_per_draw()
@@ -201,3 +202,13 @@ class Envelope:
                 f", outside its certified range [{lower[first]:.8g}, {upper[first]:.8g}]; rescale "
                 "or centre the predictors, and please report it"
             )
+
+
+def _curvature(
+    held: ConvexLoss, space: Space, frame: Frame, radii: Vector, with_cubic: bool
+) -> Curvature:
+    return held.curvature(frame.rows(space.columns(held.description.parameters)), radii, with_cubic)
+
+
+def _quartic(held: ConvexLoss, space: Space, frame: Frame) -> Matrix | None:
+    return held.quartic(frame.rows(space.columns(held.description.parameters)))

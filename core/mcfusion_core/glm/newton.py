@@ -8,8 +8,8 @@ import numpy as np
 
 from mcfusion_core.errors import Improper, Unsuitable
 from mcfusion_core.model.problem import Product
-from mcfusion_core.model.subposterior import Expansion
 from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
 from mcfusion_core.runtime.executor import Executor
 

@@ -66,9 +66,9 @@ class _Yaml:
 
     def __init__(self) -> None:
         # Each use of an alias is charged in full, since a few lines can stand for billions.
-        self.budget, self.seen = MAX_JOB_BYTES, set[yaml.FusionNode]()
+        self.budget, self.seen = MAX_JOB_BYTES, set[yaml.Node]()
 
-    def value(self, node: yaml.FusionNode | None) -> object:
+    def value(self, node: yaml.Node | None) -> object:
         if node is None:
             return None
         self._charge(node)
@@ -80,7 +80,7 @@ class _Yaml:
             return self._merged(node)
         return node.value if node.style else _scalar(node.value)
 
-    def _charge(self, node: yaml.FusionNode) -> None:
+    def _charge(self, node: yaml.Node) -> None:
         if node in self.seen:
             self.budget -= 16 + len(node.value)
         self.seen.add(node)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
+from mcfusion_core.job.family_names import family_names, known_family
 from mcfusion_core.job.fields import (
     NUMERIC,
     Argument,
@@ -76,9 +77,13 @@ class TableEntry(BaseEntry):
 
 class RegressionEntry(TableEntry):
     kind: Literal["regression"]
-    family: Literal[
-        "bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "student_t"
+    family: Annotated[
+        str,
+        BeforeValidator(known_family),
+        WithJsonSchema({"type": "string", "enum": list(family_names())}),
     ]
+    link: Name | None = None
+    """By default the family's usual one."""
     formula: Expression
     """Such as `y ~ x + group`."""
     data: Data
@@ -98,10 +103,11 @@ class RegressionEntry(TableEntry):
     def _consistent(self) -> Self:
         if self.shards is not None and self.split_by is not None:
             raise conflict("split_by", "cannot be used with `shards`; keep one of them")
-        for key, family in (("trials", "binomial"), ("df", "student_t")):
-            if getattr(self, key) is not None and self.family != family:
-                raise conflict(key, f"applies only to the family `{family}`; remove it")
         return self
+
+    def family_options(self) -> dict[str, Any]:
+        """The keys that were given and that only some families take."""
+        return self.model_dump(include={"link", "trials", "df"}, exclude_none=True)
 
 
 class EffectPrior(Section):

@@ -19,6 +19,8 @@ from mcfusion_core.bridges.sources import DrawSource, FromSuppliedDraws
 from mcfusion_core.bridges.tuner import Tuner
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.glm.capabilities import BoundedCurvature, ConvexLoss
+from mcfusion_core.model.capabilities import BoundedHessian, Samplable
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Executor, LocalExecutor, Quota, Task
@@ -30,13 +32,13 @@ _PILOT_DRAWS = 60
 
 
 def plan(method: Method, problem: Problem) -> Sampler:
-    _check_abilities(method, problem)
+    _check_capabilities(method, problem)
     tuner, count = Tuner(problem, method), len(problem.descriptions)
     plain = [problem.product_of([index]) for index in range(count)]
-    stocked = any(uses_supplied_draws(problem, index) for index in range(count))
-    extended = problem.job.precondition and method != "ou-approx" and not stocked
-    owned = [problem.descriptions[owner] for owner in problem.product.owners]
-    tree = extended and all("logistic" in one.abilities for one in owned)
+    supplied = any(uses_supplied_draws(problem, index) for index in range(count))
+    extended = problem.job.precondition and method != "ou-approx" and not supplied
+    owned = [problem.descriptions[owner] for owner in problem.product.remote_factors]
+    tree = extended and all(one.can(BoundedCurvature) for one in owned)
     tree &= not owned or problem.normal_besides_rows
     tree &= len(owned) in (0, count)
 
@@ -61,23 +63,25 @@ def plan(method: Method, problem: Problem) -> Sampler:
     return _Fusion(problem, tuner, source, factors, plain)
 
 
-def _check_abilities(method: Method, problem: Problem) -> None:
-    for owner in problem.product.owners:
+def _check_capabilities(method: Method, problem: Problem) -> None:
+    for owner in problem.product.remote_factors:
         one = problem.descriptions[owner]
         if method == "ou-approx":
-            problem.require(owner, {"logistic", "poisson", "sample"}, "has no exact sampler")
-        elif method == "ou" and "logistic" in one.abilities:
+            problem.require(owner, {ConvexLoss, Samplable}, "has no exact sampler")
+        elif method == "ou" and one.can(BoundedCurvature):
             raise Unsuitable(
                 "a logistic likelihood has exponential tails, so phi − phi_ou has no lower bound",
                 one.path,
             )
         else:
-            problem.require(owner, {"logistic", "enclose"}, "has no certified bounds on phi")
+            problem.require(
+                owner, {BoundedCurvature, BoundedHessian}, "has no certified bounds on phi"
+            )
 
 
 def _check_product(problem: Problem) -> None:
     """No other method will help if the product itself is improper, so say that first."""
-    if not problem.product.owners:
+    if not problem.product.remote_factors:
         with suppress(Unsuitable), about("the product", "sub_posteriors"):
             BoxSampler.of(problem.product.closed_form)
 
@@ -90,9 +94,9 @@ class _BatchSpec:
     """In each batch."""
     proposals: int
     """In each round."""
-    stock: float
+    supply: float
     self_contained: bool
-    """A lane can make its own draws, since there are no data."""
+    """A worker that leads the batch can make its own draws, since there are no data."""
 
 
 def _batch(executor: Executor, plan: _BatchSpec, number: int) -> Batch:
@@ -100,7 +104,7 @@ def _batch(executor: Executor, plan: _BatchSpec, number: int) -> Batch:
     draws, counts = [np.empty((0, len(plan.root.proposal.frame.origin)))], Counter[str]()
     for turn in range(number * plan.rounds, (number + 1) * plan.rounds):
         first = turn * plan.proposals
-        if (proposals := int(min(plan.proposals, plan.stock - first))) > 0:
+        if (proposals := int(min(plan.proposals, plan.supply - first))) > 0:
             result = plan.root.attempt(executor, proposals, plan.stream.at(turn), first)
             draws.append(result.draws)
             counts.update(result.counts)
@@ -119,44 +123,48 @@ class _Fusion(Sampler):
         self.problem, self.tuner, self.factors, self.plain = problem, tuner, factors, plain
         self.guarantee = "approximate" if tuner.method == "ou-approx" else "exact"
         draws = problem.job.draws
-        self.stocks = {
+        self.supplies = {
             source.owner: problem.descriptions[source.owner].size - source.skipped
             for branch in root.branches
             if isinstance(source := branch.source, FromSuppliedDraws)
         }
-        stock = min(self.stocks.values(), default=math.inf)
-        portable = not problem.product.owners and not self.stocks
-        if not self.stocks:
+        supply = min(self.supplies.values(), default=math.inf)
+        portable = not problem.product.remote_factors and not self.supplies
+        if not self.supplies:
             root = _after_pilot(problem, root, portable)
-        elif draws + 2 * math.sqrt(draws) > stock * root.rate:
-            raise Unsuitable(*self._shortage(stock, root.rate))
+        elif draws + 2 * math.sqrt(draws) > supply * root.rate:
+            raise Unsuitable(*self._shortage(supply, root.rate))
         self.seconds = draws * root.nanoseconds * 1e-9
         self.is_tree = len(root.branches) < len(factors)
-        wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), stock)
+        wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), supply)
         rounds = math.ceil(wanted / root.round_size)
         stream, proposals = problem.stream.at("round"), math.ceil(wanted / rounds)
-        self.plan = _BatchSpec(root, stream, rounds, proposals, stock, portable and self.lanes)
+        self.plan = _BatchSpec(
+            root, stream, rounds, proposals, supply, portable and self.worker_led
+        )
         self.findings = describe_tree(problem, root, tuner.method, factors != plain)
 
     @property
-    def lanes(self) -> bool:
-        return self.is_tree or super().lanes
+    def worker_led(self) -> bool:
+        return self.is_tree or super().worker_led
 
     def batches(self, position: Position) -> Iterator[Batch]:
         plan = self.plan
         each = plan.rounds * plan.proposals * plan.root.rate
         quota = Quota(position, self.problem.job.draws, each)
-        for batch in self.problem.executor.pipeline(_batch, plan, quota, self.lanes):
+        for batch in self.problem.executor.pipeline(_batch, plan, quota, self.worker_led):
             if not batch.counts:
-                raise InvalidInput(*self._shortage(plan.stock, max(position.draws, 1) / plan.stock))
+                raise InvalidInput(
+                    *self._shortage(plan.supply, max(position.draws, 1) / plan.supply)
+                )
             position = position.after(batch)
             yield batch
 
-    def _shortage(self, stock: float, rate: float) -> tuple[str, str]:
-        one = self.problem.descriptions[min(self.stocks, key=self.stocks.__getitem__)]
-        more = enough_for(self.problem.job.draws) / rate - stock
+    def _shortage(self, supply: float, rate: float) -> tuple[str, str]:
+        one = self.problem.descriptions[min(self.supplies, key=self.supplies.__getitem__)]
+        more = enough_for(self.problem.job.draws) / rate - supply
         return (
-            f"the supplied draws run out after about {stock * rate:,.0f} fused ones, so "
+            f"the supplied draws run out after about {supply * rate:,.0f} fused ones, so "
             f"{one.name} needs about {more:,.0f} more effective draws, or the job fewer `draws`",
             one.path,
         )
@@ -195,7 +203,7 @@ def _after_pilot(problem: Problem, root: FusionNode, portable: bool) -> FusionNo
     if not proposals:
         return root
     plan = _BatchSpec(root, problem.stream.at("pilot"), 1, proposals, math.inf, portable)
-    accepted = len(problem.executor.run([Task(_batch, (plan, 0))])[0].draws)
+    accepted = len(problem.executor.run([Task(None, _batch, plan, 0)])[0].draws)
     expected = proposals * root.rate
     if abs(accepted - expected) <= 4 * math.sqrt(expected) + 1:
         return root
@@ -228,7 +236,7 @@ class _Alone(Sampler):
         def batch(number: int) -> Batch:
             count = max(1, min(size, draws - number * size))
             first, stream = min(number * size, draws - 1), self.problem.stream.at("batch", number)
-            task = Task(self.source.draw, (count, stream, first), 0)
+            task = Task(0, self.source.draw, count, stream, first)
             counts = dict.fromkeys(("proposals", "rho_accepted", "accepted"), count)
             return Batch(self.problem.executor.run([task])[0].draws, counts)
 

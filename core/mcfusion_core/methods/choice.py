@@ -8,6 +8,7 @@ from functools import partial
 
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.methods import bridges, consensus, envelope, smc
+from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
 
@@ -105,9 +106,9 @@ def _automatic(problem: Problem) -> Choice:
 def _exact_candidates(problem: Problem) -> Iterator[str]:
     """In the order of their usual speed, unless the job's draws or settings point to bridges."""
     job = problem.job
-    if problem.any_can("supply") or job.T or not job.precondition:
+    if problem.any_can(SuppliesDraws) or job.T or not job.precondition:
         yield from ("bm", "envelope")
-    elif all(one.kind == "regression" for one in problem.descriptions):
+    elif all(one.is_likelihood for one in problem.descriptions):
         # Bridges need an envelope for every shard, so they never beat one for the product.
         yield "envelope"
     else:

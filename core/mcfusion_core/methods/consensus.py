@@ -13,6 +13,7 @@ from mcfusion_core.bridges.factors import Factor, drawn, leaf
 from mcfusion_core.bridges.sources import FromShard, FromSuppliedDraws, FromUser
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.methods import smc
+from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.whitening import whitening
@@ -87,7 +88,7 @@ class _Consensus(Sampler):
             first = min(number * size, draws - 1)
             count, stream = min(size, draws - first), problem.stream.at("batch", number)
             tasks = [
-                Task(factor.source.draw, (count, stream.at(owner), first), owner)
+                Task(owner, factor.source.draw, count, stream.at(owner), first)
                 for owner, factor in self.exact.items()
             ]
             pull = ready[first : first + count] if self.tempered else 0
@@ -117,9 +118,9 @@ def _factor(problem: Problem, index: int) -> Factor | None:
     one, product = problem.descriptions[index], problem.product_of([index])
     stream = problem.stream.at("tuning", index)
     with about(one.name, one.path, fatal=False):
-        if one.abilities & {"supply", "sample"} and not problem.job.prior:
+        if one.can(SuppliesDraws, Samplable) and not problem.job.prior:
             # As it is practised: the draws as they come, with no regard for a Jacobian.
-            if "supply" in one.abilities and one.size >= problem.job.draws:
+            if one.can(SuppliesDraws) and one.size >= problem.job.draws:
                 return drawn(
                     problem,
                     index,
@@ -128,11 +129,11 @@ def _factor(problem: Problem, index: int) -> Factor | None:
                     one.size,
                     stream,
                 )
-            if "sample" in one.abilities:
+            if one.can(Samplable):
                 return drawn(
                     problem, index, product, FromUser(index, problem.space), _PILOT, stream
                 )
-        if "supply" in one.abilities and not problem.job.prior:
+        if one.can(SuppliesDraws) and not problem.job.prior:
             raise Unsuitable(f"needs {problem.job.draws - one.size:,} more effective draws")
         try:
             factor = leaf(problem, index, product, stream)

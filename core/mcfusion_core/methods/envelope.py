@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Executor, Quota
@@ -20,12 +22,12 @@ _POINTS_PER_PASS = 64
 
 def plan(problem: Problem) -> Sampler:
     product = problem.product
-    for owner in product.owners:
-        problem.require(owner, {"logistic", "poisson"}, "has no certified envelope")
-    if product.owners and not problem.normal_besides_rows:
+    for owner in product.remote_factors:
+        problem.require(owner, {ConvexLoss}, "has no certified envelope")
+    if product.remote_factors and not problem.normal_besides_rows:
         raise Unsuitable("a regression's envelope needs normal priors and no bounds")
     with about("the product", "sub_posteriors"):
-        return _Regression(problem) if product.owners else _ClosedForm(problem)
+        return _Regression(problem) if product.remote_factors else _ClosedForm(problem)
 
 
 class _Regression(Sampler):
@@ -33,7 +35,9 @@ class _Regression(Sampler):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, draws = problem, problem.job.draws
-        envelope = Envelope(problem.product, problem.executor, problem.rows(problem.product.owners))
+        envelope = Envelope(
+            problem.product, problem.executor, problem.rows(problem.product.remote_factors)
+        )
         envelope.sharpen(problem.executor, draws)
         self.seconds = draws * envelope.nanoseconds * 1e-9
         pass_seconds = _POINTS_PER_PASS * envelope.pass_nanoseconds * 1e-9
@@ -45,7 +49,7 @@ class _Regression(Sampler):
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.executor.pipeline(_regression_batch, self.plan, quota, self.lanes)
+        return self.problem.executor.pipeline(_regression_batch, self.plan, quota, self.worker_led)
 
 
 def _regression_batch(executor: Executor, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
@@ -63,14 +67,14 @@ class _ClosedForm(Sampler):
         self.per_batch = math.ceil(batch_draws(draws, sampler.nanoseconds))
         self.plan = sampler, self.per_batch, problem.stream
         self.findings = Findings(assumptions=sampler.assumptions)
-        if problem.any_can("supply"):
+        if problem.any_can(SuppliesDraws):
             self.findings.notes.append(
                 "The supplied draws were not used: the product was drawn from their log_density."
             )
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.executor.pipeline(_closed_form_batch, self.plan, quota, self.lanes)
+        return self.problem.executor.pipeline(_closed_form_batch, self.plan, quota, self.worker_led)
 
 
 def _closed_form_batch(

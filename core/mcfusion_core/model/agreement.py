@@ -15,9 +15,11 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.model.capabilities import Differentiable, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import Expansion, Smooth, SubPosterior
+from mcfusion_core.model.subposterior import BaseSubPosterior, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.numerics.whitening import loose_names, whitening
 from mcfusion_core.results.document import Marginal, Plan
@@ -25,14 +27,14 @@ from mcfusion_core.runtime.streams import Stream
 
 _DRAWS = 20_000
 _ONE_SD = [0.158655, 0.841345]
-# Formulas are sampled only while that is quick. Beyond, they are expanded.
+# Expressions are sampled only while that is quick. Beyond, they are expanded.
 _MAX_SAMPLED_ENTRIES = 64
 _MAX_SAMPLED_DIMENSION = 3
 
 
 @dataclass(frozen=True)
-class _Sketch:
-    """A normal stand-in on the user's scale, and the marginals if draws gave them."""
+class _NormalApproximation:
+    """On the user's scale, and the marginals if draws gave them."""
 
     names: tuple[str, ...]
     mean: Vector
@@ -40,7 +42,7 @@ class _Sketch:
     marginals: dict[str, Marginal] | None = None
 
 
-def compare_sub_posteriors(outline: Plan, problem: Problem, draws: Matrix) -> Plan:
+def compare_sub_posteriors(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
     space, count = problem.space, len(problem.descriptions)
     centre = np.median(draws, axis=0)
     points = 200 if count * space.dimension <= 256 else 40
@@ -50,60 +52,60 @@ def compare_sub_posteriors(outline: Plan, problem: Problem, draws: Matrix) -> Pl
     if problem.common.quadratic is not None:
         free = np.array([bounds == WHOLE_LINE for bounds in space.bounds])
         shares = problem.common.quadratic.precision * np.outer(free, free) / count
-    sketches = problem.executor.ask(range(count), _sketch, space, centre, shares, points, sample)
-    distances = _distances(space, centre, sketches)
+    normals = problem.executor.ask(
+        range(count), BaseSubPosterior, _approximate, space, centre, shares, points, sample
+    )
+    distances = _distances(space, centre, normals)
     summaries = [
         summary.model_copy(
             update={
-                "marginals": (sketch.marginals or _normal_marginals(sketch, points))
-                if sketch
+                "marginals": (normal.marginals or _normal_marginals(normal, points))
+                if normal
                 else {},
-                "normal_approximation": bool(sketch and not sketch.marginals),
+                "normal_approximation": bool(normal and not normal.marginals),
                 "distance": distance and distance[0],
             }
         )
-        for summary, sketch, distance in zip(
-            outline.sub_posteriors, sketches, distances, strict=True
-        )
+        for summary, normal, distance in zip(plan.sub_posteriors, normals, distances, strict=True)
     ]
-    agreement = outline.agreement
+    agreement = plan.agreement
     if ranked := [(far, one.name) for far, one in zip(distances, summaries, strict=True) if far]:
         (distance, _), name = max(ranked, key=lambda pair: (round(pair[0][0], 6), pair[0][1]))
         agreement = agreement.model_copy(update={"furthest": name, "furthest_distance": distance})
-    return outline.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
+    return plan.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
 
 
 @np.errstate(all="ignore")
-def _sketch(
-    held: SubPosterior, space: Space, centre: Vector, prior: Matrix, points: int, sample: bool
-) -> _Sketch | None:
+def _approximate(
+    held: BaseSubPosterior, space: Space, centre: Vector, prior: Matrix, points: int, sample: bool
+) -> _NormalApproximation | None:
     """None for a sub-posterior that is improper, or that we can neither draw from nor expand."""
     about = held.description
     columns, own = space.columns(about.parameters), space.only(about.parameters)
-    if "supply" in about.abilities:
-        return _from_draws(own.names, held.supply, points)  # type: ignore[attr-defined]
-    if "sample" in about.abilities:
-        draws = held.sample(_DRAWS, Stream(0).generator())  # type: ignore[attr-defined]
+    if has(held, SuppliesDraws):
+        return _from_draws(own.names, held.supply, points)
+    if has(held, Samplable):
+        draws = held.sample(_DRAWS, Stream(0).generator())
         return _from_draws(own.names, draws, points)
-    if about.formula and sample and about.kind != "studies":
-        density = Density.sum([about.formula.on(own), jacobian(own)])
+    if about.closed_form and sample and not about.is_estimate:
+        density = Density.sum([about.closed_form.on(own), jacobian(own)])
         if own.dimension <= _MAX_SAMPLED_DIMENSION:
-            return _from_formula(density, points)
-    if isinstance(held, Smooth) and "expand" in about.abilities:
-        share = prior[np.ix_(columns, columns)] * (about.kind == "regression")
+            return _from_expression(density, points)
+    if has(held, Differentiable):
+        share = prior[np.ix_(columns, columns)] * about.is_likelihood
         point = centre[columns]
-        sketch = _from_expansion(own, point, held.expand(point), share)
-        if sketch and about.kind == "studies":
-            # A study is shown with its own interval, as if tau were zero.
-            point = np.where([name == "tau" for name in own.names], 0.0, point)
+        normal = _from_expansion(own, point, held.expand(point), share)
+        if normal and about.is_estimate:
+            # A study is shown with its own interval, as if the studies did not differ.
+            point = np.where([about.roles.get(name) == "scale" for name in own.names], 0.0, point)
             alone = _from_expansion(own, point, held.expand(point), share)
-            return replace(sketch, marginals=_normal_marginals(alone, points) if alone else None)
-        return sketch
+            return replace(normal, marginals=_normal_marginals(alone, points) if alone else None)
+        return normal
     return None
 
 
 @lru_cache(maxsize=64)
-def _from_formula(density: Density, points: int) -> _Sketch | None:
+def _from_expression(density: Density, points: int) -> _NormalApproximation | None:
     try:
         z = BoxSampler.of(density).draw(_DRAWS, Stream(0).generator())
     except InvalidInput:
@@ -111,11 +113,11 @@ def _from_formula(density: Density, points: int) -> _Sketch | None:
     return _from_draws(density.space.names, density.space.constrain(z), points)
 
 
-def _from_draws(names: tuple[str, ...], draws: Matrix, points: int) -> _Sketch | None:
+def _from_draws(names: tuple[str, ...], draws: Matrix, points: int) -> _NormalApproximation | None:
     # Medians and quantile ranges, so that heavy tails do not decide who is furthest.
     low, high = np.quantile(draws, _ONE_SD, axis=0)
-    tamed = np.clip(draws, 3 * low - 2 * high, 3 * high - 2 * low)
-    covariance = np.corrcoef(tamed.T) * np.outer(high - low, high - low) / 4
+    trimmed = np.clip(draws, 3 * low - 2 * high, 3 * high - 2 * low)
+    covariance = np.corrcoef(trimmed.T) * np.outer(high - low, high - low) / 4
     means, sds = draws.mean(0), draws.std(0)
     if loose_names(covariance, names) or not np.isfinite(sds).all():
         return None
@@ -124,46 +126,50 @@ def _from_draws(names: tuple[str, ...], draws: Matrix, points: int) -> _Sketch |
         name: Marginal(mean=means[j], sd=sds[j], quantiles=quantiles[j])
         for j, name in enumerate(names)
     }
-    return _Sketch(names, np.median(draws, axis=0), _inverse(covariance), marginals)
+    return _NormalApproximation(names, np.median(draws, axis=0), _inverse(covariance), marginals)
 
 
-def _from_expansion(own: Space, centre: Vector, local: Expansion, prior: Matrix) -> _Sketch | None:
+def _from_expansion(
+    own: Space, centre: Vector, local: Expansion, prior: Matrix
+) -> _NormalApproximation | None:
     """About the fused answer. Scale parameters are held there, since they are far from normal."""
     precision = prior - local.hessian
     free = np.array([bounds == WHOLE_LINE for bounds in own.bounds]) & (np.diag(precision) > 0)
     names, precision = tuple(np.array(own.names)[free].tolist()), precision[np.ix_(free, free)]
     if not names or loose_names(precision, names):
         return None
-    return _Sketch(names, centre[free] + _inverse(precision) @ local.gradient[free], precision)
+    return _NormalApproximation(
+        names, centre[free] + _inverse(precision) @ local.gradient[free], precision
+    )
 
 
-def _normal_marginals(sketch: _Sketch, points: int) -> dict[str, Marginal]:
-    scores, sds = ndtri(_probabilities(points)), np.sqrt(np.diag(_inverse(sketch.precision)))
+def _normal_marginals(normal: _NormalApproximation, points: int) -> dict[str, Marginal]:
+    scores, sds = ndtri(_probabilities(points)), np.sqrt(np.diag(_inverse(normal.precision)))
     return {
         name: Marginal(mean=mean, sd=sd, quantiles=(mean + sd * scores).tolist())
-        for name, mean, sd in zip(sketch.names, sketch.mean, sds, strict=True)
+        for name, mean, sd in zip(normal.names, normal.mean, sds, strict=True)
     }
 
 
 def _distances(
-    space: Space, centre: Vector, sketches: list[_Sketch | None]
+    space: Space, centre: Vector, normals: list[_NormalApproximation | None]
 ) -> list[tuple[float, float] | None]:
     """From the product of the others; then, to break a tie, from the fused answer."""
     d = space.dimension
 
-    def information(sketch: _Sketch) -> tuple[Matrix, Vector]:
-        columns, precision, pull = space.columns(sketch.names), np.zeros((d, d)), np.zeros(d)
-        precision[np.ix_(columns, columns)] = sketch.precision
-        pull[columns] = sketch.precision @ (sketch.mean - centre[columns])
+    def information(normal: _NormalApproximation) -> tuple[Matrix, Vector]:
+        columns, precision, pull = space.columns(normal.names), np.zeros((d, d)), np.zeros(d)
+        precision[np.ix_(columns, columns)] = normal.precision
+        pull[columns] = normal.precision @ (normal.mean - centre[columns])
         return precision, pull
 
-    present = [sketch for sketch in sketches if sketch]
-    precision = sum(information(sketch)[0] for sketch in present)
-    pull = sum(information(sketch)[1] for sketch in present)
+    present = [normal for normal in normals if normal]
+    precision = sum(information(normal)[0] for normal in present)
+    pull = sum(information(normal)[1] for normal in present)
 
-    def distance(sketch: _Sketch) -> tuple[float, float] | None:
-        own_precision, own_pull = information(sketch)
-        rest, columns = precision - own_precision, space.columns(sketch.names)
+    def distance(normal: _NormalApproximation) -> tuple[float, float] | None:
+        own_precision, own_pull = information(normal)
+        rest, columns = precision - own_precision, space.columns(normal.names)
         told = np.flatnonzero(np.diag(rest) > 1e-12 * np.diag(precision)).tolist()
         rest = rest[np.ix_(told, told)]
         shared = [j for j in columns if j in told]
@@ -174,12 +180,12 @@ def _distances(
             [columns.index(j) for j in shared],
             [told.index(j) for j in shared],
         )
-        offset = sketch.mean - centre[columns]
+        offset = normal.mean - centre[columns]
         gap = offset[mine] - (spread @ (pull - own_pull)[told])[theirs]
-        both = _inverse(sketch.precision)[np.ix_(mine, mine)] + spread[np.ix_(theirs, theirs)]
+        both = _inverse(normal.precision)[np.ix_(mine, mine)] + spread[np.ix_(theirs, theirs)]
         return float(gap @ np.linalg.solve(both, gap)) ** 0.5, float(offset @ own_pull[columns])
 
-    return [sketch and distance(sketch) for sketch in sketches]  # type: ignore[misc]
+    return [normal and distance(normal) for normal in normals]  # type: ignore[misc]
 
 
 def _inverse(matrix: Matrix) -> Matrix:

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
-from operator import attrgetter
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.model.input_warnings import input_warnings
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import Description, NormalPrior
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, NormalPrior, describe
 from mcfusion_core.numerics.space import WHOLE_LINE, Space, far_bound
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
@@ -31,7 +30,7 @@ _FAR_BOUND = 1e15
 
 def assemble(job: Job, executor: Executor) -> Problem:
     assert job.seed is not None, "whoever runs a job fixes its seed first"
-    descriptions: list[Description] = executor.ask(range(executor.size), attrgetter("description"))
+    descriptions = executor.ask(range(executor.size), BaseSubPosterior, describe)
     prior = job.prior and Symbolic.parse(job.prior.log_density, _PRIOR_FIELD, job.parameters)
     space = _space(job, descriptions)
     covered = prior.parameters if prior else ()
@@ -73,7 +72,7 @@ def assemble(job: Job, executor: Executor) -> Problem:
 
 
 def _holds_no_prior(one: Description) -> bool:
-    return one.kind == "regression" or bool(one.priors)
+    return one.is_likelihood or bool(one.priors)
 
 
 def _space(job: Job, descriptions: Sequence[Description]) -> Space:
@@ -141,7 +140,7 @@ def _copies_held(
 ) -> list[tuple[Symbolic, Fraction]]:
     """The prior in parts. A sub-posterior holds no copy of the prior on a parameter it lacks."""
     for one in descriptions:
-        if one.kind == "regression" or (one.kind == "studies" and "tau" in prior.parameters):
+        if one.prior_free.intersection(prior.parameters):
             raise InvalidInput(
                 f"{one.name} holds no copy of this prior; use `included: none`", "prior.included"
             )

@@ -16,7 +16,7 @@ def input_warnings(
 ) -> list[str]:
     """`covered` are the parameters of the top-level prior."""
     warnings = [*_constants(job), *_unmatched(descriptions, covered)]
-    in_studies = "mu" in covered and any(one.kind == "studies" for one in descriptions)
+    in_studies = any(one.roles.get(name) == "effect" for one in descriptions for name in covered)
     if in_studies and job.prior and job.prior.included == "each":
         warnings.append(
             "`included: each` takes every study's figures for a posterior under this prior, and "

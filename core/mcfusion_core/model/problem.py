@@ -12,8 +12,10 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.job.schema import Job
-from mcfusion_core.model.subposterior import Ability, Description, Expansion, Smooth, SubPosterior
+from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
+from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
@@ -24,7 +26,8 @@ class Product:
     """A closed-form density times some sub-posteriors that only their owners can evaluate."""
 
     closed_form: Density
-    owners: tuple[int, ...] = ()
+    remote_factors: tuple[int, ...] = ()
+    """The indices of those sub-posteriors."""
 
     @property
     def space(self) -> Space:
@@ -33,9 +36,11 @@ class Product:
     def log_density(self, executor: Executor, z: Matrix) -> Vector:
         """Up to a constant, at points of shape (n, d). It may be −∞; a NaN is an error."""
         values = self.closed_form.log_density(z)
-        if self.owners:
+        if self.remote_factors:
             x = self.space.constrain(z)
-            for part in executor.ask(self.owners, _log_density_at, self.space, x):
+            for part in executor.ask(
+                self.remote_factors, BaseSubPosterior, _log_density_at, self.space, x
+            ):
                 values += part
         if np.isnan(values).any():
             raise InvalidInput(
@@ -46,8 +51,11 @@ class Product:
         return values
 
     def expand(self, executor: Executor, z: Vector) -> Expansion:
-        """Needs the ability `expand` of every owner."""
-        parts = [self.closed_form.expand(z), *executor.ask(self.owners, _expand_at, self.space, z)]
+        """At a point of shape (d,). Every remote factor must be `Differentiable`."""
+        parts = [
+            self.closed_form.expand(z),
+            *executor.ask(self.remote_factors, Differentiable, _expand_at, self.space, z),
+        ]
         return Expansion(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
@@ -70,15 +78,15 @@ class Problem:
         """The target."""
         return self.product_of(range(len(self.descriptions)) if self.only is None else [self.only])
 
-    def any_can(self, ability: Ability) -> bool:
-        return any(ability in one.abilities for one in self.descriptions)
+    def any_can(self, capability: Capability) -> bool:
+        return any(one.can(capability) for one in self.descriptions)
 
-    def require(self, index: int, abilities: Set[Ability], lack: str) -> None:
-        """Refuse the job unless the sub-posterior has one of these abilities."""
+    def require(self, index: int, capabilities: Set[Capability], lack: str) -> None:
+        """Refuse the job unless the sub-posterior has one of these capabilities."""
         one = self.descriptions[index]
-        if "fitted" in one.abilities:
+        if one.can(FittedToDraws):
             lack = "is known only by its draws, with no log_density"
-        elif one.abilities & abilities:
+        elif one.can(*capabilities):
             return
         raise Unsuitable(f"{one.name} {lack}", one.path)
 
@@ -92,14 +100,14 @@ class Problem:
 
     def product_of(self, indices: Sequence[int]) -> Product:
         """Some of the factors, each with its 1/C-th of `common`."""
-        formulas = [self.descriptions[index].formula for index in indices]
-        parts = [formula.on(self.space) for formula in formulas if formula is not None]
+        forms = [self.descriptions[index].closed_form for index in indices]
+        parts = [form.on(self.space) for form in forms if form is not None]
         share = self.common.times(Fraction(len(indices), len(self.descriptions)))
-        owners = (i for i, formula in zip(indices, formulas, strict=True) if formula is None)
-        return Product(Density.sum([share, *parts]), tuple(owners))
+        remote = (i for i, form in zip(indices, forms, strict=True) if form is None)
+        return Product(Density.sum([share, *parts]), tuple(remote))
 
 
-def _log_density_at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
+def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
     points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
     values = held.log_density(points)
     if np.isnan(values).any():
@@ -112,7 +120,7 @@ def _log_density_at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
     return values
 
 
-def _expand_at(held: Smooth, space: Space, z: Vector) -> Expansion:
+def _expand_at(held: Differentiable, space: Space, z: Vector) -> Expansion:
     columns = space.columns(held.description.parameters)
     own = held.expand(space.constrain(z[None])[0, columns])
     gradient, hessian = np.zeros_like(z), np.zeros((len(z), len(z)))

@@ -2,33 +2,15 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Protocol, TypeGuard, TypeVar
 
+from mcfusion_core.expressions.expression import LogDensityExpression
 from mcfusion_core.numerics.arrays import Matrix, Vector
-
-if TYPE_CHECKING:
-    from mcfusion_core.expressions.expression import LogDensityExpression
-
-Ability = Literal[
-    "expand",  # Smooth: has `expand`
-    "logistic",  # a `CanonicalLikelihood` with the logit link
-    "poisson",  # a `CanonicalLikelihood` with the log link
-    "sample",  # has `sample(count, generator)`: any number of independent draws
-    "supply",  # has `supply`: a finite stock of draws, shuffled and thinned to its effective size
-    "enclose",  # has `gradient`, `hessian` and `hessian_bounds`, all on batches
-    "fitted",  # its density is only an estimate, so no answer can be better than approximate
-]
-
-
-class Expansion(NamedTuple):
-    """A log density to second order at one point."""
-
-    value: float
-    gradient: Vector
-    hessian: Matrix
+from mcfusion_core.results.document import Guarantee, Role
 
 
 @dataclass(frozen=True)
@@ -54,15 +36,23 @@ class Description:
     entry: int
     """Its position in the job's `sub_posteriors`."""
     kind: str
+    """Copied into the result. Nothing in the core depends on it."""
     parameters: tuple[str, ...]
     """The columns of every array that it takes or gives. It is flat in all other parameters."""
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    abilities: frozenset[Ability] = frozenset()
-    formula: LogDensityExpression | None = None
-    """Its log density in closed form, which any process can then evaluate."""
+    roles: Mapping[str, Role] = field(default_factory=dict)
+    capabilities: frozenset[Capability] = frozenset()
+    """Filled in by `describe`."""
+    closed_form: LogDensityExpression | None = None
+    """Its log density, if that is an expression which any process can evaluate."""
+    best_guarantee: Guarantee = "exact"
+    """No method can promise more of a product that holds it."""
     power: float = 1.0
     """The power that its density already carries, and so the copies of a prior that it holds."""
+    prior_free: frozenset[str] = frozenset()
+    """The parameters on which its density is known to hold no prior."""
     priors: tuple[NormalPrior, ...] = ()
+    """Its model's priors, which are not part of its density."""
     rows: int | None = None
     """Rows of data, or supplied draws, that were read and kept."""
     size: int = 1
@@ -78,25 +68,51 @@ class Description:
     def path(self) -> str:
         return f"sub_posteriors[{self.entry}]"
 
+    @property
+    def is_likelihood(self) -> bool:
+        """It holds no prior at all, so by itself it may well be improper."""
+        return self.prior_free.issuperset(self.parameters)
 
-class SubPosterior(ABC):
+    @property
+    def is_estimate(self) -> bool:
+        """It is one published estimate of an effect."""
+        return "effect" in self.roles.values()
+
+    def can(self, *capabilities: Capability) -> bool:
+        """Whether it has any of these."""
+        return not self.capabilities.isdisjoint(capabilities)
+
+
+class BaseSubPosterior(Protocol):
     """One factor of the product, on the user's scale, without the model's prior.
 
-    Once loaded it never changes, and several threads may call it at once.
+    A capability is a protocol that extends this one. A class declares it by inheriting from it.
+    Once loaded, a sub-posterior never changes, and several threads may call it at once.
     """
 
     description: Description
 
     @abstractmethod
     def log_density(self, points: Matrix) -> Vector:
-        """Up to a constant, at points of shape (n, its own parameters)."""
+        """Up to a constant. Shape (n, d) to (n,), with a column for each of its own parameters."""
 
-    def review(self, fused: Matrix) -> list[str]:
-        """Warnings about an answer, given some of its draws in this sub-posterior's columns."""
-        return []
+    def capabilities(self) -> frozenset[Capability]:
+        return _protocols_of(type(self))
 
 
-class Smooth(SubPosterior):
-    @abstractmethod
-    def expand(self, point: Vector) -> Expansion:
-        """The value, gradient and Hessian of `log_density`."""
+Capability = type
+"""A protocol that extends `BaseSubPosterior`."""
+S = TypeVar("S", bound=BaseSubPosterior)
+
+
+def describe(held: BaseSubPosterior) -> Description:
+    return replace(held.description, capabilities=held.capabilities())
+
+
+def has(held: BaseSubPosterior, capability: type[S]) -> TypeGuard[S]:
+    return capability in held.capabilities()
+
+
+@cache
+def _protocols_of(cls: type) -> frozenset[Capability]:
+    return frozenset(base for base in cls.__mro__ if Protocol in base.__bases__)

@@ -28,6 +28,10 @@ class Frame:
     def log_volume(self) -> float:
         return float(np.linalg.slogdet(self.basis)[1])
 
+    def rows(self, columns: Sequence[int]) -> Frame:
+        """The map from the same u to some of the parameters. It has no inverse."""
+        return Frame(self.origin[list(columns)], self.basis[list(columns)])
+
     def to_z(self, u: Matrix) -> Matrix:
         return self.origin + _times(u, self.basis)
 
@@ -37,7 +41,7 @@ class Frame:
 
 def _times(points: Matrix, matrix: Matrix) -> Matrix:
     # BLAS is slow on a single column.
-    return points * matrix[0] if len(matrix) == 1 else points @ matrix.T
+    return points * matrix[0] if matrix.size == 1 else points @ matrix.T
 
 
 def whitening(precision: Matrix, names: Sequence[str]) -> Matrix:

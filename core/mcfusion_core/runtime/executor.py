@@ -12,16 +12,17 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar, cast
 
 from mcfusion_core.runtime.events import Batch, Position
 
+H = TypeVar("H")
 R = TypeVar("R")
+P = ParamSpec("P")
 Resources = Mapping[str, float]
 
 
-@dataclass(frozen=True)
 class Task(Generic[R]):
     """A call of `function(executor, *args)`, with the executor of the process that runs it.
 
@@ -30,9 +31,17 @@ class Task(Generic[R]):
     those for sub-posteriors that its process owns, then stay in that process.
     """
 
-    function: Callable[..., R]
-    args: tuple[Any, ...] = ()
-    near: int | Resources | None = None
+    def __init__(
+        self,
+        near: int | Resources | None,
+        function: Callable[Concatenate[Any, P], R],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> None:
+        self.near = near
+        self.function: Callable[..., R] = partial(function, **kwargs) if kwargs else function
+        self.args: tuple[object, ...] = args
 
 
 class Quota(NamedTuple):
@@ -45,8 +54,8 @@ class Quota(NamedTuple):
 
 
 class Executor(ABC):
-    held: dict[int, Any]
-    """The sub-posteriors that this process owns, by index."""
+    held: dict[int, object]
+    """What this process owns, by index: sub-posteriors, once loading ends. See `owned`."""
     size: int = 0
     """C, the number of sub-posteriors, once they are placed."""
     cpus: int = 1
@@ -65,9 +74,25 @@ class Executor(ABC):
     def share(self, value: R) -> R:
         """Send a large constant to every process once, so that tasks carry it for nothing."""
 
-    def ask(self, owners: Iterable[int], function: Callable[..., R], *args: Any) -> list[R]:
-        """`function(sub_posterior, *args)` at each of these owners."""
-        return self.run([Task(_apply, (index, function, *args), index) for index in owners])
+    def owned(self, index: int, interface: type[H]) -> H:
+        """What this process holds at that index. Its class must inherit from `interface`."""
+        held = self.held[index]
+        if interface not in type(held).__mro__:
+            raise TypeError(f"{type(held).__name__} is not {interface.__name__}")
+        return cast(H, held)
+
+    def ask(
+        self,
+        owners: Iterable[int],
+        interface: type[H],
+        function: Callable[Concatenate[H, P], R],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> list[R]:
+        """`function(held, *args)` at each of these owners, where `held` has the interface."""
+        call: Callable[..., R] = partial(function, **kwargs) if kwargs else function
+        return self.run([Task(index, _apply, index, interface, call, args) for index in owners])
 
     def in_order(self, batch: Callable[[int], Batch], quota: Quota) -> Iterator[Batch]:
         """`batch(number)` for each number in turn, with as many in flight as look needed.
@@ -92,17 +117,23 @@ class Executor(ABC):
             pool.shutdown(cancel_futures=True)
 
     def pipeline(
-        self, batch: Callable[..., Batch], plan: Any, quota: Quota, lanes: bool
+        self, batch: Callable[[Executor, H, int], Batch], shared: H, quota: Quota, worker_led: bool
     ) -> Iterator[Batch]:
-        """`batch(executor, plan, number)` in order. In lanes, each batch is led by a worker."""
-        plan = self.share(plan)
-        if lanes:
-            return self.in_order(lambda number: self.run([Task(batch, (plan, number))])[0], quota)
-        return self.in_order(lambda number: batch(self, plan, number), quota)
+        """`batch(executor, shared, number)` in order, called here or else by a worker."""
+        shared = self.share(shared)
+        if worker_led:
+            return self.in_order(lambda n: self.run([Task(None, batch, shared, n)])[0], quota)
+        return self.in_order(lambda n: batch(self, shared, n), quota)
 
 
-def _apply(executor: Executor, index: int, function: Callable[..., R], *args: Any) -> R:
-    return function(executor.held[index], *args)
+def _apply(
+    executor: Executor,
+    index: int,
+    interface: type[object],
+    function: Callable[..., R],
+    args: tuple[object, ...],
+) -> R:
+    return function(executor.owned(index, interface), *args)
 
 
 class LocalExecutor(Executor):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import get_args
 
 from pydantic import JsonValue
 
@@ -17,13 +18,19 @@ BATCH_SECONDS = 0.08
 _LONGEST_BATCH = 2.0
 # What a batch costs the coordinator.
 _OVERHEAD_SECONDS = 0.004
-_LANE_SECONDS = 1.0
+# Past this much predicted work, the coordinator would be the bottleneck if it led the batches.
+_WORKER_LED_SECONDS = 1.0
+# In one batch, which must fit in a message.
 _MOST_DRAWS = 500_000
 
 
 def enough_for(draws: float) -> float:
     """How many acceptances to expect, in order to be fairly sure of getting `draws`."""
     return 1.02 * draws + 3 * math.sqrt(draws) + 3
+
+
+def weakest(guarantees: Iterable[Guarantee]) -> Guarantee:
+    return max(guarantees, key=get_args(Guarantee).index)
 
 
 def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> float:
@@ -62,9 +69,9 @@ class Sampler(ABC):
     """What is known before the first batch."""
 
     @property
-    def lanes(self) -> bool:
+    def worker_led(self) -> bool:
         """Whether workers lead the batches, so that the coordinator is not a long job's ceiling."""
-        return self.seconds > _LANE_SECONDS
+        return self.seconds > _WORKER_LED_SECONDS
 
     @abstractmethod
     def batches(self, position: Position) -> Iterator[Batch]:

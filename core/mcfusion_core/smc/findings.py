@@ -73,7 +73,7 @@ def verdict(problem: Problem, position: Position) -> Findings:
 def _log_z(problem: Problem, evidence: float, variance: float) -> tuple[float, float] | None:
     """Known only where each sub-posterior's own constant is, and no prior comes into it."""
     entries = {one.entry: one for one in problem.descriptions}
-    if problem.job.prior or problem.product.owners or len(entries) > _MOST_NORMALISED:
+    if problem.job.prior or problem.product.remote_factors or len(entries) > _MOST_NORMALISED:
         return None
     for entry, one in entries.items():
         if (sampler := own_sampler(problem, one)) is None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -13,8 +12,10 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.glm.capabilities import ConvexLoss
+from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import Description
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
@@ -75,11 +76,11 @@ def find_start(target: Target, stream: Stream) -> Start:
 
 def own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
     """Of a formula by itself, if it is proper and that is quick."""
-    if one.formula is None or one.kind == "studies" or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
+    if one.closed_form is None or one.is_estimate or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
         return None
     own = problem.space.only(one.parameters)
     try:
-        return BoxSampler.of(Density.sum([one.formula.on(own), jacobian(own)]))
+        return BoxSampler.of(Density.sum([one.closed_form.on(own), jacobian(own)]))
     except InvalidInput:
         return None
 
@@ -90,9 +91,9 @@ def _hints(problem: Problem, stream: Stream) -> Matrix:
     entries = list({one.entry: index for index, one in enumerate(problem.descriptions)}.values())
     for index in entries[:: math.ceil(len(entries) / _MOST_ASKED)]:
         one, own = problem.descriptions[index], stream.at(index)
-        if one.abilities & {"supply", "sample"}:
+        if one.can(SuppliesDraws, Samplable):
             z = space.only(one.parameters).unconstrain(
-                problem.executor.ask([index], _draws, own)[0]
+                problem.executor.ask([index], BaseSubPosterior, _draws, own)[0]
             )
         elif sampler := own_sampler(problem, one):
             z = sampler.draw(_HINTS, own.generator())
@@ -103,10 +104,11 @@ def _hints(problem: Problem, stream: Stream) -> Matrix:
     return np.concatenate(blocks)
 
 
-def _draws(held: Any, stream: Stream) -> Matrix:
-    stocked = "supply" in held.description.abilities
-    draws: Matrix = held.supply[:_HINTS] if stocked else held.sample(_HINTS, stream.generator())
-    return draws
+def _draws(held: BaseSubPosterior, stream: Stream) -> Matrix:
+    if has(held, SuppliesDraws):
+        return held.supply[:_HINTS]
+    assert has(held, Samplable)
+    return held.sample(_HINTS, stream.generator())
 
 
 def _first_frame(target: Target, hints: Matrix) -> Frame:
@@ -129,8 +131,8 @@ def _first_frame(target: Target, hints: Matrix) -> Frame:
 def _leads(target: Target, frame: Frame, hints: Matrix, generator: np.random.Generator) -> Matrix:
     """Points that may belong to other modes, the highest first."""
     problem, d = target.problem, len(frame.origin)
-    owners = (problem.descriptions[owner] for owner in problem.product.owners)
-    if problem.normal_besides_rows and all(x.abilities & {"logistic", "poisson"} for x in owners):
+    owners = (problem.descriptions[owner] for owner in problem.product.remote_factors)
+    if problem.normal_besides_rows and all(x.can(ConvexLoss) for x in owners):
         return hints[:0]  # The product is log-concave.
     count = int(np.clip(1e8 / target.nanoseconds, 24, 384))
     radii = np.exp(generator.exponential(3.0, (2, count, 1)) + 1)

@@ -30,7 +30,7 @@ _LONG = 7.0
 def check_tails(target: Target, summit: Mode) -> None:
     """Follow each parameter and each axis outwards, and weigh the tails that never die out."""
     frame, d = summit.frame, len(target.names)
-    if target.problem.product.owners:
+    if target.problem.product.remote_factors:
         _check_edges(target, summit)
     own = np.diag(1 / np.linalg.norm(frame.inverse, axis=0))
     for axes in (own, frame.basis.T):

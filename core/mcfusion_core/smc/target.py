@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfusion_core.errors import Improper, InvalidInput
+from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import Expansion, SubPosterior
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.space import Space
 
@@ -36,9 +38,9 @@ class Target:
         """The nominal cost of one point."""
         product, d = self.problem.product, len(self.names)
         own = 300 + 40 * d + d * d + 2 * len(product.closed_form.program(0))
-        owners = (self.problem.descriptions[owner] for owner in product.owners)
+        owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
         # The size of a fitted sub-posterior counts its draws, which its density does not visit.
-        rows = sum(20 * d if "fitted" in one.abilities else one.size for one in owners)
+        rows = sum(20 * d if one.can(FittedToDraws) else one.size for one in owners)
         return own + _ROW_NANOSECONDS * rows
 
     @np.errstate(all="ignore")
@@ -49,15 +51,18 @@ class Target:
         values = product.closed_form.log_density(points)
         large = np.flatnonzero(np.abs(points).max(1) > _LARGE)
         values[large[self._rounding(points[large], values[large]) > _SPOILT]] = np.nan
-        if product.owners:
+        if product.remote_factors:
             x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
             inside = ((x > lower) & (x < upper)).all(1)
             values[~inside] = np.nan
             rows = np.flatnonzero(inside)
-            size = _VALUES_AT_ONCE // max(space.dimension, len(product.owners) // 8)
+            size = _VALUES_AT_ONCE // max(space.dimension, len(product.remote_factors) // 8)
             for first in range(0, len(rows), size):
                 own = rows[first : first + size]
-                values[own] += sum(self.problem.executor.ask(product.owners, _at, space, x[own]))
+                parts = self.problem.executor.ask(
+                    product.remote_factors, BaseSubPosterior, _at, space, x[own]
+                )
+                values[own] += sum(parts)
         return values.reshape(z.shape[:-1])
 
     @np.errstate(all="ignore")
@@ -84,7 +89,7 @@ class Target:
     def expand(self, z: Vector) -> Expansion | None:
         """None unless every sub-posterior has derivatives."""
         problem = self.problem
-        if all("expand" in problem.descriptions[i].abilities for i in problem.product.owners):
+        if all(problem.descriptions[i].can(Differentiable) for i in problem.product.remote_factors):
             return problem.product.expand(problem.executor, z)
         return None
 
@@ -143,5 +148,5 @@ class Slice(Target):
 
 
 @np.errstate(all="ignore")
-def _at(held: SubPosterior, space: Space, x: Matrix) -> Vector:
+def _at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
     return held.log_density(x.take(space.columns(held.description.parameters), axis=1))

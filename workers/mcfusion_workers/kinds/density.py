@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from mcfusion_core.expressions.expression import ClosedForm, Symbolic
+from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.job.entries import DensityEntry
+from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import Description
 from mcfusion_workers.kinds.loader import Build, Loader
 
@@ -14,14 +15,13 @@ from mcfusion_workers.kinds.loader import Build, Loader
 class DensityLoader(Loader[DensityEntry]):
     def survey(self, index: int, entry: DensityEntry) -> list[Build]:
         field = f"sub_posteriors[{index}].log_density"
-        formula = Symbolic.parse(entry.log_density, field, self.job.parameters)
+        expression = Symbolic.parse(entry.log_density, field, self.job.parameters)
         description = Description(
             name="",
             entry=index,
             kind=entry.kind,
-            parameters=formula.parameters or tuple(self.job.parameters) or ("x",),
-            abilities=frozenset({"expand"}),
-            formula=formula.raised(entry.power),
+            parameters=expression.parameters or tuple(self.job.parameters) or ("x",),
+            closed_form=expression.raised(entry.power),
             power=entry.power,
         )
         names = entry.names(f"density {index + 1}")

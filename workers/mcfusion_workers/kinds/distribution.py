@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.distributions import Distribution, distribution_of
-from mcfusion_core.expressions.expression import ClosedForm
 from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.job.entries import DistributionEntry
-from mcfusion_core.model.subposterior import Description, SubPosterior
+from mcfusion_core.model.capabilities import Samplable
+from mcfusion_core.model.closed_form import ClosedForm
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_workers.kinds.loader import Build, Loader
 
 
 @dataclass
-class Tabulated(SubPosterior):
+class ScipyDistribution(BaseSubPosterior):
     """A distribution with no closed form here, which SciPy evaluates."""
 
     description: Description
@@ -30,8 +31,17 @@ class Tabulated(SubPosterior):
     def log_density(self, points: Matrix) -> Vector:
         return self.description.power * self.distribution.log_density(points)
 
+
+class SampledDistribution(ScipyDistribution, Samplable):
+    """SciPy can draw from it too, unless it is raised to a power."""
+
     def sample(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.distribution.sample(count, generator)
+
+
+class _Pending(NamedTuple):
+    name: str
+    entry: int
 
 
 class DistributionLoader(Loader[DistributionEntry]):
@@ -39,20 +49,20 @@ class DistributionLoader(Loader[DistributionEntry]):
 
     def survey(self, index: int, entry: DistributionEntry) -> list[Build]:
         names = entry.names(f"{entry.family} {index + 1}")
-        return [partial(tuple, (name, index)) for name in names]
+        return [partial(_Pending, name, index) for name in names]
 
     def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
         others = [owner for owner in range(self.executor.size) if owner not in entries]
         groups = [
             self.job.parameters,
-            *self.executor.ask(others, attrgetter("description.parameters")),
+            *(x.parameters for x in self.executor.ask(others, BaseSubPosterior, describe)),
             *map(_stated_parameters, entries.values()),
         ]
         if prior := self.job.prior:
             groups.append(parse_expression(prior.log_density, "prior.log_density", groups[0])[1])
         known = tuple(dict.fromkeys(name for group in groups for name in group))
         declared = tuple(self.job.parameters)
-        self.executor.run([Task(_build, (at, x, declared, known), at) for at, x in entries.items()])
+        self.executor.run([Task(at, _build, at, x, declared, known) for at, x in entries.items()])
 
 
 def _stated_parameters(entry: DistributionEntry) -> list[str]:
@@ -66,10 +76,10 @@ def _build(
     declared: tuple[str, ...],
     known: tuple[str, ...],
 ) -> None:
-    name, index = executor.held[owner]
+    name, index = executor.owned(owner, _Pending)
     field = f"sub_posteriors[{index}]"
     before = executor.held.get(owner - 1)
-    if isinstance(before, ClosedForm | Tabulated) and before.description.entry == index:
+    if isinstance(before, ClosedForm | ScipyDistribution) and before.description.entry == index:
         executor.held[owner] = replace(before, description=replace(before.description, name=name))
         return
     distribution = distribution_of(entry.family, entry.args, field)
@@ -82,16 +92,13 @@ def _build(
         bounds=dict(zip(parameters, distribution.support, strict=True)),
         power=entry.power,
     )
-    if formula := distribution.formula(parameters):
-        closed = replace(
-            description, abilities=frozenset({"expand"}), formula=formula.raised(entry.power)
-        )
+    if expression := distribution.formula(parameters):
+        closed = replace(description, closed_form=expression.raised(entry.power))
         executor.held[owner] = ClosedForm(closed)
     elif entry.power == 1:
-        sampled = replace(description, abilities=frozenset({"sample"}))
-        executor.held[owner] = Tabulated(sampled, distribution)
+        executor.held[owner] = SampledDistribution(description, distribution)
     else:
-        executor.held[owner] = Tabulated(description, distribution)
+        executor.held[owner] = ScipyDistribution(description, distribution)
 
 
 def _parameters(

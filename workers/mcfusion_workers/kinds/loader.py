@@ -31,5 +31,5 @@ class Loader(ABC, Generic[E]):
     def settle(self, entries: Mapping[int, E]) -> None:
         """Let this kind's owners, given with their entries, agree on what they must share.
 
-        Afterwards each holds a `SubPosterior`.
+        Afterwards each holds a `BaseSubPosterior`.
         """

@@ -49,7 +49,7 @@ def load(job: Job, executor: Executor, access: Access | None = None) -> None:
                 f"sub_posteriors[{index}]",
             )
     executor.place([entry.resources for entry in entries])
-    executor.run([Task(_install, (owner, build), owner) for owner, build in enumerate(builds)])
+    executor.run([Task(owner, _install, owner, build) for owner, build in enumerate(builds)])
     for kind, loader in loaders.items():
         loader.settle({owner: entry for owner, entry in enumerate(entries) if entry.kind == kind})
 

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mcfusion_core.model.subposterior import NormalPrior, SubPosterior
+from mcfusion_core.model.subposterior import BaseSubPosterior, NormalPrior
 
 
 def adopt(
-    held: SubPosterior, priors: Sequence[NormalPrior], notes: Sequence[str], warnings: Sequence[str]
+    held: BaseSubPosterior,
+    priors: Sequence[NormalPrior],
+    notes: Sequence[str],
+    warnings: Sequence[str],
 ) -> None:
     """The last step of loading: an owner takes on what was decided for the whole model."""
     held.description = replace(

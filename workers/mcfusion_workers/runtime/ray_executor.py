@@ -51,7 +51,7 @@ class RayExecutor(Executor):
             for rank, index in enumerate(members):
                 owners[index] = chosen[rank * len(chosen) // len(members)]
                 load[owners[index]] += 1
-        self._tell_all(Task(RayExecutor._adopt, (owners, self.readers)))
+        self._tell_all(Task(None, RayExecutor._adopt, owners, self.readers))
 
     def run(self, tasks: Sequence[Task[R]]) -> list[R]:
         targets: list[int] = []
@@ -67,7 +67,7 @@ class RayExecutor(Executor):
 
     def share(self, value: R) -> R:
         if id(value) not in self._keys:
-            self._tell_all(Task(RayExecutor._keep, (uuid.uuid4().hex, value)))
+            self._tell_all(Task(None, RayExecutor._keep, uuid.uuid4().hex, value))
         return value
 
     def run_at(self, targets: Sequence[int], tasks: Sequence[Task[R]]) -> list[R]:

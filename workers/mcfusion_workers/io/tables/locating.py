@@ -25,7 +25,7 @@ def beside_data(executor: Executor, entry: Entry, function: Callable[..., R], *a
     """`function(*args)` where the entry's files are. Data frames are here already."""
     if not names_files(entry):
         return function(*args)
-    task: Task[R] = Task(_call, (function, *args), entry.resources or None)
+    task: Task[R] = Task(entry.resources or None, _call, function, *args)
     return executor.run([task])[0]
 
 

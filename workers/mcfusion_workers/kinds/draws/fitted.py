@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcfusion_core.model.subposterior import Description, SubPosterior
+from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
+from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import NORMAL, Component, Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
@@ -70,7 +71,7 @@ class Fit:
         return self.space.constrain(self.warp.backward(y))
 
 
-class Fitted(SubPosterior):
+class Fitted(FittedToDraws, SuppliesDraws, Samplable):
     """Beyond the draws a fit is a guess, which must not outweigh what they do show.
 
     So it is capped just above its highest value among them. So is its ratio to a prior that is to

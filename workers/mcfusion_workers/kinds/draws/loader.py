@@ -8,15 +8,16 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.expressions.expression import ClosedForm, Symbolic
+from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.job.entries import DrawsEntry
 from mcfusion_core.job.schema import Bounds, Prior
-from mcfusion_core.model.subposterior import Description, SubPosterior
+from mcfusion_core.model.capabilities import SuppliesDraws
+from mcfusion_core.model.closed_form import ClosedForm
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.runtime.streams import Stream
@@ -34,7 +35,7 @@ _FEW_DRAWS_A_PARAMETER = 100
 
 
 @dataclass
-class Supplied(ClosedForm):
+class Supplied(ClosedForm, SuppliesDraws):
     supply: Matrix
 
 
@@ -46,13 +47,13 @@ class DrawsLoader(Loader[DrawsEntry]):
 
     def settle(self, entries: Mapping[int, DrawsEntry]) -> None:
         """Refuse what would be matched wrongly, or counted twice, in silence."""
-        sites: list[Description] = self.executor.ask(entries, attrgetter("description"))
+        sites = self.executor.ask(entries, BaseSubPosterior, describe)
         _refuse_recasing(sites)
         first_with: dict[str, Description] = {}
         origins: dict[str, dict[int, Description]] = defaultdict(dict)
         for site in sites:
             earlier = first_with.setdefault(site.digest, site)
-            if earlier is not site and site.formula is not None:
+            if earlier is not site and site.closed_form is not None:
                 raise InvalidInput(
                     f"these are the draws of {shown(earlier.name)} again, and exact Fusion needs "
                     "independent ones; give each entry its own",
@@ -105,37 +106,39 @@ class _Site:
     def path(self) -> str:
         return f"sub_posteriors[{self.index}]"
 
-    def load(self) -> SubPosterior:
-        entry, formula, (sources, whole) = self.entry, None, self._sources()
+    def load(self) -> BaseSubPosterior:
+        entry, expression, (sources, whole) = self.entry, None, self._sources()
         if entry.log_density:
-            formula = Symbolic.parse(entry.log_density, f"{self.path}.log_density", self.declared)
+            expression = Symbolic.parse(
+                entry.log_density, f"{self.path}.log_density", self.declared
+            )
         request = Request(
-            entry.columns or (formula and formula.parameters) or None,
+            entry.columns or (expression and expression.parameters) or None,
             stated=bool(entry.columns),
             sole_name=next(iter(self.declared)) if len(self.declared) == 1 else "x",
         )
-        stock = ChainSet.of(read_chains(sources, request), whole)
-        supply = stock.supply(self.stream.generator())
-        weighted = " with their weights" if stock.weights.min() < 1 else ""
+        chains = ChainSet.of(read_chains(sources, request), whole)
+        supply = chains.supply(self.stream.generator())
+        weighted = " with their weights" if chains.weights.min() < 1 else ""
         read = (
-            f"{shown(whole.name)}: {counted(len(stock.values), 'draw')} in "
-            f"{counted(len(stock.chains), 'chain')} were read{weighted}, worth about "
-            f"{stock.effective_size:,.0f} independent ones."
+            f"{shown(whole.name)}: {counted(len(chains.values), 'draw')} in "
+            f"{counted(len(chains.chains), 'chain')} were read{weighted}, worth about "
+            f"{chains.effective_size:,.0f} independent ones."
         )
         description = Description(
             name=entry.name or whole.name,
             entry=self.index,
             kind="draws",
-            parameters=stock.names,
-            rows=len(stock.values),
+            parameters=chains.names,
+            rows=len(chains.values),
             size=len(supply),
-            digest=stock.digest,
+            digest=chains.digest,
             notes=(*request.notes, read),
         )
-        if unmixed := stock.unmixed():
+        if unmixed := chains.unmixed():
             trouble = f"has chains that disagree on {listed(unmixed)} (R-hat is over 1.05)"
             description = _warned(description, f"{trouble}; run them for longer")
-        if request.approximation and formula:
+        if request.approximation and expression:
             raise whole.fault(
                 f"comes from Stan's method `{request.approximation}`, not from `log_density`; "
                 "remove that key, or run the method `sample`"
@@ -143,10 +146,10 @@ class _Site:
         if request.approximation:
             trouble = f"comes from Stan's method `{request.approximation}`, an approximation"
             description = _warned(description, f"{trouble} that is often too narrow")
-        if formula:
-            return self._supplied(description, supply, formula, self._space(stock))
-        stock.refuse_functions(whole)
-        return self._fitted(description, supply, stock, whole)
+        if expression:
+            return self._supplied(description, supply, expression, self._space(chains))
+        chains.refuse_functions(whole)
+        return self._fitted(description, supply, chains, whole)
 
     def _sources(self) -> tuple[list[Source], Source]:
         """Each file or object, and the entry as a whole."""
@@ -166,23 +169,23 @@ class _Site:
         ]
         return sources, Source(None, field, label if items[1:] else names[0])
 
-    def _space(self, stock: ChainSet) -> Space:
+    def _space(self, chains: ChainSet) -> Space:
         """The job's bounds, less any that the draws cross: those only truncate the product."""
         bounds = []
-        for name, column in zip(stock.names, stock.values.T, strict=True):
+        for name, column in zip(chains.names, chains.values.T, strict=True):
             given = self.declared.get(name, Bounds())
             lower = -math.inf if given.lower is None or column.min() < given.lower else given.lower
             upper = math.inf if given.upper is None or column.max() > given.upper else given.upper
             bounds.append((lower, upper))
-        return Space(stock.names, tuple(bounds))
+        return Space(chains.names, tuple(bounds))
 
     def _supplied(
-        self, description: Description, supply: Matrix, formula: Symbolic, space: Space
+        self, description: Description, supply: Matrix, expression: Symbolic, space: Space
     ) -> Supplied:
         field, name = f"{self.path}.log_density", shown(description.name)
-        if absent := [x for x in formula.parameters if x not in space.names]:
+        if absent := [x for x in expression.parameters if x not in space.names]:
             raise InvalidInput(f"{name} has no draws of {listed(absent)}; see `columns`", field)
-        if reason := mismatch(_on_users_scale(formula, space), space, supply):
+        if reason := mismatch(_on_users_scale(expression, space), space, supply):
             raise InvalidInput(
                 f"the draws of {name} are not from this density: {reason}; check its terms, and "
                 "give any bounds under `parameters`",
@@ -192,36 +195,36 @@ class _Site:
             f"The supplied draws of {name}, once thinned, are independent draws from its "
             "log_density."
         )
-        description = replace(description, formula=formula, assumptions=(assumption,))
-        return Supplied(replace(description, abilities=frozenset({"supply", "expand"})), supply)
+        description = replace(description, closed_form=expression, assumptions=(assumption,))
+        return Supplied(description, supply)
 
     def _fitted(
-        self, description: Description, supply: Matrix, stock: ChainSet, whole: Source
+        self, description: Description, supply: Matrix, chains: ChainSet, whole: Source
     ) -> Fitted:
-        space = self._space(stock)
-        on_bound = ~np.isfinite(space.unconstrain(stock.values))
+        space = self._space(chains)
+        on_bound = ~np.isfinite(space.unconstrain(chains.values))
         if on_bound.mean(0).max() > 0.01:
             raise whole.fault(
                 "has many draws exactly on its bound, so it has no density; save more digits",
-                column=stock.names[on_bound.sum(0).argmax()],
+                column=chains.names[on_bound.sum(0).argmax()],
             )
         if count := int(on_bound.any(1).sum()):
             trouble = f"has {counted(count, 'draw')} exactly on a bound, which the fit leaves out"
             description = _warned(description, trouble)
-        kept = ~on_bound.any(1) & (stock.weights > 1e-12)
-        x = stock.values[kept]
-        fit = Fit.of(space, x, stock.weights[kept], stock.effective_size)
-        if stock.effective_size < _FEW_DRAWS_A_PARAMETER * space.dimension:
-            trouble = f"is worth only about {stock.effective_size:,.0f} independent draws"
+        kept = ~on_bound.any(1) & (chains.weights > 1e-12)
+        x = chains.values[kept]
+        fit = Fit.of(space, x, chains.weights[kept], chains.effective_size)
+        if chains.effective_size < _FEW_DRAWS_A_PARAMETER * space.dimension:
+            trouble = f"is worth only about {chains.effective_size:,.0f} independent draws"
             description = _warned(description, f"{trouble}, so its fit is rough")
         below = (fit.to_x(fit.mixture.draw(10_000, Stream(0).generator())) < 0).mean(0)
-        if spilt := np.array(stock.names)[(x.min(0) >= 0) & (below * len(x) > 3)].tolist():
+        if spilt := np.array(chains.names)[(x.min(0) >= 0) & (below * len(x) > 3)].tolist():
             trouble = f"has only positive draws of {listed(spilt)}, yet its fit goes below 0"
             description = _warned(description, f"{trouble}; set `lower: 0` under `parameters`")
         size = counted(len(fit.mixture.components), "component")
         description = replace(
             description,
-            abilities=frozenset({"fitted", "supply", "sample"}),
+            best_guarantee="approximate",
             assumptions=("Draws that came with no log_density are replaced by a fitted density.",),
             notes=(*description.notes, f"{shown(whole.name)}: the fit is a mixture of {size}."),
         )
@@ -230,14 +233,14 @@ class _Site:
     def _own_prior(self, space: Space) -> LogDensity | None:
         if self.prior is None or self.prior.included != "each":
             return None
-        formula = Symbolic.parse(self.prior.log_density, "prior.log_density", self.declared)
-        own = [term for term in formula.terms if set(term.parameters) <= set(space.names)]
+        expression = Symbolic.parse(self.prior.log_density, "prior.log_density", self.declared)
+        own = [term for term in expression.terms if set(term.parameters) <= set(space.names)]
         held = Symbolic.sum(own)
         return _on_users_scale(held, space) if held.parameters else None
 
 
-def _on_users_scale(formula: Symbolic, space: Space) -> LogDensity:
-    return formula.on(Space(space.names, (WHOLE_LINE,) * space.dimension)).log_density
+def _on_users_scale(expression: Symbolic, space: Space) -> LogDensity:
+    return expression.on(Space(space.names, (WHOLE_LINE,) * space.dimension)).log_density
 
 
 def _warned(description: Description, trouble: str) -> Description:

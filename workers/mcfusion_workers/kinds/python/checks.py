@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mcfusion_core.model.capabilities import BoundedHessian, Differentiable
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.streams import Stream
@@ -53,9 +54,9 @@ def check(model: PythonModel, space: Space) -> Vector:
                 "has no density where its derivatives were to be checked; add `bounds`"
             )
         _check_slopes(model, "gradient", model.log_density, model.gradient(x), x, scale)
-    if "expand" in model.description.abilities:
+    if Differentiable in model.capabilities():
         _check_slopes(model, "hessian", model.gradient, model.hessian(x), x, scale)
-    if "enclose" in model.description.abilities:
+    if BoundedHessian in model.capabilities():
         _check_bounds(model, x, scale, generator)
     return values
 

@@ -12,16 +12,18 @@ import numpy as np
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.subposterior import Ability, Description, Expansion, Smooth
+from mcfusion_core.model.capabilities import BoundedHessian, Differentiable, Samplable
+from mcfusion_core.model.subposterior import Capability, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.kinds.python.importing import blaming
 
-_NEEDS: dict[Ability, tuple[str, ...]] = {
-    "sample": ("sample",),
-    "expand": ("gradient", "hessian"),
-    "enclose": ("gradient", "hessian", "hessian_bounds"),
+_NEEDS: dict[Capability, tuple[str, ...]] = {
+    Samplable: ("sample",),
+    Differentiable: ("gradient", "hessian"),
+    BoundedHessian: ("gradient", "hessian", "hessian_bounds"),
 }
 # The cost of a user's code is unknown, so it is charged as this many rows a parameter.
 _NOMINAL_ROWS = 20
@@ -29,14 +31,14 @@ _NOMINAL_ROWS = 20
 _locks: WeakValueDictionary[int, threading.RLock] = WeakValueDictionary()
 
 
-class PythonModel(Smooth):
+class PythonModel(Differentiable, Samplable, BoundedHessian):
     def __init__(self, model: Any, name: str, index: int) -> None:
         self._model, self._lock = model, _locks.setdefault(id(model), threading.RLock())
         self.field, self.name = f"sub_posteriors[{index}].factory", shown(name)
         self.single_precision = False
         with blaming(f"reading the attributes of {self.name}", self.field):
             names, bounds = getattr(model, "parameters", None), getattr(model, "bounds", None)
-            known = ("log_density", "sample", *_NEEDS["enclose"])
+            known = ("log_density", "sample", *_NEEDS[BoundedHessian])
             self.methods = {x for x in known if callable(getattr(model, x, None))}
         if names is None or "log_density" not in self.methods:
             raise self.fault(
@@ -50,9 +52,12 @@ class PythonModel(Smooth):
             kind="python",
             parameters=self.space.names,
             bounds=dict(zip(self.space.names, self.space.bounds, strict=True)),
-            abilities=frozenset(x for x, needs in _NEEDS.items() if self.methods >= set(needs)),
             size=_NOMINAL_ROWS * self.space.dimension,
         )
+
+    def capabilities(self) -> frozenset[Capability]:
+        """Only those for which the user's object has the methods."""
+        return frozenset(x for x, needs in _NEEDS.items() if self.methods >= set(needs))
 
     def fault(self, message: str) -> InvalidInput:
         return InvalidInput(f"{self.name} {message}", self.field)

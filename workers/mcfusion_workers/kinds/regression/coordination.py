@@ -10,7 +10,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.text import counted, listed, quoted, shown
 from mcfusion_workers.kinds.pooling import adopt
@@ -23,8 +25,7 @@ from mcfusion_workers.kinds.regression.expressions import (
     FormulaError,
 )
 from mcfusion_workers.kinds.regression.levels import Levels, agree_levels
-from mcfusion_workers.kinds.regression.model import FAMILIES, RegressionModel
-from mcfusion_workers.kinds.regression.moments import Moments
+from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.priors import Choice, check_identified, choose_priors
 from mcfusion_workers.kinds.regression.rows import compared_text
 from mcfusion_workers.kinds.regression.structure import plan_design
@@ -47,17 +48,17 @@ class ModelCoordinator:
         """Afterwards every owner holds its likelihood, and states the same priors."""
         owners = list(self.models)
         models = {model.entry: model for model in self.models.values()}
-        tasks = [Task(shard.take_census, (owner,), owner) for owner in owners]
+        tasks = [Task(owner, shard.take_census, owner) for owner in owners]
         self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
         self._count_rows()
         designs = {entry: self._design(model) for entry, model in models.items()}
         moments = self.executor.run(
             [
-                Task(shard.become_likelihood, (owner, designs[model.entry]), owner)
+                Task(owner, shard.become_likelihood, owner, designs[model.entry])
                 for owner, model in self.models.items()
             ]
         )
-        families = {FAMILIES[model.family] for model in models.values()}
+        families = [model.family for model in models.values()]
         with _blaming(self.models[owners[0]]):
             if not any(part.count for part in moments):
                 raise FormulaError("no row has any trials; check the counts")
@@ -66,7 +67,9 @@ class ModelCoordinator:
             priors, notes = choose_priors(prior, families, pooled)
         if len({design.names for design in designs.values()}) > 1:
             self.notes.append("The entries' formulas differ; coefficients are shared by name.")
-        self.executor.ask(owners, adopt, priors, [*self.notes, *notes], self.warnings)
+        self.executor.ask(
+            owners, BaseSubPosterior, adopt, priors, [*self.notes, *notes], self.warnings
+        )
 
     def _count_rows(self) -> None:
         kept: Counter[str] = Counter()
@@ -124,7 +127,9 @@ class ModelCoordinator:
     def _summaries(
         self, owners: list[int], node: Expression, summary: Callable[..., R], *args: Any
     ) -> list[R]:
-        return self.executor.ask(owners, shard.summarise, node, self.constants, summary, *args)
+        return self.executor.ask(
+            owners, shard.Shard, shard.summarise, node, self.constants, summary, *args
+        )
 
     def _agree_levels(self, node: Expression) -> None:
         censuses = [census for census in self.censuses.values() if node in census.labels]

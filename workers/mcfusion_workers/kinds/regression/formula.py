@@ -12,6 +12,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.family import make_family
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
@@ -26,7 +27,6 @@ from mcfusion_workers.kinds.regression.expressions import (
 )
 from mcfusion_workers.kinds.regression.model import RegressionModel
 
-_DEFAULT_DF = 4.0
 # Products that formulaic may form before it removes the repeated ones.
 _MAX_PRODUCTS = 20_000
 _TYPOGRAPHY = {"^": "**", "“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "∼": "~"}
@@ -36,11 +36,12 @@ def parse_model(
     index: int, entry: RegressionEntry, header: Callable[[list[str]], Sequence[str]]
 ) -> RegressionModel:
     """`header(expected)` gives the table's columns, and is called only if the formula has a `.`."""
+    family = make_family(entry.family, entry.family_options(), f"sub_posteriors[{index}]")
     try:
         left, right = _sides(entry.formula)
         outcome, *failures = parse_outcome(left)
         trials = column(entry.trials) if entry.trials else None
-        if failures and (entry.family != "binomial" or trials):
+        if failures and (not family.takes_trials or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
         used = [c.value for node in (outcome, *failures, trials) if node for c in node.columns()]
 
@@ -57,8 +58,7 @@ def parse_model(
         raise InvalidInput(str(error), f"sub_posteriors[{index}].formula") from None
     return RegressionModel(
         entry=index,
-        family=entry.family,
-        df=entry.df or _DEFAULT_DF,
+        family=family,
         outcome=outcome,
         failures=failures[0] if failures else None,
         trials=trials,

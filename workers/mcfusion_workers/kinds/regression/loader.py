@@ -17,7 +17,7 @@ from mcfusion_workers.io.tables.locating import beside_data, names_files, source
 from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.formula import parse_model
-from mcfusion_workers.kinds.regression.model import FAMILIES, RegressionModel
+from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.pieces import Piece, divide, read_pieces
 from mcfusion_workers.kinds.regression.shard import Shard
 
@@ -30,9 +30,9 @@ class RegressionLoader(Loader[RegressionEntry]):
     """Of the shards so far. Sites often give their files the same name."""
 
     def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
-        self._check_same_model(index, entry)
         header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)
         model = parse_model(index, entry, header)
+        self._check_same_model(index, entry, model)
         pieces = beside_data(self.executor, entry, _pieces, entry, model, self.access)
         if self.names.intersection(piece.name for piece in pieces):
             pieces = [replace(piece, name=f"{piece.name} [{index}]") for piece in pieces]
@@ -49,14 +49,14 @@ class RegressionLoader(Loader[RegressionEntry]):
         prior = next(iter(entries.values())).prior
         agreement.reach(prior, other_information=others or bounded or self.job.prior is not None)
 
-    def _check_same_model(self, index: int, entry: RegressionEntry) -> None:
+    def _check_same_model(self, index: int, entry: RegressionEntry, model: RegressionModel) -> None:
         first = next(other for other in self.job.sub_posteriors if other.kind == "regression")
         cure = "regression entries are one model with one prior, so give them the same `prior`"
         if entry.prior != first.prior:
             raise InvalidInput(
                 f"differs from an earlier entry's; {cure}", f"sub_posteriors[{index}].prior"
             )
-        if entry.prior is None and FAMILIES[entry.family].link != FAMILIES[first.family].link:
+        if entry.prior is None and self.models and model.family.link != self.models[0].family.link:
             raise InvalidInput(
                 f"`{entry.family}` and `{first.family}` have no default prior in common; {cure}",
                 f"sub_posteriors[{index}].family",

@@ -5,33 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
 
+from mcfusion_core.glm.family import Family
 from mcfusion_workers.kinds.regression.expressions import Expression
 
-
-class Family(NamedTuple):
-    link: Literal["logit", "log", "identity"]
-    scale: str | None = None
-    """The name of its positive parameter, if it has one."""
-
-
-FAMILIES = {
-    "bernoulli": Family("logit"),
-    "binomial": Family("logit"),
-    "poisson": Family("log"),
-    "negative_binomial": Family("log", "dispersion"),
-    "gaussian": Family("identity", "sigma"),
-    "student_t": Family("identity", "sigma"),
-}
 INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
 class RegressionModel:
     entry: int
-    family: str
-    df: float
+    family: Family
     outcome: Expression
     failures: Expression | None
     trials: Expression | None

@@ -2,41 +2,49 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from mcfusion_core.glm.family import require_counts
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.model import FAMILIES, RegressionModel
+from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.rows import Rows
 
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 
 
+@dataclass(frozen=True)
+class _Column:
+    rows: Rows
+    node: Expression
+    values: Vector
+    has_trials: bool = False
+
+    def require(self, good: Mask, demand: str) -> None:
+        self.rows.require(good, self.values, self.node, demand)
+
+
 def read_outcome(model: RegressionModel, rows: Rows) -> tuple[Vector, Vector, list[str]]:
     """The outcome and the number of trials in each row, and how words were read."""
-    node = model.outcome
-    values, notes = _values(node, rows)
+    values, notes = _values(model.outcome, rows)
+    outcome = _Column(rows, model.outcome, values, bool(model.failures or model.trials))
+    model.family.check_outcome(outcome)
     trials = np.ones(len(rows))
-    if FAMILIES[model.family].link == "identity":
-        return values, trials, notes
-    if FAMILIES[model.family].link == "log" or model.failures or model.trials:
-        _require_counts(rows, node, values)
-    else:
-        cure = "recode it, or for counts use `binomial` with `cbind(successes, failures)`"
-        rows.require((values == 0) | (values == 1), values, node, f"is not 0 or 1; {cure}")
     if model.failures:
-        trials = values + _require_counts(rows, model.failures, rows.numbers(model.failures))
+        trials = values + _counts(rows, model.failures)
     if model.trials:
-        trials = _require_counts(rows, model.trials, rows.numbers(model.trials))
-        rows.require(values <= trials, values, node, "is more than the row's trials; correct it")
+        trials = _counts(rows, model.trials)
+        outcome.require(values <= trials, "is more than the row's trials; correct it")
     return values, trials, notes
 
 
-def _require_counts(rows: Rows, node: Expression, values: Vector) -> Vector:
-    whole: Mask = (values >= 0) & (values == np.floor(values))
-    rows.require(whole, values, node, "is not a count; give whole numbers from 0 up")
-    return values
+def _counts(rows: Rows, node: Expression) -> Vector:
+    column = _Column(rows, node, rows.numbers(node))
+    require_counts(column)
+    return column.values
 
 
 def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:

@@ -3,34 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
+from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.links import Link
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.text import listed, shown
 from mcfusion_workers.kinds.regression.expressions import FormulaError
-from mcfusion_workers.kinds.regression.model import INTERCEPT, Family
-from mcfusion_workers.kinds.regression.moments import Moments
+from mcfusion_workers.kinds.regression.model import INTERCEPT
 
 Choice = CoefficientPrior | Literal["flat"] | None
 # Prior sd of the change in the linear predictor over one sd of a column, in the response's units.
 _WIDTH = 2.5
-_DISPERSION_SCALE = 5.0
 # Eigenvalues of a correlation matrix below this are rounding error.
 _SINGULAR = 1e-13
 
 
 def choose_priors(
-    choice: Choice, families: Collection[Family], pooled: Moments
+    choice: Choice, families: Sequence[Family], pooled: Moments
 ) -> tuple[list[NormalPrior], list[str]]:
     """The priors, and sentences that state them."""
     if choice == "flat":
         return [], ["The regression's prior is flat on every parameter."]
     if choice is None:
-        priors = _scaled_priors(next(iter(families)).link, pooled)
+        priors = _scaled_priors(families[0].link, pooled)
         each = "; ".join(
             f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
             f"~ normal({prior.mean:.4g}, {prior.sd:.4g})"
@@ -41,24 +42,23 @@ def choose_priors(
     else:
         priors = [NormalPrior(name, 0.0, choice.sd) for name in pooled.names]
         notes = [f"Every coefficient has the prior normal(0, {choice.sd:g}), counted once."]
-    for name in sorted({family.scale for family in families if family.scale}):
-        scale = _WIDTH * _unit("identity", pooled) if name == "sigma" else _DISPERSION_SCALE
+    links = {scale: family.link for family in families for scale in family.scales}
+    for (name, width), link in sorted(links.items(), key=lambda pair: pair[0]):
+        scale = width * _unit(link, pooled)
         priors.append(NormalPrior(name, 0.0, scale, default=True))
         notes.append(f"The default prior on {name} is half-normal with scale {scale:.4g}.")
     return priors, notes
 
 
-def _unit(link: str, pooled: Moments) -> float:
-    if link == "identity" and not pooled.sd[-1]:
+def _unit(link: Link, pooled: Moments) -> float:
+    if not (unit := link.unit(pooled)):
         raise FormulaError("the outcome is the same in every row, so it has no scale; check it")
-    return float(pooled.sd[-1]) if link == "identity" else 1.0
+    return unit
 
 
-def _scaled_priors(link: str, pooled: Moments) -> list[NormalPrior]:
+def _scaled_priors(link: Link, pooled: Moments) -> list[NormalPrior]:
     unit, mean, sd = _unit(link, pooled), pooled.mean[:-1], pooled.sd[:-1]
-    centre = float(pooled.mean[-1])
-    if link == "log":
-        centre = math.log(pooled.events + 0.5) - pooled.log_exposure
+    centre = link.centre(pooled)
     spread = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
     if INTERCEPT not in pooled.names:
         # The other coefficients must then carry the level of the response as well.
@@ -74,7 +74,7 @@ def _scaled_priors(link: str, pooled: Moments) -> list[NormalPrior]:
 
 
 def check_identified(
-    choice: Choice, families: Collection[Family], pooled: Moments, other_information: bool
+    choice: Choice, families: Sequence[Family], pooled: Moments, other_information: bool
 ) -> list[str]:
     """Warnings, or an error if nothing else in the job can make the posterior proper."""
     improper = choice == "flat" and not other_information
@@ -87,7 +87,7 @@ def check_identified(
                 f"{fault}, so a flat prior gives no posterior; remove a term or use a proper prior"
             )
         return [f"{fault}, so only the prior identifies the coefficients."]
-    if all(family.link == "identity" for family in families):
+    if all(family.link.has_units for family in families):
         if improper and pooled.count < width + 2:
             raise FormulaError(
                 f"a flat prior needs at least {width + 2} rows here, and there are "

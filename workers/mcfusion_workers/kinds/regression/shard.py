@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.moments import Moments
 from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
 from mcfusion_workers.kinds.regression.rows import Rows, compared_text
 
@@ -49,7 +49,7 @@ class Census:
 
 
 def take_census(executor: Executor, owner: int) -> Census:
-    shard: Shard = executor.held[owner]
+    shard = executor.owned(owner, Shard)
     frame, model = _frame(executor, shard), shard.model
     missing = frame.isna().to_numpy()
     counts = dict(zip(frame.columns, missing.sum(axis=0).tolist(), strict=True))
@@ -113,7 +113,7 @@ def summarise(
 
 
 def become_likelihood(executor: Executor, owner: int, design: Design) -> Moments:
-    shard: Shard = executor.held[owner]
+    shard = executor.owned(owner, Shard)
     rows = replace(shard.rows, constants=design.constants)
     held, moments = build_likelihood(shard.piece.name, shard.model, design, rows)
     held.description = replace(held.description, notes=(*shard.notes, *held.description.notes))

@@ -19,7 +19,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.expressions import BASES, Expression, FormulaError
 from mcfusion_workers.kinds.regression.levels import Levels
-from mcfusion_workers.kinds.regression.model import FAMILIES, INTERCEPT, RegressionModel
+from mcfusion_workers.kinds.regression.model import INTERCEPT, RegressionModel
 from mcfusion_workers.kinds.regression.transforms import basis
 
 
@@ -49,7 +49,7 @@ def plan_design(
         names += [":".join(reversed(combination)) or INTERCEPT for combination in combinations]
         nodes = [model.factors[factor] for factor, _ in product]
         blocks.append([(node, coding) for node, (_, coding) in zip(nodes, parts, strict=True)])
-    reserved = [FAMILIES[model.family].scale, *([] if () in model.terms else [INTERCEPT])]
+    reserved = [*(x.name for x in model.family.scales), *([] if () in model.terms else [INTERCEPT])]
     name, uses = Counter([*names, *reserved]).most_common(1)[0]
     if uses > 1:
         raise FormulaError(f"the name {quoted(name)} is taken; rename the column or wrap it in `I`")

@@ -12,20 +12,19 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.expressions.expression import (
-    ClosedForm,
-    Gaussian,
-    LogDensityExpression,
-    Symbolic,
-)
+from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression, Symbolic
 from mcfusion_core.expressions.functions import Log, number, symbol
 from mcfusion_core.job.entries import StudiesEntry, StudiesPrior
-from mcfusion_core.model.subposterior import Description, NormalPrior
+from mcfusion_core.model.closed_form import ClosedForm
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, NormalPrior
+from mcfusion_core.results.document import Role
 from mcfusion_core.text import listed
 from mcfusion_workers.io.tables.locating import beside_data
 from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.pooling import adopt
 from mcfusion_workers.kinds.studies.estimates import Study, read_studies
+
+_ROLES: dict[str, Role] = {"mu": "effect", "tau": "scale"}
 
 
 @dataclass
@@ -47,26 +46,29 @@ class StudiesLoader(Loader[StudiesEntry]):
     def settle(self, entries: Mapping[int, StudiesEntry]) -> None:
         entry = next(iter(entries.values()))
         priors, notes = _priors(entry.prior, entry.effect, self.studies)
-        self.executor.ask(entries, adopt, priors, notes, _warnings(entry, self.studies))
+        self.executor.ask(
+            entries, BaseSubPosterior, adopt, priors, notes, _warnings(entry, self.studies)
+        )
 
 
 def _sub_posterior(index: int, study: Study, effect: str, notes: Sequence[str]) -> ClosedForm:
-    formula: LogDensityExpression = Gaussian(["mu"], study.estimate, study.se**-2)
+    expression: LogDensityExpression = Gaussian(["mu"], study.estimate, study.se**-2)
     if effect == "random":
         # The study's own effect is integrated out. Measuring in its standard errors keeps every
         # constant near 1, whatever the units.
         error = (symbol("mu") - number(study.estimate)) * number(1 / study.se)
         variance = 1 + symbol("tau") ** 2 * number(study.se**-2)
-        formula = Symbolic(-Log(variance) / 2 - error**2 / variance / 2, ["mu", "tau"])
+        expression = Symbolic(-Log(variance) / 2 - error**2 / variance / 2, ["mu", "tau"])
     return ClosedForm(
         Description(
             name=study.name,
             entry=index,
             kind="studies",
-            parameters=formula.parameters,
+            parameters=expression.parameters,
             bounds={"tau": (0.0, math.inf)} if effect == "random" else {},
-            abilities=frozenset({"expand"}),
-            formula=formula,
+            closed_form=expression,
+            roles={name: _ROLES[name] for name in expression.parameters},
+            prior_free=frozenset({"tau"}),
             rows=1,
             digest=f"{study.estimate.hex()} {study.se.hex()}",
             assumptions=("Each study's estimate is normal, with its standard error known.",),

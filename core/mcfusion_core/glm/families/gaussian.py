@@ -1,15 +1,29 @@
-"""The normal linear model, held as a triangular factor in place of its rows."""
+"""The normal linear model: y = η + sigma · normal."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcfusion_core.model.subposterior import Description, Expansion, Smooth
+from mcfusion_core.glm.family import Family, Scale
+from mcfusion_core.glm.links import IDENTITY
+from mcfusion_core.glm.observations import Observations
+from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 
 _ROWS = 2**13
+
+
+class GaussianFamily(Family):
+    links = (IDENTITY,)
+    scales = (Scale("sigma", prior_scale=2.5),)
+
+    def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
+        factor = triangular_factor(rows.design, rows.response - rows.offset, rows.weight)
+        return GaussianLikelihood(replace(description, size=len(factor)), factor, rows.weight.sum())
 
 
 def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix:
@@ -23,8 +37,8 @@ def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix
 
 
 @dataclass
-class GaussianLikelihood(Smooth):
-    """The parameters are β, then σ. The residual sum of squares is ‖factor · (β, −1)‖²."""
+class GaussianLikelihood(Differentiable):
+    """It keeps no rows: the residual sum of squares is ‖factor · (β, −1)‖²."""
 
     description: Description
     factor: Matrix

@@ -1,0 +1,43 @@
+"""What a regression likelihood can certify about itself without revealing its rows.
+
+Each method takes a `frame` that maps whitened coordinates u, of length d, to the likelihood's own p
+parameters: its origin has the shape (p,) and its basis (p, d).
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Protocol
+
+from mcfusion_core.glm.curvature import Curvature
+from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.whitening import Frame
+
+
+class ConvexLoss(Differentiable, Protocol):
+    """A concave log likelihood with bounds about a point, which is what `envelope` needs."""
+
+    @abstractmethod
+    def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
+        """Its bounds within each of these increasing radii of the frame's origin."""
+
+    def quartic(self, frame: Frame) -> Matrix | None:
+        """A bound on the cubic's remainder at any radius, for `quartic_form`, if it has one."""
+        return None
+
+
+class BoundedCurvature(ConvexLoss, Protocol):
+    """Its Hessian is bounded everywhere, so φ has a lower bound and `bm` applies."""
+
+    @abstractmethod
+    def hessian_drift(self, frame: Frame, radii: Vector) -> tuple[Cube, Vector, Vector]:
+        """Within each of k radii, bounds on how far the negative Hessian moves.
+
+        They are a matrix that bounds the change, of shape (k, d, d); then the trace's greatest
+        rise and fall, each of shape (k,).
+        """
+
+    @abstractmethod
+    def gradient_and_trace(self, frame: Frame, u: Matrix) -> tuple[Matrix, Vector]:
+        """The gradient in u and the Hessian's trace: shape (n, d) to (n, d) and (n,)."""

@@ -1,0 +1,96 @@
+"""What a regression family declares. Each is a class in a file of its own, under `families/`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.links import Link
+from mcfusion_core.glm.observations import Observations
+from mcfusion_core.job.family_names import PACKAGE, family_names
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+from mcfusion_core.numerics.arrays import Mask, Vector
+from mcfusion_core.text import listed, quoted, suggestion
+
+
+class Scale(NamedTuple):
+    """A positive parameter that follows the coefficients."""
+
+    name: str
+    prior_scale: float
+    """Of its default half-normal prior, in the link's units."""
+
+
+class OutcomeColumn(Protocol):
+    """An owner's left-hand side, for a family to check."""
+
+    @property
+    def values(self) -> Vector: ...
+
+    @property
+    def has_trials(self) -> bool: ...
+
+    def require(self, good: Mask, demand: str) -> None:
+        """Refuse the first bad row. `demand` follows its value, as in "is negative"."""
+
+
+def require_counts(outcome: OutcomeColumn) -> None:
+    whole = (outcome.values >= 0) & (outcome.values == np.floor(outcome.values))
+    outcome.require(whole, "is not a count; give whole numbers from 0 up")
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """Any further fields are keys of the job's entry, such as `df`."""
+
+    link: Link
+
+    links: ClassVar[tuple[Link, ...]]
+    """Those that it allows. The first is the default."""
+    scales: ClassVar[tuple[Scale, ...]] = ()
+    takes_trials: ClassVar[bool] = False
+    linear_in_outcome: ClassVar[bool] = False
+    """Rows that differ only in their outcomes can then be merged."""
+
+    def check_outcome(self, outcome: OutcomeColumn) -> None:  # noqa: B027
+        """Its values are finite numbers already."""
+
+    @abstractmethod
+    def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
+        """Of the coefficients and then the scales. Its capabilities decide which methods apply."""
+
+
+def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
+    """`options` are those of the entry's keys that belong to families, such as `link`."""
+    cls = _family_class(name)
+    for key in options:
+        if key not in _keys(cls):
+            users = [other for other in family_names() if key in _keys(_family_class(other))]
+            raise InvalidInput(
+                f"applies only to the family {listed(users)}; remove it", f"{field}.{key}"
+            )
+    links = {link.name: link for link in cls.links}
+    if (link := options.get("link", cls.links[0].name)) not in links:
+        raise InvalidInput(
+            f"the family `{name}` has no link {quoted(link)}; {suggestion(link, links)}",
+            f"{field}.link",
+        )
+    own = {x.name: options[x.name] for x in fields(cls) if x.name in options}
+    return cls(**own | {"link": links[link]})
+
+
+def _keys(cls: type[Family]) -> set[str]:
+    return {x.name for x in fields(cls)} | ({"trials"} if cls.takes_trials else set())
+
+
+def _family_class(name: str) -> type[Family]:
+    module = import_module(f"{PACKAGE}.{name}")
+    classes = (x for x in vars(module).values() if isinstance(x, type) and issubclass(x, Family))
+    (cls,) = (x for x in classes if x.__module__ == module.__name__)
+    return cls

@@ -1,0 +1,27 @@
+"""One owner's rows as numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mcfusion_core.numerics.arrays import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Row i has the linear predictor η = design[i] · β + offset[i]. Identical rows are merged."""
+
+    design: Matrix
+    """Shape (n, p). The other arrays have the shape (n,)."""
+    offset: Vector
+    weight: Vector
+    """How many rows, or trials, each stands for."""
+    response: Vector
+    """The outcome of those rows; or their total, for a family that is `linear_in_outcome`."""
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def blocks(self, size: int) -> Iterator[slice]:
+        return (slice(start, start + size) for start in range(0, len(self), size))
