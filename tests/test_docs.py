@@ -1,45 +1,19 @@
 """The manual's commands and code run, its links lead somewhere, and its examples work."""
 
 import json
-import os
 import re
-import subprocess
+import runpy
 import sys
-from pathlib import Path
 
 import pytest
 from scipy import stats
 
 import mcfusion
+from following import ROOT, follow, run
 from harness import SIGMAS
 from mcfusion_core import limits
 from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
-
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"(?:`(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<body>.*?)```", re.DOTALL)
-PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-
-
-def run(command, folder, workers="1"):
-    environment = os.environ | PATH | {"MCFUSION_WORKERS": workers}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def follow(page, folder):
-    """Do what the page says, in a folder that looks like the project's."""
-    (folder / "examples").symlink_to(ROOT / "examples")
-    printed = ""
-    for block in BLOCK.finditer((ROOT / page).read_text()):
-        if block["file"]:
-            (folder / block["file"]).write_text(block["body"])
-        elif block["language"] == "sh":
-            printed += run(["bash", "-ec", block["body"]], folder)
-        elif block["language"] == "python":
-            printed += run([sys.executable, "-c", block["body"]], folder)
-    return printed
 
 
 def result_in(folder):
@@ -54,9 +28,10 @@ def test_the_readme(tmp_path):
 
 
 def test_make_demo(tmp_path):
+    """The command line on Ray, with every setting at its default."""
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     demo = ["make", "-f", ROOT / "Makefile", "demo", f"VENV={sys.prefix}", "READY="]
-    run(demo, tmp_path, workers="")
+    run(demo, tmp_path)
     result = result_in(tmp_path / "out" / "wells")
     assert (result["method"], result["guarantee"]) == ("bm", "exact")
     assert len(result["sub_posteriors"]) == 4
@@ -74,8 +49,9 @@ def test_an_example_job(name):
     assert (result.guarantee, result.warnings) == ("exact", [])
 
 
-def test_the_example_of_several_priors(tmp_path):
-    printed = run([sys.executable, ROOT / "examples" / "priors.py"], tmp_path)
+def test_the_example_of_several_priors(capsys):
+    runpy.run_path(str(ROOT / "examples" / "priors.py"), run_name="__main__")
+    printed = capsys.readouterr().out
     vague, sceptical, heavy = map(float, re.findall(r"mu = (\S+)", printed))
     assert vague < heavy < sceptical < 0
 

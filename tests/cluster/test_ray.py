@@ -93,15 +93,15 @@ def test_sub_posteriors_are_spread_evenly_and_nested_tasks_reach_their_owners(cl
         return os.getpid()
 
     def everywhere(executor):
-        return executor.run([Task(where, (), near) for near in (None, *range(executor.size))])
+        return executor.run([Task(near, where) for near in (None, *range(executor.size))])
 
     with crew_of(cluster, 3) as executor:
         executor.place([{}] * 6)
-        owners = executor.run([Task(where, (), index) for index in range(6)])
+        owners = executor.run([Task(index, where) for index in range(6)])
         assert [owners.count(owner) for owner in owners] == [2] * 6
-        nested = executor.run([Task(everywhere, (), index) for index in (5, 0, 4)])
+        nested = executor.run([Task(index, everywhere) for index in (5, 0, 4)])
         assert nested == [[owners[index], *owners] for index in (5, 0, 4)]
-        assert set(executor.run([Task(where)] * 3)) == set(owners)
+        assert set(executor.run([Task(None, where)] * 3)) == set(owners)
 
 
 def test_a_shared_constant_is_sent_once_and_arrays_arrive_writable(cluster):
@@ -109,15 +109,15 @@ def test_a_shared_constant_is_sent_once_and_arrays_arrive_writable(cluster):
         return id(values), values.flags.writeable, values.sum()
 
     def pass_on(executor, values):
-        return executor.run([Task(look, (values,), 1)])[0]
+        return executor.run([Task(1, look, values)])[0]
 
     values = np.ones(100_000)
     values.flags.writeable = False
     with crew_of(cluster, 2) as executor:
         executor.place([{}] * 2)
         executor.share(values)
-        (direct,) = executor.run([Task(look, (values,), 1)])
-        assert executor.run([Task(pass_on, (values,), 0)]) == [direct]
+        (direct,) = executor.run([Task(1, look, values)])
+        assert executor.run([Task(0, pass_on, values)]) == [direct]
         assert direct[1:] == (True, 100_000)
 
 
@@ -129,7 +129,7 @@ def test_the_earliest_tasks_error_comes_back_as_itself(cluster):
     with crew_of(cluster, 2) as executor:
         executor.place([{}] * 2)
         with pytest.raises(Unsuitable) as raised:
-            executor.run([Task(fail, (index,), index % 2) for index in range(3)])
+            executor.run([Task(index % 2, fail, index) for index in range(3)])
     assert (type(raised.value), raised.value.field) == (Unsuitable, "field 1")
 
 
