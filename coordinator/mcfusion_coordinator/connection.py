@@ -27,6 +27,7 @@ from mcfusion_core.text import quoted, shown
 from mcfusion_workers.runtime.startup import ONE_THREAD
 
 OBJECT_STORE_BYTES = 512 * 2**20
+"""For an embedded cluster. By default Ray would reserve 30% of the machine's memory."""
 # A socket's path may have 103 bytes, and Ray adds about 65 to its folder's.
 _LONGEST_TEMPORARY_ROOT = 20
 _ALWAYS = {

@@ -22,7 +22,7 @@ def test_a_cancelled_job_keeps_its_draws_and_its_random_seed_and_can_be_resumed(
     job = quartic(draws=50_000, seed=None)
     part = cancelled_midway(job, tmp_path)
     assert not part.summary.complete
-    assert "cancelled" in part.summary.warnings[-1]
+    assert part.summary.stop_reason.code == "cancelled"
     assert part.summary.seed < 2**53
     whole = run(job, folder=tmp_path)
     assert_same(whole, run(job | {"seed": part.summary.seed}))
@@ -77,7 +77,8 @@ def test_the_time_of_earlier_attempts_counts_against_the_budget(tmp_path):
     part = cancelled_midway(job, tmp_path).summary
     late = run(job | {"max_seconds": Journal(tmp_path).seconds / 2}, folder=tmp_path).summary
     assert (late.complete, late.draws) == (False, part.draws)
-    assert "max_seconds" in late.warnings[-1]
+    assert late.stop_reason.code == "timed_out"
+    assert "max_seconds" in late.stop_reason.message
 
 
 def test_a_job_cancelled_before_it_is_planned_has_no_parameters():

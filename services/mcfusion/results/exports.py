@@ -16,6 +16,7 @@ from pydantic_core import to_json
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Summary
 
+# Numbers encoded at a time (2 MiB of doubles), and bytes sent at a time. Both bound memory use.
 _BLOCK_VALUES = 2**18
 _READ_BYTES = 2**20
 # The apostrophe is here too, so that two different names never come out the same.

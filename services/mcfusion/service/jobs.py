@@ -18,7 +18,9 @@ from mcfusion.service.store import Stop
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.results.document import Summary
 
+# How long a request to cancel or delete waits for the job to halt.
 _HALT_SECONDS = 5.0
+# An unchanged state is sent again this often, so that proxies keep the stream open.
 _KEEP_ALIVE_SECONDS = 10.0
 
 
