@@ -99,10 +99,10 @@ class ChainSet:
                 if fault := _not_continuous(column):
                     cure = "keep only continuous parameters, with `columns`"
                     raise whole.fault(f"{fault}; {cure}", column=name)
-        worth = self.weights.sum() ** 2 / max(self.weights @ self.weights, 1e-300)
-        if worth < least:
+        effective = self.weights.sum() ** 2 / max(self.weights @ self.weights, 1e-300)
+        if effective < least:
             raise whole.fault(
-                f"is worth only {counted(round(worth), 'draw')} of "
+                f"has an effective sample size of only {counted(round(effective), 'draw')} for "
                 f"{counted(len(self.names), 'parameter')}; supply at least {least}"
             )
 

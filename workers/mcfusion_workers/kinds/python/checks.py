@@ -72,7 +72,7 @@ def _checked_draws(model: PythonModel) -> Matrix:
         raise model.fault("gave the same draws for two seeds; make `sample` use its generator")
     if reason := mismatch(model.log_density, model.space, draws):
         raise model.fault(
-            f"has a `sample` that does not draw from its `log_density`: {reason}; mend one of "
+            f"has a `sample` that does not draw from its `log_density`: {reason}; fix one of "
             "them, or state its `bounds`"
         )
     signs = draws > np.median(draws, axis=0)
@@ -111,7 +111,7 @@ def _check_slopes(
             at = np.unravel_index(wrong.argmax(), wrong.shape)
             raise model.fault(
                 f"has a `{method}` of {own[at]:.6g} in {quoted(name)} at "
-                f"{_place(model, x[at[0]])}, where differences give {slope[at]:.6g}; mend it"
+                f"{_place(model, x[at[0]])}, where differences give {slope[at]:.6g}; fix it"
             )
 
 

@@ -81,7 +81,7 @@ class PythonModel(Differentiable, Samplable, BoundedHessian):
         draws = self._call("sample", (count, self.space.dimension), count, generator)
         lower, upper = np.transpose(self.space.bounds)
         if not (np.isfinite(draws) & (draws >= lower) & (draws <= upper)).all():
-            raise self.fault("gave a draw that is not a number inside its bounds; mend `sample`")
+            raise self.fault("gave a draw that is not a number inside its bounds; fix `sample`")
         return draws
 
     def expand(self, point: Vector) -> Expansion:
