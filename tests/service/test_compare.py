@@ -26,7 +26,9 @@ def normal(method, guarantee, size, seed, shift=0.0):
 
 def test_compare_shows_what_consensus_would_have_cost(tmp_path):
     beta = {"kind": "distribution", "family": "beta", "args": {"a": 1.8, "b": 1.2}, "copies": 5}
-    ran = compare({"sub_posteriors": [beta], "T": 1, "draws": 5000, "seed": 1}, tmp_path)
+    ran = compare(
+        {"sub_posteriors": [beta], "T": 1, "draws": 5000, "seed": 1}, tmp_path, "--seconds", "600"
+    )
     assert ran.exit_code == 0, ran.output
     table = json.loads((tmp_path / "out" / "comparison.json").read_text())
     rows = {row["method"]: row for row in table["methods"]}
