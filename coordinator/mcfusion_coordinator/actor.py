@@ -13,6 +13,7 @@ from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import unpinned_locations
 from mcfusion_workers.runtime.actor import BaseActor
 from mcfusion_workers.runtime.handle import WorkerHandle
 from mcfusion_workers.runtime.ray_executor import RayExecutor
@@ -21,8 +22,8 @@ from mcfusion_workers.runtime.wire import pack, portable, unpack
 # Seconds that a pull waits for an event before it returns an empty list.
 _LONGEST_PULL = 1.0
 
-Sight = list[tuple[str, int, int]] | None
-"""The path, size and time of each file, or None if one is missing."""
+FileVersions = list[tuple[str, str]] | None
+"""The location and version of each file, or None if one is missing."""
 
 
 class Coordinator(BaseActor):
@@ -58,31 +59,26 @@ def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:
     if all(worker.node == home for worker in executor.workers):
         return
     unpinned = [entry for entry in request.job.sub_posteriors if not entry.resources]
-    named = [getattr(entry, "data", None) for entry in unpinned]
-    paths = [
-        path
-        for data in named
-        for path in (data if isinstance(data, list) else [data])
-        if isinstance(path, str)
-    ]
+    locations = unpinned_locations(request.job)
     everyone = range(len(executor.workers))
     readers = [index for index in everyone if executor.workers[index].node == home]
     # A user's own module is beside the job file. Those that an operator lists are installed.
     if request.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
-        if not paths:
+        if not locations:
             return
-        sights = executor.run_at(
-            everyone, [Task(None, _look, paths, request.access)] * len(everyone)
+        versions = executor.run_at(
+            everyone, [Task(None, _file_versions, locations, request.access)] * len(everyone)
         )
         # A file that the driver lacks is an error, even if some site has one of that name.
-        if (seen := sights[readers[0]]) is not None:
-            readers = [index for index in everyone if sights[index] == seen]
+        if (seen := versions[readers[0]]) is not None:
+            readers = [index for index in everyone if versions[index] == seen]
     executor.readers = [index for index in readers if executor.workers[index].has_cpu] or readers
 
 
-def _look(_: Executor, paths: list[str], access: Access) -> Sight:
+def _file_versions(_: Executor, locations: list[str], access: Access) -> FileVersions:
     try:
-        found = [(str(file), file.stat()) for path in paths for file in access.files(path, "data")]
+        # One at a time, since two entries may name the same file.
+        files = [file for location in locations for file in access.resolve([location], "data")]
+        return [(file.location, file.version) for file in files]
     except (InvalidInput, OSError):
         return None
-    return [(path, status.st_size, status.st_mtime_ns) for path, status in found]

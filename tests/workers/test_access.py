@@ -22,9 +22,9 @@ def names(paths):
 
 def test_globs_are_sorted_and_lists_keep_their_order(root):
     access = Access(root, confined=True)
-    assert names(access.files("*.csv", "data")) == ["s-2.csv", "s-10.csv"]
-    assert names(access.files(["s-10.csv", "**/t.csv"], "data")) == ["s-10.csv", "t.csv"]
-    assert names(access.files("deep/../s-2.csv", "data")) == ["s-2.csv"]
+    assert names(access.resolve(["*.csv"], "data")) == ["s-2.csv", "s-10.csv"]
+    assert names(access.resolve(["s-10.csv", "**/t.csv"], "data")) == ["s-10.csv", "t.csv"]
+    assert names(access.resolve(["deep/../s-2.csv"], "data")) == ["s-2.csv"]
 
 
 @pytest.mark.parametrize(
@@ -44,11 +44,11 @@ def test_globs_are_sorted_and_lists_keep_their_order(root):
 )
 def test_nothing_outside_the_root_is_opened_or_shown_to_exist(root, path):
     with pytest.raises(InvalidInput, match="outside the data root"):
-        Access(root, confined=True).files(path.format(root=root), "data")
+        Access(root, confined=True).resolve([path.format(root=root)], "data")
 
 
 def test_without_confinement_any_path_will_do(root):
-    assert names(Access(root).files("../outside/*.csv", "data")) == ["o.csv"]
+    assert names(Access(root).resolve(["../outside/*.csv"], "data")) == ["o.csv"]
 
 
 @pytest.mark.parametrize(
@@ -64,23 +64,24 @@ def test_without_confinement_any_path_will_do(root):
 )
 def test_faults_are_explained(root, data, words):
     with pytest.raises(InvalidInput, match=words):
-        Access(root).files(data, "data")
+        Access(root).resolve(data if isinstance(data, list) else [data], "data")
 
 
 def test_a_broken_link_is_not_left_out_of_a_glob(root):
     (root / "s-3.csv").symlink_to(root / "gone.csv")
     with pytest.raises(InvalidInput, match="not a file"):
-        Access(root).files("*.csv", "data")
+        Access(root).resolve(["*.csv"], "data")
 
 
 def test_a_file_past_the_limit_is_refused(root, monkeypatch):
     monkeypatch.setattr(access_module, "MAX_FILE_BYTES", 3)
     with pytest.raises(InvalidInput, match="limit"):
-        Access(root).files("s-2.csv", "data")
+        Access(root).resolve(["s-2.csv"], "data")
 
 
 def test_a_pinned_entry_is_confined_to_its_nodes_root(root, monkeypatch):
     monkeypatch.setenv("MCFUSION_DATA_ROOT", str(root / "deep"))
-    assert Access(root).files("er/t.csv", "data", pinned=True) == [root / "deep/er/t.csv"]
+    (file,) = Access(root).resolve(["er/t.csv"], "data", pinned=True)
+    assert file.path == root / "deep/er/t.csv"
     with pytest.raises(InvalidInput, match="outside"):
-        Access(root).files("../s-2.csv", "data", pinned=True)
+        Access(root).resolve(["../s-2.csv"], "data", pinned=True)

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source
 from mcfusion_workers.kinds.draws.chain_set import ChainSet
 from mcfusion_workers.kinds.draws.chains import Request
@@ -22,7 +24,9 @@ FRAME = pd.DataFrame(VALUES, columns=["a", "b", "c"])
 
 
 def read(*items, columns=None):
-    sources = [Source(item, "data", "site") for item in items]
+    job = parse_job({"sub_posteriors": [{"kind": "draws", "data": list(items)}]})
+    references = EntryData.of(job.sub_posteriors[0]).references(Access(), "data")
+    sources = [Source(reference, "data", "site") for _, reference in references]
     return ChainSet.of(read_chains(sources, Request(columns)), sources[0])
 
 

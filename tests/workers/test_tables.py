@@ -9,7 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_workers.io.tables import read_table
+from mcfusion_core.job.parsing import parse_job
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.tables import open_table
+from mcfusion_workers.io.tables.locating import sources_of
+from tabular import regression
 
 CLEAN = "dose,town,count\n1.5,Köln,3\n-0.25,Le Mans,1200\n16.826,Köln,0\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -44,13 +48,21 @@ SAVED = {
 }
 
 
+def read_entry(data, columns=None, labels=(), **keys):
+    """The steps that a loader takes, from a job's entry to a frame."""
+    (entry,) = parse_job({"sub_posteriors": [regression("y ~ x", data, **keys)]}).sub_posteriors
+    (source,) = sources_of(0, entry, Access())
+    table = open_table(source, columns or ())
+    return table.read({name: name for name in columns or table.names}, labels)
+
+
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "table.csv"
 
     def read(content, columns=None, **options):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, "data", columns, **options)
+        return read_entry(path, columns, **options)
 
     return read
 
@@ -136,15 +148,15 @@ def test_a_workbook_with_a_title_and_several_sheets(tmp_path):
     for row in [["Trial results"], [], ["Dose", "Town", "Count"], *rows, ["Source: us"]]:
         sheet.append([None, *row] if row[1:] else row)
     book.save(path)
-    frame = read_table(path, "data", list(VALUES))
+    frame = read_entry(path, list(VALUES))
     assert frame.to_dict("list") == VALUES
     assert frame.index.tolist() == [4, 6, 7]
 
     book.copy_worksheet(sheet)["B4"] = 9
     book.save(path)
     with pytest.raises(InvalidInput, match="name one with `sheet`"):
-        read_table(path, "data", list(VALUES))
-    assert read_table(path, "data", ["dose"], sheet="results copy")["dose"].iloc[0] == 9
+        read_entry(path, list(VALUES))
+    assert read_entry(path, ["dose"], sheet="results copy")["dose"].iloc[0] == 9
 
 
 def test_parquet_and_frames_of_every_sort(tmp_path):
@@ -152,9 +164,9 @@ def test_parquet_and_frames_of_every_sort(tmp_path):
     frame.to_parquet(tmp_path / "t")
     sorts = [tmp_path / "t", frame, frame.set_index("town"), pa.table(VALUES), VALUES]
     for data in [*sorts, frame.to_records(index=False)]:
-        assert read_table(data, "data", list(VALUES)).to_dict("list") == VALUES
+        assert read_entry(data, list(VALUES)).to_dict("list") == VALUES
     with pytest.raises(InvalidInput, match="not a table"):
-        read_table(np.zeros((3, 2)), "data")
+        read_entry(np.zeros((3, 2)))
 
 
 @pytest.mark.parametrize(
@@ -169,12 +181,12 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, li
     save(pd.DataFrame(VALUES), tmp_path / f"t.{suffix}")
     monkeypatch.setattr(f"mcfusion_workers.io.tables.{limit}", 10)
     with pytest.raises(InvalidInput, match="which is the limit"):
-        read_table(tmp_path / f"t.{suffix}", "data")
+        read_entry(tmp_path / f"t.{suffix}")
 
 
 def test_a_typed_table_is_believed():
     frame = pd.DataFrame({"region": ["NA", None], "dose": pd.Categorical([1, 2])})
-    read = read_table(frame, "data")
+    read = read_entry(frame)
     assert read["region"].dropna().tolist() == ["NA"]
     assert read["dose"].tolist() == ["1", "2"]
 

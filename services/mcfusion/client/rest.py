@@ -16,7 +16,7 @@ import httpx
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.client.upload import UploadBatch, ship
+from mcfusion.client.upload import UploadBatch, upload_job
 from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
@@ -91,7 +91,7 @@ class Client:
         With `upload=False` its paths start at the server's data root. The same job submitted
         again with the same `key` is not run twice.
         """
-        body = ship(*load_job(job), self._upload, files=upload)
+        body = upload_job(*load_job(job), self._upload, files=upload)
         headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
         answer = self._call("POST", "/v1/jobs", content=body, headers=headers)
         return JobState.model_validate_json(answer).id

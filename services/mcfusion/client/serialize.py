@@ -9,14 +9,15 @@ from typing import IO, Any
 import numpy as np
 import pyarrow.parquet
 
+from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables.columnar import InMemoryTable, to_arrow
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.formats import arrays, labelled
 
 
-def packed(data: Any, field: str, name: str, sole_name: str | None) -> IO[bytes]:
+def serialize(reference: InMemory, field: str, sole_name: str | None) -> IO[bytes]:
     """`sole_name` is what draws with no name are called. It is None for rows of data."""
-    source, file = Source(data, field, name), io.BytesIO()
+    source, data, file = Source(reference, field, reference.name), reference.value, io.BytesIO()
     with source.reading():
         if sole_name and labelled.recognises(source):
             _write_labelled(data, sole_name, file)
@@ -48,6 +49,6 @@ def _write_arrays(data: Any, file: IO[bytes]) -> None:
         np.save(file, np.asarray(data), allow_pickle=False)
         return
     named = {str(name): np.asarray(values) for name, values in data.items()}
-    # Objects would be pickled. As text they are refused, or passed over, just the same.
+    # Objects would be pickled. As text they are refused, or skipped, just the same.
     plain: dict[str, Any] = {k: x.astype(str) if x.dtype == object else x for k, x in named.items()}
     np.savez(file, **plain)

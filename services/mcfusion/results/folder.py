@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import glob
 import os
 import secrets
 from collections.abc import Callable, Iterator
@@ -15,7 +14,6 @@ from typing import IO
 import numpy as np
 
 from mcfusion.results.exports import as_text
-from mcfusion.results.provenance import input_paths
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import read_job
 from mcfusion_core.job.schema import Job
@@ -23,6 +21,8 @@ from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Summary
 from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import shown
+from mcfusion_workers.io.access import existing_paths
+from mcfusion_workers.io.entry_data import unpinned_locations
 
 DRAWS = "draws.csv"
 POSTERIOR = "posterior.nc"
@@ -64,10 +64,8 @@ def staging(folder: Path) -> Iterator[Callable[[str], IO[bytes]]]:
 def protect_inputs(job: Job, base: Path, folder: Path) -> None:
     """Refuse a folder where saving would replace a file that the job reads."""
     outputs = {(folder / name).resolve() for name in (DRAWS, POSTERIOR) if (folder / name).exists()}
-    for path in input_paths(job) if outputs else ():
-        pattern = os.path.expanduser(path)  # noqa: PTH111
-        matches = [pattern, *glob.glob(pattern, root_dir=base, recursive=True)]  # noqa: PTH207
-        if any((base / match).resolve() in outputs for match in matches):
+    for path in unpinned_locations(job) if outputs else ():
+        if any(match.resolve() in outputs for match in existing_paths(path, base)):
             raise InvalidInput(
                 f"saving here would replace the job's input {shown(path)}; choose another folder"
             )

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import glob
 import json
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mcfusion_core.job.entries import BaseEntry
 from mcfusion_core.job.schema import Job
+from mcfusion_workers.io.access import relocated
+from mcfusion_workers.io.entry_data import EntryData
 
 _IN_MEMORY = "<in memory: "
 
@@ -25,44 +26,26 @@ def job_text(job: Job, seed: int, relocate: Callable[[str], str] = str) -> str:
 
 def relocation(base: Path, folder: Path) -> Callable[[str], str]:
     """Turns a path that starts at `base` into one that starts at `folder`."""
-    route = Path(os.path.relpath(base.resolve(), folder.resolve()))
-
-    def relocate(path: str) -> str:
-        if path.startswith("~"):
-            return path
-        start = route if (base / path).exists() else Path(glob.escape(str(route)))
-        return (start / path).as_posix()
-
-    return relocate
-
-
-def input_paths(job: Job) -> Iterator[str]:
-    """The paths and globs that the job opens on this machine."""
-    for entry in job.sub_posteriors:
-        data = None if entry.resources else getattr(entry, "data", None)
-        yield from filter(_is_path, data if isinstance(data, list) else [data])
-
-
-def _is_path(value: object) -> bool:
-    return isinstance(value, str) and not value.startswith(_IN_MEMORY)
+    return partial(relocated, base=base, folder=folder)
 
 
 def _entry(entry: BaseEntry, relocate: Callable[[str], str]) -> dict[str, Any]:
     keys = entry.model_dump(mode="json", exclude={"data", "factory"}, exclude_defaults=True)
     document = {"kind": keys["kind"]} | keys
-    if (data := getattr(entry, "data", None)) is not None:
-        # A pinned entry's paths are on its own node.
-        document["data"] = _source(data, str if entry.resources else relocate)
+    data = EntryData.of(entry)
+    if data.in_memory:
+        document["data"] = _described(data.given)
+    elif data.locations:
+        keep = data.pinned  # Its paths are on its own node.
+        document["data"] = data.with_locations(
+            lambda path: path if keep or path.startswith(_IN_MEMORY) else relocate(path)
+        )
     if (factory := getattr(entry, "factory", None)) is not None:
-        document["factory"] = _source(factory, str)
+        document["factory"] = factory if isinstance(factory, str) else _described(factory)
     return document
 
 
-def _source(value: Any, relocate: Callable[[str], str]) -> Any:
-    if isinstance(value, str):
-        return relocate(value) if _is_path(value) else value
-    if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        return [_source(item, relocate) for item in value]
+def _described(value: Any) -> str:
     description = getattr(value, "__name__", type(value).__name__)
     if hasattr(value, "shape"):
         description += f" of shape {tuple(value.shape)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,8 +16,8 @@ class DataRoot(Access):
     private: tuple[Path, ...] = ()
     """The service's own files and folders, which are not data even if the root holds them."""
 
-    def files(self, data: object, field: str, pinned: bool = False) -> list[Path]:
-        paths = super().files(data, field, pinned)
+    def local_paths(self, locations: Sequence[str], field: str, pinned: bool) -> list[Path]:
+        paths = super().local_paths(locations, field, pinned)
         for path in paths:
             if any(map(path.resolve().is_relative_to, self.private)):
                 raise InvalidInput(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,6 +13,7 @@ from pathlib import Path
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES, MAX_SUB_POSTERIORS
 from mcfusion_core.text import natural_order, shown
+from mcfusion_workers.io.reference import LocalFile, StoredFile
 
 _WILDCARD = re.compile(r"[*?[]")
 
@@ -24,18 +27,24 @@ class Access:
     modules: frozenset[str] | None = None
     """The modules that a `python` entry may load. None allows any."""
 
-    def files(self, data: object, field: str, pinned: bool = False) -> list[Path]:
-        """The absolute paths of the files that a path, a glob or a list of them names.
+    def resolve(
+        self, locations: Sequence[str], field: str, pinned: bool = False
+    ) -> list[StoredFile]:
+        """The files that a job's paths and globs name, in order. Errors blame `field`.
 
         For a pinned entry call this on its node, whose own data root then applies, if it has one.
         """
+        return [LocalFile(path) for path in self.local_paths(locations, field, pinned)]
+
+    def local_paths(self, locations: Sequence[str], field: str, pinned: bool) -> list[Path]:
+        """The absolute path of each file, once it has passed the checks."""
         if pinned and (root := os.environ.get("MCFUSION_DATA_ROOT")):
-            return replace(self, base=Path(root), confined=True).files(data, field)
+            return replace(self, base=Path(root), confined=True).local_paths(
+                locations, field, False
+            )
         found: dict[Path, Path] = {}
-        for name in data if isinstance(data, list | tuple) else [data]:
-            if not isinstance(name, str | os.PathLike):
-                raise InvalidInput("must be a path or a list of paths", field)
-            for path in self._matches(os.fspath(name), field):
+        for name in locations:
+            for path in self._matches(name, field):
                 if found.setdefault(path.resolve(), path) is not path:
                     raise InvalidInput(
                         f"{shown(path.name)} is named twice, so its data would count twice; "
@@ -107,8 +116,23 @@ class Access:
             )
 
 
+def existing_paths(location: str, base: Path) -> list[Path]:
+    """Whatever a path or glob names on this machine, unchecked. It is not for opening files."""
+    pattern = os.path.expanduser(location)  # noqa: PTH111
+    matches = [pattern, *glob.glob(pattern, root_dir=base, recursive=True)]  # noqa: PTH207
+    return [base / match for match in matches if os.path.lexists(base / match)]
+
+
+def relocated(location: str, base: Path, folder: Path) -> str:
+    """A path or glob that starts at `base`, rewritten to start at `folder`."""
+    if location.startswith("~"):
+        return location
+    route = os.path.relpath(base.resolve(), folder.resolve())
+    return Path(route if (base / location).exists() else glob.escape(route), location).as_posix()
+
+
 def _children(folder: Path, pattern: str) -> list[Path]:
-    """As in a shell, `*` passes over hidden files. It also passes over Excel's lock files."""
+    """As in a shell, `*` skips hidden files. It also skips Excel's lock files."""
     return [
         child
         for child in folder.iterdir()

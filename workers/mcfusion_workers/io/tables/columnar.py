@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ class Parquet(Table):
     has_nulls = True
 
     def _open(self, expected: set[str]) -> None:
-        with self.source.reading(), pyarrow.parquet.ParquetFile(self.source.data) as file:
+        with self.source.reading(), self._reader() as file:
             self.stored_names, self.metadata = file.schema_arrow.names, file.metadata
         self.header = ["" if n.startswith("__index_level_") else tidy(n) for n in self.stored_names]
         groups = range(self.metadata.num_row_groups)
@@ -36,7 +38,7 @@ class Parquet(Table):
                 f"its columns would take more than {MAX_FILE_BYTES // 2**30} GiB, which is the "
                 "limit; split it into several files"
             )
-        with pyarrow.parquet.ParquetFile(self.source.data, metadata=self.metadata) as file:
+        with self._reader(self.metadata) as file:
             if groups is None:
                 table = file.read(names, use_threads=False)
                 return [table[name] for name in names], range(1, len(table) + 1)
@@ -45,6 +47,12 @@ class Parquet(Table):
         rows = np.concatenate([np.arange(starts[group], starts[group + 1]) for group in groups])
         return [table[name] for name in names], rows
 
+    @contextmanager
+    def _reader(self, metadata: Any = None) -> Iterator[Any]:
+        with self.source.file.open() as stream:
+            # Pre-buffering would call the Python stream from Arrow's own threads.
+            yield pyarrow.parquet.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+
 
 class InMemoryTable(Table):
     """Of pandas, Polars or Arrow; a structured array; or a mapping of names to columns."""
@@ -52,7 +60,7 @@ class InMemoryTable(Table):
     has_nulls = True
 
     def _open(self, expected: set[str]) -> None:
-        data = self.source.data
+        data = self.source.value
         try:
             if isinstance(data, pd.DataFrame):
                 named = [name for name in data.index.names if name and name not in data.columns]

@@ -54,7 +54,7 @@ class Delimited(Table):
             problem = "has no header; add a first row that names the columns"
             raise self.source.fault(problem if any(map(filled, rows)) else "is empty; add the data")
         if any(map(filled, rows[:top])):
-            self.note(f"the header is row {top + 1}, and the text above it was passed over")
+            self.note(f"the header is row {top + 1}, and the text above it was skipped")
         self.first_row = top + 2
         self.body = self.raw[len("".join(self._first_lines()[: ends[top]]).encode()) :]
         del self.raw
@@ -69,7 +69,7 @@ class Delimited(Table):
 
     def _utf8(self) -> bytes:
         with self.source.reading():
-            raw: bytes = self.source.data.read_bytes()
+            raw = self.source.file.read()
             if raw.startswith(b"\x1f\x8b"):
                 raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(self.source.unpacked_limit() + 1)
                 self.source.check_unpacked(len(raw))
@@ -173,11 +173,11 @@ class Delimited(Table):
         for number, text in odd.items():
             row = [tidy(cell) for cell in next(csv.reader([text], delimiter=self.separator), [])]
             if text.startswith("#"):
-                self.note("lines that start with # were passed over")
+                self.note("lines that start with # were skipped")
             elif filled(row) and number <= last:
                 raise self.source.fault(
                     f"has {counted(len(row), 'cell')} where the header has {len(self.header)} "
-                    f"({quoted(text)}); mend the row, and quote any cell that holds the separator",
+                    f"({quoted(text)}); fix the row, and quote any cell that holds the separator",
                     number,
                 )
 
@@ -189,7 +189,7 @@ class Delimited(Table):
         while tail and len(self.header) > 1:
             row = tail.pop()
             if layout.is_footnote(row):
-                self.note(f"row {number} was taken for a footnote and passed over")
+                self.note(f"row {number} was taken for a footnote and skipped")
             elif filled(row):
                 layout.refuse_total(self.source, row, number, tail)
                 return number

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import quoted, shown
+from mcfusion_workers.io.reference import InMemory, Reference, StoredFile
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    data: Any
-    """A `Path`, or a data frame."""
+    """A reference, with the entry's options for reading it and its name in messages."""
+
+    reference: Reference | None
+    """None where only messages are wanted, so that the data do not travel with them."""
     field: str
     name: str
     """What messages call it."""
@@ -24,12 +26,26 @@ class Source:
     sheet: str | None = None
 
     @property
+    def in_memory(self) -> bool:
+        return isinstance(self.reference, InMemory)
+
+    @property
+    def value(self) -> Any:
+        """The object, if the source is in memory."""
+        assert isinstance(self.reference, InMemory)
+        return self.reference.value
+
+    @property
+    def file(self) -> StoredFile:
+        """The file, if it is not."""
+        assert isinstance(self.reference, StoredFile)
+        return self.reference
+
+    @property
     def signature(self) -> bytes:
-        """A file's first bytes, which tell its format where an extension may lie."""
-        if not isinstance(self.data, Path):
-            return b""
-        with self.reading(), self.data.open("rb") as file:
-            return file.read(4)
+        """A file's first bytes. An object in memory has none."""
+        with self.reading():
+            return b"" if self.in_memory else self.file.signature
 
     def about(self, message: str, row: int | None = None, column: str | None = None) -> str:
         place = [shown(self.name, 200)]
@@ -54,8 +70,8 @@ class Source:
             raise self.fault(f"cannot be read ({reason}); save it again") from None
 
     def unpacked_limit(self) -> int:
-        """No real table packs so well, and a file that does would exhaust the memory."""
-        return int(min(MAX_FILE_BYTES, max(2**28, 200 * self.data.stat().st_size)))
+        """No real table compresses 200-fold, and a file that does could exhaust the memory."""
+        return int(min(MAX_FILE_BYTES, max(2**28, 200 * self.file.size)))
 
     def check_unpacked(self, size: int) -> None:
         if size > self.unpacked_limit():

@@ -23,7 +23,7 @@ from mcfusion_workers.io.tables.table import Table, loosely
 
 class Workbook(Table):
     def _open(self, expected: set[str]) -> None:
-        with self.source.reading(), self.source.data.open("rb") as file, warnings.catch_warnings():
+        with self.source.reading(), self.source.file.open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of styles and extensions that openpyxl lacks.
             parts = zipfile.ZipFile(file).infolist()
             if not any(part.filename == "xl/workbook.xml" for part in parts):
@@ -36,7 +36,7 @@ class Workbook(Table):
         if top is None:
             raise self.source.fault("has no header; add a first row that names the columns")
         if any(filled(self._text(row)) for row in values[:top]):
-            self.note(f"the header is row {top + 1}, and the text above it was passed over")
+            self.note(f"the header is row {top + 1}, and the text above it was skipped")
         self.header = list(self._text(values[top]))
         numbered = enumerate(values[top + 1 :], top + 2)
         self.rows = {number: row for number, row in numbered if filled(self._text(row))}
@@ -74,7 +74,7 @@ class Workbook(Table):
             if not layout.is_footnote(row):
                 layout.refuse_total(self.source, row, number, [other for _, other in tail])
                 return
-            self.note(f"row {number} was taken for a footnote and passed over")
+            self.note(f"row {number} was taken for a footnote and skipped")
             del self.rows[number]
 
     def _text(self, row: Sequence[object]) -> Row:

@@ -40,7 +40,7 @@ class Chain:
     def _refuse(self, bad: Mask, name: str) -> None:
         if bad.any():
             row = int(bad.argmax() + 1 if self.rows is None else self.rows[bad.argmax()])
-            cure = "mend it, or leave the column out with `columns`"
+            cure = "fix it, or leave the column out with `columns`"
             raise self.source.fault(f"the draw is missing or not finite; {cure}", row, name)
 
 

@@ -23,6 +23,7 @@ from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import counted, listed, quoted, shown
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.chain_set import ChainSet
 from mcfusion_workers.kinds.draws.chains import Request
@@ -154,20 +155,14 @@ class _Site:
     def _sources(self) -> tuple[list[Source], Source]:
         """Each file or object, and the entry as a whole."""
         entry, field = self.entry, f"{self.path}.data"
-        items = entry.data if isinstance(entry.data, list) else [entry.data]
-        label = entry.name or f"draws {self.index + 1}"
-        if all(isinstance(item, str) for item in items):
-            items = self.access.files(items, field, pinned=bool(entry.resources))
-            names = [f"{label} ({path.name})" for path in items]
-        elif any(isinstance(item, str) for item in items):
-            raise InvalidInput("mixes paths with draws in memory; give all in one way", field)
-        else:
-            names = [f"{label} (chain {k + 1})" if items[1:] else label for k in range(len(items))]
-        sources = [
-            Source(item, field, name, entry.decimal, entry.sheet)
-            for item, name in zip(items, names, strict=True)
-        ]
-        return sources, Source(None, field, label if items[1:] else names[0])
+        data, label = EntryData.of(entry), entry.name or f"draws {self.index + 1}"
+        references = [reference for _, reference in data.references(self.access, field)]
+        several, sources = len(references) > 1, []
+        for number, reference in enumerate(references, 1):
+            part = f"chain {number}" if data.in_memory else reference.name
+            name = f"{label} ({part})" if several or not data.in_memory else label
+            sources.append(Source(reference, field, name, entry.decimal, entry.sheet))
+        return sources, Source(None, field, label if several else sources[0].name)
 
     def _space(self, chains: ChainSet) -> Space:
         """The job's bounds, less any that the draws cross: those only truncate the product."""

@@ -12,8 +12,9 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import open_table
-from mcfusion_workers.io.tables.locating import beside_data, names_files, sources_of
+from mcfusion_workers.io.tables.locating import beside_data, sources_of
 from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.formula import parse_model
@@ -38,7 +39,7 @@ class RegressionLoader(Loader[RegressionEntry]):
             pieces = [replace(piece, name=f"{piece.name} [{index}]") for piece in pieces]
         self.names.update(piece.name for piece in pieces)
         self.models += [model] * len(pieces)
-        if names_files(entry):
+        if not EntryData.of(entry).in_memory:
             return [partial(Shard, piece, model) for piece in pieces]
         return _from_frames(pieces, model)
 
@@ -89,6 +90,6 @@ def _from_frames(pieces: list[Piece], model: RegressionModel) -> list[Build]:
     for source, own in by_table.items():
         frames, notes = read_pieces(own, model)
         for piece, frame in zip(own, frames, strict=True):
-            bare = replace(piece, source=replace(source, data=None))
+            bare = replace(piece, source=replace(source, reference=None))
             builds.append(partial(Shard, bare, model, frame, notes))
     return builds

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,21 +18,21 @@ _MOST_CHAINS = 64
 
 
 def recognises(source: Source) -> bool:
-    data = source.data
-    if not isinstance(data, Path):
+    if source.in_memory:
+        data = source.value
         is_table = hasattr(data, "columns") or hasattr(data, "column_names")
         return isinstance(data, Mapping) or (hasattr(data, "shape") and not is_table)
     if source.signature.startswith(b"\x80"):
         raise source.fault("is a pickle, which could run code; save the draws as CSV or .npz")
     if source.signature != b"PK\3\4":
         return source.signature == b"\x93NUM"
-    with zipfile.ZipFile(data) as archive:
+    with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
         source.check_unpacked(sum(member.file_size for member in archive.infolist()))
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
 def read(source: Source, request: Request) -> list[Chain]:
-    data = _loaded(source) if isinstance(source.data, Path) else source.data
+    data = source.value if source.in_memory else _loaded(source)
     if isinstance(getattr(data, "name", None), str):  # A pandas Series.
         data = {data.name: data}
     elif fields := getattr(getattr(data, "dtype", None), "names", None):
@@ -77,7 +76,7 @@ def from_variables(
         name, index = where[label]
         if variables[name].dtype.kind not in "fiub":
             raise source.fault("does not hold numbers; leave it out with `columns`", column=label)
-        if isinstance(source.data, Path):
+        if not source.in_memory:
             source.check_unpacked(variables[name].size)
         columns[label] = np.asarray(variables[name][:, :, *index], dtype=float)
     weights = columns.pop(LOG_WEIGHT, None)
@@ -94,8 +93,9 @@ def _concerns(variable: str, wanted: str) -> bool:
 def _loaded(source: Source) -> Any:
     try:
         if source.signature != b"PK\3\4":
-            return np.load(source.data, mmap_mode="r", allow_pickle=False)
-        with np.load(source.data, allow_pickle=False) as archive:
+            with source.file.on_disk() as path:
+                return np.load(path, mmap_mode="r", allow_pickle=False)
+        with source.file.open() as stream, np.load(stream, allow_pickle=False) as archive:
             named = dict(archive)
     except ValueError as error:
         if "object" not in str(error).lower():

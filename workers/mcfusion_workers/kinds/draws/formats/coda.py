@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -17,10 +16,10 @@ _ENTRY = re.compile(r'\s*"?([^\W\d][^\s"]*)"?\s+([0-9]{1,15})\s+([0-9]{1,15})\s*
 
 
 def is_index(source: Source) -> bool:
-    if not isinstance(source.data, Path):
+    if source.in_memory:
         return False
-    with source.reading(), source.data.open("rb") as file:
-        head = file.read(1024)
+    with source.reading():
+        head = source.file.read(1024)
     lines = head.decode(wide_encoding(head) or "utf-8-sig", "replace").strip().splitlines()
     first = _ENTRY.fullmatch(lines[0]) if lines else None
     return first is not None and int(first[2]) == 1
@@ -34,7 +33,7 @@ def read(sources: Sequence[Source], request: Request) -> list[Chain]:
     entries = []
     for number, line in _lines(index):
         if not (match := _ENTRY.fullmatch(line)) or not 0 < int(match[2]) <= int(match[3]):
-            raise index.fault("is not `name first last`; mend the line", number)
+            raise index.fault("is not `name first last`; fix the line", number)
         entries.append((canonical(match[1]), slice(int(match[2]) - 1, int(match[3]))))
     names, spans = request.choose([name for name, _ in entries], index), dict(entries)
     length, chains = max(span.stop for span in spans.values()), []
@@ -57,7 +56,7 @@ def read(sources: Sequence[Source], request: Request) -> list[Chain]:
 
 def _lines(source: Source) -> list[tuple[int, str]]:
     with source.reading():
-        text, _ = decode(source.data.read_bytes())
+        text, _ = decode(source.file.read())
     return [(k + 1, line) for k, line in enumerate(text.splitlines()) if line.strip(" \t\x1a")]
 
 
@@ -69,5 +68,5 @@ def _pairs(source: Source) -> Matrix:
             iteration, value = line.split()
             pair[:] = float(iteration), np.nan if value == "NA" else float(value)
         except ValueError:
-            raise source.fault("is not `iteration value`; mend the line", number) from None
+            raise source.fault("is not `iteration value`; fix the line", number) from None
     return pairs

@@ -12,15 +12,16 @@ from mcfusion_workers.kinds.draws.formats.arrays import from_variables
 
 
 def recognises(source: Source) -> bool:
-    if isinstance(source.data, Path):
+    if not source.in_memory:
         return source.signature in (b"\x89HDF", b"CDF\1", b"CDF\2")
-    return type(source.data).__module__.startswith(("xarray", "arviz"))
+    return type(source.value).__module__.startswith(("xarray", "arviz"))
 
 
 def read(source: Source, request: Request) -> list[Chain]:
-    data = source.data
-    if isinstance(data, Path):
-        return _from_file(source, request)
+    if not source.in_memory:
+        with source.file.on_disk() as path:
+            return _from_file(source, request, path)
+    data = source.value
     if not hasattr(data, "data_vars") and hasattr(data, "dims"):
         data = data.to_dataset(name=data.name or request.sole_name)
     elif not getattr(data, "data_vars", None):
@@ -29,19 +30,19 @@ def read(source: Source, request: Request) -> list[Chain]:
     return _from_dataset(source, request, data)
 
 
-def _from_file(source: Source, request: Request) -> list[Chain]:
+def _from_file(source: Source, request: Request, path: Path) -> list[Chain]:
     import h5py
     import xarray
 
     options: dict[str, Any] = {"engine": "scipy"}
     if source.signature == b"\x89HDF":
-        with h5py.File(source.data, "r") as file:
+        with h5py.File(path, "r") as file:
             # HDF5 can keep its data in other files, which the job may have no right to open.
             if outside := file.visititems_links(lambda x, link: _outside(file, x, link)):
                 raise source.fault(f"{quoted(outside)} is kept in another file; save it again")
             groups = [name for name in file if isinstance(file[name], h5py.Group)]
         options = {"engine": "h5netcdf", "group": _posterior(source, groups) if groups else None}
-    with xarray.open_dataset(source.data, decode_times=False, **options) as dataset:
+    with xarray.open_dataset(path, decode_times=False, **options) as dataset:
         return _from_dataset(source, request, dataset)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
@@ -19,7 +17,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, request: Request) -> list[Chain]:
-    if isinstance(source.data, Path) and source.signature not in (PARQUET, b"PK\3\4"):
+    if not source.in_memory and source.signature not in (PARQUET, b"PK\3\4"):
         table = text = cmdstan.StanText(source, ["lp__", *(request.columns or ())])
         request.approximation = request.approximation or text.approximation
     else:
