@@ -78,7 +78,7 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
         name = problem.space.names[np.isfinite(x).all(0).argmin()]
         raise FusionError(f"a draw of {name} is beyond floating point; fuse its logarithm instead")
     if problem.space.bounded and len(z) > 2:
-        problem.space.check_resolution(z[:100])
+        problem.space.check_resolution(z)
     return x
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from exact_functions import EXACT
 from harness import assert_follows, distribution, fuse
 from mcfusion_core.bridges.factors import Shape
 from mcfusion_core.bridges.geometry import geometry
@@ -21,25 +22,11 @@ from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import LocalExecutor
 
-MP = {
-    "abs": abs,
-    "expit": mpmath.sigmoid,
-    "gammaln": mpmath.loggamma,
-    "lgamma": mpmath.loggamma,
-    "log2": lambda x: mpmath.log(x, 2),
-    "log_ndtr": lambda x: mpmath.log(mpmath.ncdf(x)),
-    "logaddexp": lambda a, b: mpmath.log(mpmath.exp(a) + mpmath.exp(b)),
-    "logit": lambda x: mpmath.log(x / (1 - x)),
-    "max": max,
-    "min": min,
-    "ndtr": mpmath.ncdf,
-    "pow": pow,
-    "softplus": lambda x: mpmath.log(1 + mpmath.exp(x)),
-}
-SAME_NAME = "atan cos cosh erf erfc exp expm1 log log10 log1p sigmoid sin sinh sqrt tanh"
-MP |= {name: getattr(mpmath, name) for name in SAME_NAME.split()}
 ON_POSITIVES = ["log", "log1p", "log2", "log10", "sqrt", "lgamma", "gammaln"]
-ANYWHERE = sorted(set(MP) - {*ON_POSITIVES, "logit", "pow", "max", "min", "logaddexp"})
+ANYWHERE = [
+    *("abs", "atan", "cos", "cosh", "erf", "erfc", "exp", "expit", "expm1", "log_ndtr", "ndtr"),
+    *("sigmoid", "sin", "sinh", "softplus", "tanh"),
+]
 
 
 def random_expression(rng, depth):
@@ -89,7 +76,7 @@ def test_ranges_hold_the_derivatives_of_a_random_expression(seed):
     assert_within((frame.basis.T @ jet.hessian @ frame.basis)[fine], enclosure.hessian[fine])
 
     def truth(x, y):
-        return eval(text, MP | {"x": x, "y": y})
+        return eval(text, EXACT | {"x": x, "y": y})
 
     for at in np.flatnonzero(fine)[:2]:
         with mpmath.workdps(40):

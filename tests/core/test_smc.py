@@ -6,13 +6,14 @@ from scipy import stats
 
 from harness import SIGMAS, assert_moments, assert_rate, density, distribution, fuse
 from mcfusion_core import engine
-from mcfusion_core.errors import InvalidInput
+from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k
+from mcfusion_core.smc.state import State
 from mcfusion_workers.kinds.loading import load
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
@@ -179,6 +180,43 @@ def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch):
     assert list(resumed)[-1].outline.ess == finished.outline.ess
 
 
+def test_a_checkpoint_of_journal_format_1_restores_and_is_written_alike():
+    arrays = "z heights lineage fitted sums squares centre unit leaps"
+    numbers = "beta log_evidence evidence_variance leap_share nudge_size settlings steps memory"
+    stored = {key: np.full(2, k) for k, key in enumerate(arrays.split())}
+    stored |= {key: np.asarray(10 + k) for k, key in enumerate([*numbers.split(), "drift"])}
+    state = State.restore(stored)
+    assert (state.log_densities[0], state.importance_log_weights[0]) == (1, 8)
+    assert (state.independence_share, state.pcn_step) == (13, 14)
+    assert (state.burn_in_stages, state.autocorrelation) == (15, 17)
+    np.testing.assert_equal(dict(state.checkpoint()), stored)
+
+
+def consensus_with(log_density):
+    site = {"kind": "python", "factory": BlackBox(log_density), "name": "north"}
+    entries = [site, density("-x0^2/2")]
+    job = parse_job({"sub_posteriors": entries, "method": "consensus", "seed": 1, "draws": 2_000})
+    executor = LocalExecutor()
+    load(job, executor)
+    return lambda position: list(engine.run(job, executor, position))
+
+
+def test_consensus_keeps_the_warnings_of_smc_also_when_resumed_at_its_end():
+    run, position = consensus_with(lambda x: -0.7 * np.log1p(x[:, 0] ** 2)), Position()
+    _, *batches, finished = run(position)
+    warnings = finished.outline.warnings
+    assert any(x.startswith("From smc on `north`: The tails of `x0`") for x in warnings)
+    for batch in batches:
+        position = position.after(batch)
+    assert run(position)[-1].outline.warnings == warnings
+
+
+def test_consensus_names_the_sub_posterior_that_cannot_be_drawn_alone():
+    with pytest.raises(Unsuitable, match="north by itself cannot be normalised") as caught:
+        consensus_with(lambda x: -np.logaddexp(0, x[:, 0]))(Position())
+    assert caught.value.field == "sub_posteriors[0]"
+
+
 def test_reported_errors_cover_the_truth_as_often_as_they_claim():
     def log_density(x):  # Two skewed modes, with the weights 1/4 and 3/4.
         left, right = x[:, 0] + 4, x[:, 0] - 4
@@ -208,7 +246,7 @@ def test_pareto_k(k):
     assert abs(pareto_k(values) - k) < SIGMAS * (1 + k) / np.sqrt(3 * np.sqrt(len(values)))
 
 
-def test_a_nudge_keeps_its_mixture():
+def test_a_pcn_move_keeps_its_mixture():
     parts = [(0.3, -1.0, 0.5, 3.0), (0.7, 1.0, 2.0, 8.0)]
     mixture = Mixture.of(
         [Component(w, Frame(np.array([m]), np.array([[s]])), nu) for w, m, s, nu in parts]
@@ -216,7 +254,7 @@ def test_a_nudge_keeps_its_mixture():
     generator = np.random.default_rng(1)
     z = mixture.draw(20_000, generator)
     for _ in range(10):
-        z = mixture.nudge(z, np.full(len(z), 0.5), generator)
+        z = mixture.pcn_move(z, np.full(len(z), 0.5), generator)
     for x in (-3, -1, 0, 4):
         share = sum(w * stats.t.cdf(x, nu, m, s) for w, m, s, nu in parts)
         assert_rate((z < x).sum(), len(z), share)

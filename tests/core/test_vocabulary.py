@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from exact_functions import EXACT
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.expressions.program import program_of
@@ -12,27 +13,6 @@ from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.numerics.intervals import Interval
 from tabular import owners, refusal, regression
 
-TRUTH = {
-    "abs": abs,
-    "arctan": mpmath.atan,
-    "exp2": lambda x: 2**x,
-    "expit": mpmath.sigmoid,
-    "gammaln": mpmath.loggamma,
-    "lgamma": mpmath.loggamma,
-    "log2": lambda x: mpmath.log(x, 2),
-    "log_ndtr": lambda x: mpmath.log(mpmath.ncdf(x)),
-    "logaddexp": lambda a, b: mpmath.log(mpmath.exp(a) + mpmath.exp(b)),
-    "logit": lambda x: mpmath.log(x / (1 - x)),
-    "max": max,
-    "maximum": max,
-    "min": min,
-    "minimum": min,
-    "ndtr": mpmath.ncdf,
-    "pow": pow,
-    "power": pow,
-    "softplus": lambda x: mpmath.log(1 + mpmath.exp(x)),
-    "square": lambda x: x * x,
-}
 JUMPS = ["ceil", "floor", "sign"]
 CONTINUOUS = sorted(set(FUNCTIONS) - set(JUMPS))
 X = np.array([0.1, 0.35, 0.6, 0.9])
@@ -43,8 +23,7 @@ def call(name):
 
 
 def truth(name):
-    function = TRUTH.get(name) or getattr(mpmath, name)
-    return lambda x: function(*[x, 1 - x][: FUNCTIONS[name].arity])
+    return lambda x: EXACT[name](*[x, 1 - x][: FUNCTIONS[name].arity])
 
 
 def with_derivatives(text):
@@ -57,7 +36,7 @@ def test_every_function_in_a_formula(prefix):
     terms = [prefix + call(name) for name in FUNCTIONS]
     entry = regression(f"y ~ 0 + {' + '.join(terms)}", frame, "student_t", prior={"sd": 1})
     wanted = [[float(truth(name)(x)) for name in FUNCTIONS] for x in X]
-    np.testing.assert_allclose(owners(entry)[0].design, wanted, rtol=1e-12)
+    np.testing.assert_allclose(owners(entry)[0].rows.design, wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)

@@ -15,15 +15,19 @@ from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.methods import smc
 from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.whitening import whitening
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Quota, Task
 from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings, Sampler
-from mcfusion_core.text import listed
+from mcfusion_core.text import listed, quoted
 
+# Draws from which a sub-posterior's precision, and so its weight, is estimated.
 _PILOT = 2_000
-_LEAST_RATE = 0.02
+# Below this acceptance rate, smc is quicker than a shard's exact sampler.
+_MIN_ACCEPTANCE = 0.02
+# Limits the memory of one batch, over all sub-posteriors.
 _VALUES_AT_ONCE = 2**22
 
 
@@ -38,12 +42,13 @@ class _Consensus(Sampler):
         self.problem, draws = problem, problem.job.draws
         self.exact: dict[int, Factor] = {}
         self.tempered: dict[int, Sampler] = {}
-        for index in range(len(problem.descriptions)):
+        self.smc_warnings: dict[int, list[str]] = {}
+        for index, one in enumerate(problem.descriptions):
             if factor := _factor(problem, index):
                 self.exact[index] = factor
             else:
-                with _alone(problem, index):
-                    self.tempered[index] = smc.plan(_only(problem, index))
+                with _as_unsuitable(one):
+                    self.tempered[index] = smc.plan(_only(problem, index), f"{one.name} by itself")
         self.seconds = draws * sum(x.source.nanoseconds for x in self.exact.values()) * 1e-9
         self.seconds += sum(sampler.seconds for sampler in self.tempered.values())
         self.findings = Findings(
@@ -51,17 +56,19 @@ class _Consensus(Sampler):
         )
         if names := [problem.descriptions[index].name for index in self.tempered]:
             self.findings.notes.append(
-                f"The draws of {listed(names)} come from smc, for want of a quick exact sampler."
+                f"The draws of {listed(names)} come from smc, as no exact sampler is quick."
             )
 
     def _tempered_draws(self, index: int) -> Matrix:
-        pieces, missing = [], self.problem.job.draws
-        with _alone(self.problem, index):
-            batches = self.tempered[index].batches(Position())
-            while missing > 0:
-                pieces.append(next(batches).draws)
-                missing -= len(pieces[-1])
-        # Neighbouring particles may be kin.
+        sampler, position, pieces = self.tempered[index], Position(), []
+        with _as_unsuitable(self.problem.descriptions[index]):
+            batches = sampler.batches(position)
+            while position.draws < self.problem.job.draws:
+                batch = next(batches)
+                position = position.after(batch)
+                pieces.append(batch.draws)
+        self.smc_warnings[index] = sampler.findings.warnings + sampler.conclude(position).warnings
+        # Neighbouring particles may share an ancestor.
         return (
             self.problem.stream.at("order", index).generator().permutation(np.concatenate(pieces))
         )
@@ -84,19 +91,28 @@ class _Consensus(Sampler):
         root = whitening(np.asarray(precision), names)
 
         def batch(number: int) -> Batch:
-            # Batches past the last may be in flight, and must stay within a supplied stock.
+            # Batches past the last may be in flight, and must stay within the supplied draws.
             first = min(number * size, draws - 1)
             count, stream = min(size, draws - first), problem.stream.at("batch", number)
             tasks = [
                 Task(owner, factor.source.draw, count, stream.at(owner), first)
                 for owner, factor in self.exact.items()
             ]
-            pull = ready[first : first + count] if self.tempered else 0
+            weighted = ready[first : first + count] if self.tempered else 0
             for part, factor in zip(problem.executor.run(tasks), self.exact.values(), strict=True):
-                pull = pull + (part.draws - centre) @ factor.shape.precision
-            return Batch(centre + pull @ root @ root.T, {"proposals": count, "accepted": count})
+                weighted = weighted + (part.draws - centre) @ factor.shape.precision
+            return Batch(centre + weighted @ root @ root.T, {"proposals": count, "accepted": count})
 
         return problem.executor.in_order(batch, Quota(position, draws, size))
+
+    def conclude(self, position: Position) -> Findings:
+        warnings = []
+        for index in self.tempered:
+            if index not in self.smc_warnings:  # The job was resumed after its last batch.
+                self._tempered_draws(index)
+            name = quoted(self.problem.descriptions[index].name)
+            warnings += [f"From smc on {name}: {text}" for text in self.smc_warnings[index]]
+        return Findings(warnings=warnings)
 
 
 def _only(problem: Problem, index: int) -> Problem:
@@ -104,13 +120,12 @@ def _only(problem: Problem, index: int) -> Problem:
 
 
 @contextmanager
-def _alone(problem: Problem, index: int) -> Iterator[None]:
-    one = problem.descriptions[index]
+def _as_unsuitable(one: Description) -> Iterator[None]:
+    """A sub-posterior that cannot be drawn by itself rules out this method, but not the job."""
     try:
         yield
     except InvalidInput as error:
-        cause = error.message.partition(";")[0].replace("the product", "it")
-        raise Unsuitable(f"{one.name} has no draws by itself: {cause}", one.path) from error
+        raise Unsuitable(error.message, one.path) from error
 
 
 def _factor(problem: Problem, index: int) -> Factor | None:
@@ -141,6 +156,6 @@ def _factor(problem: Problem, index: int) -> Factor | None:
             return None
         if not isinstance(factor.source, FromShard):
             return factor
-        if factor.source.rate < _LEAST_RATE:
+        if factor.source.rate < _MIN_ACCEPTANCE:
             return None
         return drawn(problem, index, product, factor.source, _PILOT, stream)

@@ -25,6 +25,22 @@ def input_warnings(
     return warnings
 
 
+def case_variants(descriptions: Sequence[Description]) -> list[dict[str, Description]]:
+    """Groups of names that differ only in case, each with the first sub-posterior that has it.
+
+    A group is left out if one sub-posterior has all of it, since the difference is then meant.
+    """
+    groups: dict[str, dict[str, Description]] = defaultdict(dict)
+    for one in descriptions:
+        for name in one.parameters:
+            groups[name.casefold()].setdefault(name, one)
+    return [
+        group
+        for group in groups.values()
+        if len(group) > 1 and not any(set(group) <= set(one.parameters) for one in descriptions)
+    ]
+
+
 def _constants(job: Job) -> Iterator[str]:
     texts = {getattr(part, "log_density", None) or "" for part in (*job.sub_posteriors, job.prior)}
     used = {name for text in texts for name in constants_like_parameters(text)}
@@ -37,12 +53,8 @@ def _constants(job: Job) -> Iterator[str]:
 
 def _unmatched(descriptions: Sequence[Description], covered: Collection[str]) -> Iterator[str]:
     uses = Counter(name for one in descriptions for name in one.parameters)
-    spellings = defaultdict(set)
-    for name in uses:
-        spellings[name.casefold()].add(name)
-    for names in spellings.values():
-        if len(names) > 1 and not any(names <= set(one.parameters) for one in descriptions):
-            yield f"{listed(sorted(names))} differ only in case, but are separate parameters."
+    for spellings in case_variants(descriptions):
+        yield f"{listed(sorted(spellings))} differ only in case, but are separate parameters."
     alone = [
         one.name
         for one in descriptions

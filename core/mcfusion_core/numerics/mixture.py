@@ -23,11 +23,12 @@ class Component:
     degrees: float
 
     def squares(self, z: Matrix) -> Vector:
+        """Squared Mahalanobis distances of points of shape (n, d)."""
         u = self.frame.to_u(z)
         squares: Vector = np.einsum("ij,ij->i", u, u)
         return squares
 
-    def log_share(self, squares: Vector) -> Vector:
+    def log_joint(self, squares: Vector) -> Vector:
         """The log of its weight times its density, at these squared distances."""
         d, nu = len(self.frame.origin), self.degrees
         constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * math.log(nu * math.pi)
@@ -66,12 +67,12 @@ class Mixture:
             [replace(one, weight=one.weight * w) for part, w in parts for one in part.components]
         )
 
-    def log_shares(self, z: Matrix) -> Matrix:
+    def log_joints(self, z: Matrix) -> Matrix:
         """Shape (components, n)."""
-        return np.array([one.log_share(one.squares(z)) for one in self.components])
+        return np.array([one.log_joint(one.squares(z)) for one in self.components])
 
     def log_density(self, z: Matrix) -> Vector:
-        return normalised(self.log_shares(z))[1]
+        return responsibilities(self.log_joints(z))[1]
 
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         weights = [one.weight for one in self.components]
@@ -83,8 +84,8 @@ class Mixture:
             z[own] = one.frame.to_z(z[own] * spread)
         return z
 
-    def nudge(self, z: Matrix, steps: Vector, generator: np.random.Generator) -> Matrix:
-        """A Crank-Nicolson step of size in (0, 1], which is reversible for this mixture.
+    def pcn_move(self, z: Matrix, steps: Vector, generator: np.random.Generator) -> Matrix:
+        """A preconditioned Crank-Nicolson step of size in (0, 1], reversible for this mixture.
 
         A t is a normal with a random scale. Each point draws its component and that scale given
         where it is, then takes an autoregressive step in that normal.
@@ -101,15 +102,15 @@ class Mixture:
         return moved
 
     def _labels(self, z: Matrix, generator: np.random.Generator) -> Indices:
-        below = normalised(self.log_shares(z))[0].cumsum(0)[:-1]
+        below = responsibilities(self.log_joints(z))[0].cumsum(0)[:-1]
         labels: Indices = (below < generator.random(len(z))).sum(0)
         return labels
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def normalised(log_shares: Matrix) -> tuple[Matrix, Vector]:
+def responsibilities(log_joints: Matrix) -> tuple[Matrix, Vector]:
     """Each component's responsibility for each point, and the mixture's log density."""
-    top = np.maximum(log_shares.max(0), -1e300)
-    shares = np.exp(log_shares - top)
+    top = np.maximum(log_joints.max(0), -1e300)
+    shares = np.exp(log_joints - top)
     total = shares.sum(0)
     return shares / total, top + np.log(total)

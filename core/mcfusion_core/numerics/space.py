@@ -13,6 +13,8 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Matrix
 
 WHOLE_LINE = (-math.inf, math.inf)
+# Enough draws for a typical spacing and a range.
+_RESOLUTION_SAMPLE = 100
 
 
 def far_bound(name: str) -> InvalidInput:
@@ -84,6 +86,7 @@ class Space:
 
     def check_resolution(self, z: Matrix) -> None:
         """Refuse draws that the transform has made much coarser than floats need be."""
+        z = z[:_RESOLUTION_SAMPLE]
         x = self.constrain(z)
         steps = np.median(np.abs(self.slopes(z)[0]) * np.spacing(np.abs(z) + 1), axis=0)
         coarse = (steps > 1e-5 * np.ptp(x, axis=0)) & (steps > 1e3 * np.spacing(np.abs(x).max(0)))

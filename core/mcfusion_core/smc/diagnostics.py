@@ -10,8 +10,9 @@ from scipy.special import softmax
 from mcfusion_core.numerics.arrays import IndexMatrix, Indices, Matrix, Vector
 
 # A variance from fewer families than this would itself be too noisy to report.
-_LEAST_FAMILIES = 200
-_HARMLESS = 10.0
+_MIN_FAMILIES = 200
+# No weight below this multiple of the mean can dominate, whatever the shape of the tail.
+_SAFE_WEIGHT_RATIO = 10.0
 
 
 def pareto_k(values: Vector) -> float:
@@ -28,9 +29,9 @@ def pareto_k(values: Vector) -> float:
     return float(np.log1p(-rate * excess).mean())
 
 
-def tame(weights: Vector, most_k: float) -> bool:
-    """Where no weight is much above the mean, k describes a tail that does not matter."""
-    return bool(weights.max() < _HARMLESS * weights.mean() or pareto_k(weights) < most_k)
+def weights_are_reliable(weights: Vector, max_k: float) -> bool:
+    """Whether importance weights have a Pareto k below `max_k`, or are all near their mean."""
+    return bool(weights.max() < _SAFE_WEIGHT_RATIO * weights.mean() or pareto_k(weights) < max_k)
 
 
 def effective_sizes(sums: Matrix, squares: Vector, counts: Vector, lineage: IndexMatrix) -> Vector:
@@ -41,20 +42,22 @@ def effective_sizes(sums: Matrix, squares: Vector, counts: Vector, lineage: Inde
     them (Olsson and Douc 2019). Row s of `lineage` holds the ancestors before resampling s.
     """
     total = counts.sum()
-    if total < _LEAST_FAMILIES:
+    if total < _MIN_FAMILIES:
         return np.full(len(squares), total)
     mean = sums.sum(0) / total
     deviations, variance = sums - counts[:, None] * mean, squares / total - mean**2
 
-    def crowding(families: Indices) -> float:
+    def concentration(families: Indices) -> float:
         return float(((np.bincount(families, counts) / total) ** 2).sum())
 
     def inflation(families: Indices) -> Vector:
         between = [(np.bincount(families, column) ** 2).sum() for column in deviations.T]
-        ratio: Vector = np.array(between) / (1 - crowding(families)) / (total * variance + 1e-300)
+        ratio: Vector = (
+            np.array(between) / (1 - concentration(families)) / (total * variance + 1e-300)
+        )
         return ratio
 
     alone = np.arange(len(counts))
-    oldest = next((row for row in lineage if crowding(row) < 1 / _LEAST_FAMILIES), alone)
+    oldest = next((row for row in lineage if concentration(row) < 1 / _MIN_FAMILIES), alone)
     sizes: Vector = total / np.maximum(1, np.maximum(inflation(alone), inflation(oldest)))
     return sizes

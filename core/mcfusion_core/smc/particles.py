@@ -13,11 +13,20 @@ from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.target import Target
 
-_NUDGE_ACCEPTANCE = 0.3
+# The acceptance rate that the pCN step size is adapted towards.
+_PCN_ACCEPTANCE = 0.3
+# The sd of the log step size. No single size suits both the neck of a funnel and its mouth.
+_PCN_JITTER = 0.6
+# Neither move is ever dropped, since what each can do changes with the temperature.
+_MIN_SHARE, _MAX_SHARE = 0.1, 0.9
+# The search for the next temperature bisects the log of its increment, down to the smallest float.
+_MIN_LOG_INCREMENT, _BISECTIONS = -700.0, 24
+# Features are clipped to quantiles of this many particles.
+_QUANTILE_SAMPLE = 2_000
 
 
 def next_temperature(log_ratios: Vector, beta: float) -> float:
-    """As far as leaves half of the effective sample size."""
+    """The largest β, up to 1, at which reweighting keeps half the effective sample size."""
     finite = log_ratios[np.isfinite(log_ratios)]
 
     def enough(rise: float) -> bool:
@@ -25,8 +34,8 @@ def next_temperature(log_ratios: Vector, beta: float) -> float:
 
     if enough(1 - beta):
         return 1.0
-    low, high = -700.0, math.log(1 - beta)
-    for _ in range(24):
+    low, high = _MIN_LOG_INCREMENT, math.log(1 - beta)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if enough(math.exp(middle)) else (low, middle)
     return beta + math.exp(low)
@@ -43,8 +52,9 @@ def resample(weights: Vector, generator: np.random.Generator) -> Indices:
 class Walk:
     """Metropolis-Hastings on all particles at once, at one round trip to the owners a step.
 
-    A particle either leaps to a fresh draw of the proposal, which crosses between modes, or is
-    nudged. Both are reversible for the proposal, so both are accepted by the ratio of weights.
+    A particle makes either an independence move, to a fresh draw of the proposal, which crosses
+    between modes, or a local preconditioned Crank-Nicolson (pCN) move. Both are reversible for the
+    proposal, so both are accepted by the ratio of importance weights.
     """
 
     target: Target
@@ -52,47 +62,54 @@ class Walk:
     proposal: Mixture
     beta: float
     z: Matrix
-    heights: Vector
+    log_densities: Vector
     """The product's log density at `z`."""
-    leap_share: float
-    nudge_size: float
+    independence_share: float
+    pcn_step: float
     counts: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.log_weights = self._log_weights(self.z, self.heights)
+        self.log_weights = self._log_weights(self.z, self.log_densities)
 
     def step(self, generator: np.random.Generator, adapt: bool) -> Vector:
-        """Returns the log weights of the leaps, which are a plain importance sample."""
+        """Returns the log weights of the independence proposals, a plain importance sample."""
         count = len(self.z)
-        leaps = generator.random(count) < self.leap_share
-        # Sizes vary, since no single one suits both the neck of a funnel and its mouth.
-        sizes = np.minimum(1, self.nudge_size * np.exp(generator.normal(0, 0.6, (~leaps).sum())))
+        independent = generator.random(count) < self.independence_share
+        sizes = np.minimum(
+            1, self.pcn_step * np.exp(generator.normal(0, _PCN_JITTER, (~independent).sum()))
+        )
         z = np.empty_like(self.z)
-        z[leaps] = self.proposal.draw(int(leaps.sum()), generator)
-        z[~leaps] = self.proposal.nudge(self.z[~leaps], sizes, generator)
-        heights, undefined = self.target.log_density(z, self.start)
-        log_weights = self._log_weights(z, heights)
+        z[independent] = self.proposal.draw(int(independent.sum()), generator)
+        z[~independent] = self.proposal.pcn_move(self.z[~independent], sizes, generator)
+        log_densities, undefined = self.target.checked_log_density(z, self.start)
+        log_weights = self._log_weights(z, log_densities)
         moved = log_weights + generator.standard_exponential(count) > self.log_weights
         self.z = np.where(moved[:, None], z, self.z)
-        self.heights = np.where(moved, heights, self.heights)
+        self.log_densities = np.where(moved, log_densities, self.log_densities)
         self.log_weights = np.where(moved, log_weights, self.log_weights)
         self.counts.update(proposals=count, accepted=int(moved.sum()), _undefined=undefined)
         if adapt:
-            leaping, nudging = moved[leaps].mean(), moved[~leaps].mean()
+            independence_rate, pcn_rate = moved[independent].mean(), moved[~independent].mean()
             # Each kind of move is used in proportion to how far it gets.
-            progress = nudging * np.mean(1 - np.sqrt(1 - sizes**2))
-            self.leap_share = float(np.clip(leaping / (leaping + 2 * progress + 1e-9), 0.1, 0.9))
-            self.nudge_size = min(1.0, self.nudge_size * math.exp(nudging - _NUDGE_ACCEPTANCE))
-        return log_weights[leaps]
+            progress = pcn_rate * np.mean(1 - np.sqrt(1 - sizes**2))
+            self.independence_share = float(
+                np.clip(
+                    independence_rate / (independence_rate + 2 * progress + 1e-9),
+                    _MIN_SHARE,
+                    _MAX_SHARE,
+                )
+            )
+            self.pcn_step = min(1.0, self.pcn_step * math.exp(pcn_rate - _PCN_ACCEPTANCE))
+        return log_weights[independent]
 
-    def forget(
-        self, generator: np.random.Generator, memory: float, most_steps: int
+    def decorrelate(
+        self, generator: np.random.Generator, goal: float, max_steps: int
     ) -> tuple[int, float]:
-        """Step until the correlation with where they began is `memory`. Gives steps and that."""
+        """Step until the autocorrelation is down to `goal`. Returns the steps and what is left."""
         before = self._features()
         noise = math.sqrt(2 * math.log(before.shape[1]) / len(before))
         steps, left = 0, 1.0
-        while steps < most_steps and left > memory:
+        while steps < max_steps and left > goal:
             for _ in range(stretch := 1 + steps // 8):
                 self.step(generator, adapt=True)
             steps += stretch
@@ -100,15 +117,17 @@ class Walk:
         return steps, left
 
     def _features(self) -> Matrix:
-        """Places, distances from the middle and heights: tamed, then standardised."""
-        low, middle, high = np.quantile(self.z[:2000], [0.005, 0.5, 0.995], axis=0)
-        tamed = np.clip(self.z, low, high) - middle
-        features = np.column_stack([tamed, np.abs(tamed), self.heights - self.heights.max()])
+        """Standardised positions, distances from the median and log densities. Tails are cut."""
+        low, middle, high = np.quantile(self.z[:_QUANTILE_SAMPLE], [0.005, 0.5, 0.995], axis=0)
+        clipped = np.clip(self.z, low, high) - middle
+        features = np.column_stack(
+            [clipped, np.abs(clipped), self.log_densities - self.log_densities.max()]
+        )
         features -= features.mean(0)
         scaled: Matrix = features / np.maximum(features.std(0), 1e-300)
         return scaled
 
-    def _log_weights(self, z: Matrix, heights: Vector) -> Vector:
+    def _log_weights(self, z: Matrix, log_densities: Vector) -> Vector:
         if self.beta < 1:
-            heights = self.beta * heights + (1 - self.beta) * self.start.log_density(z)
-        return heights - self.proposal.log_density(z)
+            log_densities = self.beta * log_densities + (1 - self.beta) * self.start.log_density(z)
+        return log_densities - self.proposal.log_density(z)

@@ -20,16 +20,26 @@ from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.streams import Stream
-from mcfusion_core.smc.modes import Mode, climb
+from mcfusion_core.smc.modes import Mode, find_mode
 from mcfusion_core.smc.tails import check_tails
 from mcfusion_core.smc.target import Target
 
-MOST_MODES = 32
-_MOST_REPEATS = 6
-_MOST_ASKED = 16
-_HINTS = 128
+MAX_MODES = 32
+# The search ends once this many candidates have led to a known or negligible mode.
+_MAX_REPEATS = 6
+# Pilot draws come from at most this many entries, so many from each.
+_MAX_PILOT_ENTRIES = 16
+_PILOT_DRAWS = 128
+# Above this, an exact sampler of one closed form takes too long to build.
 _MAX_SAMPLED_DIMENSION = 3
+# A mode is dropped if its log mass is this far below the best.
 _NEGLIGIBLE = 30.0
+# Added to each mode's weight, in case its mass was underestimated.
+_EXTRA_WEIGHT = 0.02
+_CAUCHY_SHARE = 0.25
+# Random candidates are as many as this nominal time allows, within these limits.
+_CANDIDATE_NANOSECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 1e8, 24, 384
+# Where the line from a candidate to a mode is checked for a valley.
 _PATH = np.linspace(0, 1, 13)[:-1]
 
 
@@ -38,40 +48,44 @@ class Start:
     modes: Mixture
     """One component for each."""
     exhaustive: bool
-    """The search ran out of leads before it ran out of room."""
+    """The search ended before it reached `MAX_MODES`."""
 
     @property
     def mixture(self) -> Mixture:
         """With Cauchy tails, and a fair share for a mode whose mass was misjudged."""
         wide = [Component(1.0, one.frame, 1.0) for one in self.modes.components]
-        return self.modes.blended(Mixture.of(wide), 0.25)
+        return self.modes.blended(Mixture.of(wide), _CAUCHY_SHARE)
 
 
 @np.errstate(all="ignore")
 def find_start(target: Target, stream: Stream) -> Start:
     """Raises `Improper` if the product cannot be normalised."""
-    hints = _hints(target.problem, stream)
-    summits = [climb(target, _first_frame(target, hints))]
-    check_tails(target, summits[0])
-    leads, repeats = _leads(target, summits[0].frame, hints, stream.generator()), 0
-    leads = leads[_beyond_a_valley(target, leads, summits[0])]
-    while len(leads) and repeats < _MOST_REPEATS and len(summits) < MOST_MODES:
-        floor = max(one.log_mass for one in summits) - _NEGLIGIBLE
-        found, leads = climb(target, Frame(leads[0], summits[0].frame.basis), floor), leads[1:]
-        leads = leads[_beyond_a_valley(target, leads, found)]
-        if found.log_mass < floor or any(_same(found, known) for known in summits):
+    pilot = _pilot_draws(target.problem, stream)
+    modes = [find_mode(target, _first_frame(target, pilot))]
+    check_tails(target, modes[0])
+    candidates, repeats = _candidates(target, modes[0].frame, pilot, stream.generator()), 0
+    candidates = candidates[_beyond_a_valley(target, candidates, modes[0])]
+    while len(candidates) and repeats < _MAX_REPEATS and len(modes) < MAX_MODES:
+        floor = max(one.log_mass for one in modes) - _NEGLIGIBLE
+        found, candidates = (
+            find_mode(target, Frame(candidates[0], modes[0].frame.basis), floor),
+            candidates[1:],
+        )
+        candidates = candidates[_beyond_a_valley(target, candidates, found)]
+        if found.log_mass < floor or any(_same(found, known) for known in modes):
             repeats += 1
-            leads = np.roll(leads, len(leads) // 3, axis=0)  # Its neighbours would do the same.
+            # Skip ahead, since similar candidates would end at the same place.
+            candidates = np.roll(candidates, len(candidates) // 3, axis=0)
             continue
         check_tails(target, found)
-        summits.append(found)
-    shares = softmax([one.log_mass for one in summits])
-    modes = [
-        Component(share + 0.02, one.frame, 4.0 + 2 * len(target.names))
-        for one, share in zip(summits, shares, strict=True)
+        modes.append(found)
+    shares = softmax([one.log_mass for one in modes])
+    components = [
+        Component(share + _EXTRA_WEIGHT, one.frame, 4.0 + 2 * len(target.names))
+        for one, share in zip(modes, shares, strict=True)
         if share > math.exp(-_NEGLIGIBLE)
     ]
-    return Start(Mixture.of(modes), len(modes) < MOST_MODES)
+    return Start(Mixture.of(components), len(components) < MAX_MODES)
 
 
 def own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
@@ -85,18 +99,18 @@ def own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
         return None
 
 
-def _hints(problem: Problem, stream: Stream) -> Matrix:
+def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
     """Draws of the sub-posteriors, with NaN for the parameters that one does not have."""
     space, blocks = problem.space, [np.empty((0, problem.space.dimension))]
     entries = list({one.entry: index for index, one in enumerate(problem.descriptions)}.values())
-    for index in entries[:: math.ceil(len(entries) / _MOST_ASKED)]:
+    for index in entries[:: math.ceil(len(entries) / _MAX_PILOT_ENTRIES)]:
         one, own = problem.descriptions[index], stream.at(index)
         if one.can(SuppliesDraws, Samplable):
             z = space.only(one.parameters).unconstrain(
                 problem.executor.ask([index], BaseSubPosterior, _draws, own)[0]
             )
         elif sampler := own_sampler(problem, one):
-            z = sampler.draw(_HINTS, own.generator())
+            z = sampler.draw(_PILOT_DRAWS, own.generator())
         else:
             continue
         blocks.append(np.full((len(z), space.dimension), np.nan))
@@ -106,42 +120,46 @@ def _hints(problem: Problem, stream: Stream) -> Matrix:
 
 def _draws(held: BaseSubPosterior, stream: Stream) -> Matrix:
     if has(held, SuppliesDraws):
-        return held.supply[:_HINTS]
+        return held.supply[:_PILOT_DRAWS]
     assert has(held, Samplable)
-    return held.sample(_HINTS, stream.generator())
+    return held.sample(_PILOT_DRAWS, stream.generator())
 
 
-def _first_frame(target: Target, hints: Matrix) -> Frame:
+def _first_frame(target: Target, pilot: Matrix) -> Frame:
     d, quadratic = len(target.names), target.problem.product.closed_form.quadratic
     centre = np.zeros(d) if quadratic is None else quadratic.centre.copy()
-    for j, column in enumerate(hints.T):
+    for j, column in enumerate(pilot.T):
         if np.isfinite(column).any():
             centre[j] = np.median(column[np.isfinite(column)])
-    points = np.vstack([centre, np.where(np.isfinite(hints), hints, centre)])
-    heights = target.heights(points)
-    if heights.max() == -np.inf:
+    points = np.vstack([centre, np.where(np.isfinite(pilot), pilot, centre)])
+    log_densities = target.log_density(points)
+    if log_densities.max() == -np.inf:
         steps = np.outer(2.0 ** np.arange(-40, 41), [1, -1]).reshape(-1, 1, 1)
         points = (centre + steps * np.vstack([np.ones(d), np.eye(d)])).reshape(-1, d)
-        heights = target.heights(points)
-    if heights.max() == -np.inf:
+        log_densities = target.log_density(points)
+    if log_densities.max() == -np.inf:
         target.refuse(centre[None])
-    return Frame(points[heights.argmax()], np.eye(d))
+    return Frame(points[log_densities.argmax()], np.eye(d))
 
 
-def _leads(target: Target, frame: Frame, hints: Matrix, generator: np.random.Generator) -> Matrix:
+def _candidates(
+    target: Target, frame: Frame, pilot: Matrix, generator: np.random.Generator
+) -> Matrix:
     """Points that may belong to other modes, the highest first."""
     problem, d = target.problem, len(frame.origin)
     owners = (problem.descriptions[owner] for owner in problem.product.remote_factors)
     if problem.normal_besides_rows and all(x.can(ConvexLoss) for x in owners):
-        return hints[:0]  # The product is log-concave.
-    count = int(np.clip(1e8 / target.nanoseconds, 24, 384))
+        return pilot[:0]  # The product is log-concave.
+    count = int(
+        np.clip(_CANDIDATE_NANOSECONDS / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES)
+    )
     radii = np.exp(generator.exponential(3.0, (2, count, 1)) + 1)
     scattered = frame.to_z(generator.standard_normal((count, d)) * radii[0] / math.sqrt(d))
     alone = np.eye(d)[generator.integers(d, size=count)]
     sideways = alone * generator.standard_normal((count, 1)) * radii[1]
     points = np.vstack(
         [
-            np.where(np.isfinite(hints), hints, frame.origin),
+            np.where(np.isfinite(pilot), pilot, frame.origin),
             scattered,
             frame.origin + sideways / np.linalg.norm(frame.inverse, axis=0),
             # Symmetries: of all signs, and of each.
@@ -149,17 +167,17 @@ def _leads(target: Target, frame: Frame, hints: Matrix, generator: np.random.Gen
             frame.origin - 2 * np.diag(frame.origin),
         ]
     )
-    heights = target.heights(points)
-    return points[np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]]
+    log_densities = target.log_density(points)
+    return points[np.argsort(-log_densities, kind="stable")[: np.isfinite(log_densities).sum()]]
 
 
-def _beyond_a_valley(target: Target, points: Matrix, summit: Mode) -> Mask:
-    """Whether the straight way to the summit ever leads down."""
-    heights = target.heights(points + _PATH[:, None, None] * (summit.frame.origin - points))
-    heights = np.minimum(heights, np.maximum(summit.height, heights[0]))
-    falls: Vector = (np.maximum.accumulate(heights) - heights).max(0)
-    outside = (summit.frame.to_u(points) ** 2).sum(1) > 4
-    beyond: Mask = outside & (falls > 0.5 + 1e-9 * np.abs(heights[0]))
+def _beyond_a_valley(target: Target, points: Matrix, mode: Mode) -> Mask:
+    """Whether the density dips on the line from each point to the mode."""
+    log_densities = target.log_density(points + _PATH[:, None, None] * (mode.frame.origin - points))
+    log_densities = np.minimum(log_densities, np.maximum(mode.log_density, log_densities[0]))
+    falls: Vector = (np.maximum.accumulate(log_densities) - log_densities).max(0)
+    outside = (mode.frame.to_u(points) ** 2).sum(1) > 4
+    beyond: Mask = outside & (falls > 0.5 + 1e-9 * np.abs(log_densities[0]))
     return beyond
 
 

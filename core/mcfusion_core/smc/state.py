@@ -10,11 +10,22 @@ import numpy as np
 from mcfusion_core.numerics.arrays import IndexMatrix, Matrix, Vector
 from mcfusion_core.runtime.events import Checkpoint
 
+# Journal format 1 stores these fields under other keys.
+_STORED_AS = {
+    "log_densities": "heights",
+    "importance_log_weights": "leaps",
+    "independence_share": "leap_share",
+    "pcn_step": "nudge_size",
+    "burn_in_stages": "settlings",
+    "autocorrelation": "memory",
+}
+
 
 @dataclass(frozen=True)
 class State:
     z: Matrix
-    heights: Vector
+    """The particles, of shape (n, d), on the unconstrained scale."""
+    log_densities: Vector
     lineage: IndexMatrix
     """Each particle's ancestor before each resampling."""
     fitted: Matrix
@@ -24,26 +35,29 @@ class State:
     squares: Vector
     centre: Vector
     unit: Vector
-    leaps: Vector
-    """The log weights of the first independent proposals since tuning ended."""
+    importance_log_weights: Vector
+    """The log weights of the first independence proposals since tuning ended."""
     beta: float = 0.0
     log_evidence: float = 0.0
     evidence_variance: float = 0.0
-    leap_share: float = 0.5
-    nudge_size: float = 0.5
-    settlings: int = 0
+    independence_share: float = 0.5
+    pcn_step: float = 0.5
+    burn_in_stages: int = 0
     """Stages at β = 1 before the first draw."""
     steps: int = 0
     """Between two draws of one particle. It is 0 until tuning has ended."""
-    memory: float = 0.0
+    autocorrelation: float = 0.0
     """The correlation that is left after that many steps."""
     drift: float = 0.0
-    """How far the population moved in its last settling, in standard errors."""
+    """How far the population moved in the last burn-in stage, in standard errors."""
 
     def checkpoint(self) -> Checkpoint:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
+        return {_STORED_AS.get(name, name): np.asarray(value) for name, value in vars(self).items()}
 
     @staticmethod
     def restore(checkpoint: Checkpoint) -> State:
-        fields: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in checkpoint.items()}
+        names = {key: name for name, key in _STORED_AS.items()}
+        fields: dict[str, Any] = {
+            names.get(key, key): x if x.ndim else x.item() for key, x in checkpoint.items()
+        }
         return State(**fields)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,19 +15,23 @@ from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.space import Space
 
+# The nominal cost of one row of data at one point.
 _ROW_NANOSECONDS = 5.0
+# Limits the size of one request to the owners.
 _VALUES_AT_ONCE = 2**21
-# Widths from every mode, past which a NaN is put down to overflow.
-FAR = 30.0
+# Standard deviations from every mode, past which a NaN is put down to overflow.
+_FAR = 30.0
 # Terms grow large enough to cancel only at large z, where a bounded parameter is e to this power.
-_LARGE = 15.0
+_LARGE_Z = 15.0
 # A value whose bound on its rounding error is this wide is unknown. The error is far smaller.
-_SPOILT = 10.0
+_MAX_ROUNDING = 10.0
 
 
 @dataclass(frozen=True)
 class Target:
     problem: Problem
+    subject: str = field(kw_only=True)
+    """What messages call it."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -44,13 +48,13 @@ class Target:
         return own + _ROW_NANOSECONDS * rows
 
     @np.errstate(all="ignore")
-    def probe(self, z: Matrix) -> Vector:
+    def log_density_or_nan(self, z: Matrix) -> Vector:
         """The log density at points of shape (..., d), and NaN where it cannot be computed."""
         space, product = self.problem.space, self.problem.product
         points = z.reshape(-1, space.dimension)
         values = product.closed_form.log_density(points)
-        large = np.flatnonzero(np.abs(points).max(1) > _LARGE)
-        values[large[self._rounding(points[large], values[large]) > _SPOILT]] = np.nan
+        large = np.flatnonzero(np.abs(points).max(1) > _LARGE_Z)
+        values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
         if product.remote_factors:
             x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
             inside = ((x > lower) & (x < upper)).all(1)
@@ -75,13 +79,13 @@ class Target:
         errors = values - density.at_least(z) - 1e-9 * np.abs(values)
         return np.where(np.isfinite(errors), errors, 0.0)
 
-    def check_digits(self, z: Matrix) -> None:
+    def check_rounding(self, z: Matrix) -> None:
         """Where rounding spoils the formula it counts as zero, so no mass may come near there."""
         errors = self._rounding(z)
-        if (errors > _SPOILT / 100).sum() > max(0.002 * len(z), 0.5):
+        if (errors > _MAX_ROUNDING / 100).sum() > max(0.002 * len(z), 0.5):
             where = self.problem.space.show(z[[errors.argmax()]])
             raise InvalidInput(
-                f"the product has mass as far out as {where}, where its log density is lost to "
+                f"{self.subject} has mass as far out as {where}, where its log density is lost to "
                 "rounding; check that it can be normalised, and that no large terms cancel",
                 "sub_posteriors",
             )
@@ -93,14 +97,14 @@ class Target:
             return problem.product.expand(problem.executor, z)
         return None
 
-    def heights(self, z: Matrix) -> Vector:
-        """For searching, which only has to keep away from where the density is not a number."""
-        values = self.probe(z)
+    def log_density(self, z: Matrix) -> Vector:
+        """For searching: −∞ wherever the log density cannot be computed."""
+        values = self.log_density_or_nan(z)
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def log_density(self, z: Matrix, modes: Mixture) -> tuple[Vector, int]:
+    def checked_log_density(self, z: Matrix, modes: Mixture) -> tuple[Vector, int]:
         """For sampling. Also counts the points far from all `modes` that had to be taken as 0."""
-        values, space = self.probe(z), self.problem.space
+        values, space = self.log_density_or_nan(z), self.problem.space
         lost = np.flatnonzero(~(values < np.inf))
         if not len(lost):
             return values, 0
@@ -108,7 +112,7 @@ class Target:
         # A point that rounds onto a bound is beyond floating point, not undefined.
         inside = ((x > lower) & (x < upper)).all(1)
         squares = np.min([one.squares(z[lost]) for one in modes.components], axis=0)
-        suspect = inside & (squares < FAR**2) & (self._rounding(z[lost]) <= _SPOILT)
+        suspect = inside & (squares < _FAR**2) & (self._rounding(z[lost]) <= _MAX_ROUNDING)
         if len(near := z[lost[suspect]]):
             self.refuse(near[:1])
         values[lost] = -np.inf
@@ -118,11 +122,11 @@ class Target:
         """Raise the reason why the log density is not finite at this point."""
         (value,) = self.problem.product.log_density(self.problem.executor, z)
         where = self.problem.space.show(z)
-        self.check_digits(z)
+        self.check_rounding(z)
         if value > 0:
             raise Improper(f"cannot be normalised, since it is infinite at {where}")
         raise InvalidInput(
-            f"the product is zero at {where} and everywhere else that was tried; check that the "
+            f"{self.subject} is zero at {where} and everywhere else that was tried; check that the "
             "supports overlap, and give the parameters' bounds under `parameters`",
             "sub_posteriors",
         )
@@ -140,8 +144,8 @@ class Slice(Target):
         names = self.problem.space.names
         return names[: self.column] + names[self.column + 1 :]
 
-    def probe(self, z: Matrix) -> Vector:
-        return super().probe(np.insert(z, self.column, self.value, axis=-1))
+    def log_density_or_nan(self, z: Matrix) -> Vector:
+        return super().log_density_or_nan(np.insert(z, self.column, self.value, axis=-1))
 
     def expand(self, z: Vector) -> None:
         return None

@@ -17,6 +17,7 @@ from mcfusion_core.job.entries import DrawsEntry
 from mcfusion_core.job.schema import Bounds, Prior
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.closed_form import ClosedForm
+from mcfusion_core.model.input_warnings import case_variants
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
@@ -73,16 +74,13 @@ class DrawsLoader(Loader[DrawsEntry]):
 
 def _refuse_recasing(sites: list[Description]) -> None:
     """`MU` at one site and `mu` at another would be two parameters, each flat at one of them."""
-    spellings: dict[str, tuple[str, Description]] = {}
-    for site in sites:
-        for name in site.parameters:
-            known, other = spellings.setdefault(name.casefold(), (name, site))
-            if known not in site.parameters and name not in other.parameters:
-                raise InvalidInput(
-                    f"{shown(site.name)} has {quoted(name)} where {shown(other.name)} has "
-                    f"{quoted(known)}; give both the same `columns`",
-                    f"{site.path}.data",
-                )
+    for spellings in case_variants(sites):
+        (known, other), *_, (name, site) = spellings.items()
+        raise InvalidInput(
+            f"{shown(site.name)} has {quoted(name)} where {shown(other.name)} has "
+            f"{quoted(known)}; give both the same `columns`",
+            f"{site.path}.data",
+        )
 
 
 def _index_ranges(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:
@@ -123,8 +121,8 @@ class _Site:
         weighted = " with their weights" if chains.weights.min() < 1 else ""
         read = (
             f"{shown(whole.name)}: {counted(len(chains.values), 'draw')} in "
-            f"{counted(len(chains.chains), 'chain')} were read{weighted}, worth about "
-            f"{chains.effective_size:,.0f} independent ones."
+            f"{counted(len(chains.chains), 'chain')} were read{weighted}. Their effective "
+            f"sample size is about {chains.effective_size:,.0f}."
         )
         description = Description(
             name=entry.name or whole.name,
@@ -210,7 +208,7 @@ class _Site:
         x = chains.values[kept]
         fit = Fit.of(space, x, chains.weights[kept], chains.effective_size)
         if chains.effective_size < _FEW_DRAWS_A_PARAMETER * space.dimension:
-            trouble = f"is worth only about {chains.effective_size:,.0f} independent draws"
+            trouble = f"has an effective sample size of only {chains.effective_size:,.0f}"
             description = _warned(description, f"{trouble}, so its fit is rough")
         below = (fit.to_x(fit.mixture.draw(10_000, Stream(0).generator())) < 0).mean(0)
         if spilt := np.array(chains.names)[(x.min(0) >= 0) & (below * len(x) > 3)].tolist():
