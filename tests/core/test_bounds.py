@@ -125,7 +125,7 @@ def test_a_family_is_scipys_and_its_bounds_hold_phi(family):
     frozen, ours = getattr(stats, family)(**args), distribution_of(family, args, "test")
     space = Space(("x",), tuple(ours.support))
     x = frozen.rvs((200, 1), random_state=rng)
-    density = ours.formula(["x"]).on(space)
+    density = ours.closed_form(["x"]).on(space)
     gap = density.log_density(space.unconstrain(x)) - frozen.logpdf(x[:, 0])
     assert np.ptp(gap) < 1e-7
     assert_follows(fuse(distribution(family, **args)).draws["x"], frozen.cdf)
@@ -167,7 +167,7 @@ PLANE = {
 def test_the_other_families_are_scipys_and_their_bounds_hold_phi(family, args, method):
     rng, ours = np.random.default_rng(7), distribution_of(family, args, "test")
     space = Space(("a", "b")[: len(ours.support)], tuple(ours.support))
-    x, density = ours.sample(500, rng), ours.formula(space.names).on(space)
+    x, density = ours.sample(500, rng), ours.closed_form(space.names).on(space)
     assert np.ptp(density.log_density(x) - ours.log_density(x)) < 1e-7
     assert_bounds_hold_phi(density, x, method, rng)
 

@@ -39,7 +39,9 @@ def describe_tree(problem: Problem, root: FusionNode, method: Method, recentred:
         not isinstance(coin.potential, NormalPotential) for b in branches for _, coin in b.coins
     ):
         within = (
-            f", and within {SUPPLIED_RADIUS:g} widths" if problem.any_can(BoundedHessian) else ""
+            f", and within {SUPPLIED_RADIUS:g} standard deviations"
+            if problem.any_can(BoundedHessian)
+            else ""
         )
         findings.assumptions.append(
             f"The lower bound on phi is certified wherever a factor's density is above "

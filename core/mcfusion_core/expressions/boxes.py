@@ -61,7 +61,8 @@ class BoxSampler:
     def assumptions(self) -> list[str]:
         radii = [block.radius for _, block in self.blocks if isinstance(block, _Boxes)]
         return [
-            f"A closed-form density has no mass more than {radius:.0e} widths from its peak. "
+            f"A closed-form density has no mass more than {radius:.0e} standard deviations "
+            "from its peak. "
             f"The outer half of that region is certified to hold under {RIM_SHARE:g} of it."
             for radius in sorted(radii)[:1]
         ]
@@ -90,7 +91,7 @@ class _Boxes:
         d = density.space.dimension
         if d > MAX_ENTANGLED:
             raise Unsuitable(
-                f"ties {d} parameters together, and exact draws from a formula reach "
+                f"ties {d} parameters together, and exact draws from an expression reach "
                 f"{MAX_ENTANGLED}"
             )
         tiling = partition(density)

@@ -42,7 +42,7 @@ class Distribution(ABC):
     """A point inside the support."""
 
     @abstractmethod
-    def formula(self, names: Sequence[str]) -> Symbolic | Gaussian | None:
+    def closed_form(self, names: Sequence[str]) -> Symbolic | Gaussian | None:
         """Up to a constant, or None if we hold no closed form for it."""
 
     @abstractmethod
@@ -101,7 +101,7 @@ class _Univariate(_Frozen):
     def typical(self) -> Vector:  # type: ignore[override]
         return np.array([self.frozen.median()])
 
-    def formula(self, names: Sequence[str]) -> Symbolic | None:
+    def closed_form(self, names: Sequence[str]) -> Symbolic | None:
         if self.family not in LOG_DENSITIES:
             return None
         values = {name: number(x) for name, x in self.values.items()}
@@ -139,7 +139,7 @@ class _Multivariate(_Frozen):
         self.frozen = stats.multivariate_t(shape=matrix / units, df=self.df, allow_singular=True)
         self.support = [WHOLE_LINE] * d
 
-    def formula(self, names: Sequence[str]) -> Symbolic | Gaussian:
+    def closed_form(self, names: Sequence[str]) -> Symbolic | Gaussian:
         normal = Gaussian(names, self.typical, self.precision)
         if self.df == math.inf:
             return normal
@@ -179,17 +179,17 @@ class _Mixture(Distribution):
             (float(ends[0].min()), float(ends[1].max())) for ends in supports.transpose(1, 2, 0)
         ]
 
-    def formula(self, names: Sequence[str]) -> Symbolic | None:
+    def closed_form(self, names: Sequence[str]) -> Symbolic | None:
         terms = []
         for weight, part in zip(self.weights, self.components, strict=True):
-            formula = part.formula(names)
-            if formula is None or part.support != self.support:
+            expression = part.closed_form(names)
+            if expression is None or part.support != self.support:
                 return None
             point = part.typical[None]
-            constant = part.log_density(point)[0] - _value(formula, point) + math.log(weight)
+            constant = part.log_density(point)[0] - _value(expression, point) + math.log(weight)
             if not math.isfinite(constant):
                 return None
-            terms.append(formula.expression + number(constant))
+            terms.append(expression.expression + number(constant))
         return Symbolic(sympy.sympify(log_sum_exp(terms)), names)
 
     def log_density(self, points: Matrix) -> Vector:
@@ -206,9 +206,9 @@ class _Mixture(Distribution):
         return draws
 
 
-def _value(formula: LogDensityExpression, point: Matrix) -> float:
-    space = Space(formula.parameters, (WHOLE_LINE,) * len(formula.parameters))
-    return float(formula.on(space).log_density(point)[0])
+def _value(expression: LogDensityExpression, point: Matrix) -> float:
+    space = Space(expression.parameters, (WHOLE_LINE,) * len(expression.parameters))
+    return float(expression.on(space).log_density(point)[0])
 
 
 def _symmetric(matrix: Matrix) -> bool:

@@ -8,15 +8,14 @@ D(u) ≤ E. Bounds on D settle most proposals, and the owners evaluate it for th
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import special
 
 from mcfusion_core.errors import BoundViolated, Unsuitable
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.curvature import Curvature, cubic_form, quadratic_form, quartic_form
+from mcfusion_core.glm.hat import Hat
 from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -32,46 +31,6 @@ _OCTAVES: Vector = np.concatenate([np.arange(-4, 20) / 4, np.arange(5, 13)])
 _MAX_CUBIC_DIMENSION = 64
 # Proposals times parameters that are formed at once: few enough to stay in cache.
 _VALUES_AT_ONCE = 2**17
-
-
-@dataclass(frozen=True)
-class Hat:
-    """exp(slack − uᵀ matrix u) inside `radius`, and exp(−decay · ‖u‖) outside."""
-
-    radius: float
-    matrix: Matrix
-    slack: float
-    decay: float
-
-    @staticmethod
-    def at(radius: float, least: Matrix, gradient: float) -> Hat:
-        decay = radius * np.linalg.eigvalsh(least)[0] - gradient
-        return Hat(radius, least, gradient * radius, decay * (1 - 1e-9))
-
-    def log_masses(self) -> Vector:
-        """Of the Gaussian over all of space, and of the tail."""
-        d = len(self.matrix)
-        if self.decay <= 0:
-            return np.full(2, math.inf)
-        core = self.slack + (d * math.log(math.pi) - np.linalg.slogdet(self.matrix)[1]) / 2
-        sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
-        with np.errstate(divide="ignore"):
-            beyond = np.log(special.gammaincc(d, self.decay * self.radius))
-        return np.array([core, sphere + math.lgamma(d) - d * math.log(self.decay) + beyond])
-
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """Points and −log of the hat there. Gaussian points beyond the radius are dropped."""
-        d = len(self.matrix)
-        normal = generator.standard_normal((count, d))
-        squares = np.einsum("ij,ij->i", normal, normal)
-        u = normal @ np.linalg.inv(np.linalg.cholesky(2 * self.matrix))
-        depth = squares / 2 - self.slack
-        tail = generator.random(count) < special.softmax(self.log_masses())[1]
-        kept = tail | (np.einsum("ij,ij->i", u, u) <= self.radius**2)
-        beyond = special.gammaincc(d, self.decay * self.radius)
-        depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(tail.sum())))
-        u[tail] = normal[tail] * (depth[tail] / self.decay / np.sqrt(squares[tail]))[:, None]
-        return (u, depth) if kept.all() else (u[kept], depth[kept])
 
 
 class Envelope:
@@ -97,13 +56,11 @@ class Envelope:
         total = Curvature(*(reduce(np.add, parts) for parts in zip(*shares, strict=True)))
         self.curvature = total._replace(least=total.least + prior / 2)
         slope = float(np.linalg.norm(self.gradient))
-        hats = [Hat.at(*pair, slope) for pair in zip(self.radii, self.curvature.least, strict=True)]
-        log_masses = [np.logaddexp(*hat.log_masses()) for hat in hats]
-        self.hat = hats[np.argmin(log_masses)]
+        self.hat = Hat.lightest(self.radii, self.curvature.least, slope)
         if self.hat.decay <= 0:
             raise Unsuitable("is too flat in some direction for an envelope")
         # Laplace's approximation and a Gaussian pilot predict the cost. They decide nothing else.
-        self.rate = math.exp(max(-700, min(0, d / 2 * math.log(2 * math.pi) - min(log_masses))))
+        self.rate = math.exp(max(-700, min(0, d / 2 * math.log(2 * math.pi) - self.hat.log_mass)))
         self.quartic: Matrix | None = None
         self.passes = self._passes_per_draw()
 

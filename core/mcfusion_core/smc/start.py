@@ -89,7 +89,7 @@ def find_start(target: Target, stream: Stream) -> Start:
 
 
 def own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
-    """Of a formula by itself, if it is proper and that is quick."""
+    """Of an expression by itself, if it is proper and that is quick."""
     if one.closed_form is None or one.is_estimate or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
         return None
     own = problem.space.only(one.parameters)

@@ -71,7 +71,7 @@ class Target:
 
     @np.errstate(all="ignore")
     def _rounding(self, z: Matrix, values: Vector | None = None) -> Vector:
-        """What cancellation may have cost the formula, as in lgamma(a + b) − lgamma(a) far out."""
+        """What cancellation may have cost the value, as in lgamma(a + b) − lgamma(a) far out."""
         density = self.problem.product.closed_form
         if density.is_quadratic or not len(z):
             return np.zeros(len(z))
@@ -80,7 +80,7 @@ class Target:
         return np.where(np.isfinite(errors), errors, 0.0)
 
     def check_rounding(self, z: Matrix) -> None:
-        """Where rounding spoils the formula it counts as zero, so no mass may come near there."""
+        """Where rounding spoils the value it counts as zero, so no mass may come near there."""
         errors = self._rounding(z)
         if (errors > _MAX_ROUNDING / 100).sum() > max(0.002 * len(z), 0.5):
             where = self.problem.space.show(z[[errors.argmax()]])

@@ -92,7 +92,7 @@ def _build(
         bounds=dict(zip(parameters, distribution.support, strict=True)),
         power=entry.power,
     )
-    if expression := distribution.formula(parameters):
+    if expression := distribution.closed_form(parameters):
         closed = replace(description, closed_form=expression.raised(entry.power))
         executor.held[owner] = ClosedForm(closed)
     elif entry.power == 1:

@@ -1,4 +1,4 @@
-"""One sub-posterior's chains as a checked whole, and how many independent draws they are worth."""
+"""One sub-posterior's chains as a checked whole, and their effective sample size."""
 
 from __future__ import annotations
 
