@@ -17,6 +17,7 @@ from mcfusion_core.methods.choice import Choice, choose
 from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.capabilities import FittedToDraws
+from mcfusion_core.model.columns import ReportedColumns
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
@@ -39,27 +40,30 @@ def warm_up() -> None:
 def check(job: Job, executor: Executor) -> Plan:
     """Everything short of sampling."""
     problem = assemble(job, executor)
-    return _plan(problem, choose(problem))
+    return _plan(problem, ReportedColumns.of(problem), choose(problem))
 
 
 def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
     """Plans afresh, which gives the same plan each time, and carries on from `position`."""
     problem = assemble(job, executor)
+    columns = ReportedColumns.of(problem)
     choice = choose(problem)
-    plan = _plan(problem, choice)
+    plan = _plan(problem, columns, choice)
     yield Planned(plan)
     reviewed = np.empty((0, problem.space.dimension))
     for batch in _batches(problem, choice.sampler, position, job.draws):
         if len(reviewed) < _REVIEWED:
             reviewed = np.concatenate([reviewed, batch.draws[: _REVIEWED - len(reviewed)]])
         position = position.after(batch)
-        yield batch
+        yield replace(batch, draws=columns.at(batch.draws))
     if len(reviewed) < (few := min(job.draws, _REVIEWED // 10)):
         # The job was resumed at its very end, so its first draws are made again.
         reviewed = np.concatenate(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
-    yield Finished(_reviewed(_with(plan, choice.sampler.conclude(position)), problem, reviewed))
+    plan = _with(plan, choice.sampler.conclude(position))
+    plan.ess = columns.effective_sizes(plan.ess)
+    yield Finished(_reviewed(plan, problem, reviewed))
 
 
 def _batches(problem: Problem, sampler: Sampler, position: Position, draws: int) -> Iterator[Batch]:
@@ -82,11 +86,13 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
     return x
 
 
-def _plan(problem: Problem, choice: Choice) -> Plan:
+def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
     identity = (
         (choice.method, problem.stream, space, f"{sampler.seconds:.6g}"),
         [(one.name, one.size, one.digest) for one in descriptions],
+        # Left out when there is none, so that journals of earlier releases still resume.
+        *problem.job.derived.items(),
     )
     plan = Plan(
         method=choice.method,
@@ -106,7 +112,8 @@ def _plan(problem: Problem, choice: Choice) -> Plan:
             )
             for one in descriptions
         ],
-        names=list(space.names),
+        derived=problem.job.derived,
+        names=columns.names,
         bounds={
             name: (lower if lower > -math.inf else None, upper if upper < math.inf else None)
             for name, (lower, upper) in zip(space.names, space.bounds, strict=True)

@@ -13,7 +13,7 @@ import sympy
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.functions import Expr, number, symbol
-from mcfusion_core.expressions.vocabulary import FUNCTIONS, power
+from mcfusion_core.expressions.vocabulary import FUNCTIONS, NamedFunction, power
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -29,7 +29,11 @@ _TOKEN = re.compile(
 
 
 def parse_expression(
-    text: str, field: str, declared: Collection[str] = (), values: Mapping[str, Expr] | None = None
+    text: str,
+    field: str,
+    declared: Collection[str] = (),
+    values: Mapping[str, Expr] | None = None,
+    functions: Mapping[str, NamedFunction] = FUNCTIONS,
 ) -> tuple[Expr, tuple[str, ...]]:
     """The expression, and its parameters in order of appearance.
 
@@ -38,7 +42,7 @@ def parse_expression(
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InvalidInput(f"shorten this to {MAX_EXPRESSION_LENGTH:,} characters", field)
     known = {name: number(x) for name, x in _CONSTANTS.items() if name not in declared}
-    reader = _Reader(field, known | dict(values or {}), [], {})
+    reader = _Reader(field, known | dict(values or {}), functions, [], {})
     try:
         tree = ast.parse(_TOKEN.sub(reader.placeholder, text).strip(), mode="eval")
         expression = reader.build(tree.body, depth=0)
@@ -66,6 +70,7 @@ def constants_like_parameters(text: str) -> set[str]:
 class _Reader:
     field: str
     known: Mapping[str, Expr]
+    functions: Mapping[str, NamedFunction]
     tokens: list[re.Match[str]]
     parameters: dict[str, None]
 
@@ -141,7 +146,7 @@ class _Reader:
             close = difflib.get_close_matches({"ln": "log"}.get(name, name.lower()), FUNCTIONS, 1)
             cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(FUNCTIONS)}"
             raise InvalidInput(f"unknown function {name!r}; {cure}", self.field)
-        function = FUNCTIONS[name]
+        function = self.functions[name]
         if function.symbolic is None:
             raise InvalidInput(
                 f"{name} jumps, and a log density must be continuous for its bounds to be derived; "

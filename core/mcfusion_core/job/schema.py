@@ -47,6 +47,8 @@ class Job(Section):
     """Bounds, by name. Parameters that are not listed are inferred from the entries."""
     prior: Prior | None = None
     """A prior that must be counted exactly once."""
+    derived: dict[Name, Expression] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    """Expressions in the parameters, by name. They are drawn and summarised beside them."""
     method: MethodName = "auto"
     draws: Annotated[int, Field(ge=1, le=MAX_DRAWS), NUMERIC] = 10_000
     """Number of equally weighted draws returned."""

@@ -88,13 +88,15 @@ class RunDescription(Record):
     diagnostics: dict[str, JsonValue] = Field(default_factory=dict)
     agreement: Agreement = Field(default_factory=Agreement)
     sub_posteriors: list[SubPosteriorSummary] = Field(default_factory=list)
+    derived: dict[str, str] = Field(default_factory=dict)
+    """The expression of each column that is computed from the others."""
 
 
 class Plan(RunDescription):
     """All that is known of a job apart from its draws. `mcfusion check` shows it."""
 
     names: list[str]
-    """The parameters, in the order of the draws' columns."""
+    """The draws' columns: the parameters, then any derived ones."""
     bounds: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     predicted_seconds: float
     """On one nominal core, from counts alone."""
