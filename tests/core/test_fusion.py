@@ -246,6 +246,6 @@ def test_a_hopeless_job_is_refused_with_its_predicted_time(entries):
 def test_supplied_draws_serve_only_their_own_factor(order):
     supplied = {"x": np.random.default_rng(1).normal(size=60_000)}
     entries = [{"kind": "draws", "data": supplied, "log_density": "-x^2/2"}, distribution("norm")]
-    summary, draws = fuse(*entries[::order])
-    assert summary.method == "bm"
+    summary, draws = fuse(*entries[::order], method="bm")
+    assert any("supplied draws" in line for line in summary.assumptions)
     assert_follows(draws["x"], stats.norm(scale=0.5**0.5).cdf)

@@ -73,7 +73,7 @@ def leaf(problem: Problem, index: int, product: Product, stream: Stream) -> Fact
             factor = drawn(
                 problem, index, product, FromSuppliedDraws(index, space, 0), pilot, stream
             )
-            return replace(factor, source=FromSuppliedDraws(index, space, pilot))
+            return replace(factor, source=FromSuppliedDraws(index, space, pilot, one.name))
         if one.closed_form:
             source = FromExpression(BoxSampler.of(product.closed_form))
             if product.closed_form.is_quadratic:

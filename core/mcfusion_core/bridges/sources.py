@@ -20,6 +20,7 @@ from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.sampler import enough_for
 from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.text import shown
 
 
 class DrawSource(ABC):
@@ -114,7 +115,15 @@ class FromSuppliedDraws(DrawSource):
     space: Space
     skipped: int
     """How many went into the pilot."""
+    name: str = "a site"
     nanoseconds: float = 10.0
+
+    @property
+    def assumptions(self) -> list[str]:
+        return [
+            f"The supplied draws of {shown(self.name)}, once thinned, are independent draws from "
+            "its log_density, with every mode in its right share."
+        ]
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
         held, start = executor.owned(self.owner, SuppliesDraws), self.skipped + first

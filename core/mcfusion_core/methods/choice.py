@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from mcfusion_core.errors import Unsuitable
-from mcfusion_core.methods import bridges, consensus, envelope, smc
-from mcfusion_core.model.capabilities import SuppliesDraws
+from mcfusion_core.methods import bridges, consensus, envelope, smc, supplied
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
 
@@ -85,7 +84,7 @@ def _automatic(problem: Problem) -> Choice:
         ):
             break
         try:
-            sampler = METHODS[method](problem)
+            sampler = supplied.from_densities(METHODS[method], problem)
         except Unsuitable as refusal:
             obstacles.append(refusal.message)
             continue
@@ -99,14 +98,16 @@ def _automatic(problem: Problem) -> Choice:
             f", and is faster than {(set(fitting) - {method}).pop()}" if len(fitting) > 1 else ""
         )
         return Choice(method, fitting[method], f"It is exact and fits the budget{faster}.")
+    if trusting := supplied.last_resort(problem):
+        return Choice("bm", trusting, supplied.REASON)
     reason = f"No exact method fits: {obstacles[0]}."
     return Choice("smc", METHODS["smc"](problem), reason)
 
 
 def _exact_candidates(problem: Problem) -> Iterator[str]:
-    """In the order of their usual speed, unless the job's draws or settings point to bridges."""
+    """In the order of their usual speed, unless the job's settings point to bridges."""
     job = problem.job
-    if problem.any_can(SuppliesDraws) or job.T or not job.precondition:
+    if job.T or not job.precondition:
         yield from ("bm", "envelope")
     elif all(one.is_likelihood for one in problem.descriptions):
         # Bridges need an envelope for every shard, so they never beat one for the product.

@@ -184,12 +184,7 @@ class _Site:
                 "give any bounds under `parameters`",
                 field,
             )
-        assumption = (
-            f"The supplied draws of {name}, once thinned, are independent draws from its "
-            "log_density."
-        )
-        description = replace(description, closed_form=expression, assumptions=(assumption,))
-        return Supplied(description, supply)
+        return Supplied(replace(description, closed_form=expression), supply)
 
     def _fitted(
         self, description: Description, supply: Matrix, chains: ChainSet, whole: Source
