@@ -13,6 +13,7 @@ import numpy as np
 
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
+from mcfusion_core.job.title import title_of
 from mcfusion_core.methods.choice import Choice, choose
 from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
@@ -95,6 +96,8 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         *problem.job.derived.items(),
     )
     plan = Plan(
+        name=title_of(problem.job),
+        model="; ".join(_once(one.model for one in descriptions if one.model)) or None,
         method=choice.method,
         guarantee=weakest([sampler.guarantee, *(one.best_guarantee for one in descriptions)]),
         seed=problem.stream.seed,
@@ -113,6 +116,8 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
             for one in descriptions
         ],
         derived=problem.job.derived,
+        ratios={name: ratio for one in descriptions for name, ratio in one.ratios.items()},
+        predictors=[dict(one.predictor) for one in descriptions if one.predictor],
         names=columns.names,
         bounds={
             name: (lower if lower > -math.inf else None, upper if upper < math.inf else None)

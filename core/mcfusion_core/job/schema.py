@@ -41,6 +41,8 @@ class Prior(Section):
 class Job(Section):
     """A product of sub-posteriors to draw from."""
 
+    name: Name | None = None
+    """The report's title, and what lists of jobs show. By default it is made from the entries."""
     sub_posteriors: list[Entry] = Field(min_length=1, max_length=MAX_SUB_POSTERIORS)
     """The target is the product of these."""
     parameters: dict[Name, Bounds] = Field(default_factory=dict, max_length=MAX_PARAMETERS)

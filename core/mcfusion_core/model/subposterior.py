@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Protocol, TypeGuard, TypeVar
 
+from pydantic import JsonValue
+
 from mcfusion_core.expressions.expression import LogDensityExpression
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import Guarantee, Role
@@ -41,6 +43,14 @@ class Description:
     """The columns of every array that it takes or gives. It is flat in all other parameters."""
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     roles: Mapping[str, Role] = field(default_factory=dict)
+    model: str = ""
+    """The model that it is part of, in a line, such as "Logistic regression: y ~ x"."""
+    ratios: Mapping[str, str] = field(default_factory=dict)
+    """For each parameter whose exponential is a ratio, that ratio's name, such as "odds ratio"."""
+    predictor: Mapping[str, JsonValue] | None = None
+    """What predicts new rows from draws, as plain data. One sub-posterior of each entry has it."""
+    regrouped: bool = False
+    """Rows were moved between owners, so it is no longer the shard or site that the user gave."""
     capabilities: frozenset[Capability] = frozenset()
     """Filled in by `describe`."""
     closed_form: LogDensityExpression | None = None

@@ -65,6 +65,31 @@ class Agreement(Record):
     furthest_distance: float | None = None
 
 
+class LeftOut(Record):
+    """The answer without one sub-posterior. Lists follow `Influence.parameters`."""
+
+    name: str
+    method: Literal["reweighting", "moment matching", "normal approximation"] | None = None
+    """How it was estimated. Null, with empty lists, if it could not be."""
+    reliable: bool = False
+    shift: list[float] = Field(default_factory=list)
+    """What is added to each mean."""
+    error: list[float] = Field(default_factory=list)
+    """A margin for each shift: two Monte Carlo standard errors, or an approximation's error."""
+    sd_ratio: list[float] = Field(default_factory=list)
+    """What each sd is multiplied by."""
+
+
+class Influence(Record):
+    """How the answer changes when each sub-posterior in turn is left out, with the same priors."""
+
+    parameters: list[str] = Field(default_factory=list)
+    without: list[LeftOut] = Field(default_factory=list)
+    """In the order of `sub_posteriors`. Empty if the job allows no estimate at all."""
+    warnings: list[str] = Field(default_factory=list)
+    """What could not be estimated well, and why. They cast no doubt on the answer itself."""
+
+
 class Seconds(Record):
     startup: float
     """The cluster, actors, imports and compiling."""
@@ -75,6 +100,10 @@ class Seconds(Record):
 class RunDescription(Record):
     """How a job is, or was, done."""
 
+    name: str | None = None
+    """The job's name, or a title made from its entries."""
+    model: str | None = None
+    """The model in a line, where the entries state one."""
     method: str
     guarantee: Guarantee
     seed: int
@@ -90,6 +119,12 @@ class RunDescription(Record):
     sub_posteriors: list[SubPosteriorSummary] = Field(default_factory=list)
     derived: dict[str, str] = Field(default_factory=dict)
     """The expression of each column that is computed from the others."""
+    ratios: dict[str, str] = Field(default_factory=dict)
+    """For each parameter whose exponential is a ratio, that ratio's name, such as `odds ratio`."""
+    influence: Influence | None = None
+    """Null for one sub-posterior, and until the job is complete."""
+    predictors: list[dict[str, JsonValue]] = Field(default_factory=list)
+    """The fitted designs that `predict` follows. Their layout is internal."""
 
 
 class Plan(RunDescription):
