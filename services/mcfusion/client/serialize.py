@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.parquet
 
 from mcfusion_workers.io.reference import InMemory
-from mcfusion_workers.io.tables.columnar import InMemoryTable, to_arrow
+from mcfusion_workers.io.tables.columnar import InMemoryTable
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.formats import arrays, labelled
 
@@ -24,10 +24,7 @@ def serialize(reference: InMemory, field: str, sole_name: str | None) -> IO[byte
         elif sole_name and arrays.recognises(source):
             _write_arrays(data, file)
         else:
-            frame = InMemoryTable(source, ()).frame
-            columns = [to_arrow(column) for _, column in frame.items()]
-            table = pyarrow.table(columns, names=list(map(str, frame.columns)))
-            pyarrow.parquet.write_table(table, file)
+            pyarrow.parquet.write_table(InMemoryTable(source, ()).to_arrow(), file)
     return file
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ import pyarrow.compute as pc
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Indices, Mask, Vector
 from mcfusion_core.text import listed, quoted
+from mcfusion_workers.io.tables.arrow_types import as_text, in_days, unusual
+from mcfusion_workers.io.tables.categories import labelled, merged_order, set_apart
 from mcfusion_workers.io.tables.source import Source
 
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
@@ -65,15 +67,76 @@ class Column:
     rows: Indices | range
     mark: str | None
     has_nulls: bool
+    lists_levels: bool = False
+    """The levels of an unordered categorical are in an order that someone chose."""
+    value_labels: Mapping[float, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def read(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
+        if self.value_labels:
+            return self._labelled(_floats(stored), as_labels)
+        if not pa.types.is_dictionary(stored.type):
+            return self._values(self._plain(stored, as_labels), as_labels)
+        values = self._values(self._plain(_decoded(stored), True), True)
+        if not (stored.type.ordered or self.lists_levels):
+            return values
+        order = merged_order(self._levels(chunk.dictionary) for chunk in stored.chunks)
+        if order is None or not set(values.categories) <= set(order):
+            return values
+        return values.set_categories(pd.Index(order, dtype=object), ordered=stored.type.ordered)
+
+    def _levels(self, dictionary: pa.Array) -> list[str]:
+        quiet = replace(self, notes=[], warnings=[])
+        levels = quiet._values(quiet._plain(pa.chunked_array([dictionary]), True), True)
+        return list(levels.dropna().unique())
+
+    def _plain(self, stored: pa.ChunkedArray, as_labels: bool) -> pa.ChunkedArray:
+        """As numbers, truth values or text."""
         kind = stored.type
-        if pa.types.is_dictionary(kind):
-            stored, as_labels = stored.cast(kind.value_type), True
-            kind = stored.type
         if pa.types.is_nested(kind):
-            raise self._fault("holds lists or records; give each value a column of its own")
+            raise self._fault(
+                "holds lists or records, or other objects; give each value a column of its own, as "
+                "a number or text"
+            )
+        if pa.types.is_duration(kind):
+            self._warn("holds durations, which were read in days; for another unit store numbers")
+            return in_days(stored)
+        if kind in (pa.string_view(), pa.binary_view()):
+            stored = stored.cast(pa.large_binary())
+        if not (holds := unusual(stored)):
+            return stored
+        if not as_labels:
+            raise self._fault(
+                f"holds {holds}, not plain numbers; convert it to numbers, or if it holds "
+                "categories write it as `C(name)` in a formula"
+            )
+        return as_text(stored)
+
+    def _labelled(self, values: Vector, as_labels: bool) -> Any:
+        distinct = np.unique(values[~np.isnan(values)])
+        named = np.isin(distinct, list(self.value_labels))
+        if as_labels or (named.all() and named.any()):
+            return labelled(values, self.value_labels)
+        if not named.any():
+            return values
+        if len(special := set_apart(distinct[named], distinct[~named])) and named.mean() <= 0.5:
+            meanings = ", ".join(f"{x:g} means {quoted(self.value_labels[x])}" for x in special[:6])
+            self._warn(
+                f"was read as numbers, though {meanings}; if that is no measurement, declare it "
+                "missing"
+            )
+        elif named.mean() > 0.5:
+            self._warn(
+                f"was read as numbers, since {distinct[~named][0]:g} has no value label; label "
+                "it, or if the column holds categories write it as `C(name)` in a formula"
+            )
+        else:
+            self._note("only some values have labels, so it was read as numbers")
+        return values
+
+    def _values(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
+        kind = stored.type
         numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
         if not as_labels and (numeric or pa.types.is_decimal(kind) or pa.types.is_null(kind)):
             return _floats(stored)
@@ -157,12 +220,23 @@ class Column:
     def _note(self, sentence: str) -> None:
         self.notes.append(self.source.about(f"{sentence}.", column=self.name))
 
+    def _warn(self, sentence: str) -> None:
+        self.warnings.append(self.source.about(f"{sentence}.", column=self.name))
+
     def _fault(self, message: str, row: int | None = None) -> InvalidInput:
         return self.source.fault(message, row, self.name)
 
     def _cell_fault(self, cells: pa.Array, codes: Indices, bad: Mask, message: str) -> InvalidInput:
         first = int(bad[codes].argmax())
         return self._fault(f"{quoted(cells[codes[first]].as_py())} {message}", self.rows[first])
+
+
+def _decoded(stored: pa.ChunkedArray) -> pa.ChunkedArray:
+    kind = stored.type.value_type
+    if kind == pa.string_view():  # Arrow cannot select from these.
+        kind = pa.large_string()
+    chunks = [chunk.dictionary.cast(kind).take(chunk.indices) for chunk in stored.chunks]
+    return pa.chunked_array(chunks, kind)
 
 
 def _floats(stored: pa.ChunkedArray) -> Vector:

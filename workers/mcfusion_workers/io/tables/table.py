@@ -18,6 +18,9 @@ from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.io.tables.cells import Column, tidy
 from mcfusion_workers.io.tables.source import Source
 
+# What pandas, Dask and readr call an index that had no name.
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?|\.\.\.1")
+
 
 def loosely(name: str) -> str:
     """Equal for headers that differ only in case, padding, or spaces for underscores."""
@@ -33,6 +36,10 @@ class Table(ABC):
     """The format marks missing cells itself, so that the text `NA` is just text."""
     group_sizes: Sequence[int] = ()
     """The rows in each group that can be read without the others, if the format has groups."""
+    lists_levels = False
+    """It comes from pandas or R, where even an unordered categorical's levels have a set order."""
+    indexes: Collection[str] = ()
+    """The columns that were stored as a data frame's index."""
 
     def __init__(self, source: Source, expected: Collection[str]) -> None:
         self.source = source
@@ -53,7 +60,15 @@ class Table(ABC):
 
     @property
     def names(self) -> list[str]:
-        return [name for name in self.header if name]
+        return [name for name in self.header if name and not _UNNAMED_INDEX.fullmatch(name)]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that hold data, as opposed to naming the rows."""
+        return [name for name in self.names if name not in self.indexes]
+
+    def value_labels(self, position: int) -> Mapping[float, str]:
+        return {}
 
     def has(self, name: str) -> bool:
         return loosely(name) in self._positions
@@ -68,6 +83,8 @@ class Table(ABC):
 
         The keys among `labels` are categories even if they look like numbers. The index numbers
         the rows as a spreadsheet would, and `attrs["notes"]` says what had to be interpreted.
+        `attrs["warnings"]` says what may not be as the user meant. Categories are sorted, unless
+        the table gives them an order: see `categories.stored_order`.
         """
         positions = {key: self._position(name) for key, name in columns.items()}
         distinct = sorted(set(positions.values()))
@@ -75,13 +92,24 @@ class Table(ABC):
             arrays, rows = self._cells(distinct, groups)
         stored = dict(zip(distinct, arrays, strict=True))
         notes: list[str] = []
+        warnings: list[str] = []
         values = {}
         for key, position in positions.items():
-            column = Column(self.source, self.header[position], rows, self.mark, self.has_nulls)
+            column = Column(
+                self.source,
+                self.header[position],
+                rows,
+                self.mark,
+                self.has_nulls,
+                self.lists_levels,
+                self.value_labels(position),
+            )
             values[key] = column.read(stored[position], key in labels)
             notes += column.notes
+            warnings += column.warnings
         frame = pd.DataFrame(values, index=pd.Index(rows), copy=False)
         frame.attrs["notes"] = (*map(self.source.about, dict.fromkeys(self.notes)), *notes)
+        frame.attrs["warnings"] = tuple(dict.fromkeys(warnings))
         return frame
 
     def note(self, sentence: str) -> None:

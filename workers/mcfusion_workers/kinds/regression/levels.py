@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -12,8 +13,11 @@ from typing import Any
 from formulaic.transforms import ContrastsRegistry
 
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.text import listed, quoted, suggestion
+from mcfusion_core.text import listed, natural_order, quoted, shown, suggestion
+from mcfusion_workers.io.tables.categories import StoredOrder, merged_order
 from mcfusion_workers.kinds.regression.expressions import Expression, FormulaError
+
+_ORDERED_CODINGS = ("poly", "helmert", "diff")
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,23 @@ class Levels:
         return names, table.to_numpy(dtype=float)
 
 
-def agree_levels(node: Expression, labels: Collection[str]) -> Levels:
+def agreed_order(labels: Collection[str], orders: Iterable[StoredOrder | None]) -> list[str] | None:
+    """The labels in the order that their tables store, unless those conflict or leave it open."""
+    merged = merged_order(order.labels for order in orders if order)
+    if merged is None or not set(labels) <= set(merged):
+        return None
+    return [label for label in merged if label in labels]
+
+
+def agree_levels(
+    node: Expression, labels: Collection[str], orders: Sequence[StoredOrder] = ()
+) -> Levels:
+    """`orders` come from those owners whose tables store one."""
     options = node.options if node.op == "C" else {}
     spelling = _spellings(labels)
     names = list(dict.fromkeys(spelling.values()))
+    coding, reference = options.get("contrasts", ("treatment", None))
+    warnings = _near_misses(node, spelling)
     if "levels" in options:
         chosen = [_named(node, level, names) for level in options["levels"]]
         if sorted(chosen) != sorted(names):
@@ -43,7 +60,18 @@ def agree_levels(node: Expression, labels: Collection[str]) -> Levels:
                 f"`levels` in {quoted(node.text)} must list each of {listed(names)} once"
             )
         names = chosen
-    coding, reference = options.get("contrasts", ("treatment", None))
+    elif orders and reference is None:
+        order = agreed_order(labels, orders)
+        stored = order and list(dict.fromkeys(spelling[label] for label in order))
+        if stored and coding in _ORDERED_CODINGS:
+            names = stored
+        else:
+            warnings += _order_not_used(node, names, stored, orders, coding in _ORDERED_CODINGS)
+    elif coding in _ORDERED_CODINGS and len(names) > 2 and not _sort_by_number(names):
+        warnings.append(
+            f"{quoted(node.text)} depends on the order of its levels, and the table gives none, so "
+            f"the alphabet's was used: {listed(names)}. State it with `levels=[...]`."
+        )
     base = {} if reference is None else {"base": _named(node, reference, names)}
     positions = {label: names.index(name) for label, name in spelling.items()}
     contrasts = getattr(ContrastsRegistry, coding)(**base)
@@ -52,7 +80,42 @@ def agree_levels(node: Expression, labels: Collection[str]) -> Levels:
             f"{quoted(node.text)} is {quoted(names[0])} in every row, so its effect cannot be "
             "estimated; remove the term"
         )
-    return Levels(names, positions, contrasts, _near_misses(node, spelling))
+    return Levels(names, positions, contrasts, warnings)
+
+
+def _order_not_used(
+    node: Expression,
+    names: list[str],
+    stored: list[str] | None,
+    orders: Sequence[StoredOrder],
+    needs_order: bool,
+) -> list[str]:
+    name, ranked = node.columns()[0].value, any(order.ranked for order in orders)
+    if not stored:
+        fault = f"The tables do not agree on one order for the levels of {quoted(name)}"
+        cure = "give it with `levels=[...]` in `C`"
+        if needs_order:
+            raise FormulaError(f"{fault}, which {quoted(node.text)} needs; {cure}")
+        return [f"{fault}, so they were sorted: {listed(names)}; {cure}."] if ranked else []
+    if stored == names or (not ranked and stored[0] == names[0]):
+        return []
+    written = name if name.isidentifier() else f"Q({json.dumps(name, ensure_ascii=False)})"
+    levels = json.dumps([shown(level) for level in stored[:12]], ensure_ascii=False)
+    if len(stored) > 12:
+        levels = f"{levels[:-1]}, ...]"
+    return [
+        f"The levels of {quoted(name)} are stored in the order {listed(stored)}, but were sorted, "
+        f"which puts {quoted(names[0])} first. For the stored order write "
+        f"`C({written}, levels={levels})`."
+    ]
+
+
+def _sort_by_number(names: list[str]) -> bool:
+    """Such as `1`, `2`, `10`; `2 mild`, `3 severe`; `Q1`, `Q2`; and `a`, `b`, `c`."""
+    if all(map(_is_number, names)) or all(len(name) == 1 for name in names):
+        return True
+    numbered = all(re.search("[0-9]", name) for name in names)
+    return numbered and names == sorted(names, key=natural_order)
 
 
 def _spellings(labels: Collection[str]) -> dict[str, str]:

@@ -13,6 +13,7 @@ from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.io.tables import Source
+from mcfusion_workers.io.tables.categories import StoredOrder, codes_of, stored_order
 from mcfusion_workers.kinds.regression.expressions import RESCALINGS, Expression
 
 # Its square, summed over any number of rows, is still finite.
@@ -49,6 +50,15 @@ class Rows:
             values = pd.Categorical(self._evaluate(argument))
         return values.rename_categories([str(level) for level in values.categories])
 
+    def stored_order(self, node: Expression) -> StoredOrder | None:
+        """The order that the table gives to the levels of a column, or of `C` of one."""
+        argument = node.args[0] if node.op == "C" else node
+        return stored_order(self.categories(argument)) if self.is_text(argument) else None
+
+    def codes(self, node: Expression) -> dict[str, float]:
+        """The number behind each label, if this is a column with value labels."""
+        return codes_of(self.categories(node)) if self.is_text(node) else {}
+
     def require(self, good: Mask, values: Any, node: Expression, demand: str) -> None:
         if not good.all():
             first = int(good.argmin())
@@ -66,6 +76,8 @@ class Rows:
                     "by `==` or `!=`"
                 )
             return np.full(len(self), node.value)
+        if codes := self.codes(node):
+            return np.array([*codes.values()])[self.categories(node).codes]
         if self.is_text(node):
             demand = "is text where a number is needed; correct the column or the formula"
             self.require(np.zeros(len(self), dtype=bool), self.categories(node), node, demand)
