@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from made_up import HOSTILE, LEVELS, part, result_of, sharded
 from mcfusion.cli import app
 from mcfusion.report import charts, densities, render
-from mcfusion.report.numbers import Axis, rounded
+from mcfusion.report.numbers import Axis, RatioAxis, rounded
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.results.document import PROMISES, Agreement
 from sample_jobs import studies
@@ -86,6 +86,43 @@ def test_forest_plots_go_by_role_and_not_by_name_or_kind():
     page = render(result_of(columns, [part("north", "new kind", laws, **roles)]))
     assert [name for name in laws if f" {name} " in text_of(page, "coefficients")] == ["sigma"]
     assert "says of delta" in text_of(page, "studies")
+
+
+def test_the_report_leads_with_the_answer_under_the_job_s_name():
+    result = result_of(
+        {"Intercept": np.linspace(-1, 0, 1001), "dose": np.linspace(0, np.log(4), 1001)},
+        [part("all", "regression", dict.fromkeys(["Intercept", "dose"], stats.norm()))],
+        name="Trial <7>",
+        model="Logistic regression: cured ~ dose",
+        ratios={"dose": "odds ratio"},
+        warnings=["Three rows were dropped."],
+    )
+    page = render(result)
+    assert "<title>Trial &lt;7&gt; · mcfusion" in page
+    order = ["model", "warnings", "ratios", "summary", "densities", "guarantee"]
+    assert sorted(order, key=lambda section: page.index(f'id="{section}"')) == order
+    assert "Logistic regression: cured ~ dose" in text_of(page, "model")
+    # 4 to the powers 0.5, 0.025 and 0.975.
+    assert re.match(r"Odds ratio .* dose 2.00 \[1.04, 3.86\]", text_of(page, "ratios"))
+    assert "Intercept" not in text_of(page, "ratios")
+    assert "<td>2.00</td><td>1.04</td><td>3.86</td>" in result._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "labels"),
+    [
+        (0.85, 1.25, "0.9 1.0 1.1 1.2"),
+        (0.15, 7, "0.2 0.5 1 2 5"),
+        (0.004, 30, "0.01 0.1 1 10"),
+        (1e-9, 1e9, "1e−8 0.0001 1 10,000 1e8"),
+    ],
+)
+def test_a_ratio_axis_is_logarithmic_with_round_labels(lower, upper, labels):
+    ticks = RatioAxis(np.log(lower), np.log(upper)).ticks()
+    assert [label for _, label in ticks] == labels.split()
+    ratios = [float(label.replace("−", "-").replace(",", "")) for _, label in ticks]
+    places = np.log(np.array(ratios) / lower) / np.log(upper / lower)
+    assert [place for place, _ in ticks] == pytest.approx(places)
 
 
 def test_a_large_job_shows_every_parameter_and_shard_in_a_small_file():

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from rich import box
 from rich.table import Table
 
+from mcfusion.report import ratios
 from mcfusion.report.numbers import duration, precision, rounded
 from mcfusion.terminal import open_console, plain
 from mcfusion_core.results.document import PROMISES, Plan, RunDescription, Summary
@@ -27,6 +28,9 @@ def show_summary(summary: Summary) -> None:
         cells = [rounded(figure, precision(one)) for figure in figures]
         rows.append([name, *cells, rounded(one.mcse, digits=2), f"{one.ess:,.0f}"])
     show_table(["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "mcse", "ess"], rows)
+    for ratio, names in ratios.by_name(summary).items():
+        cells_of = ([name, *ratios.cells(summary, name)] for name in names)
+        show_table(["exp(parameter)", ratio, "2.5%", "97.5%"], cells_of)
     state = "" if summary.complete else " (incomplete)"
     seconds = summary.seconds
     facts = [
@@ -37,7 +41,8 @@ def show_summary(summary: Summary) -> None:
 
 
 def show_plan(plan: Plan) -> None:
-    bounds = {name: plan.bounds.get(name, (None, None)) for name in plan.names}
+    sampled = [name for name in plan.names if name not in plan.derived]
+    bounds = {name: plan.bounds.get(name, (None, None)) for name in sampled}
     ends = [[name, *("" if x is None else f"{x:g}" for x in pair)] for name, pair in bounds.items()]
     show_table(["parameter", "lower", "upper"], ends)
     parts = plan.sub_posteriors
@@ -46,7 +51,7 @@ def show_plan(plan: Plan) -> None:
             part.name,
             part.kind,
             "" if part.rows is None else f"{part.rows:,}",
-            "all" if set(part.parameters) == set(plan.names) else listed(part.parameters, 4),
+            "all" if set(part.parameters) == set(sampled) else listed(part.parameters, 4),
         ]
         for part in parts[:_MOST_LISTED]
     ]
@@ -56,7 +61,8 @@ def show_plan(plan: Plan) -> None:
     total = sum(part.rows or 0 for part in parts)
     read = counted(len(parts), "sub-posterior") + (f", {counted(total, 'row')}" if total else "")
     time = f"about {duration(plan.predicted_seconds)} of sampling on one core"
-    _show_description(plan, [("Read", read), ("Time", time)])
+    derived = [("Derived", f"{name} = {text}") for name, text in plan.derived.items()]
+    _show_description(plan, [("Read", read), *derived, ("Time", time)])
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -73,6 +79,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def _show_description(description: RunDescription, facts: Sequence[tuple[str, str]]) -> None:
     lines = [
+        *([("Model", description.model)] if description.model else []),
         ("Guarantee", f"{description.guarantee}. {PROMISES[description.guarantee]}"),
         ("Method", f"{description.method}. {description.reason}"),
         *facts,

@@ -10,12 +10,14 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from mcfusion.report import charts, densities, numbers, svg
+from mcfusion.report import charts, densities, influence, numbers, ratios, svg
 from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
+from mcfusion_core.job.title import title_of
 from mcfusion_core.results.document import PROMISES
 from mcfusion_core.text import counted
 
+_MAIN_PANELS = 4
 METHOD_NAMES = {
     "bm": "Fusion with Brownian bridges",
     "ou": "Fusion with Ornstein–Uhlenbeck bridges",
@@ -31,19 +33,37 @@ def render(result: Reportable) -> str:
     return _render(
         "report.html",
         result,
-        panels=densities.panels(summary, draws, list(summary.parameters)[: densities.MOST_PANELS]),
-        drawn=densities.drawn(summary),
-        colours=densities.colours(summary),
-        studies=charts.study_forest(summary),
-        effect=charts.effect(summary),
-        coefficients=charts.coefficient_forests(summary),
+        **_plots(result, densities.MOST_PANELS),
+        influence=influence.view(summary),
         pairs=charts.pairs(summary, draws),
         funnel=charts.funnel(summary),
         acceptance=charts.acceptance(summary),
         job=result.job and job_text(result.job, summary.seed),
-        style=_style(),
         version=version("mcfusion"),
     )
+
+
+def render_plot(result: Reportable) -> str:
+    """A page with the main plot alone: of the studies, ratios or coefficients, or the densities."""
+    return _render("plot.html", result, **_plots(result, _MAIN_PANELS))
+
+
+def _plots(result: Reportable, most_panels: int) -> dict[str, object]:
+    summary, parts = result.document, result.document.sub_posteriors
+    title = summary.name or (result.job and title_of(result.job))
+    return {
+        "title": title or f"Product of {counted(len(parts), 'sub-posterior')}",
+        "style": _style(),
+        "parts": parts,
+        "panels": densities.panels(summary, result.values, list(summary.parameters)[:most_panels]),
+        "most_panels": most_panels,
+        "drawn": densities.drawn(summary),
+        "colours": densities.colours(summary),
+        "studies": charts.study_forest(summary),
+        "effect": charts.effect(summary),
+        "ratio_plots": charts.ratio_forests(summary),
+        "coefficients": charts.coefficient_forests(summary),
+    }
 
 
 def render_brief(result: Reportable) -> str:
@@ -92,9 +112,10 @@ def _environment() -> Environment:
     )
     environment.globals.update(
         svg=svg,
+        ratios=ratios,
         PROMISES=PROMISES,
         METHOD_NAMES=METHOD_NAMES,
-        MOST_PANELS=densities.MOST_PANELS,
+        MOST_PLOTTED=influence.MOST_PLOTTED,
         MOST_ROWS=charts.MOST_ROWS,
     )
     return environment

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion.report import ratios
 from mcfusion.report.densities import FEWEST_DRAWS, bulk, interpolated, thinned
-from mcfusion.report.numbers import Axis, precision
+from mcfusion.report.numbers import Axis, RatioAxis, precision
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Role, Summary
 
@@ -35,6 +36,8 @@ class ForestRow(NamedTuple):
 class Forest:
     axis: Axis
     rows: list[ForestRow]
+    reference: float = 0.0
+    """Where a line is drawn through all the rows."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class FunnelStage(NamedTuple):
 
 def effect(summary: Summary) -> str | None:
     """The parameter that the studies estimate, if there are any."""
-    return next(iter(_with_role(summary, "effect")), None)
+    return next(iter(with_role(summary, "effect")), None)
 
 
 def study_forest(summary: Summary) -> Forest | None:
@@ -76,44 +79,57 @@ def study_forest(summary: Summary) -> Forest | None:
         quantiles = interpolated(known, INTERVAL) if known else []
         rows.append(ForestRow(study.name, quantiles, unit, fused=False))
     if summary.draws > 1:
-        rows.append(_interval(summary, name)._replace(name="Fused", fused=True))
-    return _forest(rows)
+        rows.append(interval(summary, name)._replace(name="Fused", fused=True))
+    return forest(rows, ratio=name in summary.ratios)
+
+
+def ratio_forests(summary: Summary) -> dict[str, list[Forest]]:
+    """For each sort of ratio that the model has."""
+    named = ratios.by_name(summary).items()
+    return {ratio: _by_size(summary, names, ratio=True) for ratio, names in named}
 
 
 def coefficient_forests(summary: Summary) -> list[Forest]:
-    """One plot for each group of coefficients that can share an axis, the largest first."""
-    if summary.draws < 2:
+    """Empty where the coefficients are shown as ratios instead."""
+    names = with_role(summary, "coefficient")
+    if summary.draws < 2 or not summary.ratios.keys().isdisjoint(names):
         return []
-    rows = [_interval(summary, name) for name in _with_role(summary, "coefficient")]
+    return _by_size(summary, names, ratio=False)
+
+
+def _by_size(summary: Summary, names: list[str], ratio: bool) -> list[Forest]:
+    """One plot for each group of parameters that can share an axis, the largest first."""
+    rows = [interval(summary, name) for name in names]
     sizes = {row.name: max(map(abs, row.quantiles)) for row in rows}
     leaders, leader = {}, np.inf
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
         leader = sizes[name] if sizes[name] * _SCALES_APART < leader else leader
         leaders[name] = leader
     rows.sort(key=lambda row: -leaders[row.name])
-    return [_forest(list(group)) for _, group in groupby(rows, lambda row: leaders[row.name])]
+    groups = groupby(rows, lambda row: leaders[row.name])
+    return [forest(list(group), ratio) for _, group in groups]
 
 
-def _with_role(summary: Summary, role: Role) -> list[str]:
+def with_role(summary: Summary, role: Role) -> list[str]:
     """The parameters that have this role in any sub-posterior, in the order of the draws."""
     parts = summary.sub_posteriors
     return [name for name in summary.parameters if any(p.roles.get(name) == role for p in parts)]
 
 
-def _interval(summary: Summary, name: str) -> ForestRow:
+def interval(summary: Summary, name: str) -> ForestRow:
     parameter = summary.parameters[name]
     quantiles = [parameter.quantiles[str(level)] for level in INTERVAL]
     return ForestRow(name, quantiles, precision(parameter), fused=False)
 
 
-def _forest(rows: list[ForestRow]) -> Forest:
+def forest(rows: list[ForestRow], ratio: bool = False, reference: float = 0.0) -> Forest:
     """A very wide interval runs off the axis instead of squeezing all the others."""
     lows, _, medians, _, highs = np.transpose([row.quantiles for row in rows if row.quantiles])
     reach = 3 * np.median(highs - lows)
     lower, upper = max(lows.min(), medians.min() - reach), min(highs.max(), medians.max() + reach)
-    if max(lower, -upper) < 10 * (upper - lower):
-        lower, upper = min(lower, 0), max(upper, 0)
-    return Forest(Axis.around(lower, upper), rows)
+    if max(lower - reference, reference - upper) < 10 * (upper - lower):
+        lower, upper = min(lower, reference), max(upper, reference)
+    return Forest((RatioAxis if ratio else Axis).around(lower, upper), rows, reference)
 
 
 def pairs(summary: Summary, draws: Matrix) -> Pairs | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from pydantic import JsonValue
 
@@ -12,6 +12,7 @@ from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.results.document import ParameterSummary
 
 MISSING = "–"
+_LARGEST_LOG = 690
 Values = TypeVar("Values", float, Vector)
 
 
@@ -27,6 +28,14 @@ def rounded(value: float | None, unit: float | None = None, digits: int = 3) -> 
     else:
         text = f"{value / 10.0**top:z.{min(top - place, 16)}f}e{top}"
     return text.replace("-", "−")
+
+
+def rounded_ratio(logarithm: float, unit: float | None, typical: float) -> str:
+    """A ratio from its log. `unit` is that log's spread, and `typical` a log in the same row."""
+    if max(abs(logarithm), abs(typical)) > _LARGEST_LOG:
+        return MISSING
+    ratio = math.exp(logarithm)
+    return rounded(ratio, min(ratio, math.exp(typical) * min(unit or 1, 0.25)), digits=2)
 
 
 def precision(summary: ParameterSummary) -> float | None:
@@ -80,7 +89,7 @@ class Axis:
     upper: float
 
     @classmethod
-    def around(cls, lower: float, upper: float, margin: float = 0.04) -> Axis:
+    def around(cls, lower: float, upper: float, margin: float = 0.04) -> Self:
         pad = margin * (upper - lower) or 0.1 * abs(lower) or 1.0
         return cls(float(lower - pad), float(upper + pad))
 
@@ -107,6 +116,37 @@ class Axis:
         last = math.floor((self.upper - offset - 0.03 * width) / step)
         values = [index * step for index in range(first, last + 1)]
         return [(self.place(offset + value), _tick(value, step)) for value in values]
+
+    def figure(self, value: float, unit: float | None, typical: float) -> str:
+        """A value on this axis as text, in a row whose spread is `unit` about `typical`."""
+        return rounded(value, unit, digits=2)
+
+
+class RatioAxis(Axis):
+    """Its ends and values are logarithms, and its labels are the ratios."""
+
+    @property
+    def offset(self) -> float:
+        return 0.0
+
+    def ticks(self, most: int = 5) -> list[tuple[float, str]]:
+        lower, upper = (min(max(x, -_LARGEST_LOG), _LARGEST_LOG) for x in (self.lower, self.upper))
+        if upper - lower < math.log(5):
+            plain = Axis(math.exp(lower), math.exp(upper))
+            ticks = plain.ticks(most) if lower < upper and not plain.offset else []
+            marks = [(plain.lower + at * (plain.upper - plain.lower), text) for at, text in ticks]
+            return [(self.place(math.log(ratio)), text) for ratio, text in marks]
+        decades = range(math.floor(lower / math.log(10)), math.ceil(upper / math.log(10)) + 1)
+        stride = math.ceil(len(decades) / most)
+        for steps, every in (((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), stride)):
+            ratios = [step * 10.0**k for k in decades if k % every == 0 for step in steps]
+            found = [(self.place(math.log(ratio)), rounded(ratio, digits=1)) for ratio in ratios]
+            if len(found := [tick for tick in found if 0.03 < tick[0] < 0.97]) <= most:
+                break
+        return found
+
+    def figure(self, value: float, unit: float | None, typical: float) -> str:
+        return rounded_ratio(value, unit, typical)
 
 
 def _tick(value: float, step: float) -> str:
