@@ -16,12 +16,13 @@ from functools import partial
 from mcfusion_coordinator.event_queue import EventQueue, Message
 from mcfusion_coordinator.journal import Journal
 from mcfusion_coordinator.progress import Progress, Stage
+from mcfusion_coordinator.resuming import EarlierAttempt
 from mcfusion_coordinator.run_recorder import RunRecorder
 from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Summary
-from mcfusion_core.runtime.events import Batch, Planned, Position
+from mcfusion_core.runtime.events import Batch, Planned
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.runtime.handle import Lost
 
@@ -69,7 +70,7 @@ class Cluster(ABC):
         # Giving up kills the actors, and replacing them takes longer than a short wait.
         limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
         plan, deadline = None, math.inf
-        with closing(self._messages(_seeded(job, None), access, lambda: None)) as messages:
+        with closing(self._messages(_seeded(job, None), access, None)) as messages:
             for message in messages:
                 match message:
                     case Planned(planned):
@@ -112,7 +113,7 @@ class Cluster(ABC):
         startup, self._startup = self._startup, 0.0
         recorder = RunRecorder(job, journal, startup, on_progress)
         if not journal.finished and not cancel.is_set():
-            with closing(self._messages(job, access, lambda: journal.position)) as messages:
+            with closing(self._messages(job, access, journal)) as messages:
                 for message in messages:
                     recorder.take(message)
                     nothing_left = message is _RECOVERING and journal.finished
@@ -121,14 +122,20 @@ class Cluster(ABC):
         return recorder.summary(cancel.is_set())
 
     def _messages(
-        self, job: Job, access: Access, position: Callable[[], Position | None]
+        self, job: Job, access: Access, journal: Journal | None
     ) -> Generator[Message | None, None, None]:
-        """The messages of every attempt until one ends, with a None at least every `TICK`."""
+        """The messages of every attempt until one ends, with a None at least every `TICK`.
+
+        Without a journal, the job is only planned.
+        """
         # The other processes have working directories of their own.
         access = replace(access, base=access.base.absolute())
         losses = 0
         while True:
-            queue = EventQueue(partial(self._attempt, RunRequest(job, access, position())))
+            request = RunRequest(job, access, None)
+            if journal is not None:
+                request = RunRequest(job, access, journal.position, EarlierAttempt.of(journal))
+            queue = EventQueue(partial(self._attempt, request))
             try:
                 while (messages := queue.take(TICK)) is not None:
                     if any(isinstance(message, Batch) for message in messages):

@@ -6,12 +6,14 @@ import threading
 from collections.abc import Callable
 
 from mcfusion_coordinator.progress import Stage
-from mcfusion_core.runtime.events import Event
+from mcfusion_coordinator.resuming import Resumed
+from mcfusion_core.runtime.events import Batch, Event
 
-Message = Event | Stage
+Message = Event | Stage | Resumed
 
 CAPACITY = 16
-"""The producer blocks when this many messages wait, which bounds the memory that batches take."""
+"""The producer blocks when this many messages wait, or this many bytes of draws."""
+CAPACITY_BYTES = 16 * 2**20
 
 
 class Abandoned(BaseException):
@@ -31,7 +33,7 @@ class EventQueue:
 
     def put(self, message: Message) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: len(self._messages) < CAPACITY or self._abandoned)
+            self._changed.wait_for(lambda: self._has_room() or self._abandoned)
             self.check_wanted()
             self._messages.append(message)
             self._changed.notify_all()
@@ -61,6 +63,10 @@ class EventQueue:
             self._abandoned = True
             self._changed.notify_all()
         self._thread.join(grace)
+
+    def _has_room(self) -> bool:
+        held = sum(one.draws.nbytes for one in self._messages if isinstance(one, Batch))
+        return len(self._messages) < CAPACITY and held < CAPACITY_BYTES
 
     def _run(self, produce: Callable[[EventQueue], None]) -> None:
         try:

@@ -12,12 +12,12 @@ import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -32,6 +32,8 @@ FORMAT = 1
 # The lengths of a record's JSON and of its draws, and the CRC-32 of both.
 _FRAME = struct.Struct("<IQI")
 _FLOAT = np.dtype("<f8")
+# Read at a time, however large a batch is.
+_READ_BYTES = 2**20
 
 
 class _Head(BaseModel):
@@ -41,6 +43,10 @@ class _Head(BaseModel):
     finished: bool = False
     sealed_bytes: int = 0
     """This many bytes of `batches.bin` were synced to disk, so fewer readable means damage."""
+    build: str = ""
+    """A digest of the code that last planned the job. The first release kept none."""
+    notes: list[str] = []
+    """On how the job was resumed, for its result."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,16 @@ class Journal:
         return head is not None and head.finished
 
     @property
+    def build(self) -> str:
+        head = self._head()
+        return head.build if head else ""
+
+    @property
+    def notes(self) -> list[str]:
+        head = self._head()
+        return head.notes if head else []
+
+    @property
     def position(self) -> Position:
         return self._tail.position
 
@@ -79,8 +95,13 @@ class Journal:
         return self._tail.seconds
 
     def chunks(self) -> Iterator[Matrix]:
-        """The draws in order, as one array of shape (n, d) for each batch."""
-        return (draws for _, draws, _ in self._records() if len(draws))
+        """The draws in order, as arrays of shape (n, d) and of about a mebibyte at most."""
+        return (chunk for _, chunks, _ in self._records() for chunk in chunks)
+
+    def excerpts(self, rows: int) -> Iterator[tuple[int, Mapping[str, int], Matrix]]:
+        """Each batch's number of draws, its counts, and up to this many of its first draws."""
+        for label, chunks, _ in self._records():
+            yield label["rows"], label["counts"], next(chunks, np.empty((0, 0)))[:rows].copy()
 
     def draws(self) -> Matrix:
         """All committed draws, of shape (n, d), with columns in the order of `plan.names`."""
@@ -96,14 +117,34 @@ class Journal:
             raise self._damaged()
         return draws
 
-    def record(self, plan: Plan, finished: bool = False) -> None:
-        """Store the plan, and make every batch so far durable."""
-        head = _Head(outline=plan, finished=finished, sealed_bytes=self._tail.end)
+    def record(
+        self, plan: Plan, finished: bool = False, build: str | None = None, note: str | None = None
+    ) -> None:
+        """Store the plan, and make every batch so far durable. `build` is given with a new plan."""
+        head = _Head(
+            outline=plan,
+            finished=finished,
+            sealed_bytes=self._tail.end,
+            build=self.build if build is None else build,
+            notes=self.notes + ([note] if note else []),
+        )
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
             with self._batches_path.open("ab") as file:
                 os.fsync(file.fileno())
             _replace(self._head_path, head.model_dump_json().encode())
+
+    def discard_batches(self) -> None:
+        """They go before the plan is replaced, so that no crash leaves them under another plan."""
+        if (plan := self.plan) is None:
+            return
+        self._tail = _Tail(Position())
+        self.record(plan)
+        with self._writing():
+            with self._batches_path.open("wb") as file:
+                os.fsync(file.fileno())
+            for checkpoint in self.folder.glob("checkpoint-*.npz"):
+                checkpoint.unlink()
 
     def append(self, batch: Batch, seconds: float) -> None:
         """Commit a batch. `seconds` is the job's total sampling time so far."""
@@ -132,8 +173,9 @@ class Journal:
     @cached_property
     def _tail(self) -> _Tail:
         tail, checkpointed = _Tail(Position()), False
-        for label, draws, end in self._records():
-            tail = _Tail(tail.position.after(Batch(draws, label["counts"])), label["seconds"], end)
+        for label, _, end in self._records():
+            counted = Batch(np.empty((label["rows"], 0)), label["counts"])
+            tail = _Tail(tail.position.after(counted), label["seconds"], end)
             checkpointed = label["checkpoint"]
         if not checkpointed:
             return tail
@@ -159,8 +201,8 @@ class Journal:
         except (OSError, ValueError, LookupError, TypeError):
             raise self._damaged() from None
 
-    def _records(self) -> Iterator[tuple[dict[str, Any], Matrix, int]]:
-        """Each whole record's label and draws, and where it ends."""
+    def _records(self) -> Iterator[tuple[dict[str, Any], Iterator[Matrix], int]]:
+        """Each whole record's label, its draws until the next is asked for, and where it ends."""
         head, end = self._head(), 0
         if head is None:
             return
@@ -170,12 +212,16 @@ class Journal:
                 text_bytes, value_bytes, checksum = _FRAME.unpack(frame)
                 if not text_bytes or file.tell() + text_bytes + value_bytes > size:
                     break
-                text, values = file.read(text_bytes), file.read(value_bytes)
-                if zlib.crc32(values, zlib.crc32(text)) != checksum:
+                text, start = file.read(text_bytes), file.tell()
+                found = zlib.crc32(text)
+                for piece in _pieces(file, value_bytes, _READ_BYTES):
+                    found = zlib.crc32(piece, found)
+                if found != checksum:
                     break
                 label, end = json.loads(text), file.tell()
-                shape = label["rows"], len(head.outline.names)
-                yield label, np.frombuffer(values, _FLOAT).reshape(shape).astype(float), end
+                file.seek(start)
+                yield label, _rows(file, label["rows"], len(head.outline.names)), end
+                file.seek(end)
         if end < head.sealed_bytes:
             raise self._damaged()
 
@@ -196,6 +242,16 @@ class Journal:
                 f"cannot write the draws to disk ({str(error.strerror).lower()}); "
                 "free some space or use another folder, and run the job again"
             ) from error
+
+
+def _pieces(file: IO[bytes], size: int, each: int) -> Iterator[bytes]:
+    return (file.read(min(each, size - start)) for start in range(0, size, each))
+
+
+def _rows(file: IO[bytes], rows: int, width: int) -> Iterator[Matrix]:
+    row_bytes = width * _FLOAT.itemsize
+    for piece in _pieces(file, rows * row_bytes, max(1, _READ_BYTES // row_bytes) * row_bytes):
+        yield np.frombuffer(piece, _FLOAT).reshape(-1, width).astype(float)
 
 
 def _archive(checkpoint: Checkpoint) -> bytes:

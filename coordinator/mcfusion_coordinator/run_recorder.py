@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable
 
 from mcfusion_coordinator.event_queue import Message
 from mcfusion_coordinator.journal import Journal
 from mcfusion_coordinator.progress import Progress, Stage
-from mcfusion_core.errors import FusionError
+from mcfusion_coordinator.resuming import Resumed, this_build
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
 from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Finished, Planned
+
+logger = logging.getLogger("mcfusion.cluster")
 
 # Seconds between progress reports within one stage.
 _REPORT_EVERY = 0.1
@@ -32,6 +35,7 @@ class RunRecorder:
         self._ticked = self._reported = time.monotonic()
         # The draws and the time when sampling last began, to measure its rate from.
         self._origin = 0, 0.0
+        self._resumed: Resumed | None = None
         self._report()
 
     @property
@@ -51,6 +55,8 @@ class RunRecorder:
         match message:
             case Stage():
                 self._stage = message
+            case Resumed():
+                self._resumed = message
             case Planned(plan):
                 self._begin(plan)
             case Batch():
@@ -70,25 +76,29 @@ class RunRecorder:
         sampling = journal.seconds if complete else self._sampling
         summary = summarise(
             plan or _unplanned(job),
-            journal.draws(),
+            journal.chunks,
             journal.position.counts,
             Seconds(startup=self._startup, sampling=sampling),
             complete,
         )
+        summary.notes += journal.notes
         if not complete:
             summary.stop_reason = _stop_reason(job, summary.draws, cancelled)
             summary.warnings.append(summary.stop_reason.warning)
         return summary
 
     def _begin(self, plan: Plan) -> None:
-        earlier = self._journal.plan
-        if earlier and self._journal.position.batches and earlier.fingerprint != plan.fingerprint:
-            raise FusionError(
-                "the job, its data or the release changed after its first draws were made, so it "
-                "cannot be resumed; run it again from the start"
-            )
-        self._journal.record(plan)
-        self._stage = Stage("sampling")
+        journal, resumed, self._resumed = self._journal, self._resumed, None
+        note = resumed.note(journal.position.draws) if resumed else None
+        if resumed and not resumed.carries_on:
+            if resumed.upgraded:
+                # The lost work was no fault of the job's, so it gets its time back.
+                self._sampling -= journal.seconds
+            journal.discard_batches()
+        if note:
+            logger.info("%s", note)
+        journal.record(plan, build=this_build(), note=note)
+        self._stage = Stage("sampling", note)
         self._origin = self._journal.position.draws, self._sampling
 
     def _report(self) -> None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
+from mcfusion_coordinator.resuming import EarlierAttempt, Resumed
 from mcfusion_core.job.schema import Job
-from mcfusion_core.runtime.events import Event, Planned, Position
+from mcfusion_core.results.document import Plan
+from mcfusion_core.runtime.events import Batch, Event, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loading import load
@@ -18,12 +21,14 @@ class RunRequest:
     access: Access
     position: Position | None
     """Where to sample from. None asks only for the plan."""
+    earlier: EarlierAttempt | None = None
+    """What made the batches before `position`."""
 
     @property
     def kinds(self) -> set[str]:
         return {entry.kind for entry in self.job.sub_posteriors}
 
-    def events(self, executor: Executor) -> Iterator[Event]:
+    def events(self, executor: Executor) -> Generator[Event | Resumed, None, None]:
         """Load the data; then yield `Planned` and, if sampling, each `Batch` and `Finished`."""
         # Not at the top, since a driver makes requests but has no use for the kernels.
         from mcfusion_core import engine
@@ -31,5 +36,16 @@ class RunRequest:
         load(self.job, executor, self.access)
         if self.position is None:
             yield Planned(engine.check(self.job, executor))
-        else:
-            yield from engine.run(self.job, executor, self.position)
+            return
+        resumed: list[Resumed] = []
+
+        def carries_on(plan: Plan, batches: Iterator[Batch]) -> bool:
+            if self.earlier is not None:
+                resumed.append(self.earlier.compare(plan, batches))
+            return all(one.carries_on for one in resumed)
+
+        with closing(engine.run(self.job, executor, self.position, carries_on)) as events:
+            planned = next(events)
+            yield from resumed
+            yield planned
+            yield from events

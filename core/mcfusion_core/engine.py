@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -44,12 +44,23 @@ def check(job: Job, executor: Executor) -> Plan:
     return _plan(problem, ReportedColumns.of(problem), choose(problem))
 
 
-def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
-    """Plans afresh, which gives the same plan each time, and carries on from `position`."""
+def run(
+    job: Job,
+    executor: Executor,
+    position: Position,
+    carries_on: Callable[[Plan, Iterator[Batch]], bool] = lambda plan, batches: True,
+) -> Generator[Event, None, None]:
+    """Plans afresh, which gives the same plan each time, and carries on from `position`.
+
+    `carries_on` gets the plan and its batches from the first. If it says no, the job starts again.
+    """
     problem = assemble(job, executor)
     columns = ReportedColumns.of(problem)
     choice = choose(problem)
     plan = _plan(problem, columns, choice)
+    with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
+        if not carries_on(plan, (replace(one, draws=columns.at(one.draws)) for one in opening)):
+            position = Position()
     yield Planned(plan)
     reviewed = np.empty((0, problem.space.dimension))
     for batch in _batches(problem, choice.sampler, position, job.draws):
@@ -67,7 +78,9 @@ def run(job: Job, executor: Executor, position: Position) -> Iterator[Event]:
     yield Finished(_reviewed(plan, problem, reviewed))
 
 
-def _batches(problem: Problem, sampler: Sampler, position: Position, draws: int) -> Iterator[Batch]:
+def _batches(
+    problem: Problem, sampler: Sampler, position: Position, draws: int
+) -> Generator[Batch, None, None]:
     """On the user's scale, until there are this many draws in all."""
     missing = draws - position.draws
     with closing(sampler.batches(position)) as batches:  # type: ignore[type-var]
@@ -90,9 +103,8 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
 def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
     identity = (
-        (choice.method, problem.stream, space, f"{sampler.seconds:.6g}"),
+        (choice.method, problem.stream, space),
         [(one.name, one.size, one.digest) for one in descriptions],
-        # Left out when there is none, so that journals of earlier releases still resume.
         *problem.job.derived.items(),
     )
     plan = Plan(
