@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Collection
 from importlib import import_module
 
-from mcfusion_workers.io.tables.columnar import PARQUET, InMemoryTable
+from mcfusion_workers.io.tables.columnar import InMemoryTable
+from mcfusion_workers.io.tables.formats import reader_of
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.table import Table
+from mcfusion_workers.io.tables.unpacking import unpacked
 
 __all__ = ["Source", "Table", "open_table"]
-
-# By signature. Anything else is taken for delimited text.
-_FORMATS = {PARQUET: "columnar:Parquet", b"PK\3\4": "workbook:Workbook"}
 
 
 def open_table(source: Source, expected: Collection[str] = ()) -> Table:
     """The `expected` columns help to tell the header from a title, and to choose a sheet."""
     if source.in_memory:
         return InMemoryTable(source, expected)
-    module, name = _FORMATS.get(source.signature, "delimited:Delimited").split(":")
+    source = unpacked(source)
+    module, name = reader_of(source).split(":")
     table: Table = getattr(import_module(f"{__name__}.{module}"), name)(source, expected)
     return table

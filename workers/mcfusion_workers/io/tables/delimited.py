@@ -1,10 +1,9 @@
-"""CSV and its relatives, plain or gzipped, in any common encoding and with any usual separator."""
+"""CSV and its relatives, in any common encoding and with any usual separator."""
 
 from __future__ import annotations
 
 import codecs
 import csv
-import gzip
 import io
 import re
 from collections import Counter
@@ -70,11 +69,6 @@ class Delimited(Table):
     def _utf8(self) -> bytes:
         with self.source.reading():
             raw = self.source.file.read()
-            if raw.startswith(b"\x1f\x8b"):
-                raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(self.source.unpacked_limit() + 1)
-                self.source.check_unpacked(len(raw))
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.source.fault("is an old or encrypted workbook; save it as .xlsx or CSV")
         raw = raw.removeprefix(codecs.BOM_UTF8)
         try:
             if not raw.isascii() or wide_encoding(raw[:1024]):
@@ -190,6 +184,7 @@ class Delimited(Table):
             row = tail.pop()
             if layout.is_footnote(row):
                 self.note(f"row {number} was taken for a footnote and skipped")
+                self.footnotes[number] = row[0]
             elif filled(row):
                 layout.refuse_total(self.source, row, number, tail)
                 return number

@@ -44,6 +44,8 @@ class Table(ABC):
     def __init__(self, source: Source, expected: Collection[str]) -> None:
         self.source = source
         self.notes: list[str] = []
+        self.footnotes: dict[int, str] = {}
+        """The lines below the data that were skipped, by row."""
         self._open({loosely(name) for name in expected})
         if len(self.header) > MAX_TABLE_COLUMNS:
             raise source.fault(f"has more than {MAX_TABLE_COLUMNS:,} columns; keep those needed")

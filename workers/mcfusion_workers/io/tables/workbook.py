@@ -26,8 +26,6 @@ class Workbook(Table):
         with self.source.reading(), self.source.file.open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of styles and extensions that openpyxl lacks.
             parts = zipfile.ZipFile(file).infolist()
-            if not any(part.filename == "xl/workbook.xml" for part in parts):
-                raise self.source.fault("is not an .xlsx workbook; save it as one, or as CSV")
             self.source.check_unpacked(sum(part.file_size for part in parts))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = self._choose(book.worksheets, expected)
@@ -75,6 +73,7 @@ class Workbook(Table):
                 layout.refuse_total(self.source, row, number, [other for _, other in tail])
                 return
             self.note(f"row {number} was taken for a footnote and skipped")
+            self.footnotes[number] = row[0]
             del self.rows[number]
 
     def _text(self, row: Sequence[object]) -> Row:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.io.tables.unpacking import unpacked
 from mcfusion_workers.kinds.draws.chains import Chain, Request
 from mcfusion_workers.kinds.draws.formats import arrays, coda, labelled, plain
 
@@ -13,6 +14,7 @@ FORMATS = (labelled, arrays, plain)
 
 
 def read_chains(sources: Sequence[Source], request: Request) -> list[Chain]:
+    sources = [unpacked(source) for source in sources]
     # CODA alone spreads one set of draws over files of two sorts.
     if any(map(coda.is_index, sources)):
         return coda.read(sources, request)

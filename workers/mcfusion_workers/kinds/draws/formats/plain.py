@@ -1,4 +1,4 @@
-"""Tables with a row for each draw: CSV, Parquet, workbooks and data frames, as R's too."""
+"""Tables with a row for each draw: files in any format of tables, and data frames, as R's too."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_workers.io.tables import Source, open_table
-from mcfusion_workers.io.tables.columnar import PARQUET
+from mcfusion_workers.io.tables.formats import DELIMITED, reader_of
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.draws.chains import LOG_WEIGHT, Chain, Request, canonical
 from mcfusion_workers.kinds.draws.formats import cmdstan
@@ -17,7 +17,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, request: Request) -> list[Chain]:
-    if not source.in_memory and source.signature not in (PARQUET, b"PK\3\4"):
+    if not source.in_memory and reader_of(source) == DELIMITED:
         table = text = cmdstan.StanText(source, ["lp__", *(request.columns or ())])
         request.approximation = request.approximation or text.approximation
     else:
