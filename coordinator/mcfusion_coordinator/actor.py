@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
 
 import ray
@@ -40,6 +41,10 @@ class Coordinator(BaseActor):
         except BaseException as error:
             return pack(portable(error))
 
+    def abandon(self, grace: float) -> bool:
+        """Whether the job stopped in time. If so, none of its tasks is left at any worker."""
+        return self._queue.abandon(grace)
+
     def clear(self) -> None:
         del self._queue
         gc.collect()
@@ -49,8 +54,9 @@ def _coordinate(payload: bytes, workers: Sequence[WorkerHandle], queue: EventQue
     request: RunRequest = unpack(payload)
     executor = RayExecutor(workers)
     _choose_readers(executor, request)
-    for event in request.events(executor):
-        queue.put(event)
+    with closing(request.events(executor)) as events:
+        for event in events:
+            queue.put(event)
 
 
 def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:

@@ -15,7 +15,7 @@ from functools import partial
 
 from mcfusion_coordinator.event_queue import EventQueue, Message
 from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.progress import Progress, Stage
+from mcfusion_coordinator.progress import RECOVERING, RECOVERING_FROM_HANG, Progress, Stage
 from mcfusion_coordinator.resuming import EarlierAttempt
 from mcfusion_coordinator.run_recorder import RunRecorder
 from mcfusion_coordinator.run_request import RunRequest
@@ -24,7 +24,7 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Summary
 from mcfusion_core.runtime.events import Batch, Planned
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.runtime.handle import Lost
+from mcfusion_workers.runtime.handle import Hung, Lost
 
 logger = logging.getLogger("mcfusion.cluster")
 
@@ -34,7 +34,6 @@ MOST_LOSSES = 4
 """A job fails once it has lost a process this often with no batch committed in between."""
 # Seconds that an abandoned attempt gets to clean up, and the shortest timeout of a check.
 _GRACE = 2.0
-_RECOVERING = Stage("recovering", "A process was lost; resuming from the last committed batch.")
 
 
 class Cluster(ABC):
@@ -116,7 +115,7 @@ class Cluster(ABC):
             with closing(self._messages(job, access, journal)) as messages:
                 for message in messages:
                     recorder.take(message)
-                    nothing_left = message is _RECOVERING and journal.finished
+                    nothing_left = isinstance(message, Stage) and journal.finished
                     if cancel.is_set() or recorder.out_of_time or nothing_left:
                         break
         return recorder.summary(cancel.is_set())
@@ -145,17 +144,19 @@ class Cluster(ABC):
                 return
             except Lost as loss:
                 losses += 1
+                stage = RECOVERING_FROM_HANG if isinstance(loss, Hung) else RECOVERING
                 logger.info("lost a process, %d in a row: %s", losses, loss)
                 if losses == MOST_LOSSES:
                     raise FusionError(
-                        f"the job's processes died {losses} times in a row, most likely for lack "
-                        "of memory or from a crash in a `python` entry; use more shards or memory"
+                        f"the job's processes died or hung {losses} times in a row, most likely "
+                        "for lack of memory or from a crash in a `python` entry; use more shards "
+                        "or memory"
                     ) from loss
             except MemoryError as error:
                 raise FusionError("ran out of memory; use more shards or fewer draws") from error
             finally:
                 queue.abandon(_GRACE)
-            yield _RECOVERING
+            yield stage
 
 
 def _seeded(job: Job, earlier: Plan | None) -> Job:

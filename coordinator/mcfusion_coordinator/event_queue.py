@@ -57,12 +57,13 @@ class EventQueue:
             raise self._failure
         return None
 
-    def abandon(self, grace: float) -> None:
-        """Tell the producer to stop, and wait up to `grace` seconds for it."""
+    def abandon(self, grace: float) -> bool:
+        """Tell the producer to stop, and return whether it did within `grace` seconds."""
         with self._changed:
             self._abandoned = True
             self._changed.notify_all()
         self._thread.join(grace)
+        return not self._thread.is_alive()
 
     def _has_room(self) -> bool:
         held = sum(one.draws.nbytes for one in self._messages if isinstance(one, Batch))

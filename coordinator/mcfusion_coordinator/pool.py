@@ -31,7 +31,7 @@ _COMMON_KINDS = {"density", "distribution"}
 _CALL_DEPTH = 4
 # Workers' thread counts are multiples of this, so that groups of similar size can share actors.
 _THREAD_STEP = 64
-# Enough to answer `is_compiling` and `pull` while another call is running.
+# Enough to answer `is_compiling`, `pid` and `pull` while another call is running.
 _COORDINATOR_THREADS = 4
 
 
@@ -49,6 +49,8 @@ class ActorSpec:
 class PooledActor:
     spec: ActorSpec
     actor: Any
+    pid: Any
+    """Ray's reference to its process id, asked for at the start in case it hangs later."""
 
 
 @dataclass(frozen=True)
@@ -165,4 +167,5 @@ class Pool:
             scheduling_strategy=NodeAffinitySchedulingStrategy(spec.node, soft=False),
             enable_task_events=False,
         )
-        return PooledActor(spec, options.remote(self._connection.environment))
+        actor = options.remote(self._connection.environment)
+        return PooledActor(spec, actor, actor.pid.remote())

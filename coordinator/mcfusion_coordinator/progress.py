@@ -20,6 +20,10 @@ class Stage:
 
 
 COMPILING = Stage("compiling", "Compiling the kernels, which only the first run has to do.")
+RECOVERING = Stage("recovering", "A process was lost; resuming from the last committed batch.")
+RECOVERING_FROM_HANG = Stage(
+    "recovering", "A process hung; resuming from the last committed batch."
+)
 
 
 class Progress(Record):

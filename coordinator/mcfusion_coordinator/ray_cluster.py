@@ -12,11 +12,12 @@ from ray.exceptions import GetTimeoutError, RayError
 
 from mcfusion_coordinator.connection import Connection, is_listening
 from mcfusion_coordinator.driver import TICK, Cluster
-from mcfusion_coordinator.event_queue import EventQueue
+from mcfusion_coordinator.event_queue import Abandoned, EventQueue
 from mcfusion_coordinator.placement import Policy, RayNode, assign_slots, unplaceable
 from mcfusion_coordinator.pool import ActorGroup, Pool, prepare
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_coordinator.run_request import RunRequest
+from mcfusion_coordinator.watchdog import Watchdog
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_workers.runtime.handle import Lost
@@ -24,6 +25,8 @@ from mcfusion_workers.runtime.wire import pack, unpack
 
 # Seconds between looks for a node that a pinned entry needs.
 _NODE_POLL_SECONDS = 0.5
+# How long an abandoned job's tasks may take to end, before their actors are killed.
+_WIND_DOWN_SECONDS = 10.0
 
 
 class RayCluster(Cluster):
@@ -53,11 +56,11 @@ class RayCluster(Cluster):
         nodes, home = self._await_nodes(request.job, queue)
         self._pool.kill_idle(keep_nodes=nodes)
         group = self._pool.lend(home, assign_slots(nodes, home, request.job, self.policy.workers))
+        watchdog = Watchdog(group.members)
         try:
-            self._prepare(group, request, queue)
+            self._prepare(group, request, queue, watchdog)
             queue.put(Stage("planning"))
-            refusal = self._relay(group, payload, queue)
-            self._get([member.actor.clear.remote() for member in group.members], queue)
+            refusal = self._relay(group, payload, queue, watchdog)
         except BaseException:
             # They may be dead, or still busy with the abandoned job.
             self._pool.kill(group.members)
@@ -68,23 +71,58 @@ class RayCluster(Cluster):
         if refusal is not None:
             raise refusal
 
-    def _relay(self, group: ActorGroup, payload: bytes, queue: EventQueue) -> FusionError | None:
-        """Pass the job's events on. An error of ours is returned, as the actors can be reused."""
-        self._get([group.coordinator.begin.remote(payload, group.workers)], queue)
-        while True:
-            pulled = unpack(*self._get([group.coordinator.pull.remote()], queue))
-            if pulled is None or isinstance(pulled, FusionError):
-                return pulled
-            if isinstance(pulled, BaseException):
-                raise pulled
-            for message in pulled:
-                queue.put(message)
+    def _relay(
+        self, group: ActorGroup, payload: bytes, queue: EventQueue, watchdog: Watchdog
+    ) -> FusionError | None:
+        """Pass the job's events on, and leave the actors fit for another job, or else raise.
 
-    def _prepare(self, group: ActorGroup, request: RunRequest, queue: EventQueue) -> None:
+        So an error of ours is returned.
+        """
+        call = group.coordinator.begin.remote(payload, group.workers)
+        try:
+            self._get([call], queue, watchdog.check)
+            while True:
+                call = group.coordinator.pull.remote()
+                pulled = unpack(*self._get([call], queue, watchdog.check))
+                if pulled is None or isinstance(pulled, FusionError):
+                    break
+                if isinstance(pulled, BaseException):
+                    raise pulled
+                for message in pulled:
+                    queue.put(message)
+        except Abandoned:
+            if not self._wind_down(group, call):
+                raise
+            return None
+        self._get([member.actor.clear.remote() for member in group.members], queue, watchdog.check)
+        return pulled
+
+    def _wind_down(self, group: ActorGroup, last_call: Any) -> bool:
+        """Whether an abandoned job's actors became idle, which saves the next job a cold start."""
+
+        def answers(calls: list[Any]) -> list[Any]:
+            self._pool.check_open()
+            return ray.get(calls, timeout=_WIND_DOWN_SECONDS)
+
+        try:
+            self._pool.check_open()
+            # Calls can overtake each other, and a late pull would take the next job's events.
+            answers([last_call, *(worker.actor.abandon.remote() for worker in group.workers)])
+            if answers([group.coordinator.abandon.remote(_WIND_DOWN_SECONDS)]) != [True]:
+                return False
+            answers([member.actor.clear.remote() for member in group.members])
+        except (RayError, FusionError):
+            return False
+        return True
+
+    def _prepare(
+        self, group: ActorGroup, request: RunRequest, queue: EventQueue, watchdog: Watchdog
+    ) -> None:
         asked = [group.coordinator.is_compiling.remote()]
         began = time.monotonic()
 
         def watch() -> None:
+            watchdog.check()
             if asked and ray.wait(asked, timeout=0)[0]:
                 if ray.get(asked.pop()):
                     queue.put(COMPILING)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from mcfusion_coordinator.event_queue import Message
 from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.progress import Progress, Stage
+from mcfusion_coordinator.progress import RECOVERING_FROM_HANG, Progress, Stage
 from mcfusion_coordinator.resuming import Resumed, this_build
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
@@ -55,6 +55,10 @@ class RunRecorder:
         match message:
             case Stage():
                 self._stage = message
+                if message is RECOVERING_FROM_HANG:
+                    # Waiting for a hung process does not count against `max_seconds`.
+                    self._startup += self._sampling - self._journal.seconds
+                    self._sampling = self._journal.seconds
             case Resumed():
                 self._resumed = message
             case Planned(plan):

@@ -1,5 +1,6 @@
 """Jobs on real Ray actors: the same draws as in-process, whatever happens to the actors."""
 
+import ctypes
 import os
 import threading
 import time
@@ -15,11 +16,13 @@ import ray
 import mcfusion
 from cluster_jobs import assert_same, regression, run
 from harness import assert_moments, density
+from mcfusion_coordinator import ray_cluster, watchdog
 from mcfusion_coordinator.placement import Policy, assign_slots
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
 from mcfusion_core.runtime.executor import Task
+from mcfusion_workers.runtime.actor import Worker
 from mcfusion_workers.runtime.ray_executor import RayExecutor
-from sample_jobs import normals, quartic
+from sample_jobs import endless, normals, quartic
 from serving import is_alive, until
 
 TUNED = {"T": None, "precondition": True}
@@ -194,7 +197,71 @@ def test_a_killed_actor_leaves_the_draws_unchanged(cluster, undisturbed, role):
     assert "recovering" in [report.stage for report in reports]
 
 
-def test_cancelling_ends_work_that_is_stuck(cluster, tmp_path):
+def test_a_stopped_worker_is_treated_as_lost(cluster, undisturbed):
+    stopped, reports = [], []
+
+    def stop_the_jobs_worker():
+        (worker,) = (member for member in cluster._pool._lent if member.spec.role is Worker)
+        stopped.append(psutil.Process(ray.get(worker.pid)))
+        stopped[0].suspend()
+
+    try:
+        result = run(LONG, cluster, on_progress=reports.append, at_first_draws=stop_the_jobs_worker)
+        assert_same(result, undisturbed)
+        assert any("hung" in (report.detail or "") for report in reports)
+        until(lambda: not is_alive(stopped[0]), "the stopped worker to be killed", 60)
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            stopped[0].kill()
+
+
+def test_a_long_task_that_keeps_its_worker_silent_is_no_hang(cluster, tmp_path, monkeypatch):
+    """It holds Python's lock and sleeps, until its process has been looked at five times."""
+    pipe, looks, judge = tmp_path / "pipe", [], watchdog._ActorWatch._judge
+    os.mkfifo(pipe)
+
+    def silent():
+        ctypes.PyDLL(None).open(bytes(pipe), os.O_RDONLY)
+        raise ValueError("ran to its end")
+
+    def counted(watch, now):
+        judge(watch, now)
+        looks.append(now)
+        if len(looks) >= 5:
+            with suppress(OSError):
+                os.close(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK))
+
+    monkeypatch.setattr(watchdog._ActorWatch, "_judge", counted)
+    for name in ("_ROUND_SECONDS", "_SILENT_SECONDS", "_STOPPED_SECONDS"):
+        monkeypatch.setattr(watchdog, name, 0.1)
+    job, reports = {"sub_posteriors": [{"kind": "python", "factory": silent}]}, []
+    with pytest.raises(FusionError, match="ran to its end"):
+        run(job, cluster, on_progress=reports.append)
+    assert len(looks) >= 5
+    assert "recovering" not in [report.stage for report in reports]
+
+
+def test_a_cancel_leaves_the_actors_warm_and_fit_for_the_next_job(cluster, monkeypatch):
+    monkeypatch.setattr(ray_cluster, "_WIND_DOWN_SECONDS", 300)
+    cluster.policy = Policy(2)
+    cancel, used = threading.Event(), set()
+
+    def note_actors_and_cancel():
+        used.update(cluster._pool._lent)
+        cancel.set()
+
+    part = run(endless(), cluster, cancel=cancel, at_first_draws=note_actors_and_cancel)
+    assert part.summary.stop_reason.code == "cancelled"
+    until(lambda: not cluster._pool._lent)
+    reused = set()
+    after = run(JOBS["bm"], cluster, at_first_draws=lambda: reused.update(cluster._pool._lent))
+    assert_same(after, in_process("bm"))
+    assert reused <= used <= set(cluster._pool._idle)
+
+
+def test_cancelling_ends_work_that_is_stuck(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(ray_cluster, "_WIND_DOWN_SECONDS", 0.5)
+
     def stuck():
         (tmp_path / str(os.getpid())).touch()
         time.sleep(3600)

@@ -51,6 +51,9 @@ class BaseActor:
             gc.freeze()
             gc.enable()
 
+    def pid(self) -> int:
+        return os.getpid()
+
     def is_compiling(self) -> bool:
         return self._compiling
 
@@ -68,6 +71,10 @@ class Worker(BaseActor):
     def run(self, payload: bytes) -> bytes:
         """Run pickled tasks, and return their pickled results."""
         return self._executor.serve(payload)
+
+    def abandon(self) -> None:
+        """Start no further task of this job."""
+        self._executor.abandoned = True
 
     def clear(self) -> None:
         """Drop the job's data, so that the actor can serve another."""

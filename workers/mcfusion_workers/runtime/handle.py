@@ -28,5 +28,9 @@ class Lost(BaseException):
     """
 
 
+class Hung(Lost):
+    """The process is still there, but no longer runs."""
+
+
 def satisfies(offered: Resources, wanted: Resources) -> bool:
     return all(offered.get(name, 0) >= amount for name, amount in wanted.items())

@@ -34,6 +34,7 @@ class RayExecutor(Executor):
         """The workers that may own what is not pinned: those that can see its files."""
         self.cpus = len(self._free)
         self.window = BATCHES_PER_CPU * self.cpus if me is None else 1
+        self.abandoned = False
         self._owners: list[int] = []
         self._known: dict[str, Any] = {"executor": self}
         self._keys = {id(self): "executor"}
@@ -103,6 +104,8 @@ class RayExecutor(Executor):
         values = []
         try:
             for task in tasks:
+                if self.abandoned:
+                    raise Lost("the job was abandoned")
                 values.append(task.function(self, *task.args))
         except (Exception, Lost) as error:
             return values, error
