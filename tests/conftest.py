@@ -1,7 +1,9 @@
-"""What all tests share: safe settings for Ray, one cluster, and the rule that CI skips nothing.
+"""What all tests share: safe settings, one cluster, and the rule that CI skips nothing.
 
 By default a Ray head listens on every interface and asks the cloud metadata addresses where it is.
 mcfusion guards against that by itself; this covers tests that call Ray directly.
+The clients of object stores would ask those addresses too, so they get made-up keys and an endpoint
+on loopback.
 """
 
 import atexit
@@ -16,6 +18,9 @@ import pytest
 BOOTSTRAP = "ray_bootstrap_config.yaml"
 # Fixtures that start Ray, longest-running first. All users of one run in the same process.
 SHARED = ("server", "strict", "cluster")
+CLEARED = ("MCFUSION_", "RAY_", "AWS_", "AZURE_", "GOOGLE_", "GCE_", "CLOUDSDK_")
+# Nothing listens there. A test that starts a store gives its own port.
+NOWHERE = "127.0.0.1:9"
 
 
 def _private_home():
@@ -30,7 +35,7 @@ def _private_home():
 
 
 assert "ray" not in sys.modules, "Ray reads these settings as it is imported"
-for name in [name for name in os.environ if name.startswith(("MCFUSION_", "RAY_"))]:
+for name in [name for name in os.environ if name.startswith(CLEARED)]:
     del os.environ[name]
 os.environ.update(
     HOME=_private_home(),
@@ -38,6 +43,20 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="nowhere",
     RAY_ENABLE_AUTO_CONNECT="0",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_REGION="us-east-1",
+    AWS_ACCESS_KEY_ID="made-up-id",
+    AWS_SECRET_ACCESS_KEY="made-up-secret",
+    AWS_ENDPOINT_URL=f"http://{NOWHERE}",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    STORAGE_EMULATOR_HOST=f"http://{NOWHERE}",
+    GCE_METADATA_HOST=NOWHERE,
+    GCE_METADATA_ROOT=NOWHERE,
+    NO_GCE_CHECK="true",
+    AZURE_STORAGE_ACCOUNT="madeup",
+    AZURE_STORAGE_KEY="bWFkZS11cC1rZXk=",
+    AZURE_STORAGE_ENDPOINT=f"http://{NOWHERE}",
 )
 # For speed alone: the tests start many processes, and already use every core.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -67,6 +86,16 @@ def cluster(embedded):
 
     embedded.policy = Policy(workers=1)
     return embedded
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """An S3 server with one empty bucket, which this process's environment points to."""
+    from s3_server import S3, serving
+
+    with serving(store := S3()) as url:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", url)
+        yield store
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from deltalake import write_deltalake
 from typer.testing import CliRunner
 
 import mcfusion
@@ -18,6 +19,7 @@ from mcfusion import Client, FusionError, InvalidInput, Result
 from mcfusion.cli import app
 from sample_jobs import TWO_STUDIES, endless, normals, studies
 from serving import MCFUSION, environment
+from tabular import regression, survey
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -52,6 +54,21 @@ def test_files_are_uploaded_and_keep_their_names(client, data):
     results = assert_as_local(client, studies(data))
     remote, local = ([one.name for one in r.document.sub_posteriors] for r in results)
     assert remote == local
+
+
+@pytest.mark.parametrize("data", ["t", "t/*/*.parquet", "t/g=a/../g=[bc]", ["t/g=a", "t/g=c"]])
+def test_a_delta_table_is_uploaded_with_its_partitions_and_no_superseded_file(client, server, data):
+    write_deltalake("t", survey(seed=1), partition_by=["g"])
+    superseded = [path.name for path in Path("t").glob("*/*.parquet")]
+    write_deltalake("t", survey(), mode="overwrite")
+    job = {"sub_posteriors": [regression("hit ~ x + g", data, "bernoulli")], "seed": 1}
+    assert_as_local(client, job | {"draws": 100})
+    assert not [path for path in server.data_root.rglob("*") if path.name in superseded]
+
+
+def test_a_url_is_left_for_the_server_which_reads_none_unless_told_to(client):
+    with pytest.raises(InvalidInput, match="MCFUSION_URL_PREFIXES"):
+        client.submit(studies("s3://lake/studies.csv"))
 
 
 def test_data_frames_are_uploaded(client):

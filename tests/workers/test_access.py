@@ -11,6 +11,7 @@ def root(tmp_path):
     for name in ["s-10.csv", "s-2.csv", ".hidden.csv", "deep/er/t.csv", "../outside/o.csv"]:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text("x\n1\n")
+    (root / "empty").mkdir()
     (root / "link.txt").symlink_to(tmp_path / "outside/o.csv")
     (root / "door").symlink_to(tmp_path / "outside")
     return root
@@ -55,10 +56,10 @@ def test_without_confinement_any_path_will_do(root):
     ("data", "words"),
     [
         ("absent.csv", "no file matches"),
-        ("deep", "not a file"),
+        ("empty", "no data file"),
         (["s-2.csv", "s-*.csv"], "count twice"),
         ("x" * 5000, "cannot open"),
-        ("s3://bucket/a.csv", "URL"),
+        ("ftp://localhost/a.csv", "URL"),
     ],
     ids=range(5),
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from os import PathLike, fspath
 from typing import Annotated, Any
@@ -10,6 +11,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, W
 from pydantic_core import PydanticCustomError
 
 from mcfusion_core.limits import MAX_EXPRESSION_LENGTH, MAX_SUB_POSTERIORS
+
+_URL_WITH_SECRET = re.compile(r"\w+://([^/]*@|[^:/]*:[^@]*@|[^?]*\?\w[^/]*=)")
 
 
 class Section(BaseModel):
@@ -47,6 +50,11 @@ def _data(value: Any) -> Any:
         raise ValueError("must be a path or a list of paths")
     if isinstance(value, str | list | tuple) and not value:
         raise ValueError("is empty; give a path")
+    if isinstance(value, str) and _URL_WITH_SECRET.match(value):
+        raise ValueError(
+            "is a URL with a password or a query, and a job is stored with its result; give the "
+            "plain URL, and put the credentials in the environment"
+        )
     if isinstance(value, list | tuple):
         if len(value) > MAX_SUB_POSTERIORS:
             raise ValueError(f"lists more than {MAX_SUB_POSTERIORS:,} files; join some of them")

@@ -16,7 +16,8 @@ import httpx
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.client.upload import UploadBatch, upload_job
+from mcfusion.client.upload import upload_job
+from mcfusion.client.upload_files import UploadBatch
 from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result

@@ -4,29 +4,16 @@ from __future__ import annotations
 
 import json
 import logging
-import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
 
+from mcfusion.client.upload_files import Send, UploadBatch, upload_files
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.schema import Job
-from mcfusion_core.text import listed, shown
-from mcfusion_workers.io.access import Access, existing_paths
+from mcfusion_core.text import listed
+from mcfusion_workers.io.access import Access, existing_paths, is_url
 from mcfusion_workers.io.entry_data import EntryData
-from mcfusion_workers.io.reference import StoredFile, relative_names
 
 log = logging.getLogger(__name__)
-
-UploadBatch = Sequence[tuple[str, IO[bytes]]]
-"""Named files that go in one request, and so into one folder."""
-Send = Callable[[UploadBatch], list[str]]
-
-# Sub-posteriors are named after their paths below a common folder, so files travel together
-# as long as one request can carry them.
-_BATCH_FILES = 200
-_BATCH_BYTES = 256 * 2**20
 
 
 def upload_job(job: Job, base: Path, send: Send, files: bool) -> bytes:
@@ -53,32 +40,17 @@ def upload_job(job: Job, base: Path, send: Send, files: bool) -> bytes:
 
 
 def _upload_files(data: EntryData, base: Path, field: str, send: Send) -> list[str]:
+    """URLs stay as they are, for the server to read with its own credentials."""
+    urls = list(filter(is_url, data.locations))
+    paths = [location for location in data.locations if not is_url(location)]
     try:
-        files = data.files(Access(base), field)
+        found = Access(base).find(paths, field)
     except InvalidInput:
-        if any(existing_paths(location, base) for location in data.locations):
+        if any(existing_paths(path, base) for path in paths):
             raise
-        absent = listed(data.locations, 3)
-        log.warning("%s is not on this machine; trying the server's data root", absent)
+        log.warning("%s is not on this machine; trying the server's data root", listed(paths, 3))
         return data.locations
-    # The server refuses a name with `..` in it.
-    names = relative_names([os.path.normpath(file.location) for file in files])
-    named = list(zip(names, files, strict=True))
-    together = len(files) <= _BATCH_FILES and sum(file.size for file in files) <= _BATCH_BYTES
-    stored = []
-    for group in [named] if together else [[one] for one in named]:
-        with ExitStack() as opened:
-            batch = [(name, opened.enter_context(_open(file, field))) for name, file in group]
-            stored += send(batch)
-    return stored
-
-
-def _open(file: StoredFile, field: str) -> IO[bytes]:
-    try:
-        return file.open()
-    except OSError as error:
-        reason = str(error.strerror).lower()
-        raise InvalidInput(f"cannot open {shown(file.name)} ({reason}); fix that", field) from None
+    return [*(upload_files(found, field, send) if found else ()), *urls]
 
 
 def _serialized_batch(job: Job, index: int, data: EntryData) -> UploadBatch:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,13 +15,10 @@ class DataRoot(Access):
     private: tuple[Path, ...] = ()
     """The service's own files and folders, which are not data even if the root holds them."""
 
-    def local_paths(self, locations: Sequence[str], field: str, pinned: bool) -> list[Path]:
-        paths = super().local_paths(locations, field, pinned)
-        for path in paths:
-            if any(map(path.resolve().is_relative_to, self.private)):
-                raise InvalidInput(
-                    f"{quoted(path.name)} is part of the service's state, not data; name another "
-                    "file, or narrow the glob",
-                    field,
-                )
-        return paths
+    def admit(self, path: Path, field: str) -> None:
+        if any(map(path.resolve().is_relative_to, self.private)):
+            raise InvalidInput(
+                f"{quoted(path.name)} is part of the service's state, not data; name another "
+                "file, or narrow the glob",
+                field,
+            )

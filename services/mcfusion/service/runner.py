@@ -41,7 +41,13 @@ class Runner:
     """The store is the only record of the queue, so a restart forgets nothing."""
 
     def __init__(self, settings: Settings, store: Store, cluster: Cluster) -> None:
-        self.access = DataRoot(settings.data_folder, True, settings.modules, store.own_paths)
+        self.access = DataRoot(
+            settings.data_folder,
+            True,
+            settings.modules,
+            store.own_paths,
+            url_prefixes=settings.url_prefixes,
+        )
         self.stopping = threading.Event()
         self.health = HealthMonitor(cluster, self.stopping)
         self._settings, self._store, self._cluster = settings, store, cluster

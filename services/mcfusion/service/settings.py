@@ -12,6 +12,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from mcfusion.loopback import is_loopback
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import quoted
+from mcfusion_workers.io.access import split_prefixes
 
 
 class Settings(BaseSettings):
@@ -26,6 +27,7 @@ class Settings(BaseSettings):
     data_root: Path | None = None
     address: str | None = None
     modules: Annotated[frozenset[str], NoDecode] = frozenset()
+    url_prefixes: Annotated[tuple[str, ...], NoDecode] = ()
     max_running: int = Field(default=2, ge=1)
     max_queued: int = Field(default=1000, ge=0)
     max_checking: int = Field(default=2, ge=1)
@@ -39,6 +41,11 @@ class Settings(BaseSettings):
     @classmethod
     def _split(cls, value: Any) -> Any:
         return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("url_prefixes", mode="before")
+    @classmethod
+    def _urls(cls, value: Any) -> Any:
+        return split_prefixes(value) if isinstance(value, str) else value
 
     @field_validator("log_level", "log_format", mode="before")
     @classmethod

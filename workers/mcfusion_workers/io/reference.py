@@ -1,13 +1,13 @@
 """A reference to data, wherever it is. Readers reach bytes only through one of these.
 
-A new place to keep files is a subclass of `StoredFile`, which `Access.resolve` hands out.
+A new place to keep files is a `Store`, which hands out its own subclass of `StoredFile`.
 """
 
 from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,6 +88,19 @@ class LocalFile(StoredFile):
 
 
 @dataclass(frozen=True, eq=False)
+class StoredFolder(Reference):
+    """A folder that is read as one thing and is not a table: a zarr store."""
+
+    location: str
+    files: Mapping[str, StoredFile]
+    """All of them, by their paths below it."""
+
+    @property
+    def name(self) -> str:
+        return self.location.rpartition("/")[2]
+
+
+@dataclass(frozen=True, eq=False)
 class InMemory(Reference):
     value: Any
     """A data frame, an array or the like, passed from Python."""
@@ -100,6 +113,6 @@ class InMemory(Reference):
 
 def relative_names(locations: Sequence[str]) -> list[str]:
     """Each location below their common folder, which tells `a/site.csv` from `b/site.csv`."""
-    paths = [Path(location) for location in locations]
+    paths = [Path("/", location) for location in locations]
     folder = os.path.commonpath([path.parent for path in paths])
     return [path.relative_to(folder).as_posix() for path in paths]

@@ -10,6 +10,7 @@ from typing import Any
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import quoted, shown
+from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.reference import InMemory, Reference, StoredFile
 
 
@@ -43,12 +44,15 @@ class Source:
 
     @property
     def signature(self) -> bytes:
-        """A file's first bytes. An object in memory has none."""
+        """A file's first bytes. Anything else has none."""
         with self.reading():
-            return b"" if self.in_memory else self.file.signature
+            return self.file.signature if isinstance(self.reference, StoredFile) else b""
 
     def about(self, message: str, row: int | None = None, column: str | None = None) -> str:
-        place = [shown(self.name, 200)]
+        name = self.name
+        if row is not None and isinstance(self.reference, PartedTable):
+            name, row = self.reference.locate(row)
+        place = [shown(name, 200)]
         place += [] if row is None else [f"row {row}"]
         place += [] if column is None else [f"column {quoted(column)}"]
         return f"{', '.join(place)}: {message}"

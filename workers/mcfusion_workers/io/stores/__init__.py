@@ -1,0 +1,1 @@
+"""The places that keep files: this node's disks, and object stores."""

@@ -1,0 +1,140 @@
+"""Arrow's clients for object stores, set up from this node's environment and never from a job.
+
+Left alone, each would ask a cloud metadata address for credentials. Here they may do so only where
+the operator has set `MCFUSION_INSTANCE_CREDENTIALS`.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import pyarrow.fs
+
+from mcfusion_core.errors import FusionError
+
+INSTANCE_CREDENTIALS = "MCFUSION_INSTANCE_CREDENTIALS"
+_SETTINGS = ("AWS_", "AZURE_", "GOOGLE_", "CLOUDSDK_", "STORAGE_EMULATOR_", INSTANCE_CREDENTIALS)
+_SECRET = re.compile("KEY|SECRET|TOKEN|PASSWORD|CONNECTION_STRING")
+_NO_AWS_METADATA = {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI": None,
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI": None,
+}
+_CONNECT_SECONDS = 10
+_STALL_SECONDS = 60
+_lock = threading.Lock()
+
+
+def client(scheme: str) -> Any:
+    """A `pyarrow.fs.FileSystem`, which is kept for as long as the settings stay the same."""
+    with _lock:
+        return _client(scheme, frozenset(_settings().items()))
+
+
+def without_secrets(message: str) -> str:
+    """A client's error may quote a key, or a URL with its signature."""
+    message = re.sub(r"(https?://)(?:[^/\s]*@)?([^\s?]*)(\?\S*)?", r"\1\2", message)
+    for name, value in _settings().items():
+        if _SECRET.search(name):
+            message = message.replace(value, f"<{name}>")
+    return message
+
+
+def _settings() -> dict[str, str]:
+    return {name: text for name, text in os.environ.items() if name.startswith(_SETTINGS) and text}
+
+
+@lru_cache(maxsize=8)
+def _client(scheme: str, items: frozenset[tuple[str, str]]) -> Any:
+    settings = dict(items)
+    may_ask = settings.get(INSTANCE_CREDENTIALS, "").lower() in ("1", "true", "yes")
+    return CLIENTS[scheme](settings, may_ask)
+
+
+def _s3(settings: Mapping[str, str], may_ask: bool) -> Any:
+    endpoint = settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL")
+    # The SDK chooses its sources of credentials as the client is made.
+    with _environment({} if may_ask else _NO_AWS_METADATA):
+        return pyarrow.fs.S3FileSystem(
+            region=settings.get("AWS_REGION") or settings.get("AWS_DEFAULT_REGION"),
+            endpoint_override=endpoint,
+            connect_timeout=_CONNECT_SECONDS,
+            request_timeout=_STALL_SECONDS,
+        )
+
+
+def _google(settings: Mapping[str, str], may_ask: bool) -> Any:
+    # Google's library tries these two files, and then the metadata address.
+    login = Path.home() / ".config/gcloud/application_default_credentials.json"
+    has_file = "GOOGLE_APPLICATION_CREDENTIALS" in settings or login.is_file()
+    options = {}
+    if emulator := settings.get("STORAGE_EMULATOR_HOST"):
+        scheme, authority = _scheme_and_authority(emulator)
+        options = {"scheme": scheme, "endpoint_override": authority}
+    return pyarrow.fs.GcsFileSystem(
+        anonymous=not (has_file or may_ask),
+        retry_time_limit=timedelta(seconds=_STALL_SECONDS),
+        **options,
+    )
+
+
+def _azure(settings: Mapping[str, str], may_ask: bool) -> Any:
+    principal = {
+        key: settings.get(f"AZURE_{key.upper()}")
+        for key in ("tenant_id", "client_id", "client_secret")
+    }
+    options: dict[str, Any] = {}
+    if key := settings.get("AZURE_STORAGE_KEY"):
+        options = {"account_key": key}
+    elif token := settings.get("AZURE_STORAGE_SAS_TOKEN"):
+        options = {"sas_token": "?" + token.removeprefix("?")}
+    elif all(principal.values()):
+        options = dict(principal)
+    if "AZURE_STORAGE_ACCOUNT" not in settings or not (options or may_ask):
+        raise FusionError(
+            "Azure is not set up on this node; set AZURE_STORAGE_ACCOUNT, and AZURE_STORAGE_KEY, "
+            f"AZURE_STORAGE_SAS_TOKEN or {INSTANCE_CREDENTIALS}"
+        )
+    if endpoint := settings.get("AZURE_STORAGE_ENDPOINT"):
+        scheme, authority = _scheme_and_authority(endpoint)
+        for service in ("blob", "dfs"):
+            options[f"{service}_storage_scheme"] = scheme
+            options[f"{service}_storage_authority"] = authority
+    return pyarrow.fs.AzureFileSystem(settings["AZURE_STORAGE_ACCOUNT"], **options)
+
+
+CLIENTS = {"s3": _s3, "s3a": _s3, "gs": _google, "az": _azure}
+"""By a URL's scheme. Spark writes S3's as `s3a`."""
+
+
+def _scheme_and_authority(endpoint: str) -> tuple[str, str]:
+    parts = urlsplit(endpoint if "://" in endpoint else f"http://{endpoint}")
+    return parts.scheme, parts.netloc
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str | None]) -> Iterator[None]:
+    """Only for a moment, since the process may be the user's own. None unsets a variable."""
+
+    def apply(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in variables}
+    apply(variables)
+    try:
+        yield
+    finally:
+        apply(before)
