@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
@@ -15,8 +16,9 @@ from pydantic import JsonValue
 
 from mcfusion.results import exports
 from mcfusion.results import folder as files
+from mcfusion.results.influence import ChangedEstimate, answers_without, require_influence
 from mcfusion.results.provenance import job_text, relocation
-from mcfusion.tracebacks import short_traceback
+from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Guarantee, Summary
@@ -104,6 +106,41 @@ class Result:
         if not self.complete:
             frame.columns.name = "incomplete"
         return frame
+
+    def ratios(self) -> pd.DataFrame:
+        """The odds, rate or hazard ratios of a model that has them: their names and quantiles."""
+        names = [name for name in self.parameters if name in self.document.ratios]
+        frame: pd.DataFrame = np.exp(self.summary().loc[names].filter(like="%"))
+        frame.insert(0, "ratio", [self.document.ratios[name] for name in names])
+        return frame
+
+    @short_traceback
+    def influence(self) -> pd.DataFrame:
+        """The answer without each sub-posterior in turn, with a row for each parameter.
+
+        `mean` and `sd` are without it, `shift` is the mean's move in sds of the whole answer, and
+        `error` is a margin for `mean`. Estimates that are not `reliable` also issue a warning.
+        """
+        import pandas as pd
+
+        found, unknown = require_influence(self.document), [np.nan] * len(ChangedEstimate._fields)
+        rows = [
+            (one.name, name, *estimates.get(name, unknown), one.method, one.reliable)
+            for one, estimates in answers_without(self.document)
+            for name in found.parameters
+        ]
+        for warning in found.warnings:
+            warnings.warn(warning, stacklevel=CALLER)
+        columns = ["without", "parameter", *ChangedEstimate._fields, "method", "reliable"]
+        return pd.DataFrame(rows, columns=columns)
+
+    @short_traceback
+    def plot_influence(self, parameters: str | Sequence[str] | None = None) -> Figure:
+        """Forest plots of `influence`, for these parameters or for those that move most."""
+        from mcfusion.report.figures import plot_influence
+
+        names = [parameters] if isinstance(parameters, str) else parameters
+        return plot_influence(self.document, names)
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.x. Otherwise the `xarray.DataTree` that ArviZ 1.x takes."""

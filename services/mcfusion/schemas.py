@@ -35,6 +35,8 @@ class JobState(Record):
     """Where a job stands. `/events` sends it as `progress` events, and last as one `done` event."""
 
     id: str = Field(examples=["3f9c2a7be41d08c5"])
+    name: str | None = Field(default=None, examples=["switched ~ arsenic + distance"])
+    """The job's `name`, or a title made from its entries. Null if an earlier release took it."""
     status: Status
     seed: int
     """Fixed at submission, if the job gave none."""

@@ -80,8 +80,12 @@ def finish(page):
 def open_report(page):
     with page.expect_popup() as opened:
         page.get_by_role("link", name="Open report").press("Enter")
-    expect(opened.value.locator("h1")).to_contain_text("sub-posterior")
+    expect(opened.value.locator("h1")).to_have_text(page.inner_text("#current-title"))
     return opened.value
+
+
+def plot_of(page):
+    return page.frame_locator("#plot")
 
 
 def download(page):
@@ -106,6 +110,8 @@ def test_a_job_runs_to_its_report_by_keyboard_on_a_narrow_screen(server, visit):
     finish(page)
     expect(page.locator("#facts")).to_contain_text("exact")
     expect(page.locator("#jobs [aria-current=true]")).to_contain_text("succeeded")
+    expect(page.locator("#jobs [aria-current=true]")).to_contain_text("Four light-tailed factors")
+    expect(plot_of(page).locator(".density path.fused")).to_be_visible()
     assert page.evaluate(FITS)
     tab_to(page, "report")
     expect(open_report(page).locator("#guarantee")).to_contain_text("Independent draws")
@@ -175,6 +181,7 @@ def test_names_like_tags_or_with_dollars_show_as_that_text(server, visit):
             {"kind": "distribution", "family": "norm", "parameter": parameter},
         ],
         "draws": 500,
+        "name": HOSTILE[1],
     }
     page = visit(server.url)
     page.fill("#job", json.dumps(job, indent=2))
@@ -185,6 +192,8 @@ def test_names_like_tags_or_with_dollars_show_as_that_text(server, visit):
     run(page)
     finish(page)
     assert parameter in page.locator("#parameters th").all_inner_texts()
+    expect(plot_of(page).locator("#studies .name").first).to_have_text(HOSTILE[0])
+    expect(page.locator("#jobs .name").first).to_have_text(HOSTILE[1])
     report = open_report(page)
     assert report.locator("#studies .name").all_inner_texts() == [*HOSTILE, "Fused"]
     assert parameter in report.locator("#densities figcaption").all_inner_texts()
@@ -201,6 +210,7 @@ def test_the_token_is_asked_for_and_goes_with_every_call(strict, visit):
         page.keyboard.press("Enter")
     run(page, normals(seed=1))
     finish(page)
+    expect(plot_of(page).locator(".density")).to_be_visible()
     assert_moments(download(page)["x"], 1, 0.5**0.5)
     report = open_report(page)
     expect(report.locator("main")).to_have_css("display", "grid")

@@ -9,9 +9,10 @@ from rich.table import Table
 
 from mcfusion.report import ratios
 from mcfusion.report.numbers import duration, precision, rounded
+from mcfusion.results.influence import answers_without, ranked
 from mcfusion.terminal import open_console, plain
 from mcfusion_core.results.document import PROMISES, Plan, RunDescription, Summary
-from mcfusion_core.text import counted, listed
+from mcfusion_core.text import counted, listed, quoted
 
 # `check` lists this many sub-posteriors, and counts the rest.
 _MOST_LISTED = 20
@@ -37,6 +38,12 @@ def show_summary(summary: Summary) -> None:
         ("Draws", f"{summary.draws:,}{state}, with the seed {summary.seed}"),
         ("Time", f"{duration(seconds.sampling)}, after {duration(seconds.startup)} of start-up"),
     ]
+    for answer in ranked(answers_without(summary))[:1]:
+        if parameter := answer.most_moved:
+            moved = f"{quoted(parameter)} by {rounded(answer.largest_shift, digits=2)} sd"
+            doubt = "" if answer.left_out.reliable else ", but that estimate is unreliable"
+            line = f"Leaving out {quoted(answer.left_out.name)} moves {moved}{doubt}."
+            facts.append(("Influence", f"{line} `mcfusion influence` shows the others."))
     _show_description(summary, facts)
 
 

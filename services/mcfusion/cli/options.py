@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mcfusion_coordinator.cluster import Cluster
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job, as a JSON or YAML file.")]
+ResultFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.")]
 Address = Annotated[
     str | None,
     typer.Option("--address", metavar="RAY_ADDRESS", help="Join this Ray cluster, as HOST:PORT."),

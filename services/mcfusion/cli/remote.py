@@ -96,7 +96,7 @@ def jobs(
 
     with Client(url) as client:
         states = client.jobs(status.value if status else None, limit)
-    show_table(["id", "status", "submitted", "draws", "error"], map(_row, states))
+    show_table(["id", "status", "submitted", "draws", "error", "name"], map(_row, states))
 
 
 def _row(state: JobState) -> list[str]:
@@ -107,6 +107,7 @@ def _row(state: JobState) -> list[str]:
         f"{state.created_at.astimezone():%Y-%m-%d %H:%M}",
         f"{progress.draws:,} of {progress.target:,}" if progress else "",
         state.error.code if state.error else "",
+        shown(state.name or "", 40),
     ]
 
 

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Annotated
-
-import typer
+from mcfusion.cli.options import ResultFolder
 
 
-def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.")],
-) -> None:
+def report(folder: ResultFolder) -> None:
     """Write report.html again, from a folder's result.json and draws.csv."""
     from mcfusion.cli.display import say, show_summary
     from mcfusion.report import render

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from mcfusion.report import densities
+from mcfusion.report import densities, influence
 from mcfusion.report.source import Reportable
+from mcfusion.results.influence import require_influence
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.results.document import Summary
 from mcfusion_core.text import counted, quoted, shown, suggestion
 
 # As in the report's style sheet.
@@ -40,13 +42,17 @@ def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
     figure = Picture(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.14, h_pad=0.08))
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(shown(title, 32), color=INK, fontsize=11, parse_math=False, usetex=False)
-        axes.spines[["top", "left", "right"]].set_visible(False)
-        axes.spines["bottom"].set_color(MUTED)
-        axes.tick_params(colors=MUTED, labelsize=9)
-        axes.locator_params(axis="x", nbins=5)
-        axes.set_yticks([])
+        _style(axes, title)
     return figure, panels
+
+
+def _style(axes: Axes, title: str) -> None:
+    axes.set_title(shown(title, 32), color=INK, fontsize=11, parse_math=False, usetex=False)
+    axes.spines[["top", "left", "right"]].set_visible(False)
+    axes.spines["bottom"].set_color(MUTED)
+    axes.tick_params(colors=MUTED, labelsize=9)
+    axes.locator_params(axis="x", nbins=5)
+    axes.set_yticks([])
 
 
 def add_legend(figure: Figure) -> None:
@@ -99,6 +105,36 @@ def plot_result(result: Reportable, names: Sequence[str] | None) -> Figure:
         title += f"; the first {len(chosen)} parameters"
     figure.suptitle(title if summary.complete else f"Incomplete: {title}", color=MUTED, fontsize=10)
     add_legend(figure)
+    return figure
+
+
+def plot_influence(summary: Summary, names: Sequence[str] | None) -> Figure:
+    """Forest plots side by side, which share their rows."""
+    require_influence(summary, names or ())
+    found = influence.view(summary, list(names) if names else None)
+    assert found is not None
+    labels = [shown(row.name, 32) for row in next(iter(found.plots.values())).rows]
+    size = (2 + 2.8 * len(found.plots), 1.3 + 0.26 * len(labels))
+    figure = Picture(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.14, h_pad=0.08))
+    for index, (name, plot) in enumerate(found.plots.items()):
+        axes = figure.add_subplot(1, len(found.plots), index + 1)
+        _style(axes, f"{name}, as {summary.ratios[name]}" if name in summary.ratios else name)
+        axes.axvline(plot.axis.place(plot.reference), color=MUTED, linewidth=0.8)
+        for height, row in enumerate(plot.rows):
+            places, colour = list(map(plot.axis.place, row.quantiles)), FUSED if row.fused else INK
+            axes.plot(places[::4], [height] * 2, color=colour, linewidth=1)
+            axes.plot(places[1::2], [height] * 2, color=colour, linewidth=3)
+            axes.plot(places[2], height, "o", color=colour, markerfacecolor="white", markersize=5)
+        ticks = plot.axis.ticks()
+        axes.set_xticks([place for place, _ in ticks], [label for _, label in ticks])
+        axes.set_xlabel(plot.axis.offset_label and f"from {plot.axis.offset_label}", color=MUTED)
+        if not index:
+            axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
+        axes.tick_params(axis="y", length=0)
+        axes.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.5))
+    title = "Without each sub-posterior: the mean ± 1 and 2 sds"
+    doubtful = any(row.estimates and not row.left_out.reliable for row in found.ranked)
+    figure.suptitle(title + ("; † unreliable" if doubtful else ""), color=MUTED, fontsize=10)
     return figure
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from mcfusion.report.charts import MOST_ROWS, Forest, ForestRow, forest, with_role
-from mcfusion.results.influence import Estimate, estimates
-from mcfusion_core.results.document import LeftOut, Summary
+from mcfusion.results.influence import AnswerWithout, answers_without, ranked
+from mcfusion_core.results.document import Summary
 
 # Rows of one plot, and of all the plots together.
 MOST_PLOTTED = 30
@@ -16,23 +15,9 @@ _MOST_PLOTS = 4
 _SDS = (-2, -1, 0, 1, 2)
 
 
-class InfluenceRow(NamedTuple):
-    left_out: LeftOut
-    estimates: dict[str, Estimate]
-
-    @property
-    def most_moved(self) -> str | None:
-        return max(self.estimates, key=lambda x: abs(self.estimates[x].shift), default=None)
-
-    @property
-    def largest_shift(self) -> float:
-        return max((abs(one.shift) for one in self.estimates.values()), default=0.0)
-
-
 @dataclass(frozen=True)
 class InfluenceView:
-    ranked: list[InfluenceRow]
-    """The most influential first, and those with no estimate last."""
+    ranked: list[AnswerWithout]
     plots: dict[str, Forest]
     """By parameter."""
 
@@ -41,22 +26,22 @@ def view(summary: Summary, names: list[str] | None = None) -> InfluenceView | No
     """With plots of these parameters, or else of the effect and those that move most."""
     if not summary.influence or not summary.influence.without:
         return None
-    rows = [InfluenceRow(one, estimates(summary, one)) for one in summary.influence.without]
-    ranked = sorted(rows, key=lambda row: -row.largest_shift)
-    known = [row for row in (rows if len(rows) <= MOST_PLOTTED else ranked) if row.estimates]
+    rows = answers_without(summary)
+    order = ranked(rows)
+    known = [row for row in (rows if len(rows) <= MOST_PLOTTED else order) if row.estimates]
     plotted = known[:MOST_PLOTTED]
     if not plotted:
-        return InfluenceView(ranked[:MOST_ROWS], {})
+        return InfluenceView(order[:MOST_ROWS], {})
     if names is None:
         moved = {x: max(abs(row.estimates[x].shift) for row in plotted) for x in known[0].estimates}
         leading = [name for name in with_role(summary, "effect") if name in moved]
         names = list(dict.fromkeys([*leading, *sorted(moved, key=lambda name: -moved[name])]))
         names = names[: min(_MOST_PLOTS, _MOST_IN_ALL // len(plotted))]
     plots = {name: _plot(summary, name, plotted) for name in names if name in known[0].estimates}
-    return InfluenceView(ranked[:MOST_ROWS], plots)
+    return InfluenceView(order[:MOST_ROWS], plots)
 
 
-def _plot(summary: Summary, name: str, rows: list[InfluenceRow]) -> Forest:
+def _plot(summary: Summary, name: str, rows: list[AnswerWithout]) -> Forest:
     whole = summary.parameters[name]
     assert whole.mean is not None
     assert whole.sd is not None

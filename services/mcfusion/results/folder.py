@@ -83,9 +83,13 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
     return JOB if ours and not run_from_here else SPARE_JOB
 
 
-def read(folder: Path) -> tuple[Summary, Matrix, Job | None]:
+def read_document(folder: Path) -> Summary:
     with _reading(folder / SUMMARY) as path:
-        summary = read_summary(path.read_bytes())
+        return read_summary(path.read_bytes())
+
+
+def read(folder: Path) -> tuple[Summary, Matrix, Job | None]:
+    summary = read_document(folder)
     with _reading(folder / DRAWS) as path, path.open(encoding="utf-8", newline="") as file:
         if next(csv.reader(file), []) != [as_text(name) for name in summary.parameters]:
             raise ValueError("other columns")

@@ -15,6 +15,7 @@ from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion_core.job.parsing import decode_job, parse_job
 from mcfusion_core.job.schema import Job
+from mcfusion_core.job.title import title_of
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +68,8 @@ def _enqueue(service: Service, submission: _Submission, key: str | None) -> str:
         if earlier := _repeat_or_room(service, submission, key):
             return earlier
         job_id = secrets.token_hex(8)
-        service.store.add(job_id, submission.document, submission.seed, key, submission.digest)
+        job, seed, document, digest = submission
+        service.store.add(job_id, title_of(job), document, seed, key, digest)
     with logs.about(job_id):
         log.info("accepted")
     metrics.SUBMITTED.inc()

@@ -67,12 +67,14 @@ def draws(service: Service, job_id: str, summary: Summary, format: Format) -> It
     return itertools.chain(list(itertools.islice(pieces, 2)), pieces)
 
 
-def report(service: Service, job_id: str) -> str:
-    from mcfusion.report import render
+def report(service: Service, job_id: str, plot_only: bool = False) -> str:
+    from mcfusion.report import render, render_plot
 
     summary = result(service, job_id)
     values = Journal(service.store.folder_of(job_id)).draws()
-    return render(Result(summary, values, service.store.job(job_id)))
+    return (render_plot if plot_only else render)(
+        Result(summary, values, service.store.job(job_id))
+    )
 
 
 async def stop(service: Service, job_id: str, how: Stop) -> None:

@@ -125,6 +125,17 @@ async def get_report(service: TheService, job_id: JobId) -> Response:
     return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
 
 
+@router.get(
+    "/jobs/{id}/plot",
+    response_class=Response,
+    responses=_OF_RESULT | media("The plot", "text/html"),
+)
+async def get_plot(service: TheService, job_id: JobId) -> Response:
+    """The report's main plot alone, as a page to put in a frame."""
+    page = await to_thread.run_sync(jobs.report, service, job_id, True, limiter=service.rendering)
+    return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
+
+
 @router.post("/jobs/{id}/cancel", responses=_OF_JOB)
 async def cancel_job(service: TheService, job_id: JobId) -> JobState:
     """Stop a job and keep its draws so far. One that has already ended is left as it is."""

@@ -45,7 +45,7 @@ CREATE INDEX jobs_by_status ON jobs (status, number);
 -- Kept apart, so that a change of status rewrites nothing large.
 CREATE TABLE documents (
     id TEXT NOT NULL REFERENCES jobs (id) ON DELETE CASCADE,
-    kind TEXT NOT NULL,                 -- 'job' or 'result'
+    kind TEXT NOT NULL,                 -- 'job', 'name' or 'result'
     body TEXT NOT NULL,
     PRIMARY KEY (id, kind)
 );
@@ -55,7 +55,8 @@ COMMIT;
 _VISIBLE = "stop IS NOT 'delete'"
 _UNFINISHED = "status IN ('queued', 'running')"
 _STATES = f"""
-SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result
+SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result,
+    (SELECT body FROM documents WHERE id = jobs.id AND kind = 'name') AS name
 FROM jobs WHERE {_VISIBLE}
 """
 _DOCUMENT = "SELECT body FROM documents WHERE id = ? AND kind = ?"
@@ -124,7 +125,9 @@ class Store:
     def folder_of(self, job_id: str) -> Path:
         return self._folder / "jobs" / job_id
 
-    def add(self, job_id: str, document: str, seed: int, key: str | None, digest: str) -> None:
+    def add(
+        self, job_id: str, name: str, document: str, seed: int, key: str | None, digest: str
+    ) -> None:
         with self._lock:
             if not self._reserve.exists() or self._reserve.stat().st_size < _RESERVE_BYTES:
                 self._reserve.write_bytes(bytes(_RESERVE_BYTES))
@@ -135,6 +138,7 @@ class Store:
                     (job_id, seed, key, digest, _now()),
                 ),
                 ("INSERT INTO documents VALUES (?, 'job', ?)", (job_id, document)),
+                ("INSERT INTO documents VALUES (?, 'name', ?)", (job_id, name)),
             )
 
     def state(self, job_id: str) -> JobState | None:

@@ -1,4 +1,4 @@
-// The chosen job: its progress as it runs, then its summary, report and draws.
+// The chosen job: its progress as it runs, then its plot, summary, report and draws.
 
 import { Fault, hasToken, isFinished, json, request, states } from "./api.js";
 import { byId, element, explanation, setBadge } from "./dom.js";
@@ -23,6 +23,7 @@ export async function watch(id, onState) {
       }
       if (state.status !== byId("status").textContent) onState(state);
       showState(state, result);
+      if (result?.draws) await showPlot(id, signal);
     }
   } catch (fault) {
     if (!signal.aborted) showNotices([fault]);
@@ -32,8 +33,9 @@ export async function watch(id, onState) {
 function reset(id) {
   const job = `v1/jobs/${id}`;
   byId("current-id").textContent = id;
-  for (const part of ["status", "facts", "notices"]) byId(part).replaceChildren();
-  for (const part of ["status", "progress", "summary", "report", "downloads", "cancel", "delete"]) {
+  byId("current-title").textContent = "Job";
+  for (const part of ["status", "model", "facts", "notices"]) byId(part).replaceChildren();
+  for (const part of ["status", "progress", "plot", "summary", "report", "downloads", "cancel", "delete"]) {
     byId(part).hidden = true;
   }
   Object.assign(byId("report"), { href: `${job}/report`, onclick: openReport });
@@ -51,6 +53,8 @@ function reset(id) {
 }
 
 function showState(state, result) {
+  byId("current-title").textContent = state.name ?? "Job";
+  byId("model").textContent = result?.model ?? "";
   setBadge(byId("status"), state.status).hidden = false;
   byId("progress").hidden = byId("cancel").hidden = isFinished(state);
   byId("progress").value = state.progress?.draws / state.progress?.target || 0;
@@ -61,6 +65,21 @@ function showState(state, result) {
   if (!isFinished(state) && state.progress?.detail) cautions.push(state.progress.detail);
   showNotices(state.error ? [state.error] : [], cautions);
   if (result) byId("parameters").replaceChildren(...Object.entries(result.parameters).map(row));
+}
+
+/** In a frame that runs no script. It is fetched, since a frame's own request carries no token. */
+async function showPlot(id, signal) {
+  const page = await (await request(`v1/jobs/${id}/plot`, { signal })).blob();
+  if (signal.aborted) return;
+  // A new frame each time: loading into the old one would add to the browser's history.
+  const frame = Object.assign(byId("plot").cloneNode(), { src: URL.createObjectURL(page), hidden: false });
+  frame.onload = () => {
+    URL.revokeObjectURL(frame.src);
+    const root = frame.contentDocument.documentElement;
+    const fit = () => (frame.style.height = `${root.offsetHeight + 1}px`);
+    new ResizeObserver(() => requestAnimationFrame(fit)).observe(root);
+  };
+  byId("plot").replaceWith(frame);
 }
 
 const count = (value) => Math.round(value).toLocaleString("en");

@@ -4,6 +4,7 @@ export const EXAMPLES = [
   {
     title: "Four light-tailed factors, from the paper",
     job: `# The product of four copies is exp(-x^4 / 2).
+name: Four light-tailed factors
 sub_posteriors:
   - kind: density
     log_density: -x^4/8
@@ -16,6 +17,7 @@ seed: 1
   {
     title: "Pooling two experts’ opinions of a rate",
     job: `# A logarithmic pool: each power is an expert's weight.
+name: Two experts
 parameters:
   rate: {lower: 0, upper: 1}
 sub_posteriors:
@@ -29,12 +31,15 @@ sub_posteriors:
     family: beta
     args: {a: 6, b: 12}
     power: 0.4
+derived:
+  above_half: rate > 0.5
 draws: 10000
 `,
   },
   {
     title: "Two heavy-tailed sources that disagree",
     job: `# The product keeps both modes. An average would not.
+name: Two surveys that disagree
 sub_posteriors:
   - kind: distribution
     name: first survey
@@ -49,7 +54,8 @@ draws: 20000
   },
   {
     title: "Meta-analysis of eight simulated trials",
-    job: `sub_posteriors:
+    job: `name: Eight trials
+sub_posteriors:
   - kind: studies
     data: TABLE
     label: trial
@@ -71,6 +77,7 @@ draws: 10000
   {
     title: "Logistic regression over four simulated clinics",
     job: `# Each clinic's rows stay with one worker.
+name: Recovery at four clinics
 sub_posteriors:
   - kind: regression
     family: bernoulli

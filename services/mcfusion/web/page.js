@@ -37,11 +37,11 @@ function showJobs(jobs) {
   if (focused) byId("jobs").querySelector(`[href="${focused}"]`)?.focus({ preventScroll: true });
 }
 
-function entry({ id, status, created_at: created }) {
+function entry({ id, name, status, created_at: created }) {
   return element(
     "a",
     { href: `#${id}`, ariaCurrent: String(id === chosen()) },
-    element("code", {}, id.slice(0, 8)),
+    element("span", { className: "name", title: name ?? id }, name ?? `Job ${id.slice(0, 8)}`),
     element("small", {}, new Date(created).toLocaleString(undefined, WHEN)),
     setBadge(element("span", {}), status),
   );
