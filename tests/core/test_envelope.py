@@ -178,7 +178,7 @@ def test_separation_under_a_flat_prior_names_the_column(method, quasi):
     [
         ("ou", "bernoulli", "exponential tails"),
         ("bm", "poisson", "no certified bounds"),
-        ("envelope", "gaussian", "no certified envelope"),
+        ("envelope", "student_t", "no certified envelope"),
     ],
 )
 def test_a_named_method_is_refused_and_never_swapped(method, family, message):

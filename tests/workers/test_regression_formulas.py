@@ -95,7 +95,7 @@ def test_code_is_never_run(tmp_path, code):
         ("y ~ lg(z)", "did you mean `log`"),
         ("y ~ factor(k)", "did you mean `C`"),
         ("y ~ x^2", "I(x**2)"),
-        ("y ~ x + (1 | g)", "random effects"),
+        ("y ~ x + 1 | g", "brackets of its own"),
         ("y ~ 0", "no coefficient"),
         ("y ~ x + y", "both sides"),
         ("y ~ sigma", "`sigma` is taken"),

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 
-from mcfusion_core.numerics.arrays import Matrix, Vector
+import numpy as np
+
+from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,16 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.design)
+
+    def arrays(self) -> list[Matrix]:
+        return [getattr(self, one.name) for one in fields(self)]
+
+    def take(self, rows: Indices | Mask | slice) -> Observations:
+        return Observations(*(array[rows] for array in self.arrays()))
+
+    @staticmethod
+    def joined(parts: Sequence[Observations]) -> Observations:
+        return Observations(*map(np.concatenate, zip(*(x.arrays() for x in parts), strict=True)))
 
     def blocks(self, size: int) -> Iterator[slice]:
         return (slice(start, start + size) for start in range(0, len(self), size))

@@ -57,9 +57,14 @@ class DistributionEntry(ClosedFormEntry):
     """The parameters that a multivariate family is about, in the order of its arguments."""
 
 
+GroupReporting = Literal["summary", "draws", "none"]
+
+
 class CoefficientPrior(Section):
-    sd: Positive
+    sd: Positive | None = None
     """Standard deviation of the zero-mean normal prior on every raw coefficient."""
+    group_scale: Positive | None = None
+    """Scale of the half-normal prior on each group sd. By default it follows the data's units."""
 
 
 RegressionPrior = Annotated[
@@ -94,6 +99,10 @@ class RegressionEntry(TableEntry):
     """Split one table by the values of this column."""
     prior: RegressionPrior | None = None
     """The whole model's prior, counted once. By default weakly informative, scaled to the data."""
+    site_column: Name | None = None
+    """Adds a column of this name that holds the entry's `name`, or else the file's stem."""
+    group_effects: GroupReporting = "summary"
+    """What the result has of each group's own effect: a summary, its draws as well, or nothing."""
     trials: Name | None = None
     """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
     df: Positive | None = None

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.expressions.density import Density
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
+from mcfusion_core.mixed.intercept_envelope import InterceptEnvelope
+from mcfusion_core.mixed.intercepts import InterceptLikelihood
+from mcfusion_core.mixed.priors import split_prior
+from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood, SampledFactor
+from mcfusion_core.mixed.variance_envelope import VarianceEnvelope
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Batch, Position
@@ -21,40 +29,98 @@ _POINTS_PER_PASS = 64
 
 
 def plan(problem: Problem) -> Sampler:
-    product = problem.product
-    for owner in product.remote_factors:
-        problem.require(owner, {ConvexLoss}, "has no certified envelope")
-    if product.remote_factors and not problem.normal_besides_rows:
-        raise Unsuitable("a regression's envelope needs normal priors and no bounds")
+    product, descriptions = problem.product, problem.descriptions
+    remote = [descriptions[owner] for owner in product.remote_factors]
+    if problem.any_can(LinearNormal) and all(one.can(LinearNormal) for one in remote):
+        make = _normal
+    elif remote and all(one.can(InterceptLikelihood) for one in remote):
+        make = _group_intercepts
+    else:
+        for owner in product.remote_factors:
+            problem.require(owner, {ConvexLoss}, "has no certified envelope")
+        if remote and not problem.normal_besides_rows:
+            raise Unsuitable("a regression's envelope needs normal priors and no bounds")
+        make = _regression if remote else _ClosedForm
     with about("the product", "sub_posteriors"):
-        return _Regression(problem) if product.remote_factors else _ClosedForm(problem)
+        return make(problem)
 
 
-class _Regression(Sampler):
+class _Proposing(Protocol):
+    """An envelope, tuned."""
+
+    rate: float
+
+    @property
+    def nanoseconds(self) -> float:
+        """For each accepted draw."""
+
+    def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch: ...
+
+
+class _Rejection(Sampler):
     guarantee = "exact"
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, draws = problem, problem.job.draws
-        envelope = Envelope(
-            problem.product, problem.executor, problem.rows(problem.product.remote_factors)
-        )
-        envelope.sharpen(problem.executor, draws)
+    def __init__(
+        self,
+        problem: Problem,
+        envelope: _Proposing,
+        findings: Findings,
+        pass_nanoseconds: float = 0.0,
+    ) -> None:
+        """`pass_nanoseconds` is the cost of one point at the owners."""
+        self.problem, self.findings, draws = problem, findings, problem.job.draws
+        findings.diagnostics = {"expected_acceptance": envelope.rate} | findings.diagnostics
         self.seconds = draws * envelope.nanoseconds * 1e-9
-        pass_seconds = _POINTS_PER_PASS * envelope.pass_nanoseconds * 1e-9
+        pass_seconds = _POINTS_PER_PASS * pass_nanoseconds * 1e-9
         self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
         self.plan = envelope, math.ceil(self.per_batch / envelope.rate), problem.stream
-        self.findings = Findings(
-            {"expected_acceptance": envelope.rate, "distinct_rows": envelope.rows}
-        )
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.executor.pipeline(_regression_batch, self.plan, quota, self.worker_led)
+        return self.problem.executor.pipeline(_rejection_batch, self.plan, quota, self.worker_led)
 
 
-def _regression_batch(executor: Executor, plan: tuple[Envelope, int, Stream], number: int) -> Batch:
+def _rejection_batch(
+    executor: Executor, plan: tuple[_Proposing, int, Stream], number: int
+) -> Batch:
     envelope, proposals, stream = plan
     return envelope.attempt(executor, proposals, stream.at("batch", number))
+
+
+def _regression(problem: Problem) -> Sampler:
+    product, executor = problem.product, problem.executor
+    envelope = Envelope(product, executor, problem.rows(product.remote_factors))
+    envelope.sharpen(executor, problem.job.draws)
+    findings = Findings({"distinct_rows": envelope.rows})
+    return _Rejection(problem, envelope, findings, envelope.pass_nanoseconds)
+
+
+def _group_intercepts(problem: Problem) -> Sampler:
+    sd = problem.descriptions[problem.product.remote_factors[0]].parameters[-1]
+    envelope = InterceptEnvelope(problem, split_prior(problem, problem.product.closed_form, [sd]))
+    findings = Findings({"knots": len(envelope.knots)}, envelope.assumptions)
+    return _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
+
+
+def _normal(problem: Problem) -> Sampler:
+    owners = [index for index, one in enumerate(problem.descriptions) if one.can(LinearNormal)]
+    sums, sampled = zip(*problem.executor.ask(owners, LinearNormal, _normal_sums), strict=True)
+    others = (one.closed_form for one in problem.descriptions if not one.can(LinearNormal))
+    rest = Density.sum([problem.common, *(form.on(problem.space) for form in others if form)])
+    factors: Sequence[SampledFactor] = max(sampled, key=len)
+    used = {name for own in sums for block in own.blocks for name in block.loadings}
+    used.update(name for one in factors for name in one.factor.sds)
+    prior = split_prior(problem, rest, [name for name in problem.space.names if name in used])
+    envelope = VarianceEnvelope(problem, prior, sums, factors)
+    return _Rejection(
+        problem, envelope, Findings({"boxes": len(envelope.lower)}, envelope.assumptions)
+    )
+
+
+def _normal_sums(held: LinearNormal) -> tuple[NormalSums, Sequence[SampledFactor]]:
+    if isinstance(held, SampledEffectsLikelihood) and held.leads:
+        return held.normal_sums(), held.factors
+    return held.normal_sums(), ()
 
 
 class _ClosedForm(Sampler):

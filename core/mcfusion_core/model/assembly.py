@@ -8,11 +8,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 
-import numpy as np
-
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
+from mcfusion_core.expressions.expression import Symbolic, jacobian
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.model.input_warnings import input_warnings
@@ -39,15 +37,13 @@ def assemble(job: Job, executor: Executor) -> Problem:
             f"no sub-posterior has the parameter {unknown[0]}; use {', '.join(space.names)}",
             _PRIOR_FIELD,
         )
-    terms, notes = [jacobian(space)], []
+    terms, priors, notes = [jacobian(space)], [], []
     for own in _model_priors(descriptions):
         if own.default and own.parameter in covered:
             notes.append(f"The top-level prior replaces the default prior on {own.parameter}.")
         else:
-            weights = np.array([1.0, *own.shift.values()])
-            mean = [own.mean] + [0.0] * len(own.shift)
-            precision = np.outer(weights / own.sd, weights / own.sd)
-            terms.append(Gaussian([own.parameter, *own.shift], mean, precision).on(space))
+            priors.append(own)
+            terms.append(own.density(space))
     if job.prior and prior and job.prior.included == "none":
         terms.append(prior.on(space))
         notes.append("The prior was multiplied in once.")
@@ -68,7 +64,9 @@ def assemble(job: Job, executor: Executor) -> Problem:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
     common, warnings = Density.sum(terms), input_warnings(job, descriptions, covered)
-    return Problem(job, executor, Stream(job.seed), space, descriptions, common, notes, warnings)
+    return Problem(
+        job, executor, Stream(job.seed), space, descriptions, common, notes, warnings, priors
+    )
 
 
 def _holds_no_prior(one: Description) -> bool:

@@ -13,7 +13,7 @@ from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.job.schema import Job
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
-from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description
+from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, NormalPrior
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import Space
@@ -56,7 +56,7 @@ class Product:
             self.closed_form.expand(z),
             *executor.ask(self.remote_factors, Differentiable, _expand_at, self.space, z),
         ]
-        return Expansion(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+        return Expansion.sum(parts)
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,8 @@ class Problem:
     """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
     notes: Sequence[str] = field(default_factory=list)
     warnings: Sequence[str] = field(default_factory=list)
+    priors: Sequence[NormalPrior] = ()
+    """The models' own, of those that are in `common`."""
     only: int | None = None
     """One factor that stands as the target, in place of the whole product."""
 
@@ -122,9 +124,9 @@ def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
 
 def _expand_at(held: Differentiable, space: Space, z: Vector) -> Expansion:
     columns = space.columns(held.description.parameters)
-    own = held.expand(space.constrain(z[None])[0, columns])
-    gradient, hessian = np.zeros_like(z), np.zeros((len(z), len(z)))
-    gradient[columns], hessian[np.ix_(columns, columns)] = own.gradient, own.hessian
+    value, gradient, hessian = held.expand(space.constrain(z[None])[0, columns]).embedded(
+        columns, len(z)
+    )
     (first,), (second,) = space.slopes(z[None])
     hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
-    return Expansion(own.value, gradient * first, hessian)
+    return Expansion(value, gradient * first, hessian)

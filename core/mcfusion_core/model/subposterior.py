@@ -8,10 +8,14 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Protocol, TypeGuard, TypeVar
 
+import numpy as np
 from pydantic import JsonValue
 
-from mcfusion_core.expressions.expression import LogDensityExpression
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression
+from mcfusion_core.job.entries import GroupReporting
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.space import Space
 from mcfusion_core.results.document import Guarantee, Role
 
 
@@ -28,6 +32,12 @@ class NormalPrior:
     shift: Mapping[str, float] = field(default_factory=dict)
     default: bool = False
     """The user did not ask for it, so it gives way to a top-level prior on the same parameter."""
+
+    def density(self, space: Space) -> Density:
+        weights = np.array([1.0, *self.shift.values()])
+        mean = [self.mean] + [0.0] * len(self.shift)
+        precision = np.outer(weights / self.sd, weights / self.sd)
+        return Gaussian([self.parameter, *self.shift], mean, precision).on(space)
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,8 @@ class Description:
     """Its model's priors, which are not part of its density."""
     rows: int | None = None
     """Rows of data, or supplied draws, that were read and kept."""
+    group_effects: GroupReporting = "none"
+    """What it may reveal of single groups."""
     size: int = 1
     """What one evaluation costs in rows, after merging; or the length of `supply`."""
     digest: str = ""

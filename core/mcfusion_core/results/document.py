@@ -8,9 +8,10 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 Guarantee = Literal["exact", "consistent", "approximate"]
 
-Role = Literal["coefficient", "effect", "scale"]
+Role = Literal["coefficient", "effect", "scale", "correlation", "latent"]
 """What a parameter is to its model: a regression coefficient, the effect that a study estimates, or
-a positive spread such as a residual sd."""
+a positive spread such as a residual sd; a correlation; or a latent one, which is sampled but never
+reported."""
 
 PROMISES: dict[Guarantee, str] = {
     "exact": "Independent draws from the product itself.",
@@ -90,6 +91,24 @@ class Influence(Record):
     """What could not be estimated well, and why. They cast no doubt on the answer itself."""
 
 
+class GroupEffect(Record):
+    """One term's effect in one group: how far its intercept or slope is from the shared one."""
+
+    factor: str
+    level: str
+    term: str
+    size: float
+    """The group's rows, or its trials."""
+    mean: float
+    sd: float
+    mcse: float
+    quantiles: dict[str, float]
+    slopes: list[float]
+    """Of its regression on the shared parameters, in order, then the group's earlier terms."""
+    residual_sd: float | None
+    """Of that regression. With it and the draws, the effect can be drawn again approximately."""
+
+
 class Seconds(Record):
     startup: float
     """The cluster, actors, imports and compiling."""
@@ -121,6 +140,8 @@ class RunDescription(Record):
     """The expression of each column that is computed from the others."""
     ratios: dict[str, str] = Field(default_factory=dict)
     """For each parameter whose exponential is a ratio, that ratio's name, such as `odds ratio`."""
+    groups: list[GroupEffect] = Field(default_factory=list)
+    """Of a model with group terms, once the job is complete."""
     influence: Influence | None = None
     """Null for one sub-posterior, and until the job is complete."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcfusion_core.glm.family import Family, Scale
 from mcfusion_core.glm.links import IDENTITY
+from mcfusion_core.glm.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -37,7 +38,7 @@ def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix
 
 
 @dataclass
-class GaussianLikelihood(Differentiable):
+class GaussianLikelihood(Differentiable, LinearNormal):
     """It keeps no rows: the residual sum of squares is ‖factor · (β, −1)‖²."""
 
     description: Description
@@ -53,6 +54,10 @@ class GaussianLikelihood(Differentiable):
             squares = np.square(residuals / sigma[:, None]).sum(axis=1)
             values = -self.count * np.log(sigma) - squares / 2
         return np.where((sigma <= 0) | np.isinf(sigma), -np.inf, values)
+
+    def normal_sums(self) -> NormalSums:
+        *coefficients, sigma = self.description.parameters
+        return NormalSums(tuple(coefficients), [NormalBlock(self.factor, self.count, {sigma: 1.0})])
 
     def expand(self, point: Vector) -> Expansion:
         sigma = point[-1]

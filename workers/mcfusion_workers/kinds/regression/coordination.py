@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.job.entries import CoefficientPrior, RegressionEntry
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.model.subposterior import BaseSubPosterior, NormalPrior
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.text import counted, listed, quoted, shown
 from mcfusion_workers.kinds.pooling import adopt
@@ -24,9 +25,12 @@ from mcfusion_workers.kinds.regression.expressions import (
     Expression,
     FormulaError,
 )
+from mcfusion_workers.kinds.regression.group_layout import GroupLayout, GroupPlanner
 from mcfusion_workers.kinds.regression.levels import Levels, agree_levels
+from mcfusion_workers.kinds.regression.likelihood import become_likelihood
 from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.priors import Choice, check_identified, choose_priors
+from mcfusion_workers.kinds.regression.priors import check_identified, choose_priors
+from mcfusion_workers.kinds.regression.regrouping import Holder
 from mcfusion_workers.kinds.regression.rows import compared_text
 from mcfusion_workers.kinds.regression.structure import plan_design
 
@@ -38,15 +42,18 @@ class ModelCoordinator:
     executor: Executor
     models: Mapping[int, RegressionModel]
     """By owner."""
+    entries: Mapping[int, RegressionEntry]
+    """By owner."""
     censuses: dict[int, shard.Census] = field(default_factory=dict)
     levels: dict[Expression, Levels] = field(default_factory=dict)
     constants: dict[Expression, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def reach(self, prior: Choice, other_information: bool) -> None:
+    def reach(self, other_information: bool) -> None:
         """Afterwards every owner holds its likelihood, and states the same priors."""
         owners = list(self.models)
+        prior = self.entries[owners[0]].prior
         models = {model.entry: model for model in self.models.values()}
         tasks = [Task(owner, shard.take_census, owner) for owner in owners]
         self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
@@ -54,7 +61,7 @@ class ModelCoordinator:
         designs = {entry: self._design(model) for entry, model in models.items()}
         moments = self.executor.run(
             [
-                Task(owner, shard.become_likelihood, owner, designs[model.entry])
+                Task(owner, shard.become_encoded, owner, designs[model.entry])
                 for owner, model in self.models.items()
             ]
         )
@@ -65,11 +72,45 @@ class ModelCoordinator:
             pooled = Moments.pooled(moments)
             self.warnings += check_identified(prior, families, pooled, other_information)
             priors, notes = choose_priors(prior, families, pooled)
+            layout = self._lay_out_groups(designs, families[0].link.unit(pooled), priors, notes)
+        self.executor.run([Task(owner, become_likelihood, owner, layout) for owner in owners])
         if len({design.names for design in designs.values()}) > 1:
             self.notes.append("The entries' formulas differ; coefficients are shared by name.")
         self.executor.ask(
             owners, BaseSubPosterior, adopt, priors, [*self.notes, *notes], self.warnings
         )
+
+    def _lay_out_groups(
+        self,
+        designs: Mapping[int, Design],
+        unit: float,
+        priors: list[NormalPrior],
+        notes: list[str],
+    ) -> GroupLayout | None:
+        """Gives each stratum or integrated group one owner, and adds to `priors` and `notes`."""
+        holders = {
+            owner: Holder(
+                self.censuses[owner].table,
+                model,
+                self.entries[owner].resources,
+                designs[model.entry].names,
+            )
+            for owner, model in self.models.items()
+        }
+        entry = next(iter(self.entries.values()))
+        scale = entry.prior.group_scale if isinstance(entry.prior, CoefficientPrior) else None
+        if not any(model.group_terms for model in self.models.values()):
+            if scale is not None:
+                self.warnings.append(
+                    "`group_scale` was not used, since the formula has no group term."
+                )
+            return None
+        planner = GroupPlanner(self.executor, holders, unit)
+        layout = planner.plan(list(designs.values()), scale, entry.group_effects)
+        priors += planner.priors
+        notes += planner.notes
+        self.warnings += planner.warnings
+        return layout
 
     def _count_rows(self) -> None:
         kept: Counter[str] = Counter()

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_workers.kinds.regression.expressions import BASES, Expression
+from mcfusion_workers.kinds.regression.grouping import Grouping
 from mcfusion_workers.kinds.regression.rows import Rows
 from mcfusion_workers.kinds.regression.transforms import basis
 
@@ -26,10 +26,13 @@ class Design:
     positions: Mapping[Expression, Mapping[str, int]]
     """For each categorical factor, the level of each label."""
     constants: Mapping[Expression, Any]
+    slopes: Mapping[Grouping, Sequence[Design]] = field(default_factory=dict)
+    """For each grouping, the design of each of its group terms."""
 
     def inputs(self, rows: Rows) -> Inputs:
         """One vector for each factor. Rows that agree in these have the same row of the design."""
-        nodes = dict.fromkeys(node for block in self.blocks for node, _ in block)
+        designs = [self, *(one for designs in self.slopes.values() for one in designs)]
+        nodes = dict.fromkeys(node for one in designs for block in one.blocks for node, _ in block)
         return {node: self._input(node, rows) for node in nodes}
 
     def matrix(self, inputs: Inputs, count: int) -> Matrix:
@@ -57,17 +60,3 @@ class Design:
         if coding is not None:
             return coding.take(values, axis=0)
         return basis(node, self.constants[node], values)[1] if node.op in BASES else values[:, None]
-
-
-def merge(vectors: Sequence[NDArray[Any]], count: int) -> tuple[Indices, Indices]:
-    """The first of each set of identical rows, and the set that each row is in."""
-    sets, size = np.zeros(count, dtype=np.int64), min(count, 1)
-    for vector in vectors:
-        if size == count:
-            break
-        codes, values = pd.factorize(vector)
-        sets, distinct = pd.factorize(sets * len(values) + codes)
-        size = len(distinct)
-    first = np.full(size, count)
-    np.minimum.at(first, sets, np.arange(count))
-    return first, sets

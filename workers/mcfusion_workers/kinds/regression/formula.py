@@ -25,7 +25,9 @@ from mcfusion_workers.kinds.regression.expressions import (
     parse_outcome,
     parse_term,
 )
-from mcfusion_workers.kinds.regression.model import RegressionModel
+from mcfusion_workers.kinds.regression.group_terms import GroupTermText, split_group_terms
+from mcfusion_workers.kinds.regression.grouping import Grouping
+from mcfusion_workers.kinds.regression.model import GroupTerm, RegressionModel
 
 # Products that formulaic may form before it removes the repeated ones.
 _MAX_PRODUCTS = 20_000
@@ -45,6 +47,12 @@ def parse_model(
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
         used = [c.value for node in (outcome, *failures, trials) if node for c in node.columns()]
 
+        right, group_texts = split_group_terms(right)
+        group_terms, slope_factors = _group_terms(group_texts)
+        used += [
+            c.value for x in group_terms for node in x.grouping.factors for c in node.columns()
+        ]
+
         def others() -> list[str]:
             return [name for name in header(used) if loosely(name) not in map(loosely, used)]
 
@@ -52,6 +60,7 @@ def parse_model(
         offsets = _take_offsets(factors, terms)
         if not terms:
             raise FormulaError("the model has no coefficient; add a term or the intercept")
+        factors |= slope_factors
         if outcome in factors.values():
             raise FormulaError(f"{quoted(outcome.text)} is on both sides; remove it on the right")
     except FormulaError as error:
@@ -65,6 +74,8 @@ def parse_model(
         factors=factors,
         terms=tuple(terms),
         offsets=offsets,
+        group_terms=tuple(group_terms),
+        site_column=entry.site_column,
     )
 
 
@@ -125,13 +136,39 @@ def _terms(
     return factors, sorted(terms, key=len)
 
 
+def _group_terms(texts: Sequence[GroupTermText]) -> tuple[list[GroupTerm], dict[str, Expression]]:
+    """With the factors of their slopes. `a/b` stands for the groupings `a` and `a:b`."""
+    found: list[GroupTerm] = []
+    slope_factors: dict[str, Expression] = {}
+    for text in texts:
+        factors, slopes = _terms(text.slopes, list)
+        labels, products = _terms(f"0 + {text.groups}", list)
+        nodes = [*factors.values(), *labels.values()]
+        if not slopes or not all(products or [()]) or any(x.op == "offset" for x in nodes):
+            raise FormulaError(
+                f"cannot read the group term for {quoted(text.groups.strip())}; write it as in "
+                "`(1 | site)` or `(1 + x | site)`"
+            )
+        slope_factors |= factors
+        for product in products:
+            grouping = Grouping(":".join(product), tuple(as_labels(labels[x]) for x in product))
+            found.append(GroupTerm(grouping, tuple(slopes), text.correlated))
+    return found, slope_factors
+
+
+def as_labels(node: Expression) -> Expression:
+    """The same column or expression, read as categories."""
+    if node.op == "column":
+        return column(node.value, "label")
+    return node if node.op == "C" else Expression("C", (node,), (), node.text)
+
+
 def _check_token(token: Token) -> None:
     if token.kind is Token.Kind.PYTHON:
         parse_term(token.token)
     elif token.kind is Token.Kind.OPERATOR and "|" in token.token:
         raise FormulaError(
-            "random effects such as `(1 | group)` are not supported; use `C(group)` for one "
-            "coefficient per group"
+            "a group term needs brackets of its own; write it as in `y ~ x + (1 | site)`"
         )
 
 

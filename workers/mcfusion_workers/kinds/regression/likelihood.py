@@ -1,61 +1,89 @@
-"""From an owner's rows and the agreed design to its sub-posterior."""
+"""The last step at an owner: from its encoded rows to its sub-posterior."""
 
 from __future__ import annotations
 
-import hashlib
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mcfusion_core.glm.moments import Moments
-from mcfusion_core.glm.observations import Observations
+from mcfusion_core.mixed.groups import GroupedRows
+from mcfusion_core.mixed.likelihood import integrated_likelihood, with_factor, with_parameters
+from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Role
-from mcfusion_workers.kinds.regression.design import Design, merge
-from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.outcome import read_outcome
-from mcfusion_workers.kinds.regression.rows import Rows
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.kinds.regression.encoded import EncodedRows, EncodedShard
+from mcfusion_workers.kinds.regression.group_layout import GroupLayout
+from mcfusion_workers.kinds.regression.grouping import Grouping
 
 
-def build_likelihood(
-    name: str, model: RegressionModel, design: Design, rows: Rows
-) -> tuple[BaseSubPosterior, Moments]:
-    family = model.family
-    outcome, trials, notes = read_outcome(model, rows)
-    offset = sum(map(rows.numbers, model.offsets), np.zeros(len(rows)))
-    inputs = design.inputs(rows)
-    keys = [*inputs.values(), offset, *([] if family.linear_in_outcome else [outcome])]
-    first, sets = merge(keys, len(rows))
-    weight, totals = (np.bincount(sets, x, len(first)).astype(float) for x in (trials, outcome))
-    first, weight, totals = first[weight > 0], weight[weight > 0], totals[weight > 0]
-    with np.errstate(over="ignore", invalid="ignore"):
-        merged = Observations(
-            design.matrix({node: x[first] for node, x in inputs.items()}, len(first)),
-            # Untouched zeros take no memory.
-            offset[first] if model.offsets else np.zeros(len(first)),
-            weight,
-            totals if family.linear_in_outcome else outcome[first],
+def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
+    shard = executor.owned(owner, EncodedShard)
+    if layout is None:
+        held = shard.model.family.likelihood(
+            _describe(shard, shard.columns), shard.rows.observations
         )
-        moments = family.link.moments(design.names, merged, totals.sum())
-    if not np.isfinite(moments.scatter).all():
-        raise rows.source.fault("the formula's terms are too large to compute; rescale the columns")
+    else:
+        held = _with_groups(shard, layout, leads=owner == layout.leader)
+    executor.held[owner] = held
 
-    digest = hashlib.sha256()
-    for array in (merged.design, merged.offset, weight, totals):
-        digest.update(array.ravel().data)
-    roles: dict[str, Role] = dict.fromkeys(design.names, "coefficient")
+
+def _describe(shard: EncodedShard, columns: Sequence[str]) -> Description:
+    """Of the model with these columns in its design, and no group terms."""
+    family = shard.model.family
+    roles: dict[str, Role] = dict.fromkeys(columns, "coefficient")
     roles |= {scale.name: "scale" for scale in family.scales}
-    description = Description(
-        name=name,
-        entry=model.entry,
+    return Description(
+        name=shard.name,
+        entry=shard.model.entry,
         kind="regression",
         parameters=tuple(roles),
         bounds={scale.name: (0.0, math.inf) for scale in family.scales},
         roles=roles,
         prior_free=frozenset(roles),
-        rows=len(rows),
-        size=len(merged),
-        digest=digest.hexdigest(),
-        notes=tuple(notes),
+        rows=shard.rows_read,
+        regrouped=shard.regrouped,
+        size=len(shard.rows.observations),
+        digest=shard.rows.digest(),
+        notes=tuple(shard.notes),
     )
-    return family.likelihood(description, merged), moments
+
+
+def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseSubPosterior:
+    family, rows, observations = shard.model.family, shard.rows, shard.rows.observations
+    sampled = [one.effects for one in layout.sampled.values()]
+    effects = [name for one in sampled for name in one.names]
+    if sampled:
+        columns = [
+            _indicators(rows, grouping, one.keys) for grouping, one in layout.sampled.items()
+        ]
+        observations = replace(observations, design=np.hstack([observations.design, *columns]))
+    description = _describe(shard, (*shard.columns, *effects))
+    description = replace(description, group_effects=layout.reporting)
+    if (grouping := layout.integrated) is None:
+        inner = family.likelihood(description, observations)
+    else:
+        members = rows.memberships[grouping]
+        keys = members.levels()
+        parts = rows.slopes[grouping], members.codes(keys), [members.labels[key] for key in keys]
+        groups = GroupedRows.of(layout.factors[grouping], observations, *parts)
+        inner = integrated_likelihood(description, family, groups)
+    if not sampled:
+        return inner
+    outer = replace(_describe(shard, shard.columns), size=inner.description.size)
+    for factor in layout.factors.values():
+        outer = with_factor(outer, factor)
+    outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
+    outer = replace(outer, group_effects=layout.reporting)
+    return SampledEffectsLikelihood(outer, inner, sampled, leads)
+
+
+def _indicators(rows: EncodedRows, grouping: Grouping, keys: Sequence[int]) -> Matrix:
+    """A column for each level and term, which is the slope in that level's rows and 0 elsewhere."""
+    slopes = rows.slopes[grouping]
+    columns = np.zeros((len(slopes), len(keys), slopes.shape[1]))
+    columns[np.arange(len(slopes)), rows.memberships[grouping].codes(keys)] = slopes
+    return columns.reshape(len(slopes), len(keys) * slopes.shape[1])

@@ -11,6 +11,7 @@ from functools import partial
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
+from mcfusion_core.text import quoted
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import open_table
@@ -20,6 +21,7 @@ from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.formula import parse_model
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.pieces import Piece, divide, read_pieces
+from mcfusion_workers.kinds.regression.priors import uses_default
 from mcfusion_workers.kinds.regression.shard import Shard
 
 
@@ -29,12 +31,16 @@ class RegressionLoader(Loader[RegressionEntry]):
     """Of each shard, in the order of their owners."""
     names: set[str] = field(default_factory=set)
     """Of the shards so far. Sites often give their files the same name."""
+    sites: set[str] = field(default_factory=set)
+    """What `site_column` holds in the entries so far."""
 
     def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
         header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)
         model = parse_model(index, entry, header)
         self._check_same_model(index, entry, model)
         pieces = beside_data(self.executor, entry, _pieces, entry, model, self.access)
+        if entry.site_column:
+            self._check_sites_differ(index, entry, {piece.site for piece in pieces})
         if self.names.intersection(piece.name for piece in pieces):
             pieces = [replace(piece, name=f"{piece.name} [{index}]") for piece in pieces]
         self.names.update(piece.name for piece in pieces)
@@ -46,9 +52,19 @@ class RegressionLoader(Loader[RegressionEntry]):
     def settle(self, entries: Mapping[int, RegressionEntry]) -> None:
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
-        agreement = ModelCoordinator(self.executor, dict(zip(entries, self.models, strict=True)))
-        prior = next(iter(entries.values())).prior
-        agreement.reach(prior, other_information=others or bounded or self.job.prior is not None)
+        models = dict(zip(entries, self.models, strict=True))
+        ModelCoordinator(self.executor, models, entries).reach(
+            other_information=others or bounded or self.job.prior is not None
+        )
+
+    def _check_sites_differ(self, index: int, entry: RegressionEntry, sites: set[str]) -> None:
+        if not entry.name and (shared := sites & self.sites):
+            raise InvalidInput(
+                f"would hold {quoted(min(shared))} here and in an earlier entry, which makes them "
+                "one site; give each entry a `name`",
+                f"sub_posteriors[{index}].site_column",
+            )
+        self.sites |= sites
 
     def _check_same_model(self, index: int, entry: RegressionEntry, model: RegressionModel) -> None:
         first = next(other for other in self.job.sub_posteriors if other.kind == "regression")
@@ -57,7 +73,16 @@ class RegressionLoader(Loader[RegressionEntry]):
             raise InvalidInput(
                 f"differs from an earlier entry's; {cure}", f"sub_posteriors[{index}].prior"
             )
-        if entry.prior is None and self.models and model.family.link != self.models[0].family.link:
+        if entry.group_effects != first.group_effects:
+            raise InvalidInput(
+                "differs from an earlier entry's; give every regression entry the same",
+                f"sub_posteriors[{index}].group_effects",
+            )
+        if (
+            uses_default(entry.prior)
+            and self.models
+            and model.family.link != self.models[0].family.link
+        ):
             raise InvalidInput(
                 f"`{entry.family}` and `{first.family}` have no default prior in common; {cure}",
                 f"sub_posteriors[{index}].family",
@@ -73,9 +98,11 @@ def _pieces(entry: RegressionEntry, model: RegressionModel, access: Access) -> l
     pieces = []
     for source in sources:
         name = re.sub(r"(\.(csv|tsv|txt|parquet|xlsx|gz))+(?=\)?$)", "", source.name)
+        site = entry.name or name
         if len(sources) == 1:
             name = entry.name or ("" if entry.split_by else name)
-        pieces += divide(source, name, model, entry.shards, entry.split_by)
+        own = divide(source, name, model, entry.shards, entry.split_by)
+        pieces += [replace(piece, site=site) for piece in own]
         if len(pieces) > MAX_SUB_POSTERIORS:
             break  # The job is refused, so the rest need not be opened.
     return pieces

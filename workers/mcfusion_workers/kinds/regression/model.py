@@ -5,11 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from mcfusion_core.glm.family import Family
 from mcfusion_workers.kinds.regression.expressions import Expression
+from mcfusion_workers.kinds.regression.grouping import Grouping
 
 INTERCEPT = "Intercept"
+
+
+class GroupTerm(NamedTuple):
+    """Such as `(1 + x | site)`."""
+
+    grouping: Grouping
+    terms: tuple[tuple[str, ...], ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,16 @@ class RegressionModel:
     terms: tuple[tuple[str, ...], ...]
     """Each is a product of factors. The empty one is the intercept."""
     offsets: tuple[Expression, ...]
+    group_terms: tuple[GroupTerm, ...] = ()
+    """The factors of their slopes are among `factors`."""
+    strata: Grouping | None = None
+    """The rows of one stratum need one owner."""
+    site_column: str | None = None
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        named = [self.strata, *(term.grouping for term in self.group_terms)]
+        return list(dict.fromkeys(filter(None, named)))
 
     @property
     def field(self) -> str:
@@ -33,6 +53,7 @@ class RegressionModel:
     def nodes(self) -> list[Expression]:
         """Every node once, inner ones first."""
         roots = [self.outcome, self.failures, self.trials, *self.factors.values(), *self.offsets]
+        roots += [node for grouping in self.groupings for node in grouping.factors]
         return list(dict.fromkeys(node for root in roots if root for node in root.walk()))
 
     @cached_property

@@ -32,6 +32,8 @@ class Piece:
     """The k-th of n runs of consecutive rows."""
     split: tuple[str, str | None] | None = None
     """A column, and the label that these rows have in it."""
+    site: str = ""
+    """What `site_column` holds in these rows."""
 
     @property
     def is_whole(self) -> bool:
@@ -72,10 +74,15 @@ def read_pieces(
     """The rows of pieces that have the same source and groups, and notes on reading them."""
     split_by = pieces[0].split[0] if pieces[0].split else None
     table = _open(pieces[0].source, model, split_by)
-    wanted = {node.key: node.value for node in model.columns}
+    added = [
+        x.key for x in model.columns if x.value == model.site_column and not table.has(x.value)
+    ]
+    wanted = {node.key: node.value for node in model.columns if node.key not in added}
     labels = {node.key for node in model.columns if node.op == "label"} | {_SPLIT}
     frame = table.read(wanted | ({_SPLIT: split_by} if split_by else {}), labels, pieces[0].groups)
     notes = frame.attrs.pop("notes")
+    for key in added:
+        frame[key] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [pieces[0].site])
     if split_by:
         positions = _positions(frame.pop(_SPLIT))
         return [frame.take(positions[piece.split[1]]) for piece in pieces if piece.split], notes
@@ -91,7 +98,7 @@ def read_pieces(
 
 def _open(source: Source, model: RegressionModel, split_by: str | None) -> Table:
     columns = [*model.columns, *([column(split_by)] if split_by else [])]
-    return open_table(source, [node.value for node in columns])
+    return open_table(source, [x.value for x in columns if x.value != model.site_column])
 
 
 def _split(table: Table, split_by: str) -> dict[str | None, Indices]:

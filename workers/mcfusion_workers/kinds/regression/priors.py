@@ -29,8 +29,8 @@ def choose_priors(
 ) -> tuple[list[NormalPrior], list[str]]:
     """The priors, and sentences that state them."""
     if choice == "flat":
-        return [], ["The regression's prior is flat on every parameter."]
-    if choice is None:
+        return [], ["The regression's prior is flat on every parameter but any group sds."]
+    if choice is None or choice.sd is None:
         priors = _scaled_priors(families[0].link, pooled)
         each = "; ".join(
             f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
@@ -48,6 +48,11 @@ def choose_priors(
         priors.append(NormalPrior(name, 0.0, scale, default=True))
         notes.append(f"The default prior on {name} is half-normal with scale {scale:.4g}.")
     return priors, notes
+
+
+def uses_default(choice: Choice) -> bool:
+    """For the coefficients."""
+    return choice is None or (choice != "flat" and choice.sd is None)
 
 
 def _unit(link: Link, pooled: Moments) -> float:
@@ -99,7 +104,7 @@ def check_identified(
                 "none of them is computed from the outcome"
             )
     # There the data's standard error is more than about half of the default prior's.
-    if choice is None and (names := _dependent(pooled, width, min(1 / pooled.count, 0.01))):
+    if uses_default(choice) and (names := _dependent(pooled, width, min(1 / pooled.count, 0.01))):
         return [
             f"{listed(names)} are so nearly collinear that the default prior shapes their "
             "coefficients; centre the columns, use `poly`, or choose a `prior`."

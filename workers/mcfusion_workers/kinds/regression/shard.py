@@ -13,8 +13,8 @@ from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.kinds.regression.design import Design
+from mcfusion_workers.kinds.regression.encoded import EncodedShard, encode
 from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
 from mcfusion_workers.kinds.regression.rows import Rows, compared_text
@@ -26,7 +26,7 @@ _READING = threading.Lock()
 
 @dataclass
 class Shard:
-    """What an owner holds until its likelihood takes its place."""
+    """What an owner holds until the design is agreed."""
 
     piece: Piece
     model: RegressionModel
@@ -112,10 +112,11 @@ def summarise(
     return summary(replace(shard.rows, constants=constants).numbers(node), *args)
 
 
-def become_likelihood(executor: Executor, owner: int, design: Design) -> Moments:
+def become_encoded(executor: Executor, owner: int, design: Design) -> Moments:
     shard = executor.owned(owner, Shard)
     rows = replace(shard.rows, constants=design.constants)
-    held, moments = build_likelihood(shard.piece.name, shard.model, design, rows)
-    held.description = replace(held.description, notes=(*shard.notes, *held.description.notes))
-    executor.held[owner] = held
+    encoded, moments, notes = encode(shard.model, design, rows)
+    executor.held[owner] = EncodedShard(
+        shard.piece.name, shard.model, design.names, encoded, len(rows), (*shard.notes, *notes)
+    )
     return moments

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,23 @@ from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.expressions import BASES, Expression, FormulaError
+from mcfusion_workers.kinds.regression.grouping import Grouping
 from mcfusion_workers.kinds.regression.levels import Levels
 from mcfusion_workers.kinds.regression.model import INTERCEPT, RegressionModel
 from mcfusion_workers.kinds.regression.transforms import basis
 
 
 def plan_design(
+    model: RegressionModel, levels: Mapping[Expression, Levels], constants: Mapping[Expression, Any]
+) -> Design:
+    slopes: dict[Grouping, list[Design]] = {}
+    for term in model.group_terms:
+        own = _plan_terms(replace(model, terms=term.terms), levels, constants)
+        slopes.setdefault(term.grouping, []).append(own)
+    return replace(_plan_terms(model, levels, constants), slopes=slopes)
+
+
+def _plan_terms(
     model: RegressionModel, levels: Mapping[Expression, Levels], constants: Mapping[Expression, Any]
 ) -> Design:
     def columns(factor: str, reduced: bool) -> tuple[list[str], Matrix | None]:

@@ -1,0 +1,1 @@
+"""Regressions with group effects, which each owner integrates out of its own groups."""

@@ -1,0 +1,142 @@
+"""Each group's own effect, drawn by its owner given draws of the shared parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mcfusion_core.errors import FusionError
+from mcfusion_core.mixed.groups import EffectLabel, HasGroups
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.space import Space
+from mcfusion_core.results.document import GroupEffect
+from mcfusion_core.results.summary import PROBABILITIES
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.text import natural_order, quoted
+
+# Draws for the summaries: as many as this much work and memory allow, between these limits.
+_FEWEST, _MOST = 1_000, 10_000
+_ROW_VISITS, _VALUES = 3e7, 2e7
+
+
+class GroupEffects:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, descriptions = problem, problem.descriptions
+        self.owners = [
+            owner
+            for owner, one in enumerate(descriptions)
+            if one.can(HasGroups) and one.group_effects != "none"
+        ]
+        parts = problem.executor.ask(self.owners, HasGroups, _labels)
+        labels = [label for part in parts for label in part]
+        position = {name: j for j, name in enumerate(problem.space.names)}
+        # A stable sort, so that a group's terms stay in their order.
+        self._order = sorted(
+            range(len(labels)),
+            key=lambda j: (position[labels[j].factor.sds[0]], natural_order(labels[j].level)),
+        )
+        self.labels = [labels[j] for j in self._order]
+        self.as_columns = any(descriptions[owner].group_effects == "draws" for owner in self.owners)
+        """The job asks for their draws."""
+
+    @property
+    def draws_wanted(self) -> int:
+        """For `summaries`."""
+        if not self.labels:
+            return 0
+        affordable = min(_ROW_VISITS / self.problem.rows(self.owners), _VALUES / len(self.labels))
+        return int(np.clip(affordable, _FEWEST, _MOST))
+
+    def draw(self, points: Matrix, stream: Stream) -> Matrix:
+        """Shape (n, d) to (n, `labels`), on the user's scale."""
+        if not len(points):
+            return np.empty((0, len(self.labels)))
+        parts = self.problem.executor.run(
+            [
+                Task(owner, _draw, owner, self._own(owner, points), stream.at(owner))
+                for owner in self.owners
+            ]
+        )
+        return np.hstack(parts)[:, self._order]
+
+    def summaries(
+        self, points: Matrix, shared: Sequence[str], ess: Mapping[str, float], draws: int
+    ) -> list[GroupEffect]:
+        """`shared` are the parameters that the result reports, and `ess` is of all its `draws`."""
+        points, stream = points[: self.draws_wanted], self.problem.stream.at("group effects")
+        tasks = [
+            Task(owner, _summarise, owner, self.problem.space, points, shared, stream.at(owner))
+            for owner in self.owners
+        ]
+        effects = [effect for part in self.problem.executor.run(tasks) for effect in part]
+        for effect in effects:
+            effect.mcse *= math.sqrt(draws / min(ess.values(), default=draws))
+        return [effects[j] for j in self._order]
+
+    def _own(self, owner: int, points: Matrix) -> Matrix:
+        return points[:, self.problem.space.columns(self.problem.descriptions[owner].parameters)]
+
+
+def _labels(held: HasGroups) -> list[EffectLabel]:
+    return held.effect_labels()
+
+
+def _draw(executor: Executor, owner: int, points: Matrix, stream: Stream) -> Matrix:
+    held = executor.owned(owner, HasGroups)
+    effects = held.draw_effects(points, stream.generator())
+    if not np.isfinite(effects).all():
+        name = held.effect_labels()[np.isfinite(effects).all(0).argmin()].name
+        raise FusionError(
+            f"the effect {quoted(name)} is beyond floating point; lower `prior.group_scale`"
+        )
+    return effects
+
+
+def _summarise(
+    executor: Executor,
+    owner: int,
+    space: Space,
+    points: Matrix,
+    shared: Sequence[str],
+    stream: Stream,
+) -> list[GroupEffect]:
+    held = executor.owned(owner, HasGroups)
+    if not (labels := held.effect_labels()):
+        return []
+    effects = _draw(executor, owner, points[:, space.columns(held.description.parameters)], stream)
+    means, sds = effects.mean(0), effects.std(0, ddof=min(1, len(effects) - 1))
+    quantiles = np.quantile(effects, PROBABILITIES, axis=0).T.tolist()
+    slopes, residuals = _regression(points[:, space.columns(shared)], effects - means)
+    summaries = []
+    for j, label in enumerate(labels):
+        on_terms, residual = np.empty(0), residuals[:, j]
+        if earlier := label.factor.terms.index(label.term):
+            on_terms, residual = _regression(residuals[:, j - earlier : j], residual)
+        left = len(points) - 1 - len(shared) - earlier
+        summaries.append(
+            GroupEffect(
+                factor=label.factor.name,
+                level=label.level,
+                term=label.term,
+                size=label.size,
+                mean=means[j],
+                sd=sds[j],
+                mcse=sds[j] / math.sqrt(len(points)),
+                quantiles=dict(zip(map(str, PROBABILITIES), quantiles[j], strict=True)),
+                slopes=[*(slopes[:, j] - slopes[:, j - earlier : j] @ on_terms), *on_terms],
+                residual_sd=math.sqrt(residual @ residual / left) if left > 0 else None,
+            )
+        )
+    return summaries
+
+
+def _regression(predictors: Matrix, centred: Matrix) -> tuple[Matrix, Matrix]:
+    """The slopes and the residuals."""
+    predictors = predictors - predictors.mean(0)
+    unit = np.linalg.norm(predictors, axis=0) + 1e-150
+    slopes = (np.linalg.pinv(predictors / unit) / unit[:, None]) @ centred
+    return slopes, centred - predictors @ slopes

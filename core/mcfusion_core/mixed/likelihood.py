@@ -1,0 +1,64 @@
+"""Which likelihood an owner holds for a model with group terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mcfusion_core.glm.canonical import CanonicalFamily
+from mcfusion_core.glm.families.binomial import Binomial
+from mcfusion_core.glm.families.gaussian import GaussianFamily
+from mcfusion_core.glm.families.poisson import Poisson
+from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.links import LOGIT
+from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.mixed.factors import GroupFactor
+from mcfusion_core.mixed.groups import GroupedRows
+from mcfusion_core.mixed.intercepts import InterceptLikelihood
+from mcfusion_core.mixed.normal import NormalGroupsLikelihood
+from mcfusion_core.mixed.quadrature import QuadratureLikelihood
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+from mcfusion_core.results.document import Role
+
+# Roughly what a row costs in the compiled rule, in rows of a model without groups; and a group.
+_ROW_COST, _GROUP_COST = 2, 80
+# Evaluations of a row in finding its group's mode.
+_NEWTON_COST = 12
+
+
+def integrates(family: Family) -> bool:
+    """Whether its likelihood is a product over groups. If not, every effect is sampled."""
+    return isinstance(family, RowFamily | GaussianFamily)
+
+
+def integrated_likelihood(
+    description: Description, family: Family, groups: GroupedRows
+) -> BaseSubPosterior:
+    """`description` is that of the model without the factor, whose parameters are added to it."""
+    description = with_factor(description, groups.factor)
+    if isinstance(family, GaussianFamily):
+        return NormalGroupsLikelihood(description, groups)
+    assert isinstance(family, RowFamily)
+    logistic = isinstance(family, Binomial) and family.link == LOGIT
+    if groups.factor.is_intercept and (logistic or isinstance(family, Poisson)):
+        assert isinstance(family, CanonicalFamily)
+        size = _ROW_COST * len(groups.rows) + _GROUP_COST * len(groups)
+        return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
+    size = len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
+    return QuadratureLikelihood(replace(description, size=size), family, groups)
+
+
+def with_factor(description: Description, factor: GroupFactor) -> Description:
+    return with_parameters(description, factor.roles, factor.bounds)
+
+
+def with_parameters(
+    description: Description, roles: Mapping[str, Role], bounds: Mapping[str, tuple[float, float]]
+) -> Description:
+    return replace(
+        description,
+        parameters=(*description.parameters, *roles),
+        roles={**description.roles, **roles},
+        bounds={**description.bounds, **bounds},
+        prior_free=description.prior_free.union(roles),
+    )
