@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
@@ -15,7 +16,8 @@ from mcfusion_coordinator.event_queue import Abandoned, EventQueue
 from mcfusion_coordinator.placement import Policy
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_coordinator.run_request import RunRequest
-from mcfusion_core.runtime.events import Finished, Planned
+from mcfusion_core.results.document import Plan
+from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_core.runtime.executor import LocalExecutor, R, Task
 from mcfusion_workers.runtime import startup
 
@@ -60,9 +62,15 @@ class LocalCluster(Cluster):
             for event in request.events(_StoppableExecutor(queue)):
                 match event:
                     case Planned(plan) | Finished(plan) if pinned:
-                        warnings = list(dict.fromkeys([*plan.warnings, _PINS_IGNORED]))
-                        event = type(event)(plan.model_copy(update={"warnings": warnings}))
+                        event = type(event)(_unpinned(plan))
+                    case Batch(outline=Plan() as plan) if pinned:
+                        event = replace(event, outline=_unpinned(plan))
                 queue.put(event)
+
+
+def _unpinned(plan: Plan) -> Plan:
+    warnings = list(dict.fromkeys([*plan.warnings, _PINS_IGNORED]))
+    return plan.model_copy(update={"warnings": warnings})
 
 
 class _StoppableExecutor(LocalExecutor):

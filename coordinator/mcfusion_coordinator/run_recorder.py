@@ -65,6 +65,8 @@ class RunRecorder:
                 self._begin(plan)
             case Batch():
                 self._journal.append(message, self._sampling)
+                if message.outline:
+                    self._journal.record(message.outline)
             case Finished(plan):
                 self._journal.record(plan, finished=True)
         urgent = self._stage != stage or isinstance(message, Finished)

@@ -61,21 +61,33 @@ def run(
     with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
         if not carries_on(plan, (replace(one, draws=columns.at(one.draws)) for one in opening)):
             position = Position()
-    yield Planned(plan)
-    reviewed = np.empty((0, problem.space.dimension))
+    yield Planned(_so_far(plan, columns, choice.sampler.interim(position)))
+    reviewed, early = np.empty((0, problem.space.dimension)), None
     for batch in _batches(problem, choice.sampler, position, job.draws):
         if len(reviewed) < _REVIEWED:
             reviewed = np.concatenate([reviewed, batch.draws[: _REVIEWED - len(reviewed)]])
         position = position.after(batch)
-        yield replace(batch, draws=columns.at(batch.draws))
+        outline = None
+        if findings := choice.sampler.interim(position):
+            outline = _so_far(early or plan, columns, findings)
+        if early is None and len(reviewed) >= _REVIEWED // 10 and position.draws < job.draws / 3:
+            # A job with far to go may be stopped, and must not lose these warnings.
+            early = _with(plan, Findings(warnings=_reviews(problem, reviewed)))
+            outline = _so_far(early, columns, findings) if early != plan else outline
+        yield replace(batch, draws=columns.at(batch.draws), outline=outline)
     if len(reviewed) < (few := min(job.draws, _REVIEWED // 10)):
         # The job was resumed at its very end, so its first draws are made again.
         reviewed = np.concatenate(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
-    plan = _with(plan, choice.sampler.conclude(position))
-    plan.ess = columns.effective_sizes(plan.ess)
+    plan = _so_far(plan, columns, choice.sampler.conclude(position))
     yield Finished(_reviewed(plan, problem, reviewed))
+
+
+def _so_far(plan: Plan, columns: ReportedColumns, findings: Findings | None) -> Plan:
+    if findings is None:
+        return plan
+    return _with(plan, replace(findings, ess=columns.effective_sizes(findings.ess)))
 
 
 def _batches(
@@ -159,13 +171,17 @@ def _with(plan: Plan, findings: Findings) -> Plan:
 
 def _reviewed(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
     """Adds what each sub-posterior says alone, and what it makes of the answer."""
+    warnings = _reviews(problem, draws)
+    return _with(compare_sub_posteriors(plan, problem, draws), Findings(warnings=warnings))
+
+
+def _reviews(problem: Problem, draws: Matrix) -> list[str]:
     tasks = [
         Task(owner, _review, owner, draws[:, problem.space.columns(one.parameters)])
         for owner, one in enumerate(problem.descriptions)
         if one.can(FittedToDraws)
     ]
-    warnings = [line for lines in problem.executor.run(tasks) for line in lines]
-    return _with(compare_sub_posteriors(plan, problem, draws), Findings(warnings=warnings))
+    return [line for lines in problem.executor.run(tasks) for line in lines]
 
 
 def _review(executor: Executor, owner: int, draws: Matrix) -> list[str]:

@@ -33,6 +33,12 @@ class BoundViolated(FusionError):
 class Improper(InvalidInput):
     """A density has no finite integral. The message continues a sentence that names the density."""
 
+    cure = "check the signs and the bounds, or add a proper prior"
+
+
+class ImproperProduct(InvalidInput):
+    """The product itself has no finite integral, so no method can do the job."""
+
 
 @contextmanager
 def about(subject: str, field: str, fatal: bool = True) -> Iterator[None]:
@@ -48,6 +54,5 @@ def about(subject: str, field: str, fatal: bool = True) -> Iterator[None]:
         if not isinstance(error, Improper | Unsuitable):
             raise InvalidInput(error.message, field) from error
         if isinstance(error, Improper) and fatal:
-            cure = "check the signs and the bounds, or add a proper prior"
-            raise InvalidInput(f"{subject} {error.message}; {cure}", field) from error
+            raise ImproperProduct(f"{subject} {error.message}; {error.cure}", field) from error
         raise Unsuitable(f"{subject} {error.message}", field) from error

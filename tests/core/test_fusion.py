@@ -33,6 +33,11 @@ def quartic_log_z(copies):
 
 
 def assert_acceptance(summary, log_z, covariances, floors):
+    assert_observed_rate(summary, log_z, covariances, floors)
+    assert_log_z(summary, log_z)
+
+
+def assert_observed_rate(summary, log_z, covariances, floors):
     """Z · (2πT)^((C−1)d/2) · (∏|Λ_c| / |Λ|)^½ · exp(T Σ Φ_c)."""
     t, d = summary.diagnostics["T"], len(covariances[0])
     fused = np.linalg.inv(sum(map(np.linalg.inv, covariances)))
@@ -40,7 +45,6 @@ def assert_acceptance(summary, log_z, covariances, floors):
     rate = (2 * np.pi * t) ** ((len(covariances) - 1) * d / 2) * np.sqrt(volumes)
     rate *= np.exp(log_z + t * sum(floors))
     assert_rate(summary.diagnostics["accepted"], summary.diagnostics["proposals"], rate)
-    assert_log_z(summary, log_z)
 
 
 def assert_log_z(summary, log_z):
@@ -61,8 +65,9 @@ def test_the_papers_beta():
     summary, draws = fuse(BETA, **AS_PRINTED, T=3, draws=50_000)
     floors = summary.diagnostics["Phi"]
     assert all(0 <= -0.15625 - floor < 0.001 for floor in floors)
-    log_z = special.betaln(5, 2) - 5 * special.betaln(1, 0.4)
-    assert_acceptance(summary, log_z, [np.eye(1)] * 5, floors)
+    on_logit_scale = special.betaln(5, 2) - 5 * special.betaln(1, 0.4)
+    assert_observed_rate(summary, on_logit_scale, [np.eye(1)] * 5, floors)
+    assert_log_z(summary, special.betaln(5, 2) - 5 * special.betaln(1.8, 1.2))
     assert_follows(draws["x"], stats.beta(5, 2).cdf)
 
 

@@ -20,6 +20,7 @@ from mcfusion_core.bridges.tuner import Tuner
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.glm.capabilities import BoundedCurvature, ConvexLoss
+from mcfusion_core.model import normalising
 from mcfusion_core.model.capabilities import BoundedHessian, Samplable
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.runtime.events import Batch, Position
@@ -179,21 +180,28 @@ class _Fusion(Sampler):
             kept, tried = (position.counts[f"_{count} {label}"] for count in ("kept", "tried"))
             log_z += copies * math.log(kept / tried)
             variance += copies**2 * (1 / kept - 1 / tried)
-        if self.factors != self.plain:
-            # Z is that of the sub-posteriors as given, which have other masses than the tilted.
-            for products, sign in ((self.factors, 1), (self.plain, -1)):
-                for product, copies in Counter(products).items():
-                    try:
-                        mass = self.tuner.log_mass(
-                            self.tuner.leaf(products.index(product), product)
-                        )
-                    except Unsuitable:
-                        return Findings()
-                    log_z, variance = (
-                        log_z + sign * copies * mass[0],
-                        variance + copies**2 * mass[1],
-                    )
-        return Findings(log_z=(log_z, math.sqrt(variance)))
+        bounded = self.problem.space.bounded
+        if self.factors == self.plain and not bounded:
+            return Findings(log_z=(log_z, math.sqrt(variance)))
+        # The rates are for the factors as fused: tilted, and each with a share of the Jacobian.
+        try:
+            mass, noise = self._log_masses(self.factors)
+            if bounded:
+                return Findings(
+                    log_z=normalising.log_z(self.problem, log_z + mass, variance + noise)
+                )
+            own_mass, own_noise = self._log_masses(self.plain)
+        except Unsuitable:
+            return Findings()
+        return Findings(log_z=(log_z + mass - own_mass, math.sqrt(variance + noise + own_noise)))
+
+    def _log_masses(self, products: Sequence[Product]) -> tuple[float, float]:
+        """The sum of the logs of their integrals, and its variance."""
+        total = variance = 0.0
+        for product, copies in Counter(products).items():
+            mass, noise = self.tuner.log_mass(self.tuner.leaf(products.index(product), product))
+            total, variance = total + copies * mass, variance + copies**2 * noise
+        return total, variance
 
 
 def _after_pilot(problem: Problem, root: FusionNode, portable: bool) -> FusionNode:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.methods import bridges, consensus, envelope, smc, supplied
+from mcfusion_core.methods.moments import check_moments
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
 
@@ -46,6 +47,10 @@ def choose(problem: Problem) -> Choice:
             f"of {duration(job.max_seconds)}; {other}ask for fewer draws or raise max_seconds",
             "method",
         )
+    promised = choice.sampler.guarantee
+    check_moments(problem, choice.sampler)
+    if choice.sampler.guarantee != promised and job.method == "auto":
+        return replace(choice, reason="It fits the budget, but the product is improper.")
     return choice
 
 

@@ -105,7 +105,9 @@ class _Consensus(Sampler):
 
         return problem.executor.in_order(batch, Quota(position, draws, size))
 
-    def conclude(self, position: Position) -> Findings:
+    def interim(self, position: Position) -> Findings | None:
+        if not (self.tempered and position.draws):
+            return None
         warnings = []
         for index in self.tempered:
             if index not in self.smc_warnings:  # The job was resumed after its last batch.

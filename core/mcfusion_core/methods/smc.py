@@ -15,16 +15,18 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from mcfusion_core.errors import FusionError, Improper, about
+from mcfusion_core.model import normalising
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
+from mcfusion_core.results.document import Guarantee
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings, Sampler
-from mcfusion_core.smc.findings import MAX_AUTOCORRELATION, MAX_DRIFT, final_diagnostics
+from mcfusion_core.smc.findings import MAX_AUTOCORRELATION, MAX_DRIFT, diagnose, reliable_evidence
 from mcfusion_core.smc.particles import Walk, next_temperature, resample
 from mcfusion_core.smc.proposal import DEFENSIVE_SHARE, extend_proposal
-from mcfusion_core.smc.start import MAX_MODES, find_start
+from mcfusion_core.smc.start import find_start
 from mcfusion_core.smc.state import State
 from mcfusion_core.smc.tails import check_ridges
 from mcfusion_core.smc.target import Target
@@ -47,6 +49,8 @@ _MAX_FITTED = 20_000
 _WEIGHTS_KEPT = 20_000
 # A population that widens this much after it has reached the product is diverging.
 _DIVERGENT_GROWTH = 1e3
+# `log_z` needs each entry's own integral, which is quick only for so many, in so many parameters.
+_MAX_NORMALISED_ENTRIES, _MAX_NORMALISED_DIMENSION = 16, 3
 
 
 def plan(problem: Problem, subject: str = "the product") -> Sampler:
@@ -62,7 +66,8 @@ def _naming(target: Target) -> AbstractContextManager[None]:
 
 
 class _Smc(Sampler):
-    guarantee = "consistent"
+    guarantee: Guarantee = "consistent"
+    studies_tails = True
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -86,9 +91,15 @@ class _Smc(Sampler):
             {"particles": self.size, "modes": len(self.modes.components)},
             ["The search that starts smc found every mode that holds appreciable mass."],
         )
+        self.tails = start.tails
+        self.findings.warnings += self.tails.warnings
+        if self.tails.mass:
+            self.guarantee = "approximate"
         if not start.exhaustive:
             self.findings.warnings.append(
-                f"The search stopped at {MAX_MODES} modes, so others may be missing."
+                f"New modes were still turning up when the search stopped at "
+                f"{len(self.modes.components)}, so others may be missing and the answer wrong; "
+                "break any symmetry, for instance by ordering or bounding the parameters."
             )
 
     def batches(self, position: Position) -> Iterator[Batch]:
@@ -111,8 +122,19 @@ class _Smc(Sampler):
             made += len(draws)
             yield Batch(draws, dict(walk.counts), checkpoint)
 
+    def interim(self, position: Position) -> Findings | None:
+        if not position.draws:
+            return None
+        return diagnose(self.problem, position, self.target.subject, self.tails.variance)
+
     def conclude(self, position: Position) -> Findings:
-        return final_diagnostics(self.problem, position, self.target.subject)
+        problem, findings = self.problem, super().conclude(position)
+        few = len(problem.job.sub_posteriors) <= _MAX_NORMALISED_ENTRIES
+        whole = problem.only is None and not problem.job.prior
+        studies = any(one.is_estimate for one in problem.descriptions)
+        if few and whole and not studies and (evidence := reliable_evidence(position)):
+            findings.log_z = normalising.log_z(problem, *evidence, _MAX_NORMALISED_DIMENSION)
+        return findings
 
     def _begin(self, generator: np.random.Generator) -> State:
         z = self.start.draw(self.size, generator)

@@ -32,6 +32,8 @@ class Batch:
     """This batch's alone: `proposals`, `rho_accepted`, `accepted` and a method's own."""
     checkpoint: Checkpoint = field(default_factory=dict)
     """Numeric arrays that the next batch starts from. Only the latest needs keeping."""
+    outline: Plan | None = None
+    """The plan with the diagnostics of the draws so far, if they have changed."""
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,9 @@ class Sampler(ABC):
     findings: Findings
     """What is known before the first batch."""
 
+    studies_tails = False
+    """It has itself found out whether the product has a finite integral and moments."""
+
     @property
     def worker_led(self) -> bool:
         """Whether workers lead the batches, so that the coordinator is not a long job's ceiling."""
@@ -80,6 +83,10 @@ class Sampler(ABC):
         The engine stops asking once it has the job's number of draws, and trims the last batch.
         """
 
+    def interim(self, position: Position) -> Findings | None:
+        """What a run that stopped here would add to `findings`. It is asked after every batch."""
+        return None
+
     def conclude(self, position: Position) -> Findings:
         """What the finished run adds to `findings`."""
-        return Findings()
+        return self.interim(position) or Findings()

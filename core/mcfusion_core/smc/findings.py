@@ -1,8 +1,9 @@
-"""What a finished run of `smc` reports: effective sizes, the evidence and warnings."""
+"""What a run of `smc` reports: effective sizes, the evidence and warnings."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -11,7 +12,6 @@ from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Position
 from mcfusion_core.runtime.sampler import Findings
 from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k, weights_are_reliable
-from mcfusion_core.smc.start import own_sampler
 from mcfusion_core.smc.state import State
 from mcfusion_core.text import counted, listed
 
@@ -21,23 +21,22 @@ MAX_AUTOCORRELATION = 0.2
 """Between a particle's successive draws. Above it the particles have not mixed."""
 # Above this Pareto k, importance sampling is unreliable (Vehtari et al. 2024).
 _UNRELIABLE_K = 0.7
-# `log_z` needs each entry's own constant, which is computed for at most this many entries.
-_MAX_NORMALISED_ENTRIES = 16
 
 
-def final_diagnostics(problem: Problem, position: Position, subject: str) -> Findings:
-    """From the last checkpoint. Warnings call the target `subject`."""
+def diagnose(
+    problem: Problem, position: Position, subject: str, disowned: Collection[str]
+) -> Findings:
+    """Of the draws so far, from the last checkpoint.
+
+    Warnings call the target `subject`. The moments of the `disowned` are known not to exist.
+    """
     state, names = State.restore(position.checkpoint), problem.space.names
     rounds, rest = divmod(position.draws, len(state.z))
     counts = rounds + (np.arange(len(state.z)) < rest) * 1.0
     sizes = effective_sizes(state.sums, state.squares, counts, state.lineage)
-    weights = softmax(state.importance_log_weights)
-    k = min(pareto_k(weights), 10.0)
-    reliable = weights_are_reliable(weights, _UNRELIABLE_K)
-    evidence, variance = state.log_evidence, state.evidence_variance
-    if reliable:
-        evidence = float(logsumexp(state.importance_log_weights)) - math.log(len(weights))
-        variance = max(0.0, float(weights @ weights) - 1 / len(weights))
+    k = min(pareto_k(softmax(state.importance_log_weights)), 10.0)
+    reliable = reliable_evidence(position)
+    evidence, variance = reliable or (state.log_evidence, state.evidence_variance)
     findings = Findings(
         diagnostics={
             "temperatures": len(state.lineage),
@@ -47,7 +46,6 @@ def final_diagnostics(problem: Problem, position: Position, subject: str) -> Fin
             "log_evidence_se": math.sqrt(variance),
         },
         ess=dict(zip(names, sizes.tolist(), strict=True)),
-        log_z=_log_z(problem, evidence, variance) if reliable else None,
     )
     warn = findings.warnings.append
     if not reliable:
@@ -64,7 +62,8 @@ def final_diagnostics(problem: Problem, position: Position, subject: str) -> Fin
         warn(f"The effective sample size is below a third of the draws for {listed(few)}.")
     x = problem.space.constrain(state.z)
     distances = np.abs(x - np.median(x, axis=0)).T
-    if heavy := [n for n, r in zip(names, distances, strict=True) if pareto_k(r) > _UNRELIABLE_K]:
+    shapes = {n: pareto_k(r) for n, r in zip(names, distances, strict=True) if n not in disowned}
+    if heavy := [name for name, shape in shapes.items() if shape > _UNRELIABLE_K]:
         warn(f"The tails of {listed(heavy)} are too heavy for a mean and sd; use the quantiles.")
     if undefined := position.counts.get("_undefined"):
         warn(
@@ -75,21 +74,10 @@ def final_diagnostics(problem: Problem, position: Position, subject: str) -> Fin
     return findings
 
 
-def _log_z(problem: Problem, evidence: float, variance: float) -> tuple[float, float] | None:
-    """Known only where each sub-posterior's own constant is, and no prior comes into it."""
-    entries = {one.entry: one for one in problem.descriptions}
-    if problem.only is not None:
+def reliable_evidence(position: Position) -> tuple[float, float] | None:
+    """The log of the product's integral and its variance, if the importance weights give them."""
+    log_weights = State.restore(position.checkpoint).importance_log_weights
+    if not weights_are_reliable(weights := softmax(log_weights), _UNRELIABLE_K):
         return None
-    if (
-        problem.job.prior
-        or problem.product.remote_factors
-        or len(entries) > _MAX_NORMALISED_ENTRIES
-    ):
-        return None
-    for entry, one in entries.items():
-        if (sampler := own_sampler(problem, one)) is None:
-            return None
-        copies = sum(other.entry == entry for other in problem.descriptions)
-        mass, noise = sampler.log_mass()
-        evidence, variance = evidence - copies * mass, variance + copies**2 * noise
-    return float(evidence), math.sqrt(variance)
+    evidence = float(logsumexp(log_weights)) - math.log(len(weights))
+    return evidence, max(0.0, float(weights @ weights) - 1 / len(weights))

@@ -12,19 +12,23 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
-from mcfusion_core.glm.capabilities import ConvexLoss
-from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
+from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.integrability import Tails, study_tails
 from mcfusion_core.smc.modes import Mode, find_mode
+from mcfusion_core.smc.newton import nearest_mode
+from mcfusion_core.smc.other_modes import climbed_points
 from mcfusion_core.smc.tails import check_tails
 from mcfusion_core.smc.target import Target
 
-MAX_MODES = 32
+MAX_MODES = 64
+# Rounds of the search for the rest of the modes, where there are several.
+_MAX_ROUNDS = 5
 # The search ends once this many candidates have led to a known or negligible mode.
 _MAX_REPEATS = 6
 # Pilot draws come from at most this many entries, so many from each.
@@ -34,6 +38,8 @@ _PILOT_DRAWS = 128
 _MAX_SAMPLED_DIMENSION = 3
 # A mode is dropped if its log mass is this far below the best.
 _NEGLIGIBLE = 30.0
+# New modes that hold less than this share of the mass are no reason to search on.
+_APPRECIABLE = 1e-3
 # Added to each mode's weight, in case its mass was underestimated.
 _EXTRA_WEIGHT = 0.02
 _CAUCHY_SHARE = 0.25
@@ -48,7 +54,8 @@ class Start:
     modes: Mixture
     """One component for each."""
     exhaustive: bool
-    """The search ended before it reached `MAX_MODES`."""
+    """The search ended because no more modes turned up."""
+    tails: Tails
 
     @property
     def mixture(self) -> Mixture:
@@ -61,17 +68,44 @@ class Start:
 def find_start(target: Target, stream: Stream) -> Start:
     """Raises `Improper` if the product cannot be normalised."""
     pilot = _pilot_draws(target.problem, stream)
-    modes = [find_mode(target, _first_frame(target, pilot))]
+    modes = [_first_mode(target, pilot)]
     check_tails(target, modes[0])
-    candidates, repeats = _candidates(target, modes[0].frame, pilot, stream.generator()), 0
-    candidates = candidates[_beyond_a_valley(target, candidates, modes[0])]
+    # The tails of a fit to draws are the fit's own, and say nothing of the product's.
+    fitted = target.problem.any_can(FittedToDraws)
+    tails = Tails() if fitted else study_tails(target, modes[0].frame)
+    candidates = _candidates(target, modes[0].frame, pilot, stream.generator())
+    _add_modes(target, modes, candidates[_beyond_a_valley(target, candidates, modes[0])])
+    growing = len(modes) > 1
+    for number in range(_MAX_ROUNDS):
+        if growing and len(modes) < MAX_MODES:
+            points = climbed_points(target, modes, stream.at("climb", number).generator())
+            growing = _add_modes(target, modes, points)
+    shares = softmax([one.log_mass for one in modes])
+    components = [
+        Component(share + _EXTRA_WEIGHT, one.frame, 4.0 + 2 * len(target.names))
+        for one, share in zip(modes, shares, strict=True)
+        if share > math.exp(-_NEGLIGIBLE)
+    ]
+    return Start(Mixture.of(components), not growing, tails)
+
+
+def first_mode(target: Target, stream: Stream) -> Mode:
+    """The one that is nearest to the best of some draws of the sub-posteriors."""
+    return _first_mode(target, _pilot_draws(target.problem, stream))
+
+
+def _first_mode(target: Target, pilot: Matrix) -> Mode:
+    search = nearest_mode if target.is_regression else find_mode
+    return search(target, _first_frame(target, pilot))
+
+
+def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
+    """Climb from each candidate in turn. True if that found a mode of appreciable mass."""
+    repeats, before = 0, len(modes)
     while len(candidates) and repeats < _MAX_REPEATS and len(modes) < MAX_MODES:
         floor = max(one.log_mass for one in modes) - _NEGLIGIBLE
-        found, candidates = (
-            find_mode(target, Frame(candidates[0], modes[0].frame.basis), floor),
-            candidates[1:],
-        )
-        candidates = candidates[_beyond_a_valley(target, candidates, found)]
+        found = nearest_mode(target, Frame(candidates[0], modes[0].frame.basis), floor)
+        candidates = candidates[1:][_beyond_a_valley(target, candidates[1:], found)]
         if found.log_mass < floor or any(_same(found, known) for known in modes):
             repeats += 1
             # Skip ahead, since similar candidates would end at the same place.
@@ -80,15 +114,10 @@ def find_start(target: Target, stream: Stream) -> Start:
         check_tails(target, found)
         modes.append(found)
     shares = softmax([one.log_mass for one in modes])
-    components = [
-        Component(share + _EXTRA_WEIGHT, one.frame, 4.0 + 2 * len(target.names))
-        for one, share in zip(modes, shares, strict=True)
-        if share > math.exp(-_NEGLIGIBLE)
-    ]
-    return Start(Mixture.of(components), len(components) < MAX_MODES)
+    return bool(shares[before:].sum() > _APPRECIABLE)
 
 
-def own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
+def _own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
     """Of an expression by itself, if it is proper and that is quick."""
     if one.closed_form is None or one.is_estimate or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
         return None
@@ -109,7 +138,7 @@ def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
             z = space.only(one.parameters).unconstrain(
                 problem.executor.ask([index], BaseSubPosterior, _draws, own)[0]
             )
-        elif sampler := own_sampler(problem, one):
+        elif sampler := _own_sampler(problem, one):
             z = sampler.draw(_PILOT_DRAWS, own.generator())
         else:
             continue
@@ -146,10 +175,9 @@ def _candidates(
     target: Target, frame: Frame, pilot: Matrix, generator: np.random.Generator
 ) -> Matrix:
     """Points that may belong to other modes, the highest first."""
-    problem, d = target.problem, len(frame.origin)
-    owners = (problem.descriptions[owner] for owner in problem.product.remote_factors)
-    if problem.normal_besides_rows and all(x.can(ConvexLoss) for x in owners):
-        return pilot[:0]  # The product is log-concave.
+    d = len(frame.origin)
+    if target.is_log_concave:
+        return pilot[:0]
     count = int(
         np.clip(_CANDIDATE_NANOSECONDS / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES)
     )

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from mcfusion_core.errors import Improper
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.numerics.whitening import Frame
-from mcfusion_core.smc.modes import Mode, find_mode, improper_along, local_scales
-from mcfusion_core.smc.target import Slice, Target
+from mcfusion_core.smc.modes import Mode, improper_along, local_scales
+from mcfusion_core.smc.ridge import Ridge
+from mcfusion_core.smc.target import Target
 
 # The distances, in standard deviations, at which each ray is evaluated.
 _RADII = 4.0 ** np.arange(1, 17)
@@ -35,11 +35,15 @@ _LONG_TAIL_RATIO = 7.0
 def check_tails(target: Target, mode: Mode) -> None:
     """Follow each parameter and each axis outwards, and weigh the tails that never die out."""
     frame, d = mode.frame, len(target.names)
+    if target.held_by_priors.all():
+        return
     if target.problem.product.remote_factors:
         _check_edges(target, mode)
-    own = np.diag(1 / np.linalg.norm(frame.inverse, axis=0))
-    for axes in (own, frame.basis.T):
-        rays = np.vstack([axes, -axes])
+    own, held = np.diag(1 / np.linalg.norm(frame.inverse, axis=0)), target.held_by_priors
+    only_scales = all(bounds != WHOLE_LINE for bounds in _bounds(target, ~held))
+    searched = [(own, own[~held])] + [(frame.basis.T,) * 2] * (not (held.any() and only_scales))
+    for axes, followed in searched:
+        rays = np.vstack([followed, -followed])
         log_densities, last = _follow(target, mode, rays)
         suspects = np.flatnonzero(last >= 1)
         ranked = suspects[np.argsort(-log_densities[suspects, last[suspects]], kind="stable")]
@@ -55,6 +59,10 @@ def check_tails(target: Target, mode: Mode) -> None:
                 endless += np.abs(rays[ray])
         if endless.any():
             raise improper_along(target, endless, frame.basis)
+
+
+def _bounds(target: Target, chosen: Mask) -> list[tuple[float, float]]:
+    return [target.problem.space.bounds[column] for column in np.flatnonzero(chosen)]
 
 
 def _check_edges(target: Target, mode: Mode) -> None:
@@ -86,18 +94,10 @@ def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
     """Double the parameter's distance again and again, and find the ridge each time."""
     furthest = z[np.abs(z[:, column] - middle[column]).argmax()]
     reach, masses = furthest[column] - middle[column], list[float]()
-    frame = Frame(np.delete(furthest, column), np.eye(len(middle) - 1))
+    ridge = Ridge(target, Frame(furthest, np.eye(len(middle))), column)
     for doubling in range(_DOUBLINGS):
-        across = Slice(
-            target.problem, column, middle[column] + reach * 2**doubling, subject=target.subject
-        )
-        if across.log_density(frame.origin[None])[0] == -np.inf:
+        if (mode := ridge.at(middle[column] + reach * 2**doubling)) is None:
             return False
-        try:
-            mode = find_mode(across, frame)
-        except Improper:
-            return False  # So far out, a slice may be flat to within rounding error.
-        frame = mode.frame
         masses.append(mode.log_mass + doubling * math.log(2))
         if masses[-1] < masses[0] - 3 - len(middle) / 2:
             return False

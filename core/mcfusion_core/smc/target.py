@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from mcfusion_core.errors import Improper, InvalidInput
+from mcfusion_core.expressions.special import LogGamma
+from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import BaseSubPosterior
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
-from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
 
 # The nominal cost of one row of data at one point.
 _ROW_NANOSECONDS = 5.0
@@ -23,6 +26,10 @@ _VALUES_AT_ONCE = 2**21
 _FAR = 30.0
 # Terms grow large enough to cancel only at large z, where a bounded parameter is e to this power.
 _LARGE_Z = 15.0
+# The same for a parameter with no bounds, in an expression with no lgamma.
+_LARGE_FREE_Z = 1e6
+# Steps of an expression times its Hessian's entries, beyond which differences are the quicker.
+_MAX_DIFFERENTIATED = 20_000
 # A value whose bound on its rounding error is this wide is unknown. The error is far smaller.
 _MAX_ROUNDING = 10.0
 
@@ -47,13 +54,45 @@ class Target:
         rows = sum(20 * d if one.can(FittedToDraws) else one.size for one in owners)
         return own + _ROW_NANOSECONDS * rows
 
+    @cached_property
+    def is_regression(self) -> bool:
+        """Every factor is a likelihood of rows, and the only priors are their models' own."""
+        problem = self.problem
+        owners = problem.product.remote_factors
+        return (
+            not problem.job.prior
+            and len(owners) == (len(problem.descriptions) if problem.only is None else 1)
+            and all(problem.descriptions[owner].is_likelihood for owner in owners)
+        )
+
+    @cached_property
+    def is_log_concave(self) -> bool:
+        problem = self.problem
+        owners = (problem.descriptions[owner] for owner in problem.product.remote_factors)
+        return problem.normal_besides_rows and all(one.can(ConvexLoss) for one in owners)
+
+    @cached_property
+    def held_by_priors(self) -> Mask:
+        """The coefficients of a regression that have normal priors, and so normal tails at most."""
+        space = self.problem.space
+        priors = {prior.parameter for one in self.problem.descriptions for prior in one.priors}
+        pairs = zip(space.names, space.bounds, strict=True)
+        free = {name for name, bounds in pairs if bounds == WHOLE_LINE and self.is_regression}
+        return np.array([name in free and name in priors for name in self.names])
+
+    @cached_property
+    def _large_z(self) -> Vector:
+        free = np.array([bounds == WHOLE_LINE for bounds in self.problem.space.bounds])
+        cancels = self.problem.product.closed_form.expression.has(LogGamma)
+        return np.where(free & (not cancels), _LARGE_FREE_Z, _LARGE_Z)
+
     @np.errstate(all="ignore")
     def log_density_or_nan(self, z: Matrix) -> Vector:
         """The log density at points of shape (..., d), and NaN where it cannot be computed."""
         space, product = self.problem.space, self.problem.product
         points = z.reshape(-1, space.dimension)
         values = product.closed_form.log_density(points)
-        large = np.flatnonzero(np.abs(points).max(1) > _LARGE_Z)
+        large = np.flatnonzero((np.abs(points) > self._large_z).any(1))
         values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
         if product.remote_factors:
             x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
@@ -91,8 +130,11 @@ class Target:
             )
 
     def expand(self, z: Vector) -> Expansion | None:
-        """None unless every sub-posterior has derivatives."""
-        problem = self.problem
+        """None unless every sub-posterior has derivatives that are worth working out."""
+        problem, density = self.problem, self.problem.product.closed_form
+        entries = len(density.expression.free_symbols) ** 2
+        if len(density.program(0)) * entries > _MAX_DIFFERENTIATED:
+            return None
         if all(problem.descriptions[i].can(Differentiable) for i in problem.product.remote_factors):
             return problem.product.expand(problem.executor, z)
         return None
@@ -147,8 +189,11 @@ class Slice(Target):
     def log_density_or_nan(self, z: Matrix) -> Vector:
         return super().log_density_or_nan(np.insert(z, self.column, self.value, axis=-1))
 
-    def expand(self, z: Vector) -> None:
-        return None
+    def expand(self, z: Vector) -> Expansion | None:
+        if (whole := super().expand(np.insert(z, self.column, self.value))) is None:
+            return None
+        rest = np.delete(np.arange(len(z) + 1), self.column)
+        return Expansion(whole.value, whole.gradient[rest], whole.hessian[np.ix_(rest, rest)])
 
 
 @np.errstate(all="ignore")
