@@ -38,7 +38,7 @@ _MIN_DECAY, _MIN_BOUNDED_DECAY = 0.02, 1e-4
 # A standard deviation of fewer steps of floating point than this has collapsed.
 _COLLAPSED = 256.0
 # Distances in z by which a scale is raised, to see whether it is the cause.
-_WAY_BACK: Vector = 10.0 * 2.0 ** np.arange(7)
+_WAY_BACK: Vector = np.arange(10.0, 720.0, 20.0)
 
 
 @dataclass
@@ -86,7 +86,7 @@ def study_tails(target: Target, frame: Frame) -> Tails:
     """`frame` is at a mode. Raises `Improper` if a tail outweighs it, and so leaves no answer."""
     tails, study = Tails(), _Study(target, frame)
     study.check_collapse()
-    sides = [(j, sign) for j in np.flatnonzero(~target.held_by_priors) for sign in (-1, 1)]
+    sides = [(j, sign) for j in np.flatnonzero(~target.held_by_priors).tolist() for sign in (-1, 1)]
     if not sides:
         return tails
     for side, near, far in study.lines(sides):
@@ -210,7 +210,7 @@ class _Study:
         if not collapsed.any():
             return
         axes = np.diag(self.conditional_sds)[collapsed]
-        for column in np.flatnonzero(self.bounded & ~collapsed):
+        for column in np.flatnonzero(self.bounded & ~collapsed).tolist():
             for back in point + np.outer(_WAY_BACK, np.eye(d)[column]):
                 height = float(self.target.log_density(back[None])[0])
                 if (
@@ -226,7 +226,7 @@ class _Study:
     def _improper(self, column: int, sign: int) -> Improper:
         name, end = self.space.names[column], self._end(column, sign)
         error = Improper(
-            f"cannot be normalised, since it grows without limit towards {end} in {name}"
+            f"cannot be normalised, since it grows without limit as {name} goes to {end}"
         )
         if self.target.is_regression and end == "0":
             error.cure = (
