@@ -78,7 +78,7 @@ def test_a_bad_standard_error_names_the_study(se):
         ([reported(TRIALS.iloc[:0])], "0 studies"),
         ([studies(COUNTS | {"n_control": [10]})], "more events than people"),
         ([studies(COUNTS | {"events_treated": [0.03]})], "whole number"),
-        ([studies({"estimate": [2.0], "lower": [1.0], "upper": [4.0]})], "give the logs"),
+        ([studies({"estimate": [2.0], "lower": [1.0], "upper": [4.0]})], "add `scale: ratio`"),
         ([reported(), reported(prior={"mu": {"sd": 1}})], "[1].prior"),
     ],
 )

@@ -136,6 +136,17 @@ class StudiesPrior(Section):
 
 
 COUNT_KEYS = ("events_treated", "n_treated", "events_control", "n_control")
+MEAN_KEYS = ("mean_treated", "sd_treated", "n_treated", "mean_control", "sd_control", "n_control")
+MEASURES: dict[str, tuple[str, ...]] = {
+    "log_odds_ratio": COUNT_KEYS,
+    "log_risk_ratio": COUNT_KEYS,
+    "mean_difference": MEAN_KEYS,
+    "standardised_mean_difference": MEAN_KEYS,
+}
+Measure = Annotated[
+    Literal["log_odds_ratio", "log_risk_ratio", "mean_difference", "standardised_mean_difference"],
+    BeforeValidator(lambda word: word.replace("ized", "ised") if isinstance(word, str) else word),
+]
 
 
 class StudiesEntry(TableEntry):
@@ -156,6 +167,8 @@ class StudiesEntry(TableEntry):
     """The column of their upper ends."""
     level: Annotated[float, Field(gt=0, lt=1), NUMERIC] | None = None
     """The intervals' coverage, 0.95 when left out."""
+    scale: Literal["ratio", "linear"] | None = None
+    """`ratio`: estimates and interval ends are ratios, and `mu` is their log. `linear`: not so."""
     events_treated: Name | None = None
     """The column of events in the treated arm."""
     n_treated: Name | None = None
@@ -164,8 +177,16 @@ class StudiesEntry(TableEntry):
     """The column of events in the control arm."""
     n_control: Name | None = None
     """The column of the control arm's sizes."""
-    measure: Literal["log_odds_ratio", "log_risk_ratio"] | None = None
-    """What is computed from 2×2 counts, the log odds ratio when left out."""
+    mean_treated: Name | None = None
+    """The column of the treated arm's means."""
+    sd_treated: Name | None = None
+    """The column of its standard deviations."""
+    mean_control: Name | None = None
+    """The column of the control arm's means."""
+    sd_control: Name | None = None
+    """The column of its standard deviations."""
+    measure: Measure | None = None
+    """What is computed from the arms: by default the log odds ratio, or the mean difference."""
     label: Name | None = None
     """The column that names the studies."""
     effect: Literal["common", "random"] = "common"
@@ -175,16 +196,36 @@ class StudiesEntry(TableEntry):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        ways = [("se",), ("variance",), ("lower", "upper", "level"), (*COUNT_KEYS, "measure")]
+        ways = [("se",), ("variance",), ("lower", "upper", "level"), (*COUNT_KEYS, *MEAN_KEYS)]
         given = [[key for key in way if getattr(self, key) is not None] for way in ways]
         used = [keys[0] for keys in given if keys]
         if given[-1] and self.estimate is not None:
             used.insert(0, "estimate")
         if len(used) > 1:
             raise conflict(used[1], f"cannot be used with `{used[0]}`; keep one of them")
+        self._check_arms(given[-1], reported=self.estimate is not None or any(given[:-1]))
         if self.prior.tau is not None and self.effect == "common":
             raise conflict("prior", "a common effect has no `tau`; set `effect: random`")
         return self
+
+    def _check_arms(self, keys: list[str], reported: bool) -> None:
+        if self.measure and reported:
+            raise conflict(
+                "measure",
+                "says what to compute from two arms, and cannot be used with `estimate`; remove "
+                "it, and if the estimates are ratios add `scale: ratio`",
+            )
+        of_counts = [key for key in keys if key not in MEAN_KEYS]
+        of_means = [key for key in keys if key not in COUNT_KEYS]
+        if self.measure:
+            counted = MEASURES[self.measure] == COUNT_KEYS
+            (of_counts if counted else of_means).append(f"measure: {self.measure}")
+        of_counts += ["scale: ratio"] if self.scale == "ratio" else []
+        if of_counts and of_means:
+            raise conflict(
+                of_means[0].partition(":")[0],
+                f"is for means, and cannot be used with `{of_counts[0]}`; keep one of them",
+            )
 
 
 class DrawsEntry(TableEntry):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,18 +17,19 @@ from mcfusion_core.job.entries import StudiesEntry, StudiesPrior
 from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, NormalPrior
 from mcfusion_core.results.document import Role
-from mcfusion_core.text import listed
 from mcfusion_workers.io.tables.locating import beside_data
 from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.pooling import adopt
-from mcfusion_workers.kinds.studies.estimates import Study, read_studies
+from mcfusion_workers.kinds.studies.reading import read_studies
+from mcfusion_workers.kinds.studies.slips.across_tables import slips_across
+from mcfusion_workers.kinds.studies.study import Study, StudyTable
 
 _ROLES: dict[str, Role] = {"mu": "effect", "tau": "scale"}
 
 
 @dataclass
 class StudiesLoader(Loader[StudiesEntry]):
-    studies: list[Study] = field(default_factory=list)
+    tables: list[StudyTable] = field(default_factory=list)
 
     def survey(self, index: int, entry: StudiesEntry) -> list[Build]:
         first = next(other for other in self.job.sub_posteriors if other.kind == "studies")
@@ -39,16 +39,21 @@ class StudiesLoader(Loader[StudiesEntry]):
                 "same `effect` and `prior`",
                 f"sub_posteriors[{index}].{'effect' if entry.effect != first.effect else 'prior'}",
             )
-        studies, notes = beside_data(self.executor, entry, read_studies, index, entry, self.access)
-        self.studies += studies
-        return [partial(_sub_posterior, index, study, entry.effect, notes) for study in studies]
+        tables = beside_data(self.executor, entry, read_studies, index, entry, self.access)
+        self.tables += tables
+        return [
+            partial(_sub_posterior, index, study, entry.effect, table.notes)
+            for table in tables
+            for study in table.studies
+        ]
 
     def settle(self, entries: Mapping[int, StudiesEntry]) -> None:
         entry = next(iter(entries.values()))
-        priors, notes = _priors(entry.prior, entry.effect, self.studies)
-        self.executor.ask(
-            entries, BaseSubPosterior, adopt, priors, notes, _warnings(entry, self.studies)
-        )
+        studies = [study for table in self.tables for study in table.studies]
+        priors, notes = _priors(entry.prior, entry.effect, studies)
+        warnings = [warning for table in self.tables for warning in table.warnings]
+        warnings += [*slips_across(self.tables), *_warnings(entry, studies)]
+        self.executor.ask(entries, BaseSubPosterior, adopt, priors, notes, warnings)
 
 
 def _sub_posterior(index: int, study: Study, effect: str, notes: Sequence[str]) -> ClosedForm:
@@ -103,9 +108,6 @@ def _warnings(entry: StudiesEntry, studies: Sequence[Study]) -> list[str]:
     warnings = []
     if entry.effect == "random" and entry.prior.tau is None and len(studies) < 5:
         warnings.append("With fewer than five studies tau depends on its prior; set `prior.tau`.")
-    repeated = [study.name for study, count in Counter(studies).items() if count > 1]
-    if repeated:
-        warnings.append(f"{listed(repeated)} appear more than once, and count each time.")
     if entry.effect == "common" and len(studies) > 1:
         estimate, se = np.array([(study.estimate, study.se) for study in studies]).T
         q = float(np.sum(((estimate - np.average(estimate, weights=se**-2)) / se) ** 2))

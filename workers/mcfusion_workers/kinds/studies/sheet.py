@@ -1,0 +1,174 @@
+"""One table of studies: which of its columns to read, and errors that name the study."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import COUNT_KEYS, MEAN_KEYS, MEASURES, StudiesEntry
+from mcfusion_core.limits import MAX_SUB_POSTERIORS
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.text import listed, quoted, shown
+from mcfusion_workers.io.tables import Source, Table, open_table
+from mcfusion_workers.io.tables.table import loosely
+
+_WAYS = [
+    ("estimate", "se"),
+    ("estimate", "variance"),
+    ("estimate", "lower", "upper"),
+    COUNT_KEYS,
+    MEAN_KEYS,
+]
+_KEYS = list(dict.fromkeys(key for way in _WAYS for key in way))
+_MOST_OTHER_COLUMNS = 40
+
+
+@dataclass
+class Sheet:
+    table: Table
+    entry: StudiesEntry
+    frame: pd.DataFrame
+    columns: dict[str, str]
+    """The header of each key's column."""
+    names: list[str]
+    labelled: list[bool]
+    """Whether each name is the user's."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def source(self) -> Source:
+        return self.table.source
+
+    def require(self, good: Mask, key: str | None, fault: str) -> None:
+        if not good.all():
+            first = int(good.argmin())
+            message = f"the study {quoted(self.names[first])} {fault}"
+            raise self.source.fault(message, self.frame.index[first], self.columns.get(key or ""))
+
+    def numbers(self, key: str) -> Vector:
+        cells = self.frame[key]
+        self.require(cells.notna().to_numpy(), key, unfilled(key))
+        values: Vector = pd.to_numeric(cells.astype(str), errors="coerce").to_numpy(dtype=float)
+        self.require(np.isfinite(values), key, f"needs a finite number as its `{key}`; correct it")
+        return cells.to_numpy(dtype=float) if cells.dtype == float else values
+
+    def whole_numbers(self, key: str, least: int) -> Vector:
+        values = self.numbers(key)
+        whole = (values >= least) & (values == np.floor(values))
+        self.require(whole, key, f"needs a whole number from {least} up; correct it")
+        return values
+
+    @cached_property
+    def sizes(self) -> Matrix:
+        """Of the treated arm and the control arm, if the table gives arms."""
+        return np.column_stack([self.numbers("n_treated"), self.numbers("n_control")])
+
+    def row(self, position: int) -> str:
+        """How a message refers to a study."""
+        number = f"row {self.frame.index[position]}"
+        return f"{quoted(self.names[position])} ({number})" if self.labelled[position] else number
+
+    @cached_property
+    def others(self) -> dict[str, pd.Series]:
+        """Columns that the entry does not use, which may yet show that it has used wrong ones."""
+        used = {loosely(name) for name in self.columns.values()}
+        found = {}
+        for name in [n for n in self.table.names if loosely(n) not in used][:_MOST_OTHER_COLUMNS]:
+            with suppress(InvalidInput):
+                found[name] = self.table.read({name: name})[name]
+        return {name: cells for name, cells in found.items() if len(cells) == len(self.frame)}
+
+    @property
+    def other_numbers(self) -> dict[str, Vector]:
+        return {
+            name: cells.to_numpy()
+            for name, cells in self.others.items()
+            if cells.dtype == float and np.isfinite(cells).all()
+        }
+
+
+def unfilled(key: str) -> str:
+    return f"has no `{key}`; fill it in or delete the row"
+
+
+def rounding_unit(values: Vector) -> Vector:
+    """The last decimal place of each value as it was typed, supposing that zeros were dropped.
+
+    A column has a fixed number either of decimals or of significant digits. The coarser is taken.
+    """
+    places = np.arange(-1, 8)[:, None] + 1
+    scaled = values * 10.0**places
+    exact = np.abs(scaled - np.round(scaled)) <= 1e-7 * np.abs(scaled)
+    unit = 10.0 ** -np.where(exact.any(axis=0), exact.argmax(axis=0), 9)
+    magnitude = 10.0 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
+    relative = np.min(unit / magnitude)
+    coarser: Vector = np.maximum(unit.min(), relative * magnitude)
+    return coarser
+
+
+def read_sheet(source: Source, entry: StudiesEntry, before: int) -> Sheet:
+    """`before` studies have been read from the entry's earlier files."""
+    headers = {key: getattr(entry, key) or key for key in _KEYS}
+    table = open_table(source, [*headers.values(), entry.label or "label"])
+    columns = {key: headers[key] for key in _way(entry, table.has, source)}
+    _refuse_misnamed(table, columns)
+    if label := entry.label or next(filter(table.has, ("label", "study")), None):
+        columns["label"] = label
+    frame = table.read(columns, {"label"})
+    if not len(frame) or before + len(frame) > MAX_SUB_POSTERIORS:
+        raise source.fault(f"has {len(frame):,} studies; give from 1 to {MAX_SUB_POSTERIORS:,}")
+    labels = frame["label"] if label else [None] * len(frame)
+    prefix = f"{entry.name} " if entry.name else ""
+    names = [
+        f"{prefix}study {before + position + 1}" if pd.isna(text) else shown(text, 200)
+        for position, text in enumerate(labels)
+    ]
+    labelled = [not pd.isna(text) for text in labels]
+    return Sheet(table, entry, frame, columns, names, labelled, list(frame.attrs["notes"]))
+
+
+def _way(entry: StudiesEntry, has: Callable[[str], bool], source: Source) -> tuple[str, ...]:
+    """The keys to read: those that fit what the entry says, and then what the table has."""
+    given = {key for key in _KEYS if getattr(entry, key)}
+    ways = [way for way in _WAYS if given <= set(way)]
+    if entry.level:
+        ways = [way for way in ways if "lower" in way]
+    if entry.measure:
+        ways = [MEASURES[entry.measure]]
+    if entry.scale == "ratio":
+        ways = [way for way in ways if way != MEAN_KEYS]
+    present = [way for way in ways if all(key in given or has(key) for key in way)]
+    if not present and len(ways) > 1 and not given.intersection(COUNT_KEYS):
+        raise InvalidInput(
+            source.about(
+                "name its columns with `estimate` and one of `se`, `variance`, or `lower` and "
+                f"`upper`; or with {listed(COUNT_KEYS)}; or with {listed(MEAN_KEYS)}"
+            ),
+            source.field.removesuffix(".data"),
+        )
+    return (present or ways)[0]
+
+
+def _refuse_misnamed(table: Table, columns: dict[str, str]) -> None:
+    for key, name in columns.items():
+        inner = re.fullmatch(r"(?:np\.)?(?:log|ln)\((.+)\)", name)
+        if inner and not table.has(name) and table.has(inner[1]):
+            raise table.source.fault(
+                f"`{key}` names a column, and cannot be an expression; for ratios write "
+                f"{quoted(f'{key}: {inner[1]}')} and add `scale: ratio`, which takes the logs"
+            )
+    # Arms may well share one column of sizes, or a pooled sd.
+    distinct = {key: name for key, name in columns.items() if not key.startswith(("n_", "sd_"))}
+    keys: dict[str, str] = {}
+    for key, name in distinct.items():
+        if (first := keys.setdefault(name, key)) != key:
+            raise table.source.fault(
+                f"`{first}` and `{key}` both name the column {quoted(name)}; correct one of them"
+            )
