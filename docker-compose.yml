@@ -16,8 +16,7 @@ x-environment: &environment
   RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?set it to a long random secret}
   MCFUSION_DATA_ROOT: /data
 
-x-head-answers: &head-answers
-  test: [CMD, ray, health-check, "--address=ray-head:6379"]
+x-health-check: &health-check
   interval: 15s
   timeout: 10s
   start_period: 60s
@@ -35,7 +34,9 @@ services:
         exec ray start --block --head --port=6379 --node-ip-address="$$(hostname -i)"
         --num-cpus=0 --include-dashboard=false --object-store-memory=536870912
     environment: *environment
-    healthcheck: *head-answers
+    healthcheck:
+      <<: *health-check
+      test: [CMD, ray, health-check, "--address=ray-head:6379"]
 
   ray-worker:
     <<: *node
@@ -43,7 +44,7 @@ services:
       - sh
       - -c
       - >-
-        exec ray start --block --address=ray-head:6379
+        exec ray start --block --address=ray-head:6379 --node-manager-port=6380
         --num-cpus="$$NODE_CPUS" --resources="$$NODE_RESOURCES" --object-store-memory=536870912
     environment:
       <<: *environment
@@ -53,7 +54,14 @@ services:
       - data:/data:ro
     depends_on:
       ray-head: {condition: service_healthy}
-    healthcheck: *head-answers
+    healthcheck:
+      <<: *health-check
+      # This node's own raylet. `ray health-check` would only ask the head.
+      test:
+        - CMD
+        - python
+        - -c
+        - import socket as s; s.create_connection((s.gethostname(), 6380))
     deploy:
       replicas: 2
 
@@ -78,13 +86,12 @@ services:
     depends_on:
       ray-head: {condition: service_healthy}
     healthcheck:
+      <<: *health-check
       test:
         - CMD
         - python
         - -c
         - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')
-      interval: 15s
-      timeout: 10s
       start_period: 120s
     stop_grace_period: 30s
 

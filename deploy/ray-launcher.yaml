@@ -1,5 +1,5 @@
-# For `ray up`, on machines of your own that have SSH, rsync and Python 3.11. Fill in the addresses
-# and the user. See docs/deployment.md.
+# For `ray up`, on machines of your own that have SSH, rsync and Python 3.11. Fill in the addresses,
+# the user and the key. See docs/deployment.md.
 cluster_name: mcfusion
 
 provider:
@@ -9,6 +9,8 @@ provider:
 
 auth:
   ssh_user: mcfusion
+  # The head sets the workers up, and gets a key to them only if it is named here.
+  ssh_private_key: ~/.ssh/mcfusion
 
 min_workers: 2
 max_workers: 2
@@ -26,9 +28,11 @@ setup_commands:
   # The launcher calls `ray` by name, from an interactive shell.
   - grep -q mcfusion/venv ~/.bashrc || echo 'export PATH=~/mcfusion/venv/bin:$PATH' >> ~/.bashrc
 
+# Ray's autoscaler v2 counts the head among `min_workers` here, and so leaves one worker out.
 head_start_ray_commands:
   - ray stop
   - >-
+    RAY_enable_autoscaler_v2=0
     RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=nowhere
     ray start --head --port=6379 --include-dashboard=false
     --autoscaling-config=~/ray_bootstrap_config.yaml

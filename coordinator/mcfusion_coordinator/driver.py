@@ -108,7 +108,19 @@ class Cluster(ABC):
             The summary. If the job was cancelled or ran out of time, it is incomplete and its
             `stop_reason` says why. If that was before planning ended, it has no parameters.
         """
-        job, cancel = _seeded(job, journal.plan), cancel or threading.Event()
+        cancel = cancel or threading.Event()
+        return self.sample(job, access, journal, on_progress, cancel).summary(cancel.is_set())
+
+    def sample(
+        self,
+        job: Job,
+        access: Access,
+        journal: Journal,
+        on_progress: Callable[[Progress], None] | None,
+        cancel: threading.Event,
+    ) -> RunRecorder:
+        """`run` without its summary, which reads every draw."""
+        job = _seeded(job, journal.plan)
         startup, self._startup = self._startup, 0.0
         recorder = RunRecorder(job, journal, startup, on_progress)
         if not journal.finished and not cancel.is_set():
@@ -118,7 +130,9 @@ class Cluster(ABC):
                     nothing_left = isinstance(message, Stage) and journal.finished
                     if cancel.is_set() or recorder.out_of_time or nothing_left:
                         break
-        return recorder.summary(cancel.is_set())
+        if (plan := journal.plan) is not None and not journal.finished:
+            journal.record(plan)
+        return recorder
 
     def _messages(
         self, job: Job, access: Access, journal: Journal | None

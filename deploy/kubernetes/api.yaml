@@ -20,6 +20,23 @@ spec:
         runAsUser: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      # By default fsGroup is not applied to a ReadWriteMany volume, and uploads would get 403.
+      initContainers:
+        - name: uploads-folder
+          image: mcfusion:0.1.0
+          command:
+            - sh
+            - -c
+            - >-
+              mkdir -p /data/uploads && chown 10001:10001 /data/uploads
+              || echo "uploads need a folder /data/uploads that user 10001 can write to"
+          securityContext:
+            runAsNonRoot: false
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL], add: [CHOWN, DAC_OVERRIDE]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
       containers:
         - name: api
           image: mcfusion:0.1.0

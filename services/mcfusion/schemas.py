@@ -49,6 +49,8 @@ class JobState(Record):
     """Why the job failed. One that ran out of time has the code `timed_out`."""
     has_result: bool = False
     """The result, draws and report can be fetched. Unless the job succeeded they are incomplete."""
+    queue_position: int | None = None
+    """While it is queued: 1 for the job that has waited longest. Quick jobs can pass others."""
 
     @property
     def finished(self) -> bool:
@@ -73,6 +75,25 @@ class Upload(Record):
     """Every file of the request, in order. They share a folder."""
     size: int
     """In bytes, all files together."""
+
+
+class StoredUpload(Upload):
+    id: str = Field(examples=["9b74c9897bac770ffc029102a200c5de"])
+    """The name of its folder, for `DELETE /v1/files/{id}`."""
+    uploaded_at: datetime
+    """When it was last sent."""
+
+
+class UploadPage(Record):
+    uploads: list[StoredUpload]
+    """Newest first."""
+    total: int
+    """On all pages together."""
+    size: int
+    """The bytes of all uploads, which count against `quota`."""
+    quota: int
+    next: str | None = Field(examples=["/v1/files?limit=50&offset=50"])
+    """The next page, or null after the last."""
 
 
 class Health(Record):

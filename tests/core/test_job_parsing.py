@@ -106,6 +106,9 @@ FAULTS = {
     "aliases": BOMB.encode(),
     "nested": b"[" * 100_000,
     "too deeply": b"a: &a [*a]",
+    "too deeply;": b"a:\n" + b"- " * 100_000,
+    "limit for YAML": b"a: [" + b"1," * 1_900_000 + b"]",
+    "YAML at line 9001": b"- item 123\n" * 9_000 + b"a: 1",
     "digits": b"9" * 5000,
     "limit": b" " * (MAX_JOB_BYTES + 1),
     "mapping": b"",
@@ -121,6 +124,16 @@ def test_faulty_documents_are_refused(words):
 def test_only_aliases_count_against_the_limit_on_their_expansion(monkeypatch):
     monkeypatch.setattr("mcfusion_core.job.decoding.MAX_JOB_BYTES", 1_000)
     assert decode_job(b"a: [" + b"1," * 400 + b"]") == {"a": [1] * 400}
+
+
+def test_yaml_has_room_for_the_most_entries_that_a_job_may_have():
+    entry = b"- {kind: distribution, family: norm, name: s%d, args: {loc: 0.5, scale: 2}}\n"
+    text = b"sub_posteriors:\n" + b"".join(entry % n for n in range(10_000))
+    assert decode_job(text)["sub_posteriors"][-1]["args"] == {"loc": 0.5, "scale": 2}
+
+
+def test_yaml_that_only_pyyaml_reads_is_still_taken():
+    assert decode_job(b"a: {seed:, T:}") == {"a": {"seed": None, "T": None}}
 
 
 def is_job_or_clear_error(make):

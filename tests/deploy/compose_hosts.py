@@ -121,7 +121,8 @@ class Host:
 
     def is_healthy(self):
         _, *command = self.service["healthcheck"]["test"]
-        enter = ["nsenter", f"--net=/run/netns/{self.name}"]
+        enter = ["nsenter", f"--net=/run/netns/{self.name}", "unshare", "--uts"]
+        enter += ["sh", "-ec", 'hostname "$0"; exec "$@"', self.name]
         environment = self.environment | {"HOME": os.environ["HOME"]}
         return subprocess.run([*enter, *command], env=environment).returncode == 0
 
@@ -171,13 +172,14 @@ def play(folder):
     server, api = Host(folder, "api", "api", MCFUSION_PLACEMENT_SECONDS="300"), Api()
     until(lambda: server.has_started() and api.is_ready(), "the API")
     until(lambda: all(site.has_started() for site in sites), "the sites")
-    seen["healthy"] = [head.is_healthy(), server.is_healthy()]
+    seen["healthy"] = [host.is_healthy() for host in (head, server, *sites)]
 
     job = api.submit(jobs["pinned"])
     api.state_when(job, lambda progress: progress["draws"] > 0)
     seen["workers"] = [site.workers() for site in sites]
     sites[1].kill()
     seen["while away"] = api.state_when(job, lambda progress: progress["stage"] == "waiting")
+    seen["healthy while one is away"] = [site.is_healthy() for site in sites]
     sites[1].start()
     seen["restarted"] = api.last_state(job)
     (folder / "draws.parquet").write_bytes(api.get(f"{job}/draws?format=parquet").content)

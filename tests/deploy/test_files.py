@@ -11,6 +11,8 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from mcfusion.service.upload_store import FOLDER
+
 ROOT = Path(__file__).parents[2]
 DOCKERFILE = ROOT / "deploy" / "Dockerfile"
 COMPOSE = ROOT / "docker-compose.yml"
@@ -73,12 +75,44 @@ def test_every_file_names_the_image_of_this_release():
     assert tags == {version("mcfusion")}
 
 
-def test_the_launcher_config_passes_rays_own_validation():
-    from ray.autoscaler._private.util import prepare_config, validate_config
+def test_the_api_is_given_the_folder_for_uploads_without_relying_on_fsgroup():
+    pod = manifests("api.yaml")[0]["spec"]["template"]["spec"]
+    (setup,), (api,) = pod["initContainers"], pod["containers"]
+    root = next(one["value"] for one in api["env"] if one["name"] == "MCFUSION_DATA_ROOT")
+    user = pod["securityContext"]["runAsUser"]
+    assert f"chown {user}:{user} {root}/{FOLDER}" in setup["command"][-1]
+    assert setup["volumeMounts"] == [one for one in api["volumeMounts"] if one["mountPath"] == root]
+    assert "CHOWN" in setup["securityContext"]["capabilities"]["add"]
 
-    config = prepare_config(yaml.safe_load((ROOT / "deploy" / "ray-launcher.yaml").read_text()))
-    validate_config(config)
-    assert config["max_workers"] == len(config["provider"]["worker_ips"])
+
+@pytest.fixture
+def launcher():
+    from ray.autoscaler._private.util import prepare_config
+
+    return prepare_config(yaml.safe_load((ROOT / "deploy" / "ray-launcher.yaml").read_text()))
+
+
+def test_the_launcher_config_passes_rays_own_validation_and_gives_the_head_a_key(launcher):
+    from ray.autoscaler._private.util import validate_config
+
+    validate_config(launcher)
+    assert launcher["auth"]["ssh_private_key"]
+
+
+def test_the_launched_head_has_an_autoscaler_that_asks_for_every_worker(launcher):
+    from ray.autoscaler._private.resource_demand_scheduler import _add_min_workers_nodes
+    from ray.autoscaler._private.util import with_envs
+
+    # As `ray up` sends it, with a program that only reads Ray's setting in place of `ray start`.
+    start = with_envs(launcher["head_start_ray_commands"], {"RAY_enable_autoscaler_v2": "1"})[-1]
+    variables, _ = start.split("ray start")
+    ask = f"{sys.executable} -c 'import ray; print(ray._config.enable_autoscaler_v2())'"
+    assert subprocess.check_output(["sh", "-c", variables + ask], text=True) == "False\n"
+    head, types = launcher["head_node_type"], launcher["available_node_types"]
+    *_, added = _add_min_workers_nodes(
+        [], {head: 1}, types, launcher["max_workers"], head, [], None
+    )
+    assert added == {head: len(launcher["provider"]["worker_ips"])}
 
 
 def test_the_wheel_holds_every_file_of_the_packages(tmp_path):

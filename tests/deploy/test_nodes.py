@@ -79,6 +79,10 @@ def test_the_health_checks_pass(seen):
     assert all(seen["healthy"])
 
 
+def test_a_workers_health_check_is_of_its_own_node(seen):
+    assert seen["healthy while one is away"] == [True, False]
+
+
 def test_sites_that_keep_their_own_files_give_the_pooled_answer(seen, folder):
     assert seen["restarted"]["status"] == "succeeded", seen["restarted"]
     assert all(seen["workers"])

@@ -44,7 +44,7 @@ def refused_start(*options):
 def test_every_api_route_needs_the_token(strict, header):
     routes = strict.http.get("/openapi.json").json()["paths"]
     guarded = [(verb, path) for path in routes for verb in routes[path] if path.startswith("/v1")]
-    assert len(guarded) == 10
+    assert len(guarded) >= 12
     for verb, path in guarded:
         response = strict.http.request(verb, path, headers={"Authorization": header.encode()})
         assert fault(response) == (401, "unauthorized", "Authorization")

@@ -9,13 +9,19 @@ from collections.abc import Iterable
 import yaml
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.limits import MAX_JOB_BYTES
+from mcfusion_core.limits import MAX_JOB_BYTES, MAX_YAML_NODES
 from mcfusion_core.text import decode, quoted, shown, undecodable
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]+(_[0-9]+)*")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
+# libyaml is many times as fast as PyYAML's own parser, and comes with its wheels.
+_QUICK_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+# Up to this many characters, PyYAML's own parser is quick enough.
+_SHORT = 2**16
+# libyaml's composer would overflow the C stack where Python raises an error.
+_DEEPEST = 200
 
 
 def decode_job(raw: bytes) -> object:
@@ -42,7 +48,7 @@ def _json_or_yaml(text: str) -> object:
     except json.JSONDecodeError as error:
         fault = f"JSON at line {error.lineno}, column {error.colno} ({error.msg.lower()})"
     try:
-        return _Yaml().value(yaml.compose(text, yaml.BaseLoader))
+        return _Yaml().value(_compose(text))
     except yaml.YAMLError as error:
         if not text.lstrip().startswith("{"):
             mark = getattr(error, "problem_mark", None)
@@ -50,6 +56,35 @@ def _json_or_yaml(text: str) -> object:
             problem = getattr(error, "problem", None) or "it holds a control character"
             fault = f"YAML{where} ({shown(problem, 120)})"
     raise InvalidInput(f"the job is not valid {fault}; correct it there")
+
+
+def _compose(text: str) -> yaml.Node | None:
+    try:
+        _check_size(text)
+        node: yaml.Node | None = yaml.compose(text, _QUICK_LOADER)
+    except yaml.YAMLError:
+        if len(text) > _SHORT:
+            raise
+        # It takes a few forms that libyaml does not, such as `{seed:}`, and explains errors better.
+        node = yaml.compose(text, yaml.BaseLoader)
+    return node
+
+
+def _check_size(text: str) -> None:
+    nodes = depth = 0
+    for event in yaml.parse(text, _QUICK_LOADER):
+        if isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
+        elif isinstance(event, yaml.NodeEvent):
+            nodes += 1
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            if depth > _DEEPEST:
+                raise RecursionError
+            if nodes > MAX_YAML_NODES:
+                raise InvalidInput(
+                    f"the job has more than {MAX_YAML_NODES:,} keys and values, which is the limit "
+                    "for YAML; put its data in files, or write it as JSON"
+                )
 
 
 def _mapping(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:

@@ -103,7 +103,7 @@ def _row(state: JobState) -> list[str]:
     progress = state.progress
     return [
         state.id,
-        state.status,
+        f"queued, place {state.queue_position}" if state.queue_position else state.status,
         f"{state.created_at.astimezone():%Y-%m-%d %H:%M}",
         f"{progress.draws:,} of {progress.target:,}" if progress else "",
         state.error.code if state.error else "",

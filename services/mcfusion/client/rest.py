@@ -21,7 +21,16 @@ from mcfusion.client.upload_files import UploadBatch
 from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
-from mcfusion.schemas import ErrorBody, Fault, JobPage, JobState, Status, Upload
+from mcfusion.schemas import (
+    ErrorBody,
+    Fault,
+    JobPage,
+    JobState,
+    Status,
+    StoredUpload,
+    Upload,
+    UploadPage,
+)
 from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_coordinator.progress import Progress
@@ -168,6 +177,24 @@ class Client:
     def delete(self, job_id: str) -> None:
         """Stop a job, and remove it with its draws."""
         self._call("DELETE", _route(job_id))
+
+    @short_traceback
+    def uploads(self) -> list[StoredUpload]:
+        """What has been uploaded to the server, newest first."""
+        found: dict[str, StoredUpload] = {}
+        route: str | None = "/v1/files?limit=1000"
+        while route:
+            page = UploadPage.model_validate_json(self._call("GET", route))
+            found |= {upload.id: upload for upload in page.uploads}
+            route = page.next
+        return list(found.values())
+
+    @short_traceback
+    def delete_upload(self, upload_id: str) -> None:
+        """Remove an upload with all of its files, unless an unfinished job names it."""
+        if not upload_id.isalnum():
+            raise InvalidInput("is not an upload's id; `Client.uploads` lists them", "id")
+        self._call("DELETE", f"/v1/files/{upload_id}")
 
     def _upload(self, batch: UploadBatch) -> list[str]:
         answer = self._call("POST", "/v1/files", files=[("file", file) for file in batch])

@@ -14,10 +14,12 @@ import numpy as np
 from pydantic_core import to_json
 
 from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.chunks import blocks
 from mcfusion_core.results.document import Summary
 
-# Numbers encoded at a time (2 MiB of doubles), and bytes sent at a time. Both bound memory use.
-_BLOCK_VALUES = 2**18
+# Numbers encoded at a time, as text and in columns, and bytes sent at a time, to bound memory.
+_BLOCK_VALUES = 2**15
+_COLUMNAR_VALUES = 2**22
 _READ_BYTES = 2**20
 # The apostrophe is here too, so that two different names never come out the same.
 _STARTS_A_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
@@ -71,39 +73,26 @@ def write_netcdf(summary: Summary, chunks: Iterable[Matrix], file: IO[bytes]) ->
         group.attrs.update(provenance(summary))
         for dimension, size in (("chain", 1), ("draw", summary.draws)):
             group.dimensions[dimension] = size
-            group.create_variable(dimension, (dimension,), data=np.arange(size))
+            coordinate = group.create_variable(dimension, (dimension,), "i8")
+            for start in range(0, size, _COLUMNAR_VALUES):
+                stop = min(size, start + _COLUMNAR_VALUES)
+                coordinate[start:stop] = np.arange(start, stop)
         variables = []
         for name, variable in netcdf_names(summary.parameters).items():
             variables.append(group.create_variable(variable, ("chain", "draw"), "f8"))
             variables[-1].attrs["long_name"] = name
         start = 0
-        for block in _blocks(chunks, 16 * _BLOCK_VALUES):
+        for block in blocks(chunks, _COLUMNAR_VALUES):
             for stored, column in zip(variables, block.T, strict=True):
                 stored[0, start : start + len(block)] = column
             start += len(block)
-
-
-def _blocks(chunks: Iterable[Matrix], values: int) -> Iterator[Matrix]:
-    """The same rows in blocks of about this many values, however they arrive. None is empty."""
-    held: list[Matrix] = []
-    size = 0
-    for chunk in chunks:
-        rows = max(1, values // chunk.shape[1])
-        for start in range(0, len(chunk), rows):
-            held.append(chunk[start : start + rows])
-            size += len(held[-1])
-            if size >= rows:
-                yield np.concatenate(held)
-                held, size = [], 0
-    if held:
-        yield np.concatenate(held)
 
 
 def _csv(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     header = io.StringIO()
     csv.writer(header).writerow(map(as_text, summary.parameters))
     yield header.getvalue().removesuffix("\r\n").encode() + b"\n"
-    for block in _blocks(chunks, _BLOCK_VALUES):
+    for block in blocks(chunks, _BLOCK_VALUES):
         # The JSON encoder writes the shortest digits that read back exactly, and does it fast.
         text = np.frombuffer(bytearray(to_json(block.ravel().tolist())[1:-1] + b","), np.uint8)
         commas, width = np.flatnonzero(text == ord(",")), block.shape[1]
@@ -113,9 +102,9 @@ def _csv(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
 
 def _json(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     yield b"["
-    for index, block in enumerate(_blocks(chunks, _BLOCK_VALUES)):
-        records = [dict(zip(summary.parameters, row, strict=True)) for row in block.tolist()]
-        yield (b"," if index else b"") + to_json(records)[1:-1]
+    for index, block in enumerate(blocks(chunks, _BLOCK_VALUES)):
+        records = (dict(zip(summary.parameters, row, strict=True)) for row in block.tolist())
+        yield (b"," if index else b"") + to_json(list(records))[1:-1]
     yield b"]\n"
 
 
@@ -127,7 +116,7 @@ def _parquet(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     schema = pyarrow.schema(columns, metadata=provenance(summary))
     with TemporaryFile() as file:
         with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer:
-            for block in _blocks(chunks, 16 * _BLOCK_VALUES):
+            for block in blocks(chunks, _COLUMNAR_VALUES):
                 writer.write_table(pyarrow.table(list(block.T), schema=schema))
         yield from _contents(file)
 

@@ -38,22 +38,24 @@ class Checker:
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    async def check(self, job: Job) -> None:
-        """Raises `InvalidInput`. What it cannot find in time, the run will report."""
+    async def check(self, job: Job) -> float | None:
+        """The predicted seconds, if planning ends in time. Otherwise the run reports any error."""
         if not self._seconds or any(entry.resources for entry in job.sub_posteriors):
-            return
+            return None
         with move_on_after(_WARM_UP_SECONDS):
             while not self.warm.is_set():
                 await sleep(0.05)
         # A check that has begun keeps its thread after we stop waiting, so their number is bounded.
         planning = asyncio.wrap_future(self._threads.submit(self._plan, job, self._seconds))
         with suppress(TimeoutError):
-            await asyncio.wait_for(planning, self._seconds)
+            return await asyncio.wait_for(planning, self._seconds)
+        return None
 
-    def _plan(self, job: Job, seconds: float) -> None:
+    def _plan(self, job: Job, seconds: float) -> float | None:
         try:
-            self._cluster.check(job, self._access, seconds)
+            return self._cluster.check(job, self._access, seconds).predicted_seconds
         except InvalidInput:
             raise
         except Exception as error:
             log.info("a check gave no answer: %s", error)
+            return None

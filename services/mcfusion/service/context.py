@@ -10,6 +10,7 @@ from mcfusion.service.checker import Checker
 from mcfusion.service.runner import Runner
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Store
+from mcfusion.service.upload_store import UploadStore
 from mcfusion_coordinator.cluster import Cluster
 
 
@@ -18,7 +19,10 @@ class Service:
         self.settings, self.store, self.cluster = settings, store, cluster
         self.runner = Runner(settings, store, cluster)
         self.checker = Checker(settings, cluster, self.runner.access)
+        self.uploads = UploadStore(settings.data_folder, settings.upload_quota_bytes)
         self.admitting = threading.Lock()
         # Each kind of slow work has its own threads, so that none can starve the other routes.
         self.parsing = CapacityLimiter(8)
         self.rendering = CapacityLimiter(1)
+        self.exporting = CapacityLimiter(1)
+        self.storing = CapacityLimiter(4)

@@ -31,6 +31,7 @@ STATUS_OF = {
     "queue_full": 429,
     "not_ready": 503,
     "disk_full": 507,
+    "quota_exceeded": 507,
 }
 
 
@@ -70,7 +71,7 @@ def fault_of(error: Exception, settings: Settings) -> Fault:
         log.error("the disk is full")
         return Fault(
             code="disk_full",
-            message="the server's disk is full; delete finished jobs or free space, and try again",
+            message="the server's disk is full; delete finished jobs or uploads, and try again",
         )
     if isinstance(error, FusionError):
         code = "invalid_input" if isinstance(error, InvalidInput) else "failed"

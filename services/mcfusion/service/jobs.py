@@ -5,23 +5,38 @@ from __future__ import annotations
 import itertools
 import time
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from anyio import move_on_after, sleep, to_thread
 
-from mcfusion.result import Result
 from mcfusion.results.exports import Format
 from mcfusion.schemas import JobPage, JobState, Status
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.store import Stop
 from mcfusion_coordinator.journal import Journal
+from mcfusion_core.job.schema import Job
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.chunks import evenly_spaced
 from mcfusion_core.results.document import Summary
 
 # How long a request to cancel or delete waits for the job to halt.
 _HALT_SECONDS = 5.0
 # An unchanged state is sent again this often, so that proxies keep the stream open.
 _KEEP_ALIVE_SECONDS = 10.0
+# The numbers in a large download, and the most that a report's plots are made from.
+_LARGE_VALUES = 2**19
+_PLOTTED_VALUES = 2**22
+
+
+@dataclass
+class _Sampled:
+    """A result with only as many of its draws as the report's plots need."""
+
+    document: Summary
+    values: Matrix
+    job: Job | None
 
 
 def state(service: Service, job_id: str) -> JobState:
@@ -61,19 +76,27 @@ def result(service: Service, job_id: str) -> Summary:
     raise Refusal("no_result", message)
 
 
-def draws(service: Service, job_id: str, summary: Summary, format: Format) -> Iterator[bytes]:
+async def draws(service: Service, job_id: str, summary: Summary, format: Format) -> Iterator[bytes]:
     pieces = format.stream(summary, Journal(service.store.folder_of(job_id)).chunks())
-    # Begun here, so that an early failure is an error and not a short file.
-    return itertools.chain(list(itertools.islice(pieces, 2)), pieces)
+    # Begun here, so that an early failure is an error and not a short file. Parquet and netCDF are
+    # built whole at this step, which takes memory, so the large ones take turns.
+    large = summary.draws * len(summary.parameters) > _LARGE_VALUES
+    first = await to_thread.run_sync(
+        lambda: list(itertools.islice(pieces, 2)), limiter=service.exporting if large else None
+    )
+    return itertools.chain(first, pieces)
 
 
 def report(service: Service, job_id: str, plot_only: bool = False) -> str:
     from mcfusion.report import render, render_plot
+    from mcfusion.report.densities import MOST_DRAWS
 
     summary = result(service, job_id)
-    values = Journal(service.store.folder_of(job_id)).draws()
+    shape = summary.draws, len(summary.parameters)
+    most = min(MOST_DRAWS, _PLOTTED_VALUES // shape[1])
+    values = evenly_spaced(Journal(service.store.folder_of(job_id)).chunks(), shape, most)
     return (render_plot if plot_only else render)(
-        Result(summary, values, service.store.job(job_id))
+        _Sampled(summary, values, service.store.job(job_id))
     )
 
 
@@ -82,10 +105,8 @@ async def stop(service: Service, job_id: str, how: Stop) -> None:
     await to_thread.run_sync(state, service, job_id)
     await to_thread.run_sync(service.runner.stop, job_id, how)
     with move_on_after(_HALT_SECONDS):
-        while service.runner.is_running(job_id):
+        while await to_thread.run_sync(service.store.stop_asked, job_id):
             await sleep(0.02)
-    # The job's own thread may be just about to remove its files.
-    await to_thread.run_sync(service.runner.stop, job_id, how)
 
 
 async def events(service: Service, current: JobState) -> AsyncIterator[str]:

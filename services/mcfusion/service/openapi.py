@@ -73,7 +73,11 @@ Responses = dict[int | str, dict[str, Any]]
 
 
 def errors(*codes: str) -> Responses:
-    return {STATUS_OF[code]: {"model": ErrorBody, "description": f"`{code}`"} for code in codes}
+    def described(status: int) -> str:
+        return " or ".join(f"`{code}`" for code in codes if STATUS_OF[code] == status)
+
+    statuses = (STATUS_OF[code] for code in codes)
+    return {status: {"model": ErrorBody, "description": described(status)} for status in statuses}
 
 
 def media(description: str, *types: str) -> Responses:

@@ -8,7 +8,7 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 
 from mcfusion.results import exports
-from mcfusion.schemas import DrawsFormat, JobPage, JobState, Status, Upload
+from mcfusion.schemas import DrawsFormat, JobPage, JobState, Status, StoredUpload, UploadPage
 from mcfusion.service import admission, jobs, uploads
 from mcfusion.service.context import Service
 from mcfusion.service.guards import REPORT_POLICY, limited_body
@@ -24,6 +24,8 @@ async def _service(request: Request) -> Service:
 
 TheService = Annotated[Service, Depends(_service)]
 JobId = Annotated[str, Path(alias="id")]
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Offset = Annotated[int, Query(ge=0, le=10**9)]
 
 router = APIRouter(
     prefix="/v1",
@@ -33,13 +35,12 @@ router = APIRouter(
 )
 _OF_JOB = errors("not_found")
 _OF_RESULT = errors("not_found", "no_result")
-_OF_BODY = errors("too_large", "disk_full")
 
 
 @router.post(
     "/jobs",
     status_code=202,
-    responses=_OF_BODY | errors("conflict", "queue_full"),
+    responses=errors("too_large", "disk_full", "conflict", "queue_full"),
     openapi_extra=JOB_BODY,
 )
 async def submit_job(
@@ -65,10 +66,7 @@ async def submit_job(
 
 @router.get("/jobs")
 def list_jobs(
-    service: TheService,
-    status: Status | None = None,
-    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
-    offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+    service: TheService, status: Status | None = None, limit: Limit = 50, offset: Offset = 0
 ) -> JobPage:
     """One page of the jobs, newest first."""
     return jobs.page(service, status, limit, offset)
@@ -103,14 +101,15 @@ def get_result(service: TheService, job_id: JobId) -> Summary:
     response_class=StreamingResponse,
     responses=_OF_RESULT | media("The draws", *(f.media_type for f in exports.FORMATS.values())),
 )
-def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "csv") -> Response:
+async def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "csv") -> Response:
     """One row for each draw. The header `Mcfusion-Complete` is `false` if some are missing."""
-    summary, chosen = jobs.result(service, job_id), exports.FORMATS[format]
+    summary = await to_thread.run_sync(jobs.result, service, job_id)
+    chosen = exports.FORMATS[format]
     headers = {
         "Content-Disposition": f'attachment; filename="{chosen.filename}"',
         "Mcfusion-Complete": str(summary.complete).lower(),
     }
-    pieces = jobs.draws(service, job_id, summary, chosen)
+    pieces = await jobs.draws(service, job_id, summary, chosen)
     return StreamingResponse(pieces, media_type=chosen.media_type, headers=headers)
 
 
@@ -149,11 +148,28 @@ async def delete_job(service: TheService, job_id: JobId) -> None:
     await jobs.stop(service, job_id, "delete")
 
 
-@router.post("/files", status_code=201, responses=_OF_BODY, openapi_extra=FILE_BODY)
+@router.post(
+    "/files",
+    status_code=201,
+    responses=errors("too_large", "disk_full", "quota_exceeded"),
+    openapi_extra=FILE_BODY,
+)
 async def upload_file(
     service: TheService,
     request: Request,
     name: Annotated[str | None, Query(description="The file's name, for a raw body.")] = None,
-) -> Upload:
+) -> StoredUpload:
     """Store a table or draws under the data root, and answer with the path to use in a job."""
-    return await uploads.receive(request, name, service.settings)
+    return await uploads.receive(service, request, name)
+
+
+@router.get("/files")
+def list_files(service: TheService, limit: Limit = 50, offset: Offset = 0) -> UploadPage:
+    """One page of the uploads, newest first, and how much of the quota they take."""
+    return uploads.page(service, limit, offset)
+
+
+@router.delete("/files/{id}", status_code=204, responses=errors("not_found", "conflict"))
+def delete_file(service: TheService, upload_id: Annotated[str, Path(alias="id")]) -> None:
+    """Remove an upload with all of its files, unless an unfinished job names it."""
+    uploads.delete(service, upload_id)

@@ -1,12 +1,14 @@
-"""The queue: takes jobs from the store in order, and runs a few at a time."""
+"""The queue: starts the jobs that the scheduler picks, and records how they end."""
 
 from __future__ import annotations
 
 import logging
+import math
 import sqlite3
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from mcfusion.schemas import Fault
@@ -14,11 +16,13 @@ from mcfusion.service import logs, metrics
 from mcfusion.service.data_root import DataRoot
 from mcfusion.service.faults import fault_of
 from mcfusion.service.health import HealthMonitor
+from mcfusion.service.scheduling import Lane, QueuedJob, Scheduler
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Outcome, Stop, Store
 from mcfusion_coordinator.cluster import Cluster
 from mcfusion_coordinator.journal import Journal
 from mcfusion_coordinator.progress import Progress
+from mcfusion_core.errors import FusionError
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +34,18 @@ _RETRY_SECONDS = 1.0
 
 @dataclass
 class _Running:
+    job: QueuedJob
+    lane: Lane
+    thread: threading.Thread
     halt: threading.Event = field(default_factory=threading.Event)
     progress: Progress | None = None
+    began: float = math.inf
+    """When its processes were ready."""
 
     def report(self, progress: Progress) -> None:
         self.progress = progress
+        if progress.stage not in ("starting", "compiling"):
+            self.began = min(self.began, time.monotonic())
 
 
 class Runner:
@@ -51,117 +62,154 @@ class Runner:
         self.stopping = threading.Event()
         self.health = HealthMonitor(cluster, self.stopping)
         self._settings, self._store, self._cluster = settings, store, cluster
+        self._scheduler = Scheduler(settings.max_running, settings.quick_limit)
         self._running: dict[str, _Running] = {}
+        self._expected_seconds: dict[str, float] = {}
         self._changed = threading.Condition()
-        self._settling = threading.Lock()
-        self._threads = [
-            threading.Thread(target=self._work, daemon=True) for _ in range(settings.max_running)
-        ]
+        self._purging = threading.Lock()
 
     def start(self) -> None:
-        for job_id, crashes in self._store.recover().items():
-            with logs.about(job_id):
-                if self._store.stop_asked(job_id):
-                    self._honour_stop(job_id)
-                elif crashes >= MAX_CRASHES:
-                    message = f"the server died {crashes} times during this job; try a smaller one"
-                    fault = Fault(code="failed", message=message)
-                    self._record(job_id, Outcome("failed", fault=fault))
-        for thread in self._threads:
-            thread.start()
+        """Returns at once, so that no stored job can keep the server from starting."""
+        threading.Thread(target=self._dispatch, daemon=True).start()
 
     def suspend(self, seconds: float) -> None:
         """Halt the running jobs and put them back in the queue, for the next start."""
         with self._changed:
             self.stopping.set()
-            for running in self._running.values():
-                running.halt.set()
+            halted = list(self._running.values())
             self._changed.notify_all()
+        for running in halted:
+            running.halt.set()
+            # Now, since a long summary may outlast the process, which would look like a crash.
+            with suppress(sqlite3.Error):
+                self._store.record(running.job.id, Outcome("queued"), running.progress)
         deadline = time.monotonic() + seconds
-        for thread in filter(threading.Thread.is_alive, self._threads):
-            thread.join(max(0, deadline - time.monotonic()))
+        for running in halted:
+            running.thread.join(max(0, deadline - time.monotonic()))
 
-    def wake(self) -> None:
+    @contextmanager
+    def adding(self, job_id: str, predicted_seconds: float | None) -> Iterator[None]:
+        """Put a new job in the store within this block."""
         with self._changed:
+            yield
+            if predicted_seconds is not None:
+                self._expected_seconds[job_id] = predicted_seconds
             self._changed.notify()
 
     def progress(self, job_id: str) -> Progress | None:
         running = self._running.get(job_id)
         return running.progress if running else None
 
-    def is_running(self, job_id: str) -> bool:
-        return job_id in self._running
-
     def stop(self, job_id: str, stop: Stop) -> None:
-        """Cancel or delete. A running job's own thread does so once the job has halted."""
+        """Cancel or delete. If the job is running or has draws to summarise, that takes a while."""
         self._store.ask_to_stop(job_id, stop)
-        with self._changed:
-            running = self._running.get(job_id)
-        if running:
-            running.halt.set()
-        else:
-            with logs.about(job_id):
-                self._honour_stop(job_id)
-
-    def _work(self) -> None:
-        while job_id := self._next():
-            with logs.about(job_id):
-                try:
-                    self._run_and_record(job_id)
-                except Exception:
-                    log.exception("could not be settled; the next start will do that")
-
-    def _next(self) -> str | None:
-        with self._changed:
-            while not self.stopping.is_set():
-                try:
-                    if self.health.up and (job_id := self._store.claim()):
-                        self._running[job_id] = _Running()
-                        return job_id
-                except sqlite3.Error as error:
-                    log.error("cannot start a job: %s", error)
-                self._changed.wait(_RETRY_SECONDS)
-        return None
-
-    def _run_and_record(self, job_id: str) -> None:
-        running = self._running[job_id]
-        try:
-            with metrics.JOB_SECONDS.time():
-                outcome = self._attempt(job_id, running)
-            self._record_with_retries(job_id, outcome, running.progress)
-        finally:
+        with logs.about(job_id):
             with self._changed:
-                # Once it is back in the queue, another thread may have taken it up.
-                if self._running.get(job_id) is running:
+                if running := self._running.get(job_id):
+                    running.halt.set()
+                    return
+                self._expected_seconds.pop(job_id, None)
+                if stop == "cancel" and not self._store.folder_of(job_id).exists():
+                    self._record(job_id, Outcome("cancelled"))
+                self._changed.notify()
+            self._purge_if_asked(job_id)
+
+    def _dispatch(self) -> None:
+        recovered = False
+        while not self.stopping.is_set():
+            try:
+                recovered = recovered or self._recover()
+                with self._changed:
+                    self._halt_slow_jobs()
+                    if not self._start_next():
+                        self._changed.wait(_RETRY_SECONDS)
+            except Exception as error:
+                log.error("cannot start a job: %s", error)
+                self.stopping.wait(_RETRY_SECONDS)
+
+    def _recover(self) -> bool:
+        for job_id, crashes in self._store.recover().items():
+            with logs.about(job_id), _logging_failure():
+                if self._store.stop_asked(job_id) == "delete":
+                    self._purge_if_asked(job_id)
+                elif crashes >= MAX_CRASHES:
+                    message = f"the server died {crashes} times during this job; try a smaller one"
+                    self._record(job_id, self._failure(job_id, FusionError(message)))
+        return True
+
+    def _halt_slow_jobs(self) -> None:
+        overdue = time.monotonic() - self._scheduler.quick_seconds
+        for job_id, running in self._running.items():
+            if running.lane == "quick" and running.began < overdue:
+                self._expected_seconds[job_id] = math.inf
+                running.halt.set()
+
+    def _start_next(self) -> bool:
+        waiting = [
+            job
+            for job in self._store.waiting()
+            if job.id not in self._running and (job.cancelled or self.health.up)
+        ]
+        lanes = {running.job: running.lane for running in self._running.values()}
+        chosen = self._scheduler.next(waiting, lanes, self._expected_seconds)
+        if chosen is None or self.stopping.is_set():
+            return False
+        job, lane = chosen
+        if job.id in self._running:
+            self._running[job.id].lane = lane
+        elif self._store.claim(job.id):
+            thread = threading.Thread(target=self._work, args=(job.id,), daemon=True)
+            running = self._running[job.id] = _Running(job, lane, thread)
+            if job.cancelled:
+                running.halt.set()
+            thread.start()
+        return True
+
+    def _work(self, job_id: str) -> None:
+        running = self._running[job_id]
+        with logs.about(job_id), _logging_failure():
+            try:
+                with metrics.JOB_SECONDS.time():
+                    outcome = self._attempt(job_id, running)
+                self._record_with_retries(job_id, outcome, running.progress)
+            finally:
+                with self._changed:
                     del self._running[job_id]
-        if not self.is_running(job_id):
-            self._honour_stop(job_id)
+                    self._changed.notify()
+            self._purge_if_asked(job_id)
 
     def _attempt(self, job_id: str, running: _Running) -> Outcome:
         try:
-            job, journal = self._store.job(job_id), Journal(self._store.folder_of(job_id))
+            job = self._settings.within_limit(self._store.job(job_id))
+            journal = Journal(self._store.folder_of(job_id))
             if not running.halt.is_set():
                 log.info("running from batch %d", journal.position.batches)
-            summary = self._cluster.run(job, self.access, journal, running.report, running.halt)
-        except Exception as error:
-            if self._store.stop_asked(job_id):
-                return Outcome("cancelled", fault=fault_of(error, self._settings))
-            if self._interrupted():
+            recorder = self._cluster.sample(job, self.access, journal, running.report, running.halt)
+            stop = self._store.stop_asked(job_id)
+            if stop == "delete":
+                return Outcome("cancelled")
+            if not (journal.finished or stop) and self._interrupted(running):
                 return Outcome("queued")
-            return Outcome("failed", fault=fault_of(error, self._settings))
+            summary = recorder.summary(cancelled=bool(stop))
+        except Exception as error:
+            if self._interrupted(running) and not self._store.stop_asked(job_id):
+                return Outcome("queued")
+            return self._failure(job_id, error)
         if summary.stop_reason is None:
             return Outcome("succeeded", summary)
         kept = summary if summary.parameters else None
-        if self._store.stop_asked(job_id):
+        if stop:
             return Outcome("cancelled", kept)
-        if self._interrupted():
-            return Outcome("queued")
         fault = Fault(code="timed_out", message=summary.stop_reason.warning, field="max_seconds")
         return Outcome("failed", kept, fault)
 
-    def _interrupted(self) -> bool:
+    def _failure(self, job_id: str, error: Exception) -> Outcome:
+        fault = fault_of(error, self._settings)
+        return Outcome("cancelled" if self._store.stop_asked(job_id) else "failed", fault=fault)
+
+    def _interrupted(self, running: _Running) -> bool:
         """Whether a job's end is no fault of its own, so that it should be tried again."""
-        return self.stopping.is_set() or not self._cluster.ready()
+        return running.halt.is_set() or self.stopping.is_set() or not self._cluster.ready()
 
     def _record_with_retries(
         self, job_id: str, outcome: Outcome, progress: Progress | None
@@ -186,18 +234,21 @@ class Runner:
             return
         log.info("%s", f"{status}: {fault.message}" if fault else status)
         if status != "queued":
+            self._expected_seconds.pop(job_id, None)
             metrics.FINISHED.labels(status).inc()
         if summary:
             metrics.DRAWS.labels(summary.method, summary.guarantee).inc(summary.draws)
 
-    def _honour_stop(self, job_id: str) -> None:
-        """For a job that is not running. It may have run before, and then it keeps its draws."""
-        with self._settling:
-            stop = self._store.stop_asked(job_id)
-            if stop == "delete":
+    def _purge_if_asked(self, job_id: str) -> None:
+        with self._purging:
+            if self._store.stop_asked(job_id) == "delete":
                 self._store.purge(job_id)
                 log.info("deleted")
-            elif stop == "cancel":
-                halted = _Running()
-                halted.halt.set()
-                self._record(job_id, self._attempt(job_id, halted))
+
+
+@contextmanager
+def _logging_failure() -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        log.exception("could not be settled; the next start will do that")

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 
 import uvicorn
 
-from mcfusion.service import logs, uploads
+from mcfusion.service import logs, retention
 from mcfusion.service.app import create_app
 from mcfusion.service.context import Service
 from mcfusion.service.settings import Settings
@@ -34,20 +34,21 @@ def serve(settings: Settings) -> None:
         listener = stack.enter_context(_bind(settings.host, settings.port))
         store = stack.enter_context(open_store(settings.state_folder))
         settings.data_folder.mkdir(exist_ok=True)
-        uploads.remove_partial(settings.data_folder)
         log.info("starting; state in %s, data in %s", settings.state_folder, settings.data_folder)
         cluster = stack.enter_context(connect(settings.address))
         service = Service(settings, store, cluster)
+        service.uploads.remove_partial()
         server = _Server(service)
         # Once uvicorn has stopped it raises the signal again, which must not cut the rest short.
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, server.handle_exit)
         stack.callback(server.wind_down)
-        # One actor group more than can run, so that a check never waits for a job.
-        cluster.warm(settings.max_running + bool(settings.check_seconds))
+        # One spare actor group, so that no check or quick job has to start its own.
+        cluster.warm(settings.max_running + bool(settings.check_seconds or settings.quick_limit))
         stack.callback(service.checker.close)
         service.checker.start()
         service.runner.start()
+        retention.start(service)
         server.run([listener])
     if server.cluster_lost:
         raise FusionError("the Ray cluster is lost; start the server again, and its jobs resume")

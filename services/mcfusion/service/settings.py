@@ -11,8 +11,11 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from mcfusion.loopback import is_loopback
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.schema import Job
 from mcfusion_core.text import quoted
 from mcfusion_workers.io.access import split_prefixes
+
+_QUICK_SECONDS = 30.0
 
 
 class Settings(BaseSettings):
@@ -30,9 +33,14 @@ class Settings(BaseSettings):
     url_prefixes: Annotated[tuple[str, ...], NoDecode] = ()
     max_running: int = Field(default=2, ge=1)
     max_queued: int = Field(default=1000, ge=0)
+    quick_seconds: float | None = Field(default=None, ge=0)
+    max_seconds: float | None = Field(default=None, gt=0)
     max_checking: int = Field(default=2, ge=1)
     check_seconds: float = Field(default=8, ge=0)
     max_upload_bytes: ByteSize = ByteSize(2**30)
+    upload_quota_bytes: ByteSize = ByteSize(20 * 2**30)
+    keep_jobs_days: float | None = Field(default=None, gt=0, le=36_500)
+    keep_uploads_days: float | None = Field(default=None, gt=0, le=36_500)
     cluster_grace_seconds: float = Field(default=30, ge=2)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
@@ -69,6 +77,18 @@ class Settings(BaseSettings):
     @property
     def data_folder(self) -> Path:
         return (self.data_root or self.state / "data").expanduser().resolve()
+
+    @property
+    def quick_limit(self) -> float:
+        """An operator who asks for one job at a time gets no extra slot by default."""
+        if self.quick_seconds is not None:
+            return self.quick_seconds
+        return _QUICK_SECONDS if self.max_running > 1 else 0
+
+    def within_limit(self, job: Job) -> Job:
+        if self.max_seconds is None or job.max_seconds <= self.max_seconds:
+            return job
+        return job.model_copy(update={"max_seconds": self.max_seconds})
 
     def conceal(self, message: str) -> str:
         """The message without this machine's paths, which are no business of a client's."""

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from mcfusion.schemas import Fault, JobState, Status
 from mcfusion.service.faults import is_disk_full
+from mcfusion.service.scheduling import QueuedJob
 from mcfusion_coordinator.progress import Progress
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.parsing import parse_job
@@ -54,8 +55,12 @@ COMMIT;
 """
 _VISIBLE = "stop IS NOT 'delete'"
 _UNFINISHED = "status IN ('queued', 'running')"
+_WAITING = "status = 'queued' AND stop IS NULL"
 _STATES = f"""
 SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result,
+    CASE WHEN {_WAITING} THEN (
+        SELECT count(*) FROM jobs AS ahead WHERE {_WAITING} AND number <= jobs.number
+    ) END AS queue_position,
     (SELECT body FROM documents WHERE id = jobs.id AND kind = 'name') AS name
 FROM jobs WHERE {_VISIBLE}
 """
@@ -168,18 +173,30 @@ class Store:
         rows = self._rows(_DOCUMENT, job_id, "result")
         return read_summary(rows[0]["body"]) if rows else None
 
-    def claim(self) -> str | None:
-        """Mark the oldest waiting job as running."""
+    def unfinished(self) -> list[str]:
+        return [row["id"] for row in self._rows(f"SELECT id FROM jobs WHERE {_UNFINISHED}")]
+
+    def ended_before(self, time: datetime) -> list[str]:
+        rows = self._rows("SELECT id FROM jobs WHERE finished_at < ?", _written(time))
+        return [row["id"] for row in rows]
+
+    def waiting(self) -> list[QueuedJob]:
+        """Oldest first."""
+        rows = self._rows(
+            "SELECT id, number, crashes, stop IS 'cancel' FROM jobs "
+            f"WHERE status = 'queued' AND {_VISIBLE} ORDER BY number"
+        )
+        return [QueuedJob(*row) for row in rows]
+
+    def claim(self, job_id: str) -> bool:
+        """Mark a job as running, so that a crash counts against it. False if it no longer waits."""
         with self._lock:
-            rows = self._rows(
-                "SELECT id FROM jobs WHERE status = 'queued' AND stop IS NULL "
-                "ORDER BY number LIMIT 1"
-            )
-            if not rows:
-                return None
+            query = f"SELECT 1 FROM jobs WHERE id = ? AND status = 'queued' AND {_VISIBLE}"
+            if not self._rows(query, job_id):
+                return False
             change = "status = 'running', started_at = coalesce(started_at, ?)"
-            self._update((f"UPDATE jobs SET {change} WHERE id = ?", (_now(), rows[0]["id"])))
-            return str(rows[0]["id"])
+            self._update((f"UPDATE jobs SET {change} WHERE id = ?", (_now(), job_id)))
+            return True
 
     def record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> bool:
         """End a job, or put it back in the queue. False if it had already ended."""
@@ -244,7 +261,12 @@ class Store:
 
 
 def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
+    return _written(datetime.now(UTC))
+
+
+def _written(time: datetime) -> str:
+    """Times in this form sort as text."""
+    return time.astimezone(UTC).isoformat(timespec="milliseconds")
 
 
 def _state(row: sqlite3.Row) -> JobState:

@@ -1,16 +1,13 @@
-"""Uploaded files. Their folder is named after their contents, so a path never changes meaning."""
+"""Receiving, listing and deleting uploads."""
 
 from __future__ import annotations
 
-import hashlib
-import os
+import errno
 import re
-import shutil
-import time
-from collections.abc import AsyncGenerator, Sequence
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
-from tempfile import SpooledTemporaryFile, TemporaryDirectory
+from collections.abc import AsyncGenerator, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import PurePosixPath
+from tempfile import SpooledTemporaryFile
 from typing import IO, BinaryIO, cast
 
 from anyio import to_thread
@@ -19,35 +16,75 @@ from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from mcfusion.schemas import Upload
-from mcfusion.service.faults import Refusal, is_disk_full
+from mcfusion.schemas import StoredUpload, UploadPage
+from mcfusion.service.context import Service
+from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import limited_body
-from mcfusion.service.settings import Settings
 from mcfusion_core.errors import InvalidInput
+from mcfusion_workers.io.entry_data import unpinned_locations
 
-FOLDER = "uploads"
-_PARTIAL = ".partial-"
 _SUFFIXES = {b"PAR1": ".parquet", b"\x89HDF": ".nc", b"\x93NUM": ".npy"}
 
-Incoming = tuple[str | None, IO[bytes]]
 
-
-async def receive(request: Request, name: str | None, settings: Settings) -> Upload:
+async def receive(service: Service, request: Request, name: str | None) -> StoredUpload:
     """Store a multipart form's files, or else the body itself under `name`."""
-    body = limited_body(request, settings.max_upload_bytes, "put the file under the data root")
+    limit = service.settings.max_upload_bytes
+    body = limited_body(request, limit, "put the file under the data root")
     multipart = request.headers.get("content-type", "").lower().startswith("multipart/")
     files = await (_parts(request, body) if multipart else _whole(name, body))
     try:
-        incoming = [(file.filename, file.file) for file in files]
-        return await to_thread.run_sync(_store, incoming, settings.data_folder)
-    except OSError as error:
-        if is_disk_full(error) or os.access(settings.data_folder, os.W_OK):
-            raise
-        message = "the data root is read-only; ask its operator to put the file there"
-        raise Refusal("forbidden", message) from None
+        with _writing():
+            named = _named(files)
+            return await to_thread.run_sync(service.uploads.add, named, limiter=service.storing)
     finally:
         for file in files:
             await file.close()
+
+
+def page(service: Service, limit: int, offset: int) -> UploadPage:
+    found, following = service.uploads.listing(), offset + limit
+    return UploadPage(
+        uploads=found[offset:following],
+        total=len(found),
+        size=sum(one.size for one in found),
+        quota=service.uploads.quota,
+        next=f"/v1/files?limit={limit}&offset={following}" if following < len(found) else None,
+    )
+
+
+def delete(service: Service, upload_id: str) -> None:
+    if (upload := service.uploads.find(upload_id)) is None:
+        raise Refusal("not_found", "no upload has this id; GET /v1/files lists them", "id")
+    for job_id, locations in locations_in_use(service).items():
+        if service.uploads.is_named_by(upload, locations):
+            message = f"the unfinished job {job_id} reads this upload; wait for it, or cancel it"
+            raise Refusal("conflict", message, "id")
+    with _writing():
+        service.uploads.remove(upload)
+
+
+def locations_in_use(service: Service) -> dict[str, set[str]]:
+    """The paths and globs of each unfinished job, which reads them again whenever it resumes."""
+    found = {}
+    for job_id in service.store.unfinished():
+        # It may have been deleted meanwhile, or be one that this release will refuse.
+        with suppress(ValueError, InvalidInput):
+            found[job_id] = set(unpinned_locations(service.store.job(job_id)))
+    return found
+
+
+@contextmanager
+def _writing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise
+        message = (
+            "the server may not write to its data root; ask its operator to allow that, or to "
+            "change the files there"
+        )
+        raise Refusal("forbidden", message) from None
 
 
 async def _parts(request: Request, body: AsyncGenerator[bytes, None]) -> list[UploadFile]:
@@ -72,38 +109,11 @@ async def _whole(name: str | None, body: AsyncGenerator[bytes, None]) -> list[Up
     return [file]
 
 
-def _store(files: Sequence[Incoming], data_root: Path) -> Upload:
-    names = [_safe_name(name) or _name_by_content(file) for name, file in files]
+def _named(files: Sequence[UploadFile]) -> dict[PurePosixPath, IO[bytes]]:
+    names = [_safe_name(file.filename) or _name_by_content(file.file) for file in files]
     if len(set(names)) < len(names) or set(names) & {p for name in names for p in name.parents}:
         raise InvalidInput("two files have one name; upload them one at a time", "file")
-    (data_root / FOLDER).mkdir(exist_ok=True)
-    with TemporaryDirectory(prefix=_PARTIAL, dir=data_root / FOLDER) as scratch:
-        draft, digest, size = Path(scratch, "files"), hashlib.sha256(), 0
-        for name, (_, file) in zip(names, files, strict=True):
-            digest.update(f"{name}\0{_copy(file, draft / name)}".encode())
-            size += file.tell()
-        folder = PurePosixPath(FOLDER, digest.hexdigest()[:32])
-        for name in names:
-            (data_root / folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (draft / name).replace(data_root / folder / name)
-    paths = [str(folder / name) for name in names]
-    return Upload(path=paths[0], paths=paths, size=size)
-
-
-def _copy(source: IO[bytes], path: Path) -> str:
-    """Write it durably, and return its digest."""
-    source.seek(0)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    digest = hashlib.sha256()
-    with path.open("wb") as target:
-        while block := source.read(2**20):
-            digest.update(block)
-            target.write(block)
-        target.flush()
-        os.fsync(target.fileno())
-    if not source.tell():
-        raise InvalidInput("the file is empty; send its contents", "file")
-    return digest.hexdigest()
+    return {name: file.file for name, file in zip(names, files, strict=True)}
 
 
 def _safe_name(name: str | None) -> PurePosixPath | None:
@@ -118,11 +128,3 @@ def _safe_name(name: str | None) -> PurePosixPath | None:
 def _name_by_content(file: IO[bytes]) -> PurePosixPath:
     file.seek(0)
     return PurePosixPath("data" + _SUFFIXES.get(file.read(4), ".csv"))
-
-
-def remove_partial(data_root: Path) -> None:
-    """What a killed server left. Recent ones may be those of another that shares the root."""
-    for folder in (data_root / FOLDER).glob(f"{_PARTIAL}*"):
-        with suppress(OSError):
-            if time.time() - folder.stat().st_mtime > 3600:
-                shutil.rmtree(folder)
