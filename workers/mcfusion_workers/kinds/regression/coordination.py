@@ -31,7 +31,7 @@ from mcfusion_workers.kinds.regression.likelihood import become_likelihood
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.priors import check_identified, choose_priors
 from mcfusion_workers.kinds.regression.regrouping import Holder
-from mcfusion_workers.kinds.regression.rows import compared_text
+from mcfusion_workers.kinds.regression.slips import find_slips
 from mcfusion_workers.kinds.regression.structure import plan_design
 
 R = TypeVar("R")
@@ -58,6 +58,9 @@ class ModelCoordinator:
         tasks = [Task(owner, shard.take_census, owner) for owner in owners]
         self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
         self._count_rows()
+        notes, warnings = find_slips([census.profile for census in self.censuses.values()])
+        self.notes += notes
+        self.warnings += warnings
         designs = {entry: self._design(model) for entry, model in models.items()}
         moments = self.executor.run(
             [
@@ -139,21 +142,12 @@ class ModelCoordinator:
     def _design(self, model: RegressionModel) -> Design:
         with _blaming(model):
             for node in model.nodes:
-                self._check_comparison(node)
                 if node.op in (*RESCALINGS, *BASES) and node not in self.constants:
                     self._agree_constants(node)
             for node in model.factors.values():
                 if node not in self.levels:
                     self._agree_levels(node)
             return plan_design(model, self.levels, self.constants)
-
-    def _check_comparison(self, node: Expression) -> None:
-        pair = compared_text(node)
-        if pair and not any(node in census.found for census in self.censuses.values()):
-            raise FormulaError(
-                f"no row has the text {quoted(pair[1])} in {quoted(pair[0].value)}; check its "
-                "spelling and case"
-            )
 
     def _agree_constants(self, node: Expression) -> None:
         owners = [
@@ -190,7 +184,8 @@ class ModelCoordinator:
                 f"{quoted(node.text)} has more than {MAX_PARAMETERS} levels, which is the limit; "
                 "group them or remove the term"
             )
-        self.levels[node] = levels = agree_levels(node, labels)
+        orders = [census.orders[node] for census in censuses if node in census.orders]
+        self.levels[node] = levels = agree_levels(node, labels, orders)
         self.notes.append(f"{quoted(node.text)} has the levels {listed(levels.names, 30)}.")
         self.warnings += levels.warnings
 

@@ -14,6 +14,7 @@ from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.cells import tidy
+from mcfusion_workers.kinds.regression.dialects import equivalent, syntax_cure
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -115,6 +116,14 @@ def parse_outcome(text: str) -> tuple[Expression, ...]:
     return tuple(_with_columns(_node(part, 0)) for part in parts)
 
 
+def split_trials(text: str) -> tuple[str, Expression | None]:
+    """The two parts of brms's `successes | trials(n)`."""
+    match _tree(text):
+        case ast.BinOp(left, ast.BitOr(), ast.Call() as call) if _called(call) == "trials":
+            return ast.unparse(left), _with_columns(_node(_arguments(call, 1)[0], 0))
+    return text, None
+
+
 def _tree(text: str) -> ast.expr:
     def as_call(match: re.Match[str]) -> str:
         return f" Q({match[0][1:-1]!r}) " if match[0].startswith("`") else match[0]
@@ -123,10 +132,10 @@ def _tree(text: str) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(re.sub(QUOTED, as_call, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"cannot read {quoted(text.strip())}; check its brackets, and put backticks round a "
-            "column's name if it has spaces or signs"
-        ) from None
+        cure = syntax_cure(text) or (
+            "check its brackets, and put backticks round a column's name if it has spaces or signs"
+        )
+        raise FormulaError(f"cannot read {quoted(text.strip())}; {cure}") from None
 
 
 def _dotted(tree: ast.expr) -> str | None:
@@ -197,8 +206,8 @@ def _unknown_call(name: str) -> FormulaError:
     if name in _TERMS or name == "cbind":
         side = "the whole outcome" if name == "cbind" else "a term of the right-hand side"
         return FormulaError(f"{quoted(name)} can only be {side}; move it there")
-    usual = {"factor": "C", "as.factor": "C", "ns": "cr", "ln": "log"}.get(name, name)
-    cure = suggestion(usual, ["I", *_TERMS, *RESCALINGS, *FUNCTIONS])
+    usual = {"ns": "cr", "ln": "log"}.get(name, name)
+    cure = equivalent(name) or suggestion(usual, ["I", *_TERMS, *RESCALINGS, *FUNCTIONS])
     return FormulaError(f"unknown function {quoted(name)}; {cure}")
 
 
@@ -236,6 +245,8 @@ def _option(key: str, tree: ast.expr) -> Any:
     if key == "contrasts":
         return _contrasts(tree)
     if key in ("knots", "levels"):
+        if isinstance(tree, ast.Call) and _called(tree) == "c" and not tree.keywords:
+            tree = ast.List(tree.args)
         if not isinstance(tree, ast.List | ast.Tuple):
             raise FormulaError(f"`{key}` must be a list; write it as `{key}=[1, 2]`")
         return tuple(

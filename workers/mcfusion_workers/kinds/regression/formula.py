@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -17,6 +17,7 @@ from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.tables.table import loosely
+from mcfusion_workers.kinds.regression.dialects import respelled
 from mcfusion_workers.kinds.regression.expressions import (
     QUOTED,
     Expression,
@@ -24,6 +25,7 @@ from mcfusion_workers.kinds.regression.expressions import (
     column,
     parse_outcome,
     parse_term,
+    split_trials,
 )
 from mcfusion_workers.kinds.regression.group_terms import GroupTermText, split_group_terms
 from mcfusion_workers.kinds.regression.grouping import Grouping
@@ -41,8 +43,11 @@ def parse_model(
     family = make_family(entry.family, entry.family_options(), f"sub_posteriors[{index}]")
     try:
         left, right = _sides(entry.formula)
+        left, trials = split_trials(left)
+        if trials and (not family.takes_trials or entry.trials):
+            raise FormulaError("`| trials(n)` needs the family `binomial` and no `trials` key")
         outcome, *failures = parse_outcome(left)
-        trials = column(entry.trials) if entry.trials else None
+        trials = column(entry.trials) if entry.trials else trials
         if failures and (not family.takes_trials or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
         used = [c.value for node in (outcome, *failures, trials) if node for c in node.columns()]
@@ -54,9 +59,16 @@ def parse_model(
         ]
 
         def others() -> list[str]:
-            return [name for name in header(used) if loosely(name) not in map(loosely, used)]
+            names = [name for name in header(used) if loosely(name) not in map(loosely, used)]
+            # `. - ID` must remove `id`, since names match loosely everywhere else.
+            typed = {loosely(name): name for name in _names(right) - set(names)}
+            offered.extend(typed.get(loosely(name), name) for name in names)
+            return offered
 
+        offered: list[str] = []
         factors, terms = _terms(right, others)
+        named = _names(right)
+        idle = _idle(right, {*factors, *offered, *(used if offered else ())})
         offsets = _take_offsets(factors, terms)
         if not terms:
             raise FormulaError("the model has no coefficient; add a term or the intercept")
@@ -76,6 +88,13 @@ def parse_model(
         offsets=offsets,
         group_terms=tuple(group_terms),
         site_column=entry.site_column,
+        pinned=bool(entry.resources),
+        unnamed=frozenset(map(column, set(offered) - named)),
+        warnings=tuple(
+            f"`- {shown(name)}` in the formula removes nothing, since there is no such term. Check "
+            "its spelling, or for a difference write `I(a - b)`."
+            for name in idle
+        ),
     )
 
 
@@ -85,14 +104,24 @@ def _sides(formula: str) -> tuple[str, str]:
         if position % 2:
             sides[-1] += piece
         else:
-            first, *rest = re.sub(r"\s", " ", piece.translate(str.maketrans(_TYPOGRAPHY))).split(
-                "~"
-            )
+            plain = re.sub(r"\s", " ", piece.translate(str.maketrans(_TYPOGRAPHY)))
+            first, *rest = respelled(plain).split("~")
             sides[-1] += first
             sides += rest
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError("needs one `~` between the outcome and the terms, as in `y ~ x + group`")
     return sides[0], sides[1]
+
+
+def _names(text: str) -> set[str]:
+    """The columns that are written as terms, or parts of one."""
+    return {token.token for token in tokenize(text) if token.kind is Token.Kind.NAME} - {"."}
+
+
+def _idle(text: str, known: Collection[str]) -> list[str]:
+    """Columns that are subtracted, and are written nowhere else."""
+    tokens = [token.token for token in tokenize(text)]
+    return sorted(name for name in _names(text) - set(known) if tokens.count(name) == 1)
 
 
 def _terms(

@@ -24,6 +24,8 @@ from mcfusion_workers.kinds.regression.pieces import Piece, divide, read_pieces
 from mcfusion_workers.kinds.regression.priors import uses_default
 from mcfusion_workers.kinds.regression.shard import Shard
 
+_EXTENSIONS = "csv|tsv|txt|parquet|xlsx|dta|z?sav|por|sas7bdat|xpt|feather|arrow|gz|bz2|xz|zst|zip"
+
 
 @dataclass
 class RegressionLoader(Loader[RegressionEntry]):
@@ -90,14 +92,14 @@ class RegressionLoader(Loader[RegressionEntry]):
 
 
 def _header(index: int, entry: RegressionEntry, access: Access, expected: list[str]) -> list[str]:
-    return open_table(sources_of(index, entry, access)[0], expected).names
+    return open_table(sources_of(index, entry, access)[0], expected).variables
 
 
 def _pieces(entry: RegressionEntry, model: RegressionModel, access: Access) -> list[Piece]:
     sources = sources_of(model.entry, entry, access)
     pieces = []
     for source in sources:
-        name = re.sub(r"(\.(csv|tsv|txt|parquet|xlsx|gz))+(?=\)?$)", "", source.name)
+        name = re.sub(rf"(\.({_EXTENSIONS}))+(?=\)?$)", "", source.name)
         site = entry.name or name
         if len(sources) == 1:
             name = entry.name or ("" if entry.split_by else name)

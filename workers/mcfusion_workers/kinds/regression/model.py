@@ -39,6 +39,10 @@ class RegressionModel:
     strata: Grouping | None = None
     """The rows of one stratum need one owner."""
     site_column: str | None = None
+    pinned: bool = False
+    unnamed: frozenset[Expression] = frozenset()
+    """The factors that only `.` brought in."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def groupings(self) -> list[Grouping]:

@@ -12,6 +12,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.rows import Rows
+from mcfusion_workers.kinds.regression.slips.outcomes import refuse_miswritten
 
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 
@@ -31,6 +32,7 @@ def read_outcome(model: RegressionModel, rows: Rows) -> tuple[Vector, Vector, li
     """The outcome and the number of trials in each row, and how words were read."""
     values, notes = _values(model.outcome, rows)
     outcome = _Column(rows, model.outcome, values, bool(model.failures or model.trials))
+    refuse_miswritten(model, rows, values)
     model.family.check_outcome(outcome)
     trials = np.ones(len(rows))
     if model.failures:
@@ -56,6 +58,9 @@ def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:
     labels = rows.categories(node).remove_unused_categories()
     words = [label.casefold() for label in labels.categories]
     pairs = {word: yes for yes, no in [*_ANSWERS.items(), ("1", "0")] for word in (yes, no)}
+    if (codes := rows.codes(node)) and not {label.casefold() for label in codes} <= pairs.keys():
+        meanings = ", ".join(f"{quoted(label)} is {codes[label]:g}" for label in [*codes][:12])
+        return rows.numbers(node), [f"In the outcome {quoted(node.value)}, {meanings}."]
     rows.require(
         np.isin(words, list(pairs))[labels.codes],
         labels,

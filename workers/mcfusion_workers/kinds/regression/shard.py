@@ -12,12 +12,14 @@ import pandas as pd
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.io.tables.categories import StoredOrder
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.encoded import EncodedShard, encode
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
-from mcfusion_workers.kinds.regression.rows import Rows, compared_text
+from mcfusion_workers.kinds.regression.rows import Rows
+from mcfusion_workers.kinds.regression.slips import Profile, profile_of
 
 R = TypeVar("R")
 # Shards of one table hand each other their rows, so they must not read at the same time.
@@ -44,8 +46,9 @@ class Census:
     """By column."""
     labels: Mapping[Expression, Sequence[str] | None]
     """For each factor, the labels that occur. None for one that is numeric here."""
-    found: frozenset[Expression]
-    """The comparisons with a text whose text occurs here."""
+    orders: Mapping[Expression, StoredOrder]
+    """For each factor, and the outcome, whose levels have one."""
+    profile: Profile
 
 
 def take_census(executor: Executor, owner: int) -> Census:
@@ -62,7 +65,12 @@ def take_census(executor: Executor, owner: int) -> Census:
         dropped=len(frame) - len(rows),
         missing={node.value: counts[node.key] for node in model.columns if counts[node.key]},
         labels={node: _labels(rows, node) for node in model.factors.values() if len(rows)},
-        found=frozenset(node for node in model.nodes if _text_occurs(rows, node)),
+        orders={
+            node: order
+            for node in (model.outcome, *model.factors.values())
+            if len(rows) and (order := rows.stored_order(node))
+        },
+        profile=profile_of(shard.piece, model, rows),
     )
 
 
@@ -94,12 +102,6 @@ def _labels(rows: Rows, node: Expression) -> list[str] | None:
             column=node.columns()[0].value,
         )
     return labels
-
-
-def _text_occurs(rows: Rows, node: Expression) -> bool:
-    if not (pair := compared_text(node)):
-        return False
-    return rows.is_text(pair[0]) and bool((rows.categories(pair[0]) == pair[1]).any())
 
 
 def summarise(
