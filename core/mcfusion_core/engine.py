@@ -19,6 +19,7 @@ from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.columns import ReportedColumns
+from mcfusion_core.model.fit_error import fit_errors
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
@@ -72,7 +73,7 @@ def run(
             outline = _so_far(early or plan, columns, findings)
         if early is None and len(reviewed) >= _REVIEWED // 10 and position.draws < job.draws / 3:
             # A job with far to go may be stopped, and must not lose these warnings.
-            early = _with(plan, Findings(warnings=_reviews(problem, reviewed)))
+            early = _with(plan, _reviews(problem, columns, choice.sampler, reviewed))
             outline = _so_far(early, columns, findings) if early != plan else outline
         yield replace(batch, draws=columns.at(batch.draws), outline=outline)
     if len(reviewed) < (few := min(job.draws, _REVIEWED // 10)):
@@ -81,7 +82,8 @@ def run(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
     plan = _so_far(plan, columns, choice.sampler.conclude(position))
-    yield Finished(_reviewed(plan, problem, reviewed))
+    plan = compare_sub_posteriors(plan, problem, reviewed)
+    yield Finished(_with(plan, _reviews(problem, columns, choice.sampler, reviewed)))
 
 
 def _so_far(plan: Plan, columns: ReportedColumns, findings: Findings | None) -> Plan:
@@ -162,6 +164,7 @@ def _with(plan: Plan, findings: Findings) -> Plan:
         "notes": _once(plan.notes + findings.notes),
         "warnings": _once(plan.warnings + findings.warnings),
         "ess": plan.ess | findings.ess,
+        "fit_error": plan.fit_error | findings.fit_error,
     }
     if findings.log_z:
         figures = dict(zip(("log_z", "log_z_se"), findings.log_z, strict=True))
@@ -169,19 +172,21 @@ def _with(plan: Plan, findings: Findings) -> Plan:
     return plan.model_copy(update=update)
 
 
-def _reviewed(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
-    """Adds what each sub-posterior says alone, and what it makes of the answer."""
-    warnings = _reviews(problem, draws)
-    return _with(compare_sub_posteriors(plan, problem, draws), Findings(warnings=warnings))
-
-
-def _reviews(problem: Problem, draws: Matrix) -> list[str]:
+def _reviews(
+    problem: Problem, columns: ReportedColumns, sampler: Sampler, draws: Matrix
+) -> Findings:
+    """What the sub-posteriors that were fitted to draws make of the answer."""
     tasks = [
         Task(owner, _review, owner, draws[:, problem.space.columns(one.parameters)])
         for owner, one in enumerate(problem.descriptions)
         if one.can(FittedToDraws)
     ]
-    return [line for lines in problem.executor.run(tasks) for line in lines]
+    warnings = [line for lines in problem.executor.run(tasks) for line in lines]
+    # A method with a bias of its own does not draw from the product of the fits.
+    if not tasks or sampler.guarantee == "approximate":
+        return Findings(warnings=warnings)
+    errors = fit_errors(problem, draws, columns.names, columns.at(draws))
+    return replace(errors, warnings=warnings + errors.warnings)
 
 
 def _review(executor: Executor, owner: int, draws: Matrix) -> list[str]:

@@ -92,13 +92,16 @@ class Result:
         return self.document.diagnostics
 
     def summary(self) -> pd.DataFrame:
-        """One row for each parameter: mean, sd, quantiles, Monte Carlo error and effective size."""
+        """One row for each parameter: mean, sd, quantiles, Monte Carlo error and effective size.
+
+        An answer that rests on densities fitted to draws also has their error, `fit_error`.
+        """
         import pandas as pd
 
         rows = [
             {"mean": one.mean, "sd": one.sd}
             | {f"{100 * p:g}%": one.quantiles.get(str(p)) for p in PROBABILITIES}
-            | {"mcse": one.mcse, "ess": one.ess}
+            | {field: getattr(one, field) for field in (*self.document.error_fields, "ess")}
             for one in self.document.parameters.values()
         ]
         frame = pd.DataFrame(rows, index=self.parameters, dtype=float)

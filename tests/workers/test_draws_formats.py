@@ -27,7 +27,8 @@ def read(*items, columns=None):
     job = parse_job({"sub_posteriors": [{"kind": "draws", "data": list(items)}]})
     references = EntryData.of(job.sub_posteriors[0]).references(Access(), "data")
     sources = [Source(reference, "data", "site") for _, reference in references]
-    return ChainSet.of(read_chains(sources, Request(columns)), sources[0])
+    request = Request(columns)
+    return ChainSet.of(read_chains(sources, request), sources[0], request)
 
 
 def assert_read(stock, names, values=VALUES, chains=1):

@@ -236,6 +236,18 @@ class DrawsEntry(TableEntry):
     """The parameters to keep; `beta` keeps every `beta[…]`. It names a bare array's columns."""
     log_density: Expression | None = None
     """The density that the draws came from, up to a constant."""
+    files: Literal["chains", "sites"] | None = None
+    """What each of several files holds. When left out they are chains, and a doubt is a warning."""
+    weights: Name | None = None
+    """The column of the draws' importance weights, or of how often each occurred."""
+    log_weights: Name | None = None
+    """The column of the weights' logarithms."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.weights is not None and self.log_weights is not None:
+            raise conflict("log_weights", "cannot be used with `weights`; keep one of them")
+        return self
 
 
 class PythonEntry(BaseEntry):

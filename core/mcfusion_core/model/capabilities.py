@@ -14,6 +14,7 @@ import numpy as np
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
+from mcfusion_core.numerics.influence import Influence
 
 
 class Differentiable(BaseSubPosterior, Protocol):
@@ -55,3 +56,7 @@ class FittedToDraws(BaseSubPosterior, Protocol):
     @abstractmethod
     def review(self, fused: Matrix) -> list[str]:
         """Warnings about an answer, given some of its draws, of shape (n, d)."""
+
+    @abstractmethod
+    def influence(self, fused: Matrix, values: Matrix) -> Influence:
+        """How the fit's error moves the means of `values`, which has a row for each such draw."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
 from mcfusion_core.expressions.parsing import constants_like_parameters
 from mcfusion_core.job.schema import Job
+from mcfusion_core.model.spellings import spelling_variants, variants
 from mcfusion_core.model.subposterior import Description
-from mcfusion_core.text import listed, quoted
+from mcfusion_core.text import listed, quoted, shown
 
 
 def input_warnings(
@@ -25,22 +26,6 @@ def input_warnings(
     return warnings
 
 
-def case_variants(descriptions: Sequence[Description]) -> list[dict[str, Description]]:
-    """Groups of names that differ only in case, each with the first sub-posterior that has it.
-
-    A group is left out if one sub-posterior has all of it, since the difference is then meant.
-    """
-    groups: dict[str, dict[str, Description]] = defaultdict(dict)
-    for one in descriptions:
-        for name in one.parameters:
-            groups[name.casefold()].setdefault(name, one)
-    return [
-        group
-        for group in groups.values()
-        if len(group) > 1 and not any(set(group) <= set(one.parameters) for one in descriptions)
-    ]
-
-
 def _constants(job: Job) -> Iterator[str]:
     texts = {getattr(part, "log_density", None) or "" for part in (*job.sub_posteriors, job.prior)}
     used = {name for text in texts for name in constants_like_parameters(text)}
@@ -53,8 +38,17 @@ def _constants(job: Job) -> Iterator[str]:
 
 def _unmatched(descriptions: Sequence[Description], covered: Collection[str]) -> Iterator[str]:
     uses = Counter(name for one in descriptions for name in one.parameters)
-    for spellings in case_variants(descriptions):
+    for spellings in variants(descriptions, str.casefold):
         yield f"{listed(sorted(spellings))} differ only in case, but are separate parameters."
+    groups = [x for x in spelling_variants(descriptions) if len(set(map(str.casefold, x))) > 1]
+    if groups:
+        (name, one), *_, (other, another) = groups[0].items()
+        more = f" So do {listed(x for group in groups[1:] for x in group)}." if groups[1:] else ""
+        yield (
+            f"{quoted(name)} of {shown(one.name)} and {quoted(other)} of {shown(another.name)} "
+            f"look like one parameter in two spellings.{more} Parameters are matched by name, so "
+            "these were not fused; spell them alike in each entry's `columns`, formula or density."
+        )
     alone = [
         one.name
         for one in descriptions

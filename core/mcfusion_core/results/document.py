@@ -31,6 +31,8 @@ class ParameterSummary(Record):
     sd: float | None
     mcse: float | None
     """Monte Carlo standard error of the mean."""
+    fit_error: float | None = None
+    """What densities fitted to draws add to that, bias included. Null where none was fitted."""
     ess: float
     quantiles: dict[str, float]
 
@@ -160,6 +162,8 @@ class Plan(RunDescription):
     """Equal for two plans only if their batches can be joined."""
     ess: dict[str, float] = Field(default_factory=dict)
     """Effective sample sizes, where the draws are not independent."""
+    fit_error: dict[str, float] = Field(default_factory=dict)
+    """For each column, once there are draws, if the answer rests on fitted densities."""
 
 
 class StopReason(Record):
@@ -183,3 +187,9 @@ class Summary(RunDescription):
     """Null if the result is complete."""
     parameters: dict[str, ParameterSummary]
     seconds: Seconds
+
+    @property
+    def error_fields(self) -> tuple[str, ...]:
+        """The errors of a mean that a table of the parameters should show."""
+        fitted = any(one.fit_error is not None for one in self.parameters.values())
+        return ("mcse", "fit_error") if fitted else ("mcse",)

@@ -23,6 +23,8 @@ def summarise(
     fields = plan.model_dump(include=set(RunDescription.model_fields))
     fields["diagnostics"] |= {name: n for name, n in counts.items() if not name.startswith("_")}
     total, parameters = summarise_columns(chunks, plan.names, plan.ess)
+    for name, error in plan.fit_error.items():
+        parameters[name].fit_error = error
     return Summary(**fields, draws=total, complete=complete, parameters=parameters, seconds=seconds)
 
 

@@ -57,6 +57,7 @@ class Findings:
     log_z: tuple[float, float] | None = None
     """The estimate and its standard error."""
     ess: dict[str, float] = field(default_factory=dict)
+    fit_error: dict[str, float] = field(default_factory=dict)
 
 
 class Sampler(ABC):

@@ -23,12 +23,13 @@ def say(message: str, style: str = "") -> None:
 
 
 def show_summary(summary: Summary) -> None:
-    rows = []
+    rows, errors = [], summary.error_fields
     for name, one in summary.parameters.items():
         figures = [one.mean, one.sd, *map(one.quantiles.get, ("0.025", "0.5", "0.975"))]
         cells = [rounded(figure, precision(one)) for figure in figures]
-        rows.append([name, *cells, rounded(one.mcse, digits=2), f"{one.ess:,.0f}"])
-    show_table(["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "mcse", "ess"], rows)
+        cells += [rounded(getattr(one, field), digits=2) for field in errors]
+        rows.append([name, *cells, f"{one.ess:,.0f}"])
+    show_table(["parameter", "mean", "sd", "2.5%", "50%", "97.5%", *errors, "ess"], rows)
     for ratio, names in ratios.by_name(summary).items():
         cells_of = ([name, *ratios.cells(summary, name)] for name in names)
         show_table(["exp(parameter)", ratio, "2.5%", "97.5%"], cells_of)

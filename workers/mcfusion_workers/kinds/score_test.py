@@ -10,41 +10,57 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.text import quoted
 
-_MOST_DRAWS = 5_000
+_AT_ONCE = 20_000
 # Standard errors. Chance gets this far about once in 500 million comparisons.
 _CLEAR = 6.0
 _STEP = 1e-4
 
 
 @np.errstate(all="ignore")
-def mismatch(log_density: Callable[[Matrix], Vector], space: Space, x: Matrix) -> str | None:
-    """Why these independent draws cannot be from the density, or None if they may be.
+def mismatch(
+    log_density: Callable[[Matrix], Vector],
+    space: Space,
+    x: Matrix,
+    weights: Vector | None = None,
+    spacing: float = 1.0,
+) -> str | None:
+    """Why these draws cannot be from the density, or None if they may be.
 
     On the whole line E[g · ∂ log p + ∂g] = 0 for every smooth, bounded g. The functions here feel
     location, scale, skewness, tails and correlation, but not the weights of separate modes.
+    `spacing` is the draws' autocorrelation time.
     """
-    z = space.unconstrain(x[:_MOST_DRAWS])
-    z = z[np.isfinite(z).all(1)]
+    z, weights = space.unconstrain(x), np.ones(len(x)) if weights is None else weights
+    kept = np.isfinite(z).all(1) & (weights > 1e-12)
+    z, weights = z[kept], weights[kept]
 
     def height(points: Matrix) -> Vector:
         values = log_density(space.constrain(points))
         total: Vector = values + np.log(np.abs(space.slopes(points)[0])).sum(1)
         return total
 
-    if (impossible := ~np.isfinite(height(z))).any():
-        return f"it is zero or undefined at the draw {space.show(z[impossible])}"
-    low, middle, high = np.quantile(z, [0.16, 0.5, 0.84], axis=0)
-    unit = (high - low) / 2
-    scores = np.column_stack([height(z + h) - height(z - h) for h in np.diag(_STEP * unit)])
-    scores, u = np.nan_to_num(scores / (2 * _STEP), posinf=0, neginf=0), (z - middle) / unit
-    bell, bent = np.exp(-(u**2) / 4), np.tanh(u)
-    worst = np.zeros(space.dimension)
-    for power in range(4):
-        terms = bell * (u**power * (scores - u / 2) + power * u ** max(power - 1, 0))
-        worst = np.fmax(worst, np.abs(terms.sum(0)) / np.sqrt((terms**2).sum(0)))
-    crossed = np.abs(bent.T @ scores) / np.sqrt(bent.T**2 @ scores**2)
-    np.fill_diagonal(crossed, 0)
-    worst = np.fmax(worst, np.nan_to_num(crossed).max(0))
+    low, middle, high = np.quantile(
+        z, [0.16, 0.5, 0.84], axis=0, weights=weights, method="inverted_cdf"
+    )
+    unit, d = (high - low) / 2, space.dimension
+    # A row for each of four powers, then one for each other parameter.
+    sums, squares = np.zeros((2, 4 + d, d))
+    for first in range(0, len(z), _AT_ONCE):
+        part, weight = z[first : first + _AT_ONCE], weights[first : first + _AT_ONCE, None]
+        if (impossible := ~np.isfinite(height(part))).any():
+            return f"it is zero or undefined at the draw {space.show(part[impossible])}"
+        steps = np.diag(_STEP * unit)
+        scores = np.column_stack([height(part + h) - height(part - h) for h in steps])
+        scores, u = np.nan_to_num(scores / (2 * _STEP), posinf=0, neginf=0), (part - middle) / unit
+        bell, bent = weight * np.exp(-(u**2) / 4), weight * np.tanh(u)
+        for power in range(4):
+            terms = bell * (u**power * (scores - u / 2) + power * u ** max(power - 1, 0))
+            sums[power] += terms.sum(0)
+            squares[power] += (terms**2).sum(0)
+        sums[4:] += bent.T @ scores
+        squares[4:] += bent.T**2 @ scores**2
+    np.fill_diagonal(sums[4:], 0)
+    worst = np.nan_to_num(np.abs(sums) / np.sqrt(squares * spacing)).max(0)
     if worst.max() < _CLEAR:
         return None
     name = quoted(space.names[worst.argmax()])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.influence import Influence, influence
 from mcfusion_core.numerics.mixture import NORMAL, Component, Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.numerics.space import Space
@@ -30,6 +31,10 @@ class Fit:
     space: Space
     warp: Warp
     mixture: Mixture
+    y: Matrix
+    """The draws that were fitted, on the warped scale."""
+    weights: Vector
+    effective_size: float
 
     @staticmethod
     def of(space: Space, x: Matrix, weights: Vector, effective_size: float) -> Fit:
@@ -38,7 +43,8 @@ class Fit:
         z, weights = space.unconstrain(x[::every]), weights[::every]
         # Whole stretches are held out, since neighbours in a chain are alike.
         held = np.arange(len(z)) * min(40, len(z)) // len(z) % 4 == 3
-        tolerance = 4 / min(effective_size, len(z))
+        # Chains that each stay in one mode have hardly any effective draws, yet show the modes.
+        tolerance = 4 / min(max(effective_size, 50), len(z))
         fitter = Fitter((NORMAL,), _MOST_COMPONENTS, tolerance)
 
         def attempt(warp: Warp) -> tuple[float, Fit]:
@@ -47,7 +53,7 @@ class Fit:
             frame = Frame(weights @ y / weights.sum(), np.linalg.cholesky(spread).astype(float))
             mixture, scores = fitter.fit(Mixture((Component(1, frame, NORMAL),)), y, weights, held)
             score = np.average(scores + log_slopes[held], weights=weights[held])
-            return float(score), Fit(space, warp, mixture)
+            return float(score), Fit(space, warp, mixture, y, weights, effective_size)
 
         some = np.flatnonzero(~held)[:: 1 + len(z) // _MOST_WARPED]
         plain, warped = attempt(Warp.linear(z)), attempt(Warp.normalising(z[some], weights[some]))
@@ -104,6 +110,17 @@ class Fitted(FittedToDraws, SuppliesDraws, Samplable):
 
     def sample(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.fit.to_x(self.fit.mixture.draw(count, generator))
+
+    @np.errstate(all="ignore")
+    def influence(self, fused: Matrix, values: Matrix) -> Influence:
+        fit = self.fit
+        at = fit.warp.forward(fit.space.unconstrain(fused))[0]
+        inside = np.isfinite(at).all(1)
+        found = influence(
+            fit.mixture, fit.y, fit.weights, fit.effective_size, at[inside], values[inside]
+        )
+        straight = np.all(fit.warp.tail == 1) and not np.any(fit.warp.skew)
+        return replace(found, normal=bool(straight) and len(fit.mixture.components) == 1)
 
     def review(self, fused: Matrix) -> list[str]:
         share = float((self.fit.typicality(fused) < self.sparse).mean())

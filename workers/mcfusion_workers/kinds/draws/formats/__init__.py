@@ -8,6 +8,7 @@ from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.unpacking import unpacked
 from mcfusion_workers.kinds.draws.chains import Chain, Request
 from mcfusion_workers.kinds.draws.formats import arrays, coda, labelled, plain
+from mcfusion_workers.kinds.draws.layout import in_drawn_order
 
 # The first to recognise a source reads it. They go by contents, since an extension may lie.
 FORMATS = (labelled, arrays, plain)
@@ -22,5 +23,5 @@ def read_chains(sources: Sequence[Source], request: Request) -> list[Chain]:
     for source in sources:
         with source.reading():
             reader = next(module for module in FORMATS if module.recognises(source))
-            chains += reader.read(source, request)
+            chains += in_drawn_order(reader.read(source, request), request)
     return chains

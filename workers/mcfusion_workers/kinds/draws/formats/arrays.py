@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 from mcfusion_core.limits import MAX_TABLE_COLUMNS
 from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.chains import LOG_WEIGHT, Chain, Request, canonical, indexed
+from mcfusion_workers.kinds.draws.bookkeeping import bookkeeping
+from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical, indexed
+from mcfusion_workers.kinds.draws.layout import look_like_walkers
 
 Labels = Mapping[str, Sequence[Sequence[object]]]
 _MOST_CHAINS = 64
@@ -32,7 +35,11 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, request: Request) -> list[Chain]:
-    data = source.value if source.in_memory else _loaded(source)
+    return from_arrays(source, request, source.value if source.in_memory else _loaded(source))
+
+
+def from_arrays(source: Source, request: Request, data: Any) -> list[Chain]:
+    """One array, or several by name, whose axes have no names."""
     if isinstance(getattr(data, "name", None), str):  # A pandas Series.
         data = {data.name: data}
     elif fields := getattr(getattr(data, "dtype", None), "names", None):
@@ -41,13 +48,19 @@ def read(source: Source, request: Request) -> list[Chain]:
         return from_variables(source, request, _unnamed(source, request, np.asarray(data)), {})
     named = {canonical(str(name)): np.asarray(values) for name, values in data.items()}
     # Arrays that nobody asked for, such as a scalar setting, have no say in the layout.
-    bases = {name.partition("[")[0] for name in (*(request.columns or named), LOG_WEIGHT)}
-    named = {name: x for name, x in named.items() if name.partition("[")[0] in bases} or named
-    leading = {values.shape[:2] for values in named.values()}
+    wanted = {name: x for name, x in named.items() if _is_wanted(name, request)} or named
+    leading = {values.shape[:2] for values in wanted.values()}
     shape = leading.pop() if len(leading) == 1 else ()
     if len(shape) == 2 and shape[0] <= min(_MOST_CHAINS, shape[1]):
         request.notes.append(source.about("the arrays were read as (chain, draw, …)."))
         return from_variables(source, request, named, {})
+    if look_like_walkers(wanted):
+        request.warnings.append(
+            source.about(
+                "the arrays were read as (draw, element), but their elements are alike, as in "
+                "emcee's (step, walker); if so, swap the first two axes to give (chain, draw)."
+            )
+        )
     return from_variables(source, request, {name: x[None] for name, x in named.items()}, {})
 
 
@@ -55,39 +68,56 @@ def from_variables(
     source: Source, request: Request, variables: Mapping[str, Any], labels: Labels
 ) -> list[Chain]:
     """Each variable has the shape (chain, draw, …). Axes with no `labels` count from 0."""
-    places = []
+    places: list[tuple[str, tuple[str, tuple[int, ...]]]] = []
+    skipped = set() if request.columns else bookkeeping(list(variables)) - {request.weights}
+    wanted = [name for name in variables if _is_wanted(name, request) and name not in skipped]
+    shape: tuple[int, ...] = variables[wanted[0]].shape[:2] if wanted else ()
     for name, values in variables.items():
-        if values.ndim < 2 or values.shape[:2] != next(iter(variables.values())).shape[:2]:
+        if name not in wanted:
+            places.append((name, (name, ())))  # For a note, or a suggestion after a misspelling.
+            continue
+        if values.ndim < 2 or values.shape[:2] != shape:
             raise source.fault(
                 f"{quoted(name)} has not as many draws as the rest; leave it out with `columns`"
             )
-        if request.columns and not any(_concerns(name, x) for x in (*request.columns, LOG_WEIGHT)):
-            places.append((name, (name, ())))  # Kept for the suggestion after a misspelling.
-            continue
         if np.prod(values.shape[2:]) > MAX_TABLE_COLUMNS:
             raise source.fault(f"{quoted(name)} is too large; leave it out with `columns`")
         axes = labels.get(name) or [range(size) for size in values.shape[2:]]
         for index in np.ndindex(values.shape[2:]):
             label = indexed(name, [axis[k] for axis, k in zip(axes, index, strict=True)])
             places.append((canonical(label), (name, index)))
-    chosen, where = request.choose([label for label, _ in places], source), dict(places)
-    columns = {}
-    for label in [*chosen, *where.keys() & {LOG_WEIGHT}]:
+    names, where = [label for label, _ in places], dict(places)
+    chosen, columns = request.choose(names, source), {}
+    spare = request.spare(names, chosen)
+    for label in [*chosen.values(), *spare]:
         name, index = where[label]
-        if variables[name].dtype.kind not in "fiub":
+        values = variables[name]
+        if values.dtype.kind in "fiub" and values.shape[: values.ndim - len(index)] == shape:
+            if not source.in_memory:
+                source.check_unpacked(values.size)
+            columns[label] = np.asarray(values[:, :, *index], dtype=float)
+        elif label not in spare or label == request.weights:
             raise source.fault("does not hold numbers; leave it out with `columns`", column=label)
-        if not source.in_memory:
-            source.check_unpacked(variables[name].size)
-        columns[label] = np.asarray(variables[name][:, :, *index], dtype=float)
-    weights = columns.pop(LOG_WEIGHT, None)
     return [
-        Chain(source, {x: columns[x][k] for x in chosen}, None if weights is None else weights[k])
-        for k in range(len(columns[chosen[0]]))
+        Chain(
+            source,
+            {name: columns[label][k] for name, label in chosen.items()},
+            {label: columns[label][k] for label in spare if label in columns},
+        )
+        for k in range(shape[0])
     ]
 
 
-def _concerns(variable: str, wanted: str) -> bool:
-    return variable.partition("[")[0] == wanted.partition("[")[0]
+def _is_wanted(variable: str, request: Request) -> bool:
+    """Whether the entry may mean some of its elements, in any spelling."""
+    if not request.columns:
+        return True
+    stems = {_stem(name) for name in (*request.columns, request.weights)}
+    return _stem(variable) in stems
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\[.*|([._][0-9]+)+[._]?$", "", name)
 
 
 def _loaded(source: Source) -> Any:
@@ -114,6 +144,6 @@ def _unnamed(source: Source, request: Request, values: Any) -> dict[str, Any]:
     if len(names) != values.shape[2] or (len(names) > 1 and not request.stated):
         raise source.fault(
             f"has {counted(values.shape[2], 'column')} and no names; name each, in order, under "
-            "`columns`"
+            "`columns`, and put the draws on the axis before theirs"
         )
     return {name: values[:, :, j] for j, name in enumerate(names)}

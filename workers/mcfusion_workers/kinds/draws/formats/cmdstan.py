@@ -31,12 +31,13 @@ class StanText(Delimited):
     """
 
     approximation: str | None = None
+    from_stan = False
 
     def _utf8(self) -> bytes:
         raw = super()._utf8()
         if not re.search(rb'(?:^|[\r\n])[ \t"]*#\s*(stan_version_major|method)\s*=', raw[: 2**16]):
             return raw
-        lines = raw.splitlines()
+        lines, self.from_stan = raw.splitlines(), True
         comments = {i for i, line in enumerate(lines) if _COMMENT.match(line)}
         settings: dict[str, str] = {}
         for match in filter(None, (_SETTING.match(lines[i]) for i in sorted(comments))):

@@ -35,7 +35,9 @@ def read(sources: Sequence[Source], request: Request) -> list[Chain]:
         if not (match := _ENTRY.fullmatch(line)) or not 0 < int(match[2]) <= int(match[3]):
             raise index.fault("is not `name first last`; fix the line", number)
         entries.append((canonical(match[1]), slice(int(match[2]) - 1, int(match[3]))))
-    names, spans = request.choose([name for name, _ in entries], index), dict(entries)
+    chosen, spans = request.choose([name for name, _ in entries], index), dict(entries)
+    names = [*chosen.values(), *spans.keys() & {request.weights}]
+    request.file_per_chain = True
     length, chains = max(span.stop for span in spans.values()), []
     for source in files:
         iterations, values = _pairs(source).T
@@ -50,7 +52,8 @@ def read(sources: Sequence[Source], request: Request) -> list[Chain]:
                     f"{quoted(name)} and {quoted(names[0])} were kept at different iterations; "
                     "monitor them alike, or leave one out with `columns`"
                 )
-        chains.append(Chain(source, {name: values[spans[name]] for name in names}))
+        columns = {name: values[spans[stored]] for name, stored in chosen.items()}
+        chains.append(Chain(source, columns, {x: values[spans[x]] for x in names[len(chosen) :]}))
     return chains
 
 

@@ -1,0 +1,109 @@
+"""What would be matched wrongly, counted twice or not fused at all, between entries of draws."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.model.spellings import variants
+from mcfusion_core.model.subposterior import Description
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.text import quoted, shown
+
+# Standard errors within which the means of two chains of one posterior lie.
+_ALIKE = 4.0
+_MOST_COMPARED = 64
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a site tells the coordinator of where its draws came from."""
+
+    chain_digests: frozenset[str]
+    means: Vector
+    errors: Vector
+    """Their Monte Carlo standard errors."""
+    like_chains: bool
+    """Its files have the form, or the names, of a sampler's single chains."""
+    stacked: int
+    """How many files were taken for its chains, where the entry does not say that they are."""
+
+
+def refuse_clashes(sites: Sequence[Description]) -> None:
+    # `MU` at one site and `mu` at another would be two parameters, each flat at one of them.
+    for spellings in variants(sites, str.casefold):
+        (known, other), *_, (name, site) = spellings.items()
+        raise InvalidInput(
+            f"{shown(site.name)} has {quoted(name)} where {shown(other.name)} has "
+            f"{quoted(known)}; give both the same `columns`",
+            f"{site.path}.data",
+        )
+    first_with: dict[str, Description] = {}
+    origins: dict[str, dict[int, Description]] = defaultdict(dict)
+    for site in sites:
+        earlier = first_with.setdefault(site.digest, site)
+        if earlier is not site and site.closed_form is not None:
+            raise InvalidInput(
+                f"these are the draws of {shown(earlier.name)} again, and exact Fusion needs "
+                "independent ones; give each entry its own",
+                f"{site.path}.data",
+            )
+        for base, (least, most) in _index_ranges(site.parameters).items():
+            from_other = origins[f"{base} {most - least}"].get(1 - least)
+            if from_other is not None and least in (0, 1):
+                raise InvalidInput(
+                    f"{shown(site.name)} counts {quoted(base)} from {least} and "
+                    f"{shown(from_other.name)} from {1 - least}; rename the columns to agree",
+                    f"{site.path}.data",
+                )
+            origins[f"{base} {most - least}"][least] = site
+
+
+def miscounts(sites: Sequence[Description], origins: Sequence[Origin], total: int) -> Iterator[str]:
+    """Warnings, in a job that has `total` sub-posteriors of all kinds."""
+    if total == 1 and origins[0].stacked > 1 and not origins[0].like_chains:
+        yield (
+            f"The {origins[0].stacked:,} files of {shown(sites[0].name)} were read as chains of "
+            "one site, so nothing was fused. If each is a site, set `files: sites`; if not, "
+            "`files: chains`."
+        )
+    holders: dict[str, Description] = {}
+    repeats = [
+        (holders[digest], site)
+        for site, origin in zip(sites, origins, strict=True)
+        for digest in sorted(origin.chain_digests)
+        if holders.setdefault(digest, site) is not site
+    ]
+    for earlier, site in repeats[:1]:
+        yield (
+            f"{shown(site.name)} has draws that {shown(earlier.name)} has too, so their data count "
+            "twice. Check each entry's `data`."
+        )
+    single = [pair for pair in zip(sites, origins, strict=True) if pair[1].like_chains]
+    for (first, one), (second, other) in combinations(single[:_MOST_COMPARED], 2):
+        if not repeats and first.parameters == second.parameters and _agree(one, other):
+            yield (
+                f"{shown(first.name)} and {shown(second.name)} agree to within Monte Carlo error, "
+                "as chains of one posterior do. If they are, their data count twice; list them "
+                "under one entry's `data`."
+            )
+            return
+
+
+def _agree(one: Origin, other: Origin) -> bool:
+    """Two sites' means differ by about a posterior sd, and so could agree by chance in one."""
+    gaps = np.abs(one.means - other.means) / np.hypot(one.errors, other.errors)
+    return bool(gaps.max() < _ALIKE and np.mean(gaps**2) < 1 + 5 / np.sqrt(len(gaps)))
+
+
+def _index_ranges(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:
+    indices = defaultdict(list)
+    for match in filter(None, (re.fullmatch(r"(.+)\[([0-9]{1,9})(,.*)?\]", x) for x in names)):
+        indices[match[1]].append(int(match[2]))
+    return {base: (min(own), max(own)) for base, own in indices.items()}
