@@ -55,13 +55,7 @@ class ModelCoordinator:
         owners = list(self.models)
         prior = self.entries[owners[0]].prior
         models = {model.entry: model for model in self.models.values()}
-        tasks = [Task(owner, shard.take_census, owner) for owner in owners]
-        self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
-        self._count_rows()
-        notes, warnings = find_slips([census.profile for census in self.censuses.values()])
-        self.notes += notes
-        self.warnings += warnings
-        designs = {entry: self._design(model) for entry, model in models.items()}
+        designs = self.agree_designs()
         moments = self.executor.run(
             [
                 Task(owner, shard.become_encoded, owner, designs[model.entry])
@@ -82,6 +76,18 @@ class ModelCoordinator:
         self.executor.ask(
             owners, BaseSubPosterior, adopt, priors, [*self.notes, *notes], self.warnings
         )
+
+    def agree_designs(self) -> dict[int, Design]:
+        """By entry. Afterwards every owner's `Shard` has its rows."""
+        owners = list(self.models)
+        models = {model.entry: model for model in self.models.values()}
+        tasks = [Task(owner, shard.take_census, owner) for owner in owners]
+        self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
+        self._count_rows()
+        notes, warnings = find_slips([census.profile for census in self.censuses.values()])
+        self.notes += notes
+        self.warnings += warnings
+        return {entry: self._design(model) for entry, model in models.items()}
 
     def _lay_out_groups(
         self,
