@@ -81,19 +81,12 @@ class CanonicalLikelihood(ConvexLoss):
 
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
         def derivatives() -> Iterator[tuple[Matrix, Vector, Vector]]:
-            for z, eta, weight in self._whitened_rows(frame):
+            for block, z, eta in self.rows.whitened(frame):
                 mean, variance = self.family.moments(eta)
-                second = weight * variance
+                second = block.weight * variance
                 yield z, second, second * self.family.skew(mean)
 
         return self_concordant_curvature(derivatives(), frame.basis.shape[1], radii, with_cubic)
-
-    def _whitened_rows(self, frame: Frame) -> Iterator[tuple[Matrix, Vector, Vector]]:
-        """Blocks of (zᵢ, ηᵢ at the frame's origin, weight)."""
-        for own in self.rows.blocks(8 * _ROWS):
-            design = self.rows.design[own]
-            eta = design @ frame.origin + self.rows.offset[own]
-            yield design @ frame.basis, eta, self.rows.weight[own]
 
     def _predictors(self, points: Matrix) -> Iterator[tuple[slice, slice, Matrix]]:
         """η of shape (points, rows), a block at a time, so that memory does not grow with both."""

@@ -7,6 +7,7 @@ curvature by a factor of at most exp(|zᵢ · u|), because |ℓ‴| ≤ ℓ″.
 from __future__ import annotations
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -32,6 +33,19 @@ class Curvature(NamedTuple):
     remainder: Cube
     cubic: Cube
     """Entry (j, a, b), for a, b ≥ j, multiplies u_j u_a u_b. Empty if it was not asked for."""
+    nanoseconds: float
+    """What one evaluation of the rows is predicted to take."""
+
+    @staticmethod
+    def zero(d: int, radii: Vector, with_cubic: bool) -> Curvature:
+        least, remainder = np.zeros((2, len(radii), d, d))
+        return Curvature(least, remainder, np.zeros((d if with_cubic else 0, d, d)), 0.0)
+
+    def plus(self, others: Iterable[Curvature]) -> Curvature:
+        total = self
+        for other in others:
+            total = Curvature(*map(operator.add, total, other))
+        return total
 
 
 def self_concordant_curvature(
@@ -39,30 +53,44 @@ def self_concordant_curvature(
 ) -> Curvature:
     """For row losses with |ℓ‴|, |ℓ⁗| ≤ ℓ″, given blocks of zᵢ, of shape (n, d), ℓ″ and ℓ‴."""
     pooled: defaultdict[int, Matrix] = defaultdict(lambda: np.zeros((d, d)))
-    cubic = np.zeros((d if with_cubic else 0, d, d))
+    cubic, count = np.zeros((d if with_cubic else 0, d, d)), 0
     for z, h, third in rows:
-        lengths = np.sqrt(np.einsum("ij,ij->i", z, z))
-        bins = np.floor(np.log2(lengths + 1e-12) * _BINS_PER_OCTAVE).astype(np.int16) + 1
+        count += len(z)
+        bins = np.floor(np.log2(lengths(z) + 1e-12) * _BINS_PER_OCTAVE).astype(np.int16) + 1
         order = np.argsort(bins, kind="stable")
         labels, starts = np.unique(bins[order], return_index=True)
         scaled = z[order] * np.sqrt(h[order, None])
         for label, rows in zip(labels.tolist(), np.split(scaled, starts[1:]), strict=True):
             pooled[label] += rows.T @ rows
-        across = np.ascontiguousarray(z.T)
-        for j in range(len(cubic)):
-            cubic[j, j:, j:] += (across[j:] * (third * across[j])) @ across[j:].T
-    for j, slab in enumerate(cubic):
-        # Each monomial of Σ ℓ‴ (z · u)³ / 6 is held once, under its lowest index.
-        slab /= 2
-        slab[j] /= 2
-        slab[:, j] /= 2
-        slab[j, j] *= 4 / 3
+        if with_cubic:
+            cubic += cubic_terms(z, third)
     reach = np.outer(radii, 2.0 ** (np.array(list(pooled)) / _BINS_PER_OCTAVE))
     grams = np.array(list(pooled.values())).reshape(-1, d, d)
     growth = _exp_tail(np.minimum(reach, _LARGEST_EXPONENT), 4 if with_cubic else 3)
     remainder = np.tensordot(growth, grams, 1)
     remainder[(reach > _LARGEST_EXPONENT).any(1)] = math.inf
-    return Curvature(np.tensordot(_exp_tail(-reach, 2), grams, 1), remainder, cubic)
+    return Curvature(np.tensordot(psi(reach), grams, 1), remainder, cubic, count * (2.5 + d / 20))
+
+
+def cubic_terms(z: Matrix, third: Vector) -> Cube:
+    """Σ thirdᵢ (zᵢ · u)³ / 6, with each monomial held once, under its lowest index."""
+    across, cubic = np.ascontiguousarray(z.T), np.zeros((z.shape[1],) * 3)
+    for j, slab in enumerate(cubic):
+        slab[j:, j:] = (across[j:] * (third * across[j] / 2)) @ across[j:].T
+        slab[j] /= 2
+        slab[:, j] /= 2
+        slab[j, j] *= 4 / 3
+    return cubic
+
+
+def lengths(vectors: Matrix) -> Vector:
+    squares: Vector = np.einsum("ij,ij->i", vectors, vectors)
+    return np.sqrt(squares)
+
+
+def psi(t: Matrix) -> Matrix:
+    """(e⁻ᵗ + t − 1) / t², which falls through ½ at t = 0."""
+    return _exp_tail(-t, 2)
 
 
 def fourth_moments(blocks: Iterable[Matrix], d: int) -> Matrix:
@@ -103,7 +131,7 @@ def quadratic_form(matrix: Matrix, u: Matrix) -> Vector:
 
 
 def _exp_tail(t: Matrix, first: int) -> Matrix:
-    """Σ_{k ≥ first} tᵏ / k!, over t². With first = 2 and t < 0 this is ψ(−t)."""
+    """Σ_{k ≥ first} tᵏ / k!, over t²."""
     near, far = np.clip(t, -0.1, 0.1), np.where(np.abs(t) < 0.1, 1.0, t)
     series = sum(near ** (k - 2) / math.factorial(k) for k in range(first, first + 10))
     head = sum(far**k / math.factorial(k) for k in range(1, first))

@@ -8,7 +8,6 @@ D(u) ≤ E. Bounds on D settle most proposals, and the owners evaluate it for th
 from __future__ import annotations
 
 import math
-from functools import reduce
 
 import numpy as np
 
@@ -53,7 +52,7 @@ class Envelope:
         with_cubic = d <= _MAX_CUBIC_DIMENSION and rows > d**2
         question = product.space, self.frame, self.radii, with_cubic
         shares = executor.ask(product.remote_factors, ConvexLoss, _curvature, *question)
-        total = Curvature(*(reduce(np.add, parts) for parts in zip(*shares, strict=True)))
+        total = shares[0].plus(shares[1:])
         self.curvature = total._replace(least=total.least + prior / 2)
         slope = float(np.linalg.norm(self.gradient))
         self.hat = Hat.lightest(self.radii, self.curvature.least, slope)
@@ -97,7 +96,7 @@ class Envelope:
 
     @property
     def pass_nanoseconds(self) -> float:
-        return self.rows * (2.5 + len(self.gradient) / 20)
+        return float(self.curvature.nanoseconds)
 
     def least_drop(self, u: Matrix) -> Vector:
         """A lower bound on D(u) that costs one quadratic form."""

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from importlib import import_module
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.links import Link
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.job.family_names import PACKAGE, family_names
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Mask, Vector
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.text import listed, quoted, suggestion
 
 
@@ -54,16 +55,86 @@ class Family(ABC):
     links: ClassVar[tuple[Link, ...]]
     """Those that it allows. The first is the default."""
     scales: ClassVar[tuple[Scale, ...]] = ()
+    outcome: ClassVar[Literal["number", "ordered", "unordered", "survival"]] = "number"
+    """How the formula's left-hand side is read."""
+    has_intercept: ClassVar[bool] = True
+    """If not, something else takes its place. Factors are coded as if it were there."""
     takes_trials: ClassVar[bool] = False
     linear_in_outcome: ClassVar[bool] = False
     """Rows that differ only in their outcomes can then be merged."""
 
+    @classmethod
+    def under(cls, link: Link) -> type[Family]:
+        """The class that serves one of its links."""
+        return cls
+
+    def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """For these columns of the design: all of one linear predictor's, then the next one's."""
+        return tuple(columns)
+
+    @property
+    def thresholds(self) -> Mapping[str, float]:
+        """Increasing parameters that stand for the intercept, each with a value to start from."""
+        return {}
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        """The parameters that follow the coefficients."""
+        return (*self.thresholds, *(scale.name for scale in self.scales))
+
+    @property
+    def ratio(self) -> str | None:
+        """What exp(coefficient) is called, if it means anything."""
+        return self.link.ratio
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """Sentences for the result."""
+        return ()
+
     def check_outcome(self, outcome: OutcomeColumn) -> None:  # noqa: B027
         """Its values are finite numbers already."""
 
+    def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
+        """An owner's sums, for scaling the priors and finding collinear columns."""
+        totals = rows.response if self.linear_in_outcome else rows.response * rows.weight
+        return self.link.moments(names, rows, float(totals.sum()))
+
     @abstractmethod
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
-        """Of the coefficients and then the scales. Its capabilities decide which methods apply."""
+        """Of the coefficients and then the extras. Its capabilities decide which methods apply."""
+
+    def predictors(self, design: Matrix, offset: Vector, coefficients: Matrix) -> Matrix:
+        """η, of shape (points, n), given coefficients of shape (points, p)."""
+        return coefficients @ design.T + offset
+
+    def expected(self, eta: Matrix, extras: Matrix) -> Matrix:
+        """The mean outcome of one trial, given extras of shape (points, k)."""
+        return self.link.inverse(eta)
+
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix | None:
+        """New outcomes, of shape (points, n), or None if the model does not say how they arise."""
+        return None
+
+
+@dataclass(frozen=True)
+class LevelledFamily(Family):
+    """The outcome is one of several levels, and a response is its position among them.
+
+    `expected` gives each level's probability, in an array of shape (points, n, levels).
+    """
+
+    levels: tuple[str, ...] = ()
+    """As the job gives them, until the owners have agreed on them."""
+
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix:
+        below = self.expected(eta, extras)[..., :-1].cumsum(axis=-1)
+        level: Matrix = (below < generator.random((*below.shape[:-1], 1))).sum(-1, dtype=float)
+        return level
 
 
 def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
@@ -82,7 +153,7 @@ def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
             f"{field}.link",
         )
     own = {x.name: options[x.name] for x in fields(cls) if x.name in options}
-    return cls(**own | {"link": links[link]})
+    return cls.under(links[link])(**own | {"link": links[link]})
 
 
 def _keys(cls: type[Family]) -> set[str]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from scipy.special import logsumexp
+import numpy as np
+from scipy.special import expit, logsumexp, ndtr
 
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.numerics.arrays import Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -16,12 +19,17 @@ class Link:
     """As it stands, a link whose η has no units and is neutral at zero, such as the logit."""
 
     name: str
+    inverse: Callable[[Matrix], Matrix] = field(compare=False)
+    ratio: str | None = None
+    """What exp(coefficient) is called, if it means anything."""
     has_units: bool = False
     """η is in the outcome's own units."""
+    of_outcome: Callable[[Vector], Vector] | None = field(default=None, compare=False)
+    """The link itself, if it is for continuous outcomes, which it then puts on the scale of η."""
 
     def moments(self, names: tuple[str, ...], rows: Observations, total: float) -> Moments:
         """An owner's sums for scaling the priors. `total` is the sum of its outcomes."""
-        response = (rows.response if self.has_units else 0.0) - rows.offset
+        response = (self.of_outcome(rows.response) if self.of_outcome else 0.0) - rows.offset
         return Moments.of(names, rows.design, response, rows.weight, *self._totals(rows, total))
 
     def unit(self, pooled: Moments) -> float:
@@ -37,7 +45,7 @@ class Link:
 
 
 class LogLink(Link):
-    """Priors are centred on the overall rate."""
+    """For counts. Priors are centred on the overall rate."""
 
     def centre(self, pooled: Moments) -> float:
         return math.log(pooled.events + 0.5) - pooled.log_exposure
@@ -46,6 +54,21 @@ class LogLink(Link):
         return (total, logsumexp(rows.offset, b=rows.weight)) if len(rows) else (0.0, 0.0)
 
 
-IDENTITY = Link("identity", has_units=True)
-LOG = LogLink("log")
-LOGIT = Link("logit")
+def softplus(x: Matrix) -> Matrix:
+    """log(1 + eˣ), several times faster than `np.logaddexp`."""
+    values: Matrix = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    return values
+
+
+@np.errstate(over="ignore")
+def _inverse_cloglog(eta: Matrix) -> Matrix:
+    return -np.expm1(-np.exp(eta))
+
+
+IDENTITY = Link("identity", np.positive, has_units=True, of_outcome=np.positive)
+LOG = LogLink("log", np.exp, "rate ratio")
+LOG_AMOUNT = Link("log", np.exp, "mean ratio", of_outcome=np.log)
+LOG_HAZARD = Link("log", np.exp, "hazard ratio")
+LOGIT = Link("logit", expit, "odds ratio")
+PROBIT = Link("probit", ndtr)
+CLOGLOG = Link("cloglog", _inverse_cloglog, "hazard ratio")

@@ -23,6 +23,8 @@ class Moments:
     events: float
     log_exposure: float
     """log Σ exp(offset)."""
+    within: Matrix | None = None
+    """The design's scatter within sets of rows, where only such contrasts bear on the answer."""
 
     @classmethod
     def of(
@@ -43,16 +45,22 @@ class Moments:
         names = tuple(dict.fromkeys(name for part in parts for name in part.names))
         position = {name: j for j, name in enumerate(names)}
         parts = [part for part in parts if part.count]
-        means, within = np.zeros((len(parts), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
+        means, scatter = np.zeros((len(parts), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
+        contrasts = np.zeros((len(names),) * 2)
         for mean, part in zip(means, parts, strict=True):
             own = [*map(position.__getitem__, part.names), len(names)]
             mean[own] = part.mean
-            within[np.ix_(own, own)] += part.scatter
+            scatter[np.ix_(own, own)] += part.scatter
+            if part.within is not None:
+                contrasts[np.ix_(own[:-1], own[:-1])] += part.within
         counts = np.array([part.count for part in parts])
         mean, between = _centred(means, counts)
         events = sum(part.events for part in parts)
         log_exposure = float(logsumexp([part.log_exposure for part in parts]))
-        return cls(names, float(counts.sum()), mean, within + between, events, log_exposure)
+        within = None if any(part.within is None for part in parts) else contrasts
+        return cls(
+            names, float(counts.sum()), mean, scatter + between, events, log_exposure, within
+        )
 
     @property
     def sd(self) -> Vector:

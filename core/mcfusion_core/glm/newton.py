@@ -20,11 +20,14 @@ _NEAR = 1e-7
 
 
 def newton_mode(
-    product: Product, executor: Executor, start: Vector | None = None
+    product: Product, executor: Executor, start: Vector | None = None, tolerance: float = _ARRIVED
 ) -> tuple[Frame, Expansion]:
-    """The frame that is centred on the mode and whitens the Hessian there, and the expansion."""
+    """The frame that is centred on the mode and whitens the Hessian there, and the expansion.
+
+    `tolerance` is the squared distance from the mode, in standard deviations, that is near enough.
+    """
     names = product.space.names
-    z = np.zeros(len(names)) if start is None else start
+    z = product.start() if start is None else start
     local, before = product.expand(executor, z), math.inf
     units, prior = np.sqrt(-np.diag(local.hessian)), -product.closed_form.expand(z).hessian
     for _ in range(_STEPS):
@@ -40,13 +43,15 @@ def newton_mode(
         # Newton's method converges quadratically to a mode, and only linearly to infinity.
         if slow and np.abs(step * units).max() > 0.01 and loose_names(prior, names):
             raise _separated(names, step * units)
-        if distance < _ARRIVED or (slow and distance > before / 2):
+        if distance < tolerance or (slow and distance > before / 2):
             return Frame(z, basis), local
         ahead = product.expand(executor, z + step)
-        if distance > 1e-3 and not ahead.value > local.value:
+        if ahead.value == -math.inf or (distance > 1e-3 and not ahead.value > local.value):
             steps = step * 0.5 ** np.arange(1, 61)[:, None]
             step = steps[product.log_density(executor, z + steps).argmax()]
             ahead = product.expand(executor, z + step)
+            if ahead.value == -math.inf:
+                raise Unsuitable("is highest at the edge of its support")
         if loose_names(-ahead.hessian, names) and loose_names(prior, names):
             raise _separated(names, step * units)
         z, local, before = z + step, ahead, distance

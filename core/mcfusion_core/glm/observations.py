@@ -8,6 +8,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
+from mcfusion_core.numerics.whitening import Frame
+
+_ROWS = 2**13
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,10 @@ class Observations:
     weight: Vector
     """How many rows, or trials, each stands for."""
     response: Vector
-    """The outcome of those rows; or their total, for a family that is `linear_in_outcome`."""
+    """The outcome of those rows; or their total, for a family that is `linear_in_outcome`.
+
+    A survival outcome has several columns.
+    """
 
     def __len__(self) -> int:
         return len(self.design)
@@ -37,3 +43,8 @@ class Observations:
 
     def blocks(self, size: int) -> Iterator[slice]:
         return (slice(start, start + size) for start in range(0, len(self), size))
+
+    def whitened(self, frame: Frame) -> Iterator[tuple[Observations, Matrix, Vector]]:
+        """Blocks of rows, each with its directions zᵢ in the frame and its η at the origin."""
+        for block in map(self.take, self.blocks(_ROWS)):
+            yield block, block.design @ frame.basis, block.design @ frame.origin + block.offset

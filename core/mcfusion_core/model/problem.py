@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -28,10 +28,18 @@ class Product:
     closed_form: Density
     remote_factors: tuple[int, ...] = ()
     """The indices of those sub-posteriors."""
+    starts: Mapping[str, float] = field(default_factory=dict)
+    """What they say of where to begin, on the user's scale."""
 
     @property
     def space(self) -> Space:
         return self.closed_form.space
+
+    def start(self, usual: Vector | None = None) -> Vector:
+        """Where a search begins: at `usual`, or zero, but for the parameters in `starts`."""
+        x = np.array([[self.starts.get(name, np.nan) for name in self.space.names]])
+        z = self.space.unconstrain(x)[0]
+        return np.where(np.isfinite(z), z, 0.0 if usual is None else usual)
 
     def log_density(self, executor: Executor, z: Matrix) -> Vector:
         """Up to a constant, at points of shape (n, d). It may be −∞; a NaN is an error."""
@@ -106,7 +114,8 @@ class Problem:
         parts = [form.on(self.space) for form in forms if form is not None]
         share = self.common.times(Fraction(len(indices), len(self.descriptions)))
         remote = (i for i, form in zip(indices, forms, strict=True) if form is None)
-        return Product(Density.sum([share, *parts]), tuple(remote))
+        starts = {x: at for index in indices for x, at in self.descriptions[index].start.items()}
+        return Product(Density.sum([share, *parts]), tuple(remote), starts)
 
 
 def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:

@@ -52,6 +52,8 @@ class Description:
     parameters: tuple[str, ...]
     """The columns of every array that it takes or gives. It is flat in all other parameters."""
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    start: Mapping[str, float] = field(default_factory=dict)
+    """Where a search should begin, for parameters whose usual start has no density."""
     roles: Mapping[str, Role] = field(default_factory=dict)
     model: str = ""
     """The model that it is part of, in a line, such as "Logistic regression: y ~ x"."""

@@ -156,7 +156,7 @@ def _draws(held: BaseSubPosterior, stream: Stream) -> Matrix:
 
 def _first_frame(target: Target, pilot: Matrix) -> Frame:
     d, quadratic = len(target.names), target.problem.product.closed_form.quadratic
-    centre = np.zeros(d) if quadratic is None else quadratic.centre.copy()
+    centre = target.problem.product.start(None if quadratic is None else quadratic.centre)
     for j, column in enumerate(pilot.T):
         if np.isfinite(column).any():
             centre[j] = np.median(column[np.isfinite(column)])

@@ -5,27 +5,24 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit
 
+from mcfusion_core.glm.binary import NonCanonicalBernoulli, NonCanonicalBinomial, Successes
 from mcfusion_core.glm.canonical import CanonicalFamily, CanonicalLikelihood
 from mcfusion_core.glm.capabilities import BoundedCurvature
 from mcfusion_core.glm.curvature import fourth_moments
-from mcfusion_core.glm.family import OutcomeColumn, require_counts
-from mcfusion_core.glm.links import LOGIT
+from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.links import LOGIT, Link
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
 
 
-class Binomial(CanonicalFamily):
-    links = (LOGIT,)
-    takes_trials = True
-
-    def check_outcome(self, outcome: OutcomeColumn) -> None:
-        if outcome.has_trials:
-            require_counts(outcome)
-        else:
-            cure = "recode it, or for counts use `binomial` with `cbind(successes, failures)`"
-            outcome.require(np.isin(outcome.values, (0, 1)), f"is not 0 or 1; {cure}")
+class Binomial(Successes, CanonicalFamily):
+    @classmethod
+    def under(cls, link: Link) -> type[Family]:
+        if link == LOGIT:
+            return cls
+        return NonCanonicalBinomial if cls.takes_trials else NonCanonicalBernoulli
 
     def cumulant(self, eta: Matrix) -> Matrix:
         if eta.max() > 700:
@@ -48,14 +45,14 @@ class LogisticLikelihood(CanonicalLikelihood, BoundedCurvature):
 
     def quartic(self, frame: Frame) -> Matrix:
         """|ℓ⁗| ≤ 1/8. This is much the tighter bound for the rows of a rare level."""
-        blocks = (z * weight[:, None] ** 0.25 for z, _, weight in self._whitened_rows(frame))
+        blocks = (z * own.weight[:, None] ** 0.25 for own, z, _ in self.rows.whitened(frame))
         return fourth_moments(blocks, frame.basis.shape[1]) * (1 / 192)
 
     def hessian_drift(self, frame: Frame, radii: Vector) -> tuple[Cube, Vector, Vector]:
         d, moments = frame.basis.shape[1], self.family.moments
         drift, (rise, fall) = np.zeros((len(radii), d, d)), np.zeros((2, len(radii)))
-        for z, eta, weight in self._whitened_rows(frame):
-            squares = (z**2).sum(1) + 1e-300
+        for block, z, eta in self.rows.whitened(frame):
+            weight, squares = block.weight, (z**2).sum(1) + 1e-300
             reach = np.outer(radii, np.sqrt(squares))
             # The logistic variance peaks at η = 0 and falls on either side.
             now = moments(eta)[1]

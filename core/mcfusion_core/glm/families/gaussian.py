@@ -22,6 +22,11 @@ class GaussianFamily(Family):
     links = (IDENTITY,)
     scales = (Scale("sigma", prior_scale=2.5),)
 
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix:
+        return generator.normal(eta, extras)
+
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         factor = triangular_factor(rows.design, rows.response - rows.offset, rows.weight)
         return GaussianLikelihood(replace(description, size=len(factor)), factor, rows.weight.sum())

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betaln, digamma, expit, polygamma
 
 from mcfusion_core.glm.family import OutcomeColumn, Scale, require_counts
-from mcfusion_core.glm.links import LOG
+from mcfusion_core.glm.links import LOG, softplus
 from mcfusion_core.glm.rowwise import RowFamily, ScaleSlopes
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
@@ -20,8 +20,7 @@ class NegativeBinomial(RowFamily):
 
     def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
         eta += np.log(extras)
-        softplus = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
-        values: Matrix = y * eta - (y + 1 / extras) * softplus
+        values: Matrix = y * eta - (y + 1 / extras) * softplus(eta)
         return values
 
     def normaliser(self, y: Vector, extras: Matrix) -> Matrix:
@@ -42,3 +41,9 @@ class NegativeBinomial(RowFamily):
             eta_t=curvature + r * p,
             t_t=curvature + 2 * r * p - gap + r**2 * (polygamma(1, y + r) - polygamma(1, r)),
         )
+
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix:
+        rate = generator.gamma(1 / extras, extras * np.exp(eta))
+        return np.asarray(generator.poisson(rate), dtype=float)

@@ -26,3 +26,8 @@ class Poisson(CanonicalFamily):
 
     def skew(self, mean: Vector) -> float:
         return 1.0
+
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix:
+        return np.asarray(generator.poisson(np.exp(eta)), dtype=float)

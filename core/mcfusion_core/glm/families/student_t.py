@@ -39,6 +39,11 @@ class StudentT(RowFamily):
             t_t=-2 * pull * near * error**2,
         )
 
+    def draw(
+        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+    ) -> Matrix:
+        return eta + extras * generator.standard_t(self.df, eta.shape)
+
     def _errors(self, y: Vector, eta: Matrix, sigma: Matrix | float) -> tuple[Matrix, ...]:
         """The standardised error, df / (df + error²), and the row's weight in least squares."""
         error = (y - eta) / sigma
