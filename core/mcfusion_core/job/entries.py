@@ -67,6 +67,7 @@ class CoefficientPrior(Section):
     """Scale of the half-normal prior on each group sd. By default it follows the data's units."""
 
 
+Cell = Annotated[Name, WithJsonSchema({"type": ["string", "number"]})]
 RegressionPrior = Annotated[
     Annotated[CoefficientPrior, Tag("<mapping>")] | Annotated[Literal["flat"], Tag("<word>")],
     Discriminator(lambda value: "<word>" if isinstance(value, str) else "<mapping>"),
@@ -103,6 +104,8 @@ class RegressionEntry(TableEntry):
     """Adds a column of this name that holds the entry's `name`, or else the file's stem."""
     group_effects: GroupReporting = "summary"
     """What the result has of each group's own effect: a summary, its draws as well, or nothing."""
+    missing: dict[Name, list[Cell]] | None = None
+    """By column, further cells that stand for no value, as in `{age: [999], status: ["."]}`."""
     trials: Name | None = None
     """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
     df: Positive | None = None

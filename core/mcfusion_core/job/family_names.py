@@ -5,12 +5,31 @@ They are listed and not imported, so that reading a job loads none of the mathem
 
 from __future__ import annotations
 
+import difflib
 from importlib import import_module
 from pkgutil import iter_modules
 
-from mcfusion_core.text import quoted, suggestion
+from mcfusion_core.text import listed, quoted
 
 PACKAGE = "mcfusion_core.glm.families"
+# What other programs and textbooks call them.
+_SYNONYMS = {
+    "gaussian": ("normal", "linear", "lm", "ols", "continuous"),
+    "bernoulli": ("logistic", "logit", "probit", "binary"),
+    "negative_binomial": (
+        "nb",
+        "nb2",
+        "negbin",
+        "negbinomial",
+        "nbinom",
+        "nbinom2",
+        "quasipoisson",
+    ),
+    "student_t": ("t", "student", "robust"),
+    "ordinal": ("cumulative", "ordered", "polr", "ologit"),
+    "categorical": ("multinomial", "softmax", "mlogit"),
+    "cox": ("coxph", "survival"),
+}
 
 
 def family_names() -> list[str]:
@@ -19,5 +38,10 @@ def family_names() -> list[str]:
 
 def known_family(name: object) -> object:
     if name not in (names := family_names()):
-        raise ValueError(f"{quoted(name)} is not allowed; {suggestion(name, names)}")
+        word = str(name).casefold().removesuffix("()")
+        meant = next((x for x in names if word in _SYNONYMS.get(x, ())), word)
+        # By spelling alone, `lognormal` or `beta` would lead to an unrelated family.
+        close = difflib.get_close_matches(meant[:200], names, n=1, cutoff=0.8)
+        cure = f"did you mean {quoted(close[0])}?" if close else f"use one of {listed(names, 20)}"
+        raise ValueError(f"{quoted(name)} is not allowed; {cure}")
     return name

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -55,6 +55,12 @@ def evident_marks(cells: Iterable[str]) -> set[str]:
     return {marks.pop() for marks in map(marks_of, cells) if len(marks) == 1}
 
 
+def _canonical(cell: str) -> str | float:
+    """Equal for `-99` and `-99.0`."""
+    cell = tidy(cell)
+    return float(cell) if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]*)?", cell) else cell
+
+
 def _matches(cells: pa.Array, pattern: str) -> Mask:
     found: Mask = np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
     return found
@@ -70,12 +76,14 @@ class Column:
     lists_levels: bool = False
     """The levels of an unordered categorical are in an order that someone chose."""
     value_labels: Mapping[float, str] = field(default_factory=dict)
+    missing: Sequence[str] = ()
+    """Cells that the job declares to stand for no value."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def read(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
         if self.value_labels:
-            return self._labelled(_floats(stored), as_labels)
+            return self._labelled(self._declared(_floats(stored)), as_labels)
         if not pa.types.is_dictionary(stored.type):
             return self._values(self._plain(stored, as_labels), as_labels)
         values = self._values(self._plain(_decoded(stored), True), True)
@@ -138,6 +146,9 @@ class Column:
     def _values(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
         kind = stored.type
         numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        if self.missing:
+            values = replace(self, missing=())._values(self._without_marks(stored), as_labels)
+            return self._declared(values) if isinstance(values, np.ndarray) else values
         if not as_labels and (numeric or pa.types.is_decimal(kind) or pa.types.is_null(kind)):
             return _floats(stored)
         if not as_labels and not self.has_nulls and (self.source.decimal or self.mark) == ".":
@@ -152,6 +163,20 @@ class Column:
         if not as_labels and (numbers := self._numbers(cells, codes)) is not None:
             return numbers[codes]
         return self._words(cells, codes, as_labels)
+
+    def _without_marks(self, stored: pa.ChunkedArray) -> pa.ChunkedArray:
+        encoded = pc.dictionary_encode(stored, null_encoding="encode").combine_chunks()
+        cells = encoded.dictionary.cast(pa.string()).fill_null("").to_pylist()
+        marks = {_canonical(mark) for mark in self.missing}
+        marked = np.array([_canonical(cell) in marks for cell in cells], dtype=bool)
+        return pc.if_else(marked[np.asarray(encoded.indices)], None, stored)
+
+    def _declared(self, values: Vector) -> Vector:
+        """With NaN for each number that is declared missing, itself or by its value label."""
+        marks = {_canonical(mark) for mark in self.missing}
+        codes = [code for code, label in self.value_labels.items() if label in marks]
+        values[np.isin(values, [*codes, *(x for x in marks if isinstance(x, float))])] = np.nan
+        return values
 
     def _numbers(self, cells: pa.Array, codes: Indices) -> Vector | None:
         """The value of each distinct cell, or None if the column holds words."""

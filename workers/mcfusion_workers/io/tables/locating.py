@@ -26,9 +26,10 @@ def beside_data(executor: Executor, entry: Entry, function: Callable[..., R], *a
 def sources_of(index: int, entry: Entry, access: Access) -> list[Source]:
     """Call it through `beside_data`. Within an entry, each has its own name."""
     field, sources = f"sub_posteriors[{index}].data", []
+    missing = entry.missing if isinstance(entry, RegressionEntry) else None
     for name, reference in EntryData.of(entry).tables(access, field):
         label = f"{entry.name} ({name})" if entry.name else name
-        sources.append(Source(reference, field, label, entry.decimal, entry.sheet))
+        sources.append(Source(reference, field, label, entry.decimal, entry.sheet, missing))
     return sources
 
 

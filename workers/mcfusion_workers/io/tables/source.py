@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +25,8 @@ class Source:
     """What messages call it."""
     decimal: str | None = None
     sheet: str | None = None
+    missing: Mapping[str, Sequence[str]] | None = None
+    """By column, further cells that stand for no value."""
 
     @property
     def in_memory(self) -> bool:

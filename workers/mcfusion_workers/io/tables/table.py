@@ -96,6 +96,7 @@ class Table(ABC):
         notes: list[str] = []
         warnings: list[str] = []
         values = {}
+        marks = {loosely(name): own for name, own in (self.source.missing or {}).items()}
         for key, position in positions.items():
             column = Column(
                 self.source,
@@ -105,6 +106,7 @@ class Table(ABC):
                 self.has_nulls,
                 self.lists_levels,
                 self.value_labels(position),
+                marks.get(loosely(self.header[position]), ()),
             )
             values[key] = column.read(stored[position], key in labels)
             notes += column.notes

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
-from mcfusion_core.text import quoted
+from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import open_table
 from mcfusion_workers.io.tables.locating import beside_data, sources_of
+from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.formula import parse_model
@@ -40,6 +41,7 @@ class RegressionLoader(Loader[RegressionEntry]):
         header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)
         model = parse_model(index, entry, header)
         self._check_same_model(index, entry, model)
+        _check_missing(index, entry, model, header)
         pieces = beside_data(self.executor, entry, _pieces, entry, model, self.access)
         if entry.site_column:
             self._check_sites_differ(index, entry, {piece.site for piece in pieces})
@@ -89,6 +91,23 @@ class RegressionLoader(Loader[RegressionEntry]):
                 f"`{entry.family}` and `{first.family}` have no default prior in common; {cure}",
                 f"sub_posteriors[{index}].family",
             )
+
+
+def _check_missing(
+    index: int,
+    entry: RegressionEntry,
+    model: RegressionModel,
+    header: Callable[[list[str]], Sequence[str]],
+) -> None:
+    used = [node.value for node in model.columns]
+    if unused := [name for name in entry.missing or () if loosely(name) not in map(loosely, used)]:
+        names = header(used)
+        for name in unused:
+            if loosely(name) not in map(loosely, names):
+                raise InvalidInput(
+                    f"there is no column {quoted(name)}; {suggestion(name, names)}",
+                    f"sub_posteriors[{index}].missing",
+                )
 
 
 def _header(index: int, entry: RegressionEntry, access: Access, expected: list[str]) -> list[str]:
