@@ -111,6 +111,35 @@ class GroupEffect(Record):
     """Of that regression. With it and the draws, the effect can be drawn again approximately."""
 
 
+class StudyEffect(Record):
+    """One study of a meta-analysis, on the scale of `MetaAnalysis.parameter`."""
+
+    name: str
+    estimate: float | None
+    """By itself. Null, like `se`, for a table that says nothing of the effect."""
+    se: float | None
+    weight: float
+    """Its share of the inverse variances, at the median spread between studies."""
+    fitted: ParameterSummary | None = None
+    """The effect that its moderators give. Null without moderators."""
+    shrunken: ParameterSummary | None = None
+    """Its true effect, given all the studies. Null for a common effect."""
+
+
+class MetaAnalysis(Record):
+    parameter: str
+    """The pooled effect, or the intercept of a meta-regression."""
+    moderators: dict[str, float] = Field(default_factory=dict)
+    """The mean over the studies of each slope's column."""
+    average: ParameterSummary
+    """The mean effect at those `moderators`."""
+    prediction: ParameterSummary | None = None
+    """The true effect in a new study there. Null for a common effect."""
+    i_squared: ParameterSummary | None = None
+    """From 0 to 1. Null for a common effect, or with no more studies than coefficients."""
+    studies: list[StudyEffect]
+
+
 class Seconds(Record):
     startup: float
     """The cluster, actors, imports and compiling."""
@@ -146,6 +175,8 @@ class RunDescription(Record):
     """Of a model with group terms, once the job is complete."""
     influence: Influence | None = None
     """Null for one sub-posterior, and until the job is complete."""
+    meta_analysis: MetaAnalysis | None = None
+    """Null without studies, and until the job is complete."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)
     """The fitted designs that `predict` follows. Their layout is internal."""
 
