@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
 from mcfusion_core.methods.choice import Choice, choose
+from mcfusion_core.methods.quadrature import calibrate
+from mcfusion_core.mixed.group_summaries import GroupEffects
 from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.capabilities import FittedToDraws
@@ -41,8 +43,7 @@ def warm_up() -> None:
 
 def check(job: Job, executor: Executor) -> Plan:
     """Everything short of sampling."""
-    problem = assemble(job, executor)
-    return _plan(problem, ReportedColumns.of(problem), choose(problem))
+    return _prepare(job, executor).plan
 
 
 def run(
@@ -55,18 +56,16 @@ def run(
 
     `carries_on` gets the plan and its batches from the first. If it says no, the job starts again.
     """
-    problem = assemble(job, executor)
-    columns = ReportedColumns.of(problem)
-    choice = choose(problem)
-    plan = _plan(problem, columns, choice)
+    problem, groups, columns, choice, plan = _prepare(job, executor)
     with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
         if not carries_on(plan, (replace(one, draws=columns.at(one.draws)) for one in opening)):
             position = Position()
     yield Planned(_so_far(plan, columns, choice.sampler.interim(position)))
     reviewed, early = np.empty((0, problem.space.dimension)), None
+    wanted = max(_REVIEWED, groups.draws_wanted)
     for batch in _batches(problem, choice.sampler, position, job.draws):
-        if len(reviewed) < _REVIEWED:
-            reviewed = np.concatenate([reviewed, batch.draws[: _REVIEWED - len(reviewed)]])
+        if len(reviewed) < wanted:
+            reviewed = np.concatenate([reviewed, batch.draws[: wanted - len(reviewed)]])
         position = position.after(batch)
         outline = None
         if findings := choice.sampler.interim(position):
@@ -76,14 +75,34 @@ def run(
             early = _with(plan, _reviews(problem, columns, choice.sampler, reviewed))
             outline = _so_far(early, columns, findings) if early != plan else outline
         yield replace(batch, draws=columns.at(batch.draws), outline=outline)
-    if len(reviewed) < (few := min(job.draws, _REVIEWED // 10)):
+    if len(reviewed) < (few := min(job.draws, max(_REVIEWED // 10, groups.draws_wanted))):
         # The job was resumed at its very end, so its first draws are made again.
         reviewed = np.concatenate(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
     plan = _so_far(plan, columns, choice.sampler.conclude(position))
+    plan.groups = groups.summaries(reviewed, columns.shared, plan.ess, job.draws)
+    reviewed = reviewed[:_REVIEWED]
     plan = compare_sub_posteriors(plan, problem, reviewed)
     yield Finished(_with(plan, _reviews(problem, columns, choice.sampler, reviewed)))
+
+
+class _Prepared(NamedTuple):
+    problem: Problem
+    groups: GroupEffects
+    columns: ReportedColumns
+    choice: Choice
+    plan: Plan
+
+
+def _prepare(job: Job, executor: Executor) -> _Prepared:
+    problem = assemble(job, executor)
+    groups = GroupEffects(problem)
+    columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
+    quadrature = calibrate(problem)
+    choice = choose(problem)
+    plan = _with(_plan(problem, columns, choice), quadrature)
+    return _Prepared(problem, groups, columns, choice, plan)
 
 
 def _so_far(plan: Plan, columns: ReportedColumns, findings: Findings | None) -> Plan:
@@ -116,10 +135,12 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
 
 def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
+    shared = set(columns.shared)
     identity = (
         (choice.method, problem.stream, space),
         [(one.name, one.size, one.digest) for one in descriptions],
         *problem.job.derived.items(),
+        *columns.effects,
     )
     plan = Plan(
         name=title_of(problem.job),
@@ -135,8 +156,8 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
             SubPosteriorSummary(
                 name=one.name,
                 kind=one.kind,
-                parameters=list(one.parameters),
-                roles=dict(one.roles),
+                parameters=[name for name in one.parameters if name in shared],
+                roles={name: role for name, role in one.roles.items() if name in shared},
                 rows=one.rows,
             )
             for one in descriptions
@@ -148,6 +169,7 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         bounds={
             name: (lower if lower > -math.inf else None, upper if upper < math.inf else None)
             for name, (lower, upper) in zip(space.names, space.bounds, strict=True)
+            if name in shared
         },
         predicted_seconds=sampler.seconds,
         fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest(),

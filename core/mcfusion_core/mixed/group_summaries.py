@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 
@@ -51,10 +52,17 @@ class GroupEffects:
         affordable = min(_ROW_VISITS / self.problem.rows(self.owners), _VALUES / len(self.labels))
         return int(np.clip(affordable, _FEWEST, _MOST))
 
-    def draw(self, points: Matrix, stream: Stream) -> Matrix:
+    @property
+    def names(self) -> list[str]:
+        return [label.name for label in self.labels]
+
+    def draw(self, points: Matrix) -> Matrix:
         """Shape (n, d) to (n, `labels`), on the user's scale."""
         if not len(points):
             return np.empty((0, len(self.labels)))
+        # Keyed by the points, so that each batch has a stream of its own.
+        digest = hashlib.blake2b(points.tobytes(), digest_size=8).digest()
+        stream = self.problem.stream.at("group draws", int.from_bytes(digest))
         parts = self.problem.executor.run(
             [
                 Task(owner, _draw, owner, self._own(owner, points), stream.at(owner))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -15,19 +16,29 @@ from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import quoted
 
 
+class DrawnColumns(Protocol):
+    """Columns that are drawn given each point, such as group effects."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def draw(self, points: Matrix) -> Matrix:
+        """Shape (n, d) to (n, `names`). The same points give the same draws."""
+
+
 @dataclass(frozen=True)
 class ReportedColumns:
     sampled: tuple[str, ...]
     shared: tuple[str, ...]
     """Those of them that are reported: all but the latent ones."""
-    effects: tuple[str, ...]
-    """Group effects, if the job asks for their draws."""
+    drawn: DrawnColumns | None
     derived: Mapping[str, Quantity]
     """In order. Each may use the parameters and those before it."""
 
     @classmethod
-    def of(cls, problem: Problem, effects: Sequence[str] = ()) -> ReportedColumns:
+    def of(cls, problem: Problem, drawn: DrawnColumns | None = None) -> ReportedColumns:
         job, sampled = problem.job, problem.space.names
+        effects = drawn.names if drawn else []
         latent = {
             x for one in problem.descriptions for x, role in one.roles.items() if role == "latent"
         }
@@ -38,7 +49,7 @@ class ReportedColumns:
             if name in sampled or name in effects:
                 raise InvalidInput(f"{quoted(name)} is a parameter; choose another name", field)
             derived[name] = Quantity(text, field, [*shared, *effects, *derived])
-        columns = cls(sampled, shared, tuple(effects), derived)
+        columns = cls(sampled, shared, drawn, derived)
         if job.draws * (count := len(columns.names)) > MAX_DRAW_VALUES:
             raise InvalidInput(
                 f"with {count} columns, ask for at most {MAX_DRAW_VALUES // count:,}", "draws"
@@ -46,16 +57,20 @@ class ReportedColumns:
         return columns
 
     @property
+    def effects(self) -> Sequence[str]:
+        return self.drawn.names if self.drawn else ()
+
+    @property
     def names(self) -> list[str]:
         return [*self.shared, *self.effects, *self.derived]
 
-    def at(self, points: Matrix, effects: Matrix | None = None) -> Matrix:
-        """From shape (n, d) on the user's scale, and any `effects`, to a column for each name."""
+    def at(self, points: Matrix) -> Matrix:
+        """From shape (n, d) on the user's scale to a column for each name."""
         if self.names == list(self.sampled) and not self.effects:
             return points
         values = dict(zip(self.sampled, points.T, strict=True))
-        if effects is not None:
-            values.update(zip(self.effects, effects.T, strict=True))
+        if self.drawn:
+            values.update(zip(self.effects, self.drawn.draw(points).T, strict=True))
         for name, quantity in self.derived.items():
             values[name] = quantity(values)
         return np.column_stack([values[name] for name in self.names])
