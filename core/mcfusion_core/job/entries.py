@@ -19,6 +19,7 @@ from mcfusion_core.job.fields import (
     Section,
     conflict,
 )
+from mcfusion_core.limits import MAX_PARAMETERS
 
 
 class BaseEntry(Section):
@@ -110,6 +111,14 @@ class RegressionEntry(TableEntry):
     """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
     df: Positive | None = None
     """For `student_t`: the degrees of freedom, 4 when left out."""
+    ties: Literal["efron", "breslow"] | None = None
+    """For `cox`: the rule for equal times, Efron's when left out."""
+    levels: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PARAMETERS)] | None = (
+        None
+    )
+    """The outcome's levels: from low to high for `ordinal`, reference first for `categorical`."""
+    weights: Name | None = None
+    """The column that says how many identical rows each row stands for."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -119,7 +128,9 @@ class RegressionEntry(TableEntry):
 
     def family_options(self) -> dict[str, Any]:
         """The keys that were given and that only some families take."""
-        return self.model_dump(include={"link", "trials", "df"}, exclude_none=True)
+        return self.model_dump(
+            include={"link", "trials", "df", "ties", "levels"}, exclude_none=True
+        )
 
 
 class EffectPrior(Section):

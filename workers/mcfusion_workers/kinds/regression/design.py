@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mcfusion_core.glm.family import Family
 from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_workers.kinds.regression.expressions import BASES, Expression
 from mcfusion_workers.kinds.regression.grouping import Grouping
@@ -24,8 +25,10 @@ class Design:
     blocks: Sequence[Sequence[tuple[Expression, Matrix | None]]]
     """Each is a product of factors. A categorical one comes with its coding, a row per level."""
     positions: Mapping[Expression, Mapping[str, int]]
-    """For each categorical factor, the level of each label."""
+    """For each categorical factor or outcome, the level of each label."""
     constants: Mapping[Expression, Any]
+    family: Family
+    """With the outcome's levels, if it has any."""
     slopes: Mapping[Grouping, Sequence[Design]] = field(default_factory=dict)
     """For each grouping, the design of each of its group terms."""
 
@@ -33,7 +36,7 @@ class Design:
         """One vector for each factor. Rows that agree in these have the same row of the design."""
         designs = [self, *(one for designs in self.slopes.values() for one in designs)]
         nodes = dict.fromkeys(node for one in designs for block in one.blocks for node, _ in block)
-        return {node: self._input(node, rows) for node in nodes}
+        return {node: self.input(node, rows) for node in nodes}
 
     def matrix(self, inputs: Inputs, count: int) -> Matrix:
         matrix, start = np.empty((count, len(self.names))), 0
@@ -47,7 +50,8 @@ class Design:
             start += product.shape[1]
         return matrix
 
-    def _input(self, node: Expression, rows: Rows) -> NDArray[Any]:
+    def input(self, node: Expression, rows: Rows) -> NDArray[Any]:
+        """Its numbers, or the positions of its levels."""
         if node not in self.positions or not len(rows):
             return rows.numbers(node.args[0] if node.op in BASES else node)
         labels = rows.categories(node)

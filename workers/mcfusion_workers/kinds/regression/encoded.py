@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.grouping import Grouping, Membership
 from mcfusion_workers.kinds.regression.merging import merge
 from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.outcome import read_outcome
+from mcfusion_workers.kinds.regression.outcome import read_outcome, read_weights
 from mcfusion_workers.kinds.regression.rows import Rows
+
+# Its square, summed over any rows with any weights, is still finite.
+_LARGEST = 1e130
 
 
 @dataclass(frozen=True)
@@ -65,20 +68,39 @@ class EncodedShard:
     """Rows that other owners are to fetch, by owner."""
     regrouped: bool = False
 
+    @property
+    def observations(self) -> Observations:
+        """As the family takes them. Any strata are numbered, in the response's last column."""
+        own = self.rows.observations
+        if self.model.strata is None:
+            return own
+        strata = np.unique(self.rows.memberships[self.model.strata].keys, return_inverse=True)[1]
+        return replace(own, response=np.column_stack([own.response, strata]))
 
-def encode(
-    model: RegressionModel, design: Design, rows: Rows
-) -> tuple[EncodedRows, Moments, list[str]]:
-    """The rows with identical ones merged, their sums for the priors, and how they were read."""
+    def moments(self) -> Moments:
+        return self.model.family.summarise(self.columns, self.observations)
+
+
+def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedRows, list[str]]:
+    """The rows with identical ones merged, and how they were read."""
     family = model.family
-    outcome, trials, notes = read_outcome(model, rows)
+    outcome, trials, notes = read_outcome(model, design, rows)
     offset = sum(map(rows.numbers, model.offsets), np.zeros(len(rows)))
     inputs = design.inputs(rows)
     memberships = {grouping: Membership.of(grouping, rows) for grouping in model.groupings}
-    keys = [*inputs.values(), offset, *([] if family.linear_in_outcome else [outcome])]
+    keys = [
+        *inputs.values(),
+        offset,
+        *([] if family.linear_in_outcome else np.atleast_2d(outcome.T)),
+    ]
     first, sets = merge([*keys, *(one.keys for one in memberships.values())], len(rows))
-    weight, totals = (np.bincount(sets, x, len(first)).astype(float) for x in (trials, outcome))
-    first, weight, totals = first[weight > 0], weight[weight > 0], totals[weight > 0]
+    repeats = read_weights(model, rows)
+    weight = np.bincount(sets, repeats * trials, len(first)).astype(float)
+    if family.linear_in_outcome:
+        response = np.bincount(sets, repeats * outcome, len(first)).astype(float)
+    else:
+        response = outcome[first]
+    first, weight, response = first[weight > 0], weight[weight > 0], response[weight > 0]
     inputs = {node: x[first] for node, x in inputs.items()}
     with np.errstate(over="ignore", invalid="ignore"):
         merged = Observations(
@@ -86,14 +108,14 @@ def encode(
             # Untouched zeros take no memory.
             offset[first] if model.offsets else np.zeros(len(first)),
             weight,
-            totals if family.linear_in_outcome else outcome[first],
+            response,
         )
-        moments = family.link.moments(design.names, merged, totals.sum())
         slopes = {
             grouping: np.hstack([one.matrix(inputs, len(first)) for one in designs])
             for grouping, designs in design.slopes.items()
         }
-    if not all(np.isfinite(x).all() for x in (moments.scatter, *slopes.values())):
+    ends = (end(initial=0) for x in (merged.design, *slopes.values()) for end in (x.min, x.max))
+    if not all(abs(end) < _LARGEST for end in ends):
         raise rows.source.fault("the formula's terms are too large to compute; rescale the columns")
     memberships = {grouping: one.take(first) for grouping, one in memberships.items()}
-    return EncodedRows(merged, memberships, slopes), moments, notes
+    return EncodedRows(merged, memberships, slopes), notes

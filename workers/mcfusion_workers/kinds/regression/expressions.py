@@ -96,6 +96,10 @@ def parse_term(text: str) -> Expression:
     """One factor of the right-hand side, which may be a call such as `C` or `bs`."""
     tree = _tree(text)
     name = _called(tree)
+    if isinstance(tree, ast.Call) and name == "strata":
+        if not tree.args or tree.keywords:
+            raise FormulaError("`strata` takes columns and no options; write `strata(site)`")
+        return Expression(name, tuple(_with_columns(_node(x, 0)) for x in tree.args), (), text)
     if not isinstance(tree, ast.Call) or name not in _TERMS:
         return _with_columns(_node(tree, 0))
     if not tree.args:
@@ -122,6 +126,17 @@ def split_trials(text: str) -> tuple[str, Expression | None]:
         case ast.BinOp(left, ast.BitOr(), ast.Call() as call) if _called(call) == "trials":
             return ast.unparse(left), _with_columns(_node(_arguments(call, 1)[0], 0))
     return text, None
+
+
+def parse_survival(text: str) -> tuple[Expression, ...]:
+    """Any start, then the stop and the event."""
+    tree = _tree(text)
+    match tree:
+        case ast.Call(args=[_, _] | [_, _, _], keywords=[]) if _called(tree) == "Surv":
+            return tuple(_with_columns(_node(part, 0)) for part in tree.args)
+    raise FormulaError(
+        "this family's outcome is `Surv(time, event)` or `Surv(start, stop, event)`; write it so"
+    )
 
 
 def _tree(text: str) -> ast.expr:
@@ -203,7 +218,9 @@ def _node(tree: ast.expr, depth: int) -> Expression:
 
 
 def _unknown_call(name: str) -> FormulaError:
-    if name in _TERMS or name == "cbind":
+    if name == "Surv":
+        return FormulaError("`Surv` needs the family `cox`, and must be the whole outcome")
+    if name in _TERMS or name in ("cbind", "strata"):
         side = "the whole outcome" if name == "cbind" else "a term of the right-hand side"
         return FormulaError(f"{quoted(name)} can only be {side}; move it there")
     usual = {"ns": "cr", "ln": "log"}.get(name, name)

@@ -12,7 +12,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.glm.family import make_family
+from mcfusion_core.glm.family import LevelledFamily, make_family
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
@@ -24,6 +24,7 @@ from mcfusion_workers.kinds.regression.expressions import (
     FormulaError,
     column,
     parse_outcome,
+    parse_survival,
     parse_term,
     split_trials,
 )
@@ -33,6 +34,8 @@ from mcfusion_workers.kinds.regression.model import GroupTerm, RegressionModel
 
 # Products that formulaic may form before it removes the repeated ones.
 _MAX_PRODUCTS = 20_000
+# Terms that have no coefficient.
+_SPECIAL = ("offset", "strata")
 _TYPOGRAPHY = {"^": "**", "“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "∼": "~"}
 
 
@@ -46,11 +49,18 @@ def parse_model(
         left, trials = split_trials(left)
         if trials and (not family.takes_trials or entry.trials):
             raise FormulaError("`| trials(n)` needs the family `binomial` and no `trials` key")
-        outcome, *failures = parse_outcome(left)
+        times: list[Expression] = []
+        failures: list[Expression] = []
+        if family.outcome == "survival":
+            *times, outcome = parse_survival(left)
+        else:
+            outcome, *failures = parse_outcome(left)
+        weights = column(entry.weights) if entry.weights else None
         trials = column(entry.trials) if entry.trials else trials
         if failures and (not family.takes_trials or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
-        used = [c.value for node in (outcome, *failures, trials) if node for c in node.columns()]
+        given = (outcome, *failures, *times, trials, weights)
+        used = [c.value for node in given if node for c in node.columns()]
 
         right, group_texts = split_group_terms(right)
         group_terms, slope_factors = _group_terms(group_texts)
@@ -69,25 +79,35 @@ def parse_model(
         factors, terms = _terms(right, others)
         named = _names(right)
         idle = _idle(right, {*factors, *offered, *(used if offered else ())})
-        offsets = _take_offsets(factors, terms)
-        if not terms:
-            raise FormulaError("the model has no coefficient; add a term or the intercept")
+        offsets = tuple(node.args[0] for node in _take_calls("offset", factors, terms))
+        strata = [x for node in _take_calls("strata", factors, terms) for x in node.args]
+        if strata and not times:
+            raise FormulaError("`strata` needs a `Surv` outcome; here use `C(x)` or `(1 | x)`")
+        if not family.has_intercept:
+            terms = [term for term in terms if term]
+        if not terms and family.outcome != "ordered":
+            cure = "add a term or the intercept" if family.has_intercept else "add a term"
+            raise FormulaError(f"the model has no coefficient; {cure}")
         factors |= slope_factors
-        if outcome in factors.values():
-            raise FormulaError(f"{quoted(outcome.text)} is on both sides; remove it on the right")
+        for node in (outcome, *times[-1:]):
+            if node in factors.values():
+                raise FormulaError(f"{quoted(node.text)} is on both sides; remove it on the right")
     except FormulaError as error:
         raise InvalidInput(str(error), f"sub_posteriors[{index}].formula") from None
     return RegressionModel(
         entry=index,
         family=family,
-        outcome=outcome,
+        outcome=as_labels(outcome) if isinstance(family, LevelledFamily) else outcome,
         failures=failures[0] if failures else None,
         trials=trials,
         factors=factors,
         terms=tuple(terms),
         offsets=offsets,
         group_terms=tuple(group_terms),
+        strata=_strata(strata) if times else None,
         site_column=entry.site_column,
+        times=tuple(times),
+        weights=weights,
         pinned=bool(entry.resources),
         unnamed=frozenset(map(column, set(offered) - named)),
         warnings=tuple(
@@ -132,7 +152,10 @@ def _terms(
         tokens = list(tokenize(text))
         for token in tokens:
             _check_token(token)
+        calls = [parse_term(x.token) for x in tokens if x.kind is Token.Kind.PYTHON]
+        strata = {loosely(c.value) for x in calls if x.op == "strata" for c in x.columns()}
         available = others() if any(token.token == "." for token in tokens) else []
+        available = [name for name in available if loosely(name) not in strata]
         context = {
             "__formulaic_variables_available__": available,
             "__formulaic_variables_used_lhs__": [],
@@ -173,7 +196,7 @@ def _group_terms(texts: Sequence[GroupTermText]) -> tuple[list[GroupTerm], dict[
         factors, slopes = _terms(text.slopes, list)
         labels, products = _terms(f"0 + {text.groups}", list)
         nodes = [*factors.values(), *labels.values()]
-        if not slopes or not all(products or [()]) or any(x.op == "offset" for x in nodes):
+        if not slopes or not all(products or [()]) or any(x.op in _SPECIAL for x in nodes):
             raise FormulaError(
                 f"cannot read the group term for {quoted(text.groups.strip())}; write it as in "
                 "`(1 | site)` or `(1 + x | site)`"
@@ -232,13 +255,18 @@ def _too_many_terms() -> FormulaError:
     return FormulaError(f"it expands to too many terms (the limit is {MAX_PARAMETERS}); use fewer")
 
 
-def _take_offsets(
-    factors: dict[str, Expression], terms: list[tuple[str, ...]]
-) -> tuple[Expression, ...]:
-    offsets = []
-    for name in [name for name, node in factors.items() if node.op == "offset"]:
+def _strata(nodes: Sequence[Expression]) -> Grouping:
+    return Grouping(":".join(node.text for node in nodes), tuple(map(as_labels, nodes)))
+
+
+def _take_calls(
+    op: str, factors: dict[str, Expression], terms: list[tuple[str, ...]]
+) -> list[Expression]:
+    """Removes these from the factors and the terms."""
+    calls = []
+    for name in [name for name, node in factors.items() if node.op == op]:
         if any(name in term and len(term) > 1 for term in terms):
             raise FormulaError(f"{quoted(name)} is in an interaction; add it as a term of its own")
         terms.remove((name,))
-        offsets.append(factors.pop(name).args[0])
-    return tuple(offsets)
+        calls.append(factors.pop(name))
+    return calls

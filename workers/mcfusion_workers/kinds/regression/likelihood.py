@@ -23,9 +23,7 @@ from mcfusion_workers.kinds.regression.grouping import Grouping
 def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
     shard = executor.owned(owner, EncodedShard)
     if layout is None:
-        held = shard.model.family.likelihood(
-            _describe(shard, shard.columns), shard.rows.observations
-        )
+        held = shard.model.family.likelihood(_describe(shard, shard.columns), shard.observations)
     else:
         held = _with_groups(shard, layout, leads=owner == layout.leader)
     executor.held[owner] = held
@@ -34,7 +32,9 @@ def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None
 def _describe(shard: EncodedShard, columns: Sequence[str]) -> Description:
     """Of the model with these columns in its design, and no group terms."""
     family = shard.model.family
-    roles: dict[str, Role] = dict.fromkeys(columns, "coefficient")
+    roles: dict[str, Role] = dict.fromkeys(
+        (*family.coefficient_names(columns), *family.thresholds), "coefficient"
+    )
     roles |= {scale.name: "scale" for scale in family.scales}
     return Description(
         name=shard.name,
@@ -42,18 +42,20 @@ def _describe(shard: EncodedShard, columns: Sequence[str]) -> Description:
         kind="regression",
         parameters=tuple(roles),
         bounds={scale.name: (0.0, math.inf) for scale in family.scales},
+        start=family.thresholds,
         roles=roles,
         prior_free=frozenset(roles),
         rows=shard.rows_read,
         regrouped=shard.regrouped,
         size=len(shard.rows.observations),
         digest=shard.rows.digest(),
+        assumptions=family.assumptions,
         notes=tuple(shard.notes),
     )
 
 
 def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseSubPosterior:
-    family, rows, observations = shard.model.family, shard.rows, shard.rows.observations
+    family, rows, observations = shard.model.family, shard.rows, shard.observations
     sampled = [one.effects for one in layout.sampled.values()]
     effects = [name for one in sampled for name in one.names]
     if sampled:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.text import quoted, suggestion
@@ -82,11 +83,17 @@ class RegressionLoader(Loader[RegressionEntry]):
                 "differs from an earlier entry's; give every regression entry the same",
                 f"sub_posteriors[{index}].group_effects",
             )
-        if (
-            uses_default(entry.prior)
-            and self.models
-            and model.family.link != self.models[0].family.link
+        family, earlier = model.family, (self.models or [model])[0].family
+        if isinstance(family, LevelledFamily) and any(
+            isinstance(other.family, LevelledFamily) and other.family != family
+            for other in self.models
         ):
+            raise InvalidInput(
+                "entries share the outcome's levels, so give them the same `levels` and `family`",
+                f"sub_posteriors[{index}].levels",
+            )
+        unlike = (family.link, family.outcome) != (earlier.link, earlier.outcome)
+        if uses_default(entry.prior) and unlike:
             raise InvalidInput(
                 f"`{entry.family}` and `{first.family}` have no default prior in common; {cure}",
                 f"sub_posteriors[{index}].family",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.family import Family, LevelledFamily
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.grouping import Grouping
 
@@ -27,6 +27,7 @@ class RegressionModel:
     entry: int
     family: Family
     outcome: Expression
+    """Of a survival model, the event."""
     failures: Expression | None
     trials: Expression | None
     factors: Mapping[str, Expression]
@@ -39,6 +40,16 @@ class RegressionModel:
     strata: Grouping | None = None
     """The rows of one stratum need one owner."""
     site_column: str | None = None
+    times: tuple[Expression, ...] = ()
+    """Of a survival model: any start, and the stop."""
+    weights: Expression | None = None
+
+    @property
+    def labelled(self) -> list[Expression]:
+        """What may have levels: the factors, and the outcome of some families."""
+        outcome = [self.outcome] if isinstance(self.family, LevelledFamily) else []
+        return [*self.factors.values(), *outcome]
+
     pinned: bool = False
     unnamed: frozenset[Expression] = frozenset()
     """The factors that only `.` brought in."""
@@ -57,6 +68,7 @@ class RegressionModel:
     def nodes(self) -> list[Expression]:
         """Every node once, inner ones first."""
         roots = [self.outcome, self.failures, self.trials, *self.factors.values(), *self.offsets]
+        roots += [*self.times, self.weights]
         roots += [node for grouping in self.groupings for node in grouping.factors]
         return list(dict.fromkeys(node for root in roots if root for node in root.walk()))
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mcfusion_core.glm.family import require_counts
-from mcfusion_core.numerics.arrays import Mask, Vector
+from mcfusion_core.glm.family import LevelledFamily, require_counts
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.text import quoted
+from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.rows import Rows
 from mcfusion_workers.kinds.regression.slips.outcomes import refuse_miswritten
 
+# Beyond this a float no longer counts in ones.
+_LARGEST_WEIGHT = 2.0**53
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 
 
@@ -28,8 +32,15 @@ class _Column:
         self.rows.require(good, self.values, self.node, demand)
 
 
-def read_outcome(model: RegressionModel, rows: Rows) -> tuple[Vector, Vector, list[str]]:
-    """The outcome and the number of trials in each row, and how words were read."""
+def read_outcome(
+    model: RegressionModel, design: Design, rows: Rows
+) -> tuple[Matrix, Vector, list[str]]:
+    """The outcome and the number of trials in each row, and how words were read.
+
+    A survival outcome has the columns start, stop and event.
+    """
+    if isinstance(model.family, LevelledFamily):
+        return design.input(model.outcome, rows).astype(float), np.ones(len(rows)), []
     values, notes = _values(model.outcome, rows)
     outcome = _Column(rows, model.outcome, values, bool(model.failures or model.trials))
     refuse_miswritten(model, rows, values)
@@ -40,7 +51,37 @@ def read_outcome(model: RegressionModel, rows: Rows) -> tuple[Vector, Vector, li
     if model.trials:
         trials = _counts(rows, model.trials)
         outcome.require(values <= trials, "is more than the row's trials; correct it")
+    if model.times:
+        values = np.column_stack([*_times(model.times, rows), values])
     return values, trials, notes
+
+
+def read_weights(model: RegressionModel, rows: Rows) -> Vector:
+    """How many identical rows each stands for."""
+    if model.weights is None:
+        return np.ones(len(rows))
+    values = rows.numbers(model.weights)
+    rows.require(
+        (values >= 0) & (values <= _LARGEST_WEIGHT) & (values == np.floor(values)),
+        values,
+        model.weights,
+        "is not a frequency; `weights` counts identical rows, so give whole numbers from 0 up",
+    )
+    return values
+
+
+def _times(nodes: Sequence[Expression], rows: Rows) -> tuple[Vector, Vector]:
+    *entry, stop = (_Column(rows, node, rows.numbers(node)) for node in nodes)
+    for time in (*entry, stop):
+        time.require(time.values >= 0, "is negative; measure times from the start of follow-up")
+    if not entry:
+        return np.full(len(rows), -np.inf), stop.values
+    stop.require(
+        stop.values > entry[0].values,
+        "is not after the row's start; correct or remove the row, and check that the order is "
+        "`Surv(start, stop, event)`",
+    )
+    return entry[0].values, stop.values
 
 
 def _counts(rows: Rows, node: Expression) -> Vector:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from mcfusion_core.glm.moments import Moments
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.text import listed, shown
+from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.expressions import FormulaError
 from mcfusion_workers.kinds.regression.model import INTERCEPT
 
@@ -25,13 +27,14 @@ _SINGULAR = 1e-13
 
 
 def choose_priors(
-    choice: Choice, families: Sequence[Family], pooled: Moments
+    choice: Choice, designs: Sequence[Design], pooled: Moments
 ) -> tuple[list[NormalPrior], list[str]]:
     """The priors, and sentences that state them."""
+    families = [design.family for design in designs]
     if choice == "flat":
         return [], ["The regression's prior is flat on every parameter but any group sds."]
     if choice is None or choice.sd is None:
-        priors = _scaled_priors(families[0].link, pooled)
+        priors = _scaled_priors(families[0], pooled)
         each = "; ".join(
             f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
             f"~ normal({prior.mean:.4g}, {prior.sd:.4g})"
@@ -40,8 +43,11 @@ def choose_priors(
         more = f"; and {len(priors) - 30} more" if len(priors) > 30 else ""
         notes = [f"Default priors, scaled to the pooled data and counted once: {each}{more}."]
     else:
-        priors = [NormalPrior(name, 0.0, choice.sd) for name in pooled.names]
-        notes = [f"Every coefficient has the prior normal(0, {choice.sd:g}), counted once."]
+        thresholds = [name for family in families for name in family.thresholds]
+        names = [name for one in designs for name in one.family.coefficient_names(one.names)]
+        priors = [NormalPrior(name, 0.0, choice.sd) for name in dict.fromkeys(names + thresholds)]
+        which = "coefficient and threshold" if thresholds else "coefficient"
+        notes = [f"Every {which} has the prior normal(0, {choice.sd:g}), counted once."]
     links = {scale: family.link for family in families for scale in family.scales}
     for (name, width), link in sorted(links.items(), key=lambda pair: pair[0]):
         scale = width * _unit(link, pooled)
@@ -61,20 +67,30 @@ def _unit(link: Link, pooled: Moments) -> float:
     return unit
 
 
-def _scaled_priors(link: Link, pooled: Moments) -> list[NormalPrior]:
+def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
+    link = family.link
     unit, mean, sd = _unit(link, pooled), pooled.mean[:-1], pooled.sd[:-1]
     centre = link.centre(pooled)
     spread = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
-    if INTERCEPT not in pooled.names:
+    if family.has_intercept and INTERCEPT not in pooled.names:
         # The other coefficients must then carry the level of the response as well.
         unit = math.hypot(unit, centre) * math.hypot(1, *(mean / spread))
-    shift = {name: float(m) for name, m in zip(pooled.names, mean, strict=True) if m}
-    shift.pop(INTERCEPT, None)
-    return [
-        NormalPrior(name, centre, _WIDTH * unit, shift, default=True)
-        if name == INTERCEPT
-        else NormalPrior(name, 0.0, float(_WIDTH * unit / own), default=True)
-        for name, own in zip(pooled.names, spread, strict=True)
+    priors, shift = [], {}
+    # Each linear predictor has a coefficient for every column.
+    for names in zip(*(family.coefficient_names([x]) for x in pooled.names), strict=True):
+        columns = list(zip(pooled.names, names, mean.tolist(), spread.tolist(), strict=True))
+        shift = {name: m for column, name, m, _ in columns if m and column != INTERCEPT}
+        priors += [
+            NormalPrior(name, centre, _WIDTH * unit, shift, default=True)
+            if column == INTERCEPT
+            else NormalPrior(name, 0.0, _WIDTH * unit / own, default=True)
+            for column, name, _, own in columns
+        ]
+    # A threshold is an intercept with the opposite sign.
+    shift = {name: -m for name, m in shift.items()}
+    return priors + [
+        NormalPrior(name, -centre or 0.0, _WIDTH * unit, shift, default=True)
+        for name in family.thresholds
     ]
 
 
@@ -84,27 +100,30 @@ def check_identified(
     """Warnings, or an error if nothing else in the job can make the posterior proper."""
     improper = choice == "flat" and not other_information
     width = len(pooled.names)
-    if names := _dependent(pooled, width, _SINGULAR):
-        fault = "are collinear" if len(names) > 1 else "is zero"
-        fault = f"{listed(names)} {fault} in the pooled rows"
+    contrasts_only = not any(family.has_intercept for family in families)
+    dependent = partial(_dependent, pooled, contrasts_only)
+    if names := dependent(width, _SINGULAR):
+        alone = "is constant" if contrasts_only else "is zero"
+        where = "in the pooled rows" if pooled.within is None else "within every risk set"
+        fault = f"{listed(names)} {'are collinear' if len(names) > 1 else alone} {where}"
         if improper:
             raise FormulaError(
                 f"{fault}, so a flat prior gives no posterior; remove a term or use a proper prior"
             )
         return [f"{fault}, so only the prior identifies the coefficients."]
-    if all(family.link.has_units for family in families):
+    if all(family.link.of_outcome and family.scales for family in families):
         if improper and pooled.count < width + 2:
             raise FormulaError(
                 f"a flat prior needs at least {width + 2} rows here, and there are "
                 f"{pooled.count:.0f}; use a proper prior"
             )
-        if pooled.count > width and _dependent(pooled, width + 1, _SINGULAR / 50):
+        if pooled.count > width and dependent(width + 1, _SINGULAR / 50):
             raise FormulaError(
-                "the terms fit the outcome exactly, which leaves `sigma` no posterior; check that "
-                "none of them is computed from the outcome"
+                f"the terms fit the outcome exactly, which leaves `{families[0].scales[0].name}` "
+                "no posterior; check that none of them is computed from the outcome"
             )
     # There the data's standard error is more than about half of the default prior's.
-    if uses_default(choice) and (names := _dependent(pooled, width, min(1 / pooled.count, 0.01))):
+    if uses_default(choice) and (names := dependent(width, min(1 / pooled.count, 0.01))):
         return [
             f"{listed(names)} are so nearly collinear that the default prior shapes their "
             "coefficients; centre the columns, use `poly`, or choose a `prior`."
@@ -112,12 +131,17 @@ def check_identified(
     return []
 
 
-def _dependent(pooled: Moments, width: int, tolerance: float) -> list[str]:
-    """Those of the first `width` columns that take part in a linear dependence."""
+def _dependent(pooled: Moments, contrasts_only: bool, width: int, tolerance: float) -> list[str]:
+    """Those of the first `width` columns that take part in a linear dependence.
+
+    With `contrasts_only`, the model cannot see a constant that is added to a column.
+    """
     names = [*pooled.names, "the outcome"][:width]
     mean, gram = pooled.mean[:width], pooled.scatter[:width, :width] / pooled.count
     ones = names.index(INTERCEPT) if INTERCEPT in names else None
-    if ones is None or gram[ones, ones]:
+    if contrasts_only:
+        gram = gram if pooled.within is None else pooled.within
+    elif ones is None or gram[ones, ones]:
         gram, ones = gram + np.outer(mean, mean), None
     else:
         gram[ones, ones] = 1.0  # Centring has made the other columns orthogonal to it.

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.tables.categories import StoredOrder
@@ -17,6 +16,7 @@ from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.encoded import EncodedShard, encode
 from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.model import RegressionModel
+from mcfusion_workers.kinds.regression.outcome import read_weights
 from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
 from mcfusion_workers.kinds.regression.rows import Rows
 from mcfusion_workers.kinds.regression.slips import Profile, profile_of
@@ -42,6 +42,8 @@ class Census:
     table: str
     kept: int
     dropped: int
+    weightless: int
+    """Complete rows that were left out because their weight is zero."""
     missing: Mapping[str, int]
     """By column."""
     labels: Mapping[Expression, Sequence[str] | None]
@@ -56,15 +58,18 @@ def take_census(executor: Executor, owner: int) -> Census:
     frame, model = _frame(executor, shard), shard.model
     missing = frame.isna().to_numpy()
     counts = dict(zip(frame.columns, missing.sum(axis=0).tolist(), strict=True))
-    shard.rows = rows = Rows(
-        shard.piece.source, frame[~missing.any(axis=1)] if missing.any() else frame
-    )
+    complete = frame[~missing.any(axis=1)] if missing.any() else frame
+    rows = Rows(shard.piece.source, complete)
+    if model.weights:
+        rows = replace(rows, frame=complete[read_weights(model, rows) > 0])
+    shard.rows = rows
     return Census(
         table=rows.source.name,
         kept=len(rows),
-        dropped=len(frame) - len(rows),
+        dropped=len(frame) - len(complete),
+        weightless=len(complete) - len(rows),
         missing={node.value: counts[node.key] for node in model.columns if counts[node.key]},
-        labels={node: _labels(rows, node) for node in model.factors.values() if len(rows)},
+        labels={node: _labels(rows, node) for node in model.labelled if len(rows)},
         orders={
             node: order
             for node in (model.outcome, *model.factors.values())
@@ -111,14 +116,15 @@ def summarise(
     summary: Callable[..., R],
     *args: Any,
 ) -> R:
-    return summary(replace(shard.rows, constants=constants).numbers(node), *args)
+    rows = replace(shard.rows, constants=constants)
+    return summary(rows.numbers(node), read_weights(shard.model, rows), *args)
 
 
-def become_encoded(executor: Executor, owner: int, design: Design) -> Moments:
+def become_encoded(executor: Executor, owner: int, design: Design) -> None:
     shard = executor.owned(owner, Shard)
     rows = replace(shard.rows, constants=design.constants)
-    encoded, moments, notes = encode(shard.model, design, rows)
+    model = replace(shard.model, family=design.family)
+    encoded, notes = encode(model, design, rows)
     executor.held[owner] = EncodedShard(
-        shard.piece.name, shard.model, design.names, encoded, len(rows), (*shard.notes, *notes)
+        shard.piece.name, model, design.names, encoded, len(rows), (*shard.notes, *notes)
     )
-    return moments

@@ -32,7 +32,11 @@ def plan_design(
     for term in model.group_terms:
         own = _plan_terms(replace(model, terms=term.terms), levels, constants)
         slopes.setdefault(term.grouping, []).append(own)
-    return replace(_plan_terms(model, levels, constants), slopes=slopes)
+    if model.family.has_intercept:
+        return replace(_plan_terms(model, levels, constants), slopes=slopes)
+    # What stands in for the intercept takes a level from a factor, just as an intercept does.
+    design = _plan_terms(replace(model, terms=((), *model.terms)), levels, constants)
+    return replace(design, names=design.names[1:], blocks=design.blocks[1:], slopes=slopes)
 
 
 def _plan_terms(
@@ -61,12 +65,12 @@ def _plan_terms(
         names += [":".join(reversed(combination)) or INTERCEPT for combination in combinations]
         nodes = [model.factors[factor] for factor, _ in product]
         blocks.append([(node, coding) for node, (_, coding) in zip(nodes, parts, strict=True)])
-    reserved = [*(x.name for x in model.family.scales), *([] if () in model.terms else [INTERCEPT])]
+    reserved = [*model.family.extra_names, *([] if () in model.terms else [INTERCEPT])]
     name, uses = Counter([*names, *reserved]).most_common(1)[0]
     if uses > 1:
         raise FormulaError(f"the name {quoted(name)} is taken; rename the column or wrap it in `I`")
     positions = {node: levels[node].positions for node in model.factors.values() if node in levels}
-    return Design(tuple(names), blocks, positions, constants)
+    return Design(tuple(names), blocks, positions, constants, model.family)
 
 
 def _full_rank_products(

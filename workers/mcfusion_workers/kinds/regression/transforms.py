@@ -17,7 +17,7 @@ R = TypeVar("R")
 
 class Ask(Protocol):
     def __call__(self, summary: Callable[..., R], *args: Any) -> list[R]:
-        """`summary(x, *args)` at each owner that has rows, where x is the transform's argument."""
+        """`summary(x, weight, *args)` at each owner that has rows, x being what is transformed."""
 
 
 def agree(node: Expression, ask: Ask) -> Any:
@@ -81,8 +81,10 @@ def _recurrence(node: Expression, ask: Ask, degree: int) -> tuple[list[float], l
     return centres, norms
 
 
-def _next_sums(x: Vector, centres: Sequence[float], norms: Sequence[float]) -> tuple[float, float]:
-    squares = _monic(x, centres, norms)[-1] ** 2
+def _next_sums(
+    x: Vector, weight: Vector, centres: Sequence[float], norms: Sequence[float]
+) -> tuple[float, float]:
+    squares = weight * _monic(x, centres, norms)[-1] ** 2
     return float(squares.sum()), float((squares * x).sum())
 
 
@@ -106,7 +108,7 @@ def _spline(node: Expression, ask: Ask) -> dict[str, Any]:
         raise FormulaError(f"{name} needs either `knots` or a `df` of at least its degree")
     for key, extreme in (("lower_bound", min), ("upper_bound", max)):
         if key not in options:
-            options[key] = float(extreme(ask(np.min if extreme is min else np.max)))
+            options[key] = extreme(ask(_extreme, np.min if extreme is min else np.max))
     lower, upper = options["lower_bound"], options["upper_bound"]
     if outside := sum(ask(_count_outside, lower, upper)):
         raise FormulaError(f"{outside:,} values lie outside the bounds of {name}; widen them")
@@ -122,13 +124,17 @@ def _spline(node: Expression, ask: Ask) -> dict[str, Any]:
     return options
 
 
-def _count_outside(x: Vector, lower: float, upper: float) -> int:
-    return int(((x < lower) | (x > upper)).sum())
+def _extreme(x: Vector, weight: Vector, which: Callable[[Vector], float]) -> float:
+    return float(which(x))
+
+
+def _count_outside(x: Vector, weight: Vector, lower: float, upper: float) -> int:
+    return int(weight @ ((x < lower) | (x > upper)))
 
 
 def _quantiles(ask: Ask, levels: Vector, lower: float, upper: float) -> Vector:
     """Exactly, by bisection on counts: at most 64 rounds, one for each bit of a float."""
-    positions = levels * (sum(ask(len)) - 1)
+    positions = levels * (np.sum(ask(_count_up_to, [upper])) - 1)
     ranks = np.concatenate([np.floor(positions), np.ceil(positions)])
     low, high = (_flip(np.full(len(ranks), end).view(np.int64)) for end in (lower, upper))
     while (low < high).any():
@@ -145,5 +151,5 @@ def _flip(bits: Indices) -> Indices:
     return np.where(bits < 0, bits ^ np.int64(2**63 - 1), bits)
 
 
-def _count_up_to(x: Vector, thresholds: Vector) -> list[int]:
-    return [int((x <= threshold).sum()) for threshold in thresholds]
+def _count_up_to(x: Vector, weight: Vector, thresholds: Vector) -> list[int]:
+    return [int(weight @ (x <= threshold)) for threshold in thresholds]
