@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcfusion_core.errors import FusionError
+from mcfusion_core.influence.estimate import estimate_influence
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
 from mcfusion_core.methods.choice import Choice, choose
@@ -83,7 +84,7 @@ def run(
     plan = _so_far(plan, columns, choice.sampler.conclude(position))
     plan.groups = groups.summaries(reviewed, columns.shared, plan.ess, job.draws)
     reviewed = reviewed[:_REVIEWED]
-    plan = compare_sub_posteriors(plan, problem, reviewed)
+    plan = _with_each_alone_and_left_out(plan, problem, choice.sampler, reviewed)
     yield Finished(_with(plan, _reviews(problem, columns, choice.sampler, reviewed)))
 
 
@@ -192,6 +193,16 @@ def _with(plan: Plan, findings: Findings) -> Plan:
         figures = dict(zip(("log_z", "log_z_se"), findings.log_z, strict=True))
         update["agreement"] = plan.agreement.model_copy(update=figures)
     return plan.model_copy(update=update)
+
+
+def _with_each_alone_and_left_out(
+    plan: Plan, problem: Problem, sampler: Sampler, draws: Matrix
+) -> Plan:
+    """Adds what each sub-posterior says by itself, and what the others say without it."""
+    centre = np.median(draws, axis=0)
+    plan, expansions = compare_sub_posteriors(plan, problem, centre)
+    plan.influence = estimate_influence(plan, problem, sampler.guarantee, draws, centre, expansions)
+    return plan
 
 
 def _reviews(

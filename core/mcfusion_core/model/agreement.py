@@ -42,9 +42,11 @@ class _NormalApproximation:
     marginals: dict[str, Marginal] | None = None
 
 
-def compare_sub_posteriors(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
+def compare_sub_posteriors(
+    plan: Plan, problem: Problem, centre: Vector
+) -> tuple[Plan, list[Expansion | None]]:
+    """About the answer's centre. It hands on its expansions there, since each reads all rows."""
     space, count = problem.space, len(problem.descriptions)
-    centre = np.median(draws, axis=0)
     points = 200 if count * space.dimension <= 256 else 40
     sample = len(problem.job.sub_posteriors) <= _MAX_SAMPLED_ENTRIES
     # Only a shard needs the prior: by itself it may say nothing of a level that it lacks.
@@ -52,9 +54,10 @@ def compare_sub_posteriors(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
     if problem.common.quadratic is not None:
         free = np.array([bounds == WHOLE_LINE for bounds in space.bounds])
         shares = problem.common.quadratic.precision * np.outer(free, free) / count
-    normals = problem.executor.ask(
+    replies = problem.executor.ask(
         range(count), BaseSubPosterior, _approximate, space, centre, shares, points, sample
     )
+    normals = [normal for normal, _ in replies]
     distances = _distances(space, centre, normals)
     summaries = [
         summary.model_copy(
@@ -72,36 +75,37 @@ def compare_sub_posteriors(plan: Plan, problem: Problem, draws: Matrix) -> Plan:
     if ranked := [(far, one.name) for far, one in zip(distances, summaries, strict=True) if far]:
         (distance, _), name = max(ranked, key=lambda pair: (round(pair[0][0], 6), pair[0][1]))
         agreement = agreement.model_copy(update={"furthest": name, "furthest_distance": distance})
-    return plan.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
+    plan = plan.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
+    return plan, [local for _, local in replies]
 
 
 @np.errstate(all="ignore")
 def _approximate(
     held: BaseSubPosterior, space: Space, centre: Vector, prior: Matrix, points: int, sample: bool
-) -> _NormalApproximation | None:
+) -> tuple[_NormalApproximation | None, Expansion | None]:
     """None for a sub-posterior that is improper, or that we can neither draw from nor expand."""
     about = held.description
     columns, own = space.columns(about.parameters), space.only(about.parameters)
     if has(held, SuppliesDraws):
-        return _from_draws(own.names, held.supply, points)
+        return _from_draws(own.names, held.supply, points), None
     if has(held, Samplable):
         draws = held.sample(_DRAWS, Stream(0).generator())
-        return _from_draws(own.names, draws, points)
+        return _from_draws(own.names, draws, points), None
     if about.closed_form and sample and not about.is_estimate:
         density = Density.sum([about.closed_form.on(own), jacobian(own)])
         if own.dimension <= _MAX_SAMPLED_DIMENSION:
-            return _from_expression(density, points)
+            return _from_expression(density, points), None
     if has(held, Differentiable):
         share = prior[np.ix_(columns, columns)] * about.is_likelihood
         point = centre[columns]
-        normal = _from_expansion(own, point, held.expand(point), share)
+        normal = _from_expansion(own, point, local := held.expand(point), share)
         if normal and about.is_estimate:
             # A study is shown with its own interval, as if the studies did not differ.
             point = np.where([about.roles.get(name) == "scale" for name in own.names], 0.0, point)
             alone = _from_expansion(own, point, held.expand(point), share)
-            return replace(normal, marginals=_normal_marginals(alone, points) if alone else None)
-        return normal
-    return None
+            normal = replace(normal, marginals=_normal_marginals(alone, points) if alone else None)
+        return normal, local
+    return None, None
 
 
 @lru_cache(maxsize=64)

@@ -133,9 +133,5 @@ def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
 
 def _expand_at(held: Differentiable, space: Space, z: Vector) -> Expansion:
     columns = space.columns(held.description.parameters)
-    value, gradient, hessian = held.expand(space.constrain(z[None])[0, columns]).embedded(
-        columns, len(z)
-    )
-    (first,), (second,) = space.slopes(z[None])
-    hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
-    return Expansion(value, gradient * first, hessian)
+    own = held.expand(space.constrain(z[None])[0, columns])
+    return space.pull_back(own.embedded(columns, len(z)), z)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 
 WHOLE_LINE = (-math.inf, math.inf)
 # Enough draws for a typical spacing and a range.
@@ -83,6 +84,13 @@ class Space:
             elif math.isfinite(lower) or math.isfinite(upper):
                 first[:, j] = second[:, j] = np.exp(z[:, j]) * (1 if math.isfinite(lower) else -1)
         return first, second
+
+    def pull_back(self, expansion: Expansion, z: Vector) -> Expansion:
+        """From an expansion in x to one in z, at the same point. It adds no Jacobian."""
+        (first,), (second,) = self.slopes(z[None])
+        value, gradient, hessian = expansion
+        hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
+        return Expansion(value, gradient * first, hessian)
 
     def check_resolution(self, z: Matrix) -> None:
         """Refuse draws that the transform has made much coarser than floats need be."""

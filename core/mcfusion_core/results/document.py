@@ -13,6 +13,8 @@ Role = Literal["coefficient", "effect", "scale", "correlation", "latent"]
 a positive spread such as a residual sd; a correlation; or a latent one, which is sampled but never
 reported."""
 
+InfluenceMethod = Literal["reweighting", "moment matching", "normal approximation"]
+
 PROMISES: dict[Guarantee, str] = {
     "exact": "Independent draws from the product itself.",
     "consistent": "Monte Carlo error only, which is reported and vanishes with more particles.",
@@ -72,7 +74,7 @@ class LeftOut(Record):
     """The answer without one sub-posterior. Lists follow `Influence.parameters`."""
 
     name: str
-    method: Literal["reweighting", "moment matching", "normal approximation"] | None = None
+    method: InfluenceMethod | None = None
     """How it was estimated. Null, with empty lists, if it could not be."""
     reliable: bool = False
     shift: list[float] = Field(default_factory=list)

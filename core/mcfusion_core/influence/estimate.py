@@ -1,0 +1,179 @@
+"""Which estimates to make, within a few percent of the job's own work, and what to say of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.influence.normal import NormalApproximation, expand_each
+from mcfusion_core.influence.removal import Change, Removal
+from mcfusion_core.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
+from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
+from mcfusion_core.results.document import Guarantee, Influence, LeftOut, Plan
+from mcfusion_core.text import listed
+
+# The budget is counted in rows evaluated at one point, never in time, so that a result repeats.
+# It is this share of the predicted work, and at least what takes about 10 ms.
+_SHARE, _LEAST_WORK, _ROWS_PER_SECOND = 0.03, 2e6, 2e8
+# What one call to a sub-posterior costs, in the same unit.
+_CALL = 2e4
+# A density that is undefined far from the answer, or has no curvature there, fails no job.
+_NO_ESTIMATE = (InvalidInput, np.linalg.LinAlgError)
+
+
+@np.errstate(all="ignore")
+def estimate_influence(
+    plan: Plan,
+    problem: Problem,
+    guarantee: Guarantee,
+    draws: Matrix,
+    centre: Vector,
+    expansions: Sequence[Expansion | None],
+) -> Influence | None:
+    """`guarantee` is the method's own. `expansions` are those known at `centre`, by owner."""
+    descriptions, space = problem.descriptions, problem.space
+    if len(descriptions) < 2:
+        return None
+    if reason := _obstacle(problem, guarantee, draws):
+        return Influence(warnings=[f"Influence was not estimated: {reason}."])
+    names = [name for name in space.names if name in plan.names]
+    efficiency = min([plan.ess.get(name, np.inf) / problem.job.draws for name in names] + [1.0])
+    removal = Removal(problem, draws, efficiency, space.columns(names))
+    indispensable = removal.indispensable()
+    search = _Search(
+        removal,
+        [index for index in range(len(descriptions)) if index not in indispensable],
+        max(_LEAST_WORK, _SHARE * plan.predicted_seconds * _ROWS_PER_SECOND),
+    )
+    search.run(space.unconstrain(centre[None])[0], expansions)
+    without = [
+        _record(one.name, search.best.get(index), removal.sds)
+        for index, one in enumerate(descriptions)
+    ]
+    warnings = _warnings(problem, without, indispensable)
+    return Influence(parameters=names, without=without, warnings=warnings)
+
+
+def _obstacle(problem: Problem, guarantee: Guarantee, draws: Matrix) -> str | None:
+    if any(one.regrouped for one in problem.descriptions):
+        return (
+            "rows were moved so that each group or stratum has one owner, and the sub-posteriors "
+            "are no longer your shards; split by a column that keeps each whole, with `split_by`"
+        )
+    if guarantee == "approximate":
+        return "it needs draws from the product itself, which this method does not make"
+    if len(draws) < FEWEST_DRAWS:
+        return f"it needs at least {FEWEST_DRAWS} draws"
+    return None
+
+
+@dataclass
+class _Search:
+    """Tries each method on the sub-posteriors whose estimate is not yet precise."""
+
+    removal: Removal
+    indices: list[int]
+    budget: float
+    best: dict[int, Change] = field(default_factory=dict)
+
+    def run(self, centre: Vector, expansions: Sequence[Expansion | None]) -> None:
+        # Weights assume the least, so they go first where they cost little.
+        cheap = self.removal.cost(self.indices) * len(self.removal.x) <= self.budget / 2
+        if cheap:
+            self._reweight()
+        with suppress(*_NO_ESTIMATE):
+            self._approximate(centre, expansions)
+        if not cheap:
+            self._reweight()
+        for index in sorted(self._open(), key=self._rank, reverse=True):
+            with suppress(*_NO_ESTIMATE):
+                self._match(index)
+
+    def _reweight(self) -> None:
+        if indices := self._open():
+            cost = self.removal.cost(indices)
+            if (count := min(len(self.removal.x), int(self.budget / cost))) >= FEWEST_DRAWS:
+                self.budget -= count * cost
+                with suppress(*_NO_ESTIMATE):
+                    self._keep(reweight(self.removal, indices, count))
+
+    def _approximate(self, centre: Vector, known: Sequence[Expansion | None]) -> None:
+        removal, descriptions = self.removal, self.removal.problem.descriptions
+        if not self._open() or not all(one.can(Differentiable) for one in descriptions):
+            return
+        missing = [index for index, one in enumerate(known) if one is None]
+        fresh = iter(expand_each(removal, missing, centre))
+        normal = NormalApproximation(removal, centre, [one or next(fresh) for one in known])
+        check = removal.problem.rows(range(len(known))) * (4 + len(centre)) + _CALL * len(known)
+        checks = max(1, int(self.budget / 2 / check))
+        self._keep(normal.changes(self._open(), checks))
+
+    def _match(self, index: int) -> None:
+        """Only where there is no reliable estimate, since it evaluates the whole product."""
+        everyone = range(len(self.removal.problem.descriptions))
+        cost = self.removal.cost(everyone) * len(self.removal.x) + _CALL * len(everyone)
+        if self.budget < 3 * cost or (index in self.best and self.best[index].reliable):
+            return
+        self.budget -= cost
+        for change in match_moments(self.removal, index):
+            self.budget -= cost
+            self._keep([(index, change)])
+            if change.reliable or self.budget < cost:
+                break
+
+    def _open(self) -> list[int]:
+        return [i for i in self.indices if i not in self.best or not self.best[i].precise]
+
+    def _rank(self, index: int) -> tuple[bool, float]:
+        return _order(self.best[index]) if index in self.best else (True, np.inf)
+
+    def _keep(self, changes: Iterable[tuple[int, Change]]) -> None:
+        for index, change in changes:
+            if change.finite and _order(change) < self._rank(index):
+                self.best[index] = change
+
+
+def _order(change: Change) -> tuple[bool, float]:
+    """The least is the best."""
+    return not change.trusted, change.doubt
+
+
+def _record(name: str, change: Change | None, sds: Vector) -> LeftOut:
+    if change is None:
+        return LeftOut(name=name)
+    return LeftOut(
+        name=name,
+        method=change.method,
+        reliable=change.reliable,
+        shift=(change.shift * sds).tolist(),
+        error=(change.error * sds).tolist(),
+        sd_ratio=change.sd_ratio.tolist(),
+    )
+
+
+def _warnings(problem: Problem, without: list[LeftOut], indispensable: set[int]) -> list[str]:
+    warnings = []
+    if indispensable:
+        names = listed(without[index].name for index in sorted(indispensable))
+        warnings.append(
+            f"There is no estimate without {names}, since no other sub-posterior has all the same "
+            "parameters and bounds."
+        )
+    if poor := [x.name for i, x in enumerate(without) if not (x.reliable or i in indispensable)]:
+        warnings.append(
+            f"The answer without {listed(poor)} cannot be estimated well from this run, and may "
+            "be wrong by more than its stated error; run the job without it to find out."
+        )
+    if problem.any_can(FittedToDraws):
+        warnings.append(
+            "These estimates treat the densities that were fitted to draws as exact, so their "
+            "errors leave out the error of those fits."
+        )
+    return warnings

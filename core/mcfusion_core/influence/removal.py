@@ -1,0 +1,129 @@
+"""What leaving out a sub-posterior takes from the product, and what then changes in the answer."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import Symbolic
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.results.document import InfluenceMethod
+
+# What evaluating any sub-posterior at one point costs besides its rows, in rows.
+_OVERHEAD = 5
+# An estimate is reliable if its error is within the first share of its own sd, or within the
+# second of its shift. It is precise, and not worth improving, at a quarter of that.
+_TOLERATED = 0.3, 0.15
+
+
+class Change(NamedTuple):
+    """Of each parameter's mean and sd on the user's scale. `shift` and `error` are in its sds."""
+
+    method: InfluenceMethod
+    shift: Vector
+    error: Vector
+    sd_ratio: Vector
+    trusted: bool
+    """The method's own checks found no reason to doubt `error`."""
+
+    @property
+    def doubt(self) -> float:
+        """The largest error, as a share of what is tolerated."""
+        tolerated = np.maximum(_TOLERATED[0] * self.sd_ratio, _TOLERATED[1] * np.abs(self.shift))
+        return float((self.error / tolerated).max())
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite([self.shift, self.error, 1 / self.sd_ratio, self.sd_ratio]).all())
+
+    @property
+    def reliable(self) -> bool:
+        return self.trusted and self.doubt <= 1
+
+    @property
+    def precise(self) -> bool:
+        return self.trusted and self.doubt <= 0.25
+
+
+@dataclass
+class Removal:
+    """A finished job's product, with some of its draws."""
+
+    problem: Problem
+    x: Matrix
+    """The draws, on the user's scale."""
+    efficiency: float
+    """Their effective size, as a share of their number."""
+    reported: list[int]
+    """The columns whose changes are wanted."""
+    _copies: dict[tuple[tuple[str, ...], float], Density] = field(default_factory=dict)
+
+    @cached_property
+    def z(self) -> Matrix:
+        return self.problem.space.unconstrain(self.x)
+
+    @cached_property
+    def sds(self) -> Vector:
+        sds: Vector = self.x[:, self.reported].std(0)
+        return sds
+
+    def cost(self, indices: list[int] | range) -> int:
+        """Of evaluating these sub-posteriors at one point, in rows."""
+        return self.problem.rows(indices) + _OVERHEAD * len(indices)
+
+    def prior_copy(self, index: int) -> Density | None:
+        """The prior that it holds, which the product divides out and the rest need not."""
+        prior, one = self.problem.job.prior, self.problem.descriptions[index]
+        if prior is None or prior.included == "none":
+            return None
+        if (key := (one.parameters, one.power)) not in self._copies:
+            terms = Symbolic.parse(prior.log_density, "prior", self.problem.job.parameters).terms
+            own = Symbolic.sum(term for term in terms if set(term.parameters) & set(one.parameters))
+            self._copies[key] = own.on(self.problem.space).times(one.power)
+        return self._copies[key]
+
+    def log_factors(self, indices: list[int], z: Matrix) -> list[Vector]:
+        """For each of these, the log of the product less the log of the rest, at each point."""
+        space = self.problem.space
+        own = self.problem.executor.ask(
+            indices, BaseSubPosterior, _log_density, space, space.constrain(z)
+        )
+        copies = [self.prior_copy(index) for index in indices]
+        held = {copy: copy.log_density(z) for copy in set(copies) if copy}
+        return [
+            values - held[copy] if copy else values
+            for values, copy in zip(own, copies, strict=True)
+        ]
+
+    def indispensable(self) -> set[int]:
+        """Those that alone have a parameter or set a bound, so that the rest live elsewhere."""
+        descriptions, space = self.problem.descriptions, self.problem.space
+        found = set()
+        users = Counter(name for one in descriptions for name in one.parameters)
+        bounded = dict(zip(space.names, space.bounds, strict=True))
+        setters: dict[tuple[str, int], list[int]] = {}
+        for index, one in enumerate(descriptions):
+            if any(users[name] == 1 and one.roles.get(name) != "latent" for name in one.parameters):
+                found.add(index)
+            for name, bounds in one.bounds.items():
+                for end in (0, 1):
+                    if bounds[end] == bounded[name][end] != WHOLE_LINE[end]:
+                        setters.setdefault((name, end), []).append(index)
+        for (name, end), indices in setters.items():
+            given = self.problem.job.parameters.get(name)
+            stated = given and (given.lower, given.upper)[end] == bounded[name][end]
+            if len(indices) == 1 and not stated:
+                found.update(indices)
+        return found
+
+
+def _log_density(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
+    return held.log_density(np.ascontiguousarray(x[:, space.columns(held.description.parameters)]))
