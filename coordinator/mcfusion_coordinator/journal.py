@@ -155,7 +155,8 @@ class Journal:
             "seconds": seconds,
             "checkpoint": bool(batch.checkpoint),
         }
-        text, values = json.dumps(label).encode(), np.asarray(batch.draws, _FLOAT).tobytes()
+        text = json.dumps(label).encode()
+        values = np.asarray(batch.draws, _FLOAT).ravel().view(np.uint8).data
         frame = _FRAME.pack(len(text), len(values), zlib.crc32(values, zlib.crc32(text)))
         with self._writing():
             if batch.checkpoint:

@@ -19,8 +19,10 @@ from mcfusion_core.results.document import Summary
 
 # Numbers encoded at a time, as text and in columns, and bytes sent at a time, to bound memory.
 _BLOCK_VALUES = 2**15
-_COLUMNAR_VALUES = 2**22
+_COLUMNAR_VALUES = 2**20
 _READ_BYTES = 2**20
+# Parquet keeps a record of each column of each block, so a wide table needs longer blocks.
+_FEWEST_COLUMNAR_ROWS = 2**12
 # The apostrophe is here too, so that two different names never come out the same.
 _STARTS_A_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
 _NOT_IN_NETCDF = re.compile(r"[/\x00-\x1f\x7f]")
@@ -82,10 +84,14 @@ def write_netcdf(summary: Summary, chunks: Iterable[Matrix], file: IO[bytes]) ->
             variables.append(group.create_variable(variable, ("chain", "draw"), "f8"))
             variables[-1].attrs["long_name"] = name
         start = 0
-        for block in blocks(chunks, _COLUMNAR_VALUES):
+        for block in _columnar_blocks(summary, chunks):
             for stored, column in zip(variables, block.T, strict=True):
                 stored[0, start : start + len(block)] = column
             start += len(block)
+
+
+def _columnar_blocks(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[Matrix]:
+    return blocks(chunks, max(_COLUMNAR_VALUES, _FEWEST_COLUMNAR_ROWS * len(summary.parameters)))
 
 
 def _csv(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
@@ -116,8 +122,14 @@ def _parquet(summary: Summary, chunks: Iterable[Matrix]) -> Iterator[bytes]:
     schema = pyarrow.schema(columns, metadata=provenance(summary))
     with TemporaryFile() as file:
         with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer:
-            for block in blocks(chunks, _COLUMNAR_VALUES):
-                writer.write_table(pyarrow.table(list(block.T), schema=schema))
+            for block in _columnar_blocks(summary, chunks):
+                # From buffers, since converting NumPy's arrays would load pandas into the server.
+                buffers = map(pyarrow.py_buffer, np.ascontiguousarray(block.T, float))
+                arrays = [
+                    pyarrow.Array.from_buffers(pyarrow.float64(), len(block), [None, buffer])
+                    for buffer in buffers
+                ]
+                writer.write_batch(pyarrow.RecordBatch.from_arrays(arrays, schema=schema))
         yield from _contents(file)
 
 
