@@ -40,7 +40,8 @@ def test_make_demo(tmp_path):
 def test_the_recipes(tmp_path):
     follow("docs/recipes.md", tmp_path)
     found = {folder.name: result_in(folder)["guarantee"] for folder in (tmp_path / "out").iterdir()}
-    assert found == {"flights": "exact", "sites": "approximate", "bcg": "exact", "experts": "exact"}
+    exact = dict.fromkeys(["flights", "survival", "bcg", "experts"], "exact")
+    assert found == exact | {"sites": "approximate"}
 
 
 @pytest.mark.parametrize("name", ["quartic", "flights", "bcg", "experts", "two-views"])

@@ -57,13 +57,17 @@ def sites(tmp_path_factory):
     [
         ("envelope", "bernoulli", "hit ~ x + scale(z) + g"),
         ("envelope", "poisson", "calls ~ x + offset(z)"),
+        ("envelope", "cox", "Surv(z, hit) ~ x + strata(site)"),
+        ("envelope", "ordinal", "k ~ x + z"),
+        ("envelope", "categorical", "g ~ x + z"),
+        ("smc", "gamma", "z ~ x"),
         ("bm", "bernoulli", "hit ~ x"),
         ("smc", "gaussian", "y ~ x + poly(z, 2)"),
         ("smc", "student_t", "y ~ x + z"),
     ],
 )
 def test_no_cell_crosses_in_a_whole_job(sites, method, family, formula):
-    entry = regression(formula, sites, family)
+    entry = regression(formula, sites, family, site_column="site")
     job = parse_job({"sub_posteriors": [entry], "method": method, "draws": 100, "seed": 1})
     executor = RecordingExecutor()
     load(job, executor)

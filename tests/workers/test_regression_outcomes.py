@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 
-from harness import assert_follows, assert_moments, fuse
+from harness import LEVEL, assert_follows, assert_moments, fuse
 from mcfusion_core.errors import InvalidInput
 from tabular import log_likelihood, owners, refusal, regression, remarks, survey
 
@@ -172,7 +172,10 @@ def test_a_change_of_units_only_moves_the_answer_under_the_default_prior(case):
     after = fuse(model(case, "x", table.assign(x=1e4 * table.x + 3e5)), draws=2_000)
     assert after.summary.guarantee == "exact"
     for name in (name for name in before.draws if name.startswith("x")):
-        assert stats.ks_2samp(before.draws[name], 1e4 * after.draws[name]).pvalue > 1e-5
+        assert (
+            stats.ks_2samp(before.draws[name], 1e4 * after.draws[name], method="asymp").pvalue
+            > LEVEL
+        )
 
 
 def test_the_default_prior_of_gamma_follows_the_outcomes_units():
@@ -297,3 +300,12 @@ def test_a_level_that_no_row_has_is_left_to_the_prior():
         mean = np.average(grid, weights=mass)
         sd = np.sqrt(np.average((grid - mean) ** 2, weights=mass))
         assert_moments(draws[name], mean, sd, summary.parameters[name].ess)
+
+
+def test_one_stratum_cannot_span_pinned_sites():
+    def sites(terms):
+        keys = ({"name": x, "resources": {x: 1}, "site_column": "site"} for x in ("north", "south"))
+        return [model("cox", terms, patients()[k::2], **own) for k, own in enumerate(keys)]
+
+    assert "add `strata(site)`" in refusal(*sites("x"))
+    assert "were moved" not in remarks(owners(*sites("x + strata(site)")))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcfusion_core.glm.families.binomial import Binomial
+from mcfusion_core.glm.binary import Successes
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.model import RegressionModel
@@ -14,7 +14,7 @@ from mcfusion_workers.kinds.regression.rows import Rows
 def refuse_miswritten(model: RegressionModel, rows: Rows, values: Vector) -> None:
     """The family would refuse these too, but cannot see the formula to say how to write it."""
     node, whole = model.outcome, values == np.floor(values)
-    if not isinstance(model.family, Binomial) or model.failures or np.isin(values, (0, 1)).all():
+    if not isinstance(model.family, Successes) or model.failures or np.isin(values, (0, 1)).all():
         return
     left, right = (part.text for part in (node.args if len(node.args) == 2 else (node, node)))
     good = whole if model.trials else np.isin(values, (0, 1))

@@ -119,8 +119,8 @@ def tested_texts(model: RegressionModel) -> dict[Expression, list[str]]:
 
 
 def factor_columns(model: RegressionModel) -> list[Expression]:
-    """The columns that are terms as they stand, or inside `C`."""
-    nodes = (node.args[0] if node.op == "C" else node for node in model.factors.values())
+    """The columns that are terms, or an outcome with levels, as they stand or inside `C`."""
+    nodes = (node.args[0] if node.op == "C" else node for node in model.labelled)
     return [node for node in nodes if node.op in ("column", "label")]
 
 
