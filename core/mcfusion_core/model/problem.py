@@ -28,7 +28,7 @@ class Product:
     closed_form: Density
     remote_factors: tuple[int, ...] = ()
     """The indices of those sub-posteriors."""
-    starts: Mapping[str, float] = field(default_factory=dict)
+    starts: Mapping[str, float] = field(default_factory=dict, hash=False)
     """What they say of where to begin, on the user's scale."""
 
     @property
