@@ -15,7 +15,14 @@ from functools import partial
 
 from mcfusion_coordinator.event_queue import EventQueue, Message
 from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.progress import RECOVERING, RECOVERING_FROM_HANG, Progress, Stage
+from mcfusion_coordinator.progress import (
+    MOVING,
+    RECOVERING,
+    RECOVERING_FROM_HANG,
+    Outgrown,
+    Progress,
+    Stage,
+)
 from mcfusion_coordinator.resuming import EarlierAttempt
 from mcfusion_coordinator.run_recorder import RunRecorder
 from mcfusion_coordinator.run_request import RunRequest
@@ -156,6 +163,8 @@ class Cluster(ABC):
                     yield from messages
                     yield None
                 return
+            except Outgrown:
+                stage = MOVING
             except Lost as loss:
                 losses += 1
                 stage = RECOVERING_FROM_HANG if isinstance(loss, Hung) else RECOVERING

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -26,20 +27,24 @@ class Policy:
     """For each job. By default one for each CPU of the cluster."""
     placement_seconds: float = 60.0
     """Seconds to wait for a node that an entry is pinned to."""
+    idle_seconds: float = 300.0
+    """After this long with no job, warm workers on other nodes end, so that those nodes can go."""
 
     @classmethod
     def from_environment(cls) -> Self:
-        workers, placement_seconds = (
+        return cls(
             _setting("MCFUSION_WORKERS"),
-            _setting("MCFUSION_PLACEMENT_SECONDS"),
+            _setting("MCFUSION_PLACEMENT_SECONDS") or cls.placement_seconds,
+            _setting("MCFUSION_IDLE_SECONDS") or cls.idle_seconds,
         )
-        return cls(workers, placement_seconds or cls.placement_seconds)
 
 
 @dataclass(frozen=True)
 class RayNode:
     id: str
     resources: Resources
+    bundle: int | None = None
+    """In a placement group, the index of one of its bundles on this node."""
 
     @property
     def cpus(self) -> int:
@@ -93,6 +98,13 @@ def assign_slots(
     return chosen
 
 
+def cpus_used(slots: Sequence[Slot]) -> int:
+    """Workers beyond a node's CPUs only share them."""
+    workers = Counter(slot.node.id for slot in slots if slot.has_cpu)
+    cpus = {slot.node.id: slot.node.cpus for slot in slots}
+    return max(1, sum(min(count, cpus[node]) for node, count in workers.items()))
+
+
 def unplaceable(nodes: Sequence[RayNode], job: Job) -> tuple[str, str] | None:
     """The field of the first entry that no node can take, and what it is waiting for."""
     for index, entry in enumerate(job.sub_posteriors):
@@ -101,6 +113,11 @@ def unplaceable(nodes: Sequence[RayNode], job: Job) -> tuple[str, str] | None:
             owner = quoted(entry.name) if entry.name else f"entry {index}"
             return f"sub_posteriors[{index}].resources", f"the resource {wanted} that {owner} needs"
     return None
+
+
+def unmet_pins(nodes: Sequence[RayNode], job: Job) -> list[Resources]:
+    pins = {frozenset(e.resources.items()): e.resources for e in job.sub_posteriors}.values()
+    return [pin for pin in pins if not any(satisfies(node.resources, pin) for node in nodes)]
 
 
 def _setting(name: str) -> int | None:

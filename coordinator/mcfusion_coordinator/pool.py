@@ -11,7 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 
 from mcfusion_coordinator.actor import Coordinator
 from mcfusion_coordinator.connection import Connection
@@ -43,6 +46,7 @@ class ActorSpec:
     node: str
     threads: int
     pins: frozenset[str] = frozenset()
+    bundle: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +87,18 @@ def _specs(home: RayNode, slots: Sequence[Slot]) -> list[ActorSpec]:
     # A call that waits for other workers holds a thread, so too few threads would deadlock.
     calls = _CALL_DEPTH * BATCHES_PER_CPU * len(slots)
     threads = _THREAD_STEP * (1 + calls // _THREAD_STEP)
-    workers = [ActorSpec(Worker, slot.node.id, threads, slot.pins) for slot in slots]
-    return [ActorSpec(Coordinator, home.id, threads=_COORDINATOR_THREADS), *workers]
+    workers = [
+        ActorSpec(Worker, slot.node.id, threads, slot.pins, slot.node.bundle) for slot in slots
+    ]
+    return [ActorSpec(Coordinator, home.id, _COORDINATOR_THREADS, bundle=home.bundle), *workers]
 
 
 class Pool:
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+    def __init__(self, connection: Connection, placement_group: Any, idle_seconds: float) -> None:
+        """Actors start within `placement_group` unless it is None, and so end with it."""
+        self._connection, self._placement_group = connection, placement_group
+        self._idle_seconds = idle_seconds
+        self._release: threading.Timer | None = None
         self._classes: dict[type, Any] = {role: ray.remote(role) for role in (Coordinator, Worker)}
         self._idle: list[PooledActor] = []
         self._lent: set[PooledActor] = set()
@@ -113,6 +122,7 @@ class Pool:
             members = [self._start(spec) for spec in missing.elements()]
             prepare(members, _COMMON_KINDS)
             self._idle += members
+            self._release_later(home.id)
 
     def lend(self, home: RayNode, slots: Sequence[Slot]) -> ActorGroup:
         """Idle actors where possible, and else new ones, which start in parallel unawaited."""
@@ -130,6 +140,7 @@ class Pool:
             self._lent.difference_update(kept)
             # First in line, since they have already imported what the last job needed.
             self._idle = kept + self._idle
+            self._release_later(group.members[0].spec.node)
 
     def kill(self, members: Iterable[PooledActor]) -> None:
         with self._lock:
@@ -138,9 +149,9 @@ class Pool:
                 if self.is_open:
                     ray.kill(member.actor)
 
-    def kill_idle(self, keep_nodes: Iterable[RayNode] = ()) -> None:
+    def kill_idle(self, keep_nodes: Iterable[str] = ()) -> None:
         with self._lock:
-            nodes = {node.id for node in keep_nodes}
+            nodes = set(keep_nodes)
             self.kill([member for member in self._idle if member.spec.node not in nodes])
             self._idle = [member for member in self._idle if member.spec.node in nodes]
 
@@ -150,6 +161,16 @@ class Pool:
             with self._lock:
                 self.kill([*self._idle, *self._lent])
         self._closed = True
+        if self._release is not None:
+            self._release.cancel()
+
+    def _release_later(self, home: str) -> None:
+        """Ray counts a node as busy while any actor is on it, even one that reserves nothing."""
+        if self._release is not None:
+            self._release.cancel()
+        self._release = threading.Timer(self._idle_seconds, self.kill_idle, [[home]])
+        self._release.daemon = True
+        self._release.start()
 
     def _reuse(self, spec: ActorSpec) -> PooledActor | None:
         member = next((member for member in self._idle if member.spec == spec), None)
@@ -158,13 +179,19 @@ class Pool:
         return member
 
     def _start(self, spec: ActorSpec) -> PooledActor:
+        strategy: Any = NodeAffinitySchedulingStrategy(spec.node, soft=False)
+        pins = spec.pins - _NOT_CUSTOM
+        if spec.bundle is not None:
+            # The group has reserved the pinned resources already.
+            strategy = PlacementGroupSchedulingStrategy(self._placement_group, spec.bundle)
+            pins = frozenset()
         # Slots are already spread by CPU. An actor that also reserved one would hold it while
         # idle, and would wait for ever once the cluster's other users or jobs had them all.
         options = self._classes[spec.role].options(
             num_cpus=0,
-            resources=dict.fromkeys(spec.pins - _NOT_CUSTOM, _PIN_AMOUNT),
+            resources=dict.fromkeys(pins, _PIN_AMOUNT),
             max_concurrency=spec.threads,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(spec.node, soft=False),
+            scheduling_strategy=strategy,
             enable_task_events=False,
         )
         actor = options.remote(self._connection.environment)

@@ -24,6 +24,11 @@ RECOVERING = Stage("recovering", "A process was lost; resuming from the last com
 RECOVERING_FROM_HANG = Stage(
     "recovering", "A process hung; resuming from the last committed batch."
 )
+MOVING = Stage("recovering", "The cluster has grown; moving to more workers.")
+
+
+class Outgrown(Exception):
+    """Ends an attempt, so that the next one can use the nodes that have joined since."""
 
 
 class Progress(Record):

@@ -4,22 +4,36 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 import ray
 from ray.exceptions import GetTimeoutError, RayError
+from ray.util.placement_group import get_current_placement_group
 
 from mcfusion_coordinator.connection import Connection, is_listening
 from mcfusion_coordinator.driver import TICK, Cluster
 from mcfusion_coordinator.event_queue import Abandoned, EventQueue
-from mcfusion_coordinator.placement import Policy, RayNode, assign_slots, unplaceable
+from mcfusion_coordinator.nodes import live_nodes
+from mcfusion_coordinator.placement import (
+    MOST_WORKERS,
+    Policy,
+    RayNode,
+    Slot,
+    assign_slots,
+    cpus_used,
+    unmet_pins,
+    unplaceable,
+)
 from mcfusion_coordinator.pool import ActorGroup, Pool, prepare
 from mcfusion_coordinator.progress import COMPILING, Stage
 from mcfusion_coordinator.run_request import RunRequest
+from mcfusion_coordinator.scaling import Demand, Scaling
 from mcfusion_coordinator.watchdog import Watchdog
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
+from mcfusion_workers.io.datasets import object_refs
+from mcfusion_workers.io.stores.settings import store_settings
 from mcfusion_workers.runtime.handle import Lost
 from mcfusion_workers.runtime.wire import pack, unpack
 
@@ -33,13 +47,15 @@ class RayCluster(Cluster):
     def __init__(self, connection: Connection, policy: Policy, startup: float) -> None:
         super().__init__(startup)
         self.connection, self.policy = connection, policy
-        self._pool = Pool(connection)
+        # Ray knows it only in the thread of the task that is calling.
+        self._placement_group = get_current_placement_group()
+        self._pool = Pool(connection, self._placement_group, policy.idle_seconds)
         self._warm_groups = 0
 
     def warm(self, groups: int) -> None:
         self._warm_groups, self._startup = groups, 0.0
         nodes, home = self._nodes()
-        self._pool.warm(home, assign_slots(nodes, home, None, self.policy.workers), groups)
+        self._pool.warm(home, self._slots(nodes, home, None), groups)
 
     def ready(self) -> bool:
         if not self._pool.is_open or not is_listening(ray.get_runtime_context().gcs_address):
@@ -54,13 +70,21 @@ class RayCluster(Cluster):
     def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
         payload = pack(request)
         nodes, home = self._await_nodes(request.job, queue)
-        self._pool.kill_idle(keep_nodes=nodes)
-        group = self._pool.lend(home, assign_slots(nodes, home, request.job, self.policy.workers))
+        self._pool.kill_idle(keep_nodes=[node.id for node in nodes])
+        group = self._pool.lend(home, self._slots(nodes, home, request.job))
         watchdog = Watchdog(group.members)
+        scaling = Scaling(
+            self.connection,
+            request,
+            cpus_used(group.slots),
+            (self.policy.workers or MOST_WORKERS) if self._can_grow else 0,
+            lambda: cpus_used(self._slots(*self._nodes(), request.job)),
+        )
         try:
             self._prepare(group, request, queue, watchdog)
             queue.put(Stage("planning"))
-            refusal = self._relay(group, payload, queue, watchdog)
+            with closing(scaling):
+                refusal = self._relay(group, payload, queue, watchdog, scaling)
         except BaseException:
             # They may be dead, or still busy with the abandoned job.
             self._pool.kill(group.members)
@@ -72,7 +96,12 @@ class RayCluster(Cluster):
             raise refusal
 
     def _relay(
-        self, group: ActorGroup, payload: bytes, queue: EventQueue, watchdog: Watchdog
+        self,
+        group: ActorGroup,
+        payload: bytes,
+        queue: EventQueue,
+        watchdog: Watchdog,
+        scaling: Scaling,
     ) -> FusionError | None:
         """Pass the job's events on, and leave the actors fit for another job, or else raise.
 
@@ -90,6 +119,7 @@ class RayCluster(Cluster):
                     raise pulled
                 for message in pulled:
                     queue.put(message)
+                scaling.follow(pulled)
         except Abandoned:
             if not self._wind_down(group, call):
                 raise
@@ -129,10 +159,15 @@ class RayCluster(Cluster):
                 else:
                     asked.append(group.coordinator.is_compiling.remote())
 
-        workers = group.workers
+        workers, blocks = group.workers, object_refs(request.job)
+        # An embedded cluster is this machine, whose user may have set a key since it started.
+        settings = store_settings() if self.connection.embedded else None
         try:
             preparing = prepare(group.members, request.kinds)
-            joining = [worker.actor.join.remote(workers, me) for me, worker in enumerate(workers)]
+            joining = [
+                worker.actor.join.remote(workers, me, blocks, settings)
+                for me, worker in enumerate(workers)
+            ]
             while not self._arrived(joining, queue, watch):
                 if time.monotonic() - began > max(
                     self.policy.placement_seconds, Policy.placement_seconds
@@ -151,31 +186,43 @@ class RayCluster(Cluster):
 
     def _await_nodes(self, job: Job, queue: EventQueue) -> tuple[list[RayNode], RayNode]:
         deadline = time.monotonic() + self.policy.placement_seconds
-        while True:
-            nodes, home = self._nodes()
-            if (missing := unplaceable(nodes, job)) is None:
-                return nodes, home
-            field, resource = missing
-            if self.connection.embedded:
-                raise InvalidInput(
-                    f"the embedded cluster lacks {resource}; give the address of a cluster that "
-                    "has it, or remove `resources`",
-                    field,
-                )
-            if time.monotonic() > deadline:
-                raise FusionError(
-                    f"after {self.policy.placement_seconds:g} s no live node has {resource}; "
-                    "start that node, or correct the resource",
-                    field,
-                )
-            queue.put(Stage("waiting", f"Waiting for a node with {resource}."))
-            time.sleep(_NODE_POLL_SECONDS)
+        with closing(Demand(self.connection)) as demand:
+            while True:
+                nodes, home = self._nodes()
+                if (missing := unplaceable(nodes, job)) is None:
+                    return nodes, home
+                field, resource = missing
+                if not self._can_grow:
+                    place, cure = "embedded cluster", "give the address of a cluster that has it"
+                    if not self.connection.embedded:
+                        place, cure = "placement group", "add it to a bundle"
+                    raise InvalidInput(
+                        f"the {place} lacks {resource}; {cure}, or remove `resources`", field
+                    )
+                if time.monotonic() > deadline:
+                    raise FusionError(
+                        f"after {self.policy.placement_seconds:g} s no live node has {resource}; "
+                        "start that node, or correct the resource",
+                        field,
+                    )
+                demand.show(unmet_pins(nodes, job))
+                queue.put(Stage("waiting", f"Waiting for a node with {resource}."))
+                time.sleep(_NODE_POLL_SECONDS)
+
+    @property
+    def _can_grow(self) -> bool:
+        return not self.connection.embedded and self._placement_group is None
+
+    def _slots(self, nodes: list[RayNode], home: RayNode, job: Job | None) -> list[Slot]:
+        workers = self.policy.workers
+        if workers and self._placement_group is not None:
+            workers = min(workers, sum(node.cpus for node in nodes))
+        return assign_slots(nodes, home, job, workers)
 
     def _nodes(self) -> tuple[list[RayNode], RayNode]:
         """The live nodes, and the driver's own."""
         self._pool.check_open()
-        listed = ray.nodes()  # type: ignore[no-untyped-call]
-        nodes = {n["NodeID"]: RayNode(n["NodeID"], n["Resources"]) for n in listed if n["Alive"]}
+        nodes = live_nodes(self._placement_group)
         if (home := nodes.get(self.connection.identity[0])) is None:
             raise FusionError("the Ray node of this process has stopped; restart them both")
         return list(nodes.values()), home

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcfusion.api import check, compare, fuse
+    from mcfusion.api import check, compare, fuse, keep_warm
     from mcfusion.client import Client
     from mcfusion.protocol import SubPosterior
     from mcfusion.result import Result
@@ -24,6 +24,7 @@ __all__ = [
     "check",
     "compare",
     "fuse",
+    "keep_warm",
 ]
 
 # Imported on first use, so that `mcfusion --help` and actors pay for none of them.
@@ -37,6 +38,7 @@ _HOMES = {
     "check": "mcfusion.api",
     "compare": "mcfusion.api",
     "fuse": "mcfusion.api",
+    "keep_warm": "mcfusion.api",
 }
 
 

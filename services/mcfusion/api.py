@@ -1,4 +1,4 @@
-"""`mcfusion.fuse`, `check` and `compare`."""
+"""`mcfusion.fuse`, `check`, `compare` and `keep_warm`."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.datasets import with_blocks
 
 
 @short_traceback
@@ -34,8 +35,8 @@ def fuse(
 
     Args:
         job: A mapping, a `Job`, or the path of a job file. Relative paths in it start at the job
-            file's folder, or else at the working directory. Data frames and arrays may stand in
-            for files.
+            file's folder, or else at the working directory. Data frames, arrays, Ray Datasets,
+            object references and Arrow datasets may stand in for files.
         address: A Ray cluster to join for this call. Without one, a Ray connection that the
             caller already has is used and left open. Failing that, an embedded cluster starts
             and serves later calls too, until the program ends or calls `ray.shutdown()`.
@@ -55,7 +56,7 @@ def fuse(
         place as cluster,
     ):
         journal = Journal(folder)
-        summary = cluster.run(parsed, Access(base), journal, on_progress)
+        summary = cluster.run(with_blocks(parsed), Access(base), journal, on_progress)
         if summary.stop_reason and not summary.draws:
             raise FusionError(summary.stop_reason.warning)
         result = Result(summary, journal.draws(), parsed, base)
@@ -89,7 +90,7 @@ def check(
     if address is None and not local:
         refuse_pinned(parsed, "address")
     with progress_bar(enabled=progress) as on_progress, place as cluster:
-        plan = cluster.check(parsed, Access(base), on_progress=on_progress)
+        plan = cluster.check(with_blocks(parsed), Access(base), on_progress=on_progress)
     for warning in plan.warnings:
         warnings.warn(warning, stacklevel=CALLER)
     return plan
@@ -123,11 +124,22 @@ def compare(
     place, (parsed, base) = _cluster_for(address, local), load_job(job)
     budget = time_budget(parsed, seconds, "seconds")
     with progress_bar(enabled=progress) as on_progress, place as cluster:
-        found = compare_methods(parsed, cluster, Access(base), budget, on_progress)
+        found = compare_methods(with_blocks(parsed), cluster, Access(base), budget, on_progress)
     for method, result in found.results.items():
         for warning in result.warnings:
             warnings.warn(f"{method}: {warning}", stacklevel=CALLER)
     return found
+
+
+def keep_warm(address: str | None = None) -> AbstractContextManager[None]:
+    """Let the calls in a `with` block share their actors, so that only the first waits for them.
+
+    Without it, a call on your own Ray connection or at an address leaves no actor behind.
+
+    Args:
+        address: A Ray cluster to join until the block ends. By default, as for `fuse`.
+    """
+    return _ray.keeping(address)
 
 
 def _cluster_for(address: str | None, local: bool) -> AbstractContextManager[Cluster]:
@@ -141,11 +153,25 @@ class _Ray:
 
     def __init__(self) -> None:
         self._embedded: Cluster | None = None
+        self._kept: tuple[str | None, Cluster] | None = None
+        """Inside `keep_warm`: its address and its cluster."""
         self._cleanup = ExitStack()
         self._lock = threading.RLock()
 
     @contextmanager
+    def keeping(self, address: str | None) -> Iterator[None]:
+        with self.cluster(address) as cluster:
+            outer, self._kept = self._kept, (address, cluster)
+            try:
+                yield
+            finally:
+                self._kept = outer
+
+    @contextmanager
     def cluster(self, address: str | None) -> Iterator[Cluster]:
+        if (kept := self._kept) and address in (None, kept[0]):
+            yield kept[1]
+            return
         with ExitStack() as call:
             with self._lock:
                 if self._embedded and (address is not None or not self._embedded.ready()):

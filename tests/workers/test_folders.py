@@ -10,6 +10,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.kinds.regression import sizing
 from parted import ROWS, assert_holds, write
 from tabular import owners, refusal, regression, remarks, survey
 
@@ -38,7 +39,7 @@ def test_partition_columns_are_columns(hive, pattern, formula):
 @pytest.mark.parametrize("pattern", ["", "**/*.parquet"])
 def test_a_dot_takes_the_partition_columns_that_vary(tmp_path, pattern):
     rows = ROWS[["hit", "x", "g"]]
-    folder = write(tmp_path / "t", rows, partition_cols=["g"])
+    folder = write(tmp_path / "run=7" / "t", rows, partition_cols=["g"])
     assert_holds(folder / pattern, rows, "hit ~ .")
 
 
@@ -50,6 +51,7 @@ def test_sites_that_each_name_their_own_partition_have_its_column(hive):
 @pytest.mark.parametrize(
     ("keys", "sizes"),
     [
+        ({}, ROWS.groupby(["g", "k"]).size()),
         ({"split_by": "k"}, ROWS.groupby("k").size()),
         ({"split_by": "h"}, ROWS.groupby("h").size()),
         ({"shards": 4}, [75] * 4),
@@ -58,6 +60,15 @@ def test_sites_that_each_name_their_own_partition_have_its_column(hive):
 )
 def test_shards_are_of_the_whole_folder(hive, keys, sizes):
     assert [one.description.rows for one in assert_holds(hive, **keys)] == list(sizes)
+
+
+def test_many_small_files_are_joined_and_a_large_one_is_divided(tmp_path, monkeypatch):
+    for k in range(100):
+        write(tmp_path / "small" / f"part.{k}.parquet", ROWS[3 * k : 3 * k + 3])
+    assert len(assert_holds(tmp_path / "small")) == 50
+    monkeypatch.setattr(sizing, "SHARD_CELLS", 400)
+    large = write(tmp_path / "large" / "all.parquet", row_group_size=70)
+    assert len(assert_holds(large)) == len(assert_holds(large.parent)) == 3
 
 
 def test_partition_values_are_unescaped_and_may_be_missing(tmp_path):
@@ -72,7 +83,7 @@ def test_a_folder_of_text_files_is_a_table_too(tmp_path):
     for g, rows in ROWS.groupby("g"):
         (tmp_path / f"g={g}").mkdir()
         rows.drop(columns="g").to_csv(tmp_path / f"g={g}" / "part-0.csv", index=False)
-    assert len(assert_holds(tmp_path, split_by="g")) == 3
+    assert len(assert_holds(tmp_path)) == len(assert_holds(tmp_path, split_by="g")) == 3
 
 
 @pytest.mark.parametrize("shards", [None, 1])

@@ -34,7 +34,7 @@ def test_a_folder_or_a_glob(s3, hive, pattern):
     s3.put("open/t/g=a/", b"")
     s3.put("open/t/_temporary/0/g=a/0.parquet", ROWS.to_parquet())
     s3.put("open/t2/g=a/0.parquet", ROWS.to_parquet())
-    assert_holds(hive + pattern)
+    assert len(assert_holds(hive + pattern)) == 3
 
 
 def test_single_files(s3):

@@ -11,6 +11,7 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_core.text import listed
 from mcfusion_workers.io.access import Access, existing_paths, is_url
+from mcfusion_workers.io.datasets import is_dataset
 from mcfusion_workers.io.entry_data import EntryData
 
 log = logging.getLogger(__name__)
@@ -59,6 +60,11 @@ def _serialized_batch(job: Job, index: int, data: EntryData) -> UploadBatch:
     entry, field = job.sub_posteriors[index], f"sub_posteriors[{index}].data"
     if data.pinned:
         raise InvalidInput("a pinned entry's data are never sent; give a path on its node", field)
+    if any(map(is_dataset, data.items)):
+        raise InvalidInput(
+            "a dataset cannot be sent to a server; write it as Parquet and give that folder or URL",
+            field,
+        )
     sole_name = next(iter(job.parameters)) if len(job.parameters) == 1 else "x"
     return [
         (one.name, serialize(one, field, sole_name if entry.kind == "draws" else None))

@@ -48,6 +48,16 @@ class EntryData:
     def in_memory(self) -> bool:
         return len(self.locations) < len(self.items)
 
+    @property
+    def datasets(self) -> list[PartedTable]:
+        """Those that `with_blocks` has made of the job's Ray and Arrow datasets."""
+        return [item for item in self.items if isinstance(item, PartedTable)]
+
+    @property
+    def travels_with_job(self) -> bool:
+        """The rows themselves are in the job, so its coordinator has them."""
+        return self.in_memory and not self.datasets
+
     def with_locations(self, change: Callable[[str], str]) -> str | list[str]:
         """`given` with each location changed. The data must not be in memory."""
         changed = [change(location) for location in self.locations]
@@ -77,6 +87,8 @@ class EntryData:
 
     def tables(self, access: Access, field: str) -> list[tuple[str, Reference]]:
         """As `references`, but a folder is one table, and a file has its partition columns."""
+        if self.datasets:
+            return [(table.location, table) for table in self.datasets]
         if self.in_memory:
             return self.references(access, field)
         return named_tables(self.find(access, field))

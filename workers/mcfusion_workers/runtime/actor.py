@@ -6,9 +6,12 @@ import gc
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from mcfusion_workers.io.datasets import borrow
+from mcfusion_workers.io.stores.settings import adopt_store_settings
 from mcfusion_workers.runtime import startup
 from mcfusion_workers.runtime.handle import WorkerHandle
 from mcfusion_workers.runtime.ray_executor import RayExecutor
@@ -64,8 +67,20 @@ class BaseActor:
 class Worker(BaseActor):
     _executor: RayExecutor
 
-    def join(self, workers: Sequence[WorkerHandle], me: int) -> None:
-        """Become worker number `me` among a job's `workers`."""
+    def join(
+        self,
+        workers: Sequence[WorkerHandle],
+        me: int,
+        blocks: Sequence[Any] = (),
+        store_settings: Mapping[str, str] | None = None,
+    ) -> None:
+        """Become worker number `me` among a job's `workers`.
+
+        `blocks` are the object references of its datasets. `store_settings` replace this node's.
+        """
+        borrow(blocks)
+        if store_settings is not None:
+            adopt_store_settings(store_settings)
         self._executor = RayExecutor(workers, me)
 
     def run(self, payload: bytes) -> bytes:
@@ -79,4 +94,5 @@ class Worker(BaseActor):
     def clear(self) -> None:
         """Drop the job's data, so that the actor can serve another."""
         del self._executor
+        borrow(())
         gc.collect()

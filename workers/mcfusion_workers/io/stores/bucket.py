@@ -19,12 +19,8 @@ from pyarrow.fs import FileSelector, FileType
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import listed, natural_order, shown
 from mcfusion_workers.io.reference import StoredFile
-from mcfusion_workers.io.stores.clients import (
-    CLIENTS,
-    INSTANCE_CREDENTIALS,
-    client,
-    without_secrets,
-)
+from mcfusion_workers.io.stores.clients import CLIENTS, client, without_secrets
+from mcfusion_workers.io.stores.settings import INSTANCE_CREDENTIALS
 from mcfusion_workers.io.stores.store import WILDCARD, Store, name_matches
 
 # Arrow gives every failure as an OSError, with the store's own code in its text.

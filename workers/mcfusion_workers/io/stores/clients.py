@@ -20,9 +20,8 @@ from urllib.parse import urlsplit
 import pyarrow.fs
 
 from mcfusion_core.errors import FusionError
+from mcfusion_workers.io.stores.settings import INSTANCE_CREDENTIALS, store_settings
 
-INSTANCE_CREDENTIALS = "MCFUSION_INSTANCE_CREDENTIALS"
-_SETTINGS = ("AWS_", "AZURE_", "GOOGLE_", "CLOUDSDK_", "STORAGE_EMULATOR_", INSTANCE_CREDENTIALS)
 _SECRET = re.compile("KEY|SECRET|TOKEN|PASSWORD|CONNECTION_STRING")
 _NO_AWS_METADATA = {
     "AWS_EC2_METADATA_DISABLED": "true",
@@ -37,20 +36,16 @@ _lock = threading.Lock()
 def client(scheme: str) -> Any:
     """A `pyarrow.fs.FileSystem`, which is kept for as long as the settings stay the same."""
     with _lock:
-        return _client(scheme, frozenset(_settings().items()))
+        return _client(scheme, frozenset(store_settings().items()))
 
 
 def without_secrets(message: str) -> str:
     """A client's error may quote a key, or a URL with its signature."""
     message = re.sub(r"(https?://)(?:[^/\s]*@)?([^\s?]*)(\?\S*)?", r"\1\2", message)
-    for name, value in _settings().items():
+    for name, value in store_settings().items():
         if _SECRET.search(name):
             message = message.replace(value, f"<{name}>")
     return message
-
-
-def _settings() -> dict[str, str]:
-    return {name: text for name, text in os.environ.items() if name.startswith(_SETTINGS) and text}
 
 
 @lru_cache(maxsize=8)

@@ -22,9 +22,10 @@ from mcfusion_workers.kinds.loader import Build, Loader
 from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.formula import parse_model
 from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.pieces import Piece, divide, read_pieces
+from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
 from mcfusion_workers.kinds.regression.priors import uses_default
 from mcfusion_workers.kinds.regression.shard import Shard
+from mcfusion_workers.kinds.regression.sizing import pieces_of
 
 _EXTENSIONS = "csv|tsv|txt|parquet|xlsx|dta|z?sav|por|sas7bdat|xpt|feather|arrow|gz|bz2|xz|zst|zip"
 
@@ -50,7 +51,7 @@ class RegressionLoader(Loader[RegressionEntry]):
             pieces = [replace(piece, name=f"{piece.name} [{index}]") for piece in pieces]
         self.names.update(piece.name for piece in pieces)
         self.models += [model] * len(pieces)
-        if not EntryData.of(entry).in_memory:
+        if not EntryData.of(entry).travels_with_job:
             return [partial(Shard, piece, model) for piece in pieces]
         return _from_frames(pieces, model)
 
@@ -129,7 +130,7 @@ def _pieces(entry: RegressionEntry, model: RegressionModel, access: Access) -> l
         site = entry.name or name
         if len(sources) == 1:
             name = entry.name or ("" if entry.split_by else name)
-        own = divide(source, name, model, entry.shards, entry.split_by)
+        own = pieces_of(source, name, model, entry.shards, entry.split_by)
         pieces += [replace(piece, site=site) for piece in own]
         if len(pieces) > MAX_SUB_POSTERIORS:
             break  # The job is refused, so the rest need not be opened.

@@ -12,6 +12,7 @@ import pandas as pd
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.numerics.arrays import Indices
 from mcfusion_core.text import natural_order, shown
+from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.tables import Source, Table, open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
 from mcfusion_workers.kinds.regression.expressions import column
@@ -45,7 +46,8 @@ def divide(
 ) -> list[Piece]:
     if split_by is None and (shards or 1) == 1:
         return [Piece(name, source)]
-    table = _open(source, model, split_by) if split_by or source.signature == PARQUET else None
+    has_groups = source.signature == PARQUET or isinstance(source.reference, PartedTable)
+    table = _open(source, model, split_by) if split_by or has_groups else None
     starts = np.cumsum([0, *(table.group_sizes if table else ())])
     if table and split_by:
         pieces, rows = [], []

@@ -1,0 +1,184 @@
+"""Ray Datasets, object references and Arrow datasets, as tables that stay where they are."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.entries import BaseEntry, RegressionEntry
+from mcfusion_core.job.schema import Job
+from mcfusion_core.text import shown
+from mcfusion_workers.io.entry_data import EntryData
+from mcfusion_workers.io.parts import Block, Part, PartedTable
+
+# A Parquet file of more rows than this is taken a row group at a time.
+_LARGE_FRAGMENT = 2**20
+_borrowed: dict[str, Any] = {}
+"""At a worker, the object references of its job, by their ids."""
+
+
+@dataclass(frozen=True)
+class RayBlock(Block):
+    """It is pickled without its reference, which Ray would then keep alive for good.
+
+    The references go to the workers apart, as arguments that Ray counts. See `borrow`.
+    """
+
+    id: str
+    ref: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RayBlock, (self.id,)
+
+    def fetch(self, wanted: Callable[[str], bool]) -> Any:
+        value = _get(_borrowed[self.id] if self.ref is None else self.ref)
+        if not _is_instance(value, "pyarrow", "Table"):
+            return value
+        return value.select(_columns(value.schema.names, wanted))
+
+
+@dataclass(frozen=True)
+class ArrowFragment(Block):
+    fragment: Any
+    schema: Any
+    """The whole dataset's, which has its partition columns."""
+    rows: int
+
+    def fetch(self, wanted: Callable[[str], bool]) -> Any:
+        columns = _columns(self.schema.names, wanted)
+        table = self.fragment.to_table(schema=self.schema, columns=columns, use_threads=False)
+        if len(table) != self.rows:
+            raise OSError(f"it has {len(table):,} rows here, and had {self.rows:,} at the driver")
+        return table
+
+
+def with_blocks(job: Job) -> Job:
+    """The job as it is run. At the driver, this executes any Ray Dataset that is still lazy."""
+    entries = [_converted(entry, index) for index, entry in enumerate(job.sub_posteriors)]
+    return job.model_copy(update={"sub_posteriors": entries})
+
+
+def object_refs(job: Job) -> list[Any]:
+    tables = [table for entry in job.sub_posteriors for table in EntryData.of(entry).datasets]
+    blocks = [part.reference for table in tables for part in table.parts]
+    return [block.ref for block in blocks if isinstance(block, RayBlock)]
+
+
+def borrow(refs: Iterable[Any]) -> None:
+    """Hold these references in this process, in place of any that it held."""
+    _borrowed.clear()
+    _borrowed.update({ref.hex(): ref for ref in refs})
+
+
+def is_dataset(value: Any) -> bool:
+    return _is_ref(value) or _is_ray_dataset(value) or _is_arrow_dataset(value)
+
+
+def _converted(entry: BaseEntry, index: int) -> BaseEntry:
+    data, field = EntryData.of(entry), f"sub_posteriors[{index}].data"
+    if not any(map(is_dataset, data.items)):
+        return entry
+    if not all(map(is_dataset, data.items)):
+        raise InvalidInput("mixes datasets with other data; give each an entry of its own", field)
+    if not isinstance(entry, RegressionEntry):
+        return entry.model_copy(update={"data": list(map(_whole, data.items))})
+    groups = [data.items] if all(map(_is_ref, data.items)) else [[item] for item in data.items]
+    tables, seen = [], set[str]()
+    for number, items in enumerate(groups, 1):
+        name = entry.name or "table" if len(groups) == 1 else f"table {number}"
+        blocks = [block for item in items for block in _blocks(item) if block[1] != 0]
+        if not blocks:
+            raise InvalidInput("has no rows; check the steps that made it", field)
+        for block in (block for block, _ in blocks if isinstance(block, RayBlock)):
+            if block.id in seen:
+                raise InvalidInput("has a block twice, so it would count twice; drop one", field)
+            seen.add(block.id)
+        parts = [
+            Part(block, f"{name} block {k}", group_sizes=None if rows is None else [rows])
+            for k, (block, rows) in enumerate(blocks, 1)
+        ]
+        tables.append(PartedTable(name, parts))
+    return entry.model_copy(update={"data": tables})
+
+
+def _blocks(value: Any) -> list[tuple[Block, int | None]]:
+    """Each with its number of rows, if that is known."""
+    if _is_ref(value):
+        return [(RayBlock(value.hex(), value), None)]
+    if _is_ray_dataset(value):
+        bundles = value.materialize().iter_internal_ref_bundles()
+        return [
+            (RayBlock(ref.hex(), ref), metadata.num_rows)
+            for bundle in bundles
+            for ref, metadata in zip(bundle.block_refs, bundle.metadata, strict=True)
+        ]
+    try:
+        fragments = list(value.get_fragments())
+    except ValueError:  # Arrow does not give the fragments of a dataset that has a filter.
+        fragments = []
+    if not fragments or not _is_instance(value, "pyarrow.dataset", "FileSystemDataset"):
+        table = value.to_table()
+        return [(_Sent(table), len(table))]
+    blocks: list[tuple[Block, int | None]] = []
+    for file in fragments:
+        # `count_rows` would give the whole file's for a fragment that is only some row groups.
+        groups = getattr(file, "row_groups", None)
+        sizes = [file.count_rows()] if groups is None else [group.num_rows for group in groups]
+        sized = [(file, sum(sizes))]
+        if groups and sum(sizes) > _LARGE_FRAGMENT:
+            sized = list(zip(file.split_by_row_group(), sizes, strict=True))
+        blocks += [(ArrowFragment(own, value.schema, rows), rows) for own, rows in sized]
+    return blocks
+
+
+@dataclass(frozen=True)
+class _Sent(Block):
+    """Rows that only the driver can produce, and that travel with the job."""
+
+    table: Any
+
+    def fetch(self, wanted: Callable[[str], bool]) -> Any:
+        return self.table
+
+
+def _whole(value: Any) -> Any:
+    if _is_ref(value):
+        return _get(value)
+    return value.to_pandas() if _is_ray_dataset(value) else value.to_table()
+
+
+def _get(ref: Any) -> Any:
+    import ray
+
+    try:
+        return ray.get(ref)
+    except ray.exceptions.RayError as error:
+        cause = shown(repr(getattr(error, "cause", None) or error), 200)
+        raise FusionError(
+            f"Ray cannot give a block of the data ({cause}); make the dataset again"
+        ) from None
+
+
+def _columns(names: list[str], wanted: Callable[[str], bool]) -> list[str]:
+    """One is always kept, since a table with none would lose its rows."""
+    return [name for name in names if wanted(name)] or names[:1]
+
+
+def _is_ref(value: Any) -> bool:
+    return _is_instance(value, "ray", "ObjectRef")
+
+
+def _is_ray_dataset(value: Any) -> bool:
+    return _is_instance(value, "ray.data", "Dataset")
+
+
+def _is_arrow_dataset(value: Any) -> bool:
+    return _is_instance(value, "pyarrow.dataset", "Dataset")
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """Without importing the module: whoever has such a value has imported it already."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
