@@ -18,8 +18,10 @@ from mcfusion_workers.kinds.draws.rounding import rounding_errors
 
 _MOST_ROWS = 3_000
 _MOST_SUSPECTS = 6
-_MOST_INPUTS = 4
-_DEGREE = 4
+# The polynomial's degree, for one input and for more.
+_DEGREES = (8, 6, 4, 4)
+_MOST_INPUTS = len(_DEGREES)
+_ADDITIVE_DEGREE = 4
 _ROWS_A_TERM = 3
 # A residual within this many rounding errors is nothing else.
 _ROUNDING = 3.0
@@ -63,21 +65,21 @@ def find_log_density(values: Matrix) -> int | None:
     """
     values = values[:: 1 + len(values) // _MOST_ROWS]
     count, d = len(values), values.shape[1] - 1
-    if d < 2 or count < 20 * d:
+    if d < 3 or count < 20 * d:
         return None
-    scores = normal_scores(values)
-    precision = np.linalg.pinv(np.cov(scores.T), hermitian=True)
-    pulls = scores @ precision
-    # Column j holds the distances without parameter j.
-    squares = (pulls * scores).sum(1, keepdims=True) - pulls**2 / np.diag(precision)
-    for j in np.flatnonzero(np.abs(values.var(0) / d - 1.5) < 1.25):
-        slope = np.polyfit(squares[:, j], values[:, j], 1)[0]
-        rest = np.var(values[:, j] - slope * squares[:, j])
-        close = rest < 0.15 * values[:, j].var() and d > 2
-        if close and min(abs(slope / -0.5 - 1), abs(slope - 1)) < 0.25:
-            return int(j)
-        if abs(slope / 0.5 - 1) < 0.2 and abs(rest / (d / 2) - 1) < 0.2:
-            return int(j)
+    # Ranks suit skewed parameters, and the values strongly correlated ones.
+    for table in ((values - values.mean(0)) / values.std(0), normal_scores(values)):
+        precision = np.linalg.pinv(np.nan_to_num(np.cov(table.T)), hermitian=True)
+        pulls = table @ precision
+        # Column j holds the distances without parameter j.
+        squares = (pulls * table).sum(1, keepdims=True) - pulls**2 / np.diag(precision)
+        for j in np.flatnonzero(np.abs(values.var(0) / d - 1.5) < 1.25):
+            (spread, shared), (_, variance) = np.cov(squares[:, j], values[:, j])
+            slope, rest = shared / spread, variance - shared**2 / spread
+            if rest < 0.15 * variance and min(abs(slope / -0.5 - 1), abs(slope - 1)) < 0.25:
+                return int(j)
+            if abs(slope / 0.5 - 1) < 0.2 and abs(rest / (d / 2) - 1) < 0.2:
+                return int(j)
     return None
 
 
@@ -106,14 +108,14 @@ class _Sample:
             others = [j for j in range(d) if j != target]
             moved = np.flatnonzero(np.diff(self.x[:, target], prepend=np.inf))
             middle = moved[np.argsort(np.abs(self.scores[moved][:, others]).max(1))]
-            for degree in (1, _DEGREE):
+            for degree in (1, _ADDITIVE_DEGREE):
                 terms = [(j,) * power for j in others for power in range(2, degree + 1)]
                 yield self._fit(target, terms, middle[: max(count // 2, 4 * degree * d)])
             choices = {tuple(sorted(x[: k + 1])) for x in ranked for k in range(_MOST_INPUTS)}
             for inputs in sorted(choices, key=lambda chosen: (len(chosen), chosen)):
                 terms = [
                     term
-                    for power in range(2, _DEGREE + 1)
+                    for power in range(2, _DEGREES[len(inputs) - 1] + 1)
                     for term in combinations_with_replacement(inputs, power)
                 ]
                 least = _ROWS_A_TERM * (len(terms) + d) + 30

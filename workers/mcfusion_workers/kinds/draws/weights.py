@@ -59,25 +59,28 @@ def _is_normalised(log_total: float, slack: float, shares: Vector) -> bool:
     return bool(averages or abs(log_total) < slack < chance / 2)
 
 
-def _quadratic(logs: Vector, parameters: Matrix) -> tuple[float, Vector]:
-    """The share of the logs that a sum of parabolas explains, and the parabolas' peaks."""
+def _parabolas(logs: Vector, parameters: Matrix) -> tuple[float, bool]:
+    """The share of the logs that a sum of parabolas explains, and whether they have a peak.
+
+    Weights fall away on both sides of some parameter. A ratio or a probability rises to one side.
+    """
     rows = np.flatnonzero(np.isfinite(logs))
     rows, d = rows[:: 1 + len(rows) // _MOST_ROWS], parameters.shape[1]
-    if len(rows) < 10 * d + 20 or not d:
-        return 0.0, np.empty(0)
-    u = normal_scores(parameters[rows])
+    if len(rows) < 10 * d + 40 or not d:
+        return 0.0, False
+    u, logs = normal_scores(parameters[rows]), logs[rows]
     design = np.column_stack([u, u**2, np.ones(len(u))])
-    slopes = np.linalg.lstsq(design, logs[rows])[0]
-    bends = slopes[d:-1]
-    peaks = (-slopes[:d] / (2 * bends))[bends < -0.05 * logs[rows].std()]
-    return float(1 - np.var(logs[rows] - design @ slopes) / np.var(logs[rows])), peaks
+    slopes = np.linalg.lstsq(design, logs)[0]
+    ordered = logs[np.argsort(u[:, slopes[d:-1].argmin()])]
+    stretches = [np.median(part) for part in np.array_split(ordered, 30)]
+    peaked = max(stretches[0], stretches[-1]) < max(stretches) - 1
+    return float(1 - np.var(logs - design @ slopes) / np.var(logs)), bool(peaked)
 
 
 def _follows(logs: Vector, parameters: Matrix) -> bool:
-    return _quadratic(logs, parameters)[0] > 0.95
+    return _parabolas(logs, parameters)[0] > 0.95
 
 
 def _peaks(logs: Vector, parameters: Matrix) -> bool:
-    """Weights are highest among the draws, where a ratio or a probability rises to one side."""
-    explained, peaks = _quadratic(logs, parameters)
-    return explained > 0.8 and bool((np.abs(peaks) < 2.5).any())
+    explained, peaked = _parabolas(logs, parameters)
+    return explained > 0.8 and peaked

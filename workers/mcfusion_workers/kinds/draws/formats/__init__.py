@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.unpacking import unpacked
 from mcfusion_workers.kinds.draws.chains import Chain, Request
-from mcfusion_workers.kinds.draws.formats import arrays, coda, labelled, plain
+from mcfusion_workers.kinds.draws.formats import arrays, coda, labelled, plain, zarr
 from mcfusion_workers.kinds.draws.layout import in_drawn_order
 
 # The first to recognise a source reads it. They go by contents, since an extension may lie.
-FORMATS = (labelled, arrays, plain)
+FORMATS = (zarr, labelled, arrays, plain)
 
 
 def read_chains(sources: Sequence[Source], request: Request) -> list[Chain]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import decode, quoted, wide_encoding
+from mcfusion_workers.io.reference import StoredFile
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical
 
@@ -16,7 +17,7 @@ _ENTRY = re.compile(r'\s*"?([^\W\d][^\s"]*)"?\s+([0-9]{1,15})\s+([0-9]{1,15})\s*
 
 
 def is_index(source: Source) -> bool:
-    if source.in_memory:
+    if not isinstance(source.reference, StoredFile):
         return False
     with source.reading():
         head = source.file.read(1024)

@@ -27,7 +27,7 @@ def read(source: Source, request: Request) -> list[Chain]:
     elif not getattr(data, "data_vars", None):
         groups = list(data.children if hasattr(data, "children") else data)
         data = data[_posterior(source, groups)]
-    return _from_dataset(source, request, data)
+    return from_dataset(source, request, data)
 
 
 def _from_file(source: Source, request: Request, path: Path) -> list[Chain]:
@@ -43,7 +43,7 @@ def _from_file(source: Source, request: Request, path: Path) -> list[Chain]:
             groups = [name for name in file if isinstance(file[name], h5py.Group)]
         options = {"engine": "h5netcdf", "group": _posterior(source, groups) if groups else None}
     with xarray.open_dataset(path, decode_times=False, **options) as dataset:
-        return _from_dataset(source, request, dataset)
+        return from_dataset(source, request, dataset)
 
 
 def _outside(file: Any, name: str, link: Any) -> str | None:
@@ -60,7 +60,7 @@ def _posterior(source: Source, groups: list[str]) -> str:
     return "posterior"
 
 
-def _from_dataset(source: Source, request: Request, dataset: Any) -> list[Chain]:
+def from_dataset(source: Source, request: Request, dataset: Any) -> list[Chain]:
     draw = next((name for name in ("draw", "sample", "__sample__") if name in dataset.dims), None)
     if draw is None:
         raise source.fault("has no dimension `draw` or `sample`; name the dimension of its draws")
