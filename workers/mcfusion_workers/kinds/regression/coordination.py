@@ -34,6 +34,7 @@ from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.outcome_levels import agree_outcome_levels
 from mcfusion_workers.kinds.regression.priors import check_identified, choose_priors
 from mcfusion_workers.kinds.regression.regrouping import Holder, regroup
+from mcfusion_workers.kinds.regression.reporting import state_models
 from mcfusion_workers.kinds.regression.slips import find_slips
 from mcfusion_workers.kinds.regression.structure import plan_design
 
@@ -78,6 +79,7 @@ class ModelCoordinator:
             priors, notes = choose_priors(prior, list(designs.values()), pooled)
             layout = self._lay_out_groups(designs, families[0].link.unit(pooled), priors, notes)
         self.executor.run([Task(owner, become_likelihood, owner, layout) for owner in owners])
+        state_models(self.executor, self.models, self.entries, designs, layout)
         if len({design.names for design in designs.values()}) > 1:
             self.notes.append("The entries' formulas differ; coefficients are shared by name.")
         self.executor.ask(

@@ -45,6 +45,7 @@ BASES = {
     "cc": _SPLINE,
 }
 _TERMS = {**BASES, "C": ("contrasts", "levels"), "offset": ()}
+OPERATIONS = {"column", "label", "literal", *_OPERATORS.values(), *FUNCTIONS, *RESCALINGS, *_TERMS}
 CONTRASTS = {
     "Treatment": "treatment",
     "Sum": "sum",

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
@@ -22,7 +21,7 @@ from mcfusion_workers.kinds.regression.expressions import BASES, Expression, For
 from mcfusion_workers.kinds.regression.grouping import Grouping
 from mcfusion_workers.kinds.regression.levels import Levels
 from mcfusion_workers.kinds.regression.model import INTERCEPT, RegressionModel
-from mcfusion_workers.kinds.regression.transforms import basis
+from mcfusion_workers.kinds.regression.transforms import basis_numbers
 
 
 def plan_design(
@@ -48,9 +47,7 @@ def _plan_terms(
             return levels[node].coding(factor, reduced)
         if node.op not in BASES:
             return [factor], None
-        anywhere = 0.0 if node.op == "poly" else constants[node]["lower_bound"]
-        numbers, _ = basis(node, constants[node], np.array([anywhere]))
-        return [f"{factor}[{number}]" for number in numbers], None
+        return [f"{factor}[{number}]" for number in basis_numbers(node, constants[node])], None
 
     names: list[str] = []
     blocks = []

@@ -46,6 +46,11 @@ def basis(node: Expression, constants: Any, x: Vector) -> tuple[list[int], Matri
     return list(spline), np.column_stack(list(spline.values()))
 
 
+def basis_numbers(node: Expression, constants: Any) -> list[int]:
+    anywhere = 0.0 if node.op == "poly" else constants["lower_bound"]
+    return basis(node, constants, np.array([anywhere]))[0]
+
+
 def describe(node: Expression, constants: Any) -> str | None:
     if node.op in RESCALINGS:
         divided = "" if node.op == "center" else f" and divides by {constants[1]:.8g}"
