@@ -71,6 +71,17 @@ def test_a_url_is_left_for_the_server_which_reads_none_unless_told_to(client):
         client.submit(studies("s3://lake/studies.csv"))
 
 
+def test_other_programs_files_are_uploaded_for_every_kind(client):
+    rows = survey().assign(g=lambda x: pd.Categorical(x.g, list("cab"), ordered=True))
+    rows.to_stata("rows.dta")
+    fit = {"sub_posteriors": [regression("hit ~ C(g, Poly)", "rows.dta", "bernoulli")]}
+    pd.DataFrame({"y": [1.0, 3.0], "s": [1.0, 2.0]}).to_feather("studies.feather")
+    rows[["x"]].to_csv("a.csv.zip", index=False)
+    rows[["x"]][::-1].add(0.1).to_stata("b.dta", write_index=False)
+    for job in (fit, studies("studies.feather"), draws_job("a.csv.zip", "b.dta")):
+        assert_as_local(client, job | {"draws": 100, "seed": 1})
+
+
 def test_data_frames_are_uploaded(client):
     frame = pd.DataFrame({"y": [1.0, 3.0], "s": [1, "1"]}, index=pd.Index(["p", 7], name="trial"))
     job = studies(frame)

@@ -43,17 +43,16 @@ class RegressionModel:
     times: tuple[Expression, ...] = ()
     """Of a survival model: any start, and the stop."""
     weights: Expression | None = None
+    pinned: bool = False
+    unnamed: frozenset[Expression] = frozenset()
+    """The factors that only `.` brought in."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def labelled(self) -> list[Expression]:
         """What may have levels: the factors, and the outcome of some families."""
         outcome = [self.outcome] if isinstance(self.family, LevelledFamily) else []
         return [*self.factors.values(), *outcome]
-
-    pinned: bool = False
-    unnamed: frozenset[Expression] = frozenset()
-    """The factors that only `.` brought in."""
-    warnings: tuple[str, ...] = ()
 
     @property
     def groupings(self) -> list[Grouping]:

@@ -31,6 +31,7 @@ def _slips(sheet: Sheet, estimates: Estimates) -> list[str]:
     with np.errstate(all="ignore"):
         summaries = summary_rows(sheet, estimates)
         return [
+            *sheet.frame.attrs["warnings"],
             *studies_among_footnotes(sheet),
             *([summary_warning(sheet, summaries)] if summaries else []),
             *repeated_rows(sheet, estimates, summaries),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -60,6 +61,11 @@ def check(survey: Survey) -> Iterator[str]:
                 f"{sides}. If it means the same, {cure}."
             )
             continue
+        if strays := _strays(counts, [*texts, *marks]):
+            yield (
+                f"{opening}. It has two values in nearly every row, but also {listed(strays)}. "
+                f"{sides}. If that is a slip, correct it, or list it in the entry's `missing`."
+            )
         for sites in (survey.tables, survey.parts if column in outcomes else []):
             if found := _site_with_other_words(sites, column, texts, marks):
                 yield (
@@ -74,13 +80,20 @@ def _may_mean(label: str, text: str, counts: Counter[str]) -> bool:
         return True
     if len(counts) == 2:
         return False  # It is the only other side that there is.
-    qualified = len(text) > 2 and label.casefold().startswith(f"{text} (".casefold())
+    # As in `dead (cancer)` or `**dead**`, but not `not dead`.
+    decorated = rf"\W*{re.escape(text)}(\W*|( ?[(,;:]| - ).*)"
+    qualified = len(text) > 2 and bool(re.fullmatch(decorated, label, re.IGNORECASE))
     shortened = any(
         len(spelling.folded(short)) <= 3 and spelling.abbreviates(short, long)
         for short, long in ((label, text), (text, label))
     )
     rare = counts[label] < counts[text] / 4
     return qualified or shortened or (rare and spelling.misspells(label, text))
+
+
+def _strays(counts: Counter[str], explained: list[str]) -> list[str]:
+    rare = [label for label, count in counts.items() if count <= min(2, counts.total() / 50)]
+    return sorted(set(rare) - set(explained)) if len(counts) - len(rare) == 2 else []
 
 
 def _site_with_other_words(
@@ -94,7 +107,11 @@ def _site_with_other_words(
     known: Counter[str] = sum(having, Counter())
     share = sum(known[text] for text in texts) / known.total()
     for site, counts in labels.items():
-        own_words = counts.keys() - known.keys() - set(marks)
+        own_words = [
+            label
+            for label in counts.keys() - known.keys() - set(marks)
+            if not any(spelling.in_one_series(label, text) for text in texts)
+        ]
         if own_words and counts not in having and share * counts.total() >= 3:
             return site
     return None

@@ -85,7 +85,7 @@ class Profile:
 
 def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
     tested, factors = tested_texts(model), factor_columns(model)
-    columns = model.columns if len(rows) else []
+    columns = [node for node in model.columns if len(rows) and node != model.weights]
     as_numbers = [x for x in columns if not (rows.is_text(x) and (x in tested or x in factors))]
     codes = {node: found for node in as_numbers if (found := rows.codes(node))}
     return Profile(
@@ -168,7 +168,8 @@ def _rounded_up(value: float) -> float:
 def plain_offset(model: RegressionModel) -> Expression | None:
     """The offset that could be an exposure which was not logged."""
     offsets = [x for x in model.offsets if all(node.op in _UNLOGGED for node in x.walk())]
-    return offsets[0] if offsets and model.family.link.name in ("log", "cloglog") else None
+    has_exposure = model.family.link.name in ("log", "cloglog") and not model.times
+    return offsets[0] if offsets and has_exposure else None
 
 
 def _offset_sums(model: RegressionModel, rows: Rows) -> OffsetSums | None:
