@@ -18,7 +18,7 @@ WAYS = ["counts", "small round counts", "errors", "intervals", "ratios", "means"
 def slips(*entries) -> list[str]:
     parsed = [StudiesEntry(**entry) for entry in entries]
     tables = [table for entry in parsed for table in read_studies(0, entry, Access())]
-    return [line for table in tables for line in table.warnings] + slips_across(tables)
+    return [line for table in tables for line in table.slips] + slips_across(tables)
 
 
 def honest_entry(way, generator):

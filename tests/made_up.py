@@ -1,5 +1,8 @@
 """Results with known contents, made without running a job."""
 
+import html
+import re
+
 import numpy as np
 from scipy import stats
 
@@ -68,3 +71,8 @@ def sharded(d, shards, draws=4000):
     noise[:, -1] = -0.8 * noise[:, 0] + 0.6 * noise[:, -1]
     columns = dict(zip(names, (centre + sd * noise).T, strict=True))
     return result_of(columns, parts, method="envelope", agreement=agreement)
+
+
+def text_of(page, section):
+    body = re.search(f'id="{section}">(.*?)</(section|header)>', page, re.DOTALL)[1]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())

@@ -15,6 +15,7 @@ from mcfusion_core.errors import FusionError
 from mcfusion_core.influence.estimate import estimate_influence
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
+from mcfusion_core.meta.summaries import StudySummaries
 from mcfusion_core.methods.choice import Choice, choose
 from mcfusion_core.methods.quadrature import calibrate
 from mcfusion_core.mixed.group_summaries import GroupEffects
@@ -63,7 +64,9 @@ def run(
             position = Position()
     yield Planned(_so_far(plan, columns, choice.sampler.interim(position)))
     reviewed, early = np.empty((0, problem.space.dimension)), None
-    wanted = max(_REVIEWED, groups.draws_wanted)
+    studies = StudySummaries(problem)
+    summarised = max(groups.draws_wanted, studies.draws_wanted)
+    wanted = max(_REVIEWED, summarised)
     for batch in _batches(problem, choice.sampler, position, job.draws):
         if len(reviewed) < wanted:
             reviewed = np.concatenate([reviewed, batch.draws[: wanted - len(reviewed)]])
@@ -76,13 +79,14 @@ def run(
             early = _with(plan, _reviews(problem, columns, choice.sampler, reviewed))
             outline = _so_far(early, columns, findings) if early != plan else outline
         yield replace(batch, draws=columns.at(batch.draws), outline=outline)
-    if len(reviewed) < (few := min(job.draws, max(_REVIEWED // 10, groups.draws_wanted))):
+    if len(reviewed) < (few := min(job.draws, max(_REVIEWED // 10, summarised))):
         # The job was resumed at its very end, so its first draws are made again.
         reviewed = np.concatenate(
             [x.draws for x in _batches(problem, choice.sampler, Position(), few)]
         )
     plan = _so_far(plan, columns, choice.sampler.conclude(position))
     plan.groups = groups.summaries(reviewed, columns.shared, plan.ess, job.draws)
+    plan.meta_analysis = studies.of(reviewed, plan.ess)
     reviewed = reviewed[:_REVIEWED]
     plan = _with_each_alone_and_left_out(plan, problem, choice.sampler, reviewed)
     yield Finished(_with(plan, _reviews(problem, columns, choice.sampler, reviewed)))

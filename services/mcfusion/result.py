@@ -16,13 +16,13 @@ from pydantic import JsonValue
 
 from mcfusion.results import exports
 from mcfusion.results import folder as files
+from mcfusion.results.frames import figures_of
 from mcfusion.results.influence import ChangedEstimate, answers_without, require_influence
 from mcfusion.results.provenance import job_text, relocation
 from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Guarantee, Summary
-from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.text import counted, listed
 
 if TYPE_CHECKING:
@@ -98,12 +98,8 @@ class Result:
         """
         import pandas as pd
 
-        rows = [
-            {"mean": one.mean, "sd": one.sd}
-            | {f"{100 * p:g}%": one.quantiles.get(str(p)) for p in PROBABILITIES}
-            | {field: getattr(one, field) for field in (*self.document.error_fields, "ess")}
-            for one in self.document.parameters.values()
-        ]
+        errors = self.document.error_fields
+        rows = [figures_of(one, errors) for one in self.document.parameters.values()]
         frame = pd.DataFrame(rows, index=self.parameters, dtype=float)
         frame.attrs = exports.provenance(self.document)
         if not self.complete:
@@ -144,6 +140,20 @@ class Result:
 
         names = [parameters] if isinstance(parameters, str) else parameters
         return plot_influence(self.document, names)
+
+    @short_traceback
+    def studies(self) -> pd.DataFrame:
+        """A row for each study of a meta-analysis: its estimate, weight and shrunken effect."""
+        from mcfusion.results.studies import study_table
+
+        return study_table(self.document)
+
+    @short_traceback
+    def meta_analysis(self) -> pd.DataFrame:
+        """The mean effect, a new study's effect and I², with the columns of `summary`."""
+        from mcfusion.results.studies import overall_table
+
+        return overall_table(self.document)
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.x. Otherwise the `xarray.DataTree` that ArviZ 1.x takes."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcfusion import Result
-from mcfusion.report import charts, render
+from mcfusion.report import charts, render, studies
 from mcfusion_core.results.migration import read_summary
 from surface import surface
 
@@ -42,7 +42,8 @@ def test_its_regressions_keep_their_coefficients(tmp_path):
 def test_its_studies_keep_their_forest_plot(tmp_path):
     result = opened("studies", tmp_path)
     assert result.document.sub_posteriors[0].roles == {"mu": "effect", "tau": "scale"}
-    assert len(charts.study_forest(result.document).rows) == 4
+    forest = studies.study_forest(result.document)
+    assert (len(forest.rows), forest.pooled.name) == (3, "Fused")
     assert "says of <code>mu</code>" in render(result)
 
 

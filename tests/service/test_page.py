@@ -195,7 +195,7 @@ def test_names_like_tags_or_with_dollars_show_as_that_text(server, visit):
     expect(plot_of(page).locator("#studies .name").first).to_have_text(HOSTILE[0])
     expect(page.locator("#jobs .name").first).to_have_text(HOSTILE[1])
     report = open_report(page)
-    assert report.locator("#studies .name").all_inner_texts() == [*HOSTILE, "Fused"]
+    assert report.locator("#studies .name").all_inner_texts() == [*HOSTILE, "Common effect"]
     assert parameter in report.locator("#densities figcaption").all_inner_texts()
     assert filename in report.inner_text("#repeat")
     assert page.locator("main :is(img, b)").count() == report.locator("img, b").count() == 0

@@ -1,4 +1,3 @@
-import html
 import re
 
 import numpy as np
@@ -6,18 +5,13 @@ import pytest
 from scipy import integrate, stats
 from typer.testing import CliRunner
 
-from made_up import HOSTILE, LEVELS, part, result_of, sharded
+from made_up import HOSTILE, LEVELS, part, result_of, sharded, text_of
 from mcfusion.cli import app
 from mcfusion.report import charts, densities, render
 from mcfusion.report.numbers import Axis, RatioAxis, rounded
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.results.document import PROMISES, Agreement
 from sample_jobs import studies
-
-
-def text_of(page, section):
-    body = re.search(f'id="{section}">(.*?)</(section|header)>', page, re.DOTALL)[1]
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
 
 
 def test_the_report_describes_the_run():

@@ -142,9 +142,15 @@ class SpreadPrior(Section):
     scale: Positive
 
 
+class SlopePrior(Section):
+    sd: Positive
+
+
 class StudiesPrior(Section):
     mu: EffectPrior | None = None
     """Normal. Flat when left out."""
+    moderators: SlopePrior | None = None
+    """Normal about zero, for each slope. Flat when left out."""
     tau: SpreadPrior | None = None
     """Half-normal. Scaled to the data when left out."""
 
@@ -181,8 +187,8 @@ class StudiesEntry(TableEntry):
     """The column of their upper ends."""
     level: Annotated[float, Field(gt=0, lt=1), NUMERIC] | None = None
     """The intervals' coverage, 0.95 when left out."""
-    scale: Literal["ratio", "linear"] | None = None
-    """`ratio`: estimates and interval ends are ratios, and `mu` is their log. `linear`: not so."""
+    scale: Literal["ratio", "log", "linear"] | None = None
+    """Estimates and interval ends are ratios, whose log is `mu`; or their logs; or neither."""
     events_treated: Name | None = None
     """The column of events in the treated arm."""
     n_treated: Name | None = None
@@ -205,6 +211,10 @@ class StudiesEntry(TableEntry):
     """The column that names the studies."""
     effect: Literal["common", "random"] = "common"
     """`common`: each study estimates `mu`. `random`: true effects vary about `mu`, sd `tau`."""
+    moderators: Expression | None = None
+    """The terms of a meta-regression, such as `latitude + C(design)`. `mu` is its intercept."""
+    likelihood: Literal["normal", "conditional"] = "normal"
+    """`conditional`: each 2×2 table by its noncentral hypergeometric law, for rare events."""
     prior: StudiesPrior = StudiesPrior()
     """The whole model's prior, counted once."""
 
@@ -218,6 +228,8 @@ class StudiesEntry(TableEntry):
         if len(used) > 1:
             raise conflict(used[1], f"cannot be used with `{used[0]}`; keep one of them")
         self._check_arms(given[-1], reported=self.estimate is not None or any(given[:-1]))
+        if self.prior.moderators and not self.moderators:
+            raise conflict("prior", "there are no `moderators`; add them, or remove their prior")
         if self.prior.tau is not None and self.effect == "common":
             raise conflict("prior", "a common effect has no `tau`; set `effect: random`")
         return self
@@ -234,7 +246,15 @@ class StudiesEntry(TableEntry):
         if self.measure:
             counted = MEASURES[self.measure] == COUNT_KEYS
             (of_counts if counted else of_means).append(f"measure: {self.measure}")
-        of_counts += ["scale: ratio"] if self.scale == "ratio" else []
+        of_counts += [f"scale: {self.scale}"] if self.scale in ("ratio", "log") else []
+        if self.likelihood == "conditional" and (
+            reported or of_means or self.measure == "log_risk_ratio"
+        ):
+            raise conflict(
+                "likelihood",
+                "`conditional` gives log odds ratios from 2×2 counts; name only the columns of "
+                "counts and leave out `measure`, or remove it",
+            )
         if of_counts and of_means:
             raise conflict(
                 of_means[0].partition(":")[0],

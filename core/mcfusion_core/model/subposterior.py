@@ -41,6 +41,19 @@ class NormalPrior:
 
 
 @dataclass(frozen=True)
+class StudyFigures:
+    """A study in a meta-analysis, whose true effect is normal about Σ design[name] · name."""
+
+    estimate: float
+    se: float
+    design: Mapping[str, float]
+    """The intercept comes first."""
+    spread: str | None
+    """The parameter that is that normal's sd, if there is one."""
+    informative: bool = True
+
+
+@dataclass(frozen=True)
 class Description:
     """All that the coordinator knows of a sub-posterior before it asks anything."""
 
@@ -63,6 +76,7 @@ class Description:
     """What predicts new rows from draws, as plain data. One sub-posterior of each entry has it."""
     regrouped: bool = False
     """Rows were moved between owners, so it is no longer the shard or site that the user gave."""
+    study: StudyFigures | None = None
     capabilities: frozenset[Capability] = frozenset()
     """Filled in by `describe`."""
     closed_form: LogDensityExpression | None = None

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 from rich import box
 from rich.table import Table
 
-from mcfusion.report import ratios
+from mcfusion.report import ratios, studies
 from mcfusion.report.numbers import duration, precision, rounded
 from mcfusion.results.influence import answers_without, ranked
 from mcfusion.terminal import open_console, plain
 from mcfusion_core.results.document import PROMISES, Plan, RunDescription, Summary
 from mcfusion_core.text import counted, listed, quoted
 
-# `check` lists this many sub-posteriors, and counts the rest.
+# So many sub-posteriors are listed, and the rest are counted.
 _MOST_LISTED = 20
 
 
@@ -33,6 +33,7 @@ def show_summary(summary: Summary) -> None:
     for ratio, names in ratios.by_name(summary).items():
         cells_of = ([name, *ratios.cells(summary, name)] for name in names)
         show_table(["exp(parameter)", ratio, "2.5%", "97.5%"], cells_of)
+    _show_studies(summary)
     state = "" if summary.complete else " (incomplete)"
     seconds = summary.seconds
     facts = [
@@ -46,6 +47,21 @@ def show_summary(summary: Summary) -> None:
             line = f"Leaving out {quoted(answer.left_out.name)} moves {moved}{doubt}."
             facts.append(("Influence", f"{line} `mcfusion influence` shows the others."))
     _show_description(summary, facts)
+
+
+def _show_studies(summary: Summary) -> None:
+    meta, plot = summary.meta_analysis, studies.study_forest(summary, _MOST_LISTED)
+    if not (meta and plot and plot.modelled):
+        return
+    rows = [
+        [row.alone.name, plot.in_words(row.alone), plot.in_words(row.modelled)] for row in plot.rows
+    ]
+    if len(meta.studies) > _MOST_LISTED:
+        rows.append([f"and {len(meta.studies) - _MOST_LISTED:,} more"])
+    rows += [[row.name, "", plot.in_words(row)] for row in (plot.pooled, plot.prediction) if row]
+    show_table([f"{plot.ratio or 'effect'} [95%]", "alone", plot.modelled.lower()], rows)
+    if plot.facts:
+        open_console().print(plain(" ".join(plot.facts)), end="\n\n")
 
 
 def show_plan(plan: Plan) -> None:

@@ -10,7 +10,7 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from mcfusion.report import charts, densities, influence, numbers, ratios, svg
+from mcfusion.report import charts, densities, influence, numbers, ratios, studies, svg
 from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
 from mcfusion_core.job.title import title_of
@@ -59,8 +59,7 @@ def _plots(result: Reportable, most_panels: int) -> dict[str, object]:
         "most_panels": most_panels,
         "drawn": densities.drawn(summary),
         "colours": densities.colours(summary),
-        "studies": charts.study_forest(summary),
-        "effect": charts.effect(summary),
+        "studies": studies.study_forest(summary),
         "ratio_plots": charts.ratio_forests(summary),
         "coefficients": charts.coefficient_forests(summary),
     }

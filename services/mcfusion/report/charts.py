@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion.report import ratios
-from mcfusion.report.densities import FEWEST_DRAWS, bulk, interpolated, thinned
+from mcfusion.report.densities import FEWEST_DRAWS, bulk, thinned
 from mcfusion.report.numbers import Axis, RatioAxis, precision
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Role, Summary
@@ -56,31 +56,6 @@ class FunnelStage(NamedTuple):
     """Of the first stage."""
     passed: float | None
     """Of the stage before."""
-
-
-def effect(summary: Summary) -> str | None:
-    """The parameter that the studies estimate, if there are any."""
-    return next(iter(with_role(summary, "effect")), None)
-
-
-def study_forest(summary: Summary) -> Forest | None:
-    """What each study alone says of the effect, above the fused interval."""
-    if (name := effect(summary)) is None:
-        return None
-    parts = summary.sub_posteriors
-    studies = [part for part in parts if part.roles.get(name) == "effect"][:MOST_ROWS]
-    marginals = [study.marginals[name] for study in studies if name in study.marginals]
-    if not any(marginal.quantiles for marginal in marginals):
-        return None
-    unit = float(np.median([marginal.sd for marginal in marginals]))
-    rows = []
-    for study in studies:
-        known = study.marginals[name].quantiles if name in study.marginals else []
-        quantiles = interpolated(known, INTERVAL) if known else []
-        rows.append(ForestRow(study.name, quantiles, unit, fused=False))
-    if summary.draws > 1:
-        rows.append(interval(summary, name)._replace(name="Fused", fused=True))
-    return forest(rows, ratio=name in summary.ratios)
 
 
 def ratio_forests(summary: Summary) -> dict[str, list[Forest]]:

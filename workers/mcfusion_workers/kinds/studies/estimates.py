@@ -69,14 +69,15 @@ def _on_scale(sheet: Sheet, key: str) -> tuple[Vector, Vector]:
 
 def _reported(sheet: Sheet) -> Estimates:
     estimate, rounding = _on_scale(sheet, "estimate")
-    measure = "log_ratio" if sheet.entry.scale == "ratio" else None
+    measure = "log_ratio" if sheet.entry.scale in ("ratio", "log") else None
+    logged = sheet.entry.scale == "ratio"
     if measure:
         sheet.notes.append("mu is the log of the ratio.")
     for key, noun in (("se", "standard error"), ("variance", "variance")):
         if key in sheet.columns:
             values = sheet.numbers(key)
             sheet.require(values > 0, key, f"has a {noun} of zero or less; correct it")
-            if measure:
+            if logged:
                 sheet.notes.append(f"Each {noun} was taken for that of the ratio's log.")
             se, moved = values, rounding_unit(values) / 2
             if key == "variance":
@@ -88,12 +89,12 @@ def _reported(sheet: Sheet) -> Estimates:
     slack = np.minimum(rounding + (below + above) / 2, _LOPSIDED * (upper - lower))
     sheet.require(
         np.abs(estimate - (lower + upper) / 2)
-        <= _LOPSIDED * (upper - lower) + (slack if measure else 0),
+        <= _LOPSIDED * (upper - lower) + (slack if logged else 0),
         "estimate",
         "is not in the middle of its interval"
         + (
             " in logs; correct it, or if these are not ratios remove `scale: ratio`"
-            if measure
+            if logged
             else "; correct it, or for ratios add `scale: ratio`"
         ),
     )
@@ -116,7 +117,12 @@ def _from_counts(sheet: Sheet) -> Estimates:
     else:
         effect, variance = np.log(events / (events + others)), others / events / (events + others)
     sheet.notes.append(_meaning(measure))
-    if sparse.any():
+    if sparse.any() and sheet.entry.likelihood == "conditional":
+        sheet.notes.append(
+            f"Zero cells are used as they are. Only a study's own estimate and weight, I² and the "
+            f"default prior on tau come from counts corrected by {_CORRECTION}."
+        )
+    elif sparse.any():
         names = listed(name for name, zero in zip(sheet.names, sparse, strict=True) if zero)
         sheet.notes.append(
             f"Studies with a zero cell were kept, with {_CORRECTION} added to each of their "

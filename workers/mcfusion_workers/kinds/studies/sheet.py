@@ -142,7 +142,9 @@ def _way(entry: StudiesEntry, has: Callable[[str], bool], source: Source) -> tup
         ways = [way for way in ways if "lower" in way]
     if entry.measure:
         ways = [MEASURES[entry.measure]]
-    if entry.scale == "ratio":
+    if entry.likelihood == "conditional":
+        ways = [COUNT_KEYS]
+    if entry.scale in ("ratio", "log"):
         ways = [way for way in ways if way != MEAN_KEYS]
     present = [way for way in ways if all(key in given or has(key) for key in way)]
     if not present and len(ways) > 1 and not given.intersection(COUNT_KEYS):

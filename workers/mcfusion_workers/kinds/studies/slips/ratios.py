@@ -22,7 +22,7 @@ _LINEAR_HEADER = re.compile(
 
 
 def wrong_scale(sheet: Sheet, estimates: Estimates) -> Iterator[str]:
-    if "estimate" not in sheet.columns or sheet.entry.scale == "linear":
+    if "estimate" not in sheet.columns or sheet.entry.scale in ("linear", "log"):
         return
     values, header = sheet.numbers("estimate"), sheet.columns["estimate"]
     shape = 0.0

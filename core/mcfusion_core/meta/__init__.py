@@ -1,0 +1,1 @@
+"""Meta-analysis: the likelihoods of single studies, and what the result says of them."""

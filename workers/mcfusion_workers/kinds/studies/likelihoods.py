@@ -1,0 +1,118 @@
+"""From one study to its sub-posterior."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression, Symbolic
+from mcfusion_core.expressions.functions import Log, number, symbol
+from mcfusion_core.glm.family import make_family
+from mcfusion_core.meta.hypergeometric import FourfoldTable
+from mcfusion_core.meta.normal_study import NormalStudy
+from mcfusion_core.mixed.factors import INTERCEPT_TERM, GroupFactor
+from mcfusion_core.mixed.groups import GroupedRows
+from mcfusion_core.mixed.likelihood import integrated_likelihood
+from mcfusion_core.model.closed_form import ClosedForm
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, StudyFigures
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.results.document import Role
+from mcfusion_workers.kinds.studies.study import Study
+
+_NORMAL = "Each study's estimate is normal, with its standard error known."
+_CONDITIONAL = "Given its margins, each 2×2 table is noncentral hypergeometric."
+_QUADRATURE = (
+    "Each study's own effect is integrated out by a trapezoid rule whose relative error is about "
+    "1e-11."
+)
+
+
+@dataclass(frozen=True)
+class StudiesModel:
+    """What all the studies of a job share."""
+
+    title: str
+    random: bool
+    slopes: tuple[str, ...]
+    ratio: str | None
+    """What exp(mu) is called, if it is a ratio."""
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return ("mu", *self.slopes)
+
+
+def sub_posterior(
+    model: StudiesModel, entry: int, study: Study, design: Vector
+) -> BaseSubPosterior:
+    """`design` is the study's row of the moderators, after a 1 for `mu`."""
+    description = _description(model, entry, study, design)
+    if study.counts is not None:
+        return _conditional(model, description, study.counts, design)
+    if model.random and model.slopes:
+        return NormalStudy(description, design, study.estimate, study.se)
+    mean = [study.estimate] + [0.0] * len(model.slopes)
+    expression: LogDensityExpression = Gaussian(
+        model.coefficients, mean, np.outer(design, design) * study.se**-2
+    )
+    if model.random:
+        # The study's own effect is integrated out. Measuring in its standard errors keeps every
+        # constant near 1, whatever the units.
+        error = (symbol("mu") - number(study.estimate)) * number(1 / study.se)
+        variance = 1 + symbol("tau") ** 2 * number(study.se**-2)
+        expression = Symbolic(-Log(variance) / 2 - error**2 / variance / 2, ["mu", "tau"])
+    return ClosedForm(replace(description, closed_form=expression))
+
+
+def _description(model: StudiesModel, entry: int, study: Study, design: Vector) -> Description:
+    roles: dict[str, Role] = {"mu": "effect"}
+    roles |= dict.fromkeys(model.slopes, "coefficient")
+    roles |= {"tau": "scale"} if model.random else {}
+    ratios = {"mu": model.ratio} if model.ratio else {}
+    ratios |= dict.fromkeys(model.slopes if model.ratio else (), f"ratio of {model.ratio}s")
+    figures = [study.estimate, study.se, *design[1:].tolist(), *map(float, study.counts or ())]
+    return Description(
+        name=study.name,
+        entry=entry,
+        kind="studies",
+        parameters=tuple(roles),
+        bounds={"tau": (0.0, math.inf)} if model.random else {},
+        roles=roles,
+        model=model.title,
+        ratios=ratios,
+        study=StudyFigures(
+            study.estimate,
+            study.se,
+            dict(zip(model.coefficients, design.tolist(), strict=True)),
+            "tau" if model.random else None,
+            study.informative,
+        ),
+        # A reported estimate may be a posterior summary, and so hold a prior on mu.
+        prior_free=frozenset({"tau", *(model.coefficients if study.counts else model.slopes)}),
+        rows=1,
+        digest=" ".join(figure.hex() for figure in figures),
+        assumptions=(_CONDITIONAL if study.counts else _NORMAL,),
+    )
+
+
+def _conditional(
+    model: StudiesModel, description: Description, counts: FourfoldTable, design: Vector
+) -> BaseSubPosterior:
+    if not counts.trials:
+        flat = Gaussian(["mu"], 0.0, 0.0)
+        return ClosedForm(replace(description, closed_form=flat))
+    family, rows = make_family("binomial", {}, description.path), counts.as_rows(design)
+    if not model.random:
+        return family.likelihood(replace(description, size=len(rows)), rows)
+    factor = GroupFactor("study", ((INTERCEPT_TERM,),))
+    ones, codes = np.ones((len(rows), 1)), np.zeros(len(rows), dtype=int)
+    held = integrated_likelihood(
+        description, family, GroupedRows.of(factor, rows, ones, codes, [description.name])
+    )
+    # The same parameters in the same order, but for the name of the sd.
+    held.description = replace(
+        description, size=held.description.size, assumptions=(_CONDITIONAL, _QUADRATURE)
+    )
+    return held
