@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import pickle
+import shutil
 import sqlite3
 import tarfile
 import zipfile
@@ -15,11 +16,14 @@ import pyarrow as pa
 import pyarrow.feather
 import pyreadstat
 import pytest
+import xarray
+import zarr
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.reference import LocalFile
 from mcfusion_workers.io.tables import Source, open_table
 from mcfusion_workers.io.tables.categories import codes_of, stored_order
+from tabular import log_likelihood, owners, regression, survey
 
 FRAME = pd.DataFrame({"dose": [0.1, np.nan, 0.0, -2.5], "ward": ["east", "west", None, "east"]})
 
@@ -177,6 +181,24 @@ def test_two_data_sets_in_one_transport_file_are_refused(path):
     pyreadstat.write_xport(FRAME, path)
     path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
     assert "several SAS data sets" in refusal(path, "dose")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_zarr_group_of_columns_is_a_table(tmp_path):
+    rows = survey(40)[["g", "x", "y"]]
+    rows.to_xarray().to_zarr(tmp_path / "a.zarr")
+    zarr.save_group(tmp_path / "b.zarr", **{name: np.array(rows[name].tolist()) for name in rows})
+    packed = shutil.make_archive(tmp_path / "c", "zip", tmp_path / "a.zarr")
+    points = [[0, 0, 0, 0, 1], [0.1, 0.2, 0.3, 0.4, 2]]
+    expected = log_likelihood(owners(regression("y ~ g + x", rows)), points)
+    for data in (tmp_path / "a.zarr", tmp_path / "b.zarr", packed):
+        held = owners(regression("y ~ .", data, shards=2))
+        np.testing.assert_allclose(log_likelihood(held, points), expected)
+    xarray.DataTree.from_dict({"posterior": rows.to_xarray()}).to_zarr(tmp_path / "d.zarr")
+    zarr.save_group(tmp_path / "e.zarr", y=np.ones((3, 2)))
+    for name, fault in (("d.zarr", "kind: draws"), ("e.zarr", "not a table")):
+        with pytest.raises(InvalidInput, match=fault):
+            owners(regression("y ~ 1", tmp_path / name))
 
 
 def test_a_refused_format_is_named(path):

@@ -111,7 +111,7 @@ class InMemoryTable(Table):
     has_nulls = True
 
     def _open(self, expected: set[str]) -> None:
-        data = self.source.value
+        data = self._data()
         try:
             if isinstance(data, pd.DataFrame):
                 named = [name for name in data.index.names if name and name not in data.columns]
@@ -133,6 +133,9 @@ class InMemoryTable(Table):
     ) -> tuple[list[pa.ChunkedArray], range]:
         columns = [_to_arrow(self.frame.iloc[:, position]) for position in positions]
         return columns, range(1, len(self.frame) + 1)
+
+    def _data(self) -> Any:
+        return self.source.value
 
     def to_arrow(self) -> pa.Table:
         """Saved as Parquet, it is read just as this table is."""

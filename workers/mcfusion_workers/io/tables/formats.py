@@ -8,6 +8,7 @@ import zipfile
 from mcfusion_core.text import listed
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.unpacking import ZIP, data_members, is_compressed
+from mcfusion_workers.io.tables.zarr_store import is_zarr
 
 DELIMITED = "delimited:Delimited"
 _SAS = rb"\0{12}\xc2\xea\x81"
@@ -53,7 +54,6 @@ _REFUSED_ZIPS = {
     r"content\.xml": "an OpenDocument file such as .ods; save it as .xlsx or CSV",
     r"Index/Document\.iwa": "a Numbers file; export it as .xlsx or CSV",
     r"word/document\.xml": f"a Word document; {_SAVE}",
-    r"(.*/)?(\.zgroup|\.zarray|zarr\.json)": "a zipped zarr store; unpack it, and name the folder",
     r".*\.npy": f"NumPy arrays, which are read only as draws; {_SAVE}",
 }
 
@@ -61,6 +61,8 @@ _REFUSED_ZIPS = {
 def reader_of(source: Source) -> str:
     """`module:class`, for a file that is unpacked already. Other formats are refused by name."""
     with source.reading():
+        if is_zarr(source):
+            return "zarr_table:ZarrTable"
         head = source.file.read(512)
         if head.startswith(ZIP):
             return _zip_reader(source)

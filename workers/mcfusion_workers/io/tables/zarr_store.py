@@ -55,7 +55,7 @@ def is_zarr(source: Source) -> bool:
         return any(posixpath.basename(key) in _NODES for key in members)
 
 
-def zarr_store(source: Source, group: str) -> Any:
+def zarr_store(source: Source, group: str | None) -> Any:
     """This group as a store of its own; or the root, if that has no groups."""
     try:
         from zarr.core.buffer.cpu import Buffer
@@ -70,16 +70,39 @@ def zarr_store(source: Source, group: str) -> Any:
             for key, node in nodes.items()
             if "shape" not in node
         } - {"."}
+        if groups and group is None:
+            raise source.fault(
+                f"is a zarr store with the groups {listed(sorted(groups))}; name the folder of the "
+                "one that is the table, or if it holds draws use `kind: draws`"
+            )
         if groups and group not in groups:
             raise source.fault(
                 f"has no group {quoted(group)}, only {listed(sorted(groups))}; save the draws"
             )
-        prefix = posixpath.join(root, group if groups else "", "")
+        prefix = posixpath.join(root, group if groups and group else "", "")
         own = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
         limit = min(MAX_FILE_BYTES, max(2**28, 200 * sum(size for size, _ in own.values())))
         _check_arrays(source, [x for key, x in nodes.items() if key.startswith(prefix)], limit)
         contents = {key: read() for key, (_, read) in own.items() if key != ".zmetadata"}
     return MemoryStore({key: Buffer.from_bytes(x) for key, x in contents.items()}, read_only=True)
+
+
+def zarr_arrays(store: Any) -> dict[str, Any]:
+    """Those at the root. A store that is itself one array has none."""
+    import zarr
+
+    root = zarr.open(store, mode="r")
+    if isinstance(root, zarr.Array):
+        return {}
+    return dict(sorted(zarr.open_group(store, mode="r", use_consolidated=False).arrays()))
+
+
+def names_axes(arrays: Mapping[str, Any]) -> bool:
+    """As xarray does."""
+    return any(
+        "_ARRAY_DIMENSIONS" in array.attrs or getattr(array.metadata, "dimension_names", None)
+        for array in arrays.values()
+    )
 
 
 def _is_node(key: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.io.tables.zarr_store import is_zarr, zarr_store
+from mcfusion_workers.io.tables.zarr_store import is_zarr, names_axes, zarr_arrays, zarr_store
 from mcfusion_workers.kinds.draws.chains import Chain, Request
 from mcfusion_workers.kinds.draws.formats.arrays import from_arrays
 from mcfusion_workers.kinds.draws.formats.labelled import from_dataset
@@ -23,11 +23,7 @@ def read(source: Source, request: Request) -> list[Chain]:
     root = zarr.open(store, mode="r")
     if isinstance(root, zarr.Array):
         return from_arrays(source, request, root[...])
-    arrays = dict(sorted(zarr.open_group(store, mode="r", use_consolidated=False).arrays()))
-    if not any(
-        "_ARRAY_DIMENSIONS" in array.attrs or getattr(array.metadata, "dimension_names", None)
-        for array in arrays.values()
-    ):
+    if not names_axes(arrays := zarr_arrays(store)):
         return from_arrays(source, request, arrays)
     with xarray.open_zarr(store, chunks=None, consolidated=False, decode_times=False) as dataset:
         return from_dataset(source, request, dataset[sorted(dataset.data_vars, key=str)])
