@@ -72,6 +72,10 @@ class Family(ABC):
         """For these columns of the design: all of one linear predictor's, then the next one's."""
         return tuple(columns)
 
+    def names_by_predictor(self, columns: Sequence[str]) -> list[tuple[str, ...]]:
+        names, count = self.coefficient_names(columns), len(columns)
+        return [names[start : start + count] for start in range(0, len(names), count)]
+
     @property
     def thresholds(self) -> Mapping[str, float]:
         """Increasing parameters that stand for the intercept, each with a value to start from."""

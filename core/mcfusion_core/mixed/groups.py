@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.mixed.factors import GroupFactor
@@ -75,6 +76,27 @@ class GroupedRows:
     def sums(self, values: Matrix, axis: int = 0) -> Matrix:
         """Over each group's rows, which lie along that axis."""
         return np.add.reduceat(values, self.starts[:-1], axis=axis)
+
+    @cached_property
+    def summing(self) -> tuple[Any, Any, Any]:
+        """Sparse matrices that sum over each group's rows, by weight.
+
+        The second does so once for each slope, and the third for each product of two.
+        """
+        products = [a * b for a in self.slopes.T for b in self.slopes.T]
+        once, twice = (
+            sparse.vstack([self._by_group(x * self.rows.weight) for x in columns], format="csr")
+            for columns in (self.slopes.T, products)
+        )
+        return self._by_group(self.rows.weight), once, twice
+
+    @cached_property
+    def spreading(self) -> Any:
+        """The sparse matrix from the effects, term by term, to what they add to each row's η."""
+        return sparse.vstack([self._by_group(slope) for slope in self.slopes.T]).T.tocsr()
+
+    def _by_group(self, values: Vector) -> Any:
+        return sparse.csr_array((values, np.arange(len(values)), self.starts))
 
     def predictors(self, coefficients: Matrix) -> Matrix:
         """η without the group effects: shape (points, p) to (points, n)."""

@@ -171,8 +171,8 @@ class InterceptEnvelope:
             if len(own := np.flatnonzero(weights)):
                 term = np.log(weights[own]) + knot.log_proposal(beta[own])
                 mixture[own] = np.logaddexp(mixture[own], term)
-        log_bounds: Vector = self._slices[1][slices]
-        return np.add(log_bounds, mixture, out=mixture)
+        mixture += self._slices[1][slices]
+        return mixture
 
     @cached_property
     def _slices(self) -> tuple[Vector, Vector, Mask]:
@@ -261,7 +261,7 @@ class InterceptEnvelope:
 
 
 def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
-    frame, mode = newton_mode(product, executor, start)
+    frame, mode = newton_mode(product, executor, start, _NEAR_MODE)
     d, basis = len(frame.origin), frame.basis
     # Near √(2d) the hat's core and tail balance. Small radii serve where the bounds grow fast.
     radii = math.sqrt(2 * d) * np.array([1 / 32, 1 / 8, 1 / 2, 3 / 4, 1, 1, 1, 1])

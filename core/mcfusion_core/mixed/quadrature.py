@@ -5,10 +5,11 @@ A group's effects are L · u with u standard normal, and the nodes are placed ab
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import product
 from typing import Protocol
 
@@ -24,7 +25,7 @@ from mcfusion_core.mixed.groups import (
 )
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics import batched
-from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 from mcfusion_core.results.document import Role
 
 ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
@@ -32,8 +33,11 @@ ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
 _MOST_NODES = 4_000
 _BLOCK_ROWS = 2**11
 # The mode only places the nodes, so the last Newton step may be this long, in squared sds.
-_NEAR_MODE = 0.01
-_NEWTON_STEPS = 60
+_NEAR_MODE = 0.05
+# Only points with no mass need more steps, or shorter ones.
+_NEWTON_STEPS, _SHORTENINGS = 40, 8
+# Where the value is this many times the gain, the point has no mass and rounding hides the gain.
+_HOPELESS = 1e-10
 # Effects are drawn by independence Metropolis from a t about the mode, which is seldom refused.
 _DEGREES, _METROPOLIS_STEPS = 5.0, 20
 
@@ -80,7 +84,7 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
         _, extras, roots = self._split(points)
         values = self._ungrouped.normaliser(extras) if len(self.groups) else np.zeros(len(points))
         for own, _, integrand in self._integrands(points):
-            values[own] += integrand.log_integrals(order).sum(1)
+            values[own] += integrand.log_integrals(order).sum(0)
         positive = [j for j, role in enumerate(self._roles) if role == "scale"]
         return zero_outside_support(values, points[:, positive], roots)
 
@@ -89,10 +93,10 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
 
     @np.errstate(all="ignore")
     def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
-        u = np.empty((len(points), len(self.groups), len(self.groups.factor.terms)))
+        effects = np.empty((len(points), len(self.groups), len(self.groups.factor.terms)))
         for own, groups, integrand in self._integrands(points):
-            u[own, groups] = integrand.draw(generator)
-        return (u @ self._split(points)[2].swapaxes(1, 2)).reshape(len(points), -1)
+            effects[own, groups] = integrand.draw(generator).swapaxes(0, 1)
+        return effects.reshape(len(points), math.prod(effects.shape[1:]))
 
     @cached_property
     def _roles(self) -> list[Role]:
@@ -117,26 +121,28 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
         for block in self._blocks:
             groups, y = slice(done, done := done + len(block)), self.family.outcomes(block.rows)
             for own in chunks(len(points), len(block.rows)):
-                eta, loadings = block.predictors(coefficients[own]), block.slopes @ roots[own]
-                yield own, groups, _Integrand(self.family, block, y, eta, extras[own], loadings)
+                eta = block.rows.design @ coefficients[own].T + block.rows.offset[:, None]
+                yield own, groups, _Integrand(self.family, block, y, eta, extras[own], roots[own])
 
 
 @dataclass(frozen=True)
 class _Integrand:
-    """A function of u, of shape (points, groups, q), for each point and group."""
+    """A function of u, of shape (groups, points, q), for each group and point.
+
+    Arrays over the rows have the points on their last axis, since a shard may have very few rows.
+    """
 
     family: RowFamily
     groups: GroupedRows
     y: Vector
     eta: Matrix
     extras: Matrix
-    loadings: Cube
-    """The change in η for each unit of u: shape (points, rows, q)."""
+    roots: Cube
+    """L for each point."""
 
     def log_value(self, u: Cube) -> Matrix:
-        terms = self.family.log_likelihood(self.y, self._eta_at(u), self.extras)
-        terms *= self.groups.rows.weight
-        value: Matrix = self.groups.sums(terms, 1) - (u**2).sum(2) / 2
+        terms = self.family.log_likelihood(self.y, self._eta_at(u).T, self.extras)
+        value: Matrix = self.groups.summing[0] @ terms.T - np.einsum("jpq,jpq->jp", u, u) / 2
         return value
 
     def log_integrals(self, order: int) -> Matrix:
@@ -149,6 +155,7 @@ class _Integrand:
         return values
 
     def draw(self, generator: np.random.Generator) -> Cube:
+        """The effects, L · u."""
         mode, root = self._mode()
         u, log_weights = mode.copy(), np.full(mode.shape[:2], -np.inf)
         for _ in range(_METROPOLIS_STEPS):
@@ -159,55 +166,75 @@ class _Integrand:
             weights += (_DEGREES + mode.shape[2]) / 2 * np.log1p((t**2).sum(2) / _DEGREES)
             moved = weights + generator.standard_exponential(weights.shape) > log_weights
             u[moved], log_weights[moved] = proposed[moved], weights[moved]
-        return u
+        return np.stack(self._effects(u), axis=2)
+
+    def _effects(self, u: Cube) -> list[Matrix]:
+        return [
+            reduce(np.add, (self.roots[:, a, b] * u[..., b] for b in range(a + 1)))
+            for a in range(u.shape[2])
+        ]
 
     def _eta_at(self, u: Cube) -> Matrix:
-        eta = self.eta.copy()
-        for j in range(u.shape[2]):
-            eta += self.loadings[:, :, j] * u[:, :, j].repeat(np.diff(self.groups.starts), axis=1)
+        eta: Matrix = self.groups.spreading @ np.concatenate(self._effects(u))
+        eta += self.eta
         return eta
 
     def _mode(self) -> tuple[Cube, Cube]:
-        """By damped Newton steps. With it, the Cholesky factor of the negative Hessian."""
-        shape = len(self.eta), len(self.groups), self.loadings.shape[2]
+        """By Newton steps. With it, the Cholesky factor of the negative Hessian."""
+        shape = len(self.groups), self.eta.shape[1], self.roots.shape[1]
         mode, roots = np.zeros(shape), np.empty((*shape, shape[2]))
-        active, part = np.arange(len(mode)), self
-        value, damping = self.log_value(mode), np.ones(shape[:2])
+        active, part = np.arange(shape[1]), self
+        value = self.log_value(mode)
         for _ in range(_NEWTON_STEPS):
-            u = mode[active]
-            step, roots[active], distance = part._newton_step(u)
-            near = ~(distance * damping > _NEAR_MODE)
-            trial = u + damping[..., None] * step
+            u = mode[:, active]
+            gradient, root = part._derivatives(u)
+            half = batched.solve_lower(root, gradient)
+            step, rise = batched.solve_transposed(root, half), (half**2).sum(2)
+            rise[~(rise > _NEAR_MODE + _HOPELESS * np.abs(value))] = 0.0
+            last = np.where(np.isfinite(value)[..., None], step, 0.0)
+            mode[:, active], roots[:, active] = u + last, root
             # Points finish one by one, so that no value depends on the others in its batch.
-            done = near.all(1)
-            mode[active[done]] = trial[done]
-            if done.all():
+            if not (kept := rise.any(0)).any():
                 break
-            if done.any():
-                kept = ~done
-                active, u, trial = active[kept], u[kept], trial[kept]
-                value, damping = value[kept], damping[kept]
-                part = replace(
-                    part, eta=part.eta[kept], extras=part.extras[kept], loadings=part.loadings[kept]
-                )
-            ahead = part.log_value(trial)
-            better = ahead >= value
-            mode[active] = np.where(better[..., None], trial, u)
-            value = np.where(better, ahead, value)
-            damping = np.where(better, np.minimum(1, 2 * damping), damping / 4)
+            active, part = active[kept], part._of(kept)
+            mode[:, active], value = part._uphill(*(x[:, kept] for x in (u, last, rise, value)))
         return mode, roots
 
-    def _newton_step(self, u: Cube) -> tuple[Cube, Cube, Matrix]:
-        """The step, the Hessian's factor, and the step's squared length in sds."""
-        groups, loadings, q = self.groups, self.loadings, u.shape[2]
-        first, second = self.family.slopes(self.y, self._eta_at(u), self.extras)
-        gradient = groups.sums((first * groups.rows.weight)[..., None] * loadings, 1) - u
+    def _uphill(self, u: Cube, step: Cube, rise: Matrix, value: Matrix) -> tuple[Cube, Matrix]:
+        """The step, shortened until it gains, and the value there. `rise` is its first slope."""
+        ahead = self.log_value(u + step)
+        for _ in range(_SHORTENINGS):
+            if not (worse := (rise > 0) & ~(ahead >= value)).any():
+                break
+            # To the top of a parabola through both ends.
+            share = np.fmax(rise / (rise + value - ahead) / 2, 0.05)[worse]
+            step[worse] *= share[:, None]
+            rise[worse] *= share
+            some = worse.any(0)
+            ahead[:, some] = self._of(some).log_value((u + step)[:, some])
+        # A group that found no gain keeps its place, and its value of −∞ ends its search.
+        lost = ((rise > 0) & ~(ahead >= value)) | np.isinf(value)
+        return np.where(lost[..., None], u, u + step), np.where(lost, -np.inf, ahead)
+
+    def _of(self, points: Mask) -> _Integrand:
+        if points.all():
+            return self
+        eta = self.eta.compress(points, axis=1)
+        return replace(self, eta=eta, extras=self.extras[points], roots=self.roots[points])
+
+    def _derivatives(self, u: Cube) -> tuple[Cube, Cube]:
+        """The gradient, and the Cholesky factor of the negative Hessian."""
+        (_, once, twice), (groups, points, q) = self.groups.summing, u.shape
+        first, second = self.family.slopes(self.y, self._eta_at(u).T, self.extras)
+        gradient = np.einsum(
+            "ajp,pab->jpb", (once @ first.T).reshape(q, groups, points), self.roots
+        )
         # A row whose loss is not convex here, as an outlier's under a t, counts as flat.
-        curved = (np.maximum(-second, 0) * groups.rows.weight)[..., None] * loadings
-        hessian = groups.sums(curved[..., None] * loadings[..., None, :], 1) + np.eye(q)
-        root = batched.cholesky(hessian, least_pivot=1.0)
-        half = batched.solve_lower(root, gradient)
-        return batched.solve_transposed(root, half), root, (half**2).sum(2)
+        curvature = (twice @ np.minimum(second, 0).T).reshape(q, q, groups, points)
+        hessian = np.einsum(
+            "pac,adjp->jpcd", self.roots, np.einsum("abjp,pbd->adjp", curvature, self.roots)
+        )
+        return gradient - u, batched.cholesky(np.eye(q) - hessian, least_pivot=1.0)
 
 
 @cache

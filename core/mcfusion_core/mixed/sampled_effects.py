@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.mixed.factors import GroupFactor
@@ -41,6 +42,11 @@ class SampledFactor:
     @cached_property
     def names(self) -> list[str]:
         return [label.name for label in self.labels]
+
+    def names_by_predictor(self, predictors: int) -> NDArray[np.object_]:
+        """A row for each linear predictor, among which the terms are divided in turn."""
+        names = np.array(self.names, dtype=object).reshape(len(self.levels), predictors, -1)
+        return names.swapaxes(0, 1).reshape(predictors, -1)
 
     def effects(self, latents: Matrix, spread: Matrix) -> tuple[Matrix, Vector]:
         """With the log prior of the latents. `spread` holds the factor's own parameters."""

@@ -51,7 +51,7 @@ def submit(
     from mcfusion.cli.display import say, show_summary
     from mcfusion.client import Client
     from mcfusion.result import Result
-    from mcfusion.results.folder import protect_inputs, scratch_folder
+    from mcfusion.results.folder import protect_inputs, saved_names, scratch_folder
     from mcfusion_core.job.parsing import read_job
 
     parsed = read_job(job)
@@ -69,7 +69,7 @@ def submit(
             Result(result.document, result.values, parsed, job.parent if upload else None).save(out)
     show_summary(result.document)
     if out is not None:
-        say(f"Wrote draws.csv, result.json, posterior.nc and report.html to {out}")
+        say(f"Wrote {saved_names(result.document, out)} to {out}")
     if not result.complete:
         raise typer.Exit(1)
 

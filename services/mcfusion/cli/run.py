@@ -33,7 +33,7 @@ def run(
     """
     from mcfusion.cli.display import say, show_summary
     from mcfusion.result import Result
-    from mcfusion.results.folder import protect_inputs, scratch_folder
+    from mcfusion.results.folder import protect_inputs, saved_names, scratch_folder
     from mcfusion.terminal import progress_bar
     from mcfusion_coordinator.journal import Journal
     from mcfusion_core.job.parsing import read_job
@@ -55,7 +55,7 @@ def run(
             saving = writer.submit(Result(summary, journal.draws(), parsed, job.parent).save, out)
         saving.result()
     show_summary(summary)
-    say(f"Wrote draws.csv, result.json, posterior.nc and report.html to {out}")
+    say(f"Wrote {saved_names(summary, out)} to {out}")
     if not summary.complete:
         raise typer.Exit(1)
 

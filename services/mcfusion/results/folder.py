@@ -13,6 +13,7 @@ from typing import IO
 
 import numpy as np
 
+from mcfusion.results import groups
 from mcfusion.results.exports import as_text
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import read_job
@@ -29,8 +30,10 @@ POSTERIOR = "posterior.nc"
 REPORT = "report.html"
 SUMMARY = "result.json"
 JOB = "job.json"
+GROUPS = "groups.csv"
+# These take the place of `job.json` and `groups.csv` in a folder where those are the user's own.
 SPARE_JOB = "job.repeat.json"
-"""Takes the place of `job.json` in a folder where that is the user's own file."""
+SPARE_GROUPS = "groups.effects.csv"
 
 
 @contextmanager
@@ -81,6 +84,23 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
     ours = summary.exists() and job.stat().st_mtime_ns <= summary.stat().st_mtime_ns
     run_from_here = base is not None and base.resolve() == folder.resolve()
     return JOB if ours and not run_from_here else SPARE_JOB
+
+
+def groups_filename(folder: Path) -> str:
+    """`groups.csv`, unless a file of that name has other columns than ours."""
+    try:
+        with (folder / GROUPS).open("rb") as file:
+            return GROUPS if file.read(len(groups.HEADER)) == groups.HEADER else SPARE_GROUPS
+    except FileNotFoundError:
+        return GROUPS
+    except OSError:
+        return SPARE_GROUPS
+
+
+def saved_names(summary: Summary, folder: Path) -> str:
+    """What saving wrote, for a message."""
+    tables = [DRAWS, groups_filename(folder)] if summary.groups else [DRAWS]
+    return f"{', '.join(tables)}, {SUMMARY}, {POSTERIOR} and {REPORT}"
 
 
 def read_document(folder: Path) -> Summary:

@@ -8,6 +8,7 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 
 from mcfusion.results import exports
+from mcfusion.results.groups import groups_csv
 from mcfusion.schemas import DrawsFormat, JobPage, JobState, Status, StoredUpload, UploadPage
 from mcfusion.service import admission, jobs, uploads
 from mcfusion.service.context import Service
@@ -111,6 +112,18 @@ async def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "c
     }
     pieces = await jobs.draws(service, job_id, summary, chosen)
     return StreamingResponse(pieces, media_type=chosen.media_type, headers=headers)
+
+
+@router.get(
+    "/jobs/{id}/groups",
+    response_class=Response,
+    responses=_OF_RESULT | media("The groups' effects", "text/csv"),
+)
+def get_groups(service: TheService, job_id: JobId) -> Response:
+    """One row for each group and term of a mixed model. Other models have only the header."""
+    headers = {"Content-Disposition": 'attachment; filename="groups.csv"'}
+    table = groups_csv(jobs.result(service, job_id))
+    return Response(table, media_type=exports.FORMATS["csv"].media_type, headers=headers)
 
 
 @router.get(

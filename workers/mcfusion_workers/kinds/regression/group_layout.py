@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from mcfusion_core.mixed.likelihood import integrates
 from mcfusion_core.mixed.quadrature import affordable_orders
 from mcfusion_core.mixed.sampled_effects import SampledFactor
 from mcfusion_core.model.subposterior import NormalPrior
-from mcfusion_core.numerics.arrays import Indices, Vector
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, natural_order, quoted, shown
 from mcfusion_workers.kinds.regression.design import Design
@@ -166,7 +167,9 @@ def _factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFact
         for term, one in zip(terms, designs, strict=True):
             names = tuple(INTERCEPT_TERM if name == INTERCEPT else name for name in one.names)
             blocks += [names] if term.correlated else [(name,) for name in names]
-        factors[grouping] = factor = GroupFactor(grouping.name, tuple(blocks))
+        # A family with several linear predictors has independent effects in each.
+        each = zip(*(design.family.names_by_predictor(block) for block in blocks), strict=True)
+        factors[grouping] = factor = GroupFactor(grouping.name, tuple(chain.from_iterable(each)))
         if twice := [name for name, uses in Counter(factor.terms).items() if uses > 1]:
             raise FormulaError(
                 f"{quoted(grouping.name)} has the term {quoted(twice[0])} twice; keep one, and for "
@@ -177,20 +180,24 @@ def _factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFact
     return factors
 
 
+def _slopes(shard: EncodedShard, grouping: Grouping) -> Matrix:
+    """A column for each of the factor's terms."""
+    predictors = len(shard.model.family.names_by_predictor([INTERCEPT_TERM]))
+    return np.tile(shard.rows.slopes[grouping], predictors)
+
+
 def _census(shard: EncodedShard, grouping: Grouping, terms: tuple[str, ...]) -> _Census:
     labels, weight = shard.rows.memberships[grouping].labels, shard.rows.observations.weight
     loose = [digest([loose_label(label)]) for label in labels.values()]
-    slopes = Moments.of(terms, shard.rows.slopes[grouping], np.zeros(len(weight)), weight, 0.0, 0.0)
+    slopes = Moments.of(terms, _slopes(shard, grouping), np.zeros(len(weight)), weight, 0.0, 0.0)
     return _Census(np.array(list(labels), np.int64), np.array(loose, np.int64), slopes)
 
 
 def _level_sums(shard: EncodedShard, grouping: Grouping) -> list[tuple[int, str, Vector]]:
     """Each level's key and label; then its weight, and its weighted sum of each slope's square."""
     members, weight = shard.rows.memberships[grouping], shard.rows.observations.weight
-    keys, table = (
-        list(members.labels),
-        np.column_stack([np.ones(len(weight)), shard.rows.slopes[grouping] ** 2]),
-    )
+    keys = list(members.labels)
+    table = np.column_stack([np.ones(len(weight)), _slopes(shard, grouping) ** 2])
     sums = np.zeros((len(keys), table.shape[1]))
     np.add.at(sums, members.codes(keys), table * weight[:, None])
     return [(key, members.labels[key], own) for key, own in zip(keys, sums, strict=True)]

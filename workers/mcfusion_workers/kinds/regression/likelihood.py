@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.mixed.factors import INTERCEPT_TERM
 from mcfusion_core.mixed.groups import GroupedRows
 from mcfusion_core.mixed.likelihood import integrated_likelihood, with_factor, with_parameters
-from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood
+from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Role
@@ -23,18 +24,21 @@ from mcfusion_workers.kinds.regression.grouping import Grouping
 def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
     shard = executor.owned(owner, EncodedShard)
     if layout is None:
-        held = shard.model.family.likelihood(_describe(shard, shard.columns), shard.observations)
+        held = shard.model.family.likelihood(_describe(shard), shard.observations)
     else:
         held = _with_groups(shard, layout, leads=owner == layout.leader)
     executor.held[owner] = held
 
 
-def _describe(shard: EncodedShard, columns: Sequence[str]) -> Description:
-    """Of the model with these columns in its design, and no group terms."""
+def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Description:
+    """Of the model without group terms. The effects of `sampled` count as its coefficients."""
     family = shard.model.family
-    roles: dict[str, Role] = dict.fromkeys(
-        (*family.coefficient_names(columns), *family.thresholds), "coefficient"
+    fixed = np.array(family.coefficient_names(shard.columns), dtype=object)
+    predictors = len(family.names_by_predictor([INTERCEPT_TERM]))
+    names = np.hstack(
+        [fixed.reshape(predictors, -1), *(one.names_by_predictor(predictors) for one in sampled)]
     )
+    roles: dict[str, Role] = dict.fromkeys((*names.ravel(), *family.thresholds), "coefficient")
     roles |= {scale.name: "scale" for scale in family.scales}
     return Description(
         name=shard.name,
@@ -63,7 +67,7 @@ def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseS
             _indicators(rows, grouping, one.keys) for grouping, one in layout.sampled.items()
         ]
         observations = replace(observations, design=np.hstack([observations.design, *columns]))
-    description = _describe(shard, (*shard.columns, *effects))
+    description = _describe(shard, sampled)
     description = replace(description, group_effects=layout.reporting)
     if (grouping := layout.integrated) is None:
         inner = family.likelihood(description, observations)
@@ -75,7 +79,7 @@ def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseS
         inner = integrated_likelihood(description, family, groups)
     if not sampled:
         return inner
-    outer = replace(_describe(shard, shard.columns), size=inner.description.size)
+    outer = replace(_describe(shard), size=inner.description.size)
     for factor in layout.factors.values():
         outer = with_factor(outer, factor)
     outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
