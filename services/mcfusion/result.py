@@ -114,6 +114,39 @@ class Result:
         return frame
 
     @short_traceback
+    def predict(
+        self,
+        data: Any,
+        *,
+        outcome: bool = False,
+        entry: int | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> pd.DataFrame:
+        """For each new row of a regression, the mean, sd and quantiles of its expected outcome.
+
+        Args:
+            data: The new rows: a data frame, named columns, or the path of a table.
+            outcome: Summarise a new outcome instead, which also has the model's noise.
+            entry: The position of the entry whose model to use, if the job's models differ.
+            decimal: The table's decimal mark, where that is ambiguous.
+            sheet: The sheet of a workbook.
+
+        Raises:
+            InvalidInput: A row cannot be predicted, or this result has no design to follow.
+        """
+        from mcfusion.prediction.frames import as_frame
+        from mcfusion.prediction.new_rows import source_of
+        from mcfusion.prediction.predictor import Predictor
+
+        predictor = Predictor(self.document, [self.values], entry)
+        found = predictor.predict(source_of(data, decimal, sheet), outcome)
+        values = np.concatenate(list(found.blocks))
+        for warning in found.warnings:
+            warnings.warn(warning, stacklevel=CALLER)
+        return as_frame(values, found.columns, found.notes, data)
+
+    @short_traceback
     def influence(self) -> pd.DataFrame:
         """The answer without each sub-posterior in turn, with a row for each parameter.
 

@@ -96,5 +96,24 @@ class UploadPage(Record):
     """The next page, or null after the last."""
 
 
+class PredictionOptions(Record):
+    outcome: bool = False
+    """Predict a new outcome, not the expected one."""
+    entry: int | None = None
+    """The position of the entry whose model to use, if the job's models differ."""
+    decimal: Literal[".", ","] | None = None
+    """The table's decimal mark, where that is ambiguous."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+
+
+class PredictionTable(Record):
+    columns: list[str] = Field(examples=[["mean", "sd", "2.5%", "97.5%"]])
+    rows: list[list[float | None]]
+    """One for each new row, in order. It holds nulls where that row has a missing value."""
+    notes: list[str]
+    warnings: list[str]
+
+
 class Health(Record):
     status: Literal["ok"] = "ok"

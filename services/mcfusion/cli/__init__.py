@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import check, compare, influence, remote, report, run, serve
+from mcfusion.cli import check, compare, influence, predict, remote, report, run, serve
 from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
@@ -70,6 +70,7 @@ app.command()(run.run)
 app.command()(check.check)
 app.command()(compare.compare)
 app.command()(report.report)
+app.command()(predict.predict)
 app.command()(influence.influence)
 app.command()(serve.serve)
 app.command()(remote.submit)

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, suppress
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
 import httpx
@@ -26,6 +26,7 @@ from mcfusion.schemas import (
     Fault,
     JobPage,
     JobState,
+    PredictionTable,
     Status,
     StoredUpload,
     Upload,
@@ -37,6 +38,9 @@ from mcfusion_coordinator.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import quoted, shown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 OnProgress = Callable[[Progress], None]
 
@@ -167,6 +171,34 @@ class Client:
         body = self._call("GET", f"{_route(job_id)}/draws?format=parquet")
         table = pyarrow.parquet.ParquetFile(io.BytesIO(body)).read(use_threads=False)
         return Result(summary, np.column_stack([column.to_numpy() for column in table.columns]))
+
+    @short_traceback
+    def predict(
+        self,
+        job_id: str,
+        data: Any,
+        *,
+        outcome: bool = False,
+        entry: int | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> pd.DataFrame:
+        """As `Result.predict`, but on the server, so that the draws need not be downloaded."""
+        from mcfusion.client.serialize import table_bytes
+        from mcfusion.prediction.frames import as_frame
+        from mcfusion.prediction.new_rows import source_of
+
+        options = {"outcome": outcome, "entry": entry, "decimal": decimal, "sheet": sheet}
+        answer = self._call(
+            "POST",
+            f"{_route(job_id)}/predict",
+            content=table_bytes(source_of(data, decimal, sheet)),
+            params={name: value for name, value in options.items() if value is not None},
+        )
+        table = PredictionTable.model_validate_json(answer)
+        for warning in table.warnings:
+            warnings.warn(warning, stacklevel=CALLER)
+        return as_frame(table.rows, table.columns, table.notes, data)
 
     @short_traceback
     def cancel(self, job_id: str) -> JobState:

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow.parquet
 
-from mcfusion_workers.io.reference import InMemory
+from mcfusion_workers.io.reference import InMemory, StoredFile
 from mcfusion_workers.io.tables.columnar import InMemoryTable
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.formats import arrays, labelled
@@ -26,6 +26,18 @@ def serialize(reference: InMemory, field: str, sole_name: str | None) -> IO[byte
         else:
             pyarrow.parquet.write_table(InMemoryTable(source, ()).to_arrow(), file)
     return file
+
+
+def table_bytes(source: Source) -> bytes:
+    """One table, in a file or in memory, as the body of a request."""
+    if isinstance(source.reference, InMemory):
+        file = serialize(source.reference, source.field, None)
+        file.seek(0)
+        return file.read()
+    if not isinstance(source.reference, StoredFile):
+        raise source.fault("is not a single file; give one file, or a data frame")
+    with source.reading():
+        return source.file.read()
 
 
 def _write_labelled(data: Any, sole_name: str, file: IO[bytes]) -> None:

@@ -24,5 +24,6 @@ class Service:
         # Each kind of slow work has its own threads, so that none can starve the other routes.
         self.parsing = CapacityLimiter(8)
         self.rendering = CapacityLimiter(1)
+        self.predicting = CapacityLimiter(1)
         self.exporting = CapacityLimiter(1)
         self.storing = CapacityLimiter(4)

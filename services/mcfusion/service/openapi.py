@@ -68,6 +68,12 @@ FILE_BODY = {
         },
     }
 }
+TABLE_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {name: {"schema": _BYTES} for name in ("text/csv", "application/octet-stream")},
+    }
+}
 
 Responses = dict[int | str, dict[str, Any]]
 

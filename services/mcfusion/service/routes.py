@@ -9,11 +9,20 @@ from fastapi.security import HTTPBearer
 
 from mcfusion.results import exports
 from mcfusion.results.groups import groups_csv
-from mcfusion.schemas import DrawsFormat, JobPage, JobState, Status, StoredUpload, UploadPage
-from mcfusion.service import admission, jobs, uploads
+from mcfusion.schemas import (
+    DrawsFormat,
+    JobPage,
+    JobState,
+    PredictionOptions,
+    PredictionTable,
+    Status,
+    StoredUpload,
+    UploadPage,
+)
+from mcfusion.service import admission, jobs, prediction, uploads
 from mcfusion.service.context import Service
 from mcfusion.service.guards import REPORT_POLICY, limited_body
-from mcfusion.service.openapi import FILE_BODY, JOB_BODY, errors, media
+from mcfusion.service.openapi import FILE_BODY, JOB_BODY, TABLE_BODY, errors, media
 from mcfusion_core.limits import MAX_JOB_BYTES
 from mcfusion_core.results.document import Summary
 
@@ -146,6 +155,19 @@ async def get_plot(service: TheService, job_id: JobId) -> Response:
     """The report's main plot alone, as a page to put in a frame."""
     page = await to_thread.run_sync(jobs.report, service, job_id, True, limiter=service.rendering)
     return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
+
+
+@router.post(
+    "/jobs/{id}/predict", responses=_OF_RESULT | errors("too_large"), openapi_extra=TABLE_BODY
+)
+async def predict(
+    service: TheService,
+    job_id: JobId,
+    request: Request,
+    options: Annotated[PredictionOptions, Query()],
+) -> PredictionTable:
+    """Predict new rows from a regression's result. The body is their table, in any format."""
+    return await prediction.predict(service, job_id, request, options)
 
 
 @router.post("/jobs/{id}/cancel", responses=_OF_JOB)

@@ -66,7 +66,8 @@ def _ratios(design: Design) -> dict[str, str]:
     """Not of an intercept, or of levels that stand in for one, or of a curve's basis."""
     if (ratio := design.family.ratio) is None:
         return {}
-    columns, start = [], 0
+    columns: list[str] = []
+    start = 0
     for block in design.blocks:
         curve = any(node.op in BASES for node, _ in block)
         baseline = all(c is not None and c.shape[0] == c.shape[1] for _, c in block)

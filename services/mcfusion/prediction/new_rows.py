@@ -1,0 +1,158 @@
+"""New rows, read by the table reader and coded with the levels, centres and knots of the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.text import counted, listed, quoted, suggestion
+from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import EntryData
+from mcfusion_workers.io.tables import Source, open_table
+from mcfusion_workers.kinds.regression.design import Design, Inputs
+from mcfusion_workers.kinds.regression.expressions import Expression
+from mcfusion_workers.kinds.regression.grouping import Grouping, Membership
+from mcfusion_workers.kinds.regression.rows import Rows, compared_text
+from mcfusion_workers.kinds.regression.stored import StoredModel
+
+_ANY_COLUMN = "any"
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """All but `complete` are of the complete rows alone."""
+
+    complete: Mask
+    """Of every row, whether it has all the values that are needed."""
+    design: Design
+    inputs: Inputs
+    offset: Vector
+    trials: Vector
+    labels: Mapping[Grouping, list[str | None]]
+    """Each row's group, or None where the table does not say."""
+    warnings: list[str]
+
+    def matrix(self, design: Design, rows: slice) -> Matrix:
+        """These rows of the fixed terms' design, or of a group term's."""
+        inputs = {node: values[rows] for node, values in self.inputs.items()}
+        return design.matrix(inputs, len(self.offset[rows]))
+
+
+def source_of(data: Any, decimal: str | None, sheet: str | None) -> Source:
+    """A path, a folder, a URL, or a table in memory."""
+    if decimal not in (None, ".", ","):
+        raise InvalidInput('must be "." or ","', "decimal")
+    if isinstance(data, list):
+        raise InvalidInput("must be one table: a path, a data frame or named columns", "data")
+    given = fspath(data) if isinstance(data, PathLike) else data
+    if isinstance(given, Mapping):
+        given = {name: [x] if np.isscalar(x) else x for name, x in given.items()}
+    tables = EntryData(given, pinned=False).tables(Access(), "data")
+    if len(tables) != 1:
+        raise InvalidInput(f"names {len(tables):,} tables; name one", "data")
+    return Source(tables[0][1], "data", tables[0][0], decimal, sheet)
+
+
+def read_new_rows(
+    source: Source, model: StoredModel, with_trials: bool, most: int | None
+) -> NewRows:
+    design, factors = model.restore(), list(model.factors())
+    offsets = [node.restore() for node in model.offsets]
+    trials = [model.trials.restore()] if model.trials and with_trials else []
+    needed = [column for root in (*factors, *offsets, *trials) for column in root.columns()]
+    naming = {x: [c for node in x.factors for c in node.columns()] for x in design.slopes}
+    table = open_table(replace(source, missing=model.missing), [column.value for column in needed])
+    naming = {x: own for x, own in naming.items() if all(table.has(c.value) for c in own)}
+    columns = [*needed, *(column for own in naming.values() for column in own)]
+    # What was text in the fit is text here, even if these few rows look like numbers.
+    compared = (compared_text(node) for root in (*factors, *offsets) for node in root.walk())
+    texts = {x.key for x in columns if x.op == "label" or x in design.positions}
+    texts |= {pair[0].key for pair in compared if pair} | {_ANY_COLUMN}
+    wanted = {x.key: x.value for x in columns} or {_ANY_COLUMN: next(iter(table.names), "")}
+    _check_count(source, sum(table.group_sizes), most)
+    frame = table.read(wanted, texts)
+    _check_count(source, len(frame), most)
+    if not len(frame):
+        raise source.fault("has no rows; give one for each prediction")
+    warnings = list(frame.attrs["warnings"])
+    missing = frame[list({column.key: None for column in needed})].isna()
+    complete = ~missing.to_numpy().any(axis=1)
+    if not complete.all():
+        where = listed(dict.fromkeys(x.value for x in needed if missing[x.key].any()))
+        count = counted(int((~complete).sum()), "row")
+        warnings.append(f"No prediction was made for {count} with a missing value in {where}.")
+    rows = Rows(source, frame[complete], design.constants)
+    for node in factors if len(rows) else ():
+        if node in design.positions:
+            levels = _levels(rows, node, design.positions[node])
+            design = replace(design, positions={**design.positions, node: levels})
+        elif node.op == "bs":
+            _check_within_ends(rows, node)
+    return NewRows(
+        complete,
+        design,
+        design.inputs(rows),
+        sum(map(rows.numbers, offsets), np.zeros(len(rows))),
+        _trials(rows, trials[0]) if trials else np.ones(len(rows)),
+        {x: _labels(rows, x, naming.get(x)) for x in design.slopes},
+        warnings,
+    )
+
+
+def _check_count(source: Source, count: int, most: int | None) -> None:
+    if most is not None and count > most:
+        raise source.fault(f"has more than {most:,} rows, which is the limit; send fewer at a time")
+
+
+def _levels(rows: Rows, node: Expression, fitted: Mapping[str, int]) -> dict[str, int]:
+    """The fit's level for each label as these rows spell it."""
+    labels, levels = rows.categories(node), {}
+    for label in labels.remove_unused_categories().categories:
+        alike = [label] if label in fitted else [x for x in fitted if _same_number(x, label)]
+        if len({fitted[x] for x in alike}) != 1:
+            demand = f"is not a level that the model was fitted to; {suggestion(label, fitted)}"
+            column = node.args[0] if node.op == "C" else node
+            rows.require(np.asarray(labels != label), labels, column, demand)
+        levels[label] = fitted[alike[0]]
+    return levels
+
+
+def _same_number(one: str, other: str) -> bool:
+    try:
+        return Decimal(one) == Decimal(other)
+    except InvalidOperation:
+        return False
+
+
+def _check_within_ends(rows: Rows, node: Expression) -> None:
+    values, ends = rows.numbers(node.args[0]), rows.constants[node]
+    lower, upper = ends["lower_bound"], ends["upper_bound"]
+    demand = (
+        f"is outside the ends of {quoted(node.text)}, {lower:g} and {upper:g}; remove the row, or "
+        "fit again with a wider `lower_bound` or `upper_bound`"
+    )
+    rows.require((lower <= values) & (values <= upper), values, node.args[0], demand)
+
+
+def _trials(rows: Rows, node: Expression) -> Vector:
+    values = rows.numbers(node)
+    whole = (values >= 0) & (values == np.floor(values)) & (values < 2**53)
+    rows.require(whole, values, node, "is not a number of trials; give whole numbers from 0 up")
+    return values
+
+
+def _labels(rows: Rows, grouping: Grouping, columns: list[Expression] | None) -> list[str | None]:
+    labels = pd.Series([None] * len(rows), dtype=object)
+    if columns is not None:
+        named = rows.frame[[column.key for column in columns]].notna().to_numpy().all(axis=1)
+        members = Membership.of(grouping, replace(rows, frame=rows.frame[named]))
+        labels[named] = [members.labels[key] for key in members.keys.tolist()]
+    return labels.tolist()

@@ -1,0 +1,180 @@
+"""From draws and new rows to a summary of each row, a block of rows at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from pydantic import ValidationError
+
+from mcfusion.prediction.group_effects import EffectDraws
+from mcfusion.prediction.new_rows import NewRows, read_new_rows
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.family import LevelledFamily
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.chunks import evenly_spaced
+from mcfusion_core.results.document import Summary
+from mcfusion_core.results.summary import PROBABILITIES
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_workers.io.tables import Source
+from mcfusion_workers.kinds.regression.stored import StoredModel
+
+# These bound the memory: draws that are used, their values, and rows times draws at once.
+_MOST_DRAWS, _MOST_VALUES, _BLOCK = 100_000, 10_000_000, 500_000
+_FEWEST_DRAWS = 100
+_FIGURES = ("mean", "sd", *(f"{100 * p:g}%" for p in PROBABILITIES))
+
+
+@dataclass
+class Predictions:
+    columns: list[str]
+    blocks: Iterator[Matrix]
+    """A row for each new row, in order. It is NaN where the new row has a missing value."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """Whole once every block has been taken."""
+
+
+class Predictor:
+    def __init__(self, summary: Summary, chunks: Iterable[Matrix], entry: int | None) -> None:
+        self._summary, self._model = summary, _model_of(summary, entry)
+        self._family, self._stream = self._model.restore().family, Stream(summary.seed)
+        shape = summary.draws, len(summary.parameters)
+        values = evenly_spaced(chunks, shape, min(_MOST_DRAWS, _MOST_VALUES // shape[1]))
+        self._draws = len(values)
+        self._levels = self._family.levels if isinstance(self._family, LevelledFamily) else ()
+        self.work_per_row = len(values) * (len(self._levels) or 1)
+        columns = {name: j for j, name in enumerate(summary.parameters)}
+        self._coefficients = values[:, [columns[name] for name in self._model.coefficients]]
+        self._extras = values[:, [columns[name] for name in self._model.extras]]
+        self._effects = {}
+        for one in self._model.groups:
+            generator = self._stream.at("prediction", one.factor.name).generator()
+            normals = generator.standard_normal((len(values), len(one.factor.terms)))
+            draws = dict(zip(columns, values.T, strict=True))
+            self._effects[one.grouping] = EffectDraws(one.factor, summary, draws, normals)
+
+    def predict(self, source: Source, outcome: bool, most_rows: int | None = None) -> Predictions:
+        """Of the expected outcome, or of a new one. Any bad row is refused at once."""
+        generator, levels = self._stream.at("prediction").generator(), self._levels
+        if outcome and self._family.outcome == "survival":
+            raise InvalidInput(
+                "this model leaves the baseline hazard out, so it gives no new times; leave this "
+                "option off, for the relative hazard",
+                "outcome",
+            )
+        if outcome and len(self._model.extras) < len(self._family.extra_names):
+            raise InvalidInput("this model has no spread about its mean; leave this off", "outcome")
+        rows = read_new_rows(source, self._model, outcome, most_rows)
+        # A new level is fully described by the mean of each level's probability.
+        figures = _FIGURES[:1] if levels and outcome else _FIGURES
+        columns = [f"{figure}[{level}]" for level in levels for figure in figures] or [*figures]
+        notes, warnings = self._remarks(rows)
+
+        def blocks() -> Iterator[Matrix]:
+            step, done, overflowed = max(1, _BLOCK // self.work_per_row), 0, False
+            for start in range(0, len(rows.complete), step):
+                complete = rows.complete[start : start + step]
+                own = slice(done, done + int(complete.sum()))
+                block, done = np.full((len(complete), len(columns)), np.nan), own.stop
+                if complete.any():
+                    found = self._summarise(
+                        rows, own, generator if outcome and not levels else None
+                    )
+                    block[complete] = found[..., : len(figures)].reshape(-1, len(columns))
+                    overflowed |= not np.isfinite(found).all()
+                yield block
+            if overflowed:
+                warnings.append("Some figures are beyond floating point; check those rows' units.")
+
+        return Predictions(columns, blocks(), notes, warnings)
+
+    @np.errstate(all="ignore")
+    def _summarise(
+        self, rows: NewRows, own: slice, generator: np.random.Generator | None
+    ) -> Matrix:
+        """The last axis has `_FIGURES`. With a generator they are of new outcomes."""
+        design = rows.matrix(rows.design, own)
+        eta = self._family.predictors(design, rows.offset[own], self._coefficients)
+        for grouping, effects in self._effects.items():
+            slopes = np.hstack([rows.matrix(one, own) for one in rows.design.slopes[grouping]])
+            labels = np.array(rows.labels[grouping][own], dtype=object)
+            for level in set(labels.tolist()):
+                members = labels == level
+                eta[:, members] += effects.of(level) @ slopes[members].T
+        values = self._family.expected(eta, self._extras)
+        if generator is not None:
+            try:
+                drawn = self._family.draw(eta, self._extras, generator, rows.trials[own])
+            except ValueError:  # NumPy refuses a count's mean above about 10¹⁸.
+                raise InvalidInput(
+                    "an outcome is too large to draw; check the units", "data"
+                ) from None
+            if drawn is None:
+                raise InvalidInput("this family gives no new outcomes; leave this off", "outcome")
+            values = drawn
+        values = np.ascontiguousarray(np.moveaxis(values, 0, -1), dtype=float)
+        # Counts keep whole quantiles.
+        method: Literal["linear", "inverted_cdf"] = (
+            "linear" if generator is None else "inverted_cdf"
+        )
+        quantiles = np.quantile(values, PROBABILITIES, axis=-1, method=method)
+        return np.stack([values.mean(-1), values.std(-1, ddof=1), *quantiles], axis=-1)
+
+    def _remarks(self, rows: NewRows) -> tuple[list[str], list[str]]:
+        notes, warnings, approximated = [], list(rows.warnings), 0
+        if self._summary.stop_reason:
+            warnings.append(self._summary.stop_reason.warning)
+        if self._draws < self._summary.draws:
+            notes.append(
+                f"{self._draws:,} evenly spaced draws of {self._summary.draws:,} were used."
+            )
+        for grouping, effects in self._effects.items():
+            warnings += effects.warnings(labels := rows.labels[grouping])
+            approximated += effects.approximates(set(labels))
+            if None in labels:
+                notes.append(f"Rows that give no `{grouping.name}` were predicted for a new one.")
+        cure = "to avoid that, run the job with `group_effects: draws`."
+        if approximated > 1:
+            warnings.append(
+                "The effects of different grouping factors were taken as independent given the "
+                f"shared parameters, which can make intervals far too wide; {cure}"
+            )
+        elif approximated:
+            notes.append(f"Known groups' effects were taken as normal given the parameters; {cure}")
+        return notes, warnings
+
+
+def as_cells(block: Matrix) -> list[list[float | None]]:
+    """With None for a figure that is missing or not finite."""
+    return [[x if math.isfinite(x) else None for x in row] for row in block.tolist()]
+
+
+def _model_of(summary: Summary, entry: int | None) -> StoredModel:
+    if not summary.predictors:
+        if summary.name is None:
+            raise InvalidInput(
+                "this result is from an earlier release, which did not store its design; run the "
+                "job again to predict from it"
+            )
+        raise InvalidInput(
+            "this result has no model of rows to predict from; for a function of its parameters "
+            "use `derived`"
+        )
+    if summary.draws < _FEWEST_DRAWS:
+        raise InvalidInput(f"prediction needs {_FEWEST_DRAWS} draws or more; run the job for more")
+    try:
+        models = [StoredModel.model_validate(one) for one in summary.predictors]
+    except ValidationError:
+        raise InvalidInput(
+            "this result's design is damaged, or from a newer mcfusion; run the job again"
+        ) from None
+    chosen = [model for model in models if entry is None or entry in model.entries]
+    if len(chosen) != 1:
+        numbers = ", ".join(str(model.entries[0]) for model in models)
+        cause = "the entries' models differ" if chosen else "is not an entry with a model of rows"
+        raise InvalidInput(f"{cause}; choose one of the entries {numbers}", "entry")
+    return chosen[0]
