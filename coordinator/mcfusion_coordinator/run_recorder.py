@@ -77,8 +77,6 @@ class RunRecorder:
     def summary(self, cancelled: bool) -> Summary:
         journal, job = self._journal, self._job
         plan, complete = journal.plan, journal.finished
-        if plan is not None and not complete:
-            journal.record(plan)
         sampling = journal.seconds if complete else self._sampling
         summary = summarise(
             plan or _unplanned(job),

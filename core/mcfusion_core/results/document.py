@@ -192,7 +192,7 @@ class Plan(RunDescription):
     predicted_seconds: float
     """On one nominal core, from counts alone."""
     fingerprint: str
-    """Equal for two plans only if their batches can be joined."""
+    """A digest of the method, seed, parameters and data, to notice a change before resuming."""
     ess: dict[str, float] = Field(default_factory=dict)
     """Effective sample sizes, where the draws are not independent."""
     fit_error: dict[str, float] = Field(default_factory=dict)
