@@ -1,10 +1,11 @@
 """Every measured table. Their headlines appear in the README in this order."""
 
-from benchmarks import draws_alone, growth, peers, scale, server_memory, speed
+from benchmarks import draws_alone, growth, peers, scale, server_memory, speed, survival
 from benchmarks.publishing import Table
 
 TABLES = (
     Table("peers", peers.beside_us, peers.flights_headline),
+    Table("survival", survival.beside_nuts, survival.headline),
     Table("big", growth.big_data, growth.big_data_headline),
     Table("speed", speed.costs, speed.quartic_headline),
     Table("passes", speed.passes),
