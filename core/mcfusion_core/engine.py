@@ -24,6 +24,7 @@ from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.columns import ReportedColumns
 from mcfusion_core.model.fit_error import fit_errors
+from mcfusion_core.model.heterogeneity import heterogeneity_warnings
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
@@ -206,7 +207,7 @@ def _with_each_alone_and_left_out(
     centre = np.median(draws, axis=0)
     plan, expansions = compare_sub_posteriors(plan, problem, centre)
     plan.influence = estimate_influence(plan, problem, sampler.guarantee, draws, centre, expansions)
-    return plan
+    return _with(plan, Findings(warnings=heterogeneity_warnings(problem, centre, expansions)))
 
 
 def _reviews(

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import JsonValue
 
-from mcfusion.results import exports
+from mcfusion.results import exports, groups
 from mcfusion.results import folder as files
 from mcfusion.results.frames import figures_of
 from mcfusion.results.influence import ChangedEstimate, answers_without, require_influence
@@ -59,6 +59,15 @@ class Result:
         import pandas as pd
 
         frame = pd.DataFrame(self.values, columns=self.parameters, copy=True)
+        frame.attrs = exports.provenance(self.document)
+        return frame
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """Of a mixed model: one row for each group and term, which summarises its own effect."""
+        import pandas as pd
+
+        frame = pd.DataFrame(groups.group_rows(self.document), columns=groups.COLUMNS)
         frame.attrs = exports.provenance(self.document)
         return frame
 
@@ -214,7 +223,7 @@ class Result:
 
     @short_traceback
     def save(self, folder: str | PathLike[str]) -> Path:
-        """Write draws.csv, result.json, posterior.nc, report.html and job.json."""
+        """Write draws.csv, result.json, posterior.nc, report.html, job.json and any groups.csv."""
         from mcfusion.report import render
 
         folder, base = Path(folder), self._base
@@ -227,8 +236,12 @@ class Result:
             table = exports.FORMATS["csv"].stream(self.document, [self.values])
             create(files.DRAWS).writelines(table)
             exports.write_netcdf(self.document, [self.values], create(files.POSTERIOR))
+            if self.document.groups:
+                create(files.groups_filename(folder)).write(groups.groups_csv(self.document))
             create(files.REPORT).write(render(self).encode())
             create(files.SUMMARY).write(self.document.model_dump_json(indent=2).encode() + b"\n")
+        if not self.document.groups:
+            files.remove_groups(folder)
         return folder
 
     def __repr__(self) -> str:

@@ -74,6 +74,8 @@ class Description:
     """For each parameter whose exponential is a ratio, that ratio's name, such as "odds ratio"."""
     predictor: Mapping[str, JsonValue] | None = None
     """What predicts new rows from draws, as plain data. One sub-posterior of each entry has it."""
+    site_factor: str | None = None
+    """For a shard of a model without group terms, what a group term would call its site."""
     regrouped: bool = False
     """Rows were moved between owners, so it is no longer the shard or site that the user gave."""
     study: StudyFigures | None = None

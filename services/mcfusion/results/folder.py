@@ -87,14 +87,21 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
 
 
 def groups_filename(folder: Path) -> str:
-    """`groups.csv`, unless a file of that name has other columns than ours."""
-    try:
-        with (folder / GROUPS).open("rb") as file:
-            return GROUPS if file.read(len(groups.HEADER)) == groups.HEADER else SPARE_GROUPS
-    except FileNotFoundError:
-        return GROUPS
-    except OSError:
-        return SPARE_GROUPS
+    """`groups.csv`, unless a file of that name is not ours."""
+    taken = (folder / GROUPS).exists() and not _holds_groups(folder / GROUPS)
+    return SPARE_GROUPS if taken else GROUPS
+
+
+def remove_groups(folder: Path) -> None:
+    """Those of an earlier result here, which would pass for this one's."""
+    if _holds_groups(path := folder / groups_filename(folder)):
+        path.unlink()
+
+
+def _holds_groups(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(groups.HEADER)) == groups.HEADER
+    return False
 
 
 def saved_names(summary: Summary, folder: Path) -> str:

@@ -64,6 +64,7 @@ class EncodedShard:
     rows: EncodedRows
     rows_read: int
     notes: Sequence[str]
+    split_by: str | None
     outgoing: Mapping[int, EncodedRows] = field(default_factory=dict)
     """Rows that other owners are to fetch, by owner."""
     regrouped: bool = False

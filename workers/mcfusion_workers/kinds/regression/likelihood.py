@@ -24,7 +24,9 @@ from mcfusion_workers.kinds.regression.grouping import Grouping
 def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
     shard = executor.owned(owner, EncodedShard)
     if layout is None:
-        held = shard.model.family.likelihood(_describe(shard), shard.observations)
+        site = shard.split_by or shard.model.site_column or "site"
+        description = replace(_describe(shard), site_factor=site)
+        held = shard.model.family.likelihood(description, shard.observations)
     else:
         held = _with_groups(shard, layout, leads=owner == layout.leader)
     executor.held[owner] = held

@@ -126,5 +126,11 @@ def become_encoded(executor: Executor, owner: int, design: Design) -> None:
     model = replace(shard.model, family=design.family)
     encoded, notes = encode(model, design, rows)
     executor.held[owner] = EncodedShard(
-        shard.piece.name, model, design.names, encoded, len(rows), (*shard.notes, *notes)
+        name=shard.piece.name,
+        model=model,
+        columns=design.names,
+        rows=encoded,
+        rows_read=len(rows),
+        notes=(*shard.notes, *notes),
+        split_by=shard.piece.split[0] if shard.piece.split else None,
     )
