@@ -1,9 +1,11 @@
 """Columns that are more than plain numbers or text: ordered, labelled, timed or an index."""
 
 import json
+from datetime import timedelta
 from decimal import Decimal
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -83,6 +85,17 @@ def test_durations_are_days_whatever_their_ticks(opened, unit):
     frame = opened(pd.DataFrame({"v": stays})).read({"v": "v"})
     np.testing.assert_array_equal(frame["v"], [1.5, np.nan, 2.0])
     assert "column `v`: holds durations, which were read in days" in frame.attrs["warnings"][0]
+
+
+def test_a_workbooks_durations_are_days(tmp_path):
+    book = openpyxl.Workbook()
+    for cell in ("v", timedelta(hours=6), timedelta(days=2)):
+        book.active.append([cell])
+    book.save(tmp_path / "t")
+    assert list(column(open_table(Source(LocalFile(tmp_path / "t"), "data", "t"), ["v"]))) == [
+        0.25,
+        2,
+    ]
 
 
 def test_an_interval_that_spark_stores_as_an_integer_is_a_duration(tmp_path):

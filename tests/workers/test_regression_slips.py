@@ -220,6 +220,8 @@ def test_a_site_that_counts_from_one(formula):
 
 
 def test_quantities_with_their_unit_are_no_levels():
+    stays = pd.to_timedelta(DATA.n, "D").astype(str)
+    assert "look like quantities" in warnings("hit ~ stay", DATA.assign(stay=stays))
     assert "look like quantities" in warnings(
         "hit ~ w", DATA.assign(w=DATA.age.map("{:.0f} kg".format))
     )
@@ -235,6 +237,16 @@ def test_the_same_rows_twice(tmp_path):
     assert "identical pairs" in warnings("hit ~ x", pd.concat([DATA, DATA]), shards=3)
     same_design = NORTH.assign(hit=np.random.default_rng(0).permutation(NORTH.hit))
     assert warnings("hit ~ x", [NORTH, same_design]) == ""
+
+
+def test_outcomes_that_run_but_are_not_what_was_meant():
+    assert "`cbind(hits, n - hits)`" in warnings("cbind(hits, n) ~ x", DATA, "binomial")
+    assert warnings("cbind(hits, n - hits) ~ x", DATA, "binomial") == ""
+    assert "false in every row" in warnings("hit == 2 ~ x", DATA, shards=2)
+    small = SOUTH[:4].assign(fate=["mort", "vivant"] * 2)
+    assert "`mort`, `vivant`" in warnings(TEST, [NORTH, small])
+    truths = regression("I(ill == TRUE) ~ x", DATA.assign(ill=DATA.hit > 0), "bernoulli")
+    assert_logistic(truths, DATA.hit, DATA.x)
 
 
 def test_an_offset_that_was_not_logged():
@@ -297,6 +309,8 @@ def test_what_users_of_r_type(formula):
         ("hit ~ as.numeric(k)", {}, "numbers already"),
         ('hit ~ I(g %in% c("a", "b"))', {}, "test each value"),
         ('fate = "well" ~ x', {}, "`==`"),
+        ("hit ~ I(k == 1 & hits)", {}, "each test in brackets"),
+        ('k == "2" ~ x', {}, "without quotes"),
         ("d$hit ~ d$x", {}, "without its table"),
     ],
 )

@@ -47,6 +47,15 @@ def as_text(stored: pa.ChunkedArray) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(texts.astype(object), pa.string(), from_pandas=True)])
 
 
+def decoded(stored: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A dictionary's values, row by row."""
+    kind = stored.type.value_type
+    if kind == pa.string_view():  # Arrow cannot select from these.
+        kind = pa.large_string()
+    chunks = [chunk.dictionary.cast(kind).take(chunk.indices) for chunk in stored.chunks]
+    return pa.chunked_array(chunks, kind)
+
+
 def _is_text(stored: pa.ChunkedArray) -> bool:
     """Some databases write text as bytes."""
     try:

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Indices, Mask, Vector
 from mcfusion_core.text import listed, quoted
-from mcfusion_workers.io.tables.arrow_types import as_text, in_days, unusual
+from mcfusion_workers.io.tables.arrow_types import as_text, decoded, in_days, unusual
 from mcfusion_workers.io.tables.categories import labelled, merged_order, set_apart
 from mcfusion_workers.io.tables.source import Source
 
@@ -86,7 +86,7 @@ class Column:
             return self._labelled(self._declared(_floats(stored)), as_labels)
         if not pa.types.is_dictionary(stored.type):
             return self._values(self._plain(stored, as_labels), as_labels)
-        values = self._values(self._plain(_decoded(stored), True), True)
+        values = self._values(self._plain(decoded(stored), True), True)
         if not (stored.type.ordered or self.lists_levels):
             return values
         order = merged_order(self._levels(chunk.dictionary) for chunk in stored.chunks)
@@ -254,14 +254,6 @@ class Column:
     def _cell_fault(self, cells: pa.Array, codes: Indices, bad: Mask, message: str) -> InvalidInput:
         first = int(bad[codes].argmax())
         return self._fault(f"{quoted(cells[codes[first]].as_py())} {message}", self.rows[first])
-
-
-def _decoded(stored: pa.ChunkedArray) -> pa.ChunkedArray:
-    kind = stored.type.value_type
-    if kind == pa.string_view():  # Arrow cannot select from these.
-        kind = pa.large_string()
-    chunks = [chunk.dictionary.cast(kind).take(chunk.indices) for chunk in stored.chunks]
-    return pa.chunked_array(chunks, kind)
 
 
 def _floats(stored: pa.ChunkedArray) -> Vector:

@@ -18,7 +18,7 @@ import pyarrow.parquet
 
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.numerics.arrays import Indices
-from mcfusion_workers.io.tables.arrow_types import as_text, in_days, unusual
+from mcfusion_workers.io.tables.arrow_types import as_text, decoded, in_days, unusual
 from mcfusion_workers.io.tables.cells import tidy
 from mcfusion_workers.io.tables.table import Table
 
@@ -53,6 +53,8 @@ class ArrowTable(Table):
             return column.cast(pa.duration("us"))
         if not (levels := _enum_levels(self.schema.field(name))):
             return column
+        if pa.types.is_dictionary(column.type):
+            column = decoded(column)
         dictionary = pa.array(levels, pa.large_string())
         codes = pc.index_in(column.cast(pa.large_string()), dictionary).combine_chunks()
         return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, dictionary, ordered=True)])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from itertools import islice
 from typing import Any
 
@@ -89,6 +90,8 @@ class Workbook(Table):
         cells = [row[position] if position < len(row) else None for row in self.rows.values()]
         if all(cell is None or type(cell) in (int, float) for cell in cells):
             return pa.array([None if cell is None else float(cell) for cell in cells], pa.float64())
+        if all(cell is None or isinstance(cell, timedelta) for cell in cells):
+            return pa.array(cells, pa.duration("us"))
         mark = self.source.decimal or self.mark or "."
         return pa.array(
             [

@@ -192,10 +192,19 @@ def _node(tree: ast.expr, depth: int) -> Expression:
     match tree:
         case ast.Constant():
             return Expression("literal", value=_literal(tree), text=repr(tree.value))
+        case ast.Name(id="TRUE" | "FALSE" as truth) if depth:
+            return Expression("literal", value=float(truth == "TRUE"), text=truth)
         case ast.Name() | ast.Attribute() if (name := _dotted(tree)) and ".__" not in name:
             return column(name)
         case ast.UnaryOp() if type(tree.op) in _OPERATORS:
             return apply(_OPERATORS[type(tree.op)], tree.operand)
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right) if any(
+            map(_is_constant, (left, right))
+        ):
+            raise FormulaError(
+                "`&` and `|` come before comparisons, so put each test in brackets, as in "
+                "`I((x > 0) & (x < 1))`"
+            )
         case ast.BinOp() if type(tree.op) in _OPERATORS:
             return apply(_OPERATORS[type(tree.op)], tree.left, tree.right)
         case ast.Compare(ops=[op], comparators=[right]) if type(op) in _OPERATORS:
@@ -216,6 +225,10 @@ def _node(tree: ast.expr, depth: int) -> Expression:
         f"Python's {type(tree).__name__} syntax is not allowed in a formula; use columns, numbers, "
         "arithmetic, comparisons and the listed functions"
     )
+
+
+def _is_constant(tree: ast.expr) -> bool:
+    return isinstance(tree.operand if isinstance(tree, ast.UnaryOp) else tree, ast.Constant)
 
 
 def _unknown_call(name: str) -> FormulaError:

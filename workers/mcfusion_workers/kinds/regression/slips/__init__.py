@@ -8,7 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mcfusion_workers.kinds.regression.slips import comparisons, factors, numbers, offsets, repeats
+from mcfusion_workers.kinds.regression.slips import (
+    comparisons,
+    factors,
+    numbers,
+    offsets,
+    outcomes,
+    repeats,
+)
 from mcfusion_workers.kinds.regression.slips.profile import Profile, profile_of
 from mcfusion_workers.kinds.regression.slips.sites import Survey
 
@@ -21,6 +28,6 @@ def find_slips(profiles: Sequence[Profile]) -> tuple[list[str], list[str]]:
     notes = list(comparisons.describe(survey))
     warnings = [warning for profile in profiles for warning in profile.warnings]
     warnings += [warning for model in survey.models for warning in model.warnings]
-    for module in (comparisons, factors, numbers, offsets, repeats):
+    for module in (comparisons, factors, numbers, offsets, outcomes, repeats):
         warnings += module.check(survey)
     return notes, list(dict.fromkeys(warnings))

@@ -24,6 +24,8 @@ def describe(survey: Survey) -> Iterator[str]:
         counts = survey.everywhere.labels(column)
         if text not in counts:
             cure = suggestion(text, counts) if counts else "check that it holds this text"
+            if survey.everywhere.numbers(column).parts and not counts:
+                cure = "it holds numbers or truth values, so write the value without quotes"
             raise InvalidInput(
                 f"no row has the text {quoted(text)} in {quoted(column.value)}; {cure}", model.field
             )
@@ -112,6 +114,7 @@ def _site_with_other_words(
             for label in counts.keys() - known.keys() - set(marks)
             if not any(spelling.in_one_series(label, text) for text in texts)
         ]
-        if own_words and counts not in having and share * counts.total() >= 3:
+        beyond_chance = share * counts.total() >= 3 or len(own_words) == len(counts) > 1
+        if own_words and counts not in having and beyond_chance:
             return site
     return None

@@ -123,7 +123,9 @@ def _spelt_twice(counts: Counter[str]) -> str | None:
 
 def _no_categories(counts: Counter[str]) -> str | None:
     quantity = r"[-+]?[0-9]+([.,][0-9]+)? ?[^\W\d]+( [0-9:.]+|,.*)?"
-    if len(counts) > FEW_VALUES and all(re.fullmatch(quantity, label) for label in counts):
+    # pandas writes durations so.
+    enough = 4 if all(" days" in label for label in counts) else FEW_VALUES
+    if len(counts) > enough and all(re.fullmatch(quantity, label) for label in counts):
         return f"They look like quantities, such as {quoted(min(counts))}; store plain numbers."
     if len(counts) > 3 * FEW_VALUES and len(counts) > 0.7 * counts.total():
         return "Most are in one row alone, as an identifier's are; remove the term, or group them."

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_workers.kinds.regression.expressions import RESCALINGS, Expression
@@ -29,6 +30,7 @@ SENTINELS = np.array([-1, -7, -8, -9, 8, 9, *_LONG_CODES, *(-code for code in _L
 FEW_VALUES = 10
 # A tested column with more may hold names or free text, which stay with their owner.
 _MOST_TESTED_LABELS = 30
+_TESTS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
 _UNLOGGED = ("column", "literal", "multiply", "divide", "add", "subtract")
 
 
@@ -79,6 +81,10 @@ class Profile:
     codes: Mapping[Expression, Mapping[str, float]]
     """For each column whose value labels are used as numbers."""
     numbers: Mapping[Expression, NumberSummary]
+    events: int | None
+    """The rows in which the outcome is true, if it is a test."""
+    within_failures: bool
+    """Under `cbind`, no row has more successes than failures."""
     offset: OffsetSums | None
     hashes: RowHashes
 
@@ -88,6 +94,8 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
     columns = [node for node in model.columns if len(rows) and node != model.weights]
     as_numbers = [x for x in columns if not (rows.is_text(x) and (x in tested or x in factors))]
     codes = {node: found for node in as_numbers if (found := rows.codes(node))}
+    outcome, failures = (_values(rows, node) for node in (model.outcome, model.failures))
+    is_test = model.outcome.op in _TESTS
     return Profile(
         model=model,
         table=rows.source.name,
@@ -105,7 +113,11 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
             for node in as_numbers
             if node.op == "column" and (node in codes or not rows.is_text(node))
         },
-        offset=_offset_sums(model, rows),
+        events=int(outcome.sum()) if is_test and outcome is not None else None,
+        within_failures=outcome is not None
+        and failures is not None
+        and bool((outcome <= failures).all()),
+        offset=_offset_sums(model, rows, outcome),
         hashes=hash_rows(model, rows),
     )
 
@@ -122,6 +134,16 @@ def factor_columns(model: RegressionModel) -> list[Expression]:
     """The columns that are terms, or an outcome with levels, as they stand or inside `C`."""
     nodes = (node.args[0] if node.op == "C" else node for node in model.labelled)
     return [node for node in nodes if node.op in ("column", "label")]
+
+
+def _values(rows: Rows, node: Expression | None) -> Vector | None:
+    """None where they cannot be had yet, or where the error is better raised later."""
+    if node is None or any(inner.op in (*RESCALINGS, "C") for inner in node.walk()):
+        return None
+    try:
+        return rows.numbers(node)
+    except InvalidInput:
+        return None
 
 
 def _label_counts(rows: Rows, node: Expression, texts: list[str] | None) -> Counter[str]:
@@ -172,12 +194,9 @@ def plain_offset(model: RegressionModel) -> Expression | None:
     return offsets[0] if offsets and has_exposure else None
 
 
-def _offset_sums(model: RegressionModel, rows: Rows) -> OffsetSums | None:
-    if not len(rows) or not (plain := plain_offset(model)):
+def _offset_sums(model: RegressionModel, rows: Rows, outcome: Vector | None) -> OffsetSums | None:
+    if not len(rows) or outcome is None or (offset := _values(rows, plain_offset(model))) is None:
         return None
-    if any(rows.is_text(node) or node.op in RESCALINGS for node in model.outcome.walk()):
-        return None
-    offset, outcome = rows.numbers(plain), rows.numbers(model.outcome)
     summaries = _summary(offset), _summary(outcome)
     exposed, y = offset[offset > 0], outcome[offset > 0]
     weighted = float(y @ exposed), float(y @ np.log(exposed))
