@@ -130,7 +130,7 @@ def test_a_lognormal_has_all_its_moments():
 
 
 def test_a_run_that_stops_early_has_the_diagnostics_of_its_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr("mcfusion_core.methods.smc.BATCH_SECONDS", 1e-3)
+    monkeypatch.setattr("mcfusion_core.smc.resampling._VALUES_AT_ONCE", 4_000)
     entries = [density("-x^2/2 - (y - x^2/2)^2")]
     job = {"sub_posteriors": entries, "method": "smc", "seed": 2, "derived": {"twice": "2*y"}}
     job, executor = parse_job(job | {"draws": 200_000}), LocalExecutor()

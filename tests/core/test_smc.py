@@ -161,8 +161,12 @@ def test_terms_that_cancel_far_out_are_not_taken_for_mass():
         assert_moments(values, mean, sd, len(values) / 2)
 
 
-def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch):
-    monkeypatch.setattr("mcfusion_core.methods.smc.BATCH_SECONDS", 1e-6)
+@pytest.mark.parametrize("sampler", ["resampling", "tempering"])
+def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch, sampler):
+    monkeypatch.setattr("mcfusion_core.smc.tempering.BATCH_SECONDS", 1e-6)
+    monkeypatch.setattr("mcfusion_core.smc.resampling._VALUES_AT_ONCE", 4_000)
+    if sampler == "tempering":
+        monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
     entries = [density("-x^2/2 - (y - x^2/2)^2")]
     job = parse_job({"sub_posteriors": entries, "method": "smc", "seed": 4, "draws": 5_000})
     executor = LocalExecutor()
@@ -217,13 +221,17 @@ def test_consensus_names_the_sub_posterior_that_cannot_be_drawn_alone():
     assert caught.value.field == "sub_posteriors[0]"
 
 
-def test_reported_errors_cover_the_truth_as_often_as_they_claim():
+@pytest.mark.parametrize(("sampler", "runs"), [("resampling", 100), ("tempering", 40)])
+def test_reported_errors_cover_the_truth_as_often_as_they_claim(monkeypatch, sampler, runs):
+    if sampler == "tempering":
+        monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
+
     def log_density(x):  # Two skewed modes, with the weights 1/4 and 3/4.
         left, right = x[:, 0] + 4, x[:, 0] - 4
         return np.logaddexp(2 * left - np.exp(left), np.log(3) + 2 * right - np.exp(right))
 
     scores, truth = [], 2 + stats.loggamma(2).mean()
-    for seed in range(100):
+    for seed in range(runs):
         summary = smc(BlackBox(log_density), seed=seed).summary
         x, figures = summary.parameters["x0"], summary.diagnostics
         evidence = (figures["log_evidence"] - np.log(4)) / figures["log_evidence_se"]

@@ -133,6 +133,13 @@ class Density:
         return values
 
     @np.errstate(all="ignore")
+    def gradient(self, z: Matrix) -> Matrix:
+        gradient = np.empty(z.shape)
+        for column, output in enumerate(self.program(1)(list(z.T))[1:]):
+            gradient[:, column] = output
+        return gradient if self.quadratic is None else gradient + self.quadratic.at(z)[1]
+
+    @np.errstate(all="ignore")
     def at(self, z: Matrix) -> Jet[Matrix]:
         jet = _unpack(self.program(2)(list(z.T)), z.shape)
         if self.quadratic is None:

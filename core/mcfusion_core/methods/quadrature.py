@@ -9,21 +9,19 @@ from functools import reduce
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.errors import about
 from mcfusion_core.mixed.quadrature import UsesQuadrature
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.sampler import Findings
-from mcfusion_core.smc.start import find_start
-from mcfusion_core.smc.target import Target
 
 # The sd, over the posterior, of the error in its log density. No mean is off by more posterior sds.
 _TOLERANCE = 0.01
 _POINTS = 48
 
 
-def calibrate(problem: Problem) -> Findings:
+def calibrate(problem: Problem, start: Mixture) -> Findings:
     """Sets the least order that the next one confirms, at points from about the product's modes."""
     executor, space = problem.executor, problem.space
     owners = [
@@ -31,10 +29,6 @@ def calibrate(problem: Problem) -> Findings:
     ]
     if not owners:
         return Findings()
-    with about("the product", "sub_posteriors"):
-        start = find_start(
-            Target(problem, subject="the product"), problem.stream.at("smc", "start")
-        ).modes
     z = start.draw(_POINTS, problem.stream.at("quadrature").generator())
     # Tempered, so that points which the product gives no mass do not count, yet many points do.
     weights = softmax((problem.product.log_density(executor, z) - start.log_density(z)) / 4)

@@ -74,6 +74,17 @@ class Mixture:
     def log_density(self, z: Matrix) -> Vector:
         return responsibilities(self.log_joints(z))[1]
 
+    def gradient(self, z: Matrix) -> Matrix:
+        """Of `log_density`: shape (n, d) to (n, d)."""
+        total = np.zeros_like(z)
+        for one, shares in zip(
+            self.components, responsibilities(self.log_joints(z))[0], strict=True
+        ):
+            u = one.frame.to_u(z)
+            pull = shares * (one.degrees + z.shape[1]) / (one.degrees + (u**2).sum(1))
+            total -= pull[:, None] * u @ one.frame.inverse
+        return total
+
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         weights = [one.weight for one in self.components]
         labels = generator.choice(len(weights), count, p=weights)

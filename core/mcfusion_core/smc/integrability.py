@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion_core.errors import Improper
-from mcfusion_core.numerics.arrays import Mask, Vector
-from mcfusion_core.numerics.space import WHOLE_LINE
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.modes import local_scales
 from mcfusion_core.smc.ridge import Ridge
@@ -30,7 +29,7 @@ _BOUNDED_LINE: Vector = np.array([10.0, 20.0, 30.0, 60.0, 120.0])
 _FIRST_STEP, _FREE_STEPS = 8.0, 9
 _LONGEST_BOUNDED_STEP, _FURTHEST_BOUNDED = 6.0, 30.0
 # A ridge is left once its share of every variance has fallen by this much, in logs.
-_SPENT = 12.0
+_SPENT, _SPENT_IN_REGRESSION = 12.0, 0.0
 # Up to this many parameters every ridge is followed. Beyond, at most so many that look heavy.
 _FEW_PARAMETERS, _MAX_TAILS = 4, 8
 # The least rate of decay that counts as finite. Towards a bound, vague priors come nearer to zero.
@@ -87,6 +86,10 @@ def study_tails(target: Target, frame: Frame) -> Tails:
     tails, study = Tails(), _Study(target, frame)
     study.check_collapse()
     sides = [(j, sign) for j in np.flatnonzero(~target.held_by_priors).tolist() for sign in (-1, 1)]
+    if target.is_regression:
+        # A scale's own prior gives it a normal tail upwards.
+        priors = {prior.parameter for prior in target.problem.priors}
+        sides = [(j, sign) for j, sign in sides if sign < 0 or target.names[j] not in priors]
     if not sides:
         return tails
     for side, near, far in study.lines(sides):
@@ -100,11 +103,12 @@ def study_tails(target: Target, frame: Frame) -> Tails:
 class _Study:
     def __init__(self, target: Target, frame: Frame) -> None:
         self.target, self.frame, self.space = target, frame, target.problem.space
-        self.bounded: Mask = np.array([bounds != WHOLE_LINE for bounds in self.space.bounds])
+        self.bounded = target.bounded
         self.sds = np.linalg.norm(frame.basis, axis=1)
         self.conditional_sds = 1 / np.linalg.norm(frame.inverse, axis=0)
         self.centre = self.space.constrain(frame.origin[None])[0]
         self.units = self.sds * np.abs(self.space.slopes(frame.origin[None])[0][0])
+        self.spent = _SPENT_IN_REGRESSION if target.is_regression else _SPENT
         self.height = float(target.log_density(frame.origin[None])[0])
 
     def lines(
@@ -160,7 +164,7 @@ class _Study:
             if (sds < _COLLAPSED * np.spacing(np.abs(mode.frame.origin))).any():
                 break
             stations.append(station := self._station(column, point, mode.log_mass, sds))
-            if station.log_mass + 2 * station.log_sizes.max() < peak - _SPENT:
+            if station.log_mass + 2 * station.log_sizes.max() < peak - self.spent:
                 return None
         # A ridge that was lost early may have been cut off by the density itself.
         if len(stations) < 3 or stations[-1].log_distance - stations[0].log_distance < 12:
@@ -224,11 +228,10 @@ class _Study:
         return f"{self.space.constrain(far)[0, column]:g}".replace("inf", "∞")
 
     def _improper(self, column: int, sign: int) -> Improper:
-        name, end = self.space.names[column], self._end(column, sign)
-        error = Improper(
-            f"cannot be normalised, since it grows without limit as {name} goes to {end}"
-        )
-        if self.target.is_regression and end == "0":
+        name = self.space.names[column]
+        error = Improper(f"cannot be normalised, since it does not fall away fast enough in {name}")
+        if self.target.is_regression and self._end(column, sign) == "0":
+            error = Improper(f"cannot be normalised, since it grows without limit as {name} falls")
             error.cure = (
                 "the model fits many outcomes exactly, as when they are tied, so use another "
                 f"family, or give {name} a lower bound under `parameters`"

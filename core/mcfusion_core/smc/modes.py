@@ -7,7 +7,7 @@ density of a hierarchical model grows without limit down a funnel.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ _PAIRS_AT_ONCE = 4096
 _PLATEAU_STEP, _MAX_PLATEAU_STEPS = 8.0, 10
 # A ridge that is this much longer than it is wide is flat but for rounding error.
 _FLAT_RIDGE_RATIO = 1e11
+# In the neck of a funnel, axes that differ this much in length no longer give its volume.
+_NECK_RATIO = 1e5
 # A log density above this is taken to grow without limit.
 _UNBOUNDED = 1e30
 # The least gain in log density or log mass for which the search moves.
@@ -53,14 +55,22 @@ class Mode:
     def log_mass(self) -> float:
         return self.log_density + self.frame.log_volume
 
+    @property
+    def is_peak(self) -> bool:
+        """The density has a maximum here. On the side of a funnel only the mass has."""
+        return bool(((self.frame.inverse @ self.newton_step) ** 2).sum() < 1)
+
 
 @np.errstate(all="ignore")
 def find_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
     """The density must be positive at the origin of `start`, whose basis is a first guess.
 
-    Below the log mass `floor`, a plateau or ridge is a far tail, not a sign of impropriety.
+    Below the log mass `floor`, a plateau or ridge is a far tail, not a sign of impropriety. With
+    a floor, a start in the neck of a funnel counts as having no mass.
     """
     visited, plateau_steps, d = [approximate_at(target, start)], 0, len(start.origin)
+    if floor > -np.inf and _down_a_funnel(start, visited[0].frame):
+        return replace(visited[0], frame=start, log_density=-np.inf)
     for _ in range(_MAX_ITERATIONS):
         here, most = visited[-1], max(one.log_mass for one in visited)
         if (ridge := _ridge(here.frame)).any():
@@ -69,6 +79,8 @@ def find_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
             break
         for point, on_plateau in _next_points(target, here):
             there = approximate_at(target, Frame(point, here.frame.basis))
+            if _down_a_funnel(here.frame, there.frame):
+                continue
             rise = there.log_density - here.log_density
             higher = rise > _MIN_GAIN and there.log_mass > most - 3 - 2 * d
             if higher or (there.log_mass > most + _MIN_GAIN and not here.flat):
@@ -111,7 +123,8 @@ def local_scales(
         first, rows = over.argmax(1), np.arange(len(pending))
         low, high = differences[rows, first - 1], differences[rows, first]
         share = np.nan_to_num(np.log(goal / low) / np.log(high / low), nan=0.5).clip(0, 1)
-        found[pending] = np.where(first > 0, steps[rows, first - 1] * 2**share, 1.0)
+        unbracketed = np.where(over[:, 0], steps[:, 0], 1.0)
+        found[pending] = np.where(first > 0, steps[rows, first - 1] * 2**share, unbracketed)
         centre[pending] *= np.where(
             over[:, 0], _SCALE_GRID[0] / _SCALE_GRID[-1], _SCALE_GRID[-1] / _SCALE_GRID[0]
         )
@@ -145,7 +158,18 @@ def _derivatives(target: Target, frame: Frame, log_density: float) -> tuple[Vect
         # Scaling puts the diagonal near 1, unless there is a kink that the Hessian misses.
         if np.isfinite(gradient + hessian).all() and np.abs(np.diag(hessian)).min() > 0.1:
             return gradient, hessian
-    axes, (i, j) = _DIFFERENCE_STEP * frame.basis.T, np.triu_indices(d, 1)
+    return differences(target, frame, log_density)
+
+
+def differences(target: Target, frame: Frame, log_density: float) -> tuple[Vector, Matrix]:
+    """The same by central differences, along axes that are about a standard deviation long."""
+    d, axes = len(frame.origin), _DIFFERENCE_STEP * frame.basis.T
+    if d > _MAX_DIFFERENCED_DIMENSION and target.has_gradient:
+        slopes = target.gradient(frame.origin + np.vstack([0 * axes[0], axes, -axes])) @ frame.basis
+        if np.isfinite(slopes).all():
+            half = (slopes[1 : d + 1] - slopes[d + 1 :]) / (4 * _DIFFERENCE_STEP)
+            return slopes[0], half + half.T
+    i, j = np.triu_indices(d, 1)
 
     def sides(offsets: Matrix) -> Matrix:
         return (
@@ -196,8 +220,19 @@ def _best_steps(target: Target, here: Mode, rays: Matrix, sizes: Vector) -> tupl
 
 def _ridge(frame: Frame) -> Vector:
     """1 for each parameter that takes part in a flat direction, and otherwise 0."""
-    units = np.abs(frame.basis).max(1)
-    # A parameter's marginal standard deviation over its conditional one.
-    lengths = np.linalg.norm(np.linalg.pinv(frame.basis / units[:, None], rcond=1e-300), axis=0)
+    lengths = _elongations(frame)
     ridge: Vector = (lengths > 1e-3 * lengths.max()) * float(lengths.max() > _FLAT_RIDGE_RATIO)
     return ridge
+
+
+def _down_a_funnel(here: Frame, there: Frame) -> bool:
+    narrower = there.log_volume < here.log_volume - 1
+    return narrower and _elongations(there).max() > max(_NECK_RATIO, 2 * _elongations(here).max())
+
+
+def _elongations(frame: Frame) -> Vector:
+    """Each parameter's marginal standard deviation over its conditional one."""
+    units = np.abs(frame.basis).max(1)
+    inverse = np.linalg.pinv(frame.basis / units[:, None], rcond=1e-300)
+    lengths: Vector = np.linalg.norm(inverse, axis=0)
+    return lengths

@@ -1,19 +1,19 @@
-"""The quick way to a mode, where there is a Hessian and the density is smooth and well rounded."""
+"""The quick way to a mode, where the density is smooth and well rounded."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
-from mcfusion_core.smc.modes import Mode, find_mode
+from mcfusion_core.smc.modes import Mode, differences, find_mode, local_scales
 from mcfusion_core.smc.target import Target
 
-_MAX_ITERATIONS = 40
-_STEP_SIZES: Vector = np.exp2(np.arange(3.0, -21.0, -1.0))
-# The squared distance from the mode, in standard deviations, at which the search has arrived.
-_ARRIVED = 1e-4
+_MAX_ITERATIONS = 30
+_STEP_SIZES: Vector = np.exp2(np.arange(3.0, -17.0, -1.0))
+# Squared distances from the mode, in standard deviations: at which the search has arrived, and at
+# which the error of differences may keep it from coming nearer.
+_ARRIVED, _NEAR = 2e-3, 0.1
 # A normal's second difference over one standard deviation is 1. Outside this range the Hessian has
 # missed a kink, a plateau or a wall.
 _LEAST_DIFFERENCE, _MOST_DIFFERENCE = 0.4, 6.0
@@ -21,41 +21,51 @@ _LEAST_DIFFERENCE, _MOST_DIFFERENCE = 0.4, 6.0
 
 def nearest_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
     """By Newton's method if that works, and otherwise by `find_mode`."""
-    return _newton_mode(target, start.origin) or find_mode(target, start, floor)
+    return _newton_mode(target, start) or find_mode(target, start, floor)
 
 
 @np.errstate(all="ignore")
-def _newton_mode(target: Target, point: Vector) -> Mode | None:
+def _newton_mode(target: Target, start: Frame) -> Mode | None:
+    point, axes = start.origin, start.basis
     height = float(target.log_density(point[None])[0])
     for _ in range(_MAX_ITERATIONS):
-        local = target.expand(point)
-        if local is None or not np.isfinite(local.gradient + local.hessian).all():
+        if local := target.expand(point):
+            axes, gradient, hessian = np.eye(len(point)), local.gradient, local.hessian
+        else:
+            axes = axes * local_scales(target, point, height, axes.T)[0]
+            gradient, hessian = differences(target, Frame(point, axes), height)
+        if not np.isfinite(gradient + hessian).all():
             return None
-        if (step := _uphill(local)) @ local.gradient < _ARRIVED:
+        direction = _uphill(gradient, hessian)
+        step, distance = axes @ direction, float(direction @ gradient)
+        if concave := not loose_names(-hessian, target.names):
+            axes = axes @ whitening(-hessian, target.names)
+        if distance < _ARRIVED:
             break
         heights, sizes = target.log_density((point + step)[None]), np.ones(1)
-        if not 0.3 < (heights[0] - height) / (step @ local.gradient) < 0.6:
+        if distance > _NEAR and not 0.3 < (heights[0] - height) / distance < 0.6:
             heights, sizes = target.log_density(point + _STEP_SIZES[:, None] * step), _STEP_SIZES
-        if not heights.max() > height:
+        if heights.max() > height:
+            point, height = point + sizes[heights.argmax()] * step, float(heights.max())
+        elif distance > _NEAR:
             return None
-        point, height = point + sizes[heights.argmax()] * step, float(heights.max())
+        else:
+            break
     else:
         return None
-    if loose_names(-local.hessian, target.names):
+    if not concave:
         return None
-    frame = Frame(point, whitening(-local.hessian, target.names))
     if not (target.is_log_concave and target.held_by_priors.all()):
-        sides = target.log_density(np.array([point + frame.basis.T, point - frame.basis.T]))
-        differences = 2 * height - sides.sum(0)
-        if not ((differences > _LEAST_DIFFERENCE) & (differences < _MOST_DIFFERENCE)).all():
+        sides = target.log_density(np.array([point + axes.T, point - axes.T]))
+        seconds = 2 * height - sides.sum(0)
+        if not ((seconds > _LEAST_DIFFERENCE) & (seconds < _MOST_DIFFERENCE)).all():
             return None
-    return Mode(frame, height, step, flat=False)
+    return Mode(Frame(point, axes), height, step, flat=False)
 
 
-def _uphill(local: Expansion) -> Vector:
+def _uphill(gradient: Vector, hessian: Matrix) -> Vector:
     """Newton's step with every curvature taken in size alone, in any units."""
-    scale = np.sqrt(np.abs(np.diag(local.hessian))) + 1e-150
-    scaled: Matrix = local.hessian / np.outer(scale, scale)
-    curvatures, axes = np.linalg.eigh(scaled)
-    step: Vector = axes @ (local.gradient / scale @ axes / (np.abs(curvatures) + 1e-14)) / scale
+    scale = np.sqrt(np.abs(np.diag(hessian))) + 1e-150
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian / np.outer(scale, scale)))
+    step: Vector = axes @ (gradient / scale @ axes / (np.abs(curvatures) + 1e-14)) / scale
     return step

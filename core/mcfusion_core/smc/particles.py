@@ -11,10 +11,13 @@ from scipy.special import softmax
 
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
+from mcfusion_core.smc.hamiltonian import trajectories
 from mcfusion_core.smc.target import Target
 
 # The acceptance rate that the pCN step size is adapted towards.
 _PCN_ACCEPTANCE = 0.3
+# The same for the leapfrog's step size, and the loss of energy at which a trajectory has diverged.
+_LEAPFROG_ACCEPTANCE, _DIVERGENT = 0.8, 100.0
 # The sd of the log step size. No single size suits both the neck of a funnel and its mouth.
 _PCN_JITTER = 0.6
 # Neither move is ever dropped, since what each can do changes with the temperature.
@@ -54,7 +57,8 @@ class Walk:
 
     A particle makes either an independence move, to a fresh draw of the proposal, which crosses
     between modes, or a local preconditioned Crank-Nicolson (pCN) move. Both are reversible for the
-    proposal, so both are accepted by the ratio of importance weights.
+    proposal, so both are accepted by the ratio of importance weights. With a `leapfrog_step`,
+    every particle then also makes a Hamiltonian move, which needs the proposal only for its shape.
     """
 
     target: Target
@@ -66,6 +70,7 @@ class Walk:
     """The product's log density at `z`."""
     independence_share: float
     pcn_step: float
+    leapfrog_step: float
     counts: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
@@ -100,7 +105,31 @@ class Walk:
                 )
             )
             self.pcn_step = min(1.0, self.pcn_step * math.exp(pcn_rate - _PCN_ACCEPTANCE))
+        if self.leapfrog_step:
+            self._hamiltonian_move(generator, adapt)
         return log_weights[independent]
+
+    @np.errstate(invalid="ignore")
+    def _hamiltonian_move(self, generator: np.random.Generator, adapt: bool) -> None:
+        shape = max(self.proposal.components, key=lambda one: one.weight).frame.basis
+        z, gain = trajectories(self._gradient, self.z, shape, self.leapfrog_step, generator)
+        # A trajectory may end anywhere, so an undefined density there is a plain refusal.
+        log_densities = self.target.log_density(z)
+        gain += self._tempered(z, log_densities) - self._tempered(self.z, self.log_densities)
+        moved = gain + generator.standard_exponential(len(z)) > 0
+        self.z = np.where(moved[:, None], z, self.z)
+        self.log_densities = np.where(moved, log_densities, self.log_densities)
+        self.log_weights = self._log_weights(self.z, self.log_densities)
+        if adapt:
+            change = math.exp(1.5 * (moved.mean() - _LEAPFROG_ACCEPTANCE))
+            self.leapfrog_step = min(1.0, self.leapfrog_step * change)
+        else:
+            self.counts.update(trajectories=len(z), divergences=int((~(gain > -_DIVERGENT)).sum()))
+
+    def _gradient(self, z: Matrix) -> Matrix:
+        if self.beta < 1:
+            return self.beta * self.target.gradient(z) + (1 - self.beta) * self.start.gradient(z)
+        return self.target.gradient(z)
 
     def decorrelate(
         self, generator: np.random.Generator, goal: float, max_steps: int
@@ -128,6 +157,9 @@ class Walk:
         return scaled
 
     def _log_weights(self, z: Matrix, log_densities: Vector) -> Vector:
+        return self._tempered(z, log_densities) - self.proposal.log_density(z)
+
+    def _tempered(self, z: Matrix, log_densities: Vector) -> Vector:
         if self.beta < 1:
-            log_densities = self.beta * log_densities + (1 - self.beta) * self.start.log_density(z)
-        return log_densities - self.proposal.log_density(z)
+            return self.beta * log_densities + (1 - self.beta) * self.start.log_density(z)
+        return log_densities

@@ -42,9 +42,10 @@ _NEGLIGIBLE = 30.0
 _APPRECIABLE = 1e-3
 # Added to each mode's weight, in case its mass was underestimated.
 _EXTRA_WEIGHT = 0.02
-_CAUCHY_SHARE = 0.25
 # Random candidates are as many as this nominal time allows, within these limits.
 _CANDIDATE_NANOSECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 1e8, 24, 384
+# A regression seldom has a second mode.
+_REGRESSION_NANOSECONDS = 1e6
 # Where the line from a candidate to a mode is checked for a valley.
 _PATH = np.linspace(0, 1, 13)[:-1]
 
@@ -58,10 +59,9 @@ class Start:
     tails: Tails
 
     @property
-    def mixture(self) -> Mixture:
+    def wide(self) -> Mixture:
         """With Cauchy tails, and a fair share for a mode whose mass was misjudged."""
-        wide = [Component(1.0, one.frame, 1.0) for one in self.modes.components]
-        return self.modes.blended(Mixture.of(wide), _CAUCHY_SHARE)
+        return Mixture.of([Component(1.0, one.frame, 1.0) for one in self.modes.components])
 
 
 @np.errstate(all="ignore")
@@ -75,7 +75,7 @@ def find_start(target: Target, stream: Stream) -> Start:
     tails = Tails() if fitted else study_tails(target, modes[0].frame)
     candidates = _candidates(target, modes[0].frame, pilot, stream.generator())
     _add_modes(target, modes, candidates[_beyond_a_valley(target, candidates, modes[0])])
-    growing = len(modes) > 1
+    growing = sum(one.is_peak for one in modes) > 1
     for number in range(_MAX_ROUNDS):
         if growing and len(modes) < MAX_MODES:
             points = climbed_points(target, modes, stream.at("climb", number).generator())
@@ -101,11 +101,14 @@ def _first_mode(target: Target, pilot: Matrix) -> Mode:
 
 def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
     """Climb from each candidate in turn. True if that found a mode of appreciable mass."""
-    repeats, before = 0, len(modes)
+    # In a funnel every climb is long, and ends at a different place.
+    repeats, before = 0 if modes[0].is_peak else _MAX_REPEATS // 2, len(modes)
     while len(candidates) and repeats < _MAX_REPEATS and len(modes) < MAX_MODES:
         floor = max(one.log_mass for one in modes) - _NEGLIGIBLE
         found = nearest_mode(target, Frame(candidates[0], modes[0].frame.basis), floor)
-        candidates = candidates[1:][_beyond_a_valley(target, candidates[1:], found)]
+        candidates = candidates[1:]
+        if found.log_density > -np.inf:
+            candidates = candidates[_beyond_a_valley(target, candidates, found)]
         if found.log_mass < floor or any(_same(found, known) for known in modes):
             repeats += 1
             # Skip ahead, since similar candidates would end at the same place.
@@ -113,8 +116,9 @@ def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
             continue
         check_tails(target, found)
         modes.append(found)
+        repeats += not found.is_peak
     shares = softmax([one.log_mass for one in modes])
-    return bool(shares[before:].sum() > _APPRECIABLE)
+    return bool(shares[before:] @ [one.is_peak for one in modes[before:]] > _APPRECIABLE)
 
 
 def _own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
@@ -178,9 +182,8 @@ def _candidates(
     d = len(frame.origin)
     if target.is_log_concave:
         return pilot[:0]
-    count = int(
-        np.clip(_CANDIDATE_NANOSECONDS / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES)
-    )
+    nanoseconds = _REGRESSION_NANOSECONDS if target.is_regression else _CANDIDATE_NANOSECONDS
+    count = int(np.clip(nanoseconds / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES))
     radii = np.exp(generator.exponential(3.0, (2, count, 1)) + 1)
     scattered = frame.to_z(generator.standard_normal((count, d)) * radii[0] / math.sqrt(d))
     alone = np.eye(d)[generator.integers(d, size=count)]

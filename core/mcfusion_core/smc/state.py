@@ -10,6 +10,8 @@ import numpy as np
 from mcfusion_core.numerics.arrays import IndexMatrix, Matrix, Vector
 from mcfusion_core.runtime.events import Checkpoint
 
+WEIGHTS_KEPT = 20_000
+"""Importance weights that a checkpoint keeps, for the evidence and Pareto k."""
 # Journal format 1 stores these fields under other keys.
 _STORED_AS = {
     "log_densities": "heights",
@@ -50,9 +52,12 @@ class State:
     """The correlation that is left after that many steps."""
     drift: float = 0.0
     """How far the population moved in the last burn-in stage, in standard errors."""
+    leapfrog_step: float = 0.0
+    """Of the Hamiltonian moves, in standard deviations. It is 0 where there are none."""
 
     def checkpoint(self) -> Checkpoint:
-        return {_STORED_AS.get(name, name): np.asarray(value) for name, value in vars(self).items()}
+        fields = {k: x for k, x in vars(self).items() if k != "leapfrog_step" or self.leapfrog_step}
+        return {_STORED_AS.get(name, name): np.asarray(value) for name, value in fields.items()}
 
     @staticmethod
     def restore(checkpoint: Checkpoint) -> State:

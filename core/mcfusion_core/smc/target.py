@@ -11,6 +11,7 @@ from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.expressions.special import LogGamma
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
+from mcfusion_core.model.gradients import HasGradient, product_gradient
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
@@ -18,8 +19,8 @@ from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 
-# The nominal cost of one row of data at one point.
-_ROW_NANOSECONDS = 5.0
+# Nominal costs at one point: of a row of data, of each of its cells, and of an expression's step.
+_ROW_NANOSECONDS, _CELL_NANOSECONDS, _STEP_NANOSECONDS = 5.0, 0.05, 4.0
 # Limits the size of one request to the owners.
 _VALUES_AT_ONCE = 2**21
 # Standard deviations from every mode, past which a NaN is put down to overflow.
@@ -28,6 +29,7 @@ _FAR = 30.0
 _LARGE_Z = 15.0
 # The same for a parameter with no bounds, in an expression with no lgamma.
 _LARGE_FREE_Z = 1e6
+_OVERFLOWING_Z = 100.0
 # Steps of an expression times its Hessian's entries, beyond which differences are the quicker.
 _MAX_DIFFERENTIATED = 20_000
 # A value whose bound on its rounding error is this wide is unknown. The error is far smaller.
@@ -44,15 +46,15 @@ class Target:
     def names(self) -> tuple[str, ...]:
         return self.problem.space.names
 
-    @property
+    @cached_property
     def nanoseconds(self) -> float:
         """The nominal cost of one point."""
         product, d = self.problem.product, len(self.names)
-        own = 300 + 40 * d + d * d + 2 * len(product.closed_form.program(0))
+        own = 30 + 15 * d + d * d / 10 + _STEP_NANOSECONDS * len(product.closed_form.program(0))
         owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
         # The size of a fitted sub-posterior counts its draws, which its density does not visit.
         rows = sum(20 * d if one.can(FittedToDraws) else one.size for one in owners)
-        return own + _ROW_NANOSECONDS * rows
+        return own + (_ROW_NANOSECONDS + _CELL_NANOSECONDS * d) * rows
 
     @cached_property
     def is_regression(self) -> bool:
@@ -75,16 +77,20 @@ class Target:
     def held_by_priors(self) -> Mask:
         """The coefficients of a regression that have normal priors, and so normal tails at most."""
         space = self.problem.space
-        priors = {prior.parameter for one in self.problem.descriptions for prior in one.priors}
+        priors = {prior.parameter for prior in self.problem.priors}
         pairs = zip(space.names, space.bounds, strict=True)
         free = {name for name, bounds in pairs if bounds == WHOLE_LINE and self.is_regression}
         return np.array([name in free and name in priors for name in self.names])
 
     @cached_property
+    def bounded(self) -> Mask:
+        """For each of the problem's parameters."""
+        return np.array([bounds != WHOLE_LINE for bounds in self.problem.space.bounds])
+
+    @cached_property
     def _large_z(self) -> Vector:
-        free = np.array([bounds == WHOLE_LINE for bounds in self.problem.space.bounds])
         cancels = self.problem.product.closed_form.expression.has(LogGamma)
-        return np.where(free & (not cancels), _LARGE_FREE_Z, _LARGE_Z)
+        return np.where(self.bounded | cancels, _LARGE_Z, _LARGE_FREE_Z)
 
     @np.errstate(all="ignore")
     def log_density_or_nan(self, z: Matrix) -> Vector:
@@ -139,6 +145,22 @@ class Target:
             return problem.product.expand(problem.executor, z)
         return None
 
+    @cached_property
+    def has_gradient(self) -> bool:
+        product = self.problem.product
+        owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
+        steps = len(product.closed_form.program(0))
+        return steps < _MAX_DIFFERENTIATED and all(one.can(HasGradient) for one in owners)
+
+    def gradient(self, z: Matrix) -> Matrix:
+        """Shape (n, d) to (n, d). It is not finite where it cannot be computed."""
+        product, executor = self.problem.product, self.problem.executor
+        size = max(1, _VALUES_AT_ONCE // (z.shape[1] * max(1, len(product.remote_factors))))
+        starts = range(0, len(z), size)
+        return np.concatenate(
+            [product_gradient(product, executor, z[k : k + size]) for k in starts]
+        )
+
     def log_density(self, z: Matrix) -> Vector:
         """For searching: −∞ wherever the log density cannot be computed."""
         values = self.log_density_or_nan(z)
@@ -158,7 +180,9 @@ class Target:
         if len(near := z[lost[suspect]]):
             self.refuse(near[:1])
         values[lost] = -np.inf
-        return values, int(inside.sum())
+        # Nor is one at which a bounded parameter is so extreme that its terms overflow.
+        overflowed = (np.abs(z[lost]) * self.bounded > _OVERFLOWING_Z).any(1)
+        return values, int((inside & ~overflowed).sum())
 
     def refuse(self, z: Matrix) -> None:
         """Raise the reason why the log density is not finite at this point."""
@@ -188,6 +212,10 @@ class Slice(Target):
 
     def log_density_or_nan(self, z: Matrix) -> Vector:
         return super().log_density_or_nan(np.insert(z, self.column, self.value, axis=-1))
+
+    def gradient(self, z: Matrix) -> Matrix:
+        whole = super().gradient(np.insert(z, self.column, self.value, axis=1))
+        return np.delete(whole, self.column, axis=1)
 
     def expand(self, z: Vector) -> Expansion | None:
         if (whole := super().expand(np.insert(z, self.column, self.value))) is None:

@@ -13,6 +13,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.capabilities import BoundedHessian, Differentiable, Samplable
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import Capability, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -22,6 +23,7 @@ from mcfusion_workers.kinds.python.importing import blaming
 
 _NEEDS: dict[Capability, tuple[str, ...]] = {
     Samplable: ("sample",),
+    HasGradient: ("gradient",),
     Differentiable: ("gradient", "hessian"),
     BoundedHessian: ("gradient", "hessian", "hessian_bounds"),
 }
@@ -31,7 +33,7 @@ _NOMINAL_ROWS = 20
 _locks: WeakValueDictionary[int, threading.RLock] = WeakValueDictionary()
 
 
-class PythonModel(Differentiable, Samplable, BoundedHessian):
+class PythonModel(Differentiable, Samplable, BoundedHessian, HasGradient):
     def __init__(self, model: Any, name: str, index: int) -> None:
         self._model, self._lock = model, _locks.setdefault(id(model), threading.RLock())
         self.field, self.name = f"sub_posteriors[{index}].factory", shown(name)

@@ -1,0 +1,119 @@
+"""Importance sampling with equally weighted draws, for a product that a fitted proposal covers.
+
+A proposal of weight w is copied ⌊w / c + U⌋ times, with U uniform (Sahu and Zhigljavsky 2003). The
+expected number is w / c whatever the level c, so no weight is clipped. Below c this is rejection
+sampling, and c is set just high enough that repeats are rare.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
+from mcfusion_core.smc.axis_proposal import AxisProposal
+from mcfusion_core.smc.diagnostics import weights_are_reliable
+from mcfusion_core.smc.ridge_proposal import RidgeProposal
+from mcfusion_core.smc.start import Start
+from mcfusion_core.smc.target import Target
+
+# The share of proposals that come from Cauchy tails about the modes, which bounds the weights.
+_DEFENSIVE_SHARE = 0.04
+# Repeats may make the draws this many times their effective sample size: overall, and for the mean
+# of any one parameter. The level is raised to a power, since trials miss the largest weights.
+_INFLATION, _MEAN_INFLATION, _MARGIN = 1.2, 1.6, 1.3
+_LEVELS: Vector = np.geomspace(1, 1e6, 285)
+# A trial vouches for a proposal if its Pareto k is below this, and it would give so many draws.
+_MAX_K, _MIN_TRIAL_DRAWS = 0.55, 120
+
+Fitted = Mixture | AxisProposal | RidgeProposal
+
+
+@dataclass(frozen=True)
+class Proposal:
+    target: Target
+    fitted: Fitted
+    start: Start
+
+    def weigh(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector, int]:
+        """Points, their log weights, and at how many the density was undefined."""
+        wide, defensive = self.start.wide, int(generator.binomial(count, _DEFENSIVE_SHARE))
+        z = np.vstack(
+            [self.fitted.draw(count - defensive, generator), wide.draw(defensive, generator)]
+        )
+        z = z[generator.permutation(count)]
+        values, undefined = self.target.checked_log_density(z, self.start.modes)
+        values -= np.logaddexp(
+            self.fitted.log_density(z) + math.log(1 - _DEFENSIVE_SHARE),
+            wide.log_density(z) + math.log(_DEFENSIVE_SHARE),
+        )
+        return z, values, undefined
+
+    @property
+    def nanoseconds(self) -> float:
+        """Of one point, with its weight."""
+        d, fitted = len(self.target.names), self.fitted
+        parts = len(self.start.modes.components)
+        parts += len(fitted.components) if isinstance(fitted, Mixture) else 12
+        return self.target.nanoseconds + 30 * d + parts * (20 + 4 * d + d * d / 15)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A proposal, and what a sample from it shows."""
+
+    proposal: Proposal
+    z: Matrix
+    log_weights: Vector
+    undefined: int
+
+    @cached_property
+    def weights(self) -> Vector:
+        """With a mean of 1."""
+        weights: Vector = softmax(self.log_weights) * len(self.z)
+        return weights
+
+    @property
+    def effective_size(self) -> float:
+        return len(self.z) / float(np.mean(self.weights**2))
+
+    @cached_property
+    def cost(self) -> float:
+        """Evaluations for each draw, which is also the level over the mean weight."""
+        x = self.proposal.target.problem.space.constrain(self.z[own := self.weights > 1e-12])
+        weights, offsets = self.weights[own], np.abs(x - np.median(x, axis=0))
+        squares = np.nan_to_num(offsets / offsets.max(0)) ** 2
+
+        def suffices(level: float) -> bool:
+            whole, part = np.divmod(weights / level, 1)
+            pairs = (whole**2 + part * (2 * whole + 1)) * level
+            each = pairs @ squares <= _MEAN_INFLATION * (weights @ squares)
+            return bool(pairs.sum() <= _INFLATION * weights.sum() and each.all())
+
+        least = _LEVELS[min(bisect_left(_LEVELS, True, key=suffices), len(_LEVELS) - 1)]
+        return float(least**_MARGIN)
+
+    @property
+    def log_level(self) -> float:
+        return float(logsumexp(self.log_weights)) + math.log(self.cost / len(self.z))
+
+    @cached_property
+    def is_sound(self) -> bool:
+        enough = len(self.z) / self.cost >= _MIN_TRIAL_DRAWS
+        return enough and weights_are_reliable(self.weights, _MAX_K)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.is_sound, self.cost
+
+
+def copies(log_ratios: Vector, most: int, generator: np.random.Generator) -> Indices:
+    """How often each proposal is drawn, given log(w / c). No job can use more than `most`."""
+    expected = np.exp(np.minimum(log_ratios, math.log(most + 1)))
+    return (expected + generator.random(len(expected))).astype(np.int64)

@@ -1,0 +1,132 @@
+"""`smc` does no more work than its target needs, and has gradient moves for when that is much."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+from harness import SIGMAS, assert_follows, assert_moments, density, fuse
+from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.subposterior import has
+from mcfusion_core.numerics.piecewise import PiecewiseExponential
+from mcfusion_core.smc.importance import copies
+from mcfusion_core.smc.tally import Tally
+from tabular import owners, regression, survey
+
+EFFECTS, ERRORS = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+
+
+def cost(run):
+    """Evaluations in drawing, for each effective draw of the worst parameter."""
+    return run.summary.diagnostics["proposals"] / min(
+        x.ess for x in run.summary.parameters.values()
+    )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "-({y} - t{j})^2/(2*{s}^2) - log(tau) - (t{j} - mu)^2/(2*tau^2)",
+        "-({y} - mu - tau*t{j})^2/(2*{s}^2) - t{j}^2/2",
+    ],
+    ids=["centred", "non-centred"],
+)
+def test_eight_schools(term):
+    pairs = enumerate(zip(EFFECTS, ERRORS, strict=True))
+    run = fuse(
+        *(density(term.format(j=j, y=y, s=s)) for j, (y, s) in pairs),
+        parameters={"tau": {"lower": 0}},
+        prior={"log_density": "-mu^2/50 - log(1 + tau^2/25)", "included": "none"},
+        method="smc",
+    )
+    mu, log_tau = np.meshgrid(np.linspace(-15, 25, 161), np.linspace(-14, 6, 401))
+    sds = np.hypot(ERRORS, np.exp(log_tau)[..., None])
+    weights = stats.norm.pdf(EFFECTS, mu[..., None], sds).prod(-1) * stats.norm.pdf(mu, 0, 5)
+    weights *= stats.cauchy.pdf(np.exp(log_tau), 0, 5) * np.exp(log_tau)
+    # The log of tau, whose variance rests on the neck of the funnel.
+    for values, grid in ((run.draws["mu"], mu), (np.log(run.draws["tau"]), log_tau)):
+        mean = np.average(grid, weights=weights)
+        sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+        assert_moments(values, mean, sd, run.summary.parameters["tau"].ess)
+    assert run.summary.warnings == []
+    assert cost(run) < 2
+
+
+def test_a_factor_with_rare_levels_costs_under_two_evaluations_a_draw():
+    """With no intercept the levels are independent, and each is an integral on the line."""
+    generator = np.random.default_rng(2)
+    g = np.repeat(np.arange(30), generator.integers(2, 25, 30))
+    table = pd.DataFrame({"g": g, "y": generator.binomial(1, 0.3, len(g))})
+    run = fuse(regression("y ~ 0 + C(g)", table, "bernoulli", prior={"sd": 5}), method="smc")
+    grid = np.linspace(-30, 30, 3_001)
+    for (name, values), (_, y) in zip(run.draws.items(), table.groupby("g").y, strict=True):
+        weights = np.exp(y.sum() * grid - len(y) * np.logaddexp(0, grid) - grid**2 / 50)
+        mean = np.average(grid, weights=weights)
+        sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+        assert_moments(values, mean, sd, run.summary.parameters[name].ess)
+    assert cost(run) < 2
+
+
+class Rotated:
+    """Skewed along directions that no proposal knows. It has a gradient, and no Hessian."""
+
+    def __init__(self, d=40, shape=1.5):
+        self.parameters, self.shape = [f"x{j}" for j in range(d)], shape
+        self.rotation = stats.ortho_group.rvs(d, random_state=0)
+
+    def log_density(self, x):
+        logs = x @ self.rotation
+        return (self.shape * logs - np.exp(logs)).sum(1)
+
+    def gradient(self, x):
+        return (self.shape - np.exp(x @ self.rotation)) @ self.rotation.T
+
+
+def test_gradient_moves_where_no_proposal_fits():
+    model = Rotated()
+    run, own = fuse(model, method="smc", draws=2_000), stats.loggamma(model.shape)
+    assert run.summary.diagnostics["trajectories"] <= 8 * 2_000
+    assert run.summary.warnings == []
+    ess = min(one.ess for one in run.summary.parameters.values())
+    for logs in (np.column_stack(list(run.draws.values())) @ model.rotation).T:
+        assert_moments(logs, own.mean(), own.std(), ess)
+
+
+@pytest.mark.parametrize(
+    ("family", "outcome", "keys"),
+    [
+        ("bernoulli", "hit", {}),
+        ("bernoulli", "hit", {"link": "probit"}),
+        ("poisson", "calls", {}),
+        ("negative_binomial", "claims", {}),
+        ("student_t", "y", {}),
+        ("gaussian", "y", {}),
+        ("ordinal", "k", {}),
+    ],
+)
+def test_a_familys_gradients_are_those_of_its_expansion(family, outcome, keys):
+    (held,) = owners(regression(f"{outcome} ~ x + g", survey(), family, **keys))
+    assert has(held, HasGradient)
+    d = len(held.description.parameters)
+    points = np.sort(np.random.default_rng(1).uniform(0.1, 1, (70, d)))
+    expected = [held.expand(point).gradient for point in points]
+    np.testing.assert_allclose(held.gradient(points), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_copies_follow_the_weights_however_low_the_level():
+    generator = np.random.default_rng(1)
+    z = generator.normal(0, 2, (40_000, 1))
+    log_weights = stats.norm.logpdf(z[:, 0], 1, 1) - stats.norm.logpdf(z[:, 0], 0, 2)
+    counts = copies(log_weights + np.log(3), 10**6, generator)
+    (ess,) = Tally.empty(np.zeros(1), np.ones(1)).after(z, z, counts, log_weights).effective_sizes()
+    assert ess < len(z) < counts.sum()
+    assert abs(counts.mean() - 3) < SIGMAS * counts.std() / np.sqrt(len(z))
+    assert_moments(np.repeat(z[:, 0], counts), 1, 1, ess)
+
+
+def test_a_piecewise_exponential_draws_from_its_own_density():
+    own = PiecewiseExponential(np.array([-1.0, 0, 0.5, 2, 3]), np.array([-1.0, 0, 0, -2, -1.5]))
+    grid = np.linspace(-40, 90, 130_001)
+    mass = integrate.cumulative_trapezoid(np.exp(own.log_density(grid)), grid, initial=0)
+    assert mass[-1] == pytest.approx(1, abs=1e-6)
+    assert_follows(own.draw(20_000, np.random.default_rng(1)), lambda x: np.interp(x, grid, mass))
