@@ -17,7 +17,6 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
 from mcfusion_core.meta.summaries import StudySummaries
 from mcfusion_core.methods.choice import Choice, choose
-from mcfusion_core.methods.quadrature import calibrate
 from mcfusion_core.mixed.group_summaries import GroupEffects
 from mcfusion_core.model.agreement import compare_sub_posteriors
 from mcfusion_core.model.assembly import assemble
@@ -105,9 +104,8 @@ def _prepare(job: Job, executor: Executor) -> _Prepared:
     problem = assemble(job, executor)
     groups = GroupEffects(problem)
     columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
-    quadrature = calibrate(problem)
     choice = choose(problem)
-    plan = _with(_plan(problem, columns, choice), quadrature)
+    plan = _plan(problem, columns, choice)
     return _Prepared(problem, groups, columns, choice, plan)
 
 
