@@ -3,14 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
-from harness import SIGMAS, assert_follows, fuse
+from harness import SIGMAS, assert_follows, assert_rate, fuse
 from mcfusion_core.bridges.taylor_potential import LogisticPotential
 from mcfusion_core.errors import BoundViolated, InvalidInput
 from mcfusion_core.expressions.expression import Gaussian
 from mcfusion_core.glm.envelope import Envelope
 from mcfusion_core.glm.family import make_family
+from mcfusion_core.glm.hat import Hat, Shell
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
@@ -67,9 +68,7 @@ def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
     u = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
     drop = log_density(envelope.frame.origin[None]) - log_density(envelope.frame.to_z(u))
     slack = 1e-8 * (1 + np.minimum(abs(drop), 1e300))
-    depth = np.where(
-        radii <= hat.radius, (u @ hat.matrix * u).sum(1) - hat.slack, hat.decay * radii
-    )
+    depth = hat.depth(u)
     lower, upper = envelope.bounds(u)
     assert (depth <= drop + slack).all()
     assert (lower <= drop + slack).all()
@@ -100,13 +99,36 @@ def test_a_violated_envelope_is_an_error():
 
 
 def test_the_hat_draws_its_own_tail():
-    product, executor, rows, _, rng = random_model(1, "logistic")
-    hat = Envelope(product, executor, rows).hat
-    hat = type(hat).at(2.0, np.eye(2) * 0.3, 0.0)
+    *_, rng = random_model(1, "logistic")
+    hat = Hat.at(2.0, np.eye(2) * 0.3, 0.0)
     radii = np.linalg.norm(hat.draw(40_000, rng)[0], axis=1)
     grid = np.linspace(0, 60, 60_001)
     mass = (grid * np.exp(-0.3 * grid * np.minimum(grid, 2))).cumsum()
     assert_follows(radii, lambda r: np.interp(r, grid, mass / mass[-1]))
+
+
+def test_a_hat_with_shells_draws_from_its_own_depth():
+    rng, least = np.random.default_rng(0), np.array([[0.3, 0.1], [0.1, 0.6]])
+    shells = Shell.tilted(1.0, 2.0, 0.8 * least, 0.0), Shell.tilted(2.0, 3.5, 0.6 * least, 0.0)
+    hat = Hat((Shell(0.0, 1.0, least, 0.0), *shells), decay=0.7)
+    u, depth = hat.draw(60_000, rng)
+    assert depth == pytest.approx(hat.depth(u))
+    radii, angles = np.arange(0.0025, 40, 0.005), np.linspace(0, np.pi, 60, endpoint=False)
+    points = radii[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    heights = np.exp(-hat.depth(points.reshape(-1, 2))).reshape(len(radii), -1)
+    mass = (2 * np.pi * radii * heights.mean(1) * 0.005).cumsum()
+    assert_follows(np.hypot(*u.T), lambda r: np.interp(r, radii + 0.0025, mass / mass[-1]))
+    assert_rate(len(u), 60_000, mass[-1] / np.exp(hat.log_mass))
+
+
+def test_one_rare_level_does_not_spoil_the_envelope_of_many():
+    """With a coefficient each and a flat prior, each level's chance has a beta posterior."""
+    table = pd.DataFrame({"g": range(16), "n": [40] + [4_000] * 15, "y": [2] + [900] * 15})
+    entry = regression(table, "binomial", formula="y ~ 0 + C(g)", trials="n", prior="flat")
+    summary, found = fuse(entry, method="envelope", draws=20_000)
+    assert summary.diagnostics["accepted"] > 0.05 * summary.diagnostics["proposals"]
+    for level, n, y in table.to_numpy()[:3]:
+        assert_follows(special.expit(found[f"C(g)[{level}]"]), stats.beta(y, n - y).cdf)
 
 
 def small_table():

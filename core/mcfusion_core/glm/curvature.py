@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 
@@ -94,7 +95,10 @@ def psi(t: Matrix) -> Matrix:
 
 
 def fourth_moments(blocks: Iterable[Matrix], d: int) -> Matrix:
-    """Σ (zᵢ · u)⁴ as a quadratic form in the products u_a u_b, given blocks of shape (n, d)."""
+    """Σ (zᵢ · u)⁴ as a quadratic form in the products u_a u_b, given blocks of shape (n, d).
+
+    The matrix is upper triangular, which halves the cost of `quartic_form`.
+    """
     first, second = np.triu_indices(d)
     total = np.zeros((len(first), len(first)))
     for z in blocks:
@@ -102,11 +106,14 @@ def fourth_moments(blocks: Iterable[Matrix], d: int) -> Matrix:
             total += products @ products.T
     repeats = np.where(first == second, 1, 2)
     total *= np.outer(repeats, repeats)
-    return total
+    return np.triu(total) + np.triu(total, 1)
 
 
 def quartic_form(quartic: Matrix, u: Matrix) -> Vector:
-    forms = [np.einsum("ij,ij->j", quartic @ products, products) for products in _products(u)]
+    forms = [
+        np.einsum("ji,ij->j", dtrmm(1.0, quartic.T, products.T, side=1, lower=1), products)
+        for products in _products(u)
+    ]
     return np.concatenate([np.empty(0), *forms])
 
 

@@ -1,7 +1,7 @@
 """Exact draws from a regression with a convex loss by rejection, at any C.
 
-With u whitened at the mode, D(u) is the drop in log density. The envelope is Gaussian inside a
-radius and, by convexity, exponential outside it. A proposal gets an allowance E, and is accepted if
+With u whitened at the mode, D(u) is the drop in log density. The envelope is Gaussian in shells
+and, by convexity, exponential beyond them. A proposal gets an allowance E, and is accepted if
 D(u) ≤ E. Bounds on D settle most proposals, and the owners evaluate it for the rest.
 """
 
@@ -61,7 +61,9 @@ class Envelope:
         # Laplace's approximation and a Gaussian pilot predict the cost. They decide nothing else.
         self.rate = math.exp(max(-700, min(0, d / 2 * math.log(2 * math.pi) - self.hat.log_mass)))
         self.quartic: Matrix | None = None
-        self.passes = self._passes_per_draw()
+        self.passes = self._unsettled = self._passes_per_draw()
+        u = self._pilot()
+        self._survivors = float(np.exp((u**2).sum(1) / 2 - self.least_drop(u)).mean())
 
     def sharpen(self, executor: Executor, draws: int) -> None:
         """Fetch the fourth moments, if the passes that they save on this many draws repay them."""
@@ -76,8 +78,11 @@ class Envelope:
                 self.quartic = np.sum(shares, axis=0)  # type: ignore[arg-type]
                 self.passes = self._passes_per_draw()
 
+    def _pilot(self) -> Matrix:
+        return Stream(0).generator().standard_normal((500, len(self.gradient)))
+
     def _passes_per_draw(self) -> float:
-        u = Stream(0).generator().standard_normal((500, len(self.gradient)))
+        u = self._pilot()
         (lower, upper), half = self.bounds(u), (u**2).sum(1) / 2
         return float(np.mean(np.exp(half - lower) - np.exp(half - upper)))
 
@@ -90,9 +95,9 @@ class Envelope:
     def nanoseconds(self) -> float:
         """For each accepted draw."""
         d = len(self.gradient)
-        cubic = len(self.curvature.cubic) * d * (1 + d / 40)
-        cubic += 0 if self.quartic is None else self._quartic_nanoseconds
-        return (50 + 14 * d) / self.rate + 20 * d + cubic + self.passes * self.pass_nanoseconds
+        squeeze = self._survivors * (20 * d + len(self.curvature.cubic) * d * (1 + d / 40))
+        squeeze += 0 if self.quartic is None else self._unsettled * self._quartic_nanoseconds
+        return (50 + 14 * d) / self.rate + squeeze + self.passes * self.pass_nanoseconds
 
     @property
     def pass_nanoseconds(self) -> float:

@@ -5,65 +5,148 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from mcfusion_core.glm.curvature import quadratic_form
+from mcfusion_core.glm.curvature import lengths, quadratic_form
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+
+# Further shells must save at least this factor in proposals.
+_WORTH_SHELLS = 1.5
+# A log mass that is lost in rounding beside the ball's, which is about ½ log 2π a dimension.
+_NEGLIGIBLE = -100.0
+# The shares of a shell's least eigenvalue that are tried as its tilt.
+_TILTS: Vector = 1 - 2.0 ** -np.arange(0, 16, 0.125)
+
+
+@dataclass(frozen=True)
+class Shell:
+    """exp(−floor − uᵀ matrix u), for inner < ‖u‖ ≤ outer."""
+
+    inner: float
+    outer: float
+    matrix: Matrix
+    floor: float
+
+    @staticmethod
+    def tilted(inner: float, outer: float, least: Matrix, gradient: float) -> Shell:
+        """There uᵀMu ≥ uᵀ(M − θI)u + θ inner² for any θ ≥ 0, which moves proposals outwards."""
+        values = np.linalg.eigvalsh(least)
+        tilts = values[0] * _TILTS
+        log_masses = -np.log(values - tilts[:, None]).sum(1) / 2 - tilts * inner**2
+        tilt = float(tilts[log_masses.argmin()])
+        matrix = least - tilt * np.eye(len(least))
+        return Shell(inner, outer, matrix, tilt * inner**2 - gradient * outer)
+
+    @cached_property
+    def log_mass(self) -> float:
+        """Over all of space."""
+        log_determinant = float(np.linalg.slogdet(self.matrix)[1])
+        return (len(self.matrix) * math.log(math.pi) - log_determinant) / 2 - self.floor
+
+    @cached_property
+    def root(self) -> Matrix:
+        """Takes standard normal rows to its Gaussian."""
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(2 * self.matrix)))
 
 
 @dataclass(frozen=True)
 class Hat:
-    """exp(slack − uᵀ matrix u) inside `radius`, and exp(−decay · ‖u‖) outside."""
+    """A Gaussian in a ball and in each of any shells round it, and exp(−decay · ‖u‖) beyond."""
 
-    radius: float
-    matrix: Matrix
-    slack: float
+    shells: tuple[Shell, ...]
     decay: float
 
     @staticmethod
     def at(radius: float, least: Matrix, gradient: float) -> Hat:
         decay = radius * np.linalg.eigvalsh(least)[0] - gradient
-        return Hat(radius, least, gradient * radius, decay * (1 - 1e-9))
+        return Hat((Shell(0.0, radius, least, -gradient * radius),), decay * (1 - 1e-9))
 
     @staticmethod
     def lightest(radii: Vector, least: Cube, gradient: float) -> Hat:
-        """The one with the least mass, given the drop's bound within each radius."""
-        hats = (Hat.at(*pair, gradient) for pair in zip(radii, least, strict=True))
-        return min(hats, key=lambda hat: hat.log_mass)
+        """The one with the least mass, given the drop's bound within each increasing radius.
+
+        The exponential tail is as slow in every direction as in the slowest. So one rare level
+        would force the ball far out, where every bound is poor, unless shells came between.
+        """
+        balls = [Hat.at(*pair, gradient) for pair in zip(radii, least, strict=True)]
+        best = min(balls, key=lambda hat: hat.log_mass)
+        usable = next((k for k, hat in enumerate(balls) if not hat._is_definite), len(balls))
+        shells = [
+            Shell.tilted(*ends, matrix, gradient)
+            for ends, matrix in zip(pairwise(radii[:usable]), least[1:usable], strict=True)
+        ]
+        goal, masses = best.log_mass - math.log(_WORTH_SHELLS), [x.log_mass for x in shells]
+        tails = np.array([hat._log_tail_mass for hat in balls[:usable]])
+        for first, ball in enumerate(balls[:usable]):
+            inside = np.logaddexp.accumulate([ball.shells[0].log_mass, *masses[first:]])
+            totals = np.logaddexp(inside, tails[first:])
+            if totals.min() < goal:
+                goal = totals.min()
+                last = first + int((totals < goal + 1e-3).argmax())
+                best = Hat((*ball.shells, *shells[first:last]), balls[last].decay)
+        return best
+
+    @property
+    def radius(self) -> float:
+        """Where the tail begins."""
+        return self.shells[-1].outer
 
     @cached_property
     def log_mass(self) -> float:
-        return float(np.logaddexp(*self.log_masses()))
+        """With that of the proposals that are dropped."""
+        return float(np.logaddexp.reduce(self._log_masses))
 
     def depth(self, u: Matrix) -> Vector:
         """−log of the hat: shape (n, d) to (n,)."""
-        radii = np.sqrt(np.einsum("ij,ij->i", u, u))
-        inside = quadratic_form(self.matrix, u) - self.slack
-        return np.where(radii <= self.radius, inside, self.decay * radii)
-
-    def log_masses(self) -> Vector:
-        """Of the Gaussian over all of space, and of the tail."""
-        d = len(self.matrix)
-        if self.decay <= 0:
-            return np.full(2, math.inf)
-        core = self.slack + (d * math.log(math.pi) - np.linalg.slogdet(self.matrix)[1]) / 2
-        sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
-        with np.errstate(divide="ignore"):
-            beyond = np.log(special.gammaincc(d, self.decay * self.radius))
-        return np.array([core, sphere + math.lgamma(d) - d * math.log(self.decay) + beyond])
+        radii = lengths(u)
+        depth = self.decay * radii
+        for shell in reversed(self.shells):
+            own = radii <= shell.outer
+            depth[own] = shell.floor + quadratic_form(shell.matrix, u[own])
+        return depth
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """Points and −log of the hat there. Gaussian points beyond the radius are dropped."""
-        d = len(self.matrix)
+        """Points and −log of the hat there. Those that miss their own shell are dropped."""
+        d = len(self.shells[0].matrix)
         normal = generator.standard_normal((count, d))
         squares = np.einsum("ij,ij->i", normal, normal)
-        u = normal @ np.linalg.inv(np.linalg.cholesky(2 * self.matrix))
-        depth = squares / 2 - self.slack
-        tail = generator.random(count) < special.softmax(self.log_masses())[1]
-        kept = tail | (np.einsum("ij,ij->i", u, u) <= self.radius**2)
+        shares = special.softmax(self._log_masses).cumsum()
+        part = shares[:-1].searchsorted(generator.random(count), "right")
+        u, tail = normal @ self.shells[0].root, part == 0
+        for number, shell in enumerate(self.shells[1:], 2):
+            if (own := part == number).any():
+                u[own] = normal[own] @ shell.root
+        limits = np.array([(x.inner, x.outer, x.floor) for x in self.shells])
+        inner, outer, floor = limits[part - 1].T
+        depth, radii = squares / 2 + floor, lengths(u)
+        kept = tail | ((inner < radii) & (radii <= outer))
         beyond = special.gammaincc(d, self.decay * self.radius)
         depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(tail.sum())))
         u[tail] = normal[tail] * (depth[tail] / self.decay / np.sqrt(squares[tail]))[:, None]
         return (u, depth) if kept.all() else (u[kept], depth[kept])
+
+    @property
+    def _is_definite(self) -> bool:
+        """With room for the greatest tilt, beyond rounding error."""
+        return self.decay > 1e-9 * self.radius * float(np.trace(self.shells[-1].matrix))
+
+    @cached_property
+    def _log_tail_mass(self) -> float:
+        if self.decay <= 0:
+            return math.inf
+        d = len(self.shells[0].matrix)
+        sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
+        scale, start = sphere - d * math.log(self.decay), self.decay * self.radius
+        if (beyond := special.gammaincc(d, start)) > 1e-290:
+            return scale + math.lgamma(d) + math.log(beyond)
+        # Such a tail cannot be drawn from, so it must be too light ever to be chosen.
+        most = scale + d * math.log(start) - start - math.log(start - d + 1)
+        return -math.inf if most < _NEGLIGIBLE else math.inf
+
+    @property
+    def _log_masses(self) -> Vector:
+        """The tail's, then each shell's."""
+        return np.array([self._log_tail_mass, *(shell.log_mass for shell in self.shells)])
