@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import psutil
@@ -17,6 +17,8 @@ from mcfusion_core.results.document import Summary
 
 R = TypeVar("R")
 Job = Mapping[str, Any]
+Memory = bool | Literal["private"]
+"""Whether to watch it. Private memory leaves out mapped files, which the kernel can drop."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Measurement:
         return float(self.summary.diagnostics[name])  # type: ignore[arg-type]
 
 
-def measure(job: Job, ray: bool = False, memory: bool = False) -> Measurement:
+def measure(job: Job, ray: bool = False, memory: Memory = False) -> Measurement:
     """In-process on one core, or on an embedded cluster with every core."""
     (summary, unit), megabytes = in_fresh_process(_run, job, ray, pinned=not ray, memory=memory)
     return Measurement(summary, unit, megabytes)
@@ -50,7 +52,7 @@ def median_of(repeats: int, job: Job) -> Measurement:
 
 
 def in_fresh_process(
-    function: Callable[..., R], *args: Any, pinned: bool, memory: bool = False
+    function: Callable[..., R], *args: Any, pinned: bool, memory: Memory = False
 ) -> tuple[R, float]:
     """With the peak megabytes of that process and its children, if asked: it takes CPU to watch."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -58,12 +60,22 @@ def in_fresh_process(
         if pinned:
             process.cpu_affinity(process.cpu_affinity()[-1:])
         future, peak = pool.submit(function, *args), 0
-        while memory and not wait([future], timeout=0.2 if pinned else 1.0).done:
+        while (
+            memory
+            and not wait([future], timeout=1.0 if memory is True and not pinned else 0.2).done
+        ):
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                # Proportional sizes, so that shared pages count once.
-                peak = max(peak, sum(one.memory_full_info().pss for one in family))
+                peak = max(peak, sum(_bytes_of(one, memory) for one in family))
         return future.result(), peak / 2**20
+
+
+def _bytes_of(process: psutil.Process, memory: Memory) -> int:
+    if memory == "private":
+        resident = process.memory_info()
+        return int(resident.rss - resident.shared)
+    # A proportional size, so that shared pages count once.
+    return int(process.memory_full_info().pss)
 
 
 def unit_times() -> list[float]:

@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from mcfusion_core.glm.observations import Observations
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.io.tables.categories import StoredOrder
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.encoded import EncodedShard, encode
@@ -62,7 +64,8 @@ def take_census(executor: Executor, owner: int) -> Census:
     rows = Rows(shard.piece.source, complete)
     if model.weights:
         rows = replace(rows, frame=complete[read_weights(model, rows) > 0])
-    shard.rows = rows
+    shard.frame = spilled_frame(rows.frame)
+    shard.rows = rows = replace(rows, frame=shard.frame)
     return Census(
         table=rows.source.name,
         kept=len(rows),
@@ -125,6 +128,8 @@ def become_encoded(executor: Executor, owner: int, design: Design) -> None:
     rows = replace(shard.rows, constants=design.constants)
     model = replace(shard.model, family=design.family)
     encoded, notes = encode(model, design, rows)
+    mapped = Observations(*spilled(encoded.observations.arrays()))
+    encoded = replace(encoded, observations=mapped)
     executor.held[owner] = EncodedShard(
         name=shard.piece.name,
         model=model,

@@ -158,7 +158,10 @@ def _label_counts(rows: Rows, node: Expression, texts: list[str] | None) -> Coun
 
 def _summary(values: Vector) -> NumberSummary:
     distinct, counts = np.unique(values, return_counts=True)
-    whole, special = bool((distinct == np.floor(distinct)).all()), np.isin(distinct, SENTINELS)
+    whole, special = bool((distinct == np.floor(distinct)).all()), np.zeros(len(distinct), bool)
+    # `np.isin` would sort the values twice more.
+    nearest = distinct.searchsorted(SENTINELS).clip(max=len(distinct) - 1)
+    special[nearest[distinct[nearest] == SENTINELS]] = True
     small = whole and distinct[0] >= -1 and distinct[-1] <= FEW_VALUES
     plain, weights = distinct[~special], counts[~special]
     mean = float(plain @ weights / max(weights.sum(), 1))

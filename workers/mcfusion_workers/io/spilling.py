@@ -1,0 +1,83 @@
+"""Arrays that move to disk once a process holds too many, and are then mapped into memory.
+
+The kernel keeps mapped pages for as long as it has room, and reads them again when it has not.
+"""
+
+from __future__ import annotations
+
+import mmap
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mcfusion_core.errors import FusionError
+
+Array = NDArray[Any]
+
+RESIDENT_BYTES = 2**28
+"""What one process keeps in its own memory, over all its shards."""
+# A mapping keeps a file open, which small shards do not repay.
+_SMALLEST_BYTES = 2**20
+_ALIGNMENT = 64
+_resident: dict[int, tuple[weakref.ref[Array], int]] = {}
+_lock = threading.Lock()
+
+
+def spilled(arrays: Sequence[Array]) -> list[Array]:
+    """The same values: the arrays themselves while there is room, and else mapped copies."""
+    size = sum(array.nbytes for array in arrays)
+    with _lock:
+        for key in [key for key, (array, _) in _resident.items() if array() is None]:
+            del _resident[key]
+        held = sum(own for _, own in _resident.values())
+        if size < _SMALLEST_BYTES:
+            return list(arrays)
+        if held + size <= RESIDENT_BYTES:
+            owners = [
+                array.base if isinstance(array.base, np.ndarray) else array for array in arrays
+            ]
+            _resident.update({id(one): (weakref.ref(one), one.nbytes) for one in owners})
+            return list(arrays)
+    return _mapped(arrays)
+
+
+def spilled_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Its numbers and its index. Categories take only a byte or two a row."""
+    numeric = {key: column.to_numpy() for key, column in frame.items() if column.dtype == float}
+    numbered = [] if isinstance(frame.index, pd.RangeIndex) else [frame.index.to_numpy()]
+    arrays = spilled([*numeric.values(), *numbered])
+    columns = {key: column.array for key, column in frame.items()}
+    columns.update(zip(numeric, arrays, strict=False))
+    index = pd.Index(arrays[-1], copy=False) if numbered else frame.index
+    copy = pd.DataFrame(columns, index=index, copy=False)
+    copy.attrs = frame.attrs
+    return copy
+
+
+def _mapped(arrays: Sequence[Array]) -> list[Array]:
+    """The file has no name, so it goes with the last array, or when the process is killed."""
+    starts = []
+    try:
+        with tempfile.TemporaryFile(prefix="mcfusion-") as file:
+            for array in arrays:
+                # Written and not assigned, since a full disk would kill a process at a mapping.
+                file.write(bytes(-file.tell() % _ALIGNMENT))
+                starts.append(file.tell())
+                file.write(array.ravel().data)
+            file.flush()
+            pages = mmap.mmap(file.fileno(), 0)
+    except OSError as error:
+        raise FusionError(
+            f"cannot keep the rows in {tempfile.gettempdir()} ({str(error.strerror).lower()}); set "
+            "TMPDIR to a disk with more room, or use more nodes"
+        ) from None
+    return [
+        np.ndarray(array.shape, array.dtype, pages, start)
+        for array, start in zip(arrays, starts, strict=True)
+    ]
