@@ -1,6 +1,6 @@
 """Every measured table. Their headlines appear in the README in this order."""
 
-from benchmarks import draws_alone, growth, peers, scale, server_memory, speed, survival
+from benchmarks import draws_alone, fit_error, growth, peers, scale, server_memory, speed, survival
 from benchmarks.publishing import Table
 
 TABLES = (
@@ -15,5 +15,6 @@ TABLES = (
     Table("growth", growth.growth),
     Table("reach", growth.reach),
     Table("draws", draws_alone.table, page="draws.md"),
+    Table("fit-error", fit_error.table, page="draws.md"),
     Table("memory", server_memory.table, page="service.md"),
 )

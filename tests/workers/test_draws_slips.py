@@ -252,6 +252,10 @@ def test_draws_that_count_twice_are_noticed(tmp_path):
     assert loaded(first, third)[1] == ""
 
 
+def test_short_chains_that_agree_are_not_flagged():
+    assert "disagree" not in loaded(draws({"b": normal(1, 100, 20)}))[1]
+
+
 def test_warm_up_that_was_left_in_is_noticed():
     table = site(1).assign(a=lambda own: own.a + 40 * 0.85 ** np.arange(COUNT))
     assert "as warm-up does" in loaded(draws(table))[1]

@@ -24,8 +24,8 @@ _LEAST_DRAWS = 10
 # A site that is not normal is expected to be wrong in each higher degree by this many times its
 # sampling variance, even where its draws cannot show it. The figure comes from simulation.
 _UNSEEN = 1.3
-# One parameter's estimate counts by itself beyond this many variances.
-_STANDS_OUT = 6.0
+# One parameter's estimate counts by itself beyond this many variances, and more among many.
+_STANDS_OUT = 5.0
 # A degree that is this much noisier than the third is decided by a few outlying draws.
 _TOO_NOISY = 9.0
 
@@ -62,7 +62,7 @@ def root_mean_square(sites: Sequence[Influence]) -> Vector:
         # Skewness is the rule, so it needs less evidence than what lies beyond it.
         chance = (0.5 if degree == 3 else 2.0) * np.sqrt(2 / len(shift))
         shared = max(np.mean(shift**2 / noise) - 1 - chance, 0) * noise
-        seen = np.maximum(shared, shift**2 - _STANDS_OUT * noise)
+        seen = np.maximum(shared, shift**2 - (_STANDS_OUT + 2 * np.log(len(shift))) * noise)
         expected = unseen + np.where(noise <= _TOO_NOISY * noises[1], seen, 0)
         believed = expected / (expected + noise)
         bias += believed * shift

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import chdtri
 
 from mcfusion_core.numerics.arrays import Mask, Matrix
 from mcfusion_core.text import counted, listed, quoted
@@ -12,6 +13,7 @@ from mcfusion_workers.kinds.draws.chain_set import ChainSet
 from mcfusion_workers.kinds.draws.convergence import Convergence, normal_scores
 
 _LARGE_R_HAT = 1.05
+_FALSE_ALARMS = 1e-4
 # Standard errors between two groups of draws.
 _CLEAR = 6.0
 _LEAST_GROUP = 50
@@ -31,9 +33,10 @@ def stacking_troubles(chains: ChainSet, files_stated: bool) -> Iterator[str]:
             )
             return
     r_hat = chains.convergence.r_hat
-    # Short chains that agree reach this R̂ by chance.
-    shortest = len(chains.values) / len(chains.chains)
-    unmixed = r_hat > max(_LARGE_R_HAT, 1 + 5 / shortest)
+    # Short chains that agree can pass the usual limit by chance.
+    halves = 2 * len(chains.chains)
+    chance = chdtri(halves - 1, _FALSE_ALARMS) / (halves - 1) * halves / len(chains.values)
+    unmixed = r_hat > max(_LARGE_R_HAT, np.sqrt(1 + chance))
     if count := _warm_up(chains.chains):
         yield (
             f"starts with about {counted(count, 'draw')} far from the rest, as warm-up does; "
