@@ -27,11 +27,17 @@ class Feather(ArrowTable):
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], range]:
         batches, size = [], 0
-        for batch in self._batches(list(positions)):
-            size += batch.nbytes
-            self.source.check_unpacked(size)
-            batch.validate(full=True)  # Arrow trusts a file's offsets, and would read past its end.
-            batches.append(batch)
+        try:
+            for batch in self._batches(list(positions)):
+                size += batch.nbytes
+                self.source.check_unpacked(size)
+                # Arrow trusts a file's offsets, and would read past its end.
+                batch.validate(full=True)
+                batches.append(batch)
+        except pa.ArrowMemoryError:
+            raise self.source.fault(
+                "is damaged, or too large for the memory; save it again, as Parquet"
+            ) from None
         schema = pa.schema([self.schema.field(position) for position in positions])
         table = pa.Table.from_batches(batches, schema)
         self._check_size(len(positions), len(table))

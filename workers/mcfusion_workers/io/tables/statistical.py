@@ -23,7 +23,7 @@ class StatisticalFile(Table):
         with self.source.reading():
             _, self.metadata = self._read(metadataonly=True)
         self.stored_names: list[str] = self.metadata.column_names
-        self.header = [tidy(name) for name in self.stored_names]
+        self.header = [tidy(name or "") for name in self.stored_names]
 
     def _read(self, **options: Any) -> tuple[Any, Any]:
         try:
