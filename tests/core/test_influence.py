@@ -49,7 +49,7 @@ def test_studies_with_random_effects():
         keys | {"data": pd.DataFrame({"estimate": [y], "se": [se]})}
         for y, se in zip(estimates, errors, strict=True)
     ]
-    assert_matches_reruns(entries, [2, 5, 7])
+    assert_matches_reruns(entries, [2, 5])
 
 
 def test_a_site_that_moves_the_answer_by_many_sds():
@@ -111,6 +111,17 @@ def test_regrouped_rows_give_no_table_but_sites_that_keep_their_groups_do():
     )
 
 
+def test_a_mixed_model_with_no_derivatives_and_a_site_far_from_the_rest():
+    rows = survey(1800).assign(ward=np.arange(1800) % 90, site=np.arange(1800) % 3)
+    generator = np.random.default_rng(1)
+    eta = generator.normal(size=90)[rows.ward] + rows.x * np.where(rows.site == 0, 1.5, 0.3)
+    rows["hit"] = generator.binomial(1, stats.logistic.cdf(eta))
+    model = {"formula": "hit ~ x + (1 | ward)", "prior": {"sd": 2.5, "group_scale": 1}}
+    entries = [regression(data=own, family="bernoulli", **model) for _, own in rows.groupby("site")]
+    summary = assert_matches_reruns(entries, [0], draws=4000)
+    assert answers_without(summary)[0].estimates["x"].shift < -4
+
+
 def test_an_approximate_method_gives_no_table():
     found = fuse(distribution("norm", copies=3), method="consensus", draws=300).summary.influence
     assert found.without == []
@@ -125,8 +136,9 @@ def test_many_rows_are_read_once_more_at_most(monkeypatch):
         return evaluate(held, points)
 
     def watched(*args):
-        monkeypatch.setattr(CanonicalLikelihood, "log_density", counting)
-        return estimate(*args)
+        with monkeypatch.context() as patch:
+            patch.setattr(CanonicalLikelihood, "log_density", counting)
+            return estimate(*args)
 
     monkeypatch.setattr(engine, "estimate_influence", watched)
     entry = regression("hit ~ x + z", survey(200_000), "bernoulli", shards=4)

@@ -229,7 +229,9 @@ def test_the_command_line_predicts_and_shows_influence_and_ratios(logistic, tmp_
     refused = invoke("predict", folder, new)
     assert (refused.exit_code, refused.stdout) == (2, "")
     assert "odds ratio" in invoke("report", folder).stdout
-    table = logistic.influence().query("parameter == 'x'")
+    # Only the first shard has the reference level.
+    with pytest.warns(UserWarning, match=r"`table 1/3`.* cannot be estimated well"):
+        table = logistic.influence().query("parameter == 'x'")
     first = invoke("influence", folder, "--parameter", "x").stdout.splitlines()[2]
     row = next(row for row in table.itertuples() if first.startswith(row.without))
     assert f"{row.shift:.2f}".replace("-", "−") in first

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.influence.normal import NormalApproximation, expand_each
+from mcfusion_core.influence.expanding import expand_each, expansion_cost
+from mcfusion_core.influence.normal import NormalApproximation
 from mcfusion_core.influence.removal import Change, Removal
 from mcfusion_core.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
@@ -106,13 +107,16 @@ class _Search:
 
     def _approximate(self, centre: Vector, known: Sequence[Expansion | None]) -> None:
         removal, descriptions = self.removal, self.removal.problem.descriptions
-        if not self._open() or not all(one.can(Differentiable) for one in descriptions):
+        cost = sum(map(expansion_cost, descriptions))
+        # Differences are dear, and a fit to draws has corners where it was capped.
+        by_differences = not all(one.can(Differentiable) for one in descriptions)
+        unfit = 2 * cost > self.budget or removal.problem.any_can(FittedToDraws)
+        if not self._open() or (by_differences and unfit):
             return
         missing = [index for index, one in enumerate(known) if one is None]
         fresh = iter(expand_each(removal, missing, centre))
         normal = NormalApproximation(removal, centre, [one or next(fresh) for one in known])
-        check = removal.problem.rows(range(len(known))) * (4 + len(centre)) + _CALL * len(known)
-        checks = max(1, int(self.budget / 2 / check))
+        checks = max(1, int(self.budget / 2 / (cost + _CALL * len(known))))
         self._keep(normal.changes(self._open(), checks))
 
     def _match(self, index: int) -> None:

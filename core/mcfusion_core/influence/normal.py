@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.influence.expanding import expand_each
 from mcfusion_core.influence.removal import Change, Removal
-from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.space import Space
 
 # How far from normal the answer may be: its mean from its mode in sds, and its sd in proportion.
 _MOST_SKEW, _MOST_MISFIT = 0.3, 0.15
@@ -168,14 +167,3 @@ class NormalApproximation:
             columns = space.columns(descriptions[index].parameters)
             total = Expansion.sum([total, own.embedded(columns, len(point))])
         return space.pull_back(total, point)
-
-
-def expand_each(removal: Removal, indices: Sequence[int], z: Vector) -> list[Expansion]:
-    space = removal.problem.space
-    x = space.constrain(z[None])[0]
-    return removal.problem.executor.ask(indices, Differentiable, _expand, space, x)
-
-
-@np.errstate(all="ignore")
-def _expand(held: Differentiable, space: Space, x: Vector) -> Expansion:
-    return held.expand(x[space.columns(held.description.parameters)])

@@ -82,4 +82,5 @@ class EffectDraws:
             slopes = np.array(effect.slopes)
             centred[:, j] = self._shared @ slopes[:count] + centred[:, :j] @ slopes[count:]
             centred[:, j] += (effect.residual_sd or 0) * self.normals[:, j]
-        return centred + np.array([effect.mean for effect in effects])
+        centred += [effect.mean for effect in effects]
+        return centred

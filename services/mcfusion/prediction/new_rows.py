@@ -155,4 +155,4 @@ def _labels(rows: Rows, grouping: Grouping, columns: list[Expression] | None) ->
         named = rows.frame[[column.key for column in columns]].notna().to_numpy().all(axis=1)
         members = Membership.of(grouping, replace(rows, frame=rows.frame[named]))
         labels[named] = [members.labels[key] for key in members.keys.tolist()]
-    return labels.tolist()
+    return list(labels)

@@ -132,7 +132,7 @@ def plot_influence(summary: Summary, names: Sequence[str] | None) -> Figure:
             axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
         axes.tick_params(axis="y", length=0)
         axes.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.5))
-    title = "Without each sub-posterior: the mean ± 1 and 2 sds"
+    title = "Without each sub-posterior: median, 50% and 95%"
     doubtful = any(row.estimates and not row.left_out.reliable for row in found.ranked)
     figure.suptitle(title + ("; † unreliable" if doubtful else ""), color=MUTED, fontsize=10)
     return figure

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcfusion.report.charts import MOST_ROWS, Forest, ForestRow, forest, with_role
+from mcfusion.report.charts import MOST_ROWS, Forest, ForestRow, forest, interval, with_role
 from mcfusion.results.influence import AnswerWithout, answers_without, ranked
 from mcfusion_core.results.document import Summary
 
 # Rows of one plot, and of all the plots together.
 MOST_PLOTTED = 30
-_MOST_IN_ALL = 40
+_MOST_IN_ALL = 36
 _MOST_PLOTS = 4
-_SDS = (-2, -1, 0, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,20 @@ def view(summary: Summary, names: list[str] | None = None) -> InfluenceView | No
     return InfluenceView(order[:MOST_ROWS], plots)
 
 
-def _plot(summary: Summary, name: str, rows: list[AnswerWithout]) -> Forest:
-    whole = summary.parameters[name]
-    assert whole.mean is not None
-    assert whole.sd is not None
-
-    def row(label: str, mean: float, sd: float, fused: bool = False) -> ForestRow:
-        return ForestRow(label, [mean + sds * sd for sds in _SDS], whole.sd, fused)
-
-    found = [
-        row(one.left_out.name + ("" if one.left_out.reliable else " †"), *one.estimates[name][:2])
-        for one in rows
-    ]
-    found.append(row("With all", whole.mean, whole.sd, fused=True))
-    return forest(found, ratio=name in summary.ratios, reference=whole.mean)
+def _plot(summary: Summary, name: str, answers: list[AnswerWithout]) -> Forest:
+    """Only the mean and sd are estimated, so the whole answer's quantiles are moved to fit them."""
+    whole, mean, sd = (
+        interval(summary, name),
+        summary.parameters[name].mean,
+        summary.parameters[name].sd,
+    )
+    assert mean is not None
+    assert sd
+    rows = []
+    for left_out, estimates in answers:
+        one = estimates[name]
+        quantiles = [one.mean + (quantile - mean) * one.sd / sd for quantile in whole.quantiles]
+        label = left_out.name + ("" if left_out.reliable else " †")
+        rows.append(ForestRow(label, quantiles, whole.unit, fused=False))
+    rows.append(whole._replace(name="With all", fused=True))
+    return forest(rows, ratio=name in summary.ratios, reference=whole.quantiles[2])

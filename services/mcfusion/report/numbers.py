@@ -13,6 +13,7 @@ from mcfusion_core.results.document import ParameterSummary
 
 MISSING = "–"
 _LARGEST_LOG = 690
+_STEPS_IN_A_DECADE = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))
 Values = TypeVar("Values", float, Vector)
 
 
@@ -131,22 +132,26 @@ class RatioAxis(Axis):
 
     def ticks(self, most: int = 5) -> list[tuple[float, str]]:
         lower, upper = (min(max(x, -_LARGEST_LOG), _LARGEST_LOG) for x in (self.lower, self.upper))
-        if upper - lower < math.log(5):
+        if upper - lower < math.log(3):
             plain = Axis(math.exp(lower), math.exp(upper))
             ticks = plain.ticks(most) if lower < upper and not plain.offset else []
             marks = [(plain.lower + at * (plain.upper - plain.lower), text) for at, text in ticks]
             return [(self.place(math.log(ratio)), text) for ratio, text in marks]
         decades = range(math.floor(lower / math.log(10)), math.ceil(upper / math.log(10)) + 1)
         stride = math.ceil(len(decades) / most)
-        for steps, every in (((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), stride)):
+        for steps, every in (*((steps, 1) for steps in _STEPS_IN_A_DECADE), ((1,), stride)):
             ratios = [step * 10.0**k for k in decades if k % every == 0 for step in steps]
-            found = [(self.place(math.log(ratio)), rounded(ratio, digits=1)) for ratio in ratios]
+            found = [(self.place(math.log(ratio)), _round_ratio(ratio)) for ratio in ratios]
             if len(found := [tick for tick in found if 0.03 < tick[0] < 0.97]) <= most:
                 break
         return found
 
     def figure(self, value: float, unit: float | None, typical: float) -> str:
         return rounded_ratio(value, unit, typical)
+
+
+def _round_ratio(ratio: float) -> str:
+    return rounded(ratio, digits=2 if f"{ratio:e}".startswith("1.5") else 1)
 
 
 def _tick(value: float, step: float) -> str:

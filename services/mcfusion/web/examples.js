@@ -94,6 +94,95 @@ draws: 10000
         return [clinic, Number(uniform() < chance), treated, severity.toFixed(2)];
       }),
   },
+  {
+    title: "A mixed model of twelve simulated hospitals",
+    job: `# Each hospital has its own intercept, and the report shows them.
+name: Readmission at twelve hospitals
+sub_posteriors:
+  - kind: regression
+    family: bernoulli
+    formula: readmitted ~ treated + frailty + (1 | hospital)
+    data: TABLE
+    split_by: hospital
+draws: 4000
+`,
+    table: () =>
+      simulate("stays.csv", "hospital,readmitted,treated,frailty", 1200, ({ row, uniform, normal }) => {
+        const [hospital, treated, frailty] = [(row % 12) + 1, Number(uniform() < 0.5), normal()];
+        const odds = Math.exp(-0.8 - 0.5 * treated + 0.6 * frailty + 0.7 * Math.sin(2 * hospital));
+        return [hospital, Number(uniform() < odds / (1 + odds)), treated, frailty.toFixed(2)];
+      }),
+  },
+  {
+    title: "Survival at three simulated centres",
+    job: `# A Cox model, in which each centre keeps its own baseline hazard.
+name: Survival at three centres
+sub_posteriors:
+  - kind: regression
+    family: cox
+    formula: Surv(days, died) ~ treated + stage + strata(centre)
+    data: TABLE
+    split_by: centre
+draws: 4000
+`,
+    table: () =>
+      simulate("survival.csv", "centre,days,died,treated,stage", 600, ({ row, uniform }) => {
+        const [treated, stage] = [Number(uniform() < 0.5), Math.ceil(4 * uniform())];
+        const hazard = 0.0005 * (1 + (row % 3)) * Math.exp(-0.4 * treated + 0.3 * stage);
+        const [death, leaving] = [-Math.log(uniform()) / hazard, 200 + 800 * uniform()];
+        const centre = ["Coast", "City", "Hills"][row % 3];
+        return [centre, Math.ceil(Math.min(death, leaving)), Number(death < leaving), treated, stage];
+      }),
+  },
+  {
+    title: "Meta-regression of ten simulated trials",
+    job: `# Does the odds ratio depend on the dose?
+name: Ten trials, by dose
+sub_posteriors:
+  - kind: studies
+    data: TABLE
+    label: trial
+    measure: log_odds_ratio
+    effect: random
+    moderators: dose
+    prior:
+      mu: {mean: 0, sd: 2}
+      moderators: {sd: 1}
+      tau: {scale: 0.5}
+derived:
+  odds_ratio_at_dose_2: exp(mu + 2 * dose)
+draws: 10000
+`,
+    table: () =>
+      simulate("doses.csv", "trial,dose,events_treated,n_treated,events_control,n_control", 10, (random) => {
+        const { row, uniform, normal } = random;
+        const [dose, size] = [0.5 + (row % 5) / 2, 100 + Math.round(300 * uniform())];
+        const events = (odds) => Array.from({ length: size }, uniform).filter((u) => u < odds / (1 + odds)).length;
+        const ratio = Math.exp(-0.3 * dose + 0.15 * normal());
+        return [`Trial ${row + 1}`, dose, events(0.4 * ratio), size, events(0.4), size];
+      }),
+  },
+  {
+    title: "An ordered outcome at two simulated sites",
+    job: `# Proportional odds. The levels go from worst to best.
+name: Relief at two sites
+sub_posteriors:
+  - kind: regression
+    family: ordinal
+    levels: [none, some, full]
+    formula: relief ~ treated + severity
+    data: TABLE
+    split_by: site
+draws: 4000
+`,
+    table: () =>
+      simulate("relief.csv", "site,relief,treated,severity", 600, ({ row, uniform, normal }) => {
+        const [treated, severity, chance] = [Number(uniform() < 0.5), normal(), uniform()];
+        const score = 0.9 * treated - 0.5 * severity + Math.log(chance / (1 - chance));
+        const relief = score < -0.3 ? "none" : score < 1.2 ? "some" : "full";
+        return [["East", "West"][row % 2], relief, treated, severity.toFixed(2)];
+      }),
+  },
 ];
 
 /** A CSV file that is the same every time, so that the server stores it once. */
