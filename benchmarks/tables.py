@@ -1,12 +1,23 @@
 """Every measured table. Their headlines appear in the README in this order."""
 
-from benchmarks import draws_alone, fit_error, growth, peers, scale, server_memory, speed, survival
+from benchmarks import (
+    draws_alone,
+    fit_error,
+    growth,
+    many_rows,
+    peers,
+    scale,
+    server_memory,
+    speed,
+    survival,
+)
 from benchmarks.publishing import Table
 
 TABLES = (
     Table("peers", peers.beside_us, peers.flights_headline),
     Table("survival", survival.beside_nuts, survival.headline),
     Table("big", growth.big_data, growth.big_data_headline),
+    Table("rows", many_rows.table, many_rows.headline, page="pipelines.md"),
     Table("speed", speed.costs, speed.quartic_headline),
     Table("passes", speed.passes),
     Table("ray", speed.on_ray),

@@ -2,6 +2,8 @@
 #   docker build -f deploy/Dockerfile -t mcfusion:0.1.0 .
 FROM python:3.11-slim-bookworm AS build
 
+# A further requirement, such as `ray[default]` for Ray jobs.
+ARG ALSO=
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY core core
@@ -9,7 +11,7 @@ COPY workers workers
 COPY coordinator coordinator
 COPY services services
 RUN python -m venv /opt/mcfusion \
-    && /opt/mcfusion/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/mcfusion/bin/pip install --no-cache-dir --constraint constraints.txt . ${ALSO:+"$ALSO"}
 
 FROM python:3.11-slim-bookworm
 

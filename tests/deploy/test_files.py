@@ -60,8 +60,10 @@ def test_the_api_manifests_follow_the_kubernetes_schema(manifest):
     kubernetes_validate.validate(manifest, KUBERNETES, strict=True)
 
 
-def test_the_ray_clusters_pods_follow_the_kubernetes_schema():
-    (cluster,) = manifests("ray-cluster.yaml")
+@pytest.mark.parametrize("name", ["ray-cluster.yaml", "../ray-job.yaml"])
+def test_the_ray_clusters_pods_follow_the_kubernetes_schema(name):
+    (cluster,) = manifests(name)
+    cluster["spec"] = cluster["spec"].get("rayClusterSpec", cluster["spec"])
     assert cluster["spec"]["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
     assert cluster["spec"]["authOptions"]["mode"] == "token"
     for group in [cluster["spec"]["headGroupSpec"], *cluster["spec"]["workerGroupSpecs"]]:
@@ -70,8 +72,10 @@ def test_the_ray_clusters_pods_follow_the_kubernetes_schema():
 
 
 def test_every_file_names_the_image_of_this_release():
-    files = [COMPOSE, DOCKERFILE, *(ROOT / "deploy" / "kubernetes").iterdir()]
-    tags = {tag for file in files for tag in re.findall(r"mcfusion:(\d\S+)", file.read_text())}
+    files = [COMPOSE, DOCKERFILE, *(ROOT / "deploy").rglob("*.yaml")]
+    tags = {
+        tag for file in files for tag in re.findall(r"mcfusion(?:-jobs)?:(\d\S+)", file.read_text())
+    }
     assert tags == {version("mcfusion")}
 
 
