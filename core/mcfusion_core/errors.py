@@ -26,6 +26,10 @@ class Unsuitable(InvalidInput):
     """One method cannot do this job, though another may."""
 
 
+class SearchFailed(Unsuitable):
+    """A search for bounds on an expression used up its work. A longer one might succeed."""
+
+
 class BoundViolated(FusionError):
     """A value fell outside the bound that exactness rests on, so no draw can be trusted."""
 

@@ -19,6 +19,7 @@ LEGACY_ENCODING = "cp1252"
 _PARTLY_UTF8 = re.compile(
     rb"^\xef\xbb\xbf|\xc3[\x80-\xbf]|\xe2\x80|([\xc2-\xef][\x80-\xbf]{1,2}){3}"
 )
+_YEAR = 31_557_600
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -82,3 +83,12 @@ def suggestion(word: object, options: Iterable[str]) -> str:
     if close:
         return f"did you mean {quoted(known[close[0]])}?"
     return f"use one of {listed(known.values(), 20)}"
+
+
+def duration(seconds: float) -> str:
+    if seconds > 1e9 * _YEAR:
+        return "over a billion years"
+    for unit, size in (("years", _YEAR), ("days", 86_400), ("hours", 3_600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} seconds"

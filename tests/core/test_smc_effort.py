@@ -104,7 +104,7 @@ def test_gradient_moves_where_no_proposal_fits():
         ("ordinal", "k", {}),
     ],
 )
-def pending_a_familys_gradients_are_those_of_its_expansion(family, outcome, keys):
+def test_a_familys_gradients_are_those_of_its_expansion(family, outcome, keys):
     (held,) = owners(regression(f"{outcome} ~ x + g", survey(), family, **keys))
     assert has(held, HasGradient)
     d = len(held.description.parameters)

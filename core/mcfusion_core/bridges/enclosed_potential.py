@@ -10,9 +10,9 @@ import numpy as np
 from mcfusion_core.bridges.coin import Potential
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.branching import (
+    BoxBudget,
     Enclosable,
     Enclosure,
-    box_budget,
     cube,
     round_size,
     split,
@@ -39,13 +39,14 @@ class EnclosedPotential(Potential):
         rates: Vector,
         radius: float,
         steps: int,
+        seconds: float = math.inf,
     ) -> None:
         """`steps` is the source's cost, in operations for each point."""
         d = len(rates)
         self.source, self.frame, self.rates = source, frame, rates
         self.box_nanoseconds = 25.0 * steps + 60.0 * d**3 + 200.0 * d
         self.point_nanoseconds = 1.5 * steps + 10.0 * d**2
-        self.floor = self._certify_floor(executor, radius, box_budget(steps, d) // 2)
+        self.floor = self._certify_floor(executor, radius, BoxBudget.of(steps, d, 2 * seconds))
 
     @np.errstate(all="ignore")
     def value(self, executor: Executor, u: Matrix) -> Vector:
@@ -75,14 +76,14 @@ class EnclosedPotential(Potential):
         return (squares + enclosure.curvatures).sum(1) * 0.5
 
     @np.errstate(all="ignore")
-    def _certify_floor(self, executor: Executor, radius: float, budget: int) -> float:
+    def _certify_floor(self, executor: Executor, radius: float, allowed: BoxBudget) -> float:
         """Boxes are cut until their bounds come close to the least value seen, or time runs out."""
         source, d = self.source(executor), len(self.rates)
         tolerance = {1: 1e-4, 2: 0.02}.get(d, 0.1)
         fresh, waiting = cube(radius, d), np.empty((0, 3 * d + 1))
         peak = float(source.at(self.frame.origin[None]).value[0])
         least, where = float(self.value(executor, np.zeros((1, d)))[0]), np.zeros((1, d))
-        floor = math.inf
+        floor, budget = math.inf, allowed.boxes // 2
         for turn in range(_ROUNDS):
             enclosure = Enclosure(source, self.frame, fresh)
             levels = enclosure.at_middle[0].lower
@@ -97,7 +98,7 @@ class EnclosedPotential(Potential):
             waiting = waiting[np.argsort(waiting[:, -1], kind="stable")]
             open_ = int(waiting[:, -1].searchsorted(least - tolerance * abs(least)))
             floor, waiting = min(floor, waiting[open_:, -1].min(initial=math.inf)), waiting[:open_]
-            budget -= len(rows)
+            budget -= len(rows) + allowed.a_round
             if not open_ or budget <= 0 or turn == _ROUNDS - 1:
                 break
             chosen, waiting = np.split(waiting, [round_size(d)])

@@ -75,7 +75,7 @@ def leaf(problem: Problem, index: int, product: Product, stream: Stream) -> Fact
             )
             return replace(factor, source=FromSuppliedDraws(index, space, pilot, one.name))
         if one.closed_form:
-            source = FromExpression(BoxSampler.of(product.closed_form))
+            source = FromExpression(BoxSampler.of(product.closed_form, problem.search_seconds))
             if product.closed_form.is_quadratic:
                 return Factor(product, source, _normal_shape(peak_frame(product.closed_form)))
             return drawn(problem, index, product, source, _PILOT, stream)

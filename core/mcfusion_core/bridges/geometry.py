@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -58,8 +59,12 @@ def geometry(
     rows: int | None,
     method: Method,
     precondition: bool,
+    seconds: float,
 ) -> Geometry:
-    """`rows` is given for logistic likelihoods. A user's own model needs this run at its owner."""
+    """`rows` is given for logistic likelihoods. A user's own model needs this run at its owner.
+
+    `seconds` limits the search for a bound on an expression's φ, in nominal time.
+    """
     names, d = product.space.names, product.space.dimension
     basis, rates, widths, blocks = np.zeros((d, d)), np.zeros(d), np.zeros(d), []
     root = whitening(shape.precision, names)
@@ -79,35 +84,34 @@ def geometry(
         basis[own], widths[columns] = axes, np.diag(axes.T @ information @ axes) ** -0.5
         if method != "ou-approx":
             part, frame = Product(density, product.remote_factors), Frame(shape.mean[columns], axes)
-            potential = _shrunk(executor, part, frame, rates[columns], widths[columns], rows)
+            bound = partial(_potential, executor, part, frame, widths[columns], rows)
+            potential = _shrunk(bound, rates[columns], seconds)
             rates[columns] = potential.rates
             blocks.append(Block(columns, potential, widths[columns]))
     return Geometry(Frame(shape.mean, basis), rates, widths, tuple(blocks))
 
 
 def _shrunk(
-    executor: Executor,
-    product: Product,
-    frame: Frame,
-    rates: Vector,
-    widths: Vector,
-    rows: int | None,
+    bound: Callable[[Vector, float], Potential], rates: Vector, seconds: float
 ) -> Potential:
-    for share in _SHRINKAGE[:-1] if rates.any() else ():
+    if not rates.any():
+        return bound(rates, seconds)
+    for share in _SHRINKAGE[:-1]:
         try:
-            return _potential(executor, product, frame, share * rates, widths, rows)
+            return bound(share * rates, seconds / 2)
         except Unsuitable:
             continue
-    return _potential(executor, product, frame, _SHRINKAGE[-1] * rates, widths, rows)
+    return bound(_SHRINKAGE[-1] * rates, seconds / 2)
 
 
 def _potential(
     executor: Executor,
     product: Product,
     frame: Frame,
-    rates: Vector,
     widths: Vector,
     rows: int | None,
+    rates: Vector,
+    seconds: float,
 ) -> Potential:
     density, d = product.closed_form, len(rates)
     if rows is not None:
@@ -121,7 +125,7 @@ def _potential(
     else:
         radius, steps = widest_radius(d) * widths.max(), len(density.program(2))
         potential = EnclosedPotential(
-            executor, partial(_itself, density), frame, rates, radius, steps
+            executor, partial(_itself, density), frame, rates, radius, steps, seconds
         )
     return TabulatedPotential(executor, potential, widths[0]) if d == 1 else potential
 

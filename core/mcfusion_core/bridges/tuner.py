@@ -157,7 +157,9 @@ class Tuner:
         first = problem.descriptions[leaves[0][0]]
         rows = problem.rows(product.remote_factors) if first.can(BoundedCurvature) else None
         question = product, factor.shape, rows, self.method, problem.job.precondition
-        task = Task(leaves[0][0] if len(leaves) == 1 else None, geometry, *question)
+        task = Task(
+            leaves[0][0] if len(leaves) == 1 else None, geometry, *question, problem.search_seconds
+        )
         with about(first.name, first.path, fatal=False):
             return self._once(("geometry", product), lambda: problem.executor.run([task])[0])
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mcfusion_core.errors import BoundViolated, Unsuitable
+from mcfusion_core.errors import BoundViolated, InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.partition import RIM_SHARE, partition
 from mcfusion_core.expressions.peak import peak_frame, undefined_at
@@ -19,6 +19,7 @@ from mcfusion_core.runtime.streams import Stream
 # Past this many entangled parameters, no affordable partition is tight enough to be of use.
 MAX_ENTANGLED = 6
 _AT_ONCE = 2**19
+_QUICK_SEARCH_SECONDS, _QUICK_DRAW_NANOSECONDS = 0.25, 2e4
 # Of a random 64-bit word. The bits above choose among up to 2²⁰ pieces.
 _REST_BITS = 44
 
@@ -31,14 +32,27 @@ class BoxSampler:
 
     @staticmethod
     @lru_cache(maxsize=256)
-    def of(density: Density) -> BoxSampler:
-        """Raises `Improper` or `Unsuitable`, with a message that lacks its subject."""
+    def of(density: Density, seconds: float = math.inf) -> BoxSampler:
+        """Raises `Improper` or `Unsuitable`, with a message that lacks its subject.
+
+        `seconds` limits the search for each block's envelope, in nominal time.
+        """
         return BoxSampler(
             tuple(
-                (columns, _Normal(block) if block.is_quadratic else _Boxes(block))
+                (columns, _Normal(block) if block.is_quadratic else _Boxes(block, seconds))
                 for columns, block in density.blocks()
             )
         )
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def if_quick(density: Density) -> BoxSampler | None:
+        """For draws that no answer depends on. None unless it is proper, and soon done."""
+        try:
+            sampler = BoxSampler.of(density, _QUICK_SEARCH_SECONDS)
+        except InvalidInput:
+            return None
+        return sampler if sampler.nanoseconds < _QUICK_DRAW_NANOSECONDS else None
 
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.draw_counting(count, generator)[0]
@@ -87,14 +101,14 @@ class _Normal:
 class _Boxes:
     """Rejection sampling. Each box is a base, wholly under the density, and a cap that is not."""
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: Density, seconds: float) -> None:
         d = density.space.dimension
         if d > MAX_ENTANGLED:
             raise Unsuitable(
                 f"ties {d} parameters together, and exact draws from an expression reach "
                 f"{MAX_ENTANGLED}"
             )
-        tiling = partition(density)
+        tiling = partition(density, seconds)
         self.density, self.frame, self.radius = density, tiling.frame, tiling.radius
         self.low, self.high = tiling.value.lower, tiling.value.upper
         corner, sides = tiling.box.lower, tiling.box.upper - tiling.box.lower

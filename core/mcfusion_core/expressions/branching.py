@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
 
 _PIECES = 4
+# Nominal times: of a box, for each entry of its Hessian; of one step on it; and of calling a step.
+_BOX_SECONDS, _STEP_SECONDS, _CALL_SECONDS = 1.3e-6, 1.5e-8, 3e-5
 
 
 class Enclosable(Protocol):
@@ -118,9 +121,21 @@ def widest_radius(d: int) -> float:
     return {1: 1e30, 2: 1e15}.get(d, 1e7)
 
 
-def box_budget(source_steps: int, d: int) -> int:
-    """How many boxes may be enclosed: a few seconds' worth at most."""
-    return min(400_000, int(2e8 / (source_steps + 4 * d**3)))
+class BoxBudget(NamedTuple):
+    """How much a search may do."""
+
+    boxes: int
+    a_round: int
+    """What each round costs besides its own boxes, in boxes."""
+
+    @staticmethod
+    def of(source_steps: int, d: int, seconds: float) -> BoxBudget:
+        """A few seconds' worth at most, and no more than the nominal `seconds`."""
+        most = min(400_000, int(2e8 / (source_steps + 4 * d**3)))
+        box = _BOX_SECONDS * (d * d + d**3 / 4) + _STEP_SECONDS * source_steps
+        if math.isinf(seconds):
+            return BoxBudget(most, 0)
+        return BoxBudget(min(most, int(seconds / box)), int(_CALL_SECONDS * source_steps / box))
 
 
 def round_size(d: int) -> int:

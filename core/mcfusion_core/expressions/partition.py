@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.errors import Improper, Unsuitable
+from mcfusion_core.errors import Improper, SearchFailed
 from mcfusion_core.expressions.branching import (
+    BoxBudget,
     Enclosure,
-    box_budget,
     cube,
     round_size,
     split,
@@ -33,6 +33,8 @@ RIM_SHARE = 1e-9
 _IMPROPER_SHARE = 1e-3
 _SMALLEST_RADIUS = 30.0
 _ROUNDS = 300
+# The nominal time of differentiating one step for one entry of the Hessian.
+_DIFFERENTIATING_SECONDS = 5e-5
 # The budget is spent in parts, and the region shrinks after each to what has been bounded.
 _BUDGET_PARTS = (2, 4, 4)
 
@@ -59,11 +61,14 @@ class _Cells(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def partition(density: Density) -> Partition:
-    search = _Search(density)
-    budget = box_budget(len(density.program(2)), density.space.dimension)
+def partition(density: Density, seconds: float) -> Partition:
+    """`seconds` limits the search, in nominal time. A short one may give a looser envelope."""
+    d = density.space.dimension
+    if len(density.program(0)) * d * d * _DIFFERENTIATING_SECONDS > seconds:
+        raise SearchFailed("is too long an expression to bound in the time that planning has")
+    search, budget = _Search(density), BoxBudget.of(len(density.program(2)), d, seconds)
     for part in _BUDGET_PARTS:
-        if search.refine(budget // part):
+        if search.refine(budget.boxes // part, budget.a_round):
             break
         unbounded = search.most > 1e3 * (search.least.sum() or 1)
         if unbounded.any() and search.distance.lower[unbounded].max(1).min() > 2 * _SMALLEST_RADIUS:
@@ -88,7 +93,7 @@ class _Search:
         self.boxes = _Cells(corners, corners, values, values, corners)
         self._add(cube(self.radius, d), by_effect=False)
 
-    def refine(self, budget: int) -> bool:
+    def refine(self, budget: int, a_round: int) -> bool:
         """Cut the boxes whose bounds are loosest. True if the envelope became tight."""
         for turn in range(_ROUNDS):
             total, gaps = self.least.sum(), self.most - self.least
@@ -100,14 +105,15 @@ class _Search:
                 break
             # Of boxes with no useful bound the nearest go first, so that the region grows outwards.
             order = np.lexsort((self.distance.lower.max(1), -np.minimum(gaps, 1e3 * (total or 1))))
-            worst = order[: round_size(len(self.frame.origin))]
+            size = round_size(len(self.frame.origin))
+            worst = order[: min(size, 32 + budget // 4) if a_round else size]
             share = min(self.waste * (total or 1) / len(gaps), gaps[worst[0]] / 2)
             chosen = np.zeros(len(gaps), dtype=bool)
             chosen[worst[gaps[worst] > share]] = True
             cut, self.boxes = self.boxes.where(chosen), self.boxes.where(~chosen)
             fresh = split(Interval(cut.lower, cut.upper), cut.scores)
             self._add(fresh, by_effect=turn % 3 < 2)
-            budget -= len(fresh.lower)
+            budget -= len(fresh.lower) + a_round
         return False
 
     def _add(self, box: Interval, by_effect: bool) -> None:
@@ -141,7 +147,7 @@ class _Search:
             or lost > RIM_SHARE * self.most[~outside].sum()
         ):
             where = self.density.space.show(self.frame.to_z(points[[distances.argmin()]]))
-            raise Unsuitable(f"could not be bounded from above near {where}")
+            raise SearchFailed(f"could not be bounded from above near {where}")
         self.radius = min(self.radius, radius)
         lower, upper = (ends.clip(-self.radius, self.radius) for ends in (boxes.lower, boxes.upper))
         self.boxes = boxes._replace(lower=lower, upper=upper).where((upper - lower).min(1) > 0)
@@ -170,11 +176,13 @@ class _Search:
     def result(self) -> Partition:
         boxes, total = self.boxes, self.least.sum()
         if not self.most[self._at_rim].sum() <= RIM_SHARE * total:
-            raise Unsuitable(f"could not be bounded far enough into its tail in {self._heaviest()}")
+            raise SearchFailed(
+                f"could not be bounded far enough into its tail in {self._heaviest()}"
+            )
         if not 0 < self.most.sum() < 1e6 * total:
             worst = (boxes.lower + boxes.upper)[[self.most.argmax()]] / 2
             where = self.density.space.show(self.frame.to_z(worst))
-            raise Unsuitable(f"could not be bounded from above near {where}")
+            raise SearchFailed(f"could not be bounded from above near {where}")
         kept = boxes.where(self.most > 0)
         box, value = Interval(kept.lower, kept.upper), Interval(kept.low, kept.high)
         return Partition(self.frame, self.radius, box, value)

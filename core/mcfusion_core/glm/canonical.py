@@ -13,6 +13,7 @@ from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.curvature import Curvature, self_concordant_curvature
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -53,7 +54,7 @@ class CanonicalFamily(RowFamily):
 
 
 @dataclass
-class CanonicalLikelihood(ConvexLoss):
+class CanonicalLikelihood(ConvexLoss, HasGradient):
     description: Description
     family: CanonicalFamily
     rows: Observations
@@ -68,6 +69,15 @@ class CanonicalLikelihood(ConvexLoss):
         for own, chunk, eta in self._predictors(points):
             values[chunk] -= self.family.cumulant(eta) @ self.rows.weight[own]
         return values
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def gradient(self, points: Matrix) -> Matrix:
+        gradient = np.tile(self._score, (len(points), 1))
+        for own, chunk, eta in self._predictors(points):
+            gradient[chunk] -= (
+                self.family.moments(eta)[0] * self.rows.weight[own] @ self.rows.design[own]
+            )
+        return gradient
 
     @np.errstate(over="ignore", invalid="ignore")
     def expand(self, point: Vector) -> Expansion:

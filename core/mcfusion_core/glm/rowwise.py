@@ -12,6 +12,7 @@ import numpy as np
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -19,6 +20,8 @@ from mcfusion_core.numerics.expansion import Expansion
 # Points and rows evaluated at once: small enough to stay in cache.
 _POINTS = 2**6
 _ROWS = 2**10
+# Of central differences: relative for a scale, and absolute for any other extra parameter.
+_STEP = 1e-5
 
 
 class ScaleSlopes(NamedTuple):
@@ -60,7 +63,7 @@ class RowFamily(Family):
 
 
 @dataclass
-class RowLikelihood(Differentiable):
+class RowLikelihood(Differentiable, HasGradient):
     """Visits every row at every point, and certifies no bound."""
 
     description: Description
@@ -99,6 +102,24 @@ class RowLikelihood(Differentiable):
         # The map from the whole line reaches the ends of a scale's range by under- and overflow.
         scales = points[:, points.shape[1] - len(self.family.scales) :]
         return np.where(((scales < 1e-300) | np.isinf(scales)).any(1), -np.inf, values)
+
+    @np.errstate(all="ignore")
+    def gradient(self, points: Matrix) -> Matrix:
+        """The few extra parameters go by differences, so that a family need say no more."""
+        rows, p, gradient = self.rows, self.rows.design.shape[1], np.zeros_like(points)
+        for start in range(0, len(points), _POINTS):
+            chunk = slice(start, start + _POINTS)
+            for own in rows.blocks(_ROWS):
+                eta = points[chunk, :p] @ rows.design[own].T + rows.offset[own]
+                first = self.family.slopes(self._y[own], eta, points[chunk, p:])[0]
+                gradient[chunk, :p] += first * rows.weight[own] @ rows.design[own]
+        d = points.shape[1]
+        for column in range(p, d):
+            steps = _STEP * (points[:, column] if column >= d - len(self.family.scales) else 1.0)
+            offsets = np.outer(steps, np.eye(d)[column])
+            rise = self.log_density(points + offsets) - self.log_density(points - offsets)
+            gradient[:, column] = rise / (2 * steps)
+        return gradient
 
     def expand(self, point: Vector) -> Expansion:
         rows, p = self.rows, self.rows.design.shape[1]

@@ -84,7 +84,7 @@ def _check_product(problem: Problem) -> None:
     """No other method will help if the product itself is improper, so say that first."""
     if not problem.product.remote_factors:
         with suppress(Unsuitable), about("the product", "sub_posteriors"):
-            BoxSampler.of(problem.product.closed_form)
+            BoxSampler.of(problem.product.closed_form, problem.search_seconds)
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class _Fusion(Sampler):
     ) -> None:
         self.problem, self.tuner, self.factors, self.plain = problem, tuner, factors, plain
         self.guarantee = "approximate" if tuner.method == "ou-approx" else "exact"
-        draws = problem.job.draws
+        draws, predicted = problem.job.draws, root.rate
         self.supplies = {
             source.owner: problem.descriptions[source.owner].size - source.skipped
             for branch in root.branches
@@ -136,6 +136,7 @@ class _Fusion(Sampler):
         elif draws + 2 * math.sqrt(draws) > supply * root.rate:
             raise Unsuitable(*self._shortage(supply, root.rate))
         self.seconds = draws * root.nanoseconds * 1e-9
+        self.piloted = root.rate != predicted
         self.is_tree = len(root.branches) < len(factors)
         wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), supply)
         rounds = math.ceil(wanted / root.round_size)

@@ -26,6 +26,8 @@ from mcfusion_core.runtime.streams import Stream
 
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 64
+# A job that is predicted to take longer than this has a pilot, of so many draws or nominal seconds.
+_UNPILOTED_SECONDS, _PILOT_DRAWS, _PILOT_SECONDS = 0.5, 60, 0.05
 
 
 def plan(problem: Problem) -> Sampler:
@@ -74,6 +76,18 @@ class _Rejection(Sampler):
         pass_seconds = _POINTS_PER_PASS * pass_nanoseconds * 1e-9
         self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
         self.plan = envelope, math.ceil(self.per_batch / envelope.rate), problem.stream
+        if self.seconds > _UNPILOTED_SECONDS:
+            self._pilot(envelope, pass_nanoseconds)
+
+    def _pilot(self, envelope: _Proposing, pass_nanoseconds: float) -> None:
+        """Corrects the predicted time by the counts of a short run, whose draws are thrown away."""
+        problem, each = self.problem, envelope.nanoseconds * envelope.rate
+        proposals = math.ceil(min(_PILOT_DRAWS / envelope.rate, _PILOT_SECONDS * 1e9 / each))
+        counts = envelope.attempt(problem.executor, proposals, problem.stream.at("pilot")).counts
+        work = max(proposals * each, counts.get("data_passes", 0) * pass_nanoseconds)
+        seconds = problem.job.draws * work * 1e-9 / (counts["accepted"] + 1)
+        if seconds > 1.5 * self.seconds or (counts["accepted"] > 10 and seconds < self.seconds / 2):
+            self.seconds, self.piloted = seconds, True
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
@@ -128,7 +142,7 @@ class _ClosedForm(Sampler):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, draws = problem, problem.job.draws
-        sampler = BoxSampler.of(problem.product.closed_form)
+        sampler = BoxSampler.of(problem.product.closed_form, problem.search_seconds)
         self.seconds = draws * sampler.nanoseconds * 1e-9
         self.per_batch = math.ceil(batch_draws(draws, sampler.nanoseconds))
         self.plan = sampler, self.per_batch, problem.stream

@@ -11,7 +11,6 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
@@ -110,10 +109,9 @@ def _approximate(
 
 @lru_cache(maxsize=64)
 def _from_expression(density: Density, points: int) -> _NormalApproximation | None:
-    try:
-        z = BoxSampler.of(density).draw(_DRAWS, Stream(0).generator())
-    except InvalidInput:
+    if (sampler := BoxSampler.if_quick(density)) is None:
         return None
+    z = sampler.draw(_DRAWS, Stream(0).generator())
     return _from_draws(density.space.names, density.space.constrain(z), points)
 
 

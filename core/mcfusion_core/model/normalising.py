@@ -22,16 +22,15 @@ def log_z(
 ) -> tuple[float, float] | None:
     """With its standard error, from the log of the product's own integral and its variance.
 
-    None unless each factor is a closed form that can be normalised, in at most so many parameters.
+    None unless each factor is a closed form that is soon normalised, in at most so many parameters.
     """
     factors = Counter(_alone(problem, index) for index in range(len(problem.descriptions)))
     for density, copies in factors.items():
         if density is None or density.space.dimension > max_dimension:
             return None
-        try:
-            mass, noise = BoxSampler.of(density).log_mass()
-        except InvalidInput:
+        if (sampler := BoxSampler.if_quick(density)) is None:
             return None
+        mass, noise = sampler.log_mass()
         log_evidence, variance = log_evidence - copies * mass, variance + copies**2 * noise
     return float(log_evidence), math.sqrt(variance)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -82,6 +83,8 @@ class Problem:
     """The models' own, of those that are in `common`."""
     only: int | None = None
     """One factor that stands as the target, in place of the whole product."""
+    search_seconds: float = math.inf
+    """The nominal time that one search for bounds on an expression may take."""
 
     @cached_property
     def product(self) -> Product:

@@ -69,6 +69,8 @@ class Sampler(ABC):
     findings: Findings
     """What is known before the first batch."""
 
+    piloted = False
+    """A pilot run showed the prediction to be wrong, and `seconds` comes from that run."""
     studies_tails = False
     """It has itself found out whether the product has a finite integral and moments."""
 

@@ -127,7 +127,7 @@ def _own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
         return None
     own = problem.space.only(one.parameters)
     try:
-        return BoxSampler.of(Density.sum([one.closed_form.on(own), jacobian(own)]))
+        return BoxSampler.if_quick(Density.sum([one.closed_form.on(own), jacobian(own)]))
     except InvalidInput:
         return None
 

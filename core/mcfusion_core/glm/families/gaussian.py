@@ -11,6 +11,7 @@ from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -43,7 +44,7 @@ def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix
 
 
 @dataclass
-class GaussianLikelihood(Differentiable, LinearNormal):
+class GaussianLikelihood(Differentiable, LinearNormal, HasGradient):
     """It keeps no rows: the residual sum of squares is ‖factor · (β, −1)‖²."""
 
     description: Description
@@ -59,6 +60,12 @@ class GaussianLikelihood(Differentiable, LinearNormal):
             squares = np.square(residuals / sigma[:, None]).sum(axis=1)
             values = -self.count * np.log(sigma) - squares / 2
         return np.where((sigma <= 0) | np.isinf(sigma), -np.inf, values)
+
+    def gradient(self, points: Matrix) -> Matrix:
+        sigma, design = points[:, -1:], self.factor[:, :-1]
+        residuals = (self.factor[:, -1] - points[:, :-1] @ design.T) / sigma
+        squares = np.square(residuals).sum(axis=1, keepdims=True)
+        return np.hstack([residuals @ design, squares - self.count]) / sigma
 
     def normal_sums(self) -> NormalSums:
         *coefficients, sigma = self.description.parameters
