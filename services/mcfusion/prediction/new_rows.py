@@ -53,8 +53,8 @@ def source_of(data: Any, decimal: str | None, sheet: str | None) -> Source:
     if isinstance(data, list):
         raise InvalidInput("must be one table: a path, a data frame or named columns", "data")
     given = fspath(data) if isinstance(data, PathLike) else data
-    if isinstance(given, Mapping):
-        given = {name: [x] if np.isscalar(x) else x for name, x in given.items()}
+    if isinstance(given, Mapping) and all(map(np.isscalar, given.values())):
+        given = {name: [value] for name, value in given.items()}
     tables = EntryData(given, pinned=False).tables(Access(), "data")
     if len(tables) != 1:
         raise InvalidInput(f"names {len(tables):,} tables; name one", "data")
