@@ -245,6 +245,7 @@ def test_a_column_that_varies_only_between_the_shards_of_a_stratum_is_identified
         ("grade ~ x", "categorical", {"levels": [*GRADES, "low"]}, "twice"),
         ("I(0 * k) ~ x", "categorical", {}, "in every row"),
         ("grade ~ x + grade", "categorical", {}, "is on both sides"),
+        ("z ~ x", "categorical", {}, "looks like a measurement"),
         ("calls ~ x", "gamma", {}, "is not positive"),
         ("exp(x) ~ x", "gamma", {}, "leaves `dispersion` no posterior"),
         ("y ~ x", "gaussian", {"weights": "z"}, "is not a frequency"),
@@ -309,3 +310,11 @@ def test_one_stratum_cannot_span_pinned_sites():
 
     assert "add `strata(site)`" in refusal(*sites("x"))
     assert "were moved" not in remarks(owners(*sites("x + strata(site)")))
+
+
+def test_an_ordinal_shard_is_drawn_by_itself_from_a_start_that_is_in_order():
+    """With one shard, consensus is that shard's exact sampler."""
+    entry = model("ordinal", "x", patients(60))
+    alone, whole = (fuse(entry, method=x, draws=3_000).draws for x in ("consensus", "envelope"))
+    for name, values in alone.items():
+        assert stats.ks_2samp(values, whole[name], method="asymp").pvalue > LEVEL

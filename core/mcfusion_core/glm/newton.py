@@ -29,6 +29,10 @@ def newton_mode(
     names = product.space.names
     z = product.start() if start is None else start
     local, before = product.expand(executor, z), math.inf
+    if local.value == -math.inf:
+        local = product.expand(executor, z := product.start())
+    if local.value == -math.inf:
+        raise Unsuitable(f"has no density at {product.space.show(z)}, where the search begins")
     units, prior = np.sqrt(-np.diag(local.hessian)), -product.closed_form.expand(z).hessian
     for _ in range(_STEPS):
         if loose := loose_names(-local.hessian, names):

@@ -28,13 +28,6 @@ class SetSums:
     nodes: int
     sets: int
 
-    @classmethod
-    def disjoint(cls, factors: Matrix) -> SetSums:
-        """A set for each row of `factors`, with a member for each of its entries."""
-        (sets, size), members = factors.shape, np.arange(factors.size)
-        targets = factors.size + members // size
-        return cls(members, targets, factors.flatten(), factors.size, factors.size + sets, sets)
-
     def of(self, values: Matrix) -> Matrix:
         """Shape (members, k) to (sets, k)."""
         nodes = np.zeros((self.nodes, values.shape[1]))

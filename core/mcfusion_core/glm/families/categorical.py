@@ -10,20 +10,21 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from mcfusion_core.glm.capabilities import ConvexLoss
-from mcfusion_core.glm.curvature import Curvature
+from mcfusion_core.glm.curvature import Curvature, lengths, psi, self_concordant_curvature
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.links import LOGIT
-from mcfusion_core.glm.log_sum_exp import LogSumExp
 from mcfusion_core.glm.observations import Observations
-from mcfusion_core.glm.set_sums import SetSums
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
 # Rows times levels times points, or parameters, that are formed at once.
 _VALUES_AT_ONCE = 2**17
 _POINTS = 2**5
+_BINS_PER_OCTAVE = 2
+# Beyond this reach the remainder is of no use, and soon overflows.
+_LONGEST_REACH = 100.0
 
 
 class Categorical(LevelledFamily):
@@ -55,7 +56,7 @@ class CategoricalLikelihood(ConvexLoss):
 
     def log_density(self, points: Matrix) -> Vector:
         values, others = np.zeros(len(points)), len(self.family.levels) - 1
-        for block in self._blocks(min(len(points), _POINTS)):
+        for block in self._blocks(self.rows, min(len(points), _POINTS)):
             counts = self._chosen(block).T * block.weight
             for start in range(0, len(points), _POINTS):
                 chunk = points[start : start + _POINTS]
@@ -70,7 +71,7 @@ class CategoricalLikelihood(ConvexLoss):
 
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for block in self._blocks(len(point)):
+        for block in self._blocks(self.rows, len(point)):
             chances, weighted = self._chances(block, point)[:, 1:], block.design.T * block.weight
             gradient += (weighted @ (self._chosen(block) - chances)).T.ravel()
             spread = chances[:, :, None] * block.design[:, None, :]
@@ -80,21 +81,58 @@ class CategoricalLikelihood(ConvexLoss):
         return Expansion(float(self.log_density(point[None])[0]), gradient, hessian)
 
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
+        """A row's drop is log(1 + q), where q = Σ pⱼ (exp(cⱼ · u) − 1 − cⱼ · u) is a Poisson drop.
+
+        Rows are pooled by their leverage Σ pⱼ ‖cⱼ‖², rounded up, which bounds q.
+        """
+        d, leverages = frame.basis.shape[1], [np.empty(0)]
+        for block in self._blocks(self.rows, d):
+            c, chances = self._directions(block, frame)
+            leverages.append(np.einsum("ij,ijk,ijk->i", chances, c, c))
+        bins = np.ceil(np.log2(np.concatenate(leverages) + 1e-12) * _BINS_PER_OCTAVE)
+        shares = (
+            self._pooled(bins == label, 2 ** (label / _BINS_PER_OCTAVE), frame, radii, with_cubic)
+            for label in np.unique(bins)
+        )
+        return Curvature.zero(d, radii, with_cubic).plus(shares)
+
+    def _pooled(
+        self, own: Mask, leverage: float, frame: Frame, radii: Vector, with_cubic: bool
+    ) -> Curvature:
+        d, longest = frame.basis.shape[1], 0.0
+        hessian = np.zeros((d, d))
+
+        def levels() -> Iterator[tuple[Matrix, Vector, Vector]]:
+            nonlocal longest, hessian
+            for block in self._blocks(self.rows.take(own), d):
+                c, chances = self._directions(block, frame)
+                c, second = c.reshape(-1, d), (chances * block.weight[:, None]).ravel()
+                longest = max(longest, lengths(c).max())
+                hessian += (c.T * second) @ c
+                yield c, second, second
+
+        poisson = self_concordant_curvature(levels(), d, radii, with_cubic)
+        # The logarithm lies above its chord, from 0 to the most that q's lower bound can be.
+        most = np.minimum(radii**2 * leverage / 2, radii * np.sqrt(leverage))
+        least = poisson.least * (np.log1p(most) / most)[:, None, None]
+        # It is also within q² / 2 of q, and q ≤ ψ(−‖c‖r) uᵀHu.
+        near = longest * radii < _LONGEST_REACH
+        error = psi(-longest * radii[near]) ** 2 * radii[near] ** 2 * leverage / 2
+        remainder = np.full_like(least, np.inf)
+        remainder[near] = poisson.remainder[near] + error[:, None, None] * hessian
+        return poisson._replace(least=least, remainder=remainder)
+
+    def _directions(self, block: Observations, frame: Frame) -> tuple[Cube, Matrix]:
+        """Each level's cⱼ, its direction less the row's mean, and its chance pⱼ at the origin."""
         levels, d = len(self.family.levels), frame.basis.shape[1]
+        z = np.zeros((len(block), levels, d))
+        z[:, 1:] = (block.design @ frame.basis.reshape(levels - 1, -1, d)).transpose(1, 0, 2)
+        chances = self._chances(block, frame.origin)
+        return z - chances[:, None, :] @ z, chances
 
-        def share(block: Observations) -> Curvature:
-            z = np.zeros((len(block), levels, d))
-            z[:, 1:] = (block.design @ frame.basis.reshape(levels - 1, -1, d)).transpose(1, 0, 2)
-            chances = self._chances(block, frame.origin)
-            z -= chances[:, None, :] @ z
-            loss = LogSumExp(z.reshape(-1, d), SetSums.disjoint(chances), block.weight)
-            return loss.curvature(radii, with_cubic, len(block) * (4 * levels + d / 20))
-
-        return Curvature.zero(d, radii, with_cubic).plus(map(share, self._blocks(d)))
-
-    def _blocks(self, width: int) -> Iterator[Observations]:
+    def _blocks(self, rows: Observations, width: int) -> Iterator[Observations]:
         size = max(64, _VALUES_AT_ONCE // (max(width, 1) * len(self.family.levels)))
-        return map(self.rows.take, self.rows.blocks(size))
+        return map(rows.take, rows.blocks(size))
 
     def _chosen(self, block: Observations) -> Matrix:
         """1 at each row's level: shape (n, levels − 1)."""

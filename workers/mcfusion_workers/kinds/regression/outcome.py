@@ -106,7 +106,7 @@ def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:
         np.isin(words, list(pairs))[labels.codes],
         labels,
         node,
-        f'is not a number, yes or no; correct it, or name the event: `{node.value} == "..." ~`',
+        f'is not a number, yes or no; correct it, or name the event: `{node.value} == "..."`',
     )
     ones = np.array([pairs[word] == word for word in words], dtype=float)
     answers = sorted({pairs[word] for word in words} - {"1"})

@@ -11,6 +11,9 @@ from mcfusion_workers.io.tables.categories import StoredOrder
 from mcfusion_workers.kinds.regression.expressions import Expression, FormulaError
 from mcfusion_workers.kinds.regression.levels import agree_levels, agreed_order
 
+# A scale may go in halves, but with more fractions than this a column is a measurement.
+_MOST_FRACTIONS = 20
+
 
 @dataclass(frozen=True)
 class OutcomeLevels:
@@ -29,6 +32,12 @@ def agree_outcome_levels(
     name = quoted(node.text)
     if len({_value(label) for label in labels}) < 2:
         raise FormulaError(f"the outcome {name} is {quoted(min(labels))} in every row; check it")
+    numbers = [x for x in map(_value, labels) if isinstance(x, float)]
+    if not family.levels and sum(not x.is_integer() for x in numbers) > _MOST_FRACTIONS:
+        raise FormulaError(
+            f"the outcome {name} has {len(labels)} values and looks like a measurement; use "
+            "`gaussian` or `gamma`, or if they are levels list them under `levels`"
+        )
     found = agree_levels(node, labels)
     spelling = {label: found.names[position] for label, position in found.positions.items()}
     names, warnings = found.names, found.warnings
