@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 READY ?= $(VENV)/.installed
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install demo test lint bench paper schema clean
+.PHONY: install demo test sweep lint bench paper schema clean
 
 install: $(READY)
 
@@ -14,6 +14,9 @@ demo: $(READY)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 $(TESTS)
+
+sweep: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/sweep.py $(JOBS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -122,9 +122,9 @@ def laplace(pooled: Pooled) -> tuple[Vector, Matrix]:
 
 
 def _moments(pooled: Pooled) -> tuple[Vector, Vector]:
-    """By importance sampling. Past 100,000 distinct rows Laplace's expansion is the closer."""
+    """By importance sampling. On a large table Laplace's expansion is the closer."""
     mode, spread = laplace(pooled)
-    if len(pooled.design) >= 100_000:
+    if len(pooled.design) >= 100_000 or pooled.design.size > 1e7:
         x, p = pooled.design, special.expit(pooled.design @ mode)
         skews = pooled.trials * p * (1 - p) * (1 - 2 * p) * np.einsum("ij,ij->i", x @ spread, x)
         return mode - spread @ (skews @ x) / 2, np.sqrt(np.diag(spread))

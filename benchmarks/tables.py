@@ -4,6 +4,7 @@ from benchmarks import (
     draws_alone,
     fit_error,
     growth,
+    hard_targets,
     many_rows,
     peers,
     scale,
@@ -16,6 +17,7 @@ from benchmarks.publishing import Table
 TABLES = (
     Table("peers", peers.beside_us, peers.flights_headline),
     Table("survival", survival.beside_nuts, survival.headline),
+    Table("hard", hard_targets.beside_nuts),
     Table("big", growth.big_data, growth.big_data_headline),
     Table("rows", many_rows.table, many_rows.headline, page="pipelines.md"),
     Table("speed", speed.costs, speed.quartic_headline),

@@ -1,0 +1,11 @@
+"""The quick part of `make sweep`: one job of each sort."""
+
+import pytest
+
+from sweep import run_job
+from sweep_jobs import MAKERS
+
+
+@pytest.mark.parametrize("which", range(len(MAKERS)), ids=[maker.__name__ for maker in MAKERS])
+def test_an_ordinary_job_is_right_and_raises_no_warning(which):
+    assert run_job(len(MAKERS) + which).faults == []
