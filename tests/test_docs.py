@@ -44,10 +44,16 @@ def test_the_recipes(tmp_path):
     assert found == exact | {"sites": "approximate"}
 
 
-@pytest.mark.parametrize("name", ["quartic", "flights", "bcg", "experts", "two-views"])
+@pytest.mark.parametrize("name", ["quartic", "districts", "bcg", "experts", "two-views"])
 def test_an_example_job(name):
     result = mcfusion.fuse(ROOT / "examples" / f"{name}.yaml", local=True)
     assert (result.guarantee, result.warnings) == ("exact", [])
+
+
+def test_the_example_whose_shards_differ():
+    result = mcfusion.fuse(ROOT / "examples" / "flights.yaml", local=True)
+    (warning,) = result.warnings
+    assert result.guarantee == "exact" and "`(1 | month)`" in warning
 
 
 def test_the_example_of_several_priors(capsys):

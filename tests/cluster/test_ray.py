@@ -14,7 +14,7 @@ import pytest
 import ray
 
 import mcfusion
-from cluster_jobs import assert_same, regression, run
+from cluster_jobs import assert_same, regression, run, survey
 from harness import assert_moments, density
 from mcfusion_coordinator import ray_cluster, watchdog
 from mcfusion_coordinator.placement import Policy, assign_slots
@@ -26,7 +26,19 @@ from sample_jobs import endless, normals, quartic
 from serving import is_alive, until
 
 TUNED = {"T": None, "precondition": True}
+
+
+def mixed(family, terms, **settings):
+    """Every group has rows in every shard."""
+    job = regression(survey(120).assign(g=np.arange(120) % 10), family=family, **settings)
+    job["sub_posteriors"][0] |= {"formula": f"y ~ x + {terms}", "group_effects": "draws"}
+    return job
+
+
 JOBS = {
+    "group intercepts": mixed("bernoulli", "(1 | g)", draws=5_000),
+    "normal group intercepts": mixed("gaussian", "(1 | g)", draws=5_000),
+    "group slopes": mixed("gaussian", "(x | g)", draws=500),
     "bm": quartic(draws=30_000),
     "bm up a tree, in lanes": quartic(
         sub_posteriors=[density("-x^4/64", copies=32)], draws=500, **TUNED

@@ -184,19 +184,21 @@ class _Integrand:
         shape = len(self.groups), self.eta.shape[1], self.roots.shape[1]
         mode, roots = np.zeros(shape), np.empty((*shape, shape[2]))
         active, part = np.arange(shape[1]), self
-        value = self.log_value(mode)
+        value, done = self.log_value(mode), np.zeros(shape[:2], bool)
         for _ in range(_NEWTON_STEPS):
             u = mode[:, active]
             gradient, root = part._derivatives(u)
             half = batched.solve_lower(root, gradient)
             step, rise = batched.solve_transposed(root, half), (half**2).sum(2)
-            rise[~(rise > _NEAR_MODE + _HOPELESS * np.abs(value))] = 0.0
-            last = np.where(np.isfinite(value)[..., None], step, 0.0)
-            mode[:, active], roots[:, active] = u + last, root
-            # Points finish one by one, so that no value depends on the others in its batch.
-            if not (kept := rise.any(0)).any():
+            last = np.where((np.isfinite(value) & ~done)[..., None], step, 0.0)
+            mode[:, active] = u + last
+            roots[:, active] = np.where(done[..., None, None], roots[:, active], root)
+            # Each group stops by itself, so that no value depends on the batch or on the split.
+            done |= ~(rise > _NEAR_MODE + _HOPELESS * np.abs(value))
+            rise[done] = 0.0
+            if not (kept := rise.max(0) > 0).any():
                 break
-            active, part = active[kept], part._of(kept)
+            active, part, done = active[kept], part._of(kept), done[:, kept]
             mode[:, active], value = part._uphill(*(x[:, kept] for x in (u, last, rise, value)))
         return mode, roots
 

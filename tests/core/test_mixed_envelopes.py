@@ -1,0 +1,145 @@
+"""The integrals and bounds behind exact mixed models, on random small ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+
+from harness import LEVEL, fuse
+from mcfusion_core.errors import BoundViolated
+from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.methods import envelope as method
+from mcfusion_core.mixed.intercepts import InterceptLikelihood
+from mcfusion_core.model.assembly import assemble
+from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_workers.kinds.loading import load
+from tabular import owners, regression
+
+
+def random_model(family, seed, terms="(1 | g)"):
+    """From groups of one row to a few large ones, with no spread or a great deal."""
+    rng = np.random.default_rng(seed)
+    groups = rng.choice([2, 5, 25])
+    g = np.repeat(np.arange(groups), 1 + rng.poisson(rng.choice([0.5, 4, 30]), groups))
+    g = np.append(g, [0, 0, 1, 1])
+    x, z = rng.standard_t(4, len(g)), rng.random(len(g)) < 0.3
+    eta = rng.normal(-1, 1.5) + 0.5 * x + rng.normal(0, rng.choice([0, 0.5, 2]), groups)[g]
+    n = rng.integers(1, 40, len(g))
+    y = {
+        "bernoulli": rng.binomial(1, special.expit(eta)),
+        "binomial": rng.binomial(n, special.expit(eta)),
+        "poisson": rng.poisson(np.exp(np.minimum(eta, 6))),
+        "gaussian": eta + rng.normal(0, rng.choice([0.05, 1]), len(g)),
+    }[family]
+    y[-2:] = 0, 1
+    table = pd.DataFrame({"y": y, "x": x, "z": z * 1.0, "n": n, "g": g, "h": np.arange(len(g)) % 3})
+    keys = {"trials": "n"} if family == "binomial" else {}
+    prior = {"sd": rng.choice([1, 5]), "group_scale": rng.choice([0.3, 1, 3])}
+    fixed = ["1", "x", "x + z"][seed % 3]
+    return regression(f"y ~ {fixed} + {terms}", table, family, prior=prior, shards=2, **keys)
+
+
+def envelope_of(entry):
+    job, executor = parse_job({"sub_posteriors": [entry], "seed": 1}), LocalExecutor()
+    load(job, executor)
+    return method.plan(assemble(job, executor)).plan[0], executor
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_intercepts_are_integrated_to_rounding_error(family, seed):
+    entry = random_model(family, 3 * seed + 1)
+    table = entry["data"] = entry["data"].query("g < 4")
+
+    def integral(rows, a, b, sd):
+        grid = np.linspace(-1, 1, 40_001)[:, None] * (12 * sd + 12 * min(sd, 1))
+        eta = a + b * rows.x.to_numpy() + grid
+        losses = np.exp(eta) if family == "poisson" else rows.n.values * np.logaddexp(0, eta)
+        values = eta @ rows.y.values - losses.sum(1) + stats.norm.logpdf(grid[:, 0], 0, sd)
+        return np.log(integrate.simpson(np.exp(values - values.max()), x=grid[:, 0])) + values.max()
+
+    points = [[0, 0, 1], [-1, 0.5, 0.4], [1, -0.2, 5], [-4, 0.5, 2], [0, 0.5, 1e-3]]
+    truth = [sum(integral(rows, *point) for _, rows in table.groupby("g")) for point in points]
+    found = sum(one.log_density(np.array(points, float)) for one in owners(entry))
+    np.testing.assert_allclose(found - found[0], np.subtract(truth, truth[0]), 1e-11, 1e-8)
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_envelope_of_group_intercepts_bounds_the_density(family, seed):
+    envelope, executor = envelope_of(random_model(family, seed))
+    rng, excesses = np.random.default_rng(seed), []
+    # Every cell is probed alike, however little mass it has, and so is τ next to zero.
+    for cell, knot in zip(envelope.cells, envelope.knots, strict=True):
+        sds = np.concatenate([rng.uniform(*cell.edges[[0, -1]], 120), cell.edges[1:]])
+        sds[:10] = np.maximum(cell.edges[0] * (1 + 1e-9), cell.edges[1] * np.logspace(-9, 0, 10))
+        u = rng.normal(size=(len(sds), len(knot.frame.origin)))
+        beta = knot.frame.to_z(u * rng.choice([0, 0.3, 1, 2, 4, 10], (len(sds), 1)))
+        excesses += [envelope.log_density(executor, beta, sds) - envelope.log_envelope(beta, sds)]
+    excess = np.concatenate(excesses)
+    # The rule declines a few points that are very far out, and none of them is ever accepted.
+    assert np.isnan(excess).mean() < 0.02
+    assert -0.5 < np.nanmax(excess) < 1e-7
+
+
+@pytest.mark.parametrize("terms", ["(1 | g)", "(1 | g) + (1 | h)", "(1 | h / g)", "z"])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_envelope_of_variances_bounds_the_density(terms, seed):
+    envelope, _ = envelope_of(random_model("gaussian", seed, terms))
+    rng = np.random.default_rng(seed)
+    boxes = rng.integers(len(envelope.lower), size=20_000)
+    lower, upper = envelope.lower[boxes], envelope.upper[boxes]
+    # Mostly near faces and corners, where a wrong bound would show first.
+    sds = lower + (upper - lower) * rng.beta(0.3, 0.3, lower.shape).clip(1e-12, 1)
+    excess = envelope.log_density(sds) - envelope.log_bounds[boxes]
+    assert excess.max() > -0.5
+    assert (excess < 1e-7 + 1e-11 * np.abs(envelope.log_bounds[boxes])).all()
+    np.testing.assert_allclose(
+        (envelope.upper - envelope.lower).prod(1).sum(), np.diff(envelope.range, axis=0).prod()
+    )
+
+
+def test_a_bound_that_is_wrong_stops_the_job(monkeypatch):
+    honest = InterceptLikelihood.least_drop
+    monkeypatch.setattr(InterceptLikelihood, "least_drop", lambda *args: 3 * honest(*args))
+    with pytest.raises(BoundViolated, match="above its envelope"):
+        fuse(random_model("poisson", 1), method="envelope", draws=1_000)
+
+
+def calibration(family, terms, fits):
+    """For each parameter, the p-value that its true value's rank among the draws is uniform."""
+    rng, ranks = np.random.default_rng(0), []
+    keys = {"prior": {"sd": 1, "group_scale": 1}, "group_effects": "draws"}
+    g = np.repeat(np.arange(6), [1, 3, 6, 10, 10, 20])
+    x, normal = rng.normal(size=len(g)), family == "gaussian"
+    # Choices that depend on the data alone, and not on the true values, leave the ranks uniform.
+    while len(ranks) < fits:
+        (a, b), (tau, sigma) = rng.normal(size=2), np.abs(rng.normal(size=2))
+        effects = rng.normal(0, tau, 6)
+        eta = a + b * x + effects[g]
+        y = rng.normal(eta, sigma) if normal else rng.binomial(1, special.expit(eta))
+        if (scale := 2.5 * y.std()) < (1 if normal else 0.1):
+            continue
+        entry = regression(f"y ~ {terms}", pd.DataFrame({"y": y, "x": x, "g": g}), family, **keys)
+        run = fuse(entry, method="envelope", draws=1_000 if normal else 99, seed=len(ranks))
+        draws = pd.DataFrame(run.draws)
+        if normal:
+            # The prior on sigma follows the data's scale, so this thins it to the simulation's.
+            draws = draws[draws.sigma**2 * (1 - scale**-2) / 2 < rng.exponential(size=len(draws))]
+        truth = {"Intercept": a, "x": b, "sigma": sigma, "1|g_sigma": tau}
+        truth |= {"1|g[0]": effects[0], "1|g[5]": effects[5]}
+        if len(draws) >= 99:
+            ranks.append({k: (draws[k][:99] < truth[k]).sum() for k in truth if k in draws})
+    bins = pd.DataFrame(ranks) // 10
+    return {name: stats.chisquare(np.bincount(bins[name], minlength=10)).pvalue for name in bins}
+
+
+@pytest.mark.parametrize(("family", "parameters"), [("bernoulli", 5), ("gaussian", 6)])
+def test_simulation_based_calibration(family, parameters):
+    p_values = calibration(family, "x + (1 | g)", 200)
+    assert len(p_values) == parameters and min(p_values.values()) > LEVEL, p_values
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "gaussian"])
+def test_calibration_fails_for_a_model_that_pools_the_groups(family):
+    assert calibration(family, "x", 200)["Intercept"] < LEVEL
