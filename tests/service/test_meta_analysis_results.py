@@ -55,3 +55,24 @@ def test_the_plot_and_the_terminal_show_ratios(result, capsys):
 def test_a_result_without_studies_says_so():
     with pytest.raises(InvalidInput, match="`studies` entry"):
         result_of({"x": range(40)}).studies()
+
+
+def test_a_meta_regression_predicts_the_mean_effect_and_a_new_study(result):
+    draws, new = result.draws, pd.DataFrame({"dose": [6.0]})
+    line = draws.mu + 6 * draws.dose
+    assert result.predict(new)["mean"][0] == pytest.approx(line.mean())
+    spread = np.sqrt(line.var() + np.mean(draws.tau**2))
+    assert result.predict(new, outcome=True)["sd"][0] == pytest.approx(spread, rel=0.05)
+
+
+def test_rest_gives_the_figures_of_a_run_in_process(server):
+    counts = {"events_treated": [0, 2, 0, 3, 1], "events_control": [4, 9, 0, 1, 12]}
+    table = pd.DataFrame(counts).assign(n_treated=90, n_control=95, dose=RATIOS.dose)
+    table.to_csv(server.data_root / "rare.csv", index=False)
+    entry = {"kind": "studies", "likelihood": "conditional", "effect": "random"}
+    entry |= {"moderators": "dose", "prior": {"mu": {"sd": 2}, "moderators": {"sd": 1}}}
+    job = {"sub_posteriors": [entry | {"data": "rare.csv"}], "draws": 1000, "seed": 1}
+    served = server.fetch(server.run(job), "result").json()
+    assert served["guarantee"] == "exact"
+    local = fuse(entry | {"data": table}, draws=1000).summary.meta_analysis
+    assert served["meta_analysis"] == local.model_dump(mode="json")

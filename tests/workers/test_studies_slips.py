@@ -193,6 +193,13 @@ def test_a_last_study_with_no_figures_is_an_error(tmp_path, suffix, last):
     )
 
 
+@pytest.mark.parametrize("pattern", ["#{} x", "[{}] Abe", "{}. Abe"])
+def test_a_numbered_last_study_is_not_a_numbered_note(tmp_path, pattern):
+    table = REPORTED.assign(study=[pattern.format(number) for number in range(1, 7)])
+    (tmp_path / "t.csv").write_text(table.to_csv(index=False) + pattern.format(7) + ",,\n")
+    assert "has no `estimate`" in refusal(studies(tmp_path / "t.csv"))
+
+
 @pytest.mark.parametrize(
     ("ending", "doubtful"),
     [
@@ -200,6 +207,8 @@ def test_a_last_study_with_no_figures_is_an_error(tmp_path, suffix, last):
         ("* unpublished\nsee text", False),
         ("\nWeights are from a random effects analysis", False),
         ("Adapted from Abe 2004", True),
+        ("Northern Cooperative Stroke Prevention Study,,", True),
+        ("STAR-2: pilot,,", True),
     ],
 )
 def test_a_footnote_is_still_skipped(tmp_path, ending, doubtful):

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from pydantic import JsonValue
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import StudiesEntry
-from mcfusion_core.model.subposterior import NormalPrior
+from mcfusion_core.model.subposterior import BaseSubPosterior, NormalPrior
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.text import shown
@@ -55,7 +56,7 @@ class StudiesLoader(Loader[StudiesEntry]):
         if entry.moderators:
             from mcfusion_workers.kinds.studies.moderators import design_of
 
-            design = design_of(entry.moderators, self.tables)
+            design = design_of(entry.moderators, self.tables, entry.effect == "random")
         model = StudiesModel(
             _title(entry, studies), entry.effect == "random", design.names, _ratio(self.tables)
         )
@@ -75,6 +76,12 @@ class StudiesLoader(Loader[StudiesEntry]):
             remarks = [*table.notes, *design.notes, *notes], warnings
             tasks.append(Task(owner, _become, owner, model, table.entry, row, priors, *remarks))
         self.executor.run(tasks)
+        if design.predictor:
+            self.executor.ask([min(entries)], BaseSubPosterior, _predict_with, design.predictor)
+
+
+def _predict_with(held: BaseSubPosterior, predictor: Mapping[str, JsonValue]) -> None:
+    held.description = replace(held.description, predictor=predictor)
 
 
 def _become(

@@ -20,6 +20,7 @@ from mcfusion_workers.kinds.regression.formula import parse_model
 from mcfusion_workers.kinds.regression.model import RegressionModel
 from mcfusion_workers.kinds.regression.pieces import Piece
 from mcfusion_workers.kinds.regression.shard import Shard
+from mcfusion_workers.kinds.regression.stored import StoredModel
 from mcfusion_workers.kinds.studies.sheet import Sheet
 from mcfusion_workers.kinds.studies.study import ModeratorDesign, StudyTable
 
@@ -34,13 +35,14 @@ def read_moderators(index: int, text: str, sheet: Sheet, estimates: Vector) -> p
         {node.key: node.value for node in nodes}, {node.key for node in nodes if node.op == "label"}
     )
     sheet.notes += frame.attrs.pop("notes")
+    sheet.warnings += frame.attrs.pop("warnings")
     for node in nodes:
         fault = f"has no {quoted(node.value)}; fill it in or delete the row"
         sheet.require(frame[node.key].notna().to_numpy(), None, fault)
     return frame.assign(**{model.outcome.key: estimates})
 
 
-def design_of(text: str, tables: Sequence[StudyTable]) -> ModeratorDesign:
+def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> ModeratorDesign:
     """Levels, centres and knots are those of all the tables together."""
     index, executor = tables[0].entry, LocalExecutor()
     model, owners = _model(index, text), range(len(tables))
@@ -56,7 +58,15 @@ def design_of(text: str, tables: Sequence[StudyTable]) -> ModeratorDesign:
         design = coordinator.agree_designs()[index]
     held = (replace(executor.owned(o, Shard).rows, constants=design.constants) for o in owners)
     matrix = np.vstack([design.matrix(design.inputs(rows), len(rows)) for rows in held])
-    return ModeratorDesign(design.names[1:], matrix, coordinator.notes, coordinator.warnings)
+    stored = StoredModel.of(
+        "gaussian",
+        design,
+        entries=sorted({table.entry for table in tables}),
+        coefficients=("mu", *design.names[1:]),
+        extras=("tau",) if random else (),
+    )
+    remarks = coordinator.notes, coordinator.warnings
+    return ModeratorDesign(design.names[1:], matrix, *remarks, stored.model_dump(mode="json"))
 
 
 def _entry(text: str) -> RegressionEntry:

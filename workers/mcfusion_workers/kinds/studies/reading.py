@@ -74,7 +74,7 @@ def _slips(sheet: Sheet, estimates: Estimates) -> list[str]:
     with np.errstate(all="ignore"):
         summaries = summary_rows(sheet, estimates)
         return [
-            *sheet.frame.attrs["warnings"],
+            *sheet.warnings,
             *studies_among_footnotes(sheet),
             *([summary_warning(sheet, summaries)] if summaries else []),
             *repeated_rows(sheet, estimates, summaries),

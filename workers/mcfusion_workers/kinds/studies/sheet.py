@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,8 @@ class Sheet:
     names: list[str]
     labelled: list[bool]
     """Whether each name is the user's."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
     @property
     def source(self) -> Source:
@@ -131,7 +132,8 @@ def read_sheet(source: Source, entry: StudiesEntry, before: int) -> Sheet:
         for position, text in enumerate(labels)
     ]
     labelled = [not pd.isna(text) for text in labels]
-    return Sheet(table, entry, frame, columns, names, labelled, list(frame.attrs["notes"]))
+    remarks = list(frame.attrs["notes"]), list(frame.attrs["warnings"])
+    return Sheet(table, entry, frame, columns, names, labelled, *remarks)
 
 
 def _way(entry: StudiesEntry, has: Callable[[str], bool], source: Source) -> tuple[str, ...]:

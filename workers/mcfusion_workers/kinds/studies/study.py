@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
+from pydantic import JsonValue
 
 from mcfusion_core.meta.hypergeometric import FourfoldTable
 from mcfusion_core.numerics.arrays import Matrix
@@ -47,3 +48,5 @@ class ModeratorDesign(NamedTuple):
     """A row for each study. Its first column is the intercept's."""
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    predictor: Mapping[str, JsonValue] | None = None
+    """What gives the effect at new values of the moderators."""

@@ -23,7 +23,9 @@ def studies_among_footnotes(sheet: Sheet) -> Iterator[str]:
     if first and not labels and sheet.columns.get("label") != first:
         return
     for number, text in footnotes:
-        if _NOTE_MARK.match(text):
+        if _NOTE_MARK.match(text) and 2 * sum(bool(_NOTE_MARK.match(x)) for x in labels) <= len(
+            labels
+        ):
             return
         if _like_labels(text, labels):
             key, column = next(iter(sheet.columns.items()))
@@ -44,6 +46,8 @@ def _like_labels(text: str, labels: Sequence[str]) -> bool:
     extra = len(words) - max(len(label.split()) for label in labels)
     if sum(label.split()[0] == words[0] for label in labels) > 1:
         return extra <= 2
+    if _NOTE_MARK.match(text):
+        return True  # The labels are numbered too.
     new = [word for word in words[1:2] if word.islower() and word not in {"et", "and", *known}]
     if new and words[0].istitle():
         return False  # It begins as a sentence does.
@@ -54,8 +58,11 @@ def _like_labels(text: str, labels: Sequence[str]) -> bool:
 def _like_a_note(text: str, labels: Sequence[str]) -> bool:
     longest = max((len(label.split()) for label in labels), default=1)
     if _has_new_punctuation(text, labels):
-        return not _YEAR.search(re.split("[:=]", text)[0])
-    return len(text.split()) > longest + 2 and not _YEAR.search(" ".join(text.split()[:2]))
+        return "=" in text or not re.search(r"\d", text.partition(":")[0])
+    # A long name has capitals, where a sentence has few.
+    words = text.split()
+    prose = 2 * sum(word.islower() for word in words) > len(words)
+    return prose and len(words) > longest + 2 and not _YEAR.search(" ".join(words[:2]))
 
 
 def _has_new_punctuation(text: str, labels: Sequence[str]) -> bool:

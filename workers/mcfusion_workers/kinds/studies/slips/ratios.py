@@ -67,6 +67,8 @@ def _evidence_of_ratios(sheet: Sheet, estimates: Estimates, shape: float) -> str
         return None
     if _RATIO_HEADER.search(words):
         return "the column is named like one and every value is positive"
+    if shape > 0.5 and (y > 4 * se).all() and 0.5 < np.median(y) < 2:
+        return "they lie about 1 and the intervals are nearer to symmetric in logs"
     near_one = np.mean(np.abs(np.log(y)) < 3 * se) > 0.75 and 0.6 < np.median(y) < 1 / 0.6
     if len(y) > 4 and near_one and (y > 4 * se).all():
         return "every study is far from 0 and most are near 1"
