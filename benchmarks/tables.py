@@ -6,6 +6,7 @@ from benchmarks import (
     growth,
     hard_targets,
     many_rows,
+    mixed,
     peers,
     scale,
     server_memory,
@@ -16,6 +17,8 @@ from benchmarks.publishing import Table
 
 TABLES = (
     Table("peers", peers.beside_us, peers.flights_headline),
+    Table("mixed", mixed.beside_nuts, mixed.headline),
+    Table("groups", mixed.many_groups),
     Table("survival", survival.beside_nuts, survival.headline),
     Table("hard", hard_targets.beside_nuts),
     Table("big", growth.big_data, growth.big_data_headline),

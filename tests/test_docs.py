@@ -37,10 +37,14 @@ def test_make_demo(tmp_path):
     assert len(result["sub_posteriors"]) == 4
 
 
+def test_the_page_on_mixed_models(tmp_path):
+    assert "1|district_sigma" in follow("docs/mixed-models.md", tmp_path)
+
+
 def test_the_recipes(tmp_path):
     follow("docs/recipes.md", tmp_path)
     found = {folder.name: result_in(folder)["guarantee"] for folder in (tmp_path / "out").iterdir()}
-    exact = dict.fromkeys(["flights", "survival", "bcg", "experts"], "exact")
+    exact = dict.fromkeys(["flights", "schools", "survival", "bcg", "experts"], "exact")
     assert found == exact | {"sites": "approximate"}
 
 
