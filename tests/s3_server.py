@@ -17,7 +17,7 @@ class S3:
         self.requests = []
         """The method, path and query of each."""
         self.cut_off = None
-        """A key. A ranged read from its first half gets only half of its bytes."""
+        """A key. A ranged read of more than a footer gets only half of its bytes."""
         self._app, self._backend = create_backend_app("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
         self._backend.reset()
         self._backend.create_bucket(BUCKET, "us-east-1")

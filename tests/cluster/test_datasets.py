@@ -3,14 +3,18 @@
 import gc
 import pickle
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 import ray
+import statsmodels.formula.api as smf
 from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 import mcfusion
 from cluster_jobs import assert_same, regression, run, survey
+from following import ROOT, follow
+from harness import assert_moments
 from mcfusion_coordinator.placement import Policy
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
@@ -69,6 +73,15 @@ def test_a_ray_dataset(cluster, from_a_frame):
     blocks = [THIRDS[0], ROWS[:0], *THIRDS[1:]]
     dataset = ray.data.from_pandas(blocks)
     assert_same(run(converted(dataset), cluster), from_a_frame)
+
+
+def test_the_manuals_pipeline(cluster, tmp_path):
+    assert follow("docs/pipelines.md", tmp_path).count("exact") == 2
+    result = mcfusion.Result.load(tmp_path / "out" / "evening")
+    flights = pd.read_parquet(ROOT / "examples" / "data" / "flights.parquet")
+    fit = smf.logit("late ~ distance + I(hour > 1) + origin", flights.astype({"late": int})).fit()
+    assert_moments(result.draws["distance"], fit.params["distance"], fit.bse["distance"])
+    assert sum(part.rows for part in result.document.sub_posteriors) == len(flights)
 
 
 def test_blocks_that_cannot_be_used_are_explained(cluster):

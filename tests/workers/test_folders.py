@@ -244,5 +244,12 @@ def test_a_folder_cannot_lead_outside_the_root(hive, tmp_path):
         Access(hive, confined=True).resolve(["."], "data")
 
 
+def test_a_file_outside_the_partitions_of_a_glob_is_refused(hive):
+    write(hive / "all.parquet", ROWS.drop(columns=["g", "k"]))
+    assert "all.parquet: is in no folder `g=…`" in refusal(
+        regression("y ~ .", hive / "**/*.parquet")
+    )
+
+
 def test_a_folder_and_one_of_its_files_would_count_twice(hive):
     assert "count twice" in refusal(regression("y ~ x", [hive, hive / "g=a"]))

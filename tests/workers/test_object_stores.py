@@ -10,8 +10,10 @@ from moto import settings as moto_settings
 
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.stores import clients
+from mcfusion_workers.kinds.regression.loader import RegressionLoader
 from parted import ROWS, assert_holds, write
 from s3_server import serving
 from tabular import owners, refusal, regression, survey
@@ -52,6 +54,16 @@ def test_a_delta_table_and_one_of_its_partitions(s3, tmp_path):
     url = s3.copy(tmp_path, "delta")
     assert_holds(url, split_by="g")
     assert_holds(f"{url}/g=b/*.parquet", ROWS[ROWS.g == "b"], "hit ~ x")
+
+
+def test_dividing_by_a_partition_column_reads_only_footers(s3):
+    for g in "abc":
+        s3.put(f"t/g={g}/0.parquet", survey(30_000)[["x", "y"]].to_parquet())
+    url, s3.cut_off = "s3://lake/t", "t/g=b/0.parquet"
+    job = parse_job({"sub_posteriors": [regression("y ~ x", url, split_by="g")]})
+    loader = RegressionLoader(job, LocalExecutor(), Access())
+    assert len(loader.survey(0, job.sub_posteriors[0])) == 3
+    assert "cannot read" in str(failure(url))
 
 
 def test_a_listing_of_several_pages(s3, hive):

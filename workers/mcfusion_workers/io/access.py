@@ -12,6 +12,7 @@ from pathlib import Path
 from mcfusion_core.errors import InvalidInput, about
 from mcfusion_core.limits import MAX_FILE_BYTES, MAX_SUB_POSTERIORS
 from mcfusion_core.text import shown
+from mcfusion_workers.io.folders.commits import Commits
 from mcfusion_workers.io.folders.listing import Listing, list_data
 from mcfusion_workers.io.reference import StoredFile, StoredFolder
 from mcfusion_workers.io.stores.disk import Disk
@@ -46,13 +47,13 @@ class Access:
             own = replace(self, base=Path(root), confined=True, url_prefixes=prefixes)
             return own.find(locations, field)
         found: list[Listing | StoredFolder] = []
-        seen: set[str] = set()
+        seen, commits = set[str](), Commits()
         for location in locations:
             label = shown(location, 200)
             try:
                 with about(label, field):
                     store = self._store(location, field)
-                    listed = list_data(store, label, alone=len(locations) == 1)
+                    listed = list_data(store, commits, label, alone=len(locations) == 1)
                     for file in (file for one in listed for file in _files(one)):
                         _check(file, store.canonical(file.location), seen)
             except (OSError, ValueError, RuntimeError) as error:

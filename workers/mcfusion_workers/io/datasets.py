@@ -39,6 +39,10 @@ class RayBlock(Block):
             return value
         return value.select(_columns(value.schema.names, wanted))
 
+    def empty(self) -> Any:
+        value = super().empty()
+        return value.slice(0, 0) if _is_instance(value, "pyarrow", "Table") else value
+
 
 @dataclass(frozen=True)
 class ArrowFragment(Block):
@@ -53,6 +57,9 @@ class ArrowFragment(Block):
         if len(table) != self.rows:
             raise OSError(f"it has {len(table):,} rows here, and had {self.rows:,} at the driver")
         return table
+
+    def empty(self) -> Any:
+        return self.schema.empty_table()
 
 
 def with_blocks(job: Job) -> Job:

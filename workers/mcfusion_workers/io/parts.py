@@ -21,6 +21,10 @@ class Block(Reference):
     def fetch(self, wanted: Callable[[str], bool]) -> Any:
         """An Arrow table or a data frame, which has at least those columns that are `wanted`."""
 
+    def empty(self) -> Any:
+        """The same with every column. It need have no rows."""
+        return self.fetch(lambda name: True)
+
     @property
     def name(self) -> str:
         return "block"

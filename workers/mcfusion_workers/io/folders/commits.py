@@ -30,18 +30,20 @@ class Standing(NamedTuple):
 
 @dataclass
 class Commits:
-    """Looks in every folder above a file, since a glob or a partition may be all that was named."""
+    """Looks in every folder above a file, since a glob or a partition may be all that was named.
 
-    store: Store
+    One serves all of an entry's locations, so that a long list does not read a log again and again.
+    """
+
     _records: dict[str, _Records] = field(default_factory=dict)
 
-    def standing(self, location: str) -> Standing:
+    def standing(self, store: Store, location: str) -> Standing:
         folder, _, path = location.rpartition("/")
-        folder = self.store.canonical(folder or "/")
+        folder = store.canonical(folder or "/")
         while "/" in folder:
             if folder not in self._records:
                 with _about(folder):
-                    self._records[folder] = _Records(self.store, folder)
+                    self._records[folder] = _Records(store, folder)
             with _about(folder):
                 if (standing := self._records[folder].standing(path)) is not None:
                     return standing

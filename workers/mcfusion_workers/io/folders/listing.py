@@ -37,12 +37,14 @@ class Listing:
     notes: list[str] = field(default_factory=list)
 
 
-def list_data(store: Store, label: str, alone: bool) -> list[Listing | StoredFolder]:
+def list_data(
+    store: Store, commits: Commits, label: str, alone: bool
+) -> list[Listing | StoredFolder]:
     """A file that is named `alone` is read whatever its folder says of it."""
     matches, fixed = store.matches(), store.fixed_part()
     if alone and matches == [fixed] and not store.is_folder(fixed):
         return [Listing(fixed, {store.file(fixed): partition_in(fixed)})]
-    lister, found = _Lister(store, Commits(store)), list[Listing | StoredFolder]()
+    lister, found = _Lister(store, commits), list[Listing | StoredFolder]()
     matches = [match for match in matches if lister.is_data(match, fixed, strictly=False)]
     # `**/*` matches folders as well as what is in them.
     outer = {match[: slash.start()] for match in matches for slash in re.finditer("/", match)}
@@ -89,7 +91,7 @@ class _Lister:
         return self.table(folder, files, is_folder=True)
 
     def table(self, location: str, files: Sequence[str], is_folder: bool) -> list[Listing]:
-        standings = {file: self.commits.standing(file) for file in files}
+        standings = {file: self.commits.standing(self.store, file) for file in files}
         snapshots = {id(own.snapshot): own.snapshot for own in standings.values() if own.snapshot}
         if len(snapshots) > 1:
             raise InvalidInput(

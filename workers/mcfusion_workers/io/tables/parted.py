@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from mcfusion_core.text import quoted, shown, suggestion
+from mcfusion_core.text import shown
 from mcfusion_workers.io.parts import PART_ROWS, Block, Part, PartedTable, PartitionValue
 from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables.categories import merged_order, stored_order
@@ -39,7 +39,7 @@ class PartedReader(Table):
 
     def _open(self, expected: set[str]) -> None:
         table, first = self.table, self.table.parts[0]
-        self._first = self._open_part(first, lambda name: True)
+        self._first = self._open_part(first, None)
         self.has_nulls, self.indexes = self._first.has_nulls, self._first.indexes
         stored = self._first.header if table.stored_names is None else table.stored_names
         self.header = list(map(tidy, stored))
@@ -92,11 +92,13 @@ class PartedReader(Table):
     def _header_of(self, name: str) -> str:
         return self.header[self._position(name)]
 
-    def _open_part(self, part: Part, wanted: Callable[[str], bool]) -> Table:
+    def _open_part(self, part: Part, wanted: Callable[[str], bool] | None) -> Table:
+        """Of a block, only the `wanted` columns are fetched. None asks for just its header."""
         source = replace(self.source, reference=part.reference, name=part.name)
-        if isinstance(part.reference, Block):
+        if isinstance(block := part.reference, Block):
             with source.reading():
-                source = replace(source, reference=InMemory(part.reference.fetch(wanted)))
+                value = block.fetch(wanted) if wanted else block.empty()
+            source = replace(source, reference=InMemory(value))
         return self._open_table(source, self._expected)
 
     def _measure(self, part: Part) -> Part:
@@ -127,26 +129,38 @@ class PartedReader(Table):
         groups: list[int] | None,
     ) -> pd.DataFrame:
         stored = {key: self._stored.get(x, x) for key, x in names.items() if x not in self._keys}
-        wanted = set(map(loosely, stored.values()))
-        is_first = part is self.table.parts[0]
-        table = self._first if is_first else self._open_part(part, lambda x: loosely(x) in wanted)
-        if self._stored:  # A column that was added to the table later is missing in older files.
-            stored = {key: name for key, name in stored.items() if table.has(name)}
-        if stored or table.has_nulls:
-            frame = table.read(stored, labels, groups)
-        else:  # The rows of a text can be counted only by reading a column.
-            frame = table.read({"": table.names[0]}, {""})
+        frame = self._read_stored(part, stored, labels, groups)
         attributes, frame.attrs = frame.attrs, {}
         for key, name in names.items():
             if name in self._keys:
                 if self._keys[name] not in part.partition:
-                    cure = suggestion(name, table.names)
-                    raise table.source.fault(f"there is no column {quoted(name)}; {cure}")
+                    raise replace(self.source, name=part.name).fault(
+                        f"is in no folder `{shown(name)}=…`, as the other files are; move it"
+                    )
                 frame[key] = _constant(part.partition[self._keys[name]], len(frame), key in labels)
-            elif key not in stored:
+            elif key not in frame:
                 frame[key] = _constant(None, len(frame), key in labels)
         frame.attrs = attributes
         return frame
+
+    def _read_stored(
+        self,
+        part: Part,
+        stored: Mapping[str, str],
+        labels: Collection[str],
+        groups: list[int] | None,
+    ) -> pd.DataFrame:
+        if not stored and part.group_sizes and groups is None:
+            return pd.DataFrame(index=pd.RangeIndex(1, sum(part.group_sizes) + 1))
+        table, wanted = self._first, set(map(loosely, stored.values()))
+        if part is not self.table.parts[0] or isinstance(part.reference, Block):
+            table = self._open_part(part, lambda name: loosely(name) in wanted)
+        if self._stored:  # A column that was added to the table later is missing in older files.
+            stored = {key: name for key, name in stored.items() if table.has(name)}
+        if stored or isinstance(table, Parquet):
+            return table.read(stored, labels, groups)
+        # The rows can be counted only by reading a column.
+        return table.read({"": table.names[0]}, {""}, groups)
 
     def _joined(self, name: str, columns: Mapping[int, pd.Series]) -> Any:
         """A part in which the column is all missing has no say in its type."""
