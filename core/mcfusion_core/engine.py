@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ _REVIEWED = 2_000
 
 def warm_up() -> None:
     """Pay for imports and compiling now, so that no job does."""
+    import_module("mcfusion_core.glm.set_sums")  # Its family is imported only when a job names it.
     load_kernels()
     # Freeing one large block teaches glibc to keep such memory, so batches do not fault it in anew.
     np.empty(31 * 2**20, dtype=np.uint8)
