@@ -43,12 +43,14 @@ class StudySummaries:
         tau = points[:, space.names.index(spread)] if spread else np.zeros(len(points))
         variances = np.array([study.se**2 if study.informative else np.inf for study in studies])
         weights = 1 / (variances + np.median(tau) ** 2)
-        average = beta @ design.mean(axis=0)
+        centre = design.mean(axis=0)
+        centre[np.abs(centre) < 1e-12 * np.abs(design).max(axis=0)] = 0.0  # A centred column.
+        average = beta @ centre
         fitted = _summaries(beta @ design.T, share) if len(names) > 1 else [None] * len(studies)
         shrunken = _summaries(self._effects(points, beta, tau), share) if spread else None
         result = MetaAnalysis(
             parameter=names[0],
-            moderators=dict(zip(names[1:], design.mean(axis=0)[1:].tolist(), strict=True)),
+            moderators=dict(zip(names[1:], centre[1:].tolist(), strict=True)),
             average=_summaries(average[:, None], share)[0],
             studies=[
                 StudyEffect(
