@@ -50,13 +50,13 @@ def estimate_influence(
     indispensable = removal.indispensable()
     search = _Search(
         removal,
-        [index for index in range(len(descriptions)) if index not in indispensable],
+        sorted(set(removal.originals) - indispensable),
         max(_LEAST_WORK, _SHARE * plan.predicted_seconds * _ROWS_PER_SECOND),
     )
     search.run(space.unconstrain(centre[None])[0], expansions)
     without = [
-        _record(one.name, search.best.get(index), removal.sds)
-        for index, one in enumerate(descriptions)
+        _record(one.name, search.best.get(original), removal.sds)
+        for original, one in zip(removal.originals, descriptions, strict=True)
     ]
     warnings = _warnings(problem, without, indispensable)
     return Influence(parameters=names, without=without, warnings=warnings)
@@ -113,9 +113,10 @@ class _Search:
         unfit = 2 * cost > self.budget or removal.problem.any_can(FittedToDraws)
         if not self._open() or (by_differences and unfit):
             return
-        missing = [index for index, one in enumerate(known) if one is None]
-        fresh = iter(expand_each(removal, missing, centre))
-        normal = NormalApproximation(removal, centre, [one or next(fresh) for one in known])
+        missing = sorted({index for index in removal.originals if known[index] is None})
+        fresh = dict(zip(missing, expand_each(removal, missing, centre), strict=True))
+        factors = [known[index] or fresh[index] for index in removal.originals]
+        normal = NormalApproximation(removal, centre, factors)
         checks = max(1, int(self.budget / 2 / (cost + _CALL * len(known))))
         self._keep(normal.changes(self._open(), checks))
 

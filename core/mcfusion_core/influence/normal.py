@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -31,13 +31,16 @@ _MOST_GROWTH, _MOST_DRIFT = 1.6, 1.2
 _CARRIERS = 400
 
 
-class _Normal(NamedTuple):
+@dataclass(frozen=True)
+class _Normal:
     """In coordinates where the whole product's expansion is standard normal about its mode."""
 
     mode: Vector
     covariance: Matrix
+    growth: Vector
+    """Of each parameter's sd."""
 
-    @property
+    @cached_property
     def reach(self) -> float:
         """How far it is from the whole product, as a squared length."""
         return float(self.mode @ self.mode + np.abs(np.diag(self.covariance) - 1).max())
@@ -57,14 +60,17 @@ class NormalApproximation:
         scale = np.sqrt(np.abs(np.diag(self._whole.hessian)))
         root = np.linalg.cholesky(-self._whole.hessian / np.outer(scale, scale))
         self._basis = np.linalg.inv(root).T / scale[:, None]
+        self._inverse = root.T * scale
         self._mode = self.centre + self._basis @ (self._whole.gradient @ self._basis)
         self._sds = np.linalg.norm(self._basis, axis=1)
         z = self.removal.z
         self._noise = 1 / math.sqrt(len(z) * self.removal.efficiency)
         self._skew = np.abs(z.mean(0) - self._mode) / self._sds
         self._misfit = np.maximum(np.abs(z.std(0) / self._sds - 1) - 1.5 * self._noise, 0)
-        self._carriers = z[:_CARRIERS]
-        self._before = self._summary(self._carriers)
+        self._nearly_normal = self._skew.max() < _MOST_SKEW and self._misfit.max() < _MOST_MISFIT
+        self._middle = z[:_CARRIERS].mean(0)
+        self._deviations = np.asfortranarray(z[:_CARRIERS] - self._middle)
+        self._before = self._summary(z[:_CARRIERS])
 
     def changes(self, indices: list[int], checks: int) -> Iterator[tuple[int, Change]]:
         """The longest steps, up to `checks` of them, are checked by an expansion where they end."""
@@ -91,18 +97,18 @@ class NormalApproximation:
         skew = np.maximum(self._skew - 2 * self._noise, 0)
         for index, step in steps.items():
             error = bend * step.reach + skew * (self._basis @ step.mode / self._sds) ** 2
-            yield index, self._change(step, error, self._growth(step).max() < _MOST_GROWTH)
+            yield index, self._change(step, error, step.growth.max() < _MOST_GROWTH)
 
     def _holds_further_out(self, index: int, step: _Normal) -> bool:
         """Where the rest are much wider than the answer, its shape says little about theirs."""
-        if self._growth(step).max() < _MOST_GROWTH:
+        if step.growth.max() < _MOST_GROWTH:
             return True
         variances, directions = np.linalg.eigh(step.covariance)
         further = self._step_from(index, step.mode + directions[:, -1] * math.sqrt(variances[-1]))
         return further is not None and self._alike(step, further)
 
     def _alike(self, one: _Normal, other: _Normal) -> bool:
-        ratios = self._growth(one) / self._growth(other)
+        ratios = one.growth / other.growth
         return bool(np.abs(np.log(ratios)).max() < math.log(_MOST_DRIFT))
 
     def _step_from(self, index: int, start: Vector) -> _Normal | None:
@@ -124,31 +130,27 @@ class NormalApproximation:
             root = np.linalg.inv(np.linalg.cholesky(-self._basis.T @ hessian @ self._basis))
         except np.linalg.LinAlgError:
             return None
-        start, covariance = np.linalg.solve(self._basis, point - self._mode), root.T @ root
-        step = _Normal(start + covariance @ (gradient @ self._basis), covariance)
+        start, covariance = self._inverse @ (point - self._mode), root.T @ root
+        growth = np.sqrt(np.square(self._basis @ root.T).sum(1)) / self._sds
+        step = _Normal(start + covariance @ (gradient @ self._basis), covariance, growth)
         return step if math.isfinite(step.reach) else None
-
-    def _growth(self, step: _Normal) -> Vector:
-        """Of each parameter's sd."""
-        growth: Vector = np.sqrt(((self._basis @ step.covariance) * self._basis).sum(1)) / self._sds
-        return growth
 
     def _change(self, step: _Normal, error: Vector, trusted: bool) -> Change:
         """`error` is that of the step, in each parameter's sds."""
-        shift, growth, reported = self._basis @ step.mode, self._growth(step), self.removal.reported
+        shift, growth, reported = self._basis @ step.mode, step.growth, self.removal.reported
         # The gap between mean and mode grows with the variance, and so does a shift.
         error = error + 3 * (self._skew + self._noise) * np.abs(growth**2 - 1)
         error += 2 * self._misfit * np.abs(shift) / self._sds
-        middle = self._carriers.mean(0)
-        mean, sd = self._summary(middle + shift + growth * (self._carriers - middle))
-        ratio = sd / self._before[1]
-        normal = self._skew.max() < _MOST_SKEW and self._misfit.max() < _MOST_MISFIT
+        moved, ratio = shift[reported], growth[reported]
+        if self.removal.problem.space.bounded:
+            mean, sd = self._summary(self._middle + shift + growth * self._deviations)
+            moved, ratio = mean - self._before[0], sd / self._before[1]
         return Change(
             "normal approximation",
-            (mean - self._before[0]) / self.removal.sds,
+            moved / self.removal.sds,
             (error / growth)[reported] * ratio,
             ratio,
-            bool(trusted and normal),
+            bool(trusted and self._nearly_normal),
         )
 
     def _summary(self, z: Matrix) -> tuple[Vector, Vector]:
@@ -162,8 +164,11 @@ class NormalApproximation:
     def _unconstrained(self, point: Vector, factors: list[tuple[int, Expansion]]) -> Expansion:
         """The sum of these factors, as a function of all the unconstrained parameters."""
         space, descriptions = self.removal.problem.space, self.removal.problem.descriptions
-        total = Expansion(0.0, np.zeros_like(point), np.zeros((len(point), len(point))))
+        gradient, hessian = np.zeros_like(point), np.zeros((len(point), len(point)))
         for index, own in factors:
-            columns = space.columns(descriptions[index].parameters)
-            total = Expansion.sum([total, own.embedded(columns, len(point))])
-        return space.pull_back(total, point)
+            if (names := descriptions[index].parameters) != space.names:
+                own = own.embedded(space.columns(names), len(point))
+            gradient += own.gradient
+            hessian += own.hessian
+        total = Expansion(0.0, gradient, hessian)
+        return space.pull_back(total, point) if space.bounded else total

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Symbolic
+from mcfusion_core.job.entries import ClosedFormEntry
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -24,7 +24,8 @@ _OVERHEAD = 5
 _TOLERATED = 0.3, 0.15
 
 
-class Change(NamedTuple):
+@dataclass(frozen=True)
+class Change:
     """Of each parameter's mean and sd on the user's scale. `shift` and `error` are in its sds."""
 
     method: InfluenceMethod
@@ -34,7 +35,7 @@ class Change(NamedTuple):
     trusted: bool
     """The method's own checks found no reason to doubt `error`."""
 
-    @property
+    @cached_property
     def doubt(self) -> float:
         """The largest error, as a share of what is tolerated."""
         tolerated = np.maximum(_TOLERATED[0] * self.sd_ratio, _TOLERATED[1] * np.abs(self.shift))
@@ -42,7 +43,8 @@ class Change(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite([self.shift, self.error, 1 / self.sd_ratio, self.sd_ratio]).all())
+        total = self.shift + self.error + np.log(self.sd_ratio)
+        return bool(np.isfinite(total).all())
 
     @property
     def reliable(self) -> bool:
@@ -74,6 +76,17 @@ class Removal:
     def sds(self) -> Vector:
         sds: Vector = self.x[:, self.reported].std(0)
         return sds
+
+    @cached_property
+    def originals(self) -> list[int]:
+        """For each sub-posterior, the first of which it is a copy. Mostly that is itself."""
+        entries, first = self.problem.job.sub_posteriors, dict[int, int]()
+        return [
+            first.setdefault(one.entry, index)
+            if isinstance(entries[one.entry], ClosedFormEntry)
+            else index
+            for index, one in enumerate(self.problem.descriptions)
+        ]
 
     def cost(self, indices: list[int] | range) -> int:
         """Of evaluating these sub-posteriors at one point, in rows."""

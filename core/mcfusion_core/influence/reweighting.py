@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
@@ -55,7 +56,7 @@ def match_moments(removal: Removal, index: int) -> Iterator[Change]:
         x = problem.space.constrain(moved)[:, removal.reported]
         change = _change(removal, "moment matching", x, weights)
         # Uneven weights mean that the draws have not arrived, whatever their tail looks like.
-        yield change._replace(trusted=change.trusted and _MATCHED * len(z) * weights @ weights < 1)
+        yield replace(change, trusted=change.trusted and _MATCHED * len(z) * weights @ weights < 1)
 
 
 def _covariance(z: Matrix, weights: Vector | None = None) -> Matrix:
