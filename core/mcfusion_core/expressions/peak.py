@@ -33,8 +33,13 @@ def peak_frame(density: Density) -> Frame:
     return Frame(mode, np.column_stack([axis * _width(density, mode, axis) for axis in axes.T]))
 
 
+class OutsideDomain(InvalidInput):
+    """An expression is undefined at a point, and not merely beyond floating point there."""
+
+
 def undefined_at(density: Density, z: Matrix) -> InvalidInput:
-    return InvalidInput(
+    error = OutsideDomain if density.outside_domain(np.atleast_2d(z)[:1]) else InvalidInput
+    return error(
         f"the log density is undefined at {density.space.show(z)}; "
         "give the parameter's bounds under `parameters`"
     )

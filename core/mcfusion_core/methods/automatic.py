@@ -17,6 +17,8 @@ from mcfusion_core.errors import (
     SearchFailed,
     Unsuitable,
 )
+from mcfusion_core.expressions.peak import OutsideDomain
+from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.methods import smc, supplied
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
@@ -33,6 +35,8 @@ _PLANNING_SHARE, _MIN_PLANNING, _MAX_PLANNING, _USUAL_BUDGET = 0.1, 1.0, 2.5, 60
 _FIRST_SHARE, _BRIDGES_SHARE = 0.2, 0.4
 # Bridges search about this often for each distinct factor: tilted and plain, draws and bounds.
 _SEARCHES_A_FACTOR = 4
+# The nominal time of bounding one row's share of one Hessian entry, and a hopeless d² / √n.
+_CURVATURE_SECONDS, _HOPELESS_LOSS = 4e-9, 100.0
 # An exact method is far slower than `smc` at this ratio. That is said from so many seconds on, and
 # `smc` is taken instead from so many seconds and this share of the budget on.
 _FAR_SLOWER, _NOTED_SECONDS, _SLOW_SECONDS, _SLOW_SHARE = 10.0, 3.0, 10.0, 0.05
@@ -67,6 +71,16 @@ def _exact_candidates(problem: Problem) -> Iterator[str]:
         yield "envelope"
     else:
         yield from ("envelope", "bm", "ou")
+
+
+def _too_wide(problem: Problem) -> bool:
+    """A regression's envelope loses about d² / √n in its log acceptance rate, for n rows."""
+    owners, d = problem.product.remote_factors, problem.space.dimension
+    shards = [problem.descriptions[owner] for owner in owners]
+    if not shards or not all(one.can(ConvexLoss) for one in shards):
+        return False
+    slow = problem.rows(owners) * d * d * _CURVATURE_SECONDS > problem.search_seconds
+    return slow and d * d > _HOPELESS_LOSS * math.sqrt(sum(one.rows or 0 for one in shards))
 
 
 def _wants_bridges(problem: Problem) -> bool:
@@ -110,6 +124,12 @@ class _Search:
 
     def try_exact(self, method: str) -> None:
         problem = self.limited(method)
+        if method == "envelope" and _too_wide(problem):
+            self.failures[method] = Unsuitable(
+                f"an envelope in {problem.space.dimension} parameters would be slow to plan, and "
+                "with so few rows would accept almost nothing"
+            )
+            return
         if method == "envelope" and not problem.product.remote_factors:
             self._try(
                 method, replace(problem, search_seconds=_FIRST_SHARE * problem.search_seconds)
@@ -124,6 +144,8 @@ class _Search:
         except (BoundViolated, ImproperProduct):
             raise
         except (FusionError, ArithmeticError, ValueError, RecursionError) as failure:
+            if method == "envelope" and isinstance(failure.__cause__, OutsideDomain):
+                raise  # That is the product itself.
             # A trial factor may overflow, or be singular, where the product itself is sound.
             self.failures[method] = failure
 

@@ -21,6 +21,7 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
     target, stream = Target(problem, subject=subject), problem.stream.at("smc")
     with naming(target):
         start = find_start(target, stream.at("start"))
+        problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
         quadrature = calibrate(problem, start.modes)
         trial, mixture = tune(target, start, stream.at("tuning"))
         sampler: SmcSampler = Tempering(target, start, mixture)

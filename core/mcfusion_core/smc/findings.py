@@ -34,8 +34,8 @@ class RunRecord:
     diagnostics: Mapping[str, float]
     tempered_evidence: tuple[float, float] | None = None
     settled: bool = True
-    needs_proposal: bool = True
-    """The draws rest on the proposal, since no gradient moves went where it does not."""
+    poor_fit_matters: bool = True
+    """False if the run shows that unreliable weights have not harmed its draws."""
 
     @property
     def evidence(self) -> tuple[float, float]:
@@ -63,13 +63,15 @@ def diagnose(
         ess=dict(zip(names, sizes.tolist(), strict=True)),
     )
     warn = findings.warnings.append
-    if not reliable and record.needs_proposal:
+    if not reliable and record.poor_fit_matters:
         warn(
             f"The proposal fits {subject} poorly (Pareto k is {k:.2f}), so the evidence is rough "
             "and a tail or a mode may be under-represented; compare runs with different seeds."
         )
     elif not reliable:
-        findings.notes.append("`log_evidence` comes from the tempering, and is rough.")
+        findings.notes.append(
+            "The importance weights have a long tail, so `log_evidence` is rough."
+        )
     if not record.settled:
         warn(
             "The particles had not settled, so the draws and their errors cannot be trusted; check "

@@ -18,7 +18,7 @@ from scipy.special import logsumexp, softmax
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.axis_proposal import AxisProposal
-from mcfusion_core.smc.diagnostics import weights_are_reliable
+from mcfusion_core.smc.diagnostics import pareto_k
 from mcfusion_core.smc.ridge_proposal import RidgeProposal
 from mcfusion_core.smc.start import Start
 from mcfusion_core.smc.target import Target
@@ -31,6 +31,8 @@ _INFLATION, _MEAN_INFLATION, _MARGIN = 1.2, 1.6, 1.3
 _LEVELS: Vector = np.geomspace(1, 1e6, 285)
 # A trial vouches for a proposal if its Pareto k is below this, and it would give so many draws.
 _MAX_K, _MIN_TRIAL_DRAWS = 0.55, 120
+# Pareto k means little if no weight is this many times the mean.
+_SMALL_WEIGHT = 5.0
 
 Fitted = Mixture | AxisProposal | RidgeProposal
 
@@ -106,7 +108,7 @@ class Trial:
     @cached_property
     def is_sound(self) -> bool:
         enough = len(self.z) / self.cost >= _MIN_TRIAL_DRAWS
-        return enough and weights_are_reliable(self.weights, _MAX_K)
+        return enough and (self.weights.max() < _SMALL_WEIGHT or pareto_k(self.weights) < _MAX_K)
 
     @property
     def rank(self) -> tuple[bool, float]:

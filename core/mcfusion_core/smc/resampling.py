@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import softmax
 
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Quota
@@ -22,6 +23,8 @@ from mcfusion_core.smc.tally import Tally
 _VALUES_AT_ONCE = 2**21
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 128
+# Until one proposal gives this many draws, the effective sample size tells the whole story.
+_HEAVY_WEIGHT = 20.0
 
 
 class Resampling(SmcSampler):
@@ -71,4 +74,8 @@ class Resampling(SmcSampler):
     def record(self, position: Position) -> RunRecord:
         tally = Tally(**position.checkpoint)
         diagnostics = {"temperatures": 0, "steps_per_draw": round(self.cost, 2)}
-        return RunRecord(tally.effective_sizes(), tally.log_weights, tally.first_draws, diagnostics)
+        sizes, weights = tally.effective_sizes(), softmax(tally.log_weights)
+        heavy = bool(weights.max() * len(weights) > _HEAVY_WEIGHT * self.cost)
+        return RunRecord(
+            sizes, tally.log_weights, tally.first_draws, diagnostics, poor_fit_matters=heavy
+        )

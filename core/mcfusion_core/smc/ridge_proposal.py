@@ -123,7 +123,8 @@ def _side(ridge: Ridge, sign: int) -> list[_Knot]:
     step = _first_step(ridge.target, ridge.start, ridge.column)
     knots = [first] if (first := _knot(ridge, value)) else []
     for _ in range(_MAX_KNOTS_A_SIDE if knots else 0):
-        if (knot := _knot(ridge, knots[-1].value + sign * step)) is None:
+        value = knots[-1].value + sign * step
+        if value == knots[-1].value or (knot := _knot(ridge, value)) is None:
             break
         depth = max(one.log_mass for one in knots) - knot.log_mass
         # Where there is little mass, a rough fit costs little.

@@ -121,7 +121,7 @@ class Tempering(SmcSampler):
             {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
             tempered_evidence=(state.log_evidence, state.evidence_variance),
             settled=state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION,
-            needs_proposal=(
+            poor_fit_matters=(
                 counts.get("divergences", 0) >= _MAX_DIVERGENT * counts.get("trajectories", 0)
             ),
         )

@@ -37,13 +37,12 @@ def tune(target: Target, start: Start, stream: Stream) -> tuple[Trial | None, Mi
     if np.isfinite(search.best.log_weights).sum() < 20:
         return None, start.modes
     first = search.best
-    # A proposal can miss the neck of a funnel without its weights showing it.
-    if ridge_first := first.cost > _POOR_COST and not target.is_regression:
+    if ridge_first := search.suggests_a_funnel:
         search.follow_ridge()
     if len(start.modes.components) == 1 and search.worth(EVALUATIONS_AN_AXIS * search.d):
         search.follow_axes()
     mixture = search.refit_mixture(first)
-    if not ridge_first and search.worth(200 * search.d**2, _RIDGE_NANOSECONDS):
+    if not ridge_first and search.worth(search.ridge_evaluations, _RIDGE_NANOSECONDS):
         search.follow_ridge()
     return search.best, mixture
 
@@ -72,6 +71,20 @@ class _Search:
         """Whether that work and a trial cost under half of what a perfect fit would save."""
         price = self.count + evaluations + nanoseconds / self.best.proposal.nanoseconds
         return not self.best.is_sound or 2 * price < (self.best.cost - 1.1) * self.draws
+
+    @property
+    def ridge_evaluations(self) -> int:
+        return 100 * self.d * (self.d + 6)
+
+    @property
+    def suggests_a_funnel(self) -> bool:
+        """Other proposals can miss its neck without their weights showing it."""
+        target, cost = self.target, self.best.cost
+        if not target.is_regression:
+            return cost > _POOR_COST
+        budget = max(self.draws * min(cost, 10), _RIDGE_NANOSECONDS / target.nanoseconds)
+        poor = cost > _POOR_COST or not self.best.is_sound
+        return poor and bool(target.bounded.any()) and self.ridge_evaluations < budget
 
     def follow_axes(self) -> None:
         trial = self._tried(axes := AxisProposal.fit(self.target, self.mode))
