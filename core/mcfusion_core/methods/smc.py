@@ -28,7 +28,7 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         if trial and trial.is_sound:
             resampling = Resampling(trial, stream)
             # The particles' time is that of an easy product, and this one may be much harder.
-            if resampling.seconds < 3 * sampler.seconds:
+            if resampling.drawing_seconds < 3 * sampler.seconds:
                 sampler = resampling
     sampler.findings.diagnostics |= quadrature.diagnostics
     sampler.findings.assumptions += quadrature.assumptions
