@@ -23,7 +23,8 @@ STORE_BYTES = 80 * 2**20
 CONFIG = {
     "cluster_name": "fake",
     "max_workers": 1,
-    "idle_timeout_minutes": 0.02,
+    # A new node is idle until the job's workers reach it, which on a busy machine takes seconds.
+    "idle_timeout_minutes": 0.25,
     "provider": {
         # As `fake_multinode` it would need a file of defaults that Ray's wheel leaves out.
         "type": "external",
