@@ -113,3 +113,10 @@ def test_a_pilot_that_belies_the_prediction_moves_auto_on(monkeypatch, rare_leve
     summary = fuse(rare_levels, draws=20_000, max_seconds=3).summary
     assert summary.method == "smc"
     assert "a pilot run shows that envelope would take" in summary.reason
+
+
+def test_bridges_are_not_planned_for_dozens_of_distinct_factors(monkeypatch):
+    failing(monkeypatch, InvalidInput("undefined"))
+    monkeypatch.setitem(choice.METHODS, "bm", lambda problem: pytest.fail("bm was planned"))
+    summary, draws = fuse(*(distribution("norm", loc=k) for k in range(40)), draws=1_000)
+    assert_moments(draws["x"], 19.5, 40**-0.5, summary.parameters["x"].ess)

@@ -35,6 +35,8 @@ _PLANNING_SHARE, _MIN_PLANNING, _MAX_PLANNING, _USUAL_BUDGET = 0.1, 1.0, 2.5, 60
 _FIRST_SHARE, _BRIDGES_SHARE = 0.2, 0.4
 # Bridges search about this often for each distinct factor: tilted and plain, draws and bounds.
 _SEARCHES_A_FACTOR = 4
+# Below this nominal time for each, they are not planned: a factor's peak and pilot take as long.
+_FACTOR_SECONDS = 0.08
 # The nominal time of bounding one row's share of one Hessian entry, and a hopeless d² / √n.
 _CURVATURE_SECONDS, _HOPELESS_LOSS = 4e-9, 100.0
 # An exact method is far slower than `smc` at this ratio. That is said from so many seconds on, and
@@ -83,6 +85,11 @@ def _too_wide(problem: Problem) -> bool:
     return slow and d * d > _HOPELESS_LOSS * math.sqrt(sum(one.rows or 0 for one in shards))
 
 
+def _distinct_forms(problem: Problem) -> int:
+    """Copies of a sub-posterior share one expression."""
+    return len({id(one.closed_form) for one in problem.descriptions if one.closed_form})
+
+
 def _wants_bridges(problem: Problem) -> bool:
     return bool(problem.job.T or not problem.job.precondition)
 
@@ -113,7 +120,7 @@ class _Search:
             return replace(problem, search_seconds=seconds)
         if _wants_bridges(problem):
             return problem
-        factors = len({one.entry for one in problem.descriptions})
+        factors = max(1, _distinct_forms(problem))
         share = _BRIDGES_SHARE if self._searched_in_vain or self.exact else 1.0
         return replace(problem, search_seconds=share * seconds / (_SEARCHES_A_FACTOR * factors))
 
@@ -128,6 +135,11 @@ class _Search:
             self.failures[method] = Unsuitable(
                 f"an envelope in {problem.space.dimension} parameters would be slow to plan, and "
                 "with so few rows would accept almost nothing"
+            )
+            return
+        if method != "envelope" and _SEARCHES_A_FACTOR * problem.search_seconds < _FACTOR_SECONDS:
+            self.failures[method] = Unsuitable(
+                f"{method} would be slow to plan for {_distinct_forms(problem):,} distinct factors"
             )
             return
         if method == "envelope" and not problem.product.remote_factors:
