@@ -144,3 +144,29 @@ def test_many_rows_are_read_once_more_at_most(monkeypatch):
     entry = regression("hit ~ x + z", survey(200_000), "bernoulli", shards=4)
     assert all(one.reliable for one in fuse(entry, draws=2000).summary.influence.without)
     assert sum(visits) <= 200_000
+
+
+def test_the_prior_of_sampled_effects_stays_without_the_site_that_holds_it():
+    generator = np.random.default_rng(0)
+    site, year = np.repeat(np.arange(12), 20), generator.integers(0, 6, 240)
+    y = generator.normal(size=12)[site] + generator.normal(size=240)
+    frame = pd.DataFrame({"site": site, "year": year, "y": y})
+    prior = {"sd": 2.5, "group_scale": 1}
+    entries = [
+        regression("y ~ (1 | site) + (1 | year)", rows, prior=prior)
+        for _, rows in frame.groupby("site")
+    ]
+    found = answers_without(fuse(*entries, draws=2000).summary)[0].estimates
+    for name, truth in fuse(*entries[1:], draws=2000, seed=2).summary.parameters.items():
+        allowed = SIGMAS * np.hypot(found[name].error / 2, np.sqrt(2) * truth.mcse)
+        assert abs(found[name].mean - truth.mean) < allowed, name
+        assert found[name].sd == pytest.approx(truth.sd, rel=0.15), name
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_level_that_one_shard_alone_has_is_not_reliably_narrow_without_it(seed):
+    entry = regression("hit ~ x + g", survey(), "bernoulli", split_by="g", prior={"sd": 5})
+    answers = answers_without(fuse(entry, draws=500, seed=seed).summary)
+    for answer, name in zip(answers[1:], ("g[T.b]", "g[T.c]"), strict=True):
+        # Only its prior is left.
+        assert not answer.left_out.reliable or answer.estimates[name].sd == pytest.approx(5, 0.2)

@@ -25,6 +25,12 @@ _FUNCTIONS = FUNCTIONS | {
 }
 
 
+def _is_unreported_effect(name: str, known: Collection[str]) -> bool:
+    """Such as `1|site[Leeds]`, where the draws have no effect of that term."""
+    effect = re.fullmatch(r"(.+\|[^\[]+\[).*\]", name)
+    return effect is not None and not any(other.startswith(effect[1]) for other in known)
+
+
 class Quantity:
     """A number, or a comparison such as `0 < a < b`, which is 1 where it holds and otherwise 0."""
 
@@ -43,6 +49,8 @@ class Quantity:
             self.names = tuple(dict.fromkeys(name for _, names in sides for name in names))
             if unknown := [name for name in self.names if name not in known]:
                 cure = suggestion(unknown[0], known)
+                if _is_unreported_effect(unknown[0], known):
+                    cure = "for a single group's effect, set `group_effects: draws`"
                 raise InvalidInput(f"there is no parameter {quoted(unknown[0])}; {cure}", field)
         except InvalidInput as error:
             odd = [x for x in known if not x.isidentifier() and x in text and f"`{x}`" not in text]

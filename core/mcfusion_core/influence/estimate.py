@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mcfusion_core.influence.expanding import expand_each, expansion_cost
 from mcfusion_core.influence.normal import NormalApproximation
 from mcfusion_core.influence.removal import Change, Removal
 from mcfusion_core.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
-from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
+from mcfusion_core.model.capabilities import Differentiable, FittedToDraws, HoldsSharedPrior
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -25,6 +25,8 @@ from mcfusion_core.text import listed
 _SHARE, _LEAST_WORK, _ROWS_PER_SECOND = 0.03, 2e6, 2e8
 # What one call to a sub-posterior costs, in the same unit.
 _CALL = 2e4
+# Weights must find this share of a great widening that the curvature shows.
+_AGREEMENT = 0.85
 # A density that is undefined far from the answer, or has no curvature there, fails no job.
 _NO_ESTIMATE = (InvalidInput, np.linalg.LinAlgError)
 
@@ -83,6 +85,8 @@ class _Search:
     indices: list[int]
     budget: float
     best: dict[int, Change] = field(default_factory=dict)
+    least_growth: dict[int, Vector | float] = field(default_factory=dict)
+    """Of the sds, where curvature shows the rest to be far wider. Weights can fall short of it."""
 
     def run(self, centre: Vector, expansions: Sequence[Expansion | None]) -> None:
         # Weights assume the least, so they go first where they cost little.
@@ -118,7 +122,14 @@ class _Search:
         factors = [known[index] or fresh[index] for index in removal.originals]
         normal = NormalApproximation(removal, centre, factors)
         checks = max(1, int(self.budget / 2 / (cost + _CALL * len(known))))
-        self._keep(normal.changes(self._open(), checks))
+        # An expansion cannot tell a shared prior from its holder's own factor.
+        indices = [i for i in self._open() if not descriptions[i].can(HoldsSharedPrior)]
+        changes = dict(normal.changes(indices, checks))
+        for index in filter(normal.too_wide_for_weights, indices):
+            growth = changes[index].sd_ratio if index in changes else np.inf
+            self.least_growth[index] = _AGREEMENT * growth
+        self.best = {index: self._judged(index, change) for index, change in self.best.items()}
+        self._keep(changes.items())
 
     def _match(self, index: int) -> None:
         """Only where there is no reliable estimate, since it evaluates the whole product."""
@@ -130,7 +141,7 @@ class _Search:
         for change in match_moments(self.removal, index):
             self.budget -= cost
             self._keep([(index, change)])
-            if change.reliable or self.budget < cost:
+            if self._judged(index, change).reliable or self.budget < cost:
                 break
 
     def _open(self) -> list[int]:
@@ -139,10 +150,15 @@ class _Search:
     def _rank(self, index: int) -> tuple[bool, float]:
         return _order(self.best[index]) if index in self.best else (True, np.inf)
 
+    def _judged(self, index: int, change: Change) -> Change:
+        too_narrow = (change.sd_ratio < self.least_growth.get(index, 0.0)).any()
+        return replace(change, trusted=False) if too_narrow else change
+
     def _keep(self, changes: Iterable[tuple[int, Change]]) -> None:
         for index, change in changes:
-            if change.finite and _order(change) < self._rank(index):
-                self.best[index] = change
+            judged = self._judged(index, change)
+            if judged.finite and _order(judged) < self._rank(index):
+                self.best[index] = judged
 
 
 def _order(change: Change) -> tuple[bool, float]:

@@ -27,6 +27,9 @@ _SHORT, _ASSUMED_BEND = 0.2, 0.25
 _SAFETY = 3
 # Without a check, an sd may grow by this factor. With one, the check may change it by the second.
 _MOST_GROWTH, _MOST_DRIFT = 1.6, 1.2
+# Shares of the answer's curvature that the rest keep in some direction. Weights have an infinite
+# variance below a half. The second is for answers whose curvature is only a rough guide.
+_LEAST_KEPT, _NEARLY_FLAT = 0.25, 0.1
 # Draws that carry a change from the unconstrained scale to the user's.
 _CARRIERS = 400
 
@@ -99,6 +102,13 @@ class NormalApproximation:
             error = bend * step.reach + skew * (self._basis @ step.mode / self._sds) ** 2
             yield index, self._change(step, error, step.growth.max() < _MOST_GROWTH)
 
+    def too_wide_for_weights(self, index: int) -> bool:
+        """The rest reach far beyond the draws, which the weights' own checks can miss."""
+        hessian = self._rest(index, self.centre, self._whole, self.factors)[1]
+        kept = np.linalg.eigvalsh(-self._basis.T @ hessian @ self._basis)
+        flat = np.abs(kept).min() < _NEARLY_FLAT
+        return bool(flat or (self._nearly_normal and kept.min() < _LEAST_KEPT))
+
     def _holds_further_out(self, index: int, step: _Normal) -> bool:
         """Where the rest are much wider than the answer, its shape says little about theirs."""
         if step.growth.max() < _MOST_GROWTH:
@@ -121,11 +131,7 @@ class NormalApproximation:
         self, index: int, point: Vector, whole: Expansion, factors: Sequence[Expansion]
     ) -> _Normal | None:
         """From `point` to the mode of the rest. None unless the rest are concave there."""
-        own = self._unconstrained(point, [(index, factors[index])])
-        gradient, hessian = whole.gradient - own.gradient, whole.hessian - own.hessian
-        if copy := self.removal.prior_copy(index):
-            prior = copy.expand(point)
-            gradient, hessian = gradient + prior.gradient, hessian + prior.hessian
+        gradient, hessian = self._rest(index, point, whole, factors)
         try:
             root = np.linalg.inv(np.linalg.cholesky(-self._basis.T @ hessian @ self._basis))
         except np.linalg.LinAlgError:
@@ -134,6 +140,17 @@ class NormalApproximation:
         growth = np.sqrt(np.square(self._basis @ root.T).sum(1)) / self._sds
         step = _Normal(start + covariance @ (gradient @ self._basis), covariance, growth)
         return step if math.isfinite(step.reach) else None
+
+    def _rest(
+        self, index: int, point: Vector, whole: Expansion, factors: Sequence[Expansion]
+    ) -> tuple[Vector, Matrix]:
+        """The gradient and Hessian of the product without this factor."""
+        own = self._unconstrained(point, [(index, factors[index])])
+        gradient, hessian = whole.gradient - own.gradient, whole.hessian - own.hessian
+        if copy := self.removal.prior_copy(index):
+            prior = copy.expand(point)
+            gradient, hessian = gradient + prior.gradient, hessian + prior.hessian
+        return gradient, hessian
 
     def _change(self, step: _Normal, error: Vector, trusted: bool) -> Change:
         """`error` is that of the step, in each parameter's sds."""

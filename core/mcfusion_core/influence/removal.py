@@ -11,8 +11,9 @@ import numpy as np
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.job.entries import ClosedFormEntry
+from mcfusion_core.model.capabilities import HoldsSharedPrior
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.model.subposterior import BaseSubPosterior, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.results.document import InfluenceMethod
@@ -139,4 +140,6 @@ class Removal:
 
 
 def _log_density(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
-    return held.log_density(np.ascontiguousarray(x[:, space.columns(held.description.parameters)]))
+    points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
+    values = held.log_density(points)
+    return values - held.shared_log_prior(points) if has(held, HoldsSharedPrior) else values

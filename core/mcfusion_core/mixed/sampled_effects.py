@@ -18,6 +18,7 @@ from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.mixed.groups import EffectLabel, HasGroups, zero_outside_support
 from mcfusion_core.mixed.quadrature import UsesQuadrature
+from mcfusion_core.model.capabilities import HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
@@ -70,7 +71,7 @@ class SampledFactor:
 
 
 @dataclass
-class SampledEffectsLikelihood(HasGroups, LinearNormal, UsesQuadrature):
+class SampledEffectsLikelihood(HasGroups, HoldsSharedPrior, LinearNormal, UsesQuadrature):
     """A likelihood that has the effects among its coefficients, as a function of the latents."""
 
     description: Description
@@ -82,10 +83,15 @@ class SampledEffectsLikelihood(HasGroups, LinearNormal, UsesQuadrature):
     def capabilities(self) -> frozenset[Capability]:
         correlated = any(one.factor.correlations for one in self.factors)
         passed_on = {UsesQuadrature} if correlated else {UsesQuadrature, LinearNormal}
-        return self.inner.capabilities() & passed_on | {HasGroups}
+        own: set[Capability] = {HasGroups, HoldsSharedPrior} if self.leads else {HasGroups}
+        return self.inner.capabilities() & passed_on | own
 
     def log_density(self, points: Matrix) -> Vector:
         return self._with_prior(points, self.inner.log_density)
+
+    @np.errstate(all="ignore")
+    def shared_log_prior(self, points: Matrix) -> Vector:
+        return self._with_effects(points)[1]
 
     def normal_sums(self) -> NormalSums:
         """Its coefficients are the effects themselves, without their prior."""

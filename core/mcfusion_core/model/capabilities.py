@@ -50,6 +50,14 @@ class BoundedHessian(BaseSubPosterior, Protocol):
         """Each entry's least and greatest value on n boxes: two of (n, d) to two of (n, d, d)."""
 
 
+class HoldsSharedPrior(BaseSubPosterior, Protocol):
+    """Its density includes a prior that belongs to the whole model, and so stays without it."""
+
+    @abstractmethod
+    def shared_log_prior(self, points: Matrix) -> Vector:
+        """That part of `log_density`: shape (n, d) to (n,)."""
+
+
 class FittedToDraws(BaseSubPosterior, Protocol):
     """Its density is only an estimate, which may be poor where the answer turns out to lie."""
 

@@ -19,13 +19,14 @@ from mcfusion_core.mixed.likelihood import integrates
 from mcfusion_core.mixed.quadrature import affordable_orders
 from mcfusion_core.mixed.sampled_effects import SampledFactor
 from mcfusion_core.model.subposterior import NormalPrior
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, natural_order, quoted, shown
+from mcfusion_workers.kinds.regression import group_checks
 from mcfusion_workers.kinds.regression.design import Design
 from mcfusion_workers.kinds.regression.encoded import EncodedShard
 from mcfusion_workers.kinds.regression.expressions import FormulaError
-from mcfusion_workers.kinds.regression.grouping import Grouping, digest, loose_label
+from mcfusion_workers.kinds.regression.grouping import Grouping
 from mcfusion_workers.kinds.regression.model import INTERCEPT, RegressionModel
 from mcfusion_workers.kinds.regression.regrouping import Holder, regroup
 
@@ -52,9 +53,7 @@ class GroupLayout:
 
 
 class _Census(NamedTuple):
-    keys: Indices
-    loose_keys: Indices
-    """Of the same groups, and equal for labels that may be two spellings of one."""
+    labels: group_checks.LabelCensus
     slopes: Moments
 
 
@@ -76,7 +75,10 @@ class GroupPlanner:
         factors, *others = map(_factors, models, designs)
         if any(list(other.items()) != list(factors.items()) for other in others):
             raise FormulaError("the entries' group terms differ; give every entry the same ones")
-        counts = {x: self._survey(x, factor, scale) for x, factor in factors.items()}
+        counts = {x: self._survey(x, factor, scale, models[0]) for x, factor in factors.items()}
+        self.warnings += group_checks.check_duplicates(
+            self.executor, self.holders, models[0], designs[0], factors, counts
+        )
         integrated = None
         if all(integrates(model.family) for model in models):
             integrated = max(counts, key=counts.__getitem__)
@@ -84,23 +86,21 @@ class GroupPlanner:
         sampled = {x: self._sampled(x, factors[x], counts[x]) for x in factors if x != integrated}
         return GroupLayout(factors, integrated, sampled, next(iter(self.holders)), reporting)
 
-    def _survey(self, grouping: Grouping, factor: GroupFactor, scale: float | None) -> int:
+    def _survey(
+        self, grouping: Grouping, factor: GroupFactor, scale: float | None, model: RegressionModel
+    ) -> int:
         """Sets the factor's priors, and returns its number of groups."""
         parts = self.executor.ask(self.holders, EncodedShard, _census, grouping, factor.terms)
-        keys, first = np.unique(np.concatenate([x.keys for x in parts]), return_index=True)
+        keys = np.unique(np.concatenate([x.labels.keys for x in parts]))
         name = quoted(grouping.name)
         if len(keys) < 2:
             raise FormulaError(
                 f"{name} is the same in every row, so there is no spread between its groups; "
                 "remove the term, or give each site's file a `name` and use `site_column`"
             )
-        loose = np.concatenate([x.loose_keys for x in parts])[first]
-        if alike := len(keys) - len(np.unique(loose)):
-            self.warnings.append(
-                f"{counted(alike, 'label')} of {name} differ from another only in case, spacing or "
-                "leading zeros, but count as separate groups; recode them if they are the same."
-            )
         pooled = Moments.pooled([x.slopes for x in parts])
+        self.warnings += group_checks.check_labels(grouping, [x.labels for x in parts])
+        self.warnings += group_checks.check_sizes(factor, len(keys), pooled.count, model)
         spreads = np.where(pooled.sd > 0, pooled.sd, np.abs(pooled.mean))[:-1]
         for term, sd, spread in zip(factor.terms, factor.sds, spreads.tolist(), strict=True):
             if not spread:
@@ -136,6 +136,10 @@ class GroupPlanner:
                 f"{counted(moved, 'group')} of {name} had rows in several shards, and each "
                 f"was moved to one owner. Equal labels count as one group: {cure}."
             )
+        in_own_units = all(x.family.link.of_outcome and x.family.scales for x in models)
+        one_design = len({holder.columns for holder in self.holders.values()}) == 1
+        if in_own_units and one_design and INTERCEPT_TERM in factor.terms:
+            group_checks.check_residuals(self.executor, self.holders, grouping)
 
     def _sampled(self, grouping: Grouping, factor: GroupFactor, count: int) -> SampledLevels:
         if count * len(factor.terms) > MAX_PARAMETERS:
@@ -188,9 +192,8 @@ def _slopes(shard: EncodedShard, grouping: Grouping) -> Matrix:
 
 def _census(shard: EncodedShard, grouping: Grouping, terms: tuple[str, ...]) -> _Census:
     labels, weight = shard.rows.memberships[grouping].labels, shard.rows.observations.weight
-    loose = [digest([loose_label(label)]) for label in labels.values()]
     slopes = Moments.of(terms, _slopes(shard, grouping), np.zeros(len(weight)), weight, 0.0, 0.0)
-    return _Census(np.array(list(labels), np.int64), np.array(loose, np.int64), slopes)
+    return _Census(group_checks.LabelCensus.of(labels), slopes)
 
 
 def _level_sums(shard: EncodedShard, grouping: Grouping) -> list[tuple[int, str, Vector]]:

@@ -16,6 +16,11 @@ from mcfusion_workers.kinds.regression.expressions import Expression
 from mcfusion_workers.kinds.regression.merging import merge
 from mcfusion_workers.kinds.regression.rows import Rows
 
+_TIMESTAMP = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d)[ T](?P<time>\d\d:\d\d:\d\d)"
+    r"(?:(?P<fraction>\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?"
+)
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -65,13 +70,20 @@ class Membership:
 
 
 def canonical_label(label: str) -> str:
-    """`7.0` is `7`, as one format stores what another does not. `07` and `1.10` are left alone."""
+    """Without what one format stores and another does not: `7.0` is `7`, and midnight is its date.
+
+    `07` and `1.10` are left alone.
+    """
+    if stamp := _TIMESTAMP.fullmatch(label):
+        time = f" {stamp['time']}{stamp['fraction'] or ''}"
+        return stamp["date"] + time.removesuffix(" 00:00:00")
     return label.partition(".")[0] if re.fullmatch(r"-?[0-9]+\.0", label) else label
 
 
 def loose_label(label: str) -> str:
     """Equal for labels that may be one group spelt in two ways."""
-    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", re.sub(r"[\s_-]+", " ", label.casefold()))
+    spaced = re.sub(r"[\s_/-]+", " ", label.casefold())
+    return re.sub(r"(?<![0-9])0+(?=[0-9])|(?<=[0-9])[.,]0+(?![0-9])", "", spaced)
 
 
 def digest(parts: Sequence[str]) -> int:
