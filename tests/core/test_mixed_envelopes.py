@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from harness import LEVEL, fuse
+from harness import LEVEL, assert_follows, fuse
 from mcfusion_core.errors import BoundViolated
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.methods import envelope as method
@@ -97,6 +97,57 @@ def test_the_envelope_of_variances_bounds_the_density(terms, seed):
     np.testing.assert_allclose(
         (envelope.upper - envelope.lower).prod(1).sum(), np.diff(envelope.range, axis=0).prod()
     )
+
+
+def marginal_cdf(grid, log_density):
+    """Of the variable along the first axis of a table of log densities."""
+    density = np.exp(log_density - log_density.max()).sum(1)
+    mass = integrate.cumulative_trapezoid(density, grid, initial=0)
+    return lambda x: np.interp(x, grid, mass / mass[-1])
+
+
+def test_a_peak_of_the_group_sd_beyond_a_deep_valley_is_found():
+    """Most groups agree closely, which makes a lesser peak at an sd of zero."""
+    kinds = [(200, 400, 400.0), (30, 5, 2e-4)]
+    table = pd.DataFrame([(y, t) for n, y, t in kinds for _ in range(n)], columns=["y", "t"])
+    prior = {"sd": 2.5, "group_scale": 1}
+    formula = "y ~ 1 + offset(log(t)) + (1 | g)"
+    run = fuse(regression(formula, table.assign(g=table.index), "poisson", prior=prior), draws=500)
+    sds, means = np.linspace(2, 4.5, 251), np.linspace(-0.5, 3, 71)
+    truth = stats.norm.logpdf(sds)[:, None] + stats.norm.logpdf(means, 0, 2.5)
+    at_zero = 0.0
+    for n, y, t in kinds:
+        rates = np.log(y / t) + np.linspace(-14, 6, 201) / np.sqrt(y)
+        chances = stats.poisson.pmf(y, t * np.exp(rates)) * (rates[1] - rates[0])
+        truth += n * np.log(stats.norm.pdf(rates, means[:, None], sds[:, None, None]) @ chances)
+        at_zero += n * stats.poisson.logpmf(y, t)
+    assert at_zero < truth.max() - 100
+    assert run.summary.guarantee == "exact"
+    assert_follows(run.draws["1|g_sigma"], marginal_cdf(sds, truth))
+
+
+@pytest.mark.parametrize("sigma", [0.05, 1e-4])
+def test_a_peak_of_the_sds_off_the_axes_of_a_lesser_one_is_found(sigma):
+    """The prior is far too narrow for the groups, so sigma can almost explain them instead."""
+    groups, size = 10, 30
+    noise = np.random.default_rng(0).normal(0, sigma, (groups, size))
+    y = np.linspace(-300, 300, groups)[:, None] + noise - noise.mean()
+    table = pd.DataFrame({"y": y.ravel(), "g": np.repeat(np.arange(groups), size)})
+    run = fuse(regression("y ~ 1 + (1 | g)", table, prior={"sd": 1, "group_scale": 1}))
+    taus, sigmas = np.linspace(20, 30, 1_001), sigma * np.linspace(0.6, 1.6, 501)
+    between = taus[:, None] ** 2 + sigmas**2 / size
+    truth = -(y.size - groups) * np.log(sigmas) - y.size * y.var(1).mean() / (2 * sigmas**2)
+    truth = truth - (groups - 1) / 2 * np.log(between) - np.log(between + groups) / 2
+    truth -= (y.mean(1) ** 2).sum() / (2 * between) + taus[:, None] ** 2 / 2
+    assert run.summary.guarantee == "exact"
+    assert_follows(run.draws["1|g_sigma"], marginal_cdf(taus, truth))
+    assert_follows(run.draws["sigma"], marginal_cdf(sigmas, truth.T))
+
+
+def test_a_range_that_rounding_error_ends_says_so():
+    envelope, _ = envelope_of(random_model("gaussian", 2, "(1 | h / g)"))
+    assert "lower end of sigma is an exception" in envelope.assumptions[1]
+    assert len(envelope_of(random_model("gaussian", 2, "z"))[0].assumptions) == 1
 
 
 def test_a_bound_that_is_wrong_stops_the_job(monkeypatch):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from mcfusion_core.errors import BoundViolated, Unsuitable
+from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.glm.hat import Hat
 from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.mixed.intercepts import InterceptLikelihood
@@ -36,6 +36,8 @@ _SLICES = 64
 _MOST_KNOTS = 400
 # The largest τ is where its marginal density has fallen this far below its peak, in logs.
 _FALL = 30.0
+# No further peak is sought beyond this τ, where typical groups' rates differ by millions of times.
+_FURTHEST_PEAK = 16.0
 # Squared sds from the mode at which a knot's search stops. The hat allows for what is left.
 _NEAR_MODE = 1e-4
 # A knot costs about so many evaluations of the likelihood, and this much besides.
@@ -97,6 +99,14 @@ class _Cell(NamedTuple):
     log_laplace: float
 
 
+class _Probe(NamedTuple):
+    """A τ beyond the knots, with no hat."""
+
+    sd: float
+    mode: Vector
+    log_laplace: float
+
+
 class InterceptEnvelope:
     def __init__(self, problem: Problem, prior: ConjugatePrior) -> None:
         executor, owners = problem.executor, problem.product.remote_factors
@@ -107,6 +117,8 @@ class InterceptEnvelope:
         self.evaluation_nanoseconds = problem.rows(owners) * _EVALUATION_NANOSECONDS
         self.knots: list[_Knot] = []
         self.cells: list[_Cell] = []
+        self.searched = math.inf
+        """Up to this τ there is no peak beyond the knots."""
         self._cover_range(executor)
         self._refine(executor, problem.job.draws)
         self.log_mass = float(logsumexp([cell.log_mass for cell in self.cells]))
@@ -120,10 +132,12 @@ class InterceptEnvelope:
 
     @property
     def assumptions(self) -> list[str]:
+        limit = "" if self.searched == math.inf else f" up to {self.searched:.3g}"
         return [
             f"{shown(self.sd_name)} is below {self.knots[-1].sd:.3g}, where its density has fallen "
             f"to under exp(−{_FALL:g}) times its peak. Up to there the envelope is certified, and "
-            "every proposal was checked against it.",
+            "every proposal was checked against it. By Laplace's approximation the density stays "
+            f"that low beyond it{limit}.",
             "Each group's intercept is integrated out by a trapezoid rule whose relative error is "
             "about 1e-11.",
         ]
@@ -198,12 +212,43 @@ class InterceptEnvelope:
             self._add_knot(executor, sd)
             sds = np.array([knot.sd for knot in self.knots])
             heights = [knot.log_laplace for knot in self.knots] + self._log_prior(sds)
-            if heights[-1] < heights.max() - _FALL:
+            if heights[-1] >= (floor := heights.max() - _FALL):
+                reach = self.scale * math.sqrt(_FALL + max(0, heights[-1] - heights[0]))
+                sd = min(2 * sd, math.hypot(sd, reach))
+            elif not (sd := self._further_peak(executor, floor)):
                 return
-            sd = min(
-                2 * sd,
-                math.hypot(sd, self.scale * math.sqrt(_FALL + max(0, heights[-1] - heights[0]))),
-            )
+
+    def _further_peak(self, executor: Executor, floor: float) -> float:
+        """A τ beyond the knots at which the log density is above `floor` again, or 0.
+
+        Many groups that agree and a few that are far from them give τ two peaks.
+        """
+        before, last = (_Probe(x.sd, x.frame.origin, x.log_laplace) for x in self.knots[-2:])
+        ahead: list[_Probe] = []
+        while ahead or not self._falls_for_ever(before, last):
+            if ahead:
+                edges = np.linspace(last.sd, ahead[-1].sd, _SLICES + 1)
+                chords = self._chords(edges, last.log_laplace, ahead[-1].log_laplace)
+                if (chords + self._log_prior(edges[:-1])).max() <= floor:
+                    before, last = last, ahead.pop()
+                    continue
+            sd = math.sqrt(last.sd * ahead[-1].sd) if ahead else 2 * last.sd
+            probe = None
+            if last.sd < _FURTHEST_PEAK or ahead:
+                probe = _probe(replace(self.product, sd=sd), executor, last.mode)
+            if probe is None:
+                self.searched = last.sd
+                break
+            if probe.log_laplace + self._log_prior(np.array(sd)) > floor:
+                return sd
+            ahead.append(probe)
+        return 0.0
+
+    def _falls_for_ever(self, before: _Probe, last: _Probe) -> bool:
+        """The density times τᴶ is log-concave in τ², by Prékopa's theorem: v² / τ² is convex."""
+        sds = np.array([before.sd, last.sd])
+        rise = np.diff(self.groups * np.log(sds) + self._log_prior(sds))[0]
+        return bool(rise + last.log_laplace - before.log_laplace < 0)
 
     def _refine(self, executor: Executor, draws: int) -> None:
         """Split the loosest cell, for as long as that saves more evaluations than it costs."""
@@ -236,7 +281,7 @@ class InterceptEnvelope:
         bounds = upper.log_mass + self.steepest_fall * (upper.sd**2 - edges[:-1] ** 2) / 2
         upper_only = np.ones(_SLICES, bool)
         if lower:
-            chords = self._chords(lower, upper, edges)
+            chords = self._chords(edges, lower.log_mass, upper.log_mass)
             bounds, upper_only = np.minimum(bounds, chords), bounds < chords
         bounds += self._log_prior(edges[:-1])
         ends = [lower or upper, upper]
@@ -251,13 +296,29 @@ class InterceptEnvelope:
         )
         return _Cell(edges, bounds, upper_only, float(logsumexp(bounds)) + width, least, laplace)
 
-    def _chords(self, lower: _Knot, upper: _Knot, edges: Vector) -> Vector:
-        """On each slice, the greatest value of (J / 2) log λ plus the convex part's chord."""
-        half, ratios = self.groups / 2, (lower.sd / edges) ** 2  # λ over the lower knot's.
-        slope = (upper.log_mass - lower.log_mass - half * math.log(ratios[-1])) / (ratios[-1] - 1)
+    def _chords(self, edges: Vector, first: float, last: float) -> Vector:
+        """On each slice, the greatest value of (J / 2) log λ plus the convex part's chord.
+
+        `first` and `last` are the log masses at the two ends of `edges`.
+        """
+        half, ratios = self.groups / 2, (edges[0] / edges) ** 2  # λ over that at the first.
+        slope = (last - first - half * math.log(ratios[-1])) / (ratios[-1] - 1)
         peaks = np.clip(-half / slope if slope < 0 else math.inf, ratios[1:], ratios[:-1])
-        chords: Vector = lower.log_mass + half * np.log(peaks) + slope * (peaks - 1)
+        chords: Vector = first + half * np.log(peaks) + slope * (peaks - 1)
         return chords
+
+
+def _probe(product: _AtSd, executor: Executor, start: Vector) -> _Probe | None:
+    """None where τ is too large for the integrals, or for a mode to be found."""
+    try:
+        frame, mode = newton_mode(product, executor, start, _NEAR_MODE)
+    except (Improper, Unsuitable):
+        return None
+    return _Probe(product.sd, frame.origin, _log_laplace(frame, mode))
+
+
+def _log_laplace(frame: Frame, mode: Expansion) -> float:
+    return mode.value + frame.log_volume + len(frame.origin) / 2 * math.log(2 * math.pi)
 
 
 def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
@@ -277,10 +338,8 @@ def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
     hat = Hat.lightest(radii, least, float(np.linalg.norm(mode.gradient @ basis)))
     if hat.decay <= 0:
         raise Unsuitable("is too flat in some direction for an envelope")
-    height = mode.value + frame.log_volume
-    return _Knot(
-        product.sd, frame, hat, height + hat.log_mass, height + d / 2 * math.log(2 * math.pi)
-    )
+    log_mass = mode.value + frame.log_volume + hat.log_mass
+    return _Knot(product.sd, frame, hat, log_mass, _log_laplace(frame, mode))
 
 
 def _columns(held: InterceptLikelihood, space: Space) -> list[int]:

@@ -33,6 +33,10 @@ MOST_SDS = 4
 _FALL = 30.0
 # And it spans at least this factor each way from the mode, unless a prior ends it first.
 _LEAST_RANGE = 1e3
+# Below this share of its mode, rounding error in the sums of squares could break the bounds.
+_LEAST_SD = 1e-4
+# The search starts again from any box that is this much higher than the mode, in logs.
+_HIGHER_PEAK = 3.0
 # Boxes are split until this share of the proposals is accepted, or that stops paying.
 _WANTED_RATE = 0.8
 _MOST_BOXES = 200_000
@@ -56,10 +60,17 @@ class VarianceEnvelope:
         }
         self.model = VarianceComponents(sums, prior.coefficients, list(prior.scales), effects)
         self.scales = np.array(list(prior.scales.values()))
-        self.mode = self._find_mode()
-        self.model.recentre(self.mode**2)
-        self.range = self._range()
-        self._partition(problem.job.draws)
+        start = np.minimum(math.sqrt(self.model.typical), self.scales)
+        while True:
+            self.mode = self._find_mode(np.log(start))
+            self.model.recentre(self.mode**2)
+            self.range = self._widened(*self._range())
+            self._partition(problem.job.draws)
+            sds = np.vstack([self.mode, self._middles(self.lower, self.upper)])
+            heights = self.log_density(sds) + np.log(sds).sum(1)
+            if not heights.max() > heights[0] + _HIGHER_PEAK:
+                break
+            start = sds[heights.argmax()]
 
     @property
     def nanoseconds(self) -> float:
@@ -72,10 +83,16 @@ class VarianceEnvelope:
             f"{shown(name)} is between {lower:.2g} and {upper:.2g}"
             for name, lower, upper in zip(self.model.sds, *self.range, strict=True)
         )
+        cut = (self.range[0] > 0) & (self.range[0] <= _LEAST_SD * self.mode)
         return [
             f"{ranges}. At the ends that are not 0 the density has fallen to under exp(−{_FALL:g}) "
             "times its peak. Within them the envelope is certified, and every proposal was checked "
-            "against it."
+            "against it.",
+            *(
+                f"The lower end of {shown(self.model.sds[j])} is an exception, set by rounding "
+                "error: the model can fit almost every row, so the density may not have fallen."
+                for j in np.flatnonzero(cut)
+            ),
         ]
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
@@ -120,9 +137,8 @@ class VarianceEnvelope:
         values: Vector = -((sds / self.scales) ** 2).sum(-1) / 2
         return values
 
-    def _find_mode(self) -> Vector:
+    def _find_mode(self, start: Vector) -> Vector:
         """Of the log sds. It only guides the search, so it may be rough."""
-        start = np.log(np.minimum(math.sqrt(self.model.typical), self.scales))
 
         def loss(logs: Vector) -> float:
             return -float(self.log_density(np.exp(logs)[None])[0] + logs.sum())
@@ -152,6 +168,39 @@ class VarianceEnvelope:
                     f"cannot be normalised, since it does not fall away in {model.sds[j]}"
                 )
         return ends[0], ends[1]
+
+    def _widened(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        """The range, taking in any peak that lies off the axes through the mode.
+
+        A prior that is too narrow for the groups' spread gives two: one where their sd explains
+        it, and one where the residuals' does.
+        """
+        floor = float(self.log_density(self.mode[None])[0]) - _FALL
+        while True:
+            # The convex term only falls and the concave one is negative, so the prior sets an end.
+            room = float(self.model.terms(lower[None] ** 2).convex[0]) - floor
+            reach = np.where(np.isfinite(self.scales), self.scales, 0) * math.sqrt(2 * room)
+            upper = np.maximum(upper, reach)
+            ends = np.array([self._lower_end(j, lower, upper, floor) for j in range(len(lower))])
+            if (ends == lower).all():
+                return lower, upper
+            lower = ends
+
+    def _lower_end(self, j: int, lower: Vector, upper: Vector, floor: float) -> float:
+        """Where the log density falls below `floor` whatever the other sds are.
+
+        It may never do so, if the effects can fit every row. Rounding error then sets the end.
+        """
+        corners, before = np.array([lower, upper]), math.inf
+        sd = lower[j]
+        while sd > _LEAST_SD * self.mode[j]:
+            corners[:, j] = sd / 2, sd
+            terms = self.model.terms(corners**2)
+            bound = terms.convex[0] + terms.concave[1]
+            if bound < before < floor:
+                return float(2 * sd)
+            sd, before = sd / 2, bound
+        return float(min(lower[j], _LEAST_SD * self.mode[j]))
 
     def _partition(self, draws: int) -> None:
         lower, upper = (end[None] for end in self.range)
