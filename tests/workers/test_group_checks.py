@@ -26,6 +26,8 @@ def test_a_time_is_one_group_in_every_format(tmp_path, hours):
     frame[3::4].astype({"day": "datetime64[ns]"}).to_parquet(tmp_path / "nano.parquet")
     held = owners(regression("y ~ x + (1 | day)", str(tmp_path / "*")))
     assert "`day` has 12 groups" in remarks(held)
+    fixed = owners(regression("y ~ 0 + C(day)", str(tmp_path / "*")))[0].description
+    assert len(fixed.parameters) == 12 + 1 and not fixed.warnings
 
 
 @pytest.mark.parametrize(

@@ -70,14 +70,16 @@ class Membership:
 
 
 def canonical_label(label: str) -> str:
-    """Without what one format stores and another does not: `7.0` is `7`, and midnight is its date.
+    """`7.0` is `7`, as one format stores what another does not. `07` and `1.10` are left alone."""
+    whole = re.fullmatch(r"-?[0-9]+\.0", label)
+    return label.partition(".")[0] if whole else canonical_time(label)
 
-    `07` and `1.10` are left alone.
-    """
-    if stamp := _TIMESTAMP.fullmatch(label):
-        time = f" {stamp['time']}{stamp['fraction'] or ''}"
-        return stamp["date"] + time.removesuffix(" 00:00:00")
-    return label.partition(".")[0] if re.fullmatch(r"-?[0-9]+\.0", label) else label
+
+def canonical_time(label: str) -> str:
+    """An ISO timestamp without its idle zeros, so that midnight is its date. Other labels stay."""
+    if not (stamp := _TIMESTAMP.fullmatch(label)):
+        return label
+    return f"{stamp['date']} {stamp['time']}{stamp['fraction'] or ''}".removesuffix(" 00:00:00")
 
 
 def loose_label(label: str) -> str:

@@ -16,6 +16,7 @@ from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import listed, natural_order, quoted, shown, suggestion
 from mcfusion_workers.io.tables.categories import StoredOrder, merged_order
 from mcfusion_workers.kinds.regression.expressions import Expression, FormulaError
+from mcfusion_workers.kinds.regression.grouping import canonical_time
 
 _ORDERED_CODINGS = ("poly", "helmert", "diff")
 
@@ -121,7 +122,9 @@ def _sort_by_number(names: list[str]) -> bool:
 def _spellings(labels: Collection[str]) -> dict[str, str]:
     """Each label's level, in sorted order. Numbers sort by value, and `1` is `1.0`."""
     if not all(map(_is_number, labels)):
-        return {label: label for label in sorted(labels)}
+        # A time that formats spell differently takes the first of its spellings.
+        first: dict[str, str] = {}
+        return {label: first.setdefault(canonical_time(label), label) for label in sorted(labels)}
     values = {label: Decimal(label) for label in sorted(sorted(labels), key=Decimal)}
     whole = all(value == value.to_integral_value() for value in values.values())
     return {label: str(int(value) if whole else float(value)) for label, value in values.items()}
@@ -145,7 +148,7 @@ def _near_misses(node: Expression, spelling: dict[str, str]) -> list[str]:
         if spelling[group[0]] == spelling[group[1]]
         else f"In {quoted(node.text)}, {listed(group)} differ only in case but are separate levels."
         for group in alike.values()
-        if len(group) > 1
+        if len(set(map(canonical_time, group))) > 1
     ]
 
 
