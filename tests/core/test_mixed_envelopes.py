@@ -75,7 +75,9 @@ def test_the_envelope_of_group_intercepts_bounds_the_density(family, seed):
         sds[:10] = np.maximum(cell.edges[0] * (1 + 1e-9), cell.edges[1] * np.logspace(-9, 0, 10))
         u = rng.normal(size=(len(sds), len(knot.frame.origin)))
         beta = knot.frame.to_z(u * rng.choice([0, 0.3, 1, 2, 4, 10], (len(sds), 1)))
-        excesses += [envelope.log_density(executor, beta, sds) - envelope.log_envelope(beta, sds)]
+        values = envelope.log_density(executor, beta, sds)
+        excesses.append(values - envelope.log_envelope(beta, sds))
+        assert not (envelope.lower_bound(executor, beta, sds) > values + 1e-7).any()
     excess = np.concatenate(excesses)
     # The rule declines a few points that are very far out, and none of them is ever accepted.
     assert np.isnan(excess).mean() < 0.02

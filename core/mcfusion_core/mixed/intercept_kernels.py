@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.numerics.compiling import helper, kernel, vector_helper
 
 DEPTH = 28.0
 """The nodes reach to where the integrand is e to minus this times its peak."""
@@ -137,6 +137,25 @@ def _log_integrand(
         _subtract_softplus(eta, odds, weight, first, step, out, work)
 
 
+@vector_helper
+def _exponentiate(values: Vector, top: float) -> float:
+    """exp(values − top) in place, and its sum. Unlike the library's exp, this vectorises.
+
+    It is the 256th power of a Taylor series, right to 1e-12 down to e⁻³⁰ and to 1e-11 at e⁻⁵⁰.
+    """
+    total = 0.0
+    for k in range(len(values)):
+        x = (values[k] - top) / 256
+        x = -0.5 if x < -0.5 else x
+        y = 1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880)))
+        y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * y)))))
+        for _ in range(8):
+            y *= y
+        values[k] = y
+        total += y
+    return total
+
+
 @helper
 def _nodes(
     logistic: int,
@@ -183,10 +202,7 @@ def _nodes(
         low += 1
     while values[high - 2] < top - depth:
         high -= 1
-    total = 0.0
-    for k in range(low, high):
-        values[k] = math.exp(values[k] - top)
-        total += values[k]
+    total = _exponentiate(values[low:high], top)
     scale = step * math.sqrt(precision / (2 * math.pi))
     return mode + (low - _MOST_NODES) * step, step, low, high, top + math.log(total * scale)
 

@@ -85,6 +85,31 @@ class InterceptLikelihood(HasGroups):
             values[own] += kernels.log_integrals(*arguments)
         return values
 
+    @np.errstate(all="ignore")
+    def lower_bound(self, points: Matrix) -> Vector:
+        """On the log density of Poisson rows, by Jensen's inequality. It needs no integral.
+
+        Any normal distribution for each intercept gives a bound, and one near the best is taken.
+        """
+        assert not self.logistic
+        values = points[:, :-1] @ self._score
+        for block in self._blocks:
+            events = block.sums(block.rows.response)[:, None]
+            for own in chunks(len(points), len(block.rows), 2**16):
+                eta = block.rows.design @ points[own, :-1].T + block.rows.offset[:, None]
+                exposure, precision = block.summing[0] @ np.exp(eta), points[own, -1] ** -2
+                # The normal's mean plus half its variance: a shrunken rate, then a Newton step.
+                rate = np.log((events + 0.5) / exposure) / (1 + precision / (events + 0.5))
+                expected = exposure * np.exp(rate)
+                variance = 1 / (expected + precision)
+                rate += (events - expected - precision * (rate - variance / 2)) * variance
+                expected = exposure * np.exp(rate)
+                variance = 1 / (expected + precision)
+                mean, share = rate - variance / 2, precision * variance
+                divergence = precision * mean**2 + share - 1 - np.log(share)
+                values[own] += (events * mean - expected - divergence / 2).sum(0)
+        return np.where(values < np.inf, values, -np.inf)
+
     def effect_labels(self) -> list[EffectLabel]:
         return self.groups.effect_labels()
 

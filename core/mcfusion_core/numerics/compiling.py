@@ -33,6 +33,12 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
 
 
+def vector_helper(function: F) -> F:
+    """A helper whose sums may be reordered, so that its loops run on vector units."""
+    options = {"forceinline": True, "_nrt": False, "fastmath": {"reassoc", "contract"}}
+    return cast(F, numba.njit(error_model="numpy", **options)(function))
+
+
 def load_kernels() -> None:
     """Compile, or load from the cache, every kernel imported so far."""
     for dispatcher in _kernels:
