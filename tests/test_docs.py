@@ -44,7 +44,7 @@ def test_the_page_on_mixed_models(tmp_path):
 def test_the_recipes(tmp_path):
     follow("docs/recipes.md", tmp_path)
     found = {folder.name: result_in(folder)["guarantee"] for folder in (tmp_path / "out").iterdir()}
-    exact = dict.fromkeys(["flights", "schools", "survival", "bcg", "experts"], "exact")
+    exact = dict.fromkeys(["flights", "schools", "survival", "bcg", "latitude", "experts"], "exact")
     assert found == exact | {"sites": "approximate"}
 
 

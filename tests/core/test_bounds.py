@@ -89,7 +89,7 @@ def test_ranges_hold_the_derivatives_of_a_random_expression(seed):
 def assert_bounds_hold_phi(density, z, method, rng):
     precision = np.linalg.inv(np.atleast_2d(np.cov(z.T)))
     shape = Shape(np.median(z, axis=0), precision, precision)
-    own = geometry(LocalExecutor(), Product(density), shape, None, method, True)
+    own = geometry(LocalExecutor(), Product(density), shape, None, method, True, np.inf)
     box, u = random_boxes(rng, 5_000, z.shape[1])
     jet, speed = density.at(own.frame.to_z(u)), own.frame.basis @ own.frame.basis.T
     phi = (jet.gradient @ speed * jet.gradient).sum(1) + (jet.hessian * speed).sum((1, 2))

@@ -222,4 +222,5 @@ def test_a_large_report_opens_from_disk_and_fits_any_screen(visit, tmp_path):
     assert report.evaluate(FITS)
     report.set_viewport_size(NARROW)
     assert report.evaluate(FITS)
-    assert report.locator(".density").first.bounding_box()["width"] > 200
+    # On a phone, many densities stand two abreast.
+    assert report.locator(".density").first.bounding_box()["width"] > NARROW["width"] / 3

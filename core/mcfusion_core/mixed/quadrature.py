@@ -212,7 +212,7 @@ class _Integrand:
             share = np.fmax(rise / (rise + value - ahead) / 2, 0.05)[worse]
             step[worse] *= share[:, None]
             rise[worse] *= share
-            some = worse.any(0)
+            some = worse.sum(0) > 0
             ahead[:, some] = self._of(some).log_value((u + step)[:, some])
         # A group that found no gain keeps its place, and its value of −∞ ends its search.
         lost = ((rise > 0) & ~(ahead >= value)) | np.isinf(value)

@@ -57,8 +57,8 @@ def heterogeneity_warnings(
             return [
                 f"The shards differ by far more than chance (chi-squared is {statistic:,.0f} on "
                 f"{freedom:,.0f} degrees of freedom), but the answer pools them as if they were "
-                f"alike. Add a group term such as `(1 | {site})`; if no column tells the shards "
-                "apart, `site_column` makes one."
+                f"alike. Add a group term such as `(1 | {site})`, or `(0 + x | {site})` for a "
+                "slope; if no column tells the shards apart, `site_column` makes one."
             ]
     return []
 

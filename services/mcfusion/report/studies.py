@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from mcfusion.report.charts import INTERVAL, MOST_ROWS, ForestRow, forest, interval, with_role
 from mcfusion.report.densities import interpolated
@@ -54,7 +54,7 @@ def study_forest(summary: Summary, most: int = MOST_ROWS) -> StudyForest | None:
     for study in meta.studies[:most]:
         quantiles = []
         if study.estimate is not None and study.se is not None:
-            quantiles = (study.estimate + study.se * ndtri(INTERVAL)).tolist()
+            quantiles = [study.estimate + study.se * NormalDist().inv_cdf(p) for p in INTERVAL]
         rows.append(
             StudyRow(
                 ForestRow(study.name, quantiles, unit, fused=False),

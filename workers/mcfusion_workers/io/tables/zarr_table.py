@@ -30,7 +30,8 @@ class ZarrTable(InMemoryTable):
             with xarray.open_zarr(store, chunks=None, **options) as dataset:
                 if len(dataset.sizes) > 1:
                     raise self.source.fault("has several dimensions; save a table with one")
-                return dataset.to_dataframe()
+                # A store lists its arrays in no fixed order.
+                return dataset.to_dataframe().sort_index(axis=1)
 
 
 def _column(values: Any) -> Any:
