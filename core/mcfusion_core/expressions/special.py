@@ -108,7 +108,12 @@ class LogGamma(Primitive):
 
     @staticmethod
     def value(x: Vector) -> Vector:
-        return np.where(x >= 0, special.gammaln(x), math.nan)
+        values = np.where(x >= 0, special.gammaln(x), math.nan)
+        if (huge := np.asarray(x > 1e300)).any():
+            # SciPy overflows in silence, and the NaN that follows would pass for a domain error.
+            far = np.asarray(x)[huge]
+            values[huge] = far * (np.log(far) - 1)
+        return values
 
     @classmethod
     def range(cls, *args: Any) -> Interval:
