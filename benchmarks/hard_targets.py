@@ -1,4 +1,4 @@
-"""`smc` beside NUTS where no exact method is quick: a funnel, and hundreds of coefficients."""
+"""`smc` beside NUTS where no exact method is quick: the funnel of the eight schools."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from scipy import stats
 
 from benchmarks.nuts import NutsTarget, run_nuts
 from benchmarks.pages import Row
-from benchmarks.peers import logistic_rows, method_row, nuts_row
-from benchmarks.problems import Workload, synthetic
+from benchmarks.peers import method_row, nuts_row
+from benchmarks.problems import Workload
 from mcfusion_core.numerics.arrays import Matrix
 
 # Rubin (1981): each school's estimated effect of coaching, and its standard error.
@@ -28,15 +28,12 @@ class _Schools(Workload):
         return super().job(draws, parameters={"tau": {"lower": 0}}, prior=prior, **settings)
 
 
-def beside_nuts(rows: int = 50_000, coefficients: int = 300) -> Iterator[Row]:
+def beside_nuts() -> Iterator[Row]:
     for centred in (True, False):
         work, problem = f"eight schools, {'' if centred else 'non-'}centred", _schools(centred)
         yield method_row(work, problem, "smc", _DRAWS)
         run = run_nuts(_schools_target, centred, draws=_DRAWS, warm_up=1_000)
         yield nuts_row(work, problem, run)
-    with synthetic(rows, coefficients, 4) as problem:
-        work = f"{rows:,} rows, d = {coefficients}"
-        yield from logistic_rows(work, problem, {"smc": 10_000}, nuts_draws=200)
 
 
 def _schools(centred: bool) -> Workload:

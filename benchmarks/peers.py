@@ -17,10 +17,10 @@ def beside_us() -> Iterator[Row]:
     for method in ("bm", "consensus"):
         yield method_row("quartic, C = 4", quartic(4), method, 100_000)
     methods = {"envelope": 100_000, "smc": 10_000, "consensus": 10_000}
-    yield from logistic_rows(_FLIGHTS, flights(), methods, nuts_draws=20_000)
+    yield from _logistic_rows(_FLIGHTS, flights(), methods, nuts_draws=20_000)
     with synthetic(200_000, 10, 16) as problem:
         methods = {"envelope": 100_000, "consensus": 10_000}
-        yield from logistic_rows("200,000 rows, d = 10", problem, methods, nuts_draws=2_000)
+        yield from _logistic_rows("200,000 rows, d = 10", problem, methods, nuts_draws=2_000)
 
 
 def flights_headline(rows: list[Cells]) -> Headline:
@@ -65,7 +65,7 @@ def _figures(effective: float, seconds: float, unit: float, error: float) -> dic
     }
 
 
-def logistic_rows(
+def _logistic_rows(
     work: str, problem: Workload, methods: dict[str, int], nuts_draws: int
 ) -> Iterator[Row]:
     for method, draws in methods.items():
