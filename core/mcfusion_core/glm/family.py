@@ -72,6 +72,11 @@ class Family(ABC):
         """For these columns of the design: all of one linear predictor's, then the next one's."""
         return tuple(columns)
 
+    @property
+    def predictor_count(self) -> int:
+        """How many linear predictors a row has."""
+        return len(self.coefficient_names(["x"]))
+
     def names_by_predictor(self, columns: Sequence[str]) -> list[tuple[str, ...]]:
         names, count = self.coefficient_names(columns), len(columns)
         return [names[start : start + count] for start in range(0, len(names), count)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion_core.glm.families.poisson import Poisson
-from mcfusion_core.mixed.factors import INTERCEPT_TERM, GroupFactor
+from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, listed, quoted
@@ -76,7 +76,7 @@ def check_sizes(
 ) -> Iterator[str]:
     """`rows` counts weights and binomial trials."""
     name, family = quoted(factor.name), model.family
-    terms = len(factor.terms) // len(family.names_by_predictor([INTERCEPT_TERM]))
+    terms = len(factor.terms) // family.predictor_count
     if groups >= rows and terms > 1:
         raise FormulaError(
             f"every row has a value of {name} to itself, so no group can have a slope; the groups "

@@ -186,7 +186,7 @@ def _factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFact
 
 def _slopes(shard: EncodedShard, grouping: Grouping) -> Matrix:
     """A column for each of the factor's terms."""
-    predictors = len(shard.model.family.names_by_predictor([INTERCEPT_TERM]))
+    predictors = shard.model.family.predictor_count
     return np.tile(shard.rows.slopes[grouping], predictors)
 
 

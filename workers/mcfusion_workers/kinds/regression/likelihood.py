@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcfusion_core.mixed.factors import INTERCEPT_TERM
 from mcfusion_core.mixed.groups import GroupedRows
 from mcfusion_core.mixed.likelihood import integrated_likelihood, with_factor, with_parameters
 from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood, SampledFactor
@@ -36,7 +35,7 @@ def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Des
     """Of the model without group terms. The effects of `sampled` count as its coefficients."""
     family = shard.model.family
     fixed = np.array(family.coefficient_names(shard.columns), dtype=object)
-    predictors = len(family.names_by_predictor([INTERCEPT_TERM]))
+    predictors = family.predictor_count
     names = np.hstack(
         [fixed.reshape(predictors, -1), *(one.names_by_predictor(predictors) for one in sampled)]
     )
