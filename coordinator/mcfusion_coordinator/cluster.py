@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
@@ -19,6 +19,7 @@ from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_core.runtime.executor import LocalExecutor, R, Task
+from mcfusion_workers.kinds.loading import LOADERS
 from mcfusion_workers.runtime import startup
 
 __all__ = ["Cluster", "LocalCluster", "connect"]
@@ -27,10 +28,13 @@ _PINS_IGNORED = "In-process, `resources` are ignored: every entry read the files
 
 
 @contextmanager
-def connect(address: str | None = None) -> Iterator[Cluster]:
-    """The caller's own Ray connection, the cluster at `address`, or else an embedded one."""
+def connect(address: str | None = None, kinds: Iterable[str] = LOADERS) -> Iterator[Cluster]:
+    """The caller's own Ray connection, the cluster at `address`, or else an embedded one.
+
+    An embedded one imports the code for these kinds of entry while it starts.
+    """
     began, policy = time.monotonic(), Policy.from_environment()
-    with open_connection(address) as connection:
+    with open_connection(address, kinds) as connection:
         # Ray may be imported only once the connection has chosen its settings.
         from mcfusion_coordinator.ray_cluster import RayCluster
 

@@ -13,7 +13,7 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -21,6 +21,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from mcfusion_coordinator.fork_request import SOCKET_VARIABLE
+from mcfusion_coordinator.head import SYSTEM_CONFIG, minimal_head, start_fork_server
 from mcfusion_coordinator.reaper import reaping
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import quoted, shown
@@ -81,13 +83,13 @@ def is_listening(address: str) -> bool:
 
 
 @contextmanager
-def open_connection(address: str | None) -> Iterator[Connection]:
+def open_connection(address: str | None, kinds: Iterable[str]) -> Iterator[Connection]:
     with ExitStack() as cleanup:
         if identity := current_identity():
             _check_same(address)
             yield Connection(identity)
         elif address in (None, "local"):
-            yield _embed(cleanup)
+            yield _embed(cleanup, kinds)
         else:
             yield _join(str(address), cleanup)
 
@@ -123,7 +125,7 @@ def _join(address: str, cleanup: ExitStack) -> Connection:
             ) from error
 
 
-def _embed(cleanup: ExitStack) -> Connection:
+def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
     """A cluster of this machine alone, which listens on loopback and contacts no other host."""
     root = tempfile.gettempdir()
     folder = tempfile.mkdtemp(
@@ -140,23 +142,29 @@ def _embed(cleanup: ExitStack) -> Connection:
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        SOCKET_VARIABLE: f"{folder}/forks",
     }
     # NumPy's thread pools are the caller's business, so they are sized before the limits are set.
     import numpy  # noqa: F401
 
     with _settings(_ALWAYS | ONE_THREAD | _KEEP_FREED_MEMORY | settings):
-        _forget_token()
-        cleanup.callback(_forget_token)
         try:
-            identity = _initialise(
-                cleanup,
-                address="local",
-                include_dashboard=False,
-                num_gpus=0,
-                object_store_memory=OBJECT_STORE_BYTES,
-                # Ray opens its own folder to all users, so that must lie within the private one.
-                _temp_dir=f"{folder}/r",
-            )
+            if fork_server := start_fork_server(own_home["HOME"], kinds):
+                cleanup.enter_context(fork_server)
+                cleanup.callback(fork_server.kill)
+            _forget_token()
+            cleanup.callback(_forget_token)
+            with minimal_head(fork_server):
+                identity = _initialise(
+                    cleanup,
+                    address="local",
+                    include_dashboard=False,
+                    num_gpus=0,
+                    object_store_memory=OBJECT_STORE_BYTES,
+                    # Ray opens its own folder to all users, so it must lie within the private one.
+                    _temp_dir=f"{folder}/r",
+                    _system_config=dict(SYSTEM_CONFIG),
+                )
         except Exception as error:
             raise FusionError(
                 f"cannot start Ray ({shown(error, 200)}); run the job in-process instead"
@@ -206,7 +214,7 @@ def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
 def _forget_token() -> None:
     """Ray remembers the first token that it reads, and an embedded cluster has its own."""
     if current_identity() is None:
-        sys.modules["ray._raylet"].AuthenticationTokenLoader.instance().reset_cache()
+        import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
@@ -227,6 +235,7 @@ def _settings(variables: Mapping[str, str]) -> Iterator[None]:
 
 
 def _reread_settings() -> None:
-    constants = import_module("ray._private.ray_constants")
+    if (constants := sys.modules.get("ray._private.ray_constants")) is None:
+        return
     for constant, (variable, default) in _READ_AT_IMPORT.items():
         setattr(constants, constant, constants.env_bool(variable, default))

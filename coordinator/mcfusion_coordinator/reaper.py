@@ -9,10 +9,13 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
+
+_LONGEST_WAIT = 1.0
 
 
 @contextmanager
@@ -34,8 +37,17 @@ def _reap(folder: str) -> None:
             if process.pid != os.getpid() and process.environ().get("HOME") == folder:
                 process.kill()
                 ours.append(process)
-    psutil.wait_procs(ours, timeout=1)
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while any(map(_is_alive, ours)) and time.monotonic() < deadline:
+        time.sleep(0.005)
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    """`psutil.wait_procs` would also wait for a dead orphan, which a container may never reap."""
+    with suppress(psutil.Error):
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    return False
 
 
 if __name__ == "__main__":

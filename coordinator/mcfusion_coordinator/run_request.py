@@ -12,7 +12,7 @@ from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Batch, Event, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.kinds.loading import load
+from mcfusion_workers.kinds.loading import kinds_of, load
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class RunRequest:
 
     @property
     def kinds(self) -> set[str]:
-        return {entry.kind for entry in self.job.sub_posteriors}
+        return kinds_of(self.job)
 
     def events(self, executor: Executor) -> Generator[Event | Resumed, None, None]:
         """Load the data; then yield `Planned` and, if sampling, each `Batch` and `Finished`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import atexit
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from tempfile import TemporaryDirectory
 
@@ -18,9 +18,11 @@ from mcfusion_coordinator.cluster import Cluster, LocalCluster, connect
 from mcfusion_coordinator.connection import current_identity
 from mcfusion_coordinator.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.datasets import with_blocks
+from mcfusion_workers.kinds.loading import LOADERS, kinds_of
 
 
 @short_traceback
@@ -49,7 +51,8 @@ def fuse(
 
     The result's warnings are also issued as `UserWarning`s, among them that it is incomplete.
     """
-    place, (parsed, base) = _cluster_for(address, local), load_job(job)
+    parsed, base = load_job(job)
+    place = _cluster_for(parsed, address, local)
     with (
         TemporaryDirectory(prefix="mcfusion-") as folder,
         progress_bar(enabled=progress) as on_progress,
@@ -86,7 +89,8 @@ def check(
         InvalidInput: The job or its data are at fault.
         FusionError: Any other failure.
     """
-    place, (parsed, base) = _cluster_for(address, local or address is None), load_job(job)
+    parsed, base = load_job(job)
+    place = _cluster_for(parsed, address, local or address is None)
     if address is None and not local:
         refuse_pinned(parsed, "address")
     with progress_bar(enabled=progress) as on_progress, place as cluster:
@@ -121,7 +125,8 @@ def compare(
         InvalidInput: The job or its data are at fault.
         FusionError: No method gave an answer.
     """
-    place, (parsed, base) = _cluster_for(address, local), load_job(job)
+    parsed, base = load_job(job)
+    place = _cluster_for(parsed, address, local)
     budget = time_budget(parsed, seconds, "seconds")
     with progress_bar(enabled=progress) as on_progress, place as cluster:
         found = compare_methods(with_blocks(parsed), cluster, Access(base), budget, on_progress)
@@ -142,10 +147,10 @@ def keep_warm(address: str | None = None) -> AbstractContextManager[None]:
     return _ray.keeping(address)
 
 
-def _cluster_for(address: str | None, local: bool) -> AbstractContextManager[Cluster]:
+def _cluster_for(job: Job, address: str | None, local: bool) -> AbstractContextManager[Cluster]:
     if local and address is not None:
         raise InvalidInput("cannot be used with `local`; keep one of them", "address")
-    return nullcontext(LocalCluster()) if local else _ray.cluster(address)
+    return nullcontext(LocalCluster()) if local else _ray.cluster(address, kinds_of(job))
 
 
 class _Ray:
@@ -160,7 +165,7 @@ class _Ray:
 
     @contextmanager
     def keeping(self, address: str | None) -> Iterator[None]:
-        with self.cluster(address) as cluster:
+        with self.cluster(address, LOADERS) as cluster:
             outer, self._kept = self._kept, (address, cluster)
             try:
                 yield
@@ -168,7 +173,7 @@ class _Ray:
                 self._kept = outer
 
     @contextmanager
-    def cluster(self, address: str | None) -> Iterator[Cluster]:
+    def cluster(self, address: str | None, kinds: Iterable[str]) -> Iterator[Cluster]:
         if (kept := self._kept) and address in (None, kept[0]):
             yield kept[1]
             return
@@ -182,11 +187,11 @@ class _Ray:
                 if address is not None or (current_identity() and not self._embedded):
                     cluster = call.enter_context(connect(address))
                 else:
-                    cluster = self._embedded or self._start()
+                    cluster = self._embedded or self._start(kinds)
             yield cluster
 
-    def _start(self) -> Cluster:
-        self._embedded = self._cleanup.enter_context(connect())
+    def _start(self, kinds: Iterable[str]) -> Cluster:
+        self._embedded = self._cleanup.enter_context(connect(kinds=kinds))
         # Registered after Ray's own hook, so that it runs first.
         atexit.register(self._shut_down)
         return self._embedded

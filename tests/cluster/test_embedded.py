@@ -32,6 +32,22 @@ thread.join()
 first = {process.pid for process in family() if process.name() in ("raylet", "ray::Worker")}
 seen["draws"] = len(mcfusion.fuse(job).draws)
 seen["kept warm"] = len(first) == 2 and first <= {process.pid for process in family()}
+seen["scripts"] = [os.path.basename(word) for one in family() for word in one.cmdline()[:3]]
+
+@ray.remote(num_cpus=0)
+class Probe:
+    def state(self):
+        import numpy, sys
+        return "mcfusion_core.engine" in sys.modules, numpy.random.random(), os.getppid()
+
+def probe(**options):
+    actor = Probe.options(**options).remote()
+    return ray.get(actor.state.remote())
+
+seen["forked"] = [probe(), probe()]
+seen["with a runtime_env"] = probe(runtime_env={"env_vars": {"OMP_NUM_THREADS": "2"}})
+os.kill(seen["forked"][0][2], signal.SIGKILL)
+seen["without the server"] = probe()
 seen["changed"] = [name for name in before if os.environ.get(name) != before[name]]
 seen["changed"] += [name for name in os.environ if name.startswith("RAY_AUTH")]
 seen["listening"] = [one.laddr.ip for one in psutil.net_connections() if one.status == "LISTEN"]
@@ -85,6 +101,23 @@ def test_its_files_are_private_and_are_removed_at_exit(seen):
 def test_a_second_call_finds_it_warm(seen):
     assert seen["kept warm"]
     assert seen["draws"] == 500
+
+
+def test_it_runs_no_dashboard_autoscaler_or_log_monitor(seen):
+    assert "raylet" in seen["scripts"]
+    assert not {"dashboard.py", "monitor.py", "log_monitor.py"} & set(seen["scripts"])
+
+
+def test_workers_are_forked_with_their_imports_made_and_generators_of_their_own(seen):
+    imported, random, _ = zip(*seen["forked"], strict=True)
+    assert all(imported)
+    assert random[0] != random[1]
+
+
+@pytest.mark.parametrize("case", ["with a runtime_env", "without the server"])
+def test_a_worker_that_cannot_be_forked_starts_afresh(seen, case):
+    imported, _, _ = seen[case]
+    assert not imported
 
 
 def test_the_callers_home_environment_and_signal_handler_are_untouched(seen, folder):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import signal
 from typing import Annotated, Any, NoReturn
 
@@ -81,4 +83,6 @@ app.command()(remote.cancel)
 def main() -> None:
     # SIGTERM unwinds as Ctrl-C does, so that whatever was started is shut down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Python's last search for garbage would take a tenth of a small run.
+    atexit.register(gc.freeze)
     app(prog_name="mcfusion")

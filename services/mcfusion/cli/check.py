@@ -18,6 +18,7 @@ def check(job: JobFile, address: Address = None, local: Local = False) -> None:
     parsed, base = load_job(job)
     if address is None and not local:
         refuse_pinned(parsed, "--address")
-    with progress_bar() as on_progress, cluster_for(address, local or address is None) as cluster:
+    place = cluster_for(parsed, address, local or address is None)
+    with progress_bar() as on_progress, place as cluster:
         plan = cluster.check(parsed, Access(base), on_progress=on_progress)
     show_plan(plan)

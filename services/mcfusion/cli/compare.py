@@ -33,7 +33,8 @@ def compare(
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
 
-    parsed, place = read_job(job), cluster_for(address, local)
+    parsed = read_job(job)
+    place = cluster_for(parsed, address, local)
     for method in METHODS:
         folder.protect_inputs(parsed, job.parent, out / method)
     budget = time_budget(parsed, seconds, "--seconds")

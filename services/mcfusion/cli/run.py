@@ -6,8 +6,8 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -31,29 +31,28 @@ def run(
     It writes draws.csv, result.json, posterior.nc and report.html. After Ctrl-C, or when
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
-    from mcfusion.cli.display import say, show_summary
-    from mcfusion.result import Result
     from mcfusion.results.folder import protect_inputs, saved_names, scratch_folder
-    from mcfusion.terminal import progress_bar
     from mcfusion_coordinator.journal import Journal
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
 
-    parsed, place = read_job(job), cluster_for(address, local)
+    parsed = read_job(job)
+    place = cluster_for(parsed, address, local)
     protect_inputs(parsed, job.parent, out)
-    with (
-        _cancel_on_signals() as cancel,
-        scratch_folder(out) as scratch,
-        ThreadPoolExecutor(1) as writer,
-    ):
+    with _cancel_on_signals() as cancel, scratch_folder(out) as scratch:
         journal = Journal(scratch)
-        with progress_bar() as on_progress, place as cluster:
-            summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
+        with place as cluster:
+            # Only now, since meanwhile another core is importing what the workers need.
+            from mcfusion.cli.display import say, show_summary
+            from mcfusion.result import Result
+            from mcfusion.terminal import progress_bar
+
+            import_module("h5netcdf")
+            with progress_bar() as on_progress:
+                summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
             if summary.stop_reason and not summary.draws:
                 raise FusionError(summary.stop_reason.warning)
-            # Written while Ray shuts down, which is a second of waiting.
-            saving = writer.submit(Result(summary, journal.draws(), parsed, job.parent).save, out)
-        saving.result()
+            Result(summary, journal.draws(), parsed, job.parent).save(out)
     show_summary(summary)
     say(f"Wrote {saved_names(summary, out)} to {out}")
     if not summary.complete:

@@ -24,6 +24,10 @@ LOADERS = {
 }
 
 
+def kinds_of(job: Job) -> set[str]:
+    return {entry.kind for entry in job.sub_posteriors}
+
+
 def loader_of(kind: str) -> type[Loader[Any]]:
     module, name = LOADERS[kind].split(":")
     loader: type[Loader[Any]] = getattr(import_module(module), name)
@@ -31,7 +35,7 @@ def loader_of(kind: str) -> type[Loader[Any]]:
 
 
 def load(job: Job, executor: Executor, access: Access | None = None) -> None:
-    kinds = {entry.kind for entry in job.sub_posteriors}
+    kinds = kinds_of(job)
     loaders = {
         kind: loader_of(kind)(job, executor, access or Access())
         for kind in LOADERS

@@ -40,8 +40,6 @@ class BaseActor:
         sys.path[:] = dict.fromkeys([*self._paths, *paths])
         if self._kinds is not None and kinds <= self._kinds:
             return pack(None)
-        # Imports make a great many objects and almost no garbage.
-        gc.disable()
         try:
             startup.prepare(kinds, self._note_compiling)
             threadpool_limits(1)
@@ -52,7 +50,6 @@ class BaseActor:
         finally:
             self._compiling = False
             gc.freeze()
-            gc.enable()
 
     def pid(self) -> int:
         return os.getpid()

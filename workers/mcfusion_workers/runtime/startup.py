@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -29,10 +30,20 @@ _preparing = threading.Lock()
 
 def prepare(kinds: Iterable[str], on_compiling: Callable[[], None]) -> None:
     """Import all that a job with these kinds of entry needs. A second call costs nothing."""
-    with _preparing, _compiling_alone(on_compiling):
+    with _preparing, _not_collecting(), _compiling_alone(on_compiling):
         import_module("mcfusion_core.engine").warm_up()
         for kind in kinds:
             loader_of(kind)
+
+
+@contextmanager
+def _not_collecting() -> Iterator[None]:
+    """Imports make a great many objects and almost no garbage."""
+    with ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield
 
 
 @contextmanager
