@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 
-from benchmarks.measuring import Measurement, measure
-from benchmarks.pages import Cells, Row, number
+from benchmarks.measuring import fuse_here, in_fresh_process, measure
+from benchmarks.pages import Row
 from benchmarks.problems import Workload, normal, quartic, synthetic
-from benchmarks.publishing import Headline
 from mcfusion_core.errors import FusionError, InvalidInput
 
-_REACH_DRAWS, _REACH_SECONDS = 1_000, 20
-_BIG_DRAWS, _BIG_FILES = 1_000, 128
+_REACH_DRAWS, _REACH_SECONDS = 1_000, 10
 
 
 def growth() -> Iterator[Row]:
@@ -18,31 +16,18 @@ def growth() -> Iterator[Row]:
     for change in [{}, *({key: n} for key, n in [*changes, ("draws", 1_000_000)])]:
         size = base | change
         with synthetic(size["rows"], size["d"], size["C"]) as problem:
-            yield size | _figures(problem, measure(problem.job(size["draws"]), memory=True))
+            run = measure(problem.job(size["draws"]), memory=True)
+        error = problem.error(run.summary)
+        yield size | {"seconds": run.seconds, "peak MB": run.megabytes, "error": error}
 
 
-def big_data() -> Iterator[Row]:
-    for rows in (1_000_000, 10_000_000):
-        with synthetic(rows, 10, _BIG_FILES) as problem:
-            run = measure(problem.job(_BIG_DRAWS), ray=True, memory=True)
-        assert run.summary.guarantee == "exact"
-        yield {"rows": rows, "start-up, s": run.summary.seconds.startup} | _figures(problem, run)
+def reach() -> list[Row]:
+    """All in one process, since starting one takes longer than most of these jobs."""
+    return in_fresh_process(_reach, pinned=True)[0]
 
 
-def big_data_headline(rows: list[Cells]) -> Headline:
-    row = rows[-1]
-    return Headline(
-        f"{row['rows']} rows in {_BIG_FILES} Parquet files, on Ray",
-        f"{_BIG_DRAWS:,} exact draws in {row['seconds']} s and "
-        f"{number(row['peak MB']) / 1024:.1f} GiB",
-    )
-
-
-def _figures(problem: Workload, run: Measurement) -> dict[str, float]:
-    return {"seconds": run.seconds, "peak MB": run.megabytes, "error": problem.error(run.summary)}
-
-
-def reach() -> Iterator[Row]:
+def _reach() -> list[Row]:
+    rows: list[Row] = []
     for name, family in (("quartic", quartic), ("correlated normal", normal)):
         for method in ("bm", "ou"):
             for copies in (2, 4, 16, 64):
@@ -50,19 +35,20 @@ def reach() -> Iterator[Row]:
                 for d in (1, 2, 4, 8, 16):
                     seconds = _seconds(family(copies, d), method) if within else None
                     within, cells[f"d = {d}"] = seconds is not None, seconds or "–"
-                yield {"factors": name, "method": method, "C": copies} | cells
+                rows.append({"factors": name, "method": method, "C": copies} | cells)
+    return rows
 
 
 def _seconds(problem: Workload, method: str) -> float | None:
     try:
-        run = measure(problem.job(_REACH_DRAWS, method=method, max_seconds=_REACH_SECONDS))
+        summary = fuse_here(problem.job(_REACH_DRAWS, method=method, max_seconds=_REACH_SECONDS))
     except InvalidInput:
         return None
     except FusionError as error:
         if "max_seconds" not in str(error):
             raise
         return None
-    if not run.summary.complete:
+    if not summary.complete:
         return None
-    assert problem.error(run.summary) < 5 / _REACH_DRAWS**0.5, "a fast answer must be right too"
-    return run.seconds
+    assert problem.error(summary) < 5 / _REACH_DRAWS**0.5, "a fast answer must be right too"
+    return summary.seconds.sampling

@@ -1,4 +1,4 @@
-"""`smc` beside NUTS where no exact method is quick: the funnel of the eight schools."""
+"""Beside both peers where no exact method is quick: a funnel, and 300 coefficients."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.nuts import NutsTarget, run_nuts
+from benchmarks import nuts
 from benchmarks.pages import Row
-from benchmarks.peers import method_row, nuts_row
-from benchmarks.problems import Workload
+from benchmarks.peers import method_row, peer_rows
+from benchmarks.problems import Workload, synthetic
 from mcfusion_core.numerics.arrays import Matrix
 
 # Rubin (1981): each school's estimated effect of coaching, and its standard error.
@@ -28,12 +28,21 @@ class _Schools(Workload):
         return super().job(draws, parameters={"tau": {"lower": 0}}, prior=prior, **settings)
 
 
-def beside_nuts() -> Iterator[Row]:
-    for centred in (True, False):
-        work, problem = f"eight schools, {'' if centred else 'non-'}centred", _schools(centred)
-        yield method_row(work, problem, "smc", _DRAWS)
-        run = run_nuts(_schools_target, centred, draws=_DRAWS, warm_up=1_000)
-        yield nuts_row(work, problem, run)
+def table() -> Iterator[Row]:
+    with nuts.started() as peers:
+        for centred in (True, False):
+            work, problem = f"eight schools, {_form(centred)}", _schools(centred)
+            yield method_row(work, problem, "auto", _DRAWS)
+            runs = peers.run(_schools_target, centred, nuts.Effort(3, warm_up=1_000))
+            yield from peer_rows(work, problem, runs)
+        with synthetic(50_000, 300, 10) as problem:
+            work, effort = "logistic, 50,000 rows, d = 300", nuts.Effort(draws=150, warm_up=50)
+            yield method_row(work, problem, "auto", 10_000)
+            yield from peer_rows(work, problem, peers.run(nuts.regression, problem.entry, effort))
+
+
+def _form(centred: bool) -> str:
+    return "centred" if centred else "non-centred"
 
 
 def _schools(centred: bool) -> Workload:
@@ -52,7 +61,7 @@ def _schools(centred: bool) -> Workload:
     return _Schools({"kind": "density", "log_density": text}, truth)
 
 
-def _schools_target(centred: bool) -> NutsTarget:
+def _schools_target(centred: bool) -> list[nuts.Target]:
     import jax.numpy as jnp
 
     def potential(position: Any) -> Any:
@@ -65,4 +74,6 @@ def _schools_target(centred: bool) -> NutsTarget:
     def report(positions: Matrix) -> Matrix:
         return np.column_stack([positions[:, 0], np.exp(positions[:, 1])])
 
-    return NutsTarget(potential, np.linspace(0.5, 1.5, 10), report=report)
+    return [
+        nuts.Target(potential, np.linspace(0.5, 1.5, 10), ["mu", "tau"], report, _form(centred))
+    ]

@@ -4,9 +4,9 @@ import multiprocessing
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -26,6 +26,8 @@ class Measurement:
     summary: Summary
     unit: float
     """Seconds for one standard normal variate, taken just before and after the job."""
+    predicted_seconds: float | None
+    """What `mcfusion check` says, if it was asked."""
     megabytes: float
 
     @property
@@ -36,14 +38,24 @@ class Measurement:
     def units_per_draw(self) -> float:
         return self.seconds / self.summary.draws / self.unit
 
+    @property
+    def effective_draws(self) -> float:
+        return min(one.ess for one in self.summary.parameters.values())
+
+    @property
+    def rate(self) -> float:
+        return self.effective_draws / self.seconds
+
     def count(self, name: str) -> float:
         return float(self.summary.diagnostics[name])  # type: ignore[arg-type]
 
 
-def measure(job: Job, ray: bool = False, memory: Memory = False) -> Measurement:
+def measure(
+    job: Job, ray: bool = False, memory: Memory = False, predict: bool = False
+) -> Measurement:
     """In-process on one core, or on an embedded cluster with every core."""
-    (summary, unit), megabytes = in_fresh_process(_run, job, ray, pinned=not ray, memory=memory)
-    return Measurement(summary, unit, megabytes)
+    found, megabytes = in_fresh_process(_run, job, ray, predict, pinned=not ray, memory=memory)
+    return Measurement(*found, megabytes)
 
 
 def median_of(repeats: int, job: Job) -> Measurement:
@@ -51,14 +63,21 @@ def median_of(repeats: int, job: Job) -> Measurement:
     return runs[repeats // 2]
 
 
+@contextmanager
+def fresh_process(pinned: bool) -> Iterator[ProcessPoolExecutor]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        if pinned:
+            process = psutil.Process(pool.submit(os.getpid).result())
+            process.cpu_affinity(process.cpu_affinity()[-1:])
+        yield pool
+
+
 def in_fresh_process(
     function: Callable[..., R], *args: Any, pinned: bool, memory: Memory = False
 ) -> tuple[R, float]:
     """With the peak megabytes of that process and its children, if asked: it takes CPU to watch."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with fresh_process(pinned) as pool:
         process = psutil.Process(pool.submit(os.getpid).result())
-        if pinned:
-            process.cpu_affinity(process.cpu_affinity()[-1:])
         future, peak = pool.submit(function, *args), 0
         while (
             memory
@@ -87,14 +106,22 @@ def unit_times() -> list[float]:
     return times
 
 
-def _run(job: Job, ray: bool) -> tuple[Summary, float]:
+def fuse_here(job: Job, ray: bool = False) -> Summary:
     import mcfusion
 
     warnings.simplefilter("ignore")
+    return mcfusion.fuse({"seed": 1, **job}, local=not ray, progress=False).document
+
+
+def _run(job: Job, ray: bool, predict: bool) -> tuple[Summary, float, float | None]:
+    import mcfusion
+
     before = unit_times()
-    summary = mcfusion.fuse({"seed": 1, **job}, local=not ray, progress=False).document
+    summary = fuse_here(job, ray)
     if ray:
         import ray as ray_module
 
         ray_module.shutdown()
-    return summary, float(np.median(before + unit_times()))
+    unit = float(np.median(before + unit_times()))
+    plan = mcfusion.check({"seed": 1, **job}, progress=False) if predict else None
+    return summary, unit, plan and plan.predicted_seconds

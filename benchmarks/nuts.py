@@ -1,89 +1,120 @@
-"""NumPyro's NUTS on any JAX potential, timed as mcfusion's own jobs are."""
+"""What the two peers, NumPyro's NUTS and nutpie's, are given and what they give back.
 
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+JAX and the peers are imported only in the process that runs them, so the tests need neither.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from benchmarks.measuring import in_fresh_process, unit_times
+from benchmarks.measuring import fresh_process, unit_times
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.results.document import Summary
+
+T = TypeVar("T")
+# In a shorter chain the least of many estimated sample sizes is mostly noise, and too low.
+LONG_CHAIN = 2_000
 
 
 @dataclass(frozen=True)
-class NutsTarget:
+class Target:
     potential: Callable[[Any], Any]
     """Minus the log density, in JAX, at one unconstrained position of shape (k,)."""
     start: Vector
-    inverse_mass_matrix: Matrix | None = None
-    """Shape (k, k), held fixed. Without it, the warm-up adapts a diagonal one."""
+    names: Sequence[str]
+    """Of the d parameters that are compared."""
     report: Callable[[Matrix], Matrix] = np.asarray
-    """From positions (n, k) to the parameters that are compared (n, d)."""
+    """From positions (n, k) to those parameters (n, d)."""
+    form: str = ""
+    """The parameterisation's name, if there is a choice."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A chain runs until it has had both its seconds and its draws."""
+
+    seconds: float = 1.0
+    draws: int = 3_000
+    warm_up: int = 200
 
 
 @dataclass(frozen=True)
 class NutsRun:
+    sampler: str
+    setting: str
+    """The parameterisation and the mass matrix."""
+    names: Sequence[str]
     moments: Matrix
-    """Each reported parameter's mean and sd, shape (d, 2)."""
-    effective_draws: float
-    """The fewest over the reported parameters and their squares."""
+    """Each parameter's mean and sd, shape (d, 2)."""
+    spreads: Matrix
+    """The standard errors that one independent draw would give those."""
+    sizes: Matrix
+    """Their effective sample sizes."""
+    draws: int
     divergences: int
+    gradients: int
     seconds: float
-    """Building the target, warm-up and sampling, but not compiling the chain."""
-    unit: float
-    """Seconds for one standard normal variate."""
+    """CPU time for the kept draws, with gradients at their cost in compiled code."""
+    unit: float = math.nan
+    """Seconds for one standard normal variate, taken just after the chain."""
+    python_seconds: float | None = None
+    """For nutpie, the time that it took when calling them through Python."""
+
+    @property
+    def effective_draws(self) -> float:
+        """NUTS can be antithetic for means, but then does worse for sds. The lesser counts."""
+        typical = self.sizes if self.draws >= LONG_CHAIN else self.sizes.mean(0)
+        return float(typical.min())
+
+    @property
+    def rate(self) -> float:
+        return self.effective_draws / self.seconds
+
+    def disagreement(self, summary: Summary) -> float:
+        """The largest difference in a mean or an sd, in standard errors of that difference."""
+        if set(self.names) != set(summary.parameters):
+            raise ValueError(f"{self.sampler} has {self.names}, not {list(summary.parameters)}")
+        ours = np.array([(x.mean, x.sd, x.ess) for x in map(summary.parameters.get, self.names)])
+        errors = self.spreads * np.sqrt(1 / self.sizes + 1 / ours[:, 2:])
+        return float((np.abs(ours[:, :2] - self.moments) / errors).max())
 
 
-def run_nuts(
-    build: Callable[..., NutsTarget], *args: Any, draws: int, warm_up: int = 200
-) -> NutsRun:
-    """One chain on `build(*args)`, in double precision, in a fresh process on one core.
+class Peers:
+    """One process on one core for a table's runs, since importing the peers takes seconds."""
 
-    `build` is called in that process, so it must be a module's own function, and should import JAX
-    itself. Its time counts, since finding a start and a mass matrix is part of the work.
-    """
-    return in_fresh_process(_sample, build, args, draws, warm_up, pinned=True)[0]
+    def __init__(self, process: Executor) -> None:
+        self._process = process
+
+    def run(self, build: Callable[[T], list[Target]], model: T, effort: Effort) -> list[NutsRun]:
+        """NumPyro's run and nutpie's, on the best of `build(model)`.
+
+        `build` is called in the process, so it must be a module's own function, and should import
+        JAX itself.
+        """
+        return self._process.submit(_run, build, model, effort).result()
 
 
-def _sample(
-    build: Callable[..., NutsTarget], args: tuple[Any, ...], draws: int, warm_up: int
-) -> NutsRun:
-    import jax
-    import numpyro
-    from numpyro.diagnostics import effective_sample_size
-    from numpyro.infer import NUTS
+@contextmanager
+def started() -> Iterator[Peers]:
+    with fresh_process(pinned=True) as process:
+        yield Peers(process)
 
-    numpyro.enable_x64()
-    key = jax.random.PRNGKey(1)  # This also starts JAX, before the clock does.
-    began = time.perf_counter()
-    target = build(*args)
-    seconds = time.perf_counter() - began
-    fixed = target.inverse_mass_matrix is not None
-    kernel = NUTS(
-        potential_fn=target.potential,
-        dense_mass=fixed,
-        inverse_mass_matrix=target.inverse_mass_matrix,
-        adapt_mass_matrix=not fixed,
-    )
-    start = kernel.init(key, warm_up, target.start, (), {})
 
-    def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-        after = kernel.sample(state, (), {})
-        return after, (after.z, after.diverging)
+def regression(entry: Mapping[str, Any]) -> list[Target]:
+    """A `build` for any regression that is measured."""
+    from benchmarks import densities
 
-    chain = jax.jit(lambda state: jax.lax.scan(step, state, length=warm_up + draws)[1])
-    compiled = chain.lower(start).compile()
-    began = time.perf_counter()
-    positions, diverged = (np.asarray(one)[warm_up:] for one in compiled(start))
-    seconds += time.perf_counter() - began
-    sample = np.asarray(target.report(positions))
-    # NUTS can be antithetic for means, but then does worse for spreads. The lesser counts.
-    both = np.hstack([sample, (sample - sample.mean(0)) ** 2])
-    return NutsRun(
-        moments=np.column_stack([sample.mean(0), sample.std(0)]),
-        effective_draws=float(effective_sample_size(both[None]).min()),
-        divergences=int(diverged.sum()),
-        seconds=seconds,
-        unit=float(np.median(unit_times())),
-    )
+    return densities.regression(entry)
+
+
+def _run(build: Callable[[T], list[Target]], model: T, effort: Effort) -> list[NutsRun]:
+    from benchmarks import chains
+
+    target = chains.best_whitened(build(model))
+    runs = (sample(target, effort) for sample in (chains.by_numpyro, chains.by_nutpie))
+    return [replace(run, unit=float(np.median(unit_times()))) for run in runs]

@@ -1,9 +1,11 @@
 """Reads and writes the Markdown tables that stand between markers in a page."""
 
+import operator
 import os
 import platform
 import re
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,7 +18,13 @@ Cells = Mapping[str, str]
 """A row as it is printed."""
 
 
-def markdown(rows: Sequence[Row]) -> str:
+def markdown(rows: Sequence[Row], split_at: str | None = None) -> str:
+    """The column `split_at` begins a second table, which repeats the first column."""
+    if split_at:
+        columns = list(rows[0])
+        cut = columns.index(split_at)
+        parts = columns[:cut], [columns[0], *columns[cut:]]
+        return "\n\n".join(markdown([{x: row[x] for x in part} for row in rows]) for part in parts)
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(map(_cell, x.values())) for x in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -29,7 +37,12 @@ def _cell(value: object) -> str:
 
 def read_rows(text: str) -> list[Cells]:
     """The inverse of `markdown`, but for rounding."""
-    header, _, *rows = (x[2:-2].split(" | ") for x in text.splitlines() if x.startswith("|"))
+    tables = [_read_table(part) for part in text.split("\n\n") if part.startswith("|")]
+    return [reduce(operator.or_, halves) for halves in zip(*tables, strict=True)]
+
+
+def _read_table(text: str) -> list[dict[str, str]]:
+    header, _, *rows = (line[2:-2].split(" | ") for line in text.splitlines())
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 

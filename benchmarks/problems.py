@@ -18,7 +18,9 @@ from mcfusion_core.results.document import Summary
 
 PRIOR_SD = 2.5
 AS_PRINTED = {"method": "bm", "T": 1, "precondition": False}
-_DATA = Path(__file__).parents[1] / "examples" / "data"
+FLIGHTS_FORMULA = "late ~ distance + hour + origin + carrier"
+WELLS_FORMULA = "switched ~ arsenic + distance"
+DATA = Path(__file__).parents[1] / "examples" / "data"
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,29 @@ def normal(copies: int, d: int) -> Workload:
 
 @cache
 def flights() -> Workload:
-    path, formula = _DATA / "flights.parquet", "late ~ distance + hour + origin + carrier"
-    outcome, design = formulaic.model_matrix(formula, pd.read_parquet(path))
+    return _logistic_table(DATA / "flights.parquet", FLIGHTS_FORMULA, 200_000, split_by="month")
+
+
+def wells() -> Workload:
+    """The model of `make demo`."""
+    return _logistic_table(DATA / "wells.csv", WELLS_FORMULA, 50_000, shards=4)
+
+
+def _logistic_table(path: Path, formula: str, points: int, **keys: Any) -> Workload:
+    read = pd.read_csv if path.suffix == ".csv" else pd.read_parquet
+    outcome, design = formulaic.model_matrix(formula, read(path))
     rows, index = np.unique(design.to_numpy(float), axis=0, return_inverse=True)
     pooled = Pooled(
         rows, np.bincount(index) * 1.0, np.bincount(index, outcome.to_numpy(float)[:, 0])
     )
-    return _logistic(pooled, list(design), formula, data=str(path), split_by="month")
+    return _logistic(
+        pooled,
+        list(design),
+        _weighted_moments(pooled, points),
+        formula=formula,
+        data=str(path),
+        **keys,
+    )
 
 
 @contextmanager
@@ -91,7 +109,8 @@ def synthetic(rows: int, d: int, shards: int) -> Iterator[Workload]:
             table = pd.DataFrame(design[shard::shards, 1:], columns=names)
             table.assign(y=events[shard::shards]).to_parquet(f"{folder}/{shard:04}.parquet")
         pooled, formula = Pooled(design, np.ones(rows), events * 1.0), f"y ~ {' + '.join(names)}"
-        yield _logistic(pooled, ["Intercept", *names], formula, data=f"{folder}/*.parquet")
+        moments, data = _expanded_moments(pooled), f"{folder}/*.parquet"
+        yield _logistic(pooled, ["Intercept", *names], moments, formula=formula, data=data)
 
 
 def long_jobs() -> Iterator[tuple[str, Workload, dict[str, Any]]]:
@@ -104,13 +123,15 @@ def long_jobs() -> Iterator[tuple[str, Workload, dict[str, Any]]]:
         yield name, problem, problem.job(draws, **settings)
 
 
-def _logistic(pooled: Pooled, names: list[str], formula: str, **keys: Any) -> Workload:
-    entry = {"kind": "regression", "family": "bernoulli", "formula": formula, **keys}
-    truth = dict(zip(names, zip(*_moments(pooled), strict=True), strict=True))
+def _logistic(
+    pooled: Pooled, names: list[str], moments: tuple[Vector, Vector], **keys: Any
+) -> Workload:
+    entry = {"kind": "regression", "family": "bernoulli", **keys}
+    truth = dict(zip(names, zip(*moments, strict=True), strict=True))
     return Workload(entry | {"prior": {"sd": PRIOR_SD}}, truth, pooled)
 
 
-def laplace(pooled: Pooled) -> tuple[Vector, Matrix]:
+def _laplace(pooled: Pooled) -> tuple[Vector, Matrix]:
     """The mode and the inverse Hessian."""
     x, d = pooled.design, pooled.design.shape[1]
     mode = np.zeros(d)
@@ -121,15 +142,18 @@ def laplace(pooled: Pooled) -> tuple[Vector, Matrix]:
     return mode, spread
 
 
-def _moments(pooled: Pooled) -> tuple[Vector, Vector]:
-    """By importance sampling. On a large table Laplace's expansion is the closer."""
-    mode, spread = laplace(pooled)
-    if len(pooled.design) >= 100_000 or pooled.design.size > 1e7:
-        x, p = pooled.design, special.expit(pooled.design @ mode)
-        skews = pooled.trials * p * (1 - p) * (1 - 2 * p) * np.einsum("ij,ij->i", x @ spread, x)
-        return mode - spread @ (skews @ x) / 2, np.sqrt(np.diag(spread))
-    proposal = stats.multivariate_t(mode, spread, df=30, seed=0)
-    points = proposal.rvs(int(min(400_000, 1e9 / len(pooled.design))))
+def _expanded_moments(pooled: Pooled) -> tuple[Vector, Vector]:
+    """By Laplace's expansion, which on a large table is closer than importance sampling can get."""
+    mode, spread = _laplace(pooled)
+    x, p = pooled.design, special.expit(pooled.design @ mode)
+    skews = pooled.trials * p * (1 - p) * (1 - 2 * p) * np.einsum("ij,ij->i", x @ spread, x)
+    return mode - spread @ (skews @ x) / 2, np.sqrt(np.diag(spread))
+
+
+def _weighted_moments(pooled: Pooled, count: int) -> tuple[Vector, Vector]:
+    """By importance sampling, with so many points."""
+    proposal = stats.multivariate_t(*_laplace(pooled), df=30, seed=0)
+    points = proposal.rvs(count)
     log_weights = -proposal.logpdf(points) - (points**2).sum(1) / (2 * PRIOR_SD**2)
     for first in range(0, len(points), 100):
         eta = points[first : first + 100] @ pooled.design.T

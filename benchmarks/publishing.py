@@ -5,6 +5,8 @@ headlines as they were, and the README cannot disagree with the docs.
 """
 
 import re
+import time
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,10 +30,31 @@ class Table:
     headline: Callable[[list[Cells]], Headline] | None = None
     """From the rows as published, a row for the README."""
     page: str = "benchmarks.md"
+    split_at: str | None = None
+    """The column that begins a second table, where one would be too wide."""
+
+
+def publish(root: Path, table: Table, hardware: str) -> bool:
+    """Measures a table and says whether that worked. If not, its page stays as it was."""
+    began, rows = time.monotonic(), []
+    try:
+        for row in table.measure():
+            rows.append(row)
+            print(
+                markdown([row]) if len(rows) == 1 else markdown([row]).splitlines()[-1], flush=True
+            )
+        write_table(root, table, rows, hardware)
+    except Exception:
+        traceback.print_exc()
+        return False
+    finally:
+        print(f"{table.name} took {time.monotonic() - began:.0f} s\n", flush=True)
+    return True
 
 
 def write_table(root: Path, table: Table, rows: Sequence[Row], hardware: str) -> None:
-    rewrite(root / "docs" / table.page, table.name, f"{markdown(rows)}\n\n<sub>{hardware}</sub>")
+    text = markdown(rows, table.split_at)
+    rewrite(root / "docs" / table.page, table.name, f"{text}\n\n<sub>{hardware}</sub>")
 
 
 def write_headlines(root: Path, tables: Iterable[Table]) -> None:

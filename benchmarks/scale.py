@@ -16,7 +16,7 @@ from benchmarks.problems import long_jobs
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_DRAWS
 
 _CORES = (10, 100, 1_000)
-_WATCHED_SECONDS = 40
+_WATCHED_SECONDS = 15
 
 
 class _Load(NamedTuple):

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import measure, median_of
 from benchmarks.pages import Cells, Row, find_row
-from benchmarks.problems import AS_PRINTED, flights, long_jobs, quartic, synthetic
+from benchmarks.problems import AS_PRINTED, flights, long_jobs, quartic, synthetic, wells
 from benchmarks.publishing import Headline
 
 _PAPER = "quartic, C = 4, T = 1, as in the paper"
@@ -31,9 +31,11 @@ def costs() -> Iterator[Row]:
     for name, problem, draws, settings in (
         (_PAPER, quartic(4), 100_000, AS_PRINTED),
         ("quartic, C = 4, tuned", quartic(4), 1_000_000, {"method": "bm"}),
+        ("quartic, C = 32, up a tree", quartic(32), 10_000, {"method": "bm"}),
+        ("wells by `bm`, as in `make demo`", wells(), 4_000, {"method": "bm"}),
         ("flights, 12 shards, reading included", flights(), 100_000, {}),
     ):
-        run = median_of(5, problem.job(draws, **settings))
+        run = median_of(3, problem.job(draws, **settings))
         yield {
             "work": name,
             "draws": draws,
@@ -91,7 +93,7 @@ def startup() -> Iterator[Row]:
             "the same with `--local`": [*small, "--local"],
         }
         # In turns, so that a slow spell of the machine falls on all alike.
-        turns = [list(map(_time, commands.values())) for _ in range(7)]
+        turns = [list(map(_time, commands.values())) for _ in range(5)]
     for name, times in zip(commands, zip(*turns, strict=True), strict=True):
         yield {"command": name, "median, s": statistics.median(times), "fastest, s": min(times)}
 
