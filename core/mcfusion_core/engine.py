@@ -39,7 +39,9 @@ _REVIEWED = 2_000
 
 def warm_up() -> None:
     """Pay for imports and compiling now, so that no job does."""
-    import_module("mcfusion_core.glm.set_sums")  # Its family is imported only when a job names it.
+    # These are otherwise imported only when a job needs them.
+    import_module("mcfusion_core.glm.set_sums")
+    import_module("mcfusion_core.mixed.likelihood")
     load_kernels()
     # Freeing one large block teaches glibc to keep such memory, so batches do not fault it in anew.
     np.empty(31 * 2**20, dtype=np.uint8)

@@ -45,11 +45,14 @@ def envelope_of(entry):
     return method.plan(assemble(job, executor)).plan[0], executor
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson"])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_intercepts_are_integrated_to_rounding_error(family, seed):
     entry = random_model(family, 3 * seed + 1)
     table = entry["data"] = entry["data"].query("g < 4")
+    if family == "bernoulli":
+        # Rounding makes some rows alike, so that they are merged.
+        table = entry["data"] = table.assign(n=1, x=table.x.round(1))
 
     def integral(rows, a, b, sd):
         grid = np.linspace(-1, 1, 40_001)[:, None] * (12 * sd + 12 * min(sd, 1))
@@ -59,9 +62,55 @@ def test_the_intercepts_are_integrated_to_rounding_error(family, seed):
         return np.log(integrate.simpson(np.exp(values - values.max()), x=grid[:, 0])) + values.max()
 
     points = [[0, 0, 1], [-1, 0.5, 0.4], [1, -0.2, 5], [-4, 0.5, 2], [0, 0.5, 1e-3]]
+    # Products of the rows' factors overflow at the first of these, and their odds at the second.
+    points += [[40, 1, 1e-3], [900, 1, 1e-3]] * (family != "poisson")
     truth = [sum(integral(rows, *point) for _, rows in table.groupby("g")) for point in points]
     found = sum(one.log_density(np.array(points, float)) for one in owners(entry))
     np.testing.assert_allclose(found - found[0], np.subtract(truth, truth[0]), 1e-11, 1e-8)
+
+
+def counts_in_groups():
+    rng = np.random.default_rng(3)
+    g, x = np.repeat([0, 1, 2], [1, 12, 40]), rng.integers(3, size=53)
+    y = rng.negative_binomial(2, 1 / (1 + np.exp(1 + 2.5 * x - g) / 2))
+    return pd.DataFrame({"y": y, "x": x, "g": g, "t": rng.integers(1, 3, 53)})
+
+
+def count_log_integrand(rows, grid, a, b, dispersion, sd):
+    mean = rows.t.values * np.exp(a + b * rows.x.values + grid[:, None])
+    chances = stats.poisson.logpmf(rows.y.values, mean)
+    if dispersion > 1e-20:
+        chances = stats.nbinom.logpmf(rows.y.values, 1 / dispersion, 1 / (1 + dispersion * mean))
+    return chances.sum(1) + stats.norm.logpdf(grid, 0, sd)
+
+
+def test_negative_binomial_intercepts_are_integrated_as_far_as_the_poisson_limit():
+    table, grid = counts_in_groups(), np.linspace(-12, 12, 12_001)
+    (held,) = owners(regression("y ~ x + offset(log(t)) + (1 | g)", table, "negative_binomial"))
+    points = np.array([[0, 2, 0.5, 1], [1, 3, 4, 0.3], [-6, 2, 1e-3, 2], [0, 2.5, 1e-60, 1]])
+    truth = [
+        sum(special.logsumexp(count_log_integrand(x, grid, *point)) for _, x in table.groupby("g"))
+        for point in points
+    ]
+    found = held.log_density_at_order(points, 43)
+    np.testing.assert_allclose(found - found[0], np.subtract(truth, truth[0]), 1e-9, 1e-6)
+    far = [
+        [1e9, 0, 1, 1],
+        [-1e9, 1e5, 1, 1e3],
+        [500, 0, 1e-60, 1e-3],
+        [0, 2, 1e-80, 1],
+        [0, 2, 1, 0],
+    ]
+    assert (held.log_density(np.array(far)) < found[0] - 50).all()
+
+
+def test_negative_binomial_intercepts_are_drawn_from_their_posterior():
+    table, grid, point = counts_in_groups(), np.linspace(-8, 8, 4_001), [0, 2, 0.5, 1.5]
+    (held,) = owners(regression("y ~ x + offset(log(t)) + (1 | g)", table, "negative_binomial"))
+    draws = held.draw_effects(np.tile(point, (20_001, 1)), np.random.default_rng(0))
+    for g, rows in table.groupby("g"):
+        heights = count_log_integrand(rows, grid, *point)
+        assert_follows(draws[:, g], marginal_cdf(grid, heights[:, None]))
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson"])
@@ -77,7 +126,6 @@ def test_the_envelope_of_group_intercepts_bounds_the_density(family, seed):
         beta = knot.frame.to_z(u * rng.choice([0, 0.3, 1, 2, 4, 10], (len(sds), 1)))
         values = envelope.log_density(executor, beta, sds)
         excesses.append(values - envelope.log_envelope(beta, sds))
-        assert not (envelope.lower_bound(executor, beta, sds) > values + 1e-7).any()
     excess = np.concatenate(excesses)
     # The rule declines a few points that are very far out, and none of them is ever accepted.
     assert np.isnan(excess).mean() < 0.02

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from mcfusion_core.numerics import batched
-from mcfusion_core.numerics.arrays import Cube, Matrix
+from mcfusion_core.numerics.arrays import Cube, IndexMatrix, Matrix
+from mcfusion_core.numerics.compiling import kernel
 from mcfusion_core.results.document import Role
 
 INTERCEPT_TERM = "1"
@@ -60,12 +61,36 @@ class GroupFactor:
         It holds NaN where the correlations are those of no matrix. So a density that is flat in
         them, and zero there, is LKJ(1).
         """
-        terms, q = self.terms, len(self.terms)
-        matrices = np.tile(np.eye(q), (len(values), 1, 1))
-        for (a, b), column in zip(self._pairs, values[:, q:].T, strict=True):
-            matrices[:, terms.index(b), terms.index(a)] = column
-        return values[:, :q, None] * batched.cholesky(matrices)
+        return _roots(np.ascontiguousarray(values), self._places)
+
+    @cached_property
+    def _places(self) -> IndexMatrix:
+        """The column that holds each correlation below the diagonal, or 0 if there is none."""
+        terms, places = self.terms, np.zeros((len(self.terms),) * 2, np.int64)
+        for column, (a, b) in enumerate(self._pairs, len(terms)):
+            places[terms.index(b), terms.index(a)] = column
+        return places
 
     @property
     def _pairs(self) -> list[tuple[str, str]]:
         return [pair for block in self.blocks for pair in combinations(block, 2)]
+
+
+@kernel
+def _roots(values: Matrix, places: IndexMatrix) -> Cube:
+    q = len(places)
+    roots = np.zeros((len(values), q, q))
+    for n in range(len(values)):
+        for a in range(q):
+            rest = 1.0
+            for b in range(a):
+                total = values[n, places[a, b]] if places[a, b] else 0.0
+                for k in range(b):
+                    total -= roots[n, a, k] * roots[n, b, k]
+                roots[n, a, b] = total / roots[n, b, b]
+                rest -= roots[n, a, b] ** 2
+            roots[n, a, a] = math.sqrt(rest) if rest > 0 else math.nan
+        for a in range(q):
+            for b in range(a + 1):
+                roots[n, a, b] *= values[n, a]
+    return roots

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from mcfusion_core.text import natural_order, quoted
 
 # Draws for the summaries: as many as this much work and memory allow, between these limits.
 _FEWEST, _MOST = 1_000, 10_000
-_ROW_VISITS, _VALUES = 3e7, 2e7
+_ROW_VISITS, _VALUES = 1e7, 2e7
 
 
 class GroupEffects:
@@ -76,8 +77,11 @@ class GroupEffects:
     ) -> list[GroupEffect]:
         """`shared` are the parameters that the result reports, and `ess` is of all its `draws`."""
         points, stream = points[: self.draws_wanted], self.problem.stream.at("group effects")
+        if not self.labels:
+            return []
+        predictors = _Predictors.of(points[:, self.problem.space.columns(shared)])
         tasks = [
-            Task(owner, _summarise, owner, self.problem.space, points, shared, stream.at(owner))
+            Task(owner, _summarise, owner, self.problem.space, points, predictors, stream.at(owner))
             for owner in self.owners
         ]
         effects = [effect for part in self.problem.executor.run(tasks) for effect in part]
@@ -109,22 +113,24 @@ def _summarise(
     owner: int,
     space: Space,
     points: Matrix,
-    shared: Sequence[str],
+    predictors: _Predictors,
     stream: Stream,
 ) -> list[GroupEffect]:
     held = executor.owned(owner, HasGroups)
     if not (labels := held.effect_labels()):
         return []
-    effects = _draw(executor, owner, points[:, space.columns(held.description.parameters)], stream)
-    means, sds = effects.mean(0), effects.std(0, ddof=min(1, len(effects) - 1))
-    quantiles = np.quantile(effects, PROBABILITIES, axis=0).T.tolist()
-    slopes, residuals = _regression(points[:, space.columns(shared)], effects - means)
+    own = points.take(space.columns(held.description.parameters), axis=1)
+    effects = np.ascontiguousarray(_draw(executor, owner, own, stream).T)
+    means, quantiles = effects.mean(1), _quantiles(effects).tolist()
+    effects -= means[:, None]
+    sds = np.sqrt(np.einsum("ij,ij->i", effects, effects) / max(1, len(points) - 1))
+    slopes, residuals = predictors.fit(effects)
     summaries = []
     for j, label in enumerate(labels):
-        on_terms, residual = np.empty(0), residuals[:, j]
+        on_terms, residual = np.empty(0), residuals[j]
         if earlier := label.factor.terms.index(label.term):
-            on_terms, residual = _regression(residuals[:, j - earlier : j], residual)
-        left = len(points) - 1 - len(shared) - earlier
+            on_terms, residual = _Predictors.of(residuals[j - earlier : j].T).fit(residual)
+        left = len(points) - 1 - slopes.shape[1] - earlier
         summaries.append(
             GroupEffect(
                 factor=label.factor.name,
@@ -135,16 +141,34 @@ def _summarise(
                 sd=sds[j],
                 mcse=sds[j] / math.sqrt(len(points)),
                 quantiles=dict(zip(map(str, PROBABILITIES), quantiles[j], strict=True)),
-                slopes=[*(slopes[:, j] - slopes[:, j - earlier : j] @ on_terms), *on_terms],
+                slopes=[*(slopes[j] - on_terms @ slopes[j - earlier : j]), *on_terms],
                 residual_sd=math.sqrt(residual @ residual / left) if left > 0 else None,
             )
         )
     return summaries
 
 
-def _regression(predictors: Matrix, centred: Matrix) -> tuple[Matrix, Matrix]:
-    """The slopes and the residuals."""
-    predictors = predictors - predictors.mean(0)
-    unit = np.linalg.norm(predictors, axis=0) + 1e-150
-    slopes = (np.linalg.pinv(predictors / unit) / unit[:, None]) @ centred
-    return slopes, centred - predictors @ slopes
+def _quantiles(rows: Matrix) -> Matrix:
+    """As `np.quantile` gives along each row. Sorting is several times quicker."""
+    ordered, places = np.sort(rows), np.multiply(PROBABILITIES, rows.shape[1] - 1)
+    below, above = (ordered[:, end(places).astype(int)] for end in (np.floor, np.ceil))
+    quantiles: Matrix = below + (above - below) * (places % 1)
+    return quantiles
+
+
+class _Predictors(NamedTuple):
+    """For least squares. Both have a row for each predictor, and a column for each draw."""
+
+    centred: Matrix
+    inverse: Matrix
+
+    @staticmethod
+    def of(columns: Matrix) -> _Predictors:
+        centred = columns - columns.mean(0)
+        unit = np.linalg.norm(centred, axis=0) + 1e-150
+        return _Predictors(centred.T.copy(), np.linalg.pinv(centred / unit) / unit[:, None])
+
+    def fit(self, rows: Matrix) -> tuple[Matrix, Matrix]:
+        """The slopes and the residuals of each centred row."""
+        slopes = rows @ self.inverse.T
+        return slopes, rows - slopes @ self.centred

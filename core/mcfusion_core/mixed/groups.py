@@ -16,6 +16,10 @@ from mcfusion_core.glm.observations import Observations
 from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel
+
+EXTREME_SCALE = 1e70
+"""A scale beyond this, or below its inverse, cannot be squared twice."""
 
 
 class EffectLabel(NamedTuple):
@@ -98,14 +102,10 @@ class GroupedRows:
     def _by_group(self, values: Vector) -> Any:
         return sparse.csr_array((values, np.arange(len(values)), self.starts))
 
-    def predictors(self, coefficients: Matrix) -> Matrix:
-        """η without the group effects: shape (points, p) to (points, n)."""
-        eta = coefficients @ self.rows.design.T
-        eta += self.rows.offset
-        return eta
-
     def blocks(self, size: int) -> list[GroupedRows]:
         """Views of about this many rows each, or of one larger group."""
+        if 0 < len(self.rows) <= size:
+            return [self]
         cuts = np.unique(
             self.starts.searchsorted([*range(0, len(self.rows), size), len(self.rows)])
         )
@@ -134,6 +134,17 @@ def chunks(count: int, values_each: int, values: int = 2**15) -> Iterator[slice]
 
 
 def zero_outside_support(values: Vector, scales: Matrix, roots: Cube) -> Vector:
-    """−∞ where the correlations fit no matrix, or a scale is too extreme to square twice."""
-    extreme = ((scales < 1e-70) | (scales > 1e70)).any(1)
-    return np.where(extreme | np.isnan(roots).any((1, 2)), -np.inf, values)
+    """−∞ where the correlations fit no matrix, or a scale is extreme."""
+    return _zero_outside(values.copy(), np.ascontiguousarray(scales), roots)
+
+
+@kernel
+def _zero_outside(values: Vector, scales: Matrix, roots: Cube) -> Vector:
+    for n in range(len(values)):
+        for k in range(scales.shape[1]):
+            if scales[n, k] < 1 / EXTREME_SCALE or scales[n, k] > EXTREME_SCALE:
+                values[n] = -np.inf
+        for k in range(roots.shape[1]):
+            if np.isnan(roots[n, k, k]):
+                values[n] = -np.inf
+    return values

@@ -7,7 +7,7 @@ their hats lies above it, by convexity in λ = 1 / τ². docs/mathematics.md has
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -41,13 +41,11 @@ _FURTHEST_PEAK = 16.0
 # Squared sds from the mode at which a knot's search stops. The hat allows for what is left.
 _NEAR_MODE = 1e-4
 # A knot costs about so many evaluations of the likelihood, and this much besides.
-_KNOT_EVALUATIONS, _KNOT_NANOSECONDS = 150, 8e6
+_KNOT_EVALUATIONS, _KNOT_NANOSECONDS = 400, 5e6
 # No cell is split to save less than this share of all proposals.
 _LEAST_GAIN = 0.003
 # For each unit of a sub-posterior's `size`.
-_EVALUATION_NANOSECONDS = 7.0
-
-_AtPoints = Callable[[InterceptLikelihood, Matrix], Vector]
+_EVALUATION_NANOSECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -60,15 +58,10 @@ class _AtSd(Product):
         values = self.at_sds(executor, z, np.full(len(z), self.sd))
         return np.where(np.isnan(values), -np.inf, values)  # Only a line search asks.
 
-    def at_sds(
-        self,
-        executor: Executor,
-        beta: Matrix,
-        sds: Vector,
-        function: _AtPoints = InterceptLikelihood.certified_log_density,
-    ) -> Vector:
+    def at_sds(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
+        points = np.column_stack([beta, sds])
         parts = executor.ask(
-            self.remote_factors, InterceptLikelihood, _evaluate, function, self.space, beta, sds
+            self.remote_factors, InterceptLikelihood, _evaluate, self.space, points
         )
         return reduce(np.add, parts, self.closed_form.log_density(beta))
 
@@ -121,8 +114,7 @@ class InterceptEnvelope:
         ((self.sd_name, self.scale),) = prior.scales.items()
         self.space, self.product = problem.space, _AtSd(prior.coefficients, owners)
         counts = executor.ask(owners, InterceptLikelihood, _counts)
-        self.groups, self.steepest_fall, logistic = map(sum, zip(*counts, strict=True))
-        self.has_squeeze = not logistic
+        self.groups, self.steepest_fall = map(sum, zip(*counts, strict=True))
         self.evaluation_nanoseconds = problem.rows(owners) * _EVALUATION_NANOSECONDS
         self.knots: list[_Knot] = []
         self.cells: list[_Cell] = []
@@ -154,26 +146,16 @@ class InterceptEnvelope:
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
         generator = stream.generator()
         beta, sds = self.propose(proposals, generator)
-        ceiling, least = self.log_envelope(beta, sds), self.lower_bound(executor, beta, sds)
-        heights = ceiling - generator.standard_exponential(len(sds))
-        # One proposal is evaluated in any case, as a check on both bounds.
-        open_ = (least <= heights) | (np.arange(len(sds)) == 0)
-        values = least.copy()
-        values[open_] = self.log_density(executor, beta[open_], sds[open_])
+        excess = self.log_density(executor, beta, sds) - self.log_envelope(beta, sds)
         z = np.insert(beta, self.space.names.index(self.sd_name), np.log(sds), axis=1)
-        slack = 1e-7 + 1e-13 * abs(self.log_mass)
-        for excess, fault in (
-            (values - ceiling, "above its envelope"),
-            (np.where(least > values, least - values, 0), "below its lower bound"),
-        ):
-            if (wrong := ~(excess <= slack)).any():
-                raise BoundViolated(
-                    f"the log density is {excess[wrong][0]:.3g} {fault} at "
-                    f"{self.space.show(z[wrong])}; use method smc, and please report it"
-                )
-        accepted = values > heights
+        if (wrong := ~(excess <= 1e-7 + 1e-13 * abs(self.log_mass))).any():
+            raise BoundViolated(
+                f"the log density is {excess[wrong][0]:.3g} above its envelope at "
+                f"{self.space.show(z[wrong])}; use method smc, and please report it"
+            )
+        accepted = excess + generator.standard_exponential(len(sds)) > 0
         counts = {"proposals": proposals, "rho_accepted": len(z), "accepted": int(accepted.sum())}
-        return Batch(z[accepted], counts | {"data_passes": int(open_.sum())})
+        return Batch(z[accepted], counts | {"data_passes": len(z)})
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
         """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer."""
@@ -194,12 +176,6 @@ class InterceptEnvelope:
 
     def log_density(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
         return self.product.at_sds(executor, beta, sds) + self._log_prior(sds)
-
-    def lower_bound(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
-        if not self.has_squeeze:
-            return np.full(len(sds), -np.inf)
-        least = self.product.at_sds(executor, beta, sds, InterceptLikelihood.lower_bound)
-        return least + self._log_prior(sds)
 
     @np.errstate(divide="ignore")
     def log_envelope(self, beta: Matrix, sds: Vector) -> Vector:
@@ -371,14 +347,12 @@ def _columns(held: InterceptLikelihood, space: Space) -> list[int]:
     return space.columns(held.description.parameters[:-1])
 
 
-def _counts(held: InterceptLikelihood) -> tuple[int, float, bool]:
-    return len(held.groups), held.steepest_fall(), held.logistic
+def _counts(held: InterceptLikelihood) -> tuple[int, float]:
+    return len(held.groups), held.steepest_fall()
 
 
-def _evaluate(
-    held: InterceptLikelihood, function: _AtPoints, space: Space, beta: Matrix, sds: Vector
-) -> Vector:
-    return function(held, np.column_stack([beta[:, _columns(held, space)], sds]))
+def _evaluate(held: InterceptLikelihood, space: Space, points: Matrix) -> Vector:
+    return held.certified_log_density(points.take([*_columns(held, space), -1], axis=1))
 
 
 def _expand(held: InterceptLikelihood, space: Space, beta: Vector, sd: float) -> Expansion:

@@ -1,23 +1,40 @@
-"""Compiled loops over the groups of a logistic or Poisson model with group intercepts.
+"""Compiled loops over the groups of a model with group intercepts, for many points side by side.
 
-Group j has the rows starts[j] to starts[j + 1], and the intercept v ~ N(0, 1 / precision). Up to a
-factor that does not depend on v, its integrand is
+Group j has the rows starts[j] to starts[j + 1], and the intercept v ~ N(0, 1 / precision). Its
+integrand is
 
-    exp(events · v − Σ weightᵢ · b(ηᵢ + v) − precision · v² / 2),
+    exp(Σ responseᵢ · (ηᵢ + v) − Σ weightᵢ · b(ηᵢ + v) − precision · v² / 2),
 
 which is log-concave and analytic. So the trapezoid rule converges geometrically, and the nodes can
-stop where the integrand has fallen far enough. `odds` is always exp(η).
+stop where the integrand has fallen far enough. The offsets are left out of the first sum.
+
+A point is the coefficients, any dispersion, and the intercepts' sd. Given the dispersion 1 / r, n
+negative binomial rows with the total Y have a logistic loss in η − log r, of weight Y + n · r.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import helper, kernel, vector_helper
+from mcfusion_core.numerics.compiling import allocating_helper, helper
+from mcfusion_core.numerics.lanes import (
+    WIDTH,
+    Flags,
+    Lanes,
+    full,
+    lane_kernel,
+    load,
+    some,
+    store,
+    where,
+)
 
+POISSON, LOGISTIC, NEGATIVE_BINOMIAL = range(3)
 DEPTH = 28.0
 """The nodes reach to where the integrand is e to minus this times its peak."""
 # Steps that keep the error near e^−DEPTH: in conditional sds where the integrand is nearly normal,
@@ -26,320 +43,378 @@ _STEP_IN_SDS, _WIDEST_STEP = 0.84, 0.32
 # On each side of the mode. Only a group with no events under an sd of over 80 needs more.
 _MOST_NODES = 2048
 _FURTHEST_MODE = 300.0
-# Logistic factors 1 + e^(η + v) are multiplied eight at a time, which saves their logarithms.
-_FACTORS, _LARGEST_FACTOR, _LARGEST_PRODUCT, _MOST_REPEATS = 8, 1e18, 1e150, 32
+# Within this, in both η and v, neither eᶯ nor eᵛ to the power `_DEGREE` leaves floating point.
+_MODERATE = 80.0
+# The mode only places the nodes, so the last Newton step may be this long, in squared sds.
+_NEAR_MODE = 0.05
+# After so many Newton steps every other one doubles or bisects, up to so many steps in all.
+_PLAIN_STEPS, _MOST_STEPS = 6, 200
+# Logistic factors 1 + eᶯ · eᵛ of small whole weights are multiplied, which saves logarithms: so
+# many into one polynomial in eᵛ, and so many under one logarithm.
+MOST_REPEATS, _DEGREE, _FACTORS = 6, 8, 64
+
+
+class _Work(NamedTuple):
+    """The rows, and room for what depends on the points. Those tables have `WIDTH` columns."""
+
+    loss: int
+    design: Matrix
+    offset: Vector
+    weight: Vector
+    response: Vector
+    starts: Indices
+    repeats: Indices
+    """A row's weight if its factor is to be multiplied in, or else 0."""
+    parameters: Matrix
+    """The coefficients, −log r, r and the precision."""
+    odds: Matrix
+    """eᶯ for the rows of one group."""
+    polynomials: Matrix
+    """Its factors' coefficients, from the first power up, for one polynomial after another."""
+    others: Indices
+    """Its rows that are in no polynomial."""
+
+
+class _Group(NamedTuple):
+    start: int
+    stop: int
+    factors: int
+    others: int
+    events: float
+    precision: Lanes
+    linear: Lanes
+    """Σ response · η."""
+    exposure: Lanes
+    """Σ weight · eᶯ, which is all that Poisson rows need."""
+    moderate: bool
+
+
+@allocating_helper
+def _work(
+    loss: int, design: Matrix, offset: Vector, weight: Vector, response: Vector, starts: Indices
+) -> _Work:
+    repeats, most_rows, most_factors = np.zeros(len(weight), np.int64), 0, 0
+    for j in range(len(starts) - 1):
+        factors = 0
+        for i in range(starts[j], starts[j + 1]):
+            if loss == LOGISTIC and weight[i] <= MOST_REPEATS and weight[i] == int(weight[i]):
+                repeats[i] = int(weight[i])
+            factors += repeats[i]
+        most_rows, most_factors = (
+            max(most_rows, starts[j + 1] - starts[j]),
+            max(most_factors, factors),
+        )
+    parameters, odds = lanes.table(design.shape[1] + 3), lanes.table(most_rows)
+    room = parameters, odds, lanes.table(most_factors + _DEGREE), np.empty(most_rows, np.int64)
+    return _Work(loss, design, offset, weight, response, starts, repeats, *room)
 
 
 @helper
-def _mean_and_variance(
-    logistic: int, odds: Vector, weight: Vector, v: float
-) -> tuple[float, float]:
-    growth, mean, variance = math.exp(v), 0.0, 0.0
-    for i in range(len(odds)):
-        x = odds[i] * growth
-        rest = 1 / (1 + x) if logistic else 1.0
-        mean += weight[i] * x * rest
-        variance += weight[i] * x * rest * rest
-    return mean, variance
+def _take_points(work: _Work, points: Matrix, first: int) -> None:
+    p, table = work.design.shape[1], work.parameters
+    lanes.gather(points, first, table)
+    sd = lanes.maximum(load(table, points.shape[1] - 1), 1e-100)
+    dispersion = load(table, p) if work.loss == NEGATIVE_BINOMIAL else full(1.0)
+    store(table, p, lanes.log(dispersion))
+    store(table, p + 1, 1.0 / dispersion)
+    store(table, p + 2, 1.0 / (sd * sd))
 
 
 @helper
-def _mode(
-    logistic: int, odds: Vector, weight: Vector, events: float, precision: float
-) -> tuple[float, float]:
-    """Roughly, by safeguarded Newton steps, and the curvature there. NaN if it is out of reach."""
-    v, low, high = 0.0, -_FURTHEST_MODE, _FURTHEST_MODE
-    for _ in range(400):
-        mean, variance = _mean_and_variance(logistic, odds, weight, v)
-        slope, curvature = events - mean - precision * v, variance + precision
-        step = slope / curvature
-        if slope * step < 0.1:
-            return (v + step if abs(step) < 0.5 else v), curvature
-        if not abs(step) < math.inf:
+def _predictor(work: _Work, i: int) -> Lanes:
+    """Without the offset."""
+    eta = load(work.parameters, work.design.shape[1])
+    for column in range(work.design.shape[1]):
+        eta += work.design[i, column] * load(work.parameters, column)
+    return eta
+
+
+@helper
+def _weight(work: _Work, i: int) -> Lanes:
+    if work.loss == NEGATIVE_BINOMIAL:
+        r = load(work.parameters, work.design.shape[1] + 1)
+        return full(work.response[i]) + full(work.weight[i]) * r
+    return full(work.weight[i])
+
+
+@helper
+def _take_group(work: _Work, j: int) -> _Group:
+    start, stop, factors, others = work.starts[j], work.starts[j + 1], 0, 0
+    events, linear, exposure, largest = 0.0, full(0.0), full(0.0), full(0.0)
+    for i in range(start, stop):
+        eta = _predictor(work, i)
+        events, linear = events + work.response[i], linear + work.response[i] * eta
+        eta += work.offset[i]
+        odds, largest = (
+            store(work.odds, i - start, lanes.exp(eta)),
+            lanes.maximum(largest, abs(eta)),
+        )
+        exposure += work.weight[i] * odds
+        for _ in range(work.repeats[i]):
+            store(work.polynomials, factors, odds)
+            factors += 1
+        work.others[others] = i
+        others += work.repeats[i] == 0
+    for k in range(factors, factors + -factors % _DEGREE):
+        store(work.polynomials, k, 0.0)
+    for first in range(0, factors, _DEGREE):
+        _multiply_out(work.polynomials, first)
+    precision, moderate = (
+        load(work.parameters, work.design.shape[1] + 2),
+        not some(largest > _MODERATE),
+    )
+    return _Group(start, stop, factors, others, events, precision, linear, exposure, moderate)
+
+
+@helper
+def _multiply_out(table: Matrix, first: int) -> None:
+    """From `_DEGREE` numbers aᵢ to the coefficients of Π (1 + aᵢ x), in place."""
+    for k in range(1, _DEGREE):
+        a = load(table, first + k)
+        store(table, first + k, a * load(table, first + k - 1))
+        for power in range(k - 1, 0, -1):
+            store(
+                table,
+                first + power,
+                load(table, first + power) + a * load(table, first + power - 1),
+            )
+        store(table, first, load(table, first) + a)
+
+
+@helper
+def _slope_and_curvature(work: _Work, group: _Group, v: Lanes) -> tuple[Lanes, Lanes]:
+    """The log integrand's first derivative, and minus its second."""
+    growth, mean, variance = lanes.exp(v), full(0.0), full(0.0)
+    if work.loss == POISSON:
+        mean = variance = group.exposure * growth
+    else:
+        moderate = group.moderate and not some(abs(v) > _MODERATE)
+        for i in range(group.start, group.stop):
+            odds = load(work.odds, i - group.start) * growth
+            if not moderate:
+                odds = lanes.exp(lanes.minimum(_predictor(work, i) + work.offset[i] + v, 700.0))
+            rest = 1.0 / (1.0 + odds)
+            expected = _weight(work, i) * (odds * rest)
+            mean, variance = mean + expected, variance + expected * rest
+    return group.events - mean - group.precision * v, variance + group.precision
+
+
+@helper
+def _mode(work: _Work, group: _Group) -> tuple[Lanes, Lanes, Flags]:
+    """Roughly, by safeguarded Newton steps; the curvature there; and where it was out of reach."""
+    v, low, high, curvature = full(0.0), full(-math.inf), full(math.inf), full(1.0)
+    searching = v == 0.0
+    for count in range(_MOST_STEPS):
+        slope, latest = _slope_and_curvature(work, group, v)
+        step, curvature = slope / latest, where(searching, latest, curvature)
+        near = searching & (slope * step < _NEAR_MODE)
+        v, searching = where(near & (abs(step) < 0.5), v + step, v), searching & ~near
+        if not some(searching):
             break
-        low, high = (v, high) if slope > 0 else (low, v)
-        v += max(min(step, 2 + abs(v)), -2 - abs(v))
-        if not low < v < high:
-            v = (low + high) / 2
-    return math.nan, math.nan
+        low, high = where(slope > 0.0, v, low), where(slope > 0.0, high, v)
+        longest = 2.0 + abs(v)
+        plain = abs(step) < (longest if count < _PLAIN_STEPS or count % 2 else full(0.0))
+        ahead = v + where(plain, step, where(slope > 0.0, longest, -longest))
+        v = where(searching, where((low < ahead) & (ahead < high), ahead, (low + high) / 2.0), v)
+    return v, curvature, searching
 
 
 @helper
-def _subtract_softplus(
-    eta: Vector, odds: Vector, weight: Vector, first: float, step: float, out: Vector, work: Matrix
-) -> None:
-    """Takes Σ weightᵢ · log(1 + e^(ηᵢ + v)) from `out`, where work[0] holds eᵛ at each node."""
-    n, growth, product, queue = len(out), work[0], work[1], work[2]
-    waiting, safe = 0, abs(first) + step * n < _FURTHEST_MODE
-    product[:n] = 1.0
-    for i in range(len(odds)):
-        repeats = weight[i]
-        if not (safe and odds[i] * growth[n - 1] < _LARGEST_FACTOR):
-            for k in range(n):
-                x = eta[i] + first + k * step
-                out[k] -= repeats * (max(x, 0.0) + math.log1p(math.exp(-abs(x))))
-        elif repeats > _MOST_REPEATS or repeats != math.floor(repeats):
-            for k in range(n):
-                out[k] -= repeats * math.log1p(odds[i] * growth[k])
-        else:
-            for _ in range(int(repeats)):
-                queue[waiting] = odds[i]
-                waiting += 1
-                if waiting == _FACTORS:
-                    waiting = 0
-                    _multiply_eight(queue, growth, product, n)
-                    if product[n - 1] > _LARGEST_PRODUCT:
-                        for k in range(n):
-                            out[k] -= math.log(product[k])
-                            product[k] = 1.0
-    if waiting:
-        queue[waiting:_FACTORS] = 0.0
-        _multiply_eight(queue, growth, product, n)
-    if product[n - 1] > 1:
-        for k in range(n):
-            out[k] -= math.log(product[k])
+def _log_integrand(work: _Work, group: _Group, v: Lanes, growth: Lanes) -> Lanes:
+    """Without `group.linear`. `growth` is eᵛ."""
+    value = (group.events - 0.5 * group.precision * v) * v
+    if work.loss == POISSON:
+        return value - group.exposure * growth
+    if group.moderate and not some(abs(v) > _MODERATE):
+        loss, product, first = full(0.0), full(1.0), 0
+        while first < group.factors:
+            polynomial = load(work.polynomials, first + _DEGREE - 1)
+            for power in range(2, _DEGREE + 1):
+                polynomial = polynomial * growth + load(work.polynomials, first + _DEGREE - power)
+            product, first = product * (polynomial * growth + 1.0), first + _DEGREE
+            if first >= group.factors or first % _FACTORS == 0:
+                loss, product = loss + lanes.log(product), full(1.0)
+        for k in range(group.others):
+            i = work.others[k]
+            loss += _weight(work, i) * lanes.log1p(load(work.odds, i - group.start) * growth)
+        if not some(loss == math.inf):
+            return value - loss
+    for i in range(group.start, group.stop):
+        x = _predictor(work, i) + work.offset[i] + v
+        value -= _weight(work, i) * (lanes.maximum(x, 0.0) + lanes.log1p(lanes.exp(-abs(x))))
+    return value
 
 
 @helper
-def _multiply_eight(odds: Vector, growth: Vector, product: Vector, n: int) -> None:
-    a, b, c, d, e, f, g, h = odds[0], odds[1], odds[2], odds[3], odds[4], odds[5], odds[6], odds[7]
-    for k in range(n):
-        x = growth[k]
-        first = ((1 + a * x) * (1 + b * x)) * ((1 + c * x) * (1 + d * x))
-        product[k] *= first * (((1 + e * x) * (1 + f * x)) * ((1 + g * x) * (1 + h * x)))
+def _trapezoid(work: _Work, group: _Group, depth: float, trace: Matrix) -> tuple[Lanes, int, int]:
+    """The log integral, which is NaN on failure.
 
-
-@helper
-def _log_integrand(
-    logistic: int,
-    eta: Vector,
-    odds: Vector,
-    weight: Vector,
-    events: float,
-    precision: float,
-    first: float,
-    step: float,
-    out: Vector,
-    work: Matrix,
-) -> None:
-    """At v = first, first + step and so on, into `out`."""
-    total = 0.0 if logistic else _mean_and_variance(0, odds, weight, 0.0)[0]
-    growth, ratio = math.exp(first), math.exp(step)
-    for k in range(len(out)):
-        v = first + k * step
-        if k % 64 == 63:
-            growth = math.exp(v)  # Repeated products would drift.
-        work[0, k], out[k] = growth, (events - precision * v / 2) * v
-        if total:
-            out[k] -= total * growth
-        growth *= ratio
-    if logistic:
-        _subtract_softplus(eta, odds, weight, first, step, out, work)
-
-
-@vector_helper
-def _exponentiate(values: Vector, top: float) -> float:
-    """exp(values − top) in place, and its sum. Unlike the library's exp, this vectorises.
-
-    It is the 256th power of a Taylor series, right to 1e-12 down to e⁻³⁰ and to 1e-11 at e⁻⁵⁰.
+    It leaves the first lane's nodes and their heights in trace[:, low:high], and returns those two.
     """
-    total = 0.0
-    for k in range(len(values)):
-        x = (values[k] - top) / 256
-        x = -0.5 if x < -0.5 else x
-        y = 1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880)))
-        y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * y)))))
-        for _ in range(8):
-            y *= y
-        values[k] = y
-        total += y
-    return total
+    mode, curvature, lost = _mode(work, group)
+    step = 1.0 / lanes.sqrt(curvature * _STEP_IN_SDS**-2 + _WIDEST_STEP**-2)
+    lost |= ~(abs(mode) < _FURTHEST_MODE) | ~(curvature * step * step > 2 * depth / _MOST_NODES**2)
+    top, total, low, high = full(0.0), full(0.0), 0, 0
+    for side in range(2):
+        k, needed, ratio, growth = -side, ~lost, lanes.exp((1 - 2 * side) * step), full(1.0)
+        while some(needed) and abs(k) < _MOST_NODES:
+            v = where(needed, mode + k * step, 0.0)
+            # Repeated products would drift.
+            growth = lanes.exp(v) if (k + side) % 32 == 0 else where(needed, growth * ratio, 1.0)
+            value = _log_integrand(work, group, v, growth)
+            if k == 0:
+                top = value
+            height = lanes.exp(value - top)
+            trace[0, _MOST_NODES + k] = lanes.lane(v, 0)
+            trace[1, _MOST_NODES + k] = lanes.lane(height, 0)
+            total += where(needed, height, 0.0)
+            # By concavity, it falls for ever once it is below its value at the first node.
+            needed &= value - top > -depth
+            low, high, k = min(low, k), max(high, k + 1), k + 1 - 2 * side
+        lost |= needed
+    value = top + lanes.log(total * step * lanes.sqrt(group.precision * (0.5 / math.pi)))
+    value = where(lost | ~(abs(value) < math.inf), math.nan, value + group.linear)
+    return value, _MOST_NODES + low, _MOST_NODES + high
 
 
-@helper
-def _nodes(
-    logistic: int,
-    eta: Vector,
-    odds: Vector,
-    weight: Vector,
-    events: float,
-    precision: float,
-    depth: float,
-    work: Matrix,
-) -> tuple[float, float, int, int, float]:
-    """Leaves the integrand over its peak in work[3, low:high].
-
-    Returns the first node, the step, low, high and the log integral, which is NaN on failure.
-    """
-    mode, curvature = _mode(logistic, odds, weight, events, precision)
-    step = 1 / math.sqrt(curvature / _STEP_IN_SDS**2 + 1 / _WIDEST_STEP**2)
-    half, values = math.sqrt(2 * depth / curvature) / step + 2, work[3]
-    if not half < _MOST_NODES:
-        return 0.0, 0.0, 0, 0, math.nan
-    low = start = _MOST_NODES - int(half)
-    high = stop = _MOST_NODES + int(half) + 1
-    top = -math.inf
-    while True:
-        first = mode + (start - _MOST_NODES) * step
-        new = values[start:stop]
-        _log_integrand(logistic, eta, odds, weight, events, precision, first, step, new, work)
-        for value in new:
-            top = max(top, value)
-        left = values[low] > top - depth
-        end, inner = (low, low + 1) if left else (high - 1, high - 2)
-        if not values[end] > top - depth:
-            break
-        # By concavity it falls at least as fast as it does at the end.
-        fall = max(values[inner] - values[end], 1e-9)
-        more = int(min((values[end] - top + depth) / fall + 1, high - low))
-        if left:
-            start, stop, low = low - more, low, low - more
-        else:
-            start, stop, high = high, high + more, high + more
-        if low < 0 or high > 2 * _MOST_NODES:
-            return 0.0, 0.0, 0, 0, math.nan
-    while values[low + 1] < top - depth:
-        low += 1
-    while values[high - 2] < top - depth:
-        high -= 1
-    total = _exponentiate(values[low:high], top)
-    scale = step * math.sqrt(precision / (2 * math.pi))
-    return mode + (low - _MOST_NODES) * step, step, low, high, top + math.log(total * scale)
-
-
-@kernel
+@lane_kernel
 def log_integrals(
-    logistic: int,
-    eta: Matrix,
-    odds: Matrix,
+    loss: int,
+    design: Matrix,
+    offset: Vector,
     weight: Vector,
+    response: Vector,
     starts: Indices,
-    events: Vector,
-    precision: Vector,
+    points: Matrix,
 ) -> Vector:
-    """The sum over groups of the log integral, for each row of `eta` and its `precision`."""
-    totals, work = np.zeros(len(eta)), np.empty((4, 2 * _MOST_NODES))
-    for point in range(len(eta)):
-        for j in range(len(events)):
-            a, b = starts[j], starts[j + 1]
-            rows = eta[point, a:b], odds[point, a:b], weight[a:b]
-            totals[point] += _nodes(logistic, *rows, events[j], precision[point], DEPTH, work)[4]
-    return totals
+    """The sum over groups of the log integral, to rounding error or else NaN, at each point."""
+    work = _work(loss, design, offset, weight, response, starts)
+    totals, trace = lanes.table(-(-len(points) // WIDTH)), np.empty((2, 2 * _MOST_NODES))
+    for block in range(len(totals)):
+        _take_points(work, points, block * WIDTH)
+        total = full(0.0)
+        for j in range(len(starts) - 1):
+            total += _trapezoid(work, _take_group(work, j), DEPTH, trace)[0]
+        store(totals, block, total)
+    return totals.ravel()[: len(points)]
 
 
-@kernel
-def posterior_nodes(
-    logistic: int,
-    eta: Vector,
-    odds: Vector,
+@lane_kernel
+def hermite_log_integrals(
+    loss: int,
+    design: Matrix,
+    offset: Vector,
     weight: Vector,
+    response: Vector,
     starts: Indices,
-    events: Vector,
-    precision: float,
+    points: Matrix,
+    nodes: Vector,
+    log_weights: Vector,
+) -> Vector:
+    """The same by an adaptive Gauss-Hermite rule, which gives a number however far a point is."""
+    work = _work(loss, design, offset, weight, response, starts)
+    totals = lanes.table(-(-len(points) // WIDTH))
+    for block in range(len(totals)):
+        _take_points(work, points, block * WIDTH)
+        total = full(0.0)
+        for j in range(len(starts) - 1):
+            group = _take_group(work, j)
+            mode, curvature, _ = _mode(work, group)
+            sd, top, mass = 1.0 / lanes.sqrt(curvature), full(-math.inf), full(0.0)
+            for k in range(len(nodes)):
+                v = mode + nodes[k] * sd
+                value = _log_integrand(work, group, v, lanes.exp(v)) + log_weights[k]
+                ratio = lanes.exp(-abs(value - top))
+                mass = where(value > top, mass * ratio + 1.0, mass + ratio)
+                top = lanes.maximum(top, value)
+            total += group.linear + top + lanes.log(mass * sd * lanes.sqrt(group.precision))
+        store(totals, block, total)
+    return totals.ravel()[: len(points)]
+
+
+@lane_kernel
+def posterior_nodes(
+    loss: int,
+    design: Matrix,
+    offset: Vector,
+    weight: Vector,
+    response: Vector,
+    starts: Indices,
+    point: Vector,
     depth: float,
 ) -> tuple[float, Indices, Vector, Vector]:
     """The sum of the log integrals; where each group's nodes start; their v and probabilities."""
-    work, edges = np.empty((4, 2 * _MOST_NODES)), np.zeros(len(starts), np.int64)
+    work = _work(loss, design, offset, weight, response, starts)
+    _take_points(work, point.reshape(1, len(point)), 0)
+    trace, edges = np.empty((2, 2 * _MOST_NODES)), np.zeros(len(starts), np.int64)
     total, places, chances = 0.0, np.empty(0), np.empty(0)
-    for j in range(len(events)):
-        a, b = starts[j], starts[j + 1]
-        rows = eta[a:b], odds[a:b], weight[a:b]
-        first, step, low, high, value = _nodes(logistic, *rows, events[j], precision, depth, work)
-        total, at, mass = total + value, edges[j], 0.0
+    for j in range(len(starts) - 1):
+        value, low, high = _trapezoid(work, _take_group(work, j), depth, trace)
+        total, at, mass = total + lanes.lane(value, 0), edges[j], 0.0
         edges[j + 1] = at + high - low
         if edges[j + 1] > len(places):
             room = np.empty(edges[j + 1])
             places, chances = np.concatenate((places, room)), np.concatenate((chances, room))
         for k in range(low, high):
-            mass += work[3, k]
+            mass += trace[1, k]
         for k in range(high - low):
-            places[at + k], chances[at + k] = first + k * step, work[3, low + k] / mass
+            places[at + k], chances[at + k] = trace[0, low + k], trace[1, low + k] / mass
     return total, edges, places[: edges[-1]], chances[: edges[-1]]
 
 
-@kernel
-def node_moments(
-    logistic: int,
-    design: Matrix,
-    odds: Vector,
-    weight: Vector,
-    starts: Indices,
-    edges: Indices,
-    places: Vector,
-    chances: Vector,
-) -> tuple[Vector, Vector, Matrix, Matrix]:
-    """What the rows do as their group's intercept runs over its nodes.
-
-    For each row: its weighted b′ and b″, averaged over the nodes. For each node: Σ weight · b′ · x
-    and then Σ weight · b′, of shape (p + 1, nodes); and the greatest and least ratio of a row's b″
-    to its average, of shape (2, nodes).
-    """
-    n, p = design.shape
-    means, variances = np.zeros(n), np.zeros(n)
-    sums, ratios = np.zeros((p + 1, len(places))), np.ones((2, len(places)))
-    growths, first, second = np.exp(places), np.empty(len(places)), np.empty(len(places))
-    for j in range(len(starts) - 1):
-        a, b = edges[j], edges[j + 1]
-        growth, chance, most, least = growths[a:b], chances[a:b], ratios[0, a:b], ratios[1, a:b]
-        for i in range(starts[j], starts[j + 1]):
-            for k in range(b - a):
-                x = odds[i] * growth[k]
-                rest = 1 / (1 + x) if logistic else 1.0
-                first[k] = weight[i] * x * rest
-                second[k] = first[k] * rest
-            mean = variance = 0.0
-            for k in range(b - a):
-                mean += chance[k] * first[k]
-                variance += chance[k] * second[k]
-            means[i], variances[i] = mean, variance
-            if variance > 0:
-                for k in range(b - a):
-                    ratio = second[k] / variance
-                    most[k], least[k] = max(most[k], ratio), min(least[k], ratio)
-            for column in range(p + 1):
-                x, out = design[i, column] if column < p else 1.0, sums[column, a:b]
-                for k in range(b - a):
-                    out[k] += x * first[k]
-    return means, variances, sums, ratios
-
-
-@kernel
+@lane_kernel
 def draw_intercepts(
-    logistic: int,
-    eta: Matrix,
-    odds: Matrix,
+    loss: int,
+    design: Matrix,
+    offset: Vector,
     weight: Vector,
+    response: Vector,
     starts: Indices,
-    events: Vector,
-    precisions: Vector,
+    points: Matrix,
     generator: np.random.Generator,
 ) -> Matrix:
-    """Exact draws of shape (points, groups), by rejection under a tangent each side of the mode."""
-    draws, work = np.full((len(eta), len(events)), np.nan), np.empty((4, _FACTORS))
-    out = work[3]
-    for point, precision in enumerate(precisions):
-        for j in range(len(events)):
-            a, b = starts[j], starts[j + 1]
-            rows = eta[point, a:b], odds[point, a:b], weight[a:b]
-            mode, curvature = _mode(logistic, rows[1], rows[2], events[j], precision)
-            reach, rise, fall = 0.6 / math.sqrt(curvature), 0.0, 0.0
-            while min(rise, fall) * reach < 0.2:
-                reach *= 2
-                below, above = mode - reach, mode + reach
-                rise = events[j] - precision * below
-                rise -= _mean_and_variance(logistic, rows[1], rows[2], below)[0]
-                fall = precision * above - events[j]
-                fall += _mean_and_variance(logistic, rows[1], rows[2], above)[0]
-            if not rise + fall + reach < math.inf:
-                continue
-            first = mode - reach
-            _log_integrand(logistic, *rows, events[j], precision, first, 2 * reach, out[:2], work)
-            across = (out[1] - out[0] + 2 * reach * fall) / (rise + fall)
-            peak, top = first + across, out[0] + rise * across
-            while math.isfinite(top) and math.isnan(draws[point, j]):
-                drop, is_left = generator.standard_exponential(), generator.random()
-                v = peak - drop / rise if is_left < fall / (rise + fall) else peak + drop / fall
-                _log_integrand(logistic, *rows, events[j], precision, v, 0.0, out[:1], work)
-                if out[0] + generator.standard_exponential() > top - drop:
-                    draws[point, j] = v
+    """Exact draws of shape (groups, points), by rejection under a tangent each side of the mode."""
+    work = _work(loss, design, offset, weight, response, starts)
+    draws, room = np.empty((len(starts) - 1, len(points))), lanes.table(3)
+    for first in range(0, len(points), WIDTH):
+        _take_points(work, points, first)
+        for j in range(len(draws)):
+            lanes.scatter(_draw(work, _take_group(work, j), generator, room), draws[j], first)
     return draws
+
+
+@helper
+def _draw(work: _Work, group: _Group, generator: np.random.Generator, room: Matrix) -> Lanes:
+    """NaN where the intercept is out of reach."""
+    mode, curvature, lost = _mode(work, group)
+    reach, short = 0.6 / lanes.sqrt(curvature), mode == mode
+    while True:
+        reach = where(short, 2.0 * reach, reach)
+        for side in range(2):
+            store(room, side, _slope_and_curvature(work, group, mode + (2 * side - 1) * reach)[0])
+        rise, fall = load(room, 0), -load(room, 1)
+        short = ~lost & (lanes.minimum(rise, fall) * reach < 0.2) & (reach < math.inf)
+        if not some(short):
+            break
+    for side in range(2):
+        v = mode + (2 * side - 1) * reach
+        store(room, side, _log_integrand(work, group, v, lanes.exp(v)))
+    across = (load(room, 1) - load(room, 0) + 2.0 * reach * fall) / (rise + fall)
+    peak, top = mode - reach + across, load(room, 0) + rise * across
+    drawn, left_share = full(math.nan), fall / (rise + fall)
+    pending = ~lost & (abs(top) + rise + fall + reach < math.inf)
+    while some(pending):
+        store(room, 2, where(pending, 1.0, 0.0))
+        for k in range(WIDTH):
+            if room[2, k]:
+                room[0, k], room[1, k] = generator.random(), generator.random()
+        # The first uniform picks the side, and what is left of it the depth.
+        side_mark, height = load(room, 0), 1.0 - load(room, 1)
+        left = side_mark < left_share
+        rest = where(left, left_share - side_mark, 1.0 - side_mark)
+        drop = -lanes.log(rest / where(left, left_share, 1.0 - left_share))
+        v = where(pending, peak + drop / where(left, -rise, fall), mode)
+        value = _log_integrand(work, group, v, lanes.exp(v))
+        accepted = pending & (lanes.exp(value - top + drop) >= height)
+        drawn, pending = where(accepted, v, drawn), pending & ~accepted
+    return drawn

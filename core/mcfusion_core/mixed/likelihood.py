@@ -8,20 +8,24 @@ from dataclasses import replace
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.families.binomial import Binomial
 from mcfusion_core.glm.families.gaussian import GaussianFamily
+from mcfusion_core.glm.families.negative_binomial import NegativeBinomial
 from mcfusion_core.glm.families.poisson import Poisson
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.mixed.groups import GroupedRows
+from mcfusion_core.mixed.intercept_kernels import MOST_REPEATS
 from mcfusion_core.mixed.intercepts import InterceptLikelihood
+from mcfusion_core.mixed.negative_binomial import NegativeBinomialIntercepts
 from mcfusion_core.mixed.normal import NormalGroupsLikelihood
 from mcfusion_core.mixed.quadrature import QuadratureLikelihood
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.results.document import Role
 
-# Roughly what a row costs in the compiled rule, in rows of a model without groups; and a group.
-_ROW_COST, _GROUP_COST = 2, 80
+# In the compiled rule a row costs about as much as in a model without groups. These are the costs
+# of a logistic row that needs a logarithm at every node, and of a group.
+_WEIGHTED_COST, _GROUP_COST = 6, 9
 # Evaluations of a row in finding its group's mode.
 _NEWTON_COST = 12
 
@@ -42,8 +46,11 @@ def integrated_likelihood(
     logistic = isinstance(family, Binomial) and family.link == LOGIT
     if groups.factor.is_intercept and (logistic or isinstance(family, Poisson)):
         assert isinstance(family, CanonicalFamily)
-        size = _ROW_COST * len(groups.rows) + _GROUP_COST * len(groups)
+        weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
+        size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
         return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
+    if groups.factor.is_intercept and isinstance(family, NegativeBinomial):
+        return NegativeBinomialIntercepts(description, groups)
     size = len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
     return QuadratureLikelihood(replace(description, size=size), family, groups)
 

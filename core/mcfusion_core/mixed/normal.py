@@ -12,15 +12,9 @@ import numpy as np
 
 from mcfusion_core.glm.families.gaussian import triangular_factor
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalBlock, NormalSums
-from mcfusion_core.mixed.groups import (
-    EffectLabel,
-    GroupedRows,
-    HasGroups,
-    chunks,
-    zero_outside_support,
-)
+from mcfusion_core.mixed import normal_kernels as kernels
+from mcfusion_core.mixed.groups import EffectLabel, GroupedRows, HasGroups, zero_outside_support
 from mcfusion_core.model.subposterior import Capability, Description
-from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 
 # Below this share of the largest, an eigenvalue of a group's slopes is rounding error.
@@ -39,7 +33,7 @@ class NormalGroupsLikelihood(HasGroups, LinearNormal):
         values, axes = np.linalg.eigh(grams / units / units.swapaxes(1, 2))
         values = np.where(values > _SINGULAR, values, 0.0)[:, None]
         whiten = axes / units / np.sqrt(np.where(values > 0, values, np.inf))
-        self.roots: Cube = (units * axes * np.sqrt(values)).swapaxes(1, 2)
+        self.roots: Cube = (units * axes * np.sqrt(values)).swapaxes(1, 2).copy()
         """Each group's slopes in an orthonormal basis of their span: shape (groups, q, q)."""
         crossed = np.stack([groups.sums(table * x[:, None]) for x in weighted.T], axis=1)
         self.projections: Cube = whiten.swapaxes(1, 2) @ crossed
@@ -48,9 +42,9 @@ class NormalGroupsLikelihood(HasGroups, LinearNormal):
             groups.slopes.T, (whiten @ self.projections).swapaxes(0, 1), strict=True
         ):
             table -= slope[:, None] * fitted[groups.codes]
-        self.within = triangular_factor(table[:, :-1], table[:, -1], rows.weight)
+        self.within = triangular_factor(table[:, :-1], table[:, -1], rows.weight).copy()
         self.count = float(rows.weight.sum())
-        self.description = replace(description, size=len(self.within) + 4 * self.roots.size)
+        self.description = replace(description, size=len(self.within) + self.roots.size)
 
     def capabilities(self) -> frozenset[Capability]:
         """The variance is linear in the squared sds only if there are no slopes."""
@@ -59,14 +53,9 @@ class NormalGroupsLikelihood(HasGroups, LinearNormal):
     @np.errstate(all="ignore")
     def log_density(self, points: Matrix) -> Vector:
         p, q = self.within.shape[1] - 1, self.roots.shape[1]
-        sigma, roots = points[:, p], self.factor.cholesky(points[:, p + 1 :])
-        within = (points[:, :p] @ self.within[:, :p].T - self.within[:, p]) / sigma[:, None]
-        values = -self.count * np.log(sigma) - (within**2).sum(1) / 2
-        for own in chunks(len(points), self.roots.size):
-            residuals, loadings = self._in_sigmas(points[own], roots[own])
-            root = batched.cholesky(np.eye(q) + loadings @ loadings.swapaxes(2, 3), least_pivot=1.0)
-            squares = (batched.solve_lower(root, residuals) ** 2).sum(2)
-            values[own] -= (batched.half_log_determinant(root) + squares / 2).sum(1)
+        roots = self.factor.cholesky(points[:, p + 1 :])
+        values = kernels.log_likelihoods(self.within, *self._arguments(points, roots))
+        values -= self.count * np.log(points[:, p])
         return zero_outside_support(values, points[:, p : p + 1 + q], roots)
 
     def normal_sums(self) -> NormalSums:
@@ -85,18 +74,8 @@ class NormalGroupsLikelihood(HasGroups, LinearNormal):
 
     def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
         roots = self.factor.cholesky(points[:, self.within.shape[1] :])
-        u = generator.standard_normal((len(points), *self.roots.shape[:2]))
-        for own in chunks(len(points), self.roots.size):
-            residuals, loadings = self._in_sigmas(points[own], roots[own])
-            precision = np.eye(u.shape[2]) + loadings.swapaxes(2, 3) @ loadings
-            root = batched.cholesky(precision, least_pivot=1.0)
-            pull = batched.solve_lower(root, (residuals[..., None] * loadings).sum(2))
-            u[own] = batched.solve_transposed(root, pull + u[own])
-        return (u @ roots.swapaxes(1, 2)).reshape(len(points), len(self._labels))
+        return kernels.draw_effects(*self._arguments(points, roots), generator).T
 
-    def _in_sigmas(self, points: Matrix, roots: Cube) -> tuple[Cube, Cube]:
-        """Projected residuals, of shape (n, groups, q), and their loadings on standard effects."""
-        p = self.within.shape[1] - 1
-        fitted = np.tensordot(points[:, :p], self.projections[..., :p], (1, 2))
-        sigma = points[:, p, None, None]
-        return (self.projections[..., p] - fitted) / sigma, self.roots @ (roots / sigma)[:, None]
+    def _arguments(self, points: Matrix, roots: Cube) -> tuple[Cube, Cube, Matrix, Matrix]:
+        flat = roots.reshape(len(points), self.roots.shape[1] ** 2)
+        return self.roots, self.projections, np.ascontiguousarray(points), flat

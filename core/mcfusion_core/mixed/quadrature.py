@@ -30,6 +30,8 @@ from mcfusion_core.results.document import Role
 
 ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
 """Nodes along each axis."""
+FIRST_ORDER = 3
+"""Until one is chosen for the job."""
 _MOST_NODES = 4_000
 _BLOCK_ROWS = 2**11
 # The mode only places the nodes, so the last Newton step may be this long, in squared sds.
@@ -68,7 +70,7 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
     description: Description
     family: RowFamily
     groups: GroupedRows
-    order: int = 3
+    order: int = FIRST_ORDER
 
     def orders(self) -> Sequence[int]:
         return affordable_orders(len(self.groups.factor.terms))
@@ -148,7 +150,7 @@ class _Integrand:
     def log_integrals(self, order: int) -> Matrix:
         mode, root = self._mode()
         total = np.full(mode.shape[:2], -np.inf)
-        for node, log_weight in zip(*_rule(order, mode.shape[2]), strict=True):
+        for node, log_weight in zip(*hermite_rule(order, mode.shape[2]), strict=True):
             value = self.log_value(mode + batched.solve_transposed(root, node))
             total = np.logaddexp(total, value + log_weight)
         values: Matrix = total - batched.half_log_determinant(root)
@@ -240,7 +242,7 @@ class _Integrand:
 
 
 @cache
-def _rule(order: int, q: int) -> tuple[Matrix, Vector]:
+def hermite_rule(order: int, q: int) -> tuple[Matrix, Vector]:
     """Nodes, and log weights for an integrand that includes the normal's exp(−u² / 2)."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     log_weights = np.log(weights / weights.sum()) + nodes**2 / 2

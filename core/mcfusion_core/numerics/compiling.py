@@ -39,6 +39,11 @@ def vector_helper(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy", **options)(function))
 
 
+def allocating_helper(function: F) -> F:
+    """A step of a kernel that makes its arrays."""
+    return cast(F, numba.njit(error_model="numpy")(function))
+
+
 def load_kernels() -> None:
     """Compile, or load from the cache, every kernel imported so far."""
     for dispatcher in _kernels:

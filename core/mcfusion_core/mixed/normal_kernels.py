@@ -1,0 +1,134 @@
+"""Compiled loops over the groups of a normal model, for many points side by side.
+
+A point is the p coefficients, sigma, and whatever else. `covariance_roots` has the q × q factor L
+of each point, flattened. In units of sigma, a group's projected residuals are r = B u + noise,
+where u is standard normal and the effects are L u.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcfusion_core.numerics import lanes
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.lanes import WIDTH, Lanes, full, lane_kernel, load, store
+
+
+@helper
+def _residual(row: Vector, point: Matrix, precision: Lanes) -> Lanes:
+    """`row` is a design and then an outcome. `precision` is 1 / sigma."""
+    residual = full(row[-1])
+    for column in range(len(row) - 1):
+        residual -= row[column] * load(point, column)
+    return residual * precision
+
+
+@helper
+def _loadings(slopes: Matrix, root: Matrix, precision: Lanes, out: Matrix) -> None:
+    """B, row by row."""
+    q = len(slopes)
+    for a in range(q):
+        for b in range(q):
+            total = full(0.0)
+            for k in range(b, q):
+                total += slopes[a, k] * load(root, k * q + b)
+            store(out, a * q + b, total * precision)
+
+
+@helper
+def _factorise(loadings: Matrix, q: int, down: int, along: int, out: Matrix) -> None:
+    """The Cholesky factor of I + B Bᵀ, where B[a, k] is at a · down + k · along."""
+    for a in range(q):
+        for b in range(a + 1):
+            total = full(1.0 if a == b else 0.0)
+            for k in range(q):
+                total += load(loadings, a * down + k * along) * load(loadings, b * down + k * along)
+            for k in range(b):
+                total -= load(out, a * q + k) * load(out, b * q + k)
+            # Rounding must not take a pivot below 1.
+            entry = (
+                lanes.sqrt(lanes.maximum(total, 1.0)) if a == b else total / load(out, b * q + b)
+            )
+            store(out, a * q + b, entry)
+
+
+@helper
+def _solve(factor: Matrix, vector: Matrix) -> None:
+    q = len(vector)
+    for a in range(q):
+        total = load(vector, a)
+        for k in range(a):
+            total -= load(factor, a * q + k) * load(vector, k)
+        store(vector, a, total / load(factor, a * q + a))
+
+
+@lane_kernel
+def log_likelihoods(
+    within: Matrix, slopes: Cube, projections: Cube, points: Matrix, covariance_roots: Matrix
+) -> Vector:
+    """Without the power of sigma."""
+    q, p = projections.shape[1], projections.shape[2] - 1
+    point, root, vector = lanes.table(points.shape[1]), lanes.table(q * q), lanes.table(q)
+    loadings, factor = lanes.table(q * q), lanes.table(q * q)
+    totals = lanes.table(-(-len(points) // WIDTH))
+    for block in range(len(totals)):
+        lanes.gather(points, block * WIDTH, point)
+        lanes.gather(covariance_roots, block * WIDTH, root)
+        precision, total = 1.0 / load(point, p), full(0.0)
+        for i in range(len(within)):
+            residual = _residual(within[i], point, precision)
+            total -= 0.5 * residual * residual
+        for j in range(len(slopes)):
+            _loadings(slopes[j], root, precision, loadings)
+            _factorise(loadings, q, q, 1, factor)
+            for a in range(q):
+                store(vector, a, _residual(projections[j, a], point, precision))
+            _solve(factor, vector)
+            for a in range(q):
+                total -= lanes.log(load(factor, a * q + a)) + 0.5 * load(vector, a) * load(
+                    vector, a
+                )
+        store(totals, block, total)
+    return totals.ravel()[: len(points)]
+
+
+@lane_kernel
+def draw_effects(
+    slopes: Cube,
+    projections: Cube,
+    points: Matrix,
+    covariance_roots: Matrix,
+    generator: np.random.Generator,
+) -> Matrix:
+    """Of shape (groups · q, points). u has the precision I + Bᵀ B, and the pull Bᵀ r."""
+    q, p = projections.shape[1], projections.shape[2] - 1
+    point, root, vector = lanes.table(points.shape[1]), lanes.table(q * q), lanes.table(q)
+    loadings, factor, noise = lanes.table(q * q), lanes.table(q * q), lanes.table(1)
+    draws = np.empty((len(slopes) * q, len(points)))
+    for first in range(0, len(points), WIDTH):
+        lanes.gather(points, first, point)
+        lanes.gather(covariance_roots, first, root)
+        precision = 1.0 / load(point, p)
+        for j in range(len(slopes)):
+            _loadings(slopes[j], root, precision, loadings)
+            _factorise(loadings, q, 1, q, factor)
+            for a in range(q):
+                residual = _residual(projections[j, a], point, precision)
+                for b in range(q):
+                    before = load(vector, b) if a else full(0.0)
+                    store(vector, b, before + residual * load(loadings, a * q + b))
+            _solve(factor, vector)
+            for a in range(q - 1, -1, -1):
+                for k in range(WIDTH):
+                    noise[0, k] = generator.standard_normal()
+                total = load(vector, a) + load(noise, 0)
+                for k in range(a + 1, q):
+                    total -= load(factor, k * q + a) * load(vector, k)
+                store(vector, a, total / load(factor, a * q + a))
+            for a in range(q):
+                effect = full(0.0)
+                for k in range(a + 1):
+                    effect += load(root, a * q + k) * load(vector, k)
+                lanes.scatter(effect, draws[j * q + a], first)
+    return draws
