@@ -13,6 +13,7 @@ from mcfusion_core.glm.envelope import Envelope
 from mcfusion_core.glm.family import make_family
 from mcfusion_core.glm.hat import Hat, Shell
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.softplus import softplus_sums
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.intervals import Interval
@@ -57,8 +58,7 @@ def random_model(seed, link):
 def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
     product, executor, rows, log_density, rng = random_model(seed, link)
     envelope = Envelope(product, executor, rows)
-    if seed % 2:
-        envelope.sharpen(executor, 10**12)
+    envelope.single_out_rows(executor, 10**12 * (seed % 2))
     d, hat = product.space.dimension, envelope.hat
     directions = np.concatenate(
         [rng.normal(size=(600, d)), np.tile(envelope.frame.inverse.T, (60, 1))]
@@ -69,10 +69,39 @@ def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
     drop = log_density(envelope.frame.origin[None]) - log_density(envelope.frame.to_z(u))
     slack = 1e-8 * (1 + np.minimum(abs(drop), 1e300))
     depth = hat.depth(u)
-    lower, upper = envelope.bounds(u)
+    bounds = envelope.narrowed(executor, u, envelope.squeeze.at(u), np.full(len(u), -np.inf))
+    lower, upper = bounds.lower, bounds.upper
     assert (depth <= drop + slack).all()
     assert (lower <= drop + slack).all()
     assert (drop <= upper + slack).all()
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_few_high_leverage_rows_are_evaluated_in_place_of_a_pass(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=6_000), "rare": np.arange(6_000) % 400 == 0})
+    table["y"] = (rng.random(6_000) < special.expit(table.x / 2 - 1)).astype(int)
+    entry = regression(table, family, formula="y ~ x + rare", shards=3)
+    summary, found = fuse(entry, draws=5_000)
+    monkeypatch.setattr(Envelope, "single_out_rows", lambda *_: None)
+    plain_summary, plain = fuse(entry, draws=5_000)
+    assert summary.diagnostics["data_passes"] < plain_summary.diagnostics["data_passes"] / 10
+    # A squeeze changes only who decides, so the first batch's draws are the same.
+    assert np.array_equal(found["x"][:1_000], plain["x"][:1_000])
+
+
+@pytest.mark.parametrize("weights", [[1.0], [1, 2, 77, 4_097], [0.5, 3e9, 1]])
+def test_the_compiled_logistic_loss_is_right_to_rounding_error(weights):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2_500, 13)) * 10 ** rng.uniform(-3, 3, (2_500, 1))
+    x[:, 0], x[5, 1:4] = 0.0, [np.inf, -np.inf, np.nan]
+    weight = rng.choice(weights, len(x)).astype(float)
+    with np.errstate(invalid="ignore"):
+        truth = weight @ np.logaddexp(0, x)
+    rounding = len(x) * np.finfo(float).eps
+    assert softplus_sums(x, weight) == pytest.approx(truth, rel=rounding, nan_ok=True)
+    for one in np.linspace(-45, 5, 1_001):
+        assert abs(softplus_sums(np.array([[one]]), np.ones(1)) - np.logaddexp(0, one)) < 2e-15
 
 
 @pytest.mark.parametrize("seed", range(10))

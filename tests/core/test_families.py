@@ -69,7 +69,8 @@ def outside(case, rows):
         link = {"probit": sm.families.links.Probit, "cloglog": sm.families.links.CLogLog}[case]()
         counts = np.column_stack([rows.response, rows.weight - rows.response])
         return sm.GLM(counts, rows.design, sm.families.Binomial(link), rows.offset).loglike
-    design, offset, _, y = (x.repeat(rows.weight.astype(int), 0) for x in rows.arrays())
+    arrays = rows.design, rows.offset, rows.response
+    design, offset, y = (x.repeat(rows.weight.astype(int), 0) for x in arrays)
     if case == "gamma":
         model = sm.GLM(y, design, sm.families.Gamma(sm.families.links.Log()), offset)
         return lambda at: model.loglike(at[:-1], scale=at[-1])
@@ -136,7 +137,8 @@ def test_the_envelope_lies_above_the_density_and_the_squeeze_below(case, seed):
     heights = whole.log_density(z) + prior.log_density(z)
     drop = heights[0] - heights[1:]
     slack = 1e-8 * (1 + np.minimum(abs(drop), 1e300))
-    lower, upper = envelope.bounds(u)
+    bounds = envelope.squeeze.at(u)
+    lower, upper = bounds.lower, bounds.upper
     assert (envelope.hat.depth(u) <= drop + slack).all()
     assert (lower <= drop + slack).all()
     assert (drop <= upper + slack).all()

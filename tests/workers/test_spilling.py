@@ -48,7 +48,7 @@ def test_neither_the_columns_nor_the_design_stay_in_memory(monkeypatch):
 
     monkeypatch.setattr(shard, "encode", noting)
     (held,) = owners(regression("hit ~ x + z", ROWS, "bernoulli"))
-    assert all(map(is_mapped, held.rows.arrays()))
+    assert all(map(is_mapped, [held.rows.design, *held.rows.vectors]))
     columns = [frames[0].index, *(column for _, column in frames[0].items())]
     assert all(is_mapped(column.to_numpy()) for column in columns)
 

@@ -150,6 +150,10 @@ class Density:
         )
 
     def expand(self, z: Vector) -> Expansion:
+        if self.is_quadratic and self.quadratic is not None:
+            # The program would list every one of the Hessian's zeros.
+            (gradient,), value = self.quadratic.at(z[None])[1], self.log_density(z[None])
+            return Expansion(float(value[0]), gradient, -self.quadratic.precision)
         value, gradient, hessian = self.at(z[None])
         return Expansion(float(value[0]), gradient[0], hessian[0])
 

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.glm.capabilities import ConvexLoss
-from mcfusion_core.glm.curvature import Curvature, self_concordant_curvature
+from mcfusion_core.glm.capabilities import SinglesOutRows
+from mcfusion_core.glm.curvature import Curvature, PooledGrams, lengths, self_concordant_curvature
+from mcfusion_core.glm.design_matrix import gram, product_nanoseconds
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
 # Rows times points evaluated at once: small enough to stay in cache.
-_BLOCK = 2**15
-_ROWS = 2**10
+_BLOCK, _POINTS = 2**16, 2**6
+_ROWS = 2**13
+_ROW_NANOSECONDS = 1.2
 
 
 class CanonicalFamily(RowFamily):
@@ -32,6 +34,10 @@ class CanonicalFamily(RowFamily):
     @abstractmethod
     def cumulant(self, eta: Matrix) -> Matrix:
         """b(η). It may overwrite η."""
+
+    def total_cumulant(self, eta: Matrix, weight: Vector) -> Vector:
+        """Σ weightᵢ b(ηᵢ), given η of shape (rows, points). It may overwrite η."""
+        return weight @ self.cumulant(eta)
 
     @abstractmethod
     def moments(self, eta: Matrix) -> tuple[Matrix, Matrix]:
@@ -54,7 +60,7 @@ class CanonicalFamily(RowFamily):
 
 
 @dataclass
-class CanonicalLikelihood(ConvexLoss, HasGradient):
+class CanonicalLikelihood(SinglesOutRows, HasGradient):
     description: Description
     family: CanonicalFamily
     rows: Observations
@@ -67,26 +73,25 @@ class CanonicalLikelihood(ConvexLoss, HasGradient):
     def log_density(self, points: Matrix) -> Vector:
         values = points @ self._score
         for own, chunk, eta in self._predictors(points):
-            values[chunk] -= self.family.cumulant(eta) @ self.rows.weight[own]
+            values[chunk] -= self.family.total_cumulant(eta, self.rows.weight[own])
         return values
 
     @np.errstate(over="ignore", invalid="ignore")
     def gradient(self, points: Matrix) -> Matrix:
         gradient = np.tile(self._score, (len(points), 1))
         for own, chunk, eta in self._predictors(points):
-            gradient[chunk] -= (
-                self.family.moments(eta)[0] * self.rows.weight[own] @ self.rows.design[own]
-            )
+            means = self.family.moments(eta)[0].T * self.rows.weight[own]
+            gradient[chunk] -= means @ self.rows.design[own]
         return gradient
 
     @np.errstate(over="ignore", invalid="ignore")
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = self._score.copy(), np.zeros((len(point), len(point)))
-        for own in self.rows.blocks(8 * _ROWS):
+        for own in self.rows.blocks(_ROWS):
             design, weight = self.rows.design[own], self.rows.weight[own]
             mean, variance = self.family.moments(design @ point + self.rows.offset[own])
             gradient -= (weight * mean) @ design
-            hessian -= (design.T * (weight * variance)) @ design
+            hessian -= gram(design, weight * variance)
         return Expansion(float(self.log_density(point[None])[0]), gradient, hessian)
 
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
@@ -96,16 +101,45 @@ class CanonicalLikelihood(ConvexLoss, HasGradient):
                 second = block.weight * variance
                 yield z, second, second * self.family.skew(mean)
 
-        return self_concordant_curvature(derivatives(), frame.basis.shape[1], radii, with_cubic)
+        bounds = self_concordant_curvature(derivatives(), frame.basis.shape[1], radii, with_cubic)
+        nanoseconds = _ROW_NANOSECONDS * len(self.rows) + product_nanoseconds(self.rows.design)
+        return bounds._replace(nanoseconds=nanoseconds)
+
+    def high_leverage(self, frame: Frame, radii: Vector, cutoff: float) -> tuple[Indices, Cube]:
+        others, high = PooledGrams(frame.basis.shape[1], radii), [np.empty(0, bool)]
+        for block, z, eta in self.rows.whitened(frame):
+            second = block.weight * self.family.moments(eta)[1]
+            high.append(second * lengths(z) ** 4 > cutoff)
+            others.add(z[~high[-1]], second[~high[-1]])
+        return np.flatnonzero(np.concatenate(high)), others.remainder(4)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def taylor_remainder(self, frame: Frame, rows: Indices, u: Matrix) -> Vector:
+        total = np.zeros(len(u))
+        for block, z, eta in self.rows.take(rows).whitened(frame):
+            weight, (mean, variance) = block.weight, self.family.moments(eta)
+            second, third = weight * variance / 2, weight * variance * self.family.skew(mean) / 6
+            total -= weight @ self.family.cumulant(eta.copy()) + u @ (weight * mean @ z)
+            shifts = replace(self, rows=replace(block, design=z, offset=np.zeros(len(z))))
+            for own, chunk, shift in shifts._predictors(u):
+                power = shift * shift
+                total[chunk] -= second[own] @ power
+                power *= shift
+                total[chunk] -= third[own] @ power
+                shift += eta[own, None]
+                total[chunk] += self.family.total_cumulant(shift, weight[own])
+        return total
 
     def _predictors(self, points: Matrix) -> Iterator[tuple[slice, slice, Matrix]]:
-        """η of shape (points, rows), a block at a time, so that memory does not grow with both."""
-        rows_at_once = max(_ROWS, _BLOCK // max(len(points), 1))
-        step = _BLOCK // max(min(rows_at_once, len(self.rows)), 1)
-        for own in self.rows.blocks(rows_at_once):
-            design, offset = self.rows.design[own].T, self.rows.offset[own]
-            for start in range(0, len(points), step):
-                chunk = slice(start, start + step)
-                eta = points[chunk] @ design
-                eta += offset
+        """η of shape (rows, points), a block at a time, so that memory does not grow with both."""
+        rows, step = self.rows, max(_POINTS, _BLOCK // max(len(self.rows), 1) // 8 * 8)
+        chunks = [slice(start, start + step) for start in range(0, len(points), step)]
+        columns = [np.array(points[chunk].T, order="C") for chunk in chunks]
+        for own in rows.blocks(_BLOCK // max(min(step, len(points)), 1)):
+            design, offset = rows.design[own], rows.offset[own, None]
+            has_offset = offset.any()
+            for chunk, coefficients in zip(chunks, columns, strict=True):
+                eta = design @ coefficients
+                if has_offset:
+                    eta += offset
                 yield own, chunk, eta

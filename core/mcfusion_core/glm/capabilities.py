@@ -11,7 +11,7 @@ from typing import Protocol
 
 from mcfusion_core.glm.curvature import Curvature
 from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
 
 
@@ -22,9 +22,17 @@ class ConvexLoss(Differentiable, Protocol):
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
         """Its bounds within each of these increasing radii of the frame's origin."""
 
-    def quartic(self, frame: Frame) -> Matrix | None:
-        """A bound on the cubic's remainder at any radius, for `quartic_form`, if it has one."""
-        return None
+
+class SinglesOutRows(ConvexLoss, Protocol):
+    """It can evaluate only its high-leverage rows, which spoil the bound on a cubic's remainder."""
+
+    @abstractmethod
+    def high_leverage(self, frame: Frame, radii: Vector, cutoff: float) -> tuple[Indices, Cube]:
+        """The rows with ℓ″‖z‖⁴ above the cutoff, and the cubic's `remainder` for all the others."""
+
+    @abstractmethod
+    def taylor_remainder(self, frame: Frame, rows: Indices, u: Matrix) -> Vector:
+        """The drop of these rows less its cubic Taylor polynomial: shape (n, d) to (n,)."""
 
 
 class BoundedCurvature(ConvexLoss, Protocol):

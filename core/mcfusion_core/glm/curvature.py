@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
 
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 
@@ -53,24 +53,51 @@ def self_concordant_curvature(
     rows: Iterable[tuple[Matrix, Vector, Vector]], d: int, radii: Vector, with_cubic: bool
 ) -> Curvature:
     """For row losses with |ℓ‴|, |ℓ⁗| ≤ ℓ″, given blocks of zᵢ, of shape (n, d), ℓ″ and ℓ‴."""
-    pooled: defaultdict[int, Matrix] = defaultdict(lambda: np.zeros((d, d)))
-    cubic, count = np.zeros((d if with_cubic else 0, d, d)), 0
+    grams, cubic, count = PooledGrams(d, radii), np.zeros((d if with_cubic else 0, d, d)), 0
     for z, h, third in rows:
         count += len(z)
+        grams.add(z, h)
+        if with_cubic:
+            cubic += cubic_terms(z, third)
+    remainder = grams.remainder(4 if with_cubic else 3)
+    return Curvature(grams.least(), remainder, cubic, count * (2.5 + d / 20))
+
+
+class PooledGrams:
+    """Σ hᵢ zᵢ zᵢᵀ over the rows of each length ‖zᵢ‖, and the bounds that follow at each radius."""
+
+    def __init__(self, d: int, radii: Vector) -> None:
+        self.d, self.radii = d, radii
+        self._grams: defaultdict[int, Matrix] = defaultdict(lambda: np.zeros((d, d)))
+
+    def add(self, z: Matrix, h: Vector) -> None:
         bins = np.floor(np.log2(lengths(z) + 1e-12) * _BINS_PER_OCTAVE).astype(np.int16) + 1
         order = np.argsort(bins, kind="stable")
         labels, starts = np.unique(bins[order], return_index=True)
         scaled = z[order] * np.sqrt(h[order, None])
-        for label, rows in zip(labels.tolist(), np.split(scaled, starts[1:]), strict=True):
-            pooled[label] += rows.T @ rows
-        if with_cubic:
-            cubic += cubic_terms(z, third)
-    reach = np.outer(radii, 2.0 ** (np.array(list(pooled)) / _BINS_PER_OCTAVE))
-    grams = np.array(list(pooled.values())).reshape(-1, d, d)
-    growth = _exp_tail(np.minimum(reach, _LARGEST_EXPONENT), 4 if with_cubic else 3)
-    remainder = np.tensordot(growth, grams, 1)
-    remainder[(reach > _LARGEST_EXPONENT).any(1)] = math.inf
-    return Curvature(np.tensordot(psi(reach), grams, 1), remainder, cubic, count * (2.5 + d / 20))
+        for label, (start, stop) in zip(labels.tolist(), pairwise([*starts, len(z)]), strict=True):
+            self._grams[label] += scaled[start:stop].T @ scaled[start:stop]
+
+    def least(self) -> Cube:
+        return self._sums(psi(self._reach))
+
+    def remainder(self, order: int) -> Cube:
+        """On the Taylor terms of that order and above."""
+        reach = self._reach
+        remainder = self._sums(_exp_tail(np.minimum(reach, _LARGEST_EXPONENT), order))
+        # Rounding could make it negative in a direction that these rows do not have.
+        remainder += 1e-13 * np.einsum("kjj->k", remainder)[:, None, None] * np.eye(self.d)
+        remainder[(reach > _LARGEST_EXPONENT).any(1)] = math.inf
+        return remainder
+
+    @property
+    def _reach(self) -> Matrix:
+        return np.outer(self.radii, 2.0 ** (np.array(list(self._grams)) / _BINS_PER_OCTAVE))
+
+    def _sums(self, factors: Matrix) -> Cube:
+        grams = np.array(list(self._grams.values())).reshape(-1, self.d * self.d)
+        sums: Cube = (factors @ grams).reshape(-1, self.d, self.d)
+        return sums
 
 
 def cubic_terms(z: Matrix, third: Vector) -> Cube:
@@ -92,44 +119,6 @@ def lengths(vectors: Matrix) -> Vector:
 def psi(t: Matrix) -> Matrix:
     """(e⁻ᵗ + t − 1) / t², which falls through ½ at t = 0."""
     return _exp_tail(-t, 2)
-
-
-def fourth_moments(blocks: Iterable[Matrix], d: int) -> Matrix:
-    """Σ (zᵢ · u)⁴ as a quadratic form in the products u_a u_b, given blocks of shape (n, d).
-
-    The matrix is upper triangular, which halves the cost of `quartic_form`.
-    """
-    first, second = np.triu_indices(d)
-    total = np.zeros((len(first), len(first)))
-    for z in blocks:
-        for products in _products(z):
-            total += products @ products.T
-    repeats = np.where(first == second, 1, 2)
-    total *= np.outer(repeats, repeats)
-    return np.triu(total) + np.triu(total, 1)
-
-
-def quartic_form(quartic: Matrix, u: Matrix) -> Vector:
-    forms = [
-        np.einsum("ji,ij->j", dtrmm(1.0, quartic.T, products.T, side=1, lower=1), products)
-        for products in _products(u)
-    ]
-    return np.concatenate([np.empty(0), *forms])
-
-
-def _products(u: Matrix) -> Iterator[Matrix]:
-    """u_a u_b for a ≤ b, with a column for each point, a few points at a time."""
-    first, second = np.triu_indices(u.shape[1])
-    for start in range(0, len(u), 256):
-        across = np.ascontiguousarray(u[start : start + 256].T)
-        yield across[first] * across[second]
-
-
-def cubic_form(cubic: Cube, u: Matrix) -> Vector:
-    total = np.zeros(len(u))
-    for j, slab in enumerate(cubic):
-        total += u[:, j] * quadratic_form(slab[j:, j:], u[:, j:])
-    return total
 
 
 def quadratic_form(matrix: Matrix, u: Matrix) -> Vector:

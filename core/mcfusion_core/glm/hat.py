@@ -12,6 +12,7 @@ from scipy import special
 
 from mcfusion_core.glm.curvature import lengths, quadratic_form
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel, vector_helper
 
 # Further shells must save at least this factor in proposals.
 _WORTH_SHELLS = 1.5
@@ -48,8 +49,9 @@ class Shell:
 
     @cached_property
     def root(self) -> Matrix:
-        """Takes standard normal rows to its Gaussian."""
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(2 * self.matrix)))
+        """Lower triangular, and takes standard normal columns to its Gaussian."""
+        root = np.linalg.inv(np.linalg.cholesky(2 * self.matrix[::-1, ::-1]))
+        return np.ascontiguousarray(root.T[::-1, ::-1], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -110,23 +112,16 @@ class Hat:
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
         """Points and −log of the hat there. Those that miss their own shell are dropped."""
-        d = len(self.shells[0].matrix)
-        normal = generator.standard_normal((count, d))
-        squares = np.einsum("ij,ij->i", normal, normal)
-        shares = special.softmax(self._log_masses).cumsum()
-        part = shares[:-1].searchsorted(generator.random(count), "right")
-        u, tail = normal @ self.shells[0].root, part == 0
-        for number, shell in enumerate(self.shells[1:], 2):
-            if (own := part == number).any():
-                u[own] = normal[own] @ shell.root
         limits = np.array([(x.inner, x.outer, x.floor) for x in self.shells])
-        inner, outer, floor = limits[part - 1].T
-        depth, radii = squares / 2 + floor, lengths(u)
-        kept = tail | ((inner < radii) & (radii <= outer))
-        beyond = special.gammaincc(d, self.decay * self.radius)
-        depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(tail.sum())))
-        u[tail] = normal[tail] * (depth[tail] / self.decay / np.sqrt(squares[tail]))[:, None]
-        return (u, depth) if kept.all() else (u[kept], depth[kept])
+        shares = special.softmax(self._log_masses).cumsum()[:-1]
+        roots = np.array([shell.root for shell in self.shells])
+        u, depth = _draw_in_shells(count, shares, roots, limits, generator)
+        if len(tail := np.flatnonzero(np.isnan(depth))):
+            d = u.shape[1]
+            beyond = special.gammaincc(d, self.decay * self.radius)
+            depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(len(tail))))
+            u[tail] *= (depth[tail] / self.decay / lengths(u[tail]))[:, None]
+        return u, depth
 
     @property
     def _is_definite(self) -> bool:
@@ -150,3 +145,41 @@ class Hat:
     def _log_masses(self) -> Vector:
         """The tail's, then each shell's."""
         return np.array([self._log_tail_mass, *(shell.log_mass for shell in self.shells)])
+
+
+@vector_helper
+def _transform(root: Matrix, normal: Vector, out: Vector) -> tuple[float, float]:
+    """Returns the squared lengths before and after."""
+    before = after = 0.0
+    for a in range(len(normal)):
+        value = 0.0
+        for b in range(a + 1):
+            value += root[a, b] * normal[b]
+        out[a] = value
+        before, after = before + normal[a] ** 2, after + value**2
+    return before, after
+
+
+@kernel
+def _draw_in_shells(
+    count: int, shares: Vector, roots: Cube, limits: Matrix, generator: np.random.Generator
+) -> tuple[Matrix, Vector]:
+    """A point that falls to the tail is left standard normal, with NaN for its depth."""
+    d, kept = roots.shape[1], 0
+    u, depth, normal = np.empty((count, d)), np.empty(count), np.empty(d)
+    for _ in range(count):
+        uniform, shell = generator.random(), -1
+        for share in shares:
+            shell += share <= uniform
+        for a in range(d):
+            normal[a] = generator.standard_normal()
+        if shell < 0:
+            for a in range(d):
+                u[kept, a] = normal[a]
+            depth[kept] = np.nan
+            kept += 1
+        else:
+            before, after = _transform(roots[shell], normal, u[kept])
+            depth[kept] = before / 2 + limits[shell, 2]
+            kept += limits[shell, 0] ** 2 < after <= limits[shell, 1] ** 2
+    return u[:kept], depth[:kept]

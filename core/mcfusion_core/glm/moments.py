@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from mcfusion_core.glm.design_matrix import DesignMatrix, dense
 from mcfusion_core.numerics.arrays import Matrix, Vector
+
+_ROWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,20 @@ class Moments:
     def of(
         cls,
         names: tuple[str, ...],
-        design: Matrix,
+        design: DesignMatrix,
         response: Vector,
         weight: Vector,
         events: float,
         log_exposure: float,
     ) -> Moments:
-        mean, scatter = _centred(np.column_stack([design, response]), weight)
-        return cls(names, float(weight.sum()), mean, scatter, events, log_exposure)
+        blocks = [slice(start, start + _ROWS) for start in range(0, len(weight), _ROWS)]
+        means, within = np.zeros((len(blocks), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
+        for mean, own in zip(means, blocks, strict=True):
+            table = np.column_stack([dense(design[own]), response[own]])
+            mean[:], scatter = _centred(table, weight[own])
+            within += scatter
+        mean, between = _centred(means, np.array([weight[own].sum() for own in blocks]))
+        return cls(names, float(weight.sum()), mean, within + between, events, log_exposure)
 
     @classmethod
     def pooled(cls, parts: Sequence[Moments]) -> Moments:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.glm.design_matrix import gram
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.capabilities import Differentiable
@@ -129,7 +130,7 @@ class RowLikelihood(Differentiable, HasGradient):
             eta = design @ point[:p] + rows.offset[own]
             (first,), (second,) = self.family.slopes(y, eta[None], point[None, p:])
             gradient[:p] += (weight * first) @ design
-            hessian[:p, :p] += (design.T * (weight * second)) @ design
+            hessian[:p, :p] += gram(design, weight * second)
             if self.family.scales:
                 slopes = self.family.scale_slopes(y, eta, scale := float(point[p]))
                 gradient[p] += weight @ slopes.t / scale

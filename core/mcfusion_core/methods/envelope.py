@@ -9,7 +9,7 @@ from typing import Protocol
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.glm.capabilities import ConvexLoss
+from mcfusion_core.glm.capabilities import ConvexLoss, SinglesOutRows
 from mcfusion_core.glm.envelope import Envelope
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.mixed.intercept_envelope import InterceptEnvelope
@@ -104,7 +104,8 @@ def _rejection_batch(
 def _regression(problem: Problem) -> Sampler:
     product, executor = problem.product, problem.executor
     envelope = Envelope(product, executor, problem.rows(product.remote_factors))
-    envelope.sharpen(executor, problem.job.draws)
+    if all(problem.descriptions[owner].can(SinglesOutRows) for owner in product.remote_factors):
+        envelope.single_out_rows(executor, problem.job.draws)
     findings = Findings({"distinct_rows": envelope.rows})
     return _Rejection(problem, envelope, findings, envelope.pass_nanoseconds)
 

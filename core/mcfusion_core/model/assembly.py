@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 
+import numpy as np
+
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.expressions.expression import Symbolic, jacobian
+from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.model.input_warnings import input_warnings
@@ -43,7 +45,7 @@ def assemble(job: Job, executor: Executor) -> Problem:
             notes.append(f"The top-level prior replaces the default prior on {own.parameter}.")
         else:
             priors.append(own)
-            terms.append(own.density(space))
+    terms += _prior_densities(priors, space)
     if job.prior and prior and job.prior.included == "none":
         terms.append(prior.on(space))
         notes.append("The prior was multiplied in once.")
@@ -131,6 +133,17 @@ def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
                 f"{one.path}.prior",
             )
     return list(priors.values())
+
+
+def _prior_densities(priors: Sequence[NormalPrior], space: Space) -> list[Density]:
+    """Those on single free parameters make one density, since each would hold a d × d matrix."""
+    free = {x for x, bounds in zip(space.names, space.bounds, strict=True) if bounds == WHOLE_LINE}
+    plain = {one.parameter: one for one in priors if one.parameter in free and not one.shift}
+    densities = [one.density(space) for one in priors if one.parameter not in plain]
+    if plain:
+        means, precisions = zip(*((one.mean, one.sd**-2) for one in plain.values()), strict=True)
+        densities.append(Gaussian(list(plain), means, np.diag(precisions)).on(space))
+    return densities
 
 
 def _copies_held(

@@ -8,13 +8,16 @@ from scipy.special import expit
 from mcfusion_core.glm.binary import NonCanonicalBernoulli, NonCanonicalBinomial, Successes
 from mcfusion_core.glm.canonical import CanonicalFamily, CanonicalLikelihood
 from mcfusion_core.glm.capabilities import BoundedCurvature
-from mcfusion_core.glm.curvature import fourth_moments
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT, Link
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.softplus import softplus_sums
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
+
+# With fewer points, the compiled sums leave their vector units idle.
+_FEWEST_POINTS = 8
 
 
 class Binomial(Successes, CanonicalFamily):
@@ -29,6 +32,11 @@ class Binomial(Successes, CanonicalFamily):
             return np.logaddexp(0.0, eta, out=eta)
         return np.log1p(np.exp(eta, out=eta), out=eta)
 
+    def total_cumulant(self, eta: Matrix, weight: Vector) -> Vector:
+        if eta.shape[1] < _FEWEST_POINTS:
+            return super().total_cumulant(eta, weight)
+        return softplus_sums(eta, weight.copy())
+
     def moments(self, eta: Matrix) -> tuple[Matrix, Matrix]:
         mean = expit(eta)
         return mean, mean * expit(-eta)
@@ -42,11 +50,6 @@ class Binomial(Successes, CanonicalFamily):
 
 class LogisticLikelihood(CanonicalLikelihood, BoundedCurvature):
     """The logistic loss has bounded derivatives, which give bounds that hold at any distance."""
-
-    def quartic(self, frame: Frame) -> Matrix:
-        """|ℓ⁗| ≤ 1/8. This is much the tighter bound for the rows of a rare level."""
-        blocks = (z * own.weight[:, None] ** 0.25 for own, z, _ in self.rows.whitened(frame))
-        return fourth_moments(blocks, frame.basis.shape[1]) * (1 / 192)
 
     def hessian_drift(self, frame: Frame, radii: Vector) -> tuple[Cube, Vector, Vector]:
         d, moments = frame.basis.shape[1], self.family.moments
@@ -73,6 +76,6 @@ class LogisticLikelihood(CanonicalLikelihood, BoundedCurvature):
             # expit(η) = (1 + tanh(η / 2)) / 2
             eta /= 2
             np.tanh(eta, out=eta)
-            gradient[chunk] += score - eta @ weighted / 2
-            trace[chunk] -= (spread.sum() - np.square(eta, out=eta) @ spread) / 4
+            gradient[chunk] += score - eta.T @ weighted / 2
+            trace[chunk] -= (spread.sum() - spread @ np.square(eta, out=eta)) / 4
         return gradient, trace

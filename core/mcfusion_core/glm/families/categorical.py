@@ -132,7 +132,7 @@ class CategoricalLikelihood(ConvexLoss):
 
     def _blocks(self, rows: Observations, width: int) -> Iterator[Observations]:
         size = max(64, _VALUES_AT_ONCE // (max(width, 1) * len(self.family.levels)))
-        return map(rows.take, rows.blocks(size))
+        return rows.dense_blocks(size)
 
     def _chosen(self, block: Observations) -> Matrix:
         """1 at each row's level: shape (n, levels − 1)."""

@@ -11,6 +11,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.curvature import Curvature
+from mcfusion_core.glm.design_matrix import dense
 from mcfusion_core.glm.family import Family, OutcomeColumn
 from mcfusion_core.glm.links import LOG_HAZARD
 from mcfusion_core.glm.log_sum_exp import LogSumExp
@@ -90,7 +91,7 @@ class _AtRisk:
         kept = np.flatnonzero(spans.first < spans.last)
         kept = kept[np.argsort(spans.last[kept], kind="stable")]
         spans, weight = spans.only(kept), rows.weight[kept]
-        columns = np.column_stack([rows.design[kept], rows.offset[kept]])
+        columns = np.column_stack([dense(rows.design[kept]), rows.offset[kept]])
         _, starts, stratum = np.unique(
             rows.response[kept, 3], return_index=True, return_inverse=True
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcfusion_core.glm.design_matrix import DesignMatrix, dense
 from mcfusion_core.glm.family import Family, Scale
 from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalBlock, NormalSums
@@ -33,12 +34,12 @@ class GaussianFamily(Family):
         return GaussianLikelihood(replace(description, size=len(factor)), factor, rows.weight.sum())
 
 
-def triangular_factor(design: Matrix, outcome: Vector, weight: Vector) -> Matrix:
+def triangular_factor(design: DesignMatrix, outcome: Vector, weight: Vector) -> Matrix:
     """R of the QR decomposition of [X y]. Forming XᵀX instead would lose half of the digits."""
     factor = np.zeros((0, design.shape[1] + 1))
-    for start in range(0, len(design), _ROWS):
+    for start in range(0, len(outcome), _ROWS):
         rows = slice(start, start + _ROWS)
-        block = np.column_stack([design[rows], outcome[rows]]) * np.sqrt(weight[rows, None])
+        block = np.column_stack([dense(design[rows]), outcome[rows]]) * np.sqrt(weight[rows, None])
         factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 

@@ -28,8 +28,6 @@ from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
-_ROWS = 2**13
-
 
 class GapLoss(UnimodalLoss):
     """−log(1 − e⁻ˣ) = Σ e⁻ᵏˣ / k, so every even derivative is positive and falls."""
@@ -131,7 +129,7 @@ class OrdinalLikelihood(RowLikelihood, ConvexLoss):
     def _logistic_rows(self, point: Vector) -> Iterator[tuple[Matrix, Vector, Vector]]:
         """Blocks of losses softplus(x): the slope of x in the parameters, x, and the weight."""
         thresholds = len(self.family.levels) - 1
-        for block in map(self.rows.take, self.rows.blocks(_ROWS)):
+        for block in self.rows.dense_blocks():
             for sign, threshold in ((1, block.response), (-1, block.response - 1)):
                 own = (threshold >= 0) & (threshold < thresholds)
                 which = np.equal.outer(threshold[own], np.arange(thresholds))

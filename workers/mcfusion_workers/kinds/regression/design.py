@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mcfusion_core.glm.design_matrix import DesignMatrix, assembled
 from mcfusion_core.glm.family import Family
 from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_workers.kinds.regression.expressions import BASES, Expression
@@ -49,6 +50,14 @@ class Design:
             matrix[:, start : start + product.shape[1]] = product
             start += product.shape[1]
         return matrix
+
+    def compact_matrix(self, inputs: Inputs, count: int) -> DesignMatrix:
+        """Sparse, if that is the smaller and quicker."""
+
+        def part(own: slice) -> Matrix:
+            return self.matrix({node: x[own] for node, x in inputs.items()}, len(range(count)[own]))
+
+        return assembled(part, count)
 
     def input(self, node: Expression, rows: Rows) -> NDArray[Any]:
         """Its numbers, or the positions of its levels."""

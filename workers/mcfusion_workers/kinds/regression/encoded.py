@@ -5,9 +5,11 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
+from mcfusion_core.glm.design_matrix import entries
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix
@@ -50,7 +52,8 @@ class EncodedRows:
     def digest(self) -> str:
         hashed = hashlib.sha256()
         keys = (one.keys for one in self.memberships.values())
-        for array in (*self.observations.arrays(), *keys, *self.slopes.values()):
+        designs = (block.design for block in self.observations.dense_blocks())
+        for array in chain(designs, self.observations.vectors, keys, self.slopes.values()):
             hashed.update(array.ravel().data)
         return hashed.hexdigest()
 
@@ -105,7 +108,7 @@ def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedR
     inputs = {node: x[first] for node, x in inputs.items()}
     with np.errstate(over="ignore", invalid="ignore"):
         merged = Observations(
-            design.matrix(inputs, len(first)),
+            design.compact_matrix(inputs, len(first)),
             # Untouched zeros take no memory.
             offset[first] if model.offsets else np.zeros(len(first)),
             weight,
@@ -115,7 +118,8 @@ def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedR
             grouping: np.hstack([one.matrix(inputs, len(first)) for one in designs])
             for grouping, designs in design.slopes.items()
         }
-    ends = (end(initial=0) for x in (merged.design, *slopes.values()) for end in (x.min, x.max))
+    matrices = entries(merged.design), *slopes.values()
+    ends = (end(initial=0) for x in matrices for end in (x.min, x.max))
     if not all(abs(end) < _LARGEST for end in ends):
         raise rows.source.fault("the formula's terms are too large to compute; rescale the columns")
     memberships = {grouping: one.take(first) for grouping, one in memberships.items()}

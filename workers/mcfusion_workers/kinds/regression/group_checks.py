@@ -163,6 +163,6 @@ def _within_groups(shard: EncodedShard, grouping: Grouping) -> tuple[Matrix, flo
     rows = shard.rows.observations
     keys = shard.rows.memberships[grouping].keys
     _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
-    table = np.column_stack([rows.design, rows.response - rows.offset])
+    table = np.column_stack([rows.dense().design, rows.response - rows.offset])
     table -= table[first][codes]
     return table.T @ table, float(rows.weight.sum()) - len(first)

@@ -60,7 +60,7 @@ def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Des
 
 
 def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseSubPosterior:
-    family, rows, observations = shard.model.family, shard.rows, shard.observations
+    family, rows, observations = shard.model.family, shard.rows, shard.observations.dense()
     sampled = [one.effects for one in layout.sampled.values()]
     effects = [name for one in sampled for name in one.names]
     if sampled:

@@ -27,12 +27,20 @@ class Rows:
     """With no missing values, and with columns under their nodes' keys."""
     constants: Mapping[Expression, Any] = field(default_factory=dict)
     """What the owners have agreed for each rescaling and basis."""
+    _columns: dict[str, pd.Series] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    def column(self, node: Expression) -> pd.Series:
+        """Kept, since pandas is slow to hand one out."""
+        if node.key not in self._columns:
+            self._columns[node.key] = self.frame[node.key]
+        return self._columns[node.key]
+
     def is_text(self, node: Expression) -> bool:
-        return node.op in ("column", "label") and self.frame[node.key].dtype == "category"
+        is_column = node.op in ("column", "label")
+        return is_column and isinstance(self.column(node).dtype, pd.CategoricalDtype)
 
     def numbers(self, node: Expression) -> Vector:
         if not len(self):
@@ -45,7 +53,7 @@ class Rows:
         """Of a factor: a column of text, or `C` of anything."""
         argument = node.args[0] if node.op == "C" else node
         if self.is_text(argument):
-            return self.frame[argument.key].array
+            return self.column(argument).array
         with np.errstate(all="ignore"):
             values = pd.Categorical(self._evaluate(argument))
         return values.rename_categories([str(level) for level in values.categories])
@@ -84,7 +92,7 @@ class Rows:
         if (pair := compared_text(node)) and self.is_text(pair[0]):
             return np.asarray(self.categories(pair[0]) == pair[1]) == (node.op == "equal")
         if node.op == "column":
-            values = self.frame[node.key].to_numpy(dtype=float)
+            values = self.column(node).to_numpy(dtype=float)
         elif node.op in RESCALINGS:
             centre, spread = self.constants[node]
             values = (self.numbers(node.args[0]) - centre) / spread

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from mcfusion_core.glm.observations import Observations
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.spilling import spilled, spilled_frame
@@ -119,17 +118,16 @@ def summarise(
     summary: Callable[..., R],
     *args: Any,
 ) -> R:
-    rows = replace(shard.rows, constants=constants)
-    return summary(rows.numbers(node), read_weights(shard.model, rows), *args)
+    shard.rows.constants = constants
+    return summary(shard.rows.numbers(node), read_weights(shard.model, shard.rows), *args)
 
 
 def become_encoded(executor: Executor, owner: int, design: Design) -> None:
     shard = executor.owned(owner, Shard)
-    rows = replace(shard.rows, constants=design.constants)
-    model = replace(shard.model, family=design.family)
+    rows, model = shard.rows, replace(shard.model, family=design.family)
+    rows.constants = design.constants
     encoded, notes = encode(model, design, rows)
-    mapped = Observations(*spilled(encoded.observations.arrays()))
-    encoded = replace(encoded, observations=mapped)
+    encoded = replace(encoded, observations=encoded.observations.moved(spilled))
     executor.held[owner] = EncodedShard(
         name=shard.piece.name,
         model=model,

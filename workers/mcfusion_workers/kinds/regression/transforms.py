@@ -157,4 +157,6 @@ def _flip(bits: Indices) -> Indices:
 
 
 def _count_up_to(x: Vector, weight: Vector, thresholds: Vector) -> list[int]:
-    return [int(weight @ (x <= threshold)) for threshold in thresholds]
+    total = np.count_nonzero if (weight == 1).all() else weight.dot
+    counts = {threshold: int(total(x <= threshold)) for threshold in set(thresholds)}
+    return [counts[threshold] for threshold in thresholds]
