@@ -10,7 +10,6 @@ from harness import assert_follows, distribution, fuse
 from mcfusion_core.bridges.factors import Shape
 from mcfusion_core.bridges.geometry import geometry
 from mcfusion_core.errors import InvalidInput, Unsuitable
-from mcfusion_core.expressions.boxes import _draw_on_line
 from mcfusion_core.expressions.branching import Enclosure
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.distributions import distribution_of
@@ -198,11 +197,3 @@ def test_malformed_expressions_give_only_our_own_errors(seed):
         except InvalidInput as error:
             outcomes.add(error.field)
     assert outcomes == {"read", "field"}
-
-
-def test_the_inlined_generator_is_numpys_sfc64():
-    generator = np.random.SFC64(1)
-    state = generator.state["state"]["state"].view(np.int64).copy()
-    identity = np.full(1, 2**44), np.full(2, -1), np.zeros((2, 1)), np.ones((2, 1))
-    found = _draw_on_line(1_000, state, *identity)[0][:, 0]
-    assert (found == generator.random_raw(1_000) % 2**44).all()

@@ -10,6 +10,7 @@ from mcfusion_core.bridges.coin import Coin, Potential
 from mcfusion_core.bridges.layers import EDGES, draw_layers, draw_points
 from mcfusion_core.errors import BoundViolated
 from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.variates import random_state
 from mcfusion_core.runtime.executor import LocalExecutor
 
 
@@ -100,9 +101,10 @@ def test_a_path_has_the_right_law_given_its_layer(layer):
             density += sign * (killed_density(edge, x, t) * killed_density(edge, x, 1 - t)).sum(0)
     cdf = integrate.cumulative_trapezoid(density, x, initial=0)
     n, rng = 40_000, np.random.default_rng(2)
-    layers, rows = np.full((n, 1), layer), np.arange(n).repeat(3)
+    layers, rows = np.full((1, n), layer), np.arange(n).repeat(3)
     shares = np.sort(rng.random((n, 3))).ravel()
-    points = draw_points(np.zeros((2, n, 1)), layers, rows, shares, np.zeros(1), 1.0, rng)
+    knots, state = np.zeros((1, 2, n)), random_state(rng)
+    points = draw_points(knots, layers, rows, shares, np.zeros(1), 1.0, state)
     one_of_each = points.reshape(n, 3)[np.arange(n), rng.integers(3, size=n)]
     assert_follows(one_of_each, lambda at: np.interp(at, x, cdf / cdf[-1]))
 
@@ -111,9 +113,10 @@ def test_a_path_has_the_right_law_given_its_layer(layer):
 def test_every_point_of_a_path_lies_in_its_box(rate):
     rng, rates = np.random.default_rng(3), np.array([rate, rate / 3])
     start, end = 3 * rng.standard_normal((2, 3_000, 2))
-    knots, layers, box = draw_layers(start, end, rates, 1.5, 2, rng)
+    state = random_state(rng)
+    knots, layers, box = draw_layers(start, end, rates, 1.5, 2, state)
     rows, shares = np.arange(6_000).repeat(30), np.sort(rng.random((6_000, 30))).ravel()
-    points, box = draw_points(knots, layers, rows, shares, rates, 0.75, rng), box[rows]
+    points, box = draw_points(knots, layers, rows, shares, rates, 0.75, state), box[rows]
     assert ((box.lower < points) & (points < box.upper)).all()
 
 

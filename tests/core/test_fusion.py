@@ -159,15 +159,36 @@ def test_a_tree_fuses_thirty_two():
     assert_log_z(summary, quartic_log_z(32))
 
 
-def test_a_tree_of_unlike_bounded_factors():
-    shapes, rates = np.array([2, 3, 5, 1.5, 9, 4, 2.5]), np.array([1, 2, 0.5, 3, 1, 0.2, 4])
+@pytest.mark.parametrize("count", [7, 9])
+def test_unlike_bounded_factors_in_stages_and_up_a_tree(count):
+    shapes = np.array([2, 3, 5, 1.5, 9, 4, 2.5, 6, 3.5])[:count]
+    rates = np.array([1, 2, 0.5, 3, 1, 0.2, 4, 1.5, 2.5])[:count]
     entries = [
         distribution("gamma", a=a, scale=1 / b)
         for a, b in zip(shapes.tolist(), rates.tolist(), strict=True)
     ]
     summary, draws = fuse(*entries, method="bm", draws=5_000)
-    assert summary.diagnostics["tree_levels"] > 1
+    assert (summary.diagnostics["tree_levels"] > 1) == (count > 8)
     assert_follows(draws["x"], stats.gamma((shapes - 1).sum() + 1, scale=1 / rates.sum()).cdf)
+
+
+def test_a_rho_test_in_stages_has_the_rates_of_the_whole_one():
+    roots = np.random.default_rng(1).normal(size=(5, 2, 2))
+    covariances = roots @ roots.mT + np.eye(2) / 2
+    entries = [
+        distribution("multivariate_normal", mean=[1, -2], cov=cov.tolist()) for cov in covariances
+    ]
+    summary, draws = fuse(*entries, method="bm", draws=20_000)
+    counts, precision = summary.diagnostics, np.linalg.inv(covariances).sum(0)
+    assert counts["tree_levels"] == 1
+    assert any("in stages" in note for note in summary.notes)
+    log_volumes = np.log(np.linalg.det(covariances)).sum() + np.log(np.linalg.det(precision))
+    assert_acceptance(summary, -4 * np.log(2 * np.pi) - log_volumes / 2, covariances, [-1] * 5)
+    rho = (counts["T"] / (1 + counts["T"])) ** 4
+    assert_rate(counts["rho_accepted"], counts["proposals"], rho)
+    assert_rate(counts["accepted"], counts["proposals"], counts["expected_acceptance"])
+    white = (np.column_stack([draws["x1"], draws["x2"]]) - [1, -2]) @ np.linalg.cholesky(precision)
+    assert_follows((white**2).sum(1), stats.chi2(2).cdf)
 
 
 @pytest.mark.parametrize("precondition", [True, False])

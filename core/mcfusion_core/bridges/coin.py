@@ -13,10 +13,11 @@ from mcfusion_core.errors import BoundViolated, FusionError, Unsuitable
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
 from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.variates import RandomState, exponential, fork, random_state, uniform
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
 
-_BOXES_AT_ONCE = 2**17
+_BOXES_AT_ONCE = 2**18
 _POINTS_AT_ONCE = 2**18
 _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
@@ -73,26 +74,24 @@ class Coin:
         self, executor: Executor, start: Matrix, end: Matrix, generator: np.random.Generator
     ) -> Mask:
         potential, length = self.potential, self.duration / self.segments
+        n, state = len(start), random_state(generator)
         knots, layers, box = draw_layers(
-            start, end, potential.rates, self.duration, self.segments, generator
+            start, end, potential.rates, self.duration, self.segments, state
         )
-        phi = potential.bounds(executor, box)
-        waits = generator.standard_exponential(len(start))
-        heads, crossed = _screen(phi.lower, phi.upper, potential.floor, length, waits)
-        if crossed:
+        phi, heads = potential.bounds(executor, box), np.empty(n, dtype=bool)
+        if _screen(phi.lower, phi.upper, potential.floor, length, heads, state):
             raise BoundViolated("φ fell below its certified bound Φ on a bridge; use method smc")
         row = 0
-        while row < len(layers):
+        while row < len(phi.lower):
             # A segment at a time, so that a bridge that has failed needs no more points.
-            totals = _expected_points(phi.lower, phi.upper, row, length, heads)
+            first = row - row % n
+            live, totals, row = _expected_points(phi.lower, phi.upper, row, length, heads)
             if totals[-1] > _MAX_POINTS:
                 raise FusionError("φ is too steep along a bridge; use a smaller T, or method auto")
-            gaps = generator.standard_exponential(generator.poisson(totals[-1]) + 1)
-            rows, shares = _locate(totals, gaps, row)
-            if len(rows):
-                u = draw_points(knots, layers, rows, shares, potential.rates, length, generator)
-                self._test_points(executor, u, rows, phi, heads, generator.random(len(u)))
-            row += len(totals) - 1
+            if count := generator.poisson(totals[-1]):
+                rows, shares = _locate(live, totals, count, state)
+                u = draw_points(knots, layers, rows, shares, potential.rates, length, state)
+                self._test_points(executor, u, rows, first, phi, heads, state)
         return heads
 
     def _test_points(
@@ -100,19 +99,20 @@ class Coin:
         executor: Executor,
         u: Matrix,
         rows: Indices,
+        first: int,
         phi: Interval,
         heads: Mask,
-        heights: Vector,
+        state: RandomState,
     ) -> None:
-        """Turn to tails each bridge that has a point whose height is under φ."""
+        """Turn to tails each bridge that has a point under φ. Bridge 0 is in the row `first`."""
         potential = self.potential
         near = potential.bounds(executor, Interval(u, u)) if potential.costly else _NO_BOUNDS
-        open_, low, high = _settle(
-            heights, rows, phi.lower, phi.upper, near.lower, near.upper, heads
+        open_, heights, low, high = _settle(
+            rows, first, phi.lower, phi.upper, near.lower, near.upper, heads, state
         )
         if len(open_):
-            under = heights[open_] < self._checked(executor, u[open_], Interval(low, high))
-            heads[rows[open_[under]] % len(heads)] = False
+            under = heights < self._checked(executor, u[open_], Interval(low, high))
+            heads[rows[open_[under]] - first] = False
 
     def _checked(self, executor: Executor, u: Matrix, band: Interval) -> Vector:
         values, slack = self.potential.value(executor, u), 1e-9 * (1 + np.abs(band.upper))
@@ -131,13 +131,13 @@ def tuned_coin(executor: Executor, potential: Potential, duration: float, widths
     """With the number of segments that is cheapest on pilot bridges, whose ends have these sds."""
     generator = Stream(0).generator()
     start, jump = generator.standard_normal((2, 256, len(widths)))
-    start *= widths
+    start, state = start * widths, random_state(generator)
     end = start / 2 + jump * np.minimum(math.sqrt(duration / 2), widths)
     # Segments that are long beside the density's width have rare but enormous bounds.
     fewest = duration * max(0.5 / widths.min() ** 2, 2 * potential.rates.max())
     segments, best = min(math.ceil(fewest), _MAX_SEGMENTS), None
     while segments <= _MAX_SEGMENTS:
-        *_, box = draw_layers(start, end, potential.rates, duration, segments, generator)
+        *_, box = draw_layers(start, end, potential.rates, duration, segments, state)
         phi = potential.bounds(executor, box)
         low = np.maximum(phi.lower, potential.floor).reshape(segments, -1)
         survival = np.exp(-(low - potential.floor).mean(0) * duration)
@@ -156,80 +156,103 @@ def tuned_coin(executor: Executor, potential: Potential, duration: float, widths
 
 @kernel
 def _screen(
-    lower: Vector, upper: Vector, floor: float, length: float, waits: Vector
-) -> tuple[Mask, bool]:
-    """Raise each L to Φ, and reject at the rate L − Φ, given an exponential for each bridge.
-
-    Returns the survivors, and whether any U is below its L.
-    """
-    crossed = False
-    for first in range(0, len(lower), len(waits)):
+    lower: Vector, upper: Vector, floor: float, length: float, heads: Mask, state: RandomState
+) -> bool:
+    """Raise each L to Φ, and reject at the rate L − Φ. Returns whether any U is below its L."""
+    n, crossed = len(heads), False
+    excess = np.zeros(n)
+    for first in range(0, len(lower), n):
         lows, highs = lower[first:], upper[first:]
-        for i in range(len(waits)):
-            lows[i] = max(lows[i], floor)
-            waits[i] -= (lows[i] - floor) * length
-            crossed |= highs[i] < lows[i]
-    return waits >= 0, crossed
+        for i in range(n):
+            low = max(lows[i], floor)
+            lows[i] = low
+            excess[i] += low - floor
+            crossed |= highs[i] < low
+    # An exponential has no memory, so one serves until it rejects a bridge.
+    wait = exponential(state)
+    for i in range(n):
+        wait -= excess[i] * length
+        heads[i] = wait >= 0
+        if not wait >= 0:
+            wait = exponential(state)
+    return crossed
 
 
 @kernel
 def _expected_points(
     lower: Vector, upper: Vector, first: int, length: float, heads: Mask
-) -> Vector:
-    """The running total of (U − L) · length for live bridges, from zero at the row `first`.
+) -> tuple[Indices, Vector, int]:
+    """The live rows from `first` on, and the running total of (U − L) · length over them.
 
-    It stops at the end of that segment, or sooner once there are many points.
+    It stops at the end of that segment, or sooner once there are many points, and says where.
     """
     alive, lows, highs = heads[first % len(heads) :], lower[first:], upper[first:]
-    totals, total = np.zeros(len(alive) + 1), 0.0
+    live, totals = np.empty(len(alive), np.int64), np.empty(len(alive) + 1)
+    count, total, stop = np.uint64(0), 0.0, len(alive)
+    totals[0] = 0.0
     for i in range(len(alive)):
-        total += min((highs[i] - lows[i]) * length, 2 * _MAX_POINTS) * alive[i]
-        totals[i + 1] = total
+        expected = min((highs[i] - lows[i]) * length, 2 * _MAX_POINTS) * alive[i]
+        total += expected
+        live[count], totals[count + np.uint64(1)] = first + i, total
+        count += np.uint64(expected != 0)
         if total > _POINTS_AT_ONCE:
-            return totals[: i + 2]
-    return totals
+            stop = i + 1
+            break
+    return live[:count], totals[: count + np.uint64(1)], first + stop
 
 
 @kernel
-def _locate(totals: Vector, gaps: Vector, first: int) -> tuple[Indices, Vector]:
+def _locate(
+    live: Indices, totals: Vector, count: int, state: RandomState
+) -> tuple[Indices, Vector]:
     """Exponential gaps give sorted uniform points. Each gets its row and its share of the way."""
-    rows, shares = np.empty(len(gaps) - 1, np.int64), np.empty(len(gaps) - 1)
-    scale, place, row = totals[-1] / gaps.sum(), 0.0, np.uint32(1)
-    for k in range(len(rows)):
-        place += gaps[k] * scale
-        # Rounding may carry the last point to the very end, where it stays in the last live row.
-        while totals[row] <= place and totals[row] < totals[-1]:
-            row += np.uint32(1)
-        start = totals[row - np.uint32(1)]
-        rows[k], shares[k] = first + row - 1, min((place - start) / (totals[row] - start), 1.0)
+    rows, shares, place = np.empty(count, np.int64), np.empty(count), 0.0
+    state = fork(state)
+    for k in range(count):
+        place += exponential(state)
+        shares[k] = place
+    scale, ends = totals[-1] / (place + exponential(state)), totals[1:]
+    # Rounding may carry the last point to the very end, where it stays in the last live row.
+    last = np.nextafter(totals[-1], 0.0)
+    for k in range(count):
+        shares[k] = min(shares[k] * scale, last)
+    # A merge that moves on by a row or by a point, since a branch here would be unpredictable.
+    point = row = np.uint64(0)
+    while point < np.uint64(count):
+        rows[point], past = row, ends[row] <= shares[point]
+        row, point = row + np.uint64(past), point + np.uint64(not past)
+    for k in range(count):
+        row = np.uint64(rows[k])
+        rows[k], shares[k] = live[row], (shares[k] - totals[row]) / (ends[row] - totals[row])
     return rows, shares
 
 
 @kernel
 def _settle(
-    heights: Vector,
     rows: Indices,
+    first: int,
     lower: Vector,
     upper: Vector,
     near_lower: Vector,
     near_upper: Vector,
     heads: Mask,
-) -> tuple[Indices, Vector, Vector]:
-    """Turn uniforms into heights in [L, U], and reject those under a point's own bounds, if given.
+    state: RandomState,
+) -> tuple[Indices, Vector, Vector, Vector]:
+    """Draw heights in [L, U], and reject those under a point's own bounds, if they are given.
 
-    Returns the points where φ must be evaluated, and its bounds at them.
+    Returns the points where φ must be evaluated, their heights, and its bounds at them.
     """
-    open_, count, first = np.empty(len(rows) + 1, np.int64), 0, 0
-    lows, highs = np.empty(len(rows) + 1), np.empty(len(rows) + 1)
-    for k, row in enumerate(rows):
+    m, count, state = len(rows), 0, fork(state)
+    open_, heights, lows, highs = np.empty(m, np.int64), np.empty(m), np.empty(m), np.empty(m)
+    for k in range(m):
+        row, bridge = np.uint64(rows[k]), np.uint64(rows[k] - first)
         low, high = lower[row], upper[row]
-        heights[k] = low + (high - low) * heights[k]
+        height = low + (high - low) * uniform(state)
         if len(near_lower):
             low, high = max(low, near_lower[k]), min(high, near_upper[k])
-        while row >= first + len(heads):
-            first += len(heads)
-        heads[row - first] &= heights[k] >= low
-        open_[count], lows[count], highs[count] = k, low, high
+        heads[bridge] &= height >= low
         # Bounds that contradict each other are left for the check to find.
-        count += (heads[row - first] & (heights[k] < high)) | (low > high)
-    return open_[:count], lows[:count], highs[:count]
+        if (heads[bridge] & (height < high)) | (low > high):
+            open_[count], heights[count], lows[count], highs[count] = k, height, low, high
+            count += 1
+    return open_[:count], heights[:count], lows[:count], highs[:count]

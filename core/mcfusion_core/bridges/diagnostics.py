@@ -19,7 +19,7 @@ def describe_tree(problem: Problem, root: FusionNode, method: Method, recentred:
     levels = _levels(root)
     diagnostics: dict[str, JsonValue] = {
         "T": root.duration,
-        "expected_acceptance": root.rate,
+        "expected_acceptance": root.acceptance,
         "recentred": recentred,
         "tree_levels": levels,
     }
@@ -55,6 +55,11 @@ def describe_tree(problem: Problem, root: FusionNode, method: Method, recentred:
     if levels > 1:
         findings.notes.append(
             f"Fusion ran up a tree of {levels} levels. T and the counts are those of its root."
+        )
+    if any(root.stage.earlier()):
+        findings.notes.append(
+            "The rho test ran in stages, so `proposals` is an estimate of how many the whole test "
+            "would have needed for as many passes."
         )
     if problem.any_can(SuppliesDraws) and not any(
         isinstance(b.source, FromSuppliedDraws) for b in branches

@@ -142,7 +142,8 @@ def log_mass(
     names, generator = product.space.names, stream.generator()
     d, frame = len(names), shape.frame(names)
     rows = problem.rows(product.remote_factors)
-    count = int(np.clip(2e7 / max(rows, 1), 200, 4_000))
+    # A short job's log Z is rough in any case, so it spends less on passes over the rows.
+    count = int(np.clip(np.clip(1e3 * problem.job.draws, 1e6, 2e7) / max(rows, 1), 200, 4_000))
     constant = special.gammaln((_DEGREES + d) / 2) - special.gammaln(_DEGREES / 2)
     constant -= d / 2 * math.log(_DEGREES * math.pi)
     for _ in range(6):

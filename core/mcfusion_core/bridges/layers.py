@@ -16,6 +16,7 @@ from scipy import special
 from mcfusion_core.numerics.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.variates import RandomState, exponential, fork, normal, uniform
 
 # Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
 EDGES = np.concatenate([[0.0], 1.3 + 0.35 * np.arange(10)])
@@ -41,164 +42,201 @@ def _bridge_step(rate: float, t: float, length: float) -> tuple[float, float, fl
 
 
 def draw_layers(
-    start: Matrix,
-    end: Matrix,
-    rates: Vector,
-    duration: float,
-    segments: int,
-    generator: np.random.Generator,
+    start: Matrix, end: Matrix, rates: Vector, duration: float, segments: int, state: RandomState
 ) -> tuple[Cube, IndexMatrix, Interval]:
     """Cut n bridges into segments, and draw a box that holds each segment's whole path.
 
-    Returns the knots, of shape (segments + 1, n, d); then the layers and the boxes, of shape
-    (segments · n, d), where row s · n + i is segment s of bridge i.
+    Returns the knots, of shape (d, segments + 1, n); then the layers, of shape (d, segments · n),
+    and the boxes, of shape (segments · n, d). Row s · n + i is segment s of bridge i.
     """
     n, d = start.shape
-    knots = np.empty((segments + 1, n, d))
-    knots[0], knots[-1] = start, end
-    generator.standard_normal(out=knots[1:-1])
-    uniforms = generator.random((segments * n, d))
-    layers, lower, upper = _fill_layers(knots, uniforms, rates, duration / segments)
-    return knots, layers, Interval(lower, upper)
+    knots, layers = np.empty((d, segments + 1, n)), np.empty((d, segments * n), np.int64)
+    knots[:, 0], knots[:, -1] = start.T, end.T
+    lower, upper = np.empty((2, d, segments * n))
+    _fill_layers(knots, layers, lower, upper, rates, duration / segments, state)
+    return knots, layers, Interval(np.ascontiguousarray(lower.T), np.ascontiguousarray(upper.T))
 
 
 @kernel
 def _fill_layers(
-    knots: Cube, uniforms: Matrix, rates: Vector, length: float
-) -> tuple[IndexMatrix, Matrix, Matrix]:
-    """The inner knots come as standard normals, and are turned into the bridge in place."""
-    segments, n, d = len(knots) - 1, knots.shape[1], knots.shape[2]
-    layers = np.empty(uniforms.shape, np.int64)
-    lower, upper, ends = np.empty_like(uniforms), np.empty_like(uniforms), knots.reshape(-1, d)
-    for j in range(d):
+    knots: Cube,
+    layers: IndexMatrix,
+    lower: Matrix,
+    upper: Matrix,
+    rates: Vector,
+    length: float,
+    state: RandomState,
+) -> None:
+    segments, n, state = knots.shape[1] - 1, knots.shape[2], fork(state)
+    for j, rate in enumerate(rates):
         for s in range(segments - 1):
-            keep, pull, sd = _bridge_step(rates[j], length, (segments - s) * length)
+            keep, pull, sd = _bridge_step(rate, length, (segments - s) * length)
+            here, ahead, end = knots[j, s], knots[j, s + 1], knots[j, segments]
             for i in range(n):
-                mean = keep * knots[s, i, j] + pull * knots[segments, i, j]
-                knots[s + 1, i, j] = mean + sd * knots[s + 1, i, j]
-        spread = math.exp(rates[j] * length) * math.sqrt(_decayed(rates[j], length))
-        # The mean sags towards zero between the knots, by this factor at most.
-        sag = 1 / math.cosh(rates[j] * length / 2)
-        for row in range(len(uniforms)):
-            chance = 1.0 - uniforms[row, j]
-            layer = np.uint32(chance <= _BEYOND[0]) + np.uint32(chance <= _BEYOND[1])
-            while chance <= _BEYOND[layer]:
+                ahead[i] = keep * here[i] + pull * end[i] + sd * normal(state)
+        own, lows, highs = layers[j], lower[j], upper[j]
+        for row in range(len(own)):
+            chance = 1.0 - uniform(state)
+            layer = np.uint32(chance <= _BEYOND[0])
+            while chance <= _BEYOND[layer + np.uint32(layer == 0)]:
                 layer += np.uint32(1)
-            a, b = ends[row, j], ends[np.uint32(row + n), j]
-            low, high, reach = min(a, b), max(a, b), spread * EDGES[layer + np.uint32(1)]
-            layers[row, j] = layer
-            lower[row, j] = min(low, sag * low) - reach
-            upper[row, j] = max(high, sag * high) + reach
-    return layers, lower, upper
+            own[row], highs[row] = layer, EDGES[layer + np.uint32(1)]
+        spread = math.exp(rate * length) * math.sqrt(_decayed(rate, length))
+        # The mean sags towards zero between the knots, by this factor at most.
+        sag = 1 / math.cosh(rate * length / 2)
+        starts = knots[j].reshape(-1)
+        stops = starts[n:]
+        for row in range(len(own)):
+            low, high = min(starts[row], stops[row]), max(starts[row], stops[row])
+            reach = spread * highs[row]
+            lows[row], highs[row] = min(low, sag * low) - reach, max(high, sag * high) + reach
 
 
 @helper
-def _hit_bound(level: float, times: Vector, path: Vector, count: int) -> float:
-    """At least `_hit_chance`, and with no exponential to work out."""
-    total = 0.0
-    for k in range(count + 1):
-        # e^(4a) ≥ (1 + a + a²/2)⁴, with a = gaps / 2t
-        gaps, t = max((level - path[k]) * (level - path[k + 1]), 0.0), times[k + 1] - times[k]
-        total += (8 * t * t / (8 * t * t + gaps * (4 * t + gaps))) ** 4
-    return total
+def _hit_chance(level: float, x: float, y: float, t: float) -> float:
+    """That a Brownian bridge from x to y over the time t touches the level."""
+    return math.exp(-2 * max((level - x) * (level - y), 0.0) / t)
 
 
 @helper
-def _exit_chance(edge: float, times: Vector, path: Vector, count: int) -> float:
-    """That a Brownian path through these points, all inside ±edge, leaves ±edge between them."""
-    total = 0.0
-    for k in range(count + 1):
-        x, y, speed = path[k], path[k + 1], -2 / (times[k + 1] - times[k])
-        chance, shift = 0.0, edge
-        # The method of images: cross one edge; less cross both; plus cross three times, and so on.
-        while True:
-            up, down = speed * (shift - x) * (shift - y), speed * (shift + x) * (shift + y)
-            if shift > edge and max(up, down) < _NEGLIGIBLE:
-                break
-            chance += math.exp(up) + math.exp(down)
-            width = shift + edge
-            up, down = speed * width * (width + x - y), speed * width * (width - x + y)
-            if max(up, down) < _NEGLIGIBLE:
-                break
-            chance -= math.exp(up) + math.exp(down)
-            shift += 2 * edge
-        total += chance - total * chance
-    return total
+def _hit_bound(level: float, x: float, y: float, t: float) -> float:
+    """At least `_hit_chance`, since e^(4a) ≥ (1 + a + a²/2)⁴, and with no exponential."""
+    gaps = max((level - x) * (level - y), 0.0)
+    root = 8 * t * t / (8 * t * t + gaps * (4 * t + gaps))
+    return (root * root) * (root * root)
 
 
 @helper
-def _hit_chance(level: float, times: Vector, path: Vector, count: int) -> float:
-    """That a Brownian path from 0 through these points touches the level."""
-    total = 0.0
-    for k in range(count + 1):
-        gaps = (level - path[k]) * (level - path[k + 1])
-        if gaps <= 0:
-            return 1.0
-        chance = math.exp(-2 * gaps / (times[k + 1] - times[k]))
-        total += chance - total * chance
-    return total
+def _exit_bound(edge: float, x: float, y: float, t: float) -> float:
+    return _hit_bound(edge, x, y, t) + _hit_bound(-edge, x, y, t)
 
 
 @helper
-def _free_bridge(
-    end: float, times: Vector, path: Vector, count: int, generator: np.random.Generator
-) -> None:
-    path[0], path[count + 1] = 0.0, end
-    for k in range(count):
-        share = (times[k + 1] - times[k]) / (1 - times[k])
-        sd = math.sqrt(share * (1 - times[k + 1]))
-        path[k + 1] = path[k] + share * (end - path[k]) + sd * generator.standard_normal()
+def _exit_chance(edge: float, x: float, y: float, t: float) -> float:
+    """That a Brownian bridge from x to y over the time t is ever outside ±edge."""
+    if max(abs(x), abs(y)) >= edge:
+        return 1.0
+    chance, shift, speed = 0.0, edge, -2 / t
+    # The method of images: cross one edge; less cross both; plus cross three times, and so on.
+    while True:
+        up, down = speed * (shift - x) * (shift - y), speed * (shift + x) * (shift + y)
+        if shift > edge and max(up, down) < _NEGLIGIBLE:
+            return chance
+        chance += math.exp(up) + math.exp(down)
+        width = shift + edge
+        up, down = speed * width * (width + x - y), speed * width * (width - x + y)
+        if max(up, down) < _NEGLIGIBLE:
+            return chance
+        chance -= math.exp(up) + math.exp(down)
+        shift += 2 * edge
 
 
 @helper
-def _bridge_through(
-    level: float, times: Vector, path: Vector, count: int, generator: np.random.Generator
-) -> None:
+def _either(chance: float, other: float) -> float:
+    return chance + other - chance * other
+
+
+@helper
+def _step(before: float, now: float) -> tuple[float, float]:
+    """For a bridge that ends at time 1: the share of its distance that is left, and the sd."""
+    keep = (1 - now) / (1 - before)
+    return keep, math.sqrt(keep * (now - before))
+
+
+@helper
+def _propose(level: float, times: Vector, path: Vector, count: int, state: RandomState) -> None:
     """A bridge given that it touches the level: one to twice the level, reflected once there."""
-    _free_bridge(2 * level, times, path, count, generator)
-    touched = False
-    for k in range(count + 1):
-        if not touched:
-            gaps = (level - path[k]) * (level - path[k + 1])
-            touched = generator.standard_exponential() * (times[k + 1] - times[k]) >= 2 * gaps
-        if touched:
-            path[k + 1] = 2 * level - path[k + 1]
+    free, touched = 0.0, level == 0
+    for k in range(count):
+        keep, sd = _step(times[k], times[k + 1])
+        last, free = free, 2 * level + keep * (free - 2 * level) + sd * normal(state)
+        if level:
+            gaps = (level - last) * (level - free)
+            touched |= exponential(state) * (times[k + 1] - times[k]) >= 2 * gaps
+        path[k + 1] = 2 * level - free if touched else free
 
 
 @helper
 def _bridge_in_layer(
-    layer: int, times: Vector, path: Vector, count: int, generator: np.random.Generator
+    layer: int, times: Vector, path: Vector, count: int, state: RandomState
 ) -> None:
     """B at times[1..count], given its layer. Outer layers cost no more tries than the first."""
     inner, outer = EDGES[layer], EDGES[layer + 1]
+    times[0], times[count + 1], path[0], path[count + 1] = 0.0, 1.0, 0.0, 0.0
     while True:
-        level = 0.0
-        if layer:
-            level = inner if generator.random() < 0.5 else -inner
-            _bridge_through(level, times, path, count, generator)
-        else:
-            _free_bridge(0.0, times, path, count, generator)
-        furthest = 0.0
-        for k in range(count):
-            furthest = max(furthest, abs(path[k + 1]))
-        if furthest >= outer:
-            continue
+        level = math.copysign(inner, uniform(state) - 0.5)
+        _propose(level, times, path, count, state)
         # Accept with the chance (leaves inner − leaves outer) / (touches level + touches −level).
-        chance, touches, opposite = generator.random(), 1.0, 0.0
-        if layer:
-            touches = _hit_chance(level, times, path, count)
-            opposite = _hit_bound(-level, times, path, count)
-        beyond = _hit_bound(outer, times, path, count) + _hit_bound(-outer, times, path, count)
+        chance, touches, opposite, beyond = uniform(state), 0.0 if layer else 1.0, 0.0, 0.0
+        for k in range(count + 1):
+            x, y, t = path[k], path[k + 1], times[k + 1] - times[k]
+            beyond += _exit_bound(outer, x, y, t)
+            if layer:
+                touches = _either(touches, _hit_chance(level, x, y, t))
+                opposite += _hit_bound(-level, x, y, t)
         if chance * (touches + opposite) < touches - beyond:
             return
-        if layer:
-            opposite = _hit_chance(-level, times, path, count)
-        leaves = 1.0 if furthest >= inner else _exit_chance(inner, times, path, count)
-        if chance * (touches + opposite) < leaves - _exit_chance(outer, times, path, count):
+        leaves, opposite, beyond = 0.0 if layer else 1.0, 0.0, 0.0
+        for k in range(count + 1):
+            x, y, t = path[k], path[k + 1], times[k + 1] - times[k]
+            beyond = _either(beyond, _exit_chance(outer, x, y, t))
+            if layer:
+                leaves = _either(leaves, _exit_chance(inner, x, y, t))
+                opposite = _either(opposite, _hit_chance(-level, x, y, t))
+        if chance * (touches + opposite) < leaves - beyond:
             return
 
 
 @kernel
+def _standard_bridges(layers: Indices, rows: Indices, times: Vector, state: RandomState) -> Vector:
+    """B at each time, given the layer of its row.
+
+    Most layers are the innermost, where the first free bridge mostly stays inside. So every row
+    gets one, in loops that have no branch, and only the others are drawn again.
+    """
+    m, edge, state = len(rows), EDGES[1], fork(state)
+    # With t and B padded in front, entry k + 1 is point k, and `follows` is 0 at a row's first.
+    follows, t, path = np.zeros(m + 1), np.zeros(m + 1), np.zeros(m + 1)
+    keeps, sds, risks = np.empty(m), np.empty(m), np.empty(m)
+    for k in range(m - 1):
+        follows[k + 1] = rows[k + 1] == rows[k]
+    for k in range(m):
+        t[k + 1] = times[k]
+    for k in range(m):
+        keep, sds[k] = _step(follows[k] * t[k], t[k + 1])
+        keeps[k] = follows[k] * keep
+    last = 0.0
+    for k in range(m):
+        path[k + 1] = last = keeps[k] * last + sds[k] * normal(state)
+    # Each point answers for the stretch before it, and a row's last for the stretch after it too.
+    for k in range(m):
+        before = _exit_bound(edge, follows[k] * path[k], path[k + 1], t[k + 1] - follows[k] * t[k])
+        risks[k] = before + (1 - follows[k + 1]) * _exit_bound(edge, path[k + 1], 0.0, 1 - t[k + 1])
+    own_times, own_path, settled = np.empty(m + 2), np.empty(m + 2), 0
+    for k in range(m):
+        chance, layer = uniform(state), layers[np.uint64(rows[k])]
+        if (chance >= risks[k] + layer) or k < settled:
+            continue
+        if not layer:
+            x, y = follows[k] * path[k], path[k + 1]
+            exits = _exit_chance(edge, x, y, t[k + 1] - follows[k] * t[k])
+            if not follows[k + 1]:
+                exits = _either(exits, _exit_chance(edge, y, 0.0, 1 - t[k + 1]))
+            if chance >= exits:
+                continue
+        first, settled = k, k + 1
+        while follows[first]:
+            first -= 1
+        while follows[settled]:
+            settled += 1
+        for i in range(settled - first):
+            own_times[i + 1] = times[first + i]
+        _bridge_in_layer(layer, own_times, own_path, settled - first, state)
+        for i in range(settled - first):
+            path[first + i + 1] = own_path[i + 1]
+    return path[1:]
+
+
 def draw_points(
     knots: Cube,
     layers: IndexMatrix,
@@ -206,33 +244,37 @@ def draw_points(
     shares: Vector,
     rates: Vector,
     length: float,
-    generator: np.random.Generator,
+    state: RandomState,
 ) -> Matrix:
     """The path, given its layers, at each share of the way along the segment in each row.
 
     The points come in order of row, and then of share.
     """
-    _, n, d = knots.shape
-    ends, points = knots.reshape(-1, d), np.empty((len(rows), d))
-    times, path = np.empty(len(rows) + 2), np.empty(len(rows) + 2)
-    for j, rate in enumerate(rates):
-        first, spread = 0, math.sqrt(_decayed(rate, length))
-        while first < len(rows):
-            row, count = rows[first], 0
-            while first + count < len(rows) and rows[first + count] == row:
-                share = shares[first + count]
-                if rate:
-                    share = math.expm1(2 * rate * length * share) / math.expm1(2 * rate * length)
-                count += 1
-                times[count] = share
-            times[0], times[count + 1] = 0.0, 1.0
-            _bridge_in_layer(layers[row, j], times, path, count, generator)
-            for k in range(count):
-                keep, pull, scale = 1 - shares[first + k], shares[first + k], spread
-                if rate:
-                    scale *= math.exp(rate * length * keep)
-                    keep, pull, _ = _bridge_step(rate, pull * length, length)
-                mean = keep * ends[row, j] + pull * ends[row + n, j]
-                points[first + k, j] = mean + scale * path[k + 1]
-            first += count
-    return points
+    points = np.empty((len(rates), len(rows)))
+    for j, rate in enumerate(rates.tolist()):
+        growth = 2 * rate * length
+        times = np.expm1(growth * shares) / np.expm1(growth) if rate else shares
+        standard = _standard_bridges(layers[j], rows, times, state)
+        _place(standard, knots[j], rows, shares, rate, length, points[j])
+    return np.ascontiguousarray(points.T)
+
+
+@kernel
+def _place(
+    standard: Vector,
+    knots: Matrix,
+    rows: Indices,
+    shares: Vector,
+    rate: float,
+    length: float,
+    points: Vector,
+) -> None:
+    """From B to one coordinate of the path."""
+    starts, spread = knots.reshape(-1), math.sqrt(_decayed(rate, length))
+    stops = starts[knots.shape[1] :]
+    for k in range(len(rows)):
+        row, keep, pull, scale = np.uint64(rows[k]), 1 - shares[k], shares[k], spread
+        if rate:
+            scale *= math.exp(rate * length * keep)
+            keep, pull, _ = _bridge_step(rate, pull * length, length)
+        points[k] = keep * starts[row] + pull * stops[row] + scale * standard[k]

@@ -9,15 +9,16 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
 from mcfusion_core.bridges.coin import Coin
-from mcfusion_core.bridges.proposal import Proposal
+from mcfusion_core.bridges.rho_stage import RhoStage
 from mcfusion_core.bridges.sources import DrawSource, Rejection
-from mcfusion_core.numerics.arrays import Indices, Matrix
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.variates import random_state
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor, Task
@@ -30,18 +31,19 @@ class Branch:
     frame: Frame
     coins: tuple[tuple[list[int], Coin], ...]
     """One for each independent block of columns."""
-    owner: int | None
-    """The sub-posterior that this is, if it is a leaf."""
-    private: bool
-    """Its coin needs its owner's data."""
+    flipper: int | None
+    """The owner, if its coin needs that owner's data."""
 
 
 @dataclass(frozen=True)
 class FusionNode(Rejection):
-    label: int
+    """Its `rate` and costs are for each proposal of its last ρ stage."""
+
+    stage: RhoStage
     branches: tuple[Branch, ...]
     duration: float
-    proposal: Proposal
+    log_constant: float
+    """log P(accept) − log Z, where P is the product of its rate and its earlier stages'."""
     rate: float
     proposal_nanoseconds: float
 
@@ -51,15 +53,12 @@ class FusionNode(Rejection):
 
     @property
     def round_size(self) -> int:
-        """Proposals formed at once: few enough to stay in cache, and to bound memory."""
-        values = len(self.proposal.frame.origin) * len(self.branches)
-        return max(64, min(2**18, 2**20 // values))
+        return self.stage.round_size
 
-    @cached_property
-    def log_constant(self) -> float:
-        """log P(accept) − log Z."""
-        floors = (coin.potential.floor for branch in self.branches for _, coin in branch.coins)
-        return self.proposal.log_constant + self.duration * math.fsum(floors)
+    @property
+    def acceptance(self) -> float:
+        """The paper's rate, which has the ρ test whole."""
+        return self.rate * math.prod(stage.rate for stage in self.stage.earlier())
 
     def nodes(self) -> Iterator[FusionNode]:
         yield self
@@ -69,47 +68,47 @@ class FusionNode(Rejection):
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream, first: int = 0) -> Batch:
         """`first` is how many proposals came before, for sources with a finite stock."""
-        numbers = range(len(self.branches))
-        tasks = [
-            Task(self.branches[c].owner, _draw, self, c, proposals, stream, first) for c in numbers
-        ]
-        drawn = executor.run(tasks)
-        passed, y = self.proposal.test([x.draws for x in drawn], stream.at("rho").generator())
-        counts = Counter({"proposals": proposals, "rho_accepted": len(y)})
+        passed = self.stage.attempt(executor, proposals, stream, first)
+        rows, counts = passed.draws, Counter(passed.counts)
+        y = self.stage.proposal.draw_y(rows, random_state(stream.at("y").generator()))
+        d, alive = y.shape[1], np.arange(len(y))
         # Q is a product of independent coins, so a run of them with no data is one task.
-        for owner, run in groupby(numbers, self._flipper):
-            starts = {c: drawn[c].draws.take(passed, axis=0) for c in run if self.branches[c].coins}
-            if starts and len(y):
-                (heads,) = executor.run([Task(owner, _flip, self, starts, y, stream)])
-                passed, y = passed[heads], y.take(heads, axis=0)
-        counts.update({"accepted": len(y), f"_tried {self.label}": proposals})
-        counts[f"_kept {self.label}"] = len(y)
-        for x in drawn:
-            counts.update({name: n for name, n in x.counts.items() if name.startswith("_")})
+        for owner, run in groupby(enumerate(self.branches, 1), lambda pair: pair[1].flipper):
+            own = {number: branch for number, branch in run if branch.coins}
+            if own and len(y):
+                x = rows[:, d * min(own) : d * max(own) + d]
+                x = rows if len(own) == len(self.branches) else x.take(alive, axis=0)
+                (heads,) = executor.run([Task(owner, _flip, own, x, y, stream)])
+                alive, y = alive[heads], y.take(heads, axis=0)
+        counts["rho_accepted"] = len(rows)
+        counts["accepted"] = counts[f"_kept {self.stage.label}"] = len(y)
         return Batch(y, counts)
-
-    def _flipper(self, number: int) -> int | None:
-        branch = self.branches[number]
-        return branch.owner if branch.private else None
-
-
-def _draw(
-    executor: Executor, node: FusionNode, number: int, count: int, stream: Stream, first: int
-) -> Batch:
-    return node.branches[number].source.draw(executor, count, stream.at("draw", number), first)
 
 
 def _flip(
-    executor: Executor, node: FusionNode, starts: dict[int, Matrix], y: Matrix, stream: Stream
+    executor: Executor, branches: dict[int, Branch], x: Matrix, y: Matrix, stream: Stream
 ) -> Indices:
-    """The proposals for which all of these branches' coins come up heads."""
-    alive = np.arange(len(y))
-    for number, x in starts.items():
-        branch, generator = node.branches[number], stream.at("coin", number).generator()
+    """The proposals for which all of these branches' coins come up heads.
+
+    The last columns of x are their starts, in turn.
+    """
+    alive, generator = np.arange(len(y)), stream.at("coin", min(branches)).generator()
+    for number, branch in branches.items():
+        first = x.shape[1] - (max(branches) + 1 - number) * y.shape[1]
         for columns, coin in branch.coins:
-            ends = (x, y) if len(alive) == len(y) else (x.take(alive, 0), y.take(alive, 0))
-            start, end = map(branch.frame.to_u, ends)
-            if len(branch.coins) > 1:
-                start, end = start.take(columns, axis=1), end.take(columns, axis=1)
+            frame = branch.frame.origin, branch.frame.inverse[columns]
+            start, end = _whitened(x, alive, first, *frame), _whitened(y, alive, 0, *frame)
             alive = alive.compress(coin.flip(executor, start, end, generator))
     return alive
+
+
+@kernel
+def _whitened(z: Matrix, rows: Indices, first: int, origin: Vector, inverse: Matrix) -> Matrix:
+    """inverse · (z − origin) for some rows of z, whose points start at the column `first`."""
+    u = np.zeros((len(rows), len(inverse)))
+    for j in range(len(inverse)):
+        for k in range(len(origin)):
+            weight, centre, column = inverse[j, k], origin[k], np.uint64(first + k)
+            for i in range(len(rows) if weight else 0):
+                u[i, j] += weight * (z[np.uint64(rows[i]), column] - centre)
+    return u

@@ -20,6 +20,7 @@ from scipy.special import exprel
 
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.variates import RandomState, fork, normal, uniform
 from mcfusion_core.numerics.whitening import Frame, whitening
 
 
@@ -55,6 +56,7 @@ class Proposal:
             held_at.append(hold @ (frame.origin - origin))
             log_scale += frame.log_volume + (np.log(2 * math.pi * decayed) + p * duration).sum() / 2
         self.frame = Frame(origin, whitening(sum(r.T @ r for r in reaches), [""] * d))  # type: ignore[arg-type]
+        self.basis = np.ascontiguousarray(self.frame.basis)
         self.legs = [
             _Leg(*leg, (reach @ self.frame.basis).T.copy(), hold[: d * hold.any()])
             for leg, reach, hold in zip(legs, reaches, holds, strict=True)
@@ -73,22 +75,25 @@ class Proposal:
         """log P(accept) = log Z + log_constant + T · Σ Φ."""
 
     def weigh(self, draws: Sequence[Matrix]) -> tuple[Vector, Matrix]:
-        """log ρ for each of n proposals, and the mean of y in `frame`, of shape (d, n)."""
-        n, d = draws[0].shape
+        """log ρ for each of n proposals, and the mean of y in `frame`, of shape (d, n).
+
+        Each x is in the first d columns of its matrix.
+        """
+        n, d = len(draws[0]), len(self.frame.origin)
         energy, mean = np.full(n, -self.least_energy), np.zeros((d, n))
         for x, leg in zip(draws, self.legs, strict=True):
             _add_leg(x, *leg, energy, mean)
         _to_log_rho(energy, mean)
         return energy, mean
 
-    def test(
-        self, draws: Sequence[Matrix], generator: np.random.Generator
-    ) -> tuple[Indices, Matrix]:
-        """The proposals that pass the ρ test, and their y."""
+    def test(self, draws: Sequence[Matrix], state: RandomState) -> tuple[Indices, Matrix]:
+        """The proposals that pass the ρ test, and the mean of y for each."""
         log_rho, mean = self.weigh(draws)
-        passed = np.flatnonzero(generator.random(len(log_rho)) < np.exp(log_rho, out=log_rho))
-        noise = generator.standard_normal((len(passed), len(mean)))
-        return passed, self.frame.to_z(mean.take(passed, axis=1).T + noise)
+        return _test(np.exp(log_rho, out=log_rho), mean, self.frame.origin, self.basis, state)
+
+    def draw_y(self, means: Matrix, state: RandomState) -> Matrix:
+        """Each mean is in the first d columns."""
+        return _scatter(means, self.basis, state)
 
 
 @kernel
@@ -102,13 +107,13 @@ def _add_leg(
     energy: Vector,
     mean: Matrix,
 ) -> None:
-    n, d = x.shape
+    d, n = mean.shape
     if d == 1:
         # The same sums, in a form that the compiler vectorises.
-        line, means, held = x.reshape(-1), mean.reshape(-1), (hold**2).sum()
+        means, held = mean[0], hold[0, 0] ** 2 if len(hold) else 0.0
         centre, slope, intercept, weight = origin[0], move[0, 0], shift[0], pull[0, 0]
         for i in range(n):
-            offset = line[i] - centre
+            offset = x[i, 0] - centre
             term = slope * offset + intercept
             energy[i] += term * term + held * offset * offset
             means[i] += weight * term
@@ -127,7 +132,39 @@ def _add_leg(
 
 @kernel
 def _to_log_rho(energy: Vector, mean: Matrix) -> None:
-    for row in mean:
+    for j in range(len(mean)):
+        row, scale = mean[j], -0.5 if j == len(mean) - 1 else 1.0
         for i in range(len(energy)):
-            energy[i] -= row[i] * row[i]
-    energy *= -0.5
+            energy[i] = (energy[i] - row[i] * row[i]) * scale
+
+
+@kernel
+def _test(
+    rho: Vector, mean: Matrix, origin: Vector, basis: Matrix, state: RandomState
+) -> tuple[Indices, Matrix]:
+    passed, count = np.empty(len(rho), np.int64), np.uint64(0)
+    state = fork(state)
+    for i in range(len(rho)):
+        passed[count] = i
+        count += np.uint64(uniform(state) < rho[i])
+    means = np.empty((np.int64(count), len(origin)))
+    for j in range(len(origin)):
+        for k in range(len(origin)):
+            row, weight, centre = mean[k], basis[j, k], origin[j]
+            for i in range(len(means)):
+                means[i, j] = (means[i, j] if k else centre) + weight * row[np.uint64(passed[i])]
+    return passed[:count], means
+
+
+@kernel
+def _scatter(means: Matrix, basis: Matrix, state: RandomState) -> Matrix:
+    n, d, state = len(means), len(basis), fork(state)
+    y, noise = np.empty((n, d)), np.empty(n)
+    for k in range(d):
+        for i in range(n):
+            noise[i] = normal(state)
+        for j in range(d):
+            base, weight = y if k else means, basis[j, k]
+            for i in range(n):
+                y[i, j] = base[i, j] + weight * noise[i]
+    return y

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,9 +36,13 @@ class DrawSource(ABC):
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
         """Exactly `count` independent draws on the unconstrained scale. Runs at the owner."""
 
+    def draw_about(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        """At least one, and as near to `count` as comes cheaply."""
+        return self.draw(executor, count, stream, first)
+
 
 class Rejection(DrawSource):
-    """A source that proposes in rounds until it has enough, and drops the surplus."""
+    """A source that proposes in rounds until it has enough."""
 
     rate: float
 
@@ -51,17 +56,28 @@ class Rejection(DrawSource):
     ) -> Batch: ...
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        batch = self._at_least(executor, count, enough_for, stream)
+        return Batch(batch.draws[:count], batch.counts)
+
+    def draw_about(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
+        """How many there are says nothing of their values, so none need be dropped."""
+        least = max(1, math.floor(0.95 * count - 3 * math.sqrt(count)))
+        return self._at_least(executor, least, lambda missing: missing + count - least, stream)
+
+    def _at_least(
+        self, executor: Executor, count: int, aim: Callable[[int], float], stream: Stream
+    ) -> Batch:
         pieces: list[Matrix] = []
-        missing, counts = count, Counter[str]()
-        while missing > 0:
+        made, asked, counts = 0, 0, Counter[str]()
+        while made < count:
             # The prediction gives way to this call's own counts as they grow.
-            rate = (counts["accepted"] + 30) / (counts["proposals"] + 30 / self.rate)
-            proposals = math.ceil(min(self.round_size, enough_for(missing) / rate))
+            wanted = aim(count - made) * (asked + 30 / self.rate) / (made + 30)
+            proposals = math.ceil(wanted / math.ceil(wanted / self.round_size))
             batch = self.attempt(executor, proposals, stream.at(len(pieces)))
             counts.update(batch.counts)
-            pieces.append(batch.draws[:missing])
-            missing -= len(pieces[-1])
-        return Batch(np.concatenate(pieces), counts)
+            pieces.append(batch.draws)
+            made, asked = made + len(batch.draws), asked + proposals
+        return Batch(pieces[0] if len(pieces) == 1 else np.concatenate(pieces), counts)
 
 
 @dataclass

@@ -5,41 +5,43 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import logsumexp
 
 from mcfusion_core.bridges.coin import tuned_coin
 from mcfusion_core.bridges.factors import Factor, Shape, leaf, log_mass
 from mcfusion_core.bridges.geometry import Geometry, Method, geometry
 from mcfusion_core.bridges.node import Branch, FusionNode
-from mcfusion_core.bridges.proposal import Proposal
+from mcfusion_core.bridges.rho_forecast import RhoForecast, Start, staged_test, whole_test
+from mcfusion_core.bridges.rho_stage import Input
 from mcfusion_core.bridges.sources import FromExpression, FromSuppliedDraws
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.glm.capabilities import BoundedCurvature
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import Task
 
 R = TypeVar("R")
 Leaves = Sequence[tuple[int, Product]]
 
-# More factors than this are never worth one flat fusion, if a tree can be had.
-_MAX_FLAT = 8
+# More parts than this are never worth one fusion, if a tree can be had.
+_MAX_PARTS = 8
 # A flat fusion with this rate is not beaten by two levels of coins.
 _UNBEATABLE = 0.045
-_PILOT = 400
+# The most that Algorithm 1 accepts of a pair of equal normals, for each dimension.
+_PAIR_RATE = 0.43
 _LEAST_LOG_RATE = -600.0
 
 
 class Tuner:
     """Remembers its work, so that copies of a sub-posterior cost one."""
 
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self.problem, self.method = problem, method
+    def __init__(self, problem: Problem, method: Method, staged: bool) -> None:
+        """`staged` lets the ρ test go in stages, which needs Brownian bridges."""
+        self.problem, self.method, self.staged = problem, method, staged
         self.stream = problem.stream.at("tuning")
         self._memory: dict[Hashable, Any] = {}
 
@@ -77,16 +79,26 @@ class Tuner:
 
         if not tree or len(leaves) == 2:
             return flat()
-        options = [flat()] if len(leaves) <= _MAX_FLAT else []
-        if not any(
-            isinstance(x.source, FusionNode) and x.source.rate > _UNBEATABLE for x in options
-        ):
-            middle = (len(leaves) + 1) // 2
-            halves = leaves[:middle], leaves[middle:]
-            # A half's φ may be unbounded, or beyond bounding, where its factors' are not.
+        options = [flat()] if len(leaves) <= _MAX_PARTS else []
+        if options and self._unbeatable(options[0]):
+            return options[0]
+        parts = _halved([leaves])
+        while len(parts) < len(leaves) and len(parts) <= (_MAX_PARTS if self.staged else 2):
+            # A part's φ may be unbounded, or beyond bounding, where its factors' are not.
             with suppress(Unsuitable):
-                options.append(self._fuse([(half, self.best(half, tree)) for half in halves]))
+                options.append(self._fuse([(part, self.best(part, tree)) for part in parts]))
+            parts = _halved(parts)
         return min(options or [flat()], key=lambda factor: factor.source.nanoseconds)
+
+    def _unbeatable(self, flat: Factor) -> bool:
+        """Whether it would be a waste to tune any tree over the same leaves."""
+        node = flat.source
+        assert isinstance(node, FusionNode)
+        if not self.staged:
+            return node.rate > _UNBEATABLE
+        drawing = sum(branch.source.nanoseconds for branch in node.branches)
+        # A tree of two levels draws every leaf about this often, if both are pairs.
+        return node.nanoseconds < drawing / _PAIR_RATE ** (2 * self.problem.space.dimension)
 
     def _fuse(self, parts: Sequence[tuple[Leaves, Factor]]) -> Factor:
         problem, factors = self.problem, [factor for _, factor in parts]
@@ -96,79 +108,74 @@ class Tuner:
             tuple(owner for factor in factors for owner in factor.product.remote_factors),
         )
         shape = Shape.product([factor.shape for factor in factors], problem.space.names)
-        log_z = None
+        floor = math.fsum(one.floor for one in geometries)
+        durations = self._durations(geometries, floor)
+        test, constants = self._forecast(parts, geometries, durations)
+        constants, rates = constants + durations * floor, test.rates
         if self.method != "ou-approx":
             masses = (self.log_mass(factor)[0] for factor in factors)
             log_z = self._log_mass(product, shape)[0] - math.fsum(masses)
-        node, log_rho = self._tune_duration(factors, geometries, log_z)
+            rates = np.exp((log_z + constants - test.log_earlier).clip(_LEAST_LOG_RATE, 0))
+        choice = self._choose(test, geometries, rates)
+        duration, rate = float(durations[choice]), float(rates[choice])
         branches = tuple(
-            self._branch(leaves, factor, own, node.duration)
-            for (leaves, factor), own in zip(parts, geometries, strict=True)
+            self._branch(*part, own, duration) for part, own in zip(parts, geometries, strict=True)
         )
         coins = [sum(coin.nanoseconds for _, coin in branch.coins) for branch in branches]
-        cost = _proposal_nanoseconds(factors, coins, math.exp(log_rho), node.rate)
-        node = replace(node, label=len(self._memory), branches=branches, proposal_nanoseconds=cost)
-        self._memory["node", node.label] = None
+        stage = test.stage(choice, label=str(len(self._memory)))
+        self._memory["node", stage.label] = None
+        cost = _proposal_nanoseconds(test, choice, coins, rate)
+        node = FusionNode(stage, branches, duration, float(constants[choice]), rate, cost)
         return Factor(product, node, shape)
 
-    def _tune_duration(
-        self, factors: Sequence[Factor], geometries: Sequence[Geometry], log_z: float | None
-    ) -> tuple[FusionNode, float]:
-        """A node with no branches yet, and the log of its ρ rate."""
-        space, generator = self.problem.space, self.stream.at("rho").generator()
-        pilot = [
-            factor.shape.frame(space.names).to_z(
-                generator.standard_normal((_PILOT, space.dimension))
-            )
-            for factor in factors
-        ]
-        floor = math.fsum(one.floor for one in geometries)
+    def _durations(self, geometries: Sequence[Geometry], floor: float) -> Vector:
         if self.problem.job.T:
-            durations = np.array([self.problem.job.T])
-        elif log_z is None:
-            durations = np.median([one.widths**2 for one in geometries]) * 2.0 ** np.arange(-5, 5)
-        else:
-            # The rate peaks here, and shorter bridges are cheaper.
-            peak = (len(factors) - 1) * space.dimension / (-2 * floor)
-            durations = peak * 2.0 ** (np.arange(-9, 2) / 3)
-        options = []
-        for duration in durations.tolist():
-            proposal = Proposal(
-                [g.frame for g in geometries], [g.rates for g in geometries], duration
-            )
-            log_rate = log_rho = logsumexp(proposal.weigh(pilot)[0]) - math.log(_PILOT)
-            if log_z is not None:
-                log_rate = min(0.0, log_z + proposal.log_constant + duration * floor)
-                log_rho = max(log_rho, log_rate)
-            rate = math.exp(max(log_rate, _LEAST_LOG_RATE))
-            coins = [_rough_coin_nanoseconds(one, duration) for one in geometries]
-            cost = _proposal_nanoseconds(factors, coins, math.exp(log_rho), rate)
-            options.append((FusionNode(0, (), duration, proposal, rate, cost), log_rho))
-        if log_z is None:
+            return np.array([self.problem.job.T], dtype=float)
+        if self.method == "ou-approx":
+            return float(np.median([x.widths**2 for x in geometries])) * 2.0 ** np.arange(-5, 5)
+        # The rate peaks here, and shorter bridges are cheaper.
+        peak = (len(geometries) - 1) * self.problem.space.dimension / (-2 * floor)
+        return peak * 2.0 ** (np.arange(-9, 2) / 3)
+
+    def _forecast(
+        self,
+        parts: Sequence[tuple[Leaves, Factor]],
+        geometries: Sequence[Geometry],
+        durations: Vector,
+    ) -> tuple[RhoForecast, Vector]:
+        names = self.problem.space.names
+        starts = [
+            Start(Input(x.source, _owner(leaves)), x.shape.frame(names), own.frame, own.rates)
+            for (leaves, x), own in zip(parts, geometries, strict=True)
+        ]
+        if self.staged and len(parts) <= _MAX_PARTS:
+            return staged_test(starts, durations)
+        return whole_test(starts, durations, self.stream.at("rho").generator())
+
+    def _choose(self, test: RhoForecast, geometries: Sequence[Geometry], rates: Vector) -> int:
+        """The index of the best duration."""
+        if self.method == "ou-approx":
             # With no coin, a shorter T is less biased: take the shortest that is not much slower.
-            fastest = max(node.rate for node, _ in options)
-            return next(option for option in options if option[0].rate >= fastest / 4)
-        if any(isinstance(factor.source, FromSuppliedDraws) for factor in factors):
-            return max(options, key=lambda option: option[0].rate)
-        return min(options, key=lambda option: option[0].nanoseconds)
+            return int((rates >= rates.max() / 4).argmax())
+        if any(isinstance(start.input.source, FromSuppliedDraws) for start in test.starts):
+            return int(rates.argmax())
+        costs = []
+        for k, duration in enumerate(test.durations.tolist()):
+            coins = [_rough_coin_nanoseconds(one, duration) for one in geometries]
+            costs.append(math.log(_proposal_nanoseconds(test, k, coins, rates[k])))
+        return int((costs - np.log(rates)).argmin())
 
     def _geometry(self, leaves: Leaves, factor: Factor) -> Geometry:
         problem, product = self.problem, factor.product
         first = problem.descriptions[leaves[0][0]]
         rows = problem.rows(product.remote_factors) if first.can(BoundedCurvature) else None
         question = product, factor.shape, rows, self.method, problem.job.precondition
-        task = Task(
-            leaves[0][0] if len(leaves) == 1 else None, geometry, *question, problem.search_seconds
-        )
+        task = Task(_owner(leaves), geometry, *question, problem.search_seconds)
         with about(first.name, first.path, fatal=False):
             return self._once(("geometry", product), lambda: problem.executor.run([task])[0])
 
     def _branch(self, leaves: Leaves, factor: Factor, own: Geometry, duration: float) -> Branch:
-        first = self.problem.descriptions[leaves[0][0]]
-        owner, private = (
-            leaves[0][0] if len(leaves) == 1 else None,
-            bool(factor.product.remote_factors),
-        )
+        first, owner = self.problem.descriptions[leaves[0][0]], _owner(leaves)
         tasks = [
             Task(owner, tuned_coin, block.potential, duration, block.widths) for block in own.blocks
         ]
@@ -176,24 +183,31 @@ class Tuner:
             key = "coins", factor.product, duration
             coins = self._once(key, lambda: self.problem.executor.run(tasks))
         columns = (block.columns for block in own.blocks)
-        return Branch(
-            factor.source, own.frame, tuple(zip(columns, coins, strict=True)), owner, private
-        )
+        flipper = owner if factor.product.remote_factors else None
+        return Branch(factor.source, own.frame, tuple(zip(columns, coins, strict=True)), flipper)
+
+
+def _owner(leaves: Leaves) -> int | None:
+    return leaves[0][0] if len(leaves) == 1 else None
+
+
+def _halved(parts: Sequence[Leaves]) -> list[Leaves]:
+    halves = ((part[: (len(part) + 1) // 2], part[(len(part) + 1) // 2 :]) for part in parts)
+    return [half for pair in halves for half in pair if half]
 
 
 def _rough_coin_nanoseconds(own: Geometry, duration: float) -> float:
     spans = (duration * float((block.widths**-2).sum()) for block in own.blocks)
     return sum(
-        block.potential.nanoseconds(max(1, span), span)
+        block.potential.nanoseconds(max(1, 2 * span), 1.5 * span)
         for block, span in zip(own.blocks, spans, strict=True)
     )
 
 
 def _proposal_nanoseconds(
-    factors: Sequence[Factor], coins: Sequence[float], rho: float, rate: float
+    test: RhoForecast, choice: int, coins: Sequence[float], rate: float
 ) -> float:
     """Later coins are flipped only for proposals that survive the earlier ones."""
-    d = len(factors[0].shape.mean)
-    survival = (rate / max(rho, rate)) ** (np.arange(len(coins)) / len(coins))
-    drawing = sum(factor.source.nanoseconds + d**2 for factor in factors) + 4
-    return drawing + rho * (8 * d + float(survival @ (np.array(coins) + 6 * d)))
+    d, rho = len(test.starts[0].rates), max(test.rates[choice], rate)
+    survival = (rate / rho) ** (np.arange(len(coins)) / len(coins))
+    return float(test.nanoseconds[choice] + rho * (8 * d + survival @ (np.array(coins) + 12 * d)))

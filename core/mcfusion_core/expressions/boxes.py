@@ -14,6 +14,7 @@ from mcfusion_core.expressions.partition import RIM_SHARE, partition
 from mcfusion_core.expressions.peak import peak_frame, undefined_at
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.numerics.variates import RandomState, fork, random_state, random_word, uniform
 from mcfusion_core.runtime.streams import Stream
 
 # Past this many entangled parameters, no affordable partition is tight enough to be of use.
@@ -151,33 +152,23 @@ class _Boxes:
         pieces, missing, rejections = list[Matrix](), count, 0
         while missing or not pieces:
             size = min(_AT_ONCE, math.ceil((missing + 2 * math.sqrt(missing)) / self.efficiency))
-            points, rejected = self._attempt(size, generator)
-            # The draws are the first that were accepted. Their order is free, so the last of them
-            # fill the gaps, and the rest need not move.
-            taken = min(missing, size - len(rejected))
-            before = int((rejected - np.arange(len(rejected))).searchsorted(taken))
-            gaps = rejected[: rejected.searchsorted(taken)]
-            last = np.arange(taken, taken + before)
-            points[gaps] = points[np.delete(last, rejected[len(gaps) : before] - taken)]
+            points, capped, boxes = self._propose(size, generator)
+            rejected = capped[generator.random(len(capped)) >= self._chances(points[capped], boxes)]
+            taken, before = _close_gaps(points, rejected, missing)
             pieces.append(points[:taken])
             missing -= taken
             rejections += before if not missing else len(rejected)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces), rejections
-
-    def _attempt(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Indices]:
-        points, capped, boxes = self._propose(count, generator)
-        return points, capped[generator.random(len(capped)) >= self._chances(points[capped], boxes)]
 
     def _propose(
         self, count: int, generator: np.random.Generator
     ) -> tuple[Matrix, Indices, Indices]:
         """Points under the envelope, which of them fell in a cap, and those caps' boxes."""
         tables = self.threshold, self.cap_of, self.corner, self.sides
-        if (d := len(self.frame.origin)) == 1:
-            return _draw_on_line(count, _words(4, generator), *tables)
-        points = generator.random((count, d))
-        caps = _place_in_boxes(points, _words(count, generator), *tables)
-        return self.frame.to_z(points), *caps
+        if len(self.frame.origin) == 1:
+            return _draw_on_line(count, random_state(generator), *tables)
+        points, capped, boxes = _draw_in_boxes(count, random_state(generator), *tables)
+        return self.frame.to_z(points), capped, boxes
 
     def _chances(self, points: Matrix, boxes: Indices) -> Vector:
         """The share of each point's cap that lies under the density."""
@@ -208,8 +199,24 @@ def _alias_table(weights: Vector) -> tuple[Vector, Indices]:
     return threshold, alias
 
 
-def _words(count: int, generator: np.random.Generator) -> Indices:
-    return generator.bit_generator.random_raw(count).view(np.int64)
+@kernel
+def _close_gaps(points: Matrix, rejected: Indices, wanted: int) -> tuple[int, int]:
+    """Move the first accepted points to the front. Returns how many, and the rejections before.
+
+    Their order is free, so the last of them fill the gaps, and the rest need not move.
+    """
+    taken, before = min(wanted, len(points) - len(rejected)), 0
+    while before < len(rejected) and rejected[before] < taken + before:
+        before += 1
+    gap, skip = 0, before - 1
+    for last in range(taken + before - 1, taken - 1, -1):
+        if rejected[skip] == last:
+            skip -= 1
+            continue
+        for j in range(points.shape[1]):
+            points[rejected[gap], j] = points[last, j]
+        gap += 1
+    return taken, before
 
 
 @helper
@@ -221,16 +228,19 @@ def _choose(word: np.int64, threshold: Indices) -> tuple[int, int]:
 
 @kernel
 def _draw_on_line(
-    count: int, seed: Indices, threshold: Indices, cap_of: Indices, corner: Matrix, sides: Matrix
+    count: int,
+    state: RandomState,
+    threshold: Indices,
+    cap_of: Indices,
+    corner: Matrix,
+    sides: Matrix,
 ) -> tuple[Matrix, Indices, Indices]:
-    """The hottest loop of all. Stepping NumPy's SFC64 generator here saves a third of its time."""
-    a, b, c, counter = seed.view(np.uint64)
+    """The hottest loop of all. One word gives both the piece and the place in it."""
+    state = fork(state)
     points, starts, slopes = np.empty(count), corner.reshape(-1), sides.reshape(-1)
     capped, boxes, caps = np.empty(count, np.int64), np.empty(count, np.int64), 0
     for i in range(count):
-        word, counter = a + b + counter, counter + np.uint64(1)
-        a, b, c = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word
-        choice, rest = _choose(np.int64(word), threshold)
+        choice, rest = _choose(np.int64(random_word(state)), threshold)
         row = np.uint64(choice)
         points[i] = starts[row] + rest * slopes[row]
         if cap_of[row] >= 0:
@@ -240,20 +250,20 @@ def _draw_on_line(
 
 
 @kernel
-def _place_in_boxes(
-    uniforms: Matrix,
-    words: Indices,
+def _draw_in_boxes(
+    count: int,
+    state: RandomState,
     threshold: Indices,
     cap_of: Indices,
     corner: Matrix,
     sides: Matrix,
-) -> tuple[Indices, Indices]:
-    """Turns the uniforms into points, in place."""
-    boxes = np.empty(len(words), np.int64)
-    for i, word in enumerate(words):
-        row, _ = _choose(word, threshold)
-        for j in range(uniforms.shape[1]):
-            uniforms[i, j] = corner[row, j] + uniforms[i, j] * sides[row, j]
-        boxes[i] = cap_of[row]
-    capped = np.flatnonzero(boxes >= 0)
-    return capped, boxes[capped]
+) -> tuple[Matrix, Indices, Indices]:
+    points, state = np.empty((count, corner.shape[1])), fork(state)
+    capped, boxes, caps = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for i in range(count):
+        row, _ = _choose(np.int64(random_word(state)), threshold)
+        for j in range(corner.shape[1]):
+            points[i, j] = corner[row, j] + uniform(state) * sides[row, j]
+        capped[caps], boxes[caps] = i, cap_of[row]
+        caps += cap_of[row] >= 0
+    return points, capped[:caps], boxes[:caps]

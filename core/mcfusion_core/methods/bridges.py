@@ -34,7 +34,7 @@ _PILOT_DRAWS = 60
 
 def plan(method: Method, problem: Problem) -> Sampler:
     _check_capabilities(method, problem)
-    tuner, count = Tuner(problem, method), len(problem.descriptions)
+    count = len(problem.descriptions)
     plain = [problem.product_of([index]) for index in range(count)]
     supplied = any(uses_supplied_draws(problem, index) for index in range(count))
     extended = problem.job.precondition and method != "ou-approx" and not supplied
@@ -42,6 +42,7 @@ def plan(method: Method, problem: Problem) -> Sampler:
     tree = extended and all(one.can(BoundedCurvature) for one in owned)
     tree &= not owned or problem.normal_besides_rows
     tree &= len(owned) in (0, count)
+    tuner = Tuner(problem, method, staged=extended and method == "bm")
 
     def tuned(factors: Sequence[Product]) -> tuple[DrawSource, Sequence[Product]]:
         return tuner.best(list(enumerate(factors)), tree).source, factors
@@ -102,7 +103,7 @@ class _BatchSpec:
 
 def _batch(executor: Executor, plan: _BatchSpec, number: int) -> Batch:
     executor = LocalExecutor() if plan.self_contained else executor
-    draws, counts = [np.empty((0, len(plan.root.proposal.frame.origin)))], Counter[str]()
+    draws, counts = [np.empty((0, len(plan.root.stage.proposal.frame.origin)))], Counter[str]()
     for turn in range(number * plan.rounds, (number + 1) * plan.rounds):
         first = turn * plan.proposals
         if (proposals := int(min(plan.proposals, plan.supply - first))) > 0:
@@ -137,7 +138,7 @@ class _Fusion(Sampler):
             raise Unsuitable(*self._shortage(supply, root.rate))
         self.seconds = draws * root.nanoseconds * 1e-9
         self.piloted = root.rate != predicted
-        self.is_tree = len(root.branches) < len(factors)
+        self.is_nested = len(root.stage.inputs) < len(factors)
         wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), supply)
         rounds = math.ceil(wanted / root.round_size)
         stream, proposals = problem.stream.at("round"), math.ceil(wanted / rounds)
@@ -148,7 +149,7 @@ class _Fusion(Sampler):
 
     @property
     def worker_led(self) -> bool:
-        return self.is_tree or super().worker_led
+        return self.is_nested or super().worker_led
 
     def batches(self, position: Position) -> Iterator[Batch]:
         plan = self.plan
@@ -177,7 +178,8 @@ class _Fusion(Sampler):
             return Findings()
         nodes = list(self.plan.root.nodes())
         log_z, variance = -math.fsum(node.log_constant for node in nodes), 0.0
-        for label, copies in Counter(node.label for node in nodes).items():
+        labels = Counter(x.label for node in nodes for x in (node.stage, *node.stage.earlier()))
+        for label, copies in labels.items():
             kept, tried = (position.counts[f"_{count} {label}"] for count in ("kept", "tried"))
             log_z += copies * math.log(kept / tried)
             variance += copies**2 * (1 / kept - 1 / tried)

@@ -1,0 +1,103 @@
+"""The ρ test of a fusion, whole or in stages.
+
+For Brownian bridges ρ is the product of three terms: ρ for each half of the factors, and ρ for the
+halves' two weighted means. So each half can pass its own test first, and a failure in one costs
+the other nothing. What passes the last stage has the law of what passes the whole test.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion_core.bridges.proposal import Proposal
+from mcfusion_core.bridges.sources import DrawSource, Rejection
+from mcfusion_core.numerics.arrays import Indices, Matrix
+from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.variates import random_state
+from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.streams import Stream
+
+
+class Input(NamedTuple):
+    source: DrawSource
+    owner: int | None
+    """The sub-posterior that this is, if it is a leaf."""
+
+
+@dataclass(frozen=True)
+class RhoStage(Rejection):
+    """Each of its draws is a row of the mean of y, and then of every factor's x in turn."""
+
+    label: str
+    inputs: tuple[Input, ...]
+    proposal: Proposal
+    rate: float
+    proposal_nanoseconds: float
+
+    @property
+    def nanoseconds(self) -> float:  # type: ignore[override]
+        return self.proposal_nanoseconds / self.rate
+
+    @property
+    def round_size(self) -> int:
+        """Proposals formed at once: few enough to stay in cache, and to bound memory."""
+        values = len(self.proposal.frame.origin) * self.factors
+        return max(64, min(2**18, 2**20 // values))
+
+    @property
+    def factors(self) -> int:
+        return sum(x.factors if isinstance(x, RhoStage) else 1 for x, _ in self.inputs)
+
+    def earlier(self) -> Iterator[RhoStage]:
+        """The stages that feed this one, at any remove."""
+        for source, _ in self.inputs:
+            if isinstance(source, RhoStage):
+                yield source
+                yield from source.earlier()
+
+    def attempt(self, executor: Executor, proposals: int, stream: Stream, first: int = 0) -> Batch:
+        """It makes as many proposals as every input has draws for, which is about those asked.
+
+        The count `proposals` is of those that the whole test would have needed for as many passes.
+        """
+        d = len(self.proposal.frame.origin)
+        drawn = executor.run(
+            [
+                Task(owner, _draw, source, proposals, stream.at("draw", number), first)
+                for number, (source, owner) in enumerate(self.inputs)
+            ]
+        )
+        tried = min(len(x.draws) for x in drawn)
+        state = random_state(stream.at("rho").generator())
+        passed, means = self.proposal.test([x.draws[:tried] for x in drawn], state)
+        rows, filled = np.empty((len(passed), d * (1 + self.factors))), d
+        rows[:, :d], counts, whole = means, Counter[str](), float(tried)
+        for x, (source, _) in zip(drawn, self.inputs, strict=True):
+            staged = isinstance(source, RhoStage)
+            filled = _copy_rows(x.draws, passed, d * staged, rows, filled)
+            counts.update({name: n for name, n in x.counts.items() if name.startswith("_")})
+            whole *= x.counts["proposals"] / len(x.draws) if staged else 1
+        counts.update({f"_tried {self.label}": tried, f"_kept {self.label}": len(rows)})
+        counts["proposals"] = math.floor(whole + 0.5)
+        return Batch(rows, counts)
+
+
+def _draw(executor: Executor, source: DrawSource, count: int, stream: Stream, first: int) -> Batch:
+    return source.draw_about(executor, count, stream, first)
+
+
+@kernel
+def _copy_rows(source: Matrix, rows: Indices, skipped: int, target: Matrix, filled: int) -> int:
+    """Some rows, less their first columns, go after the target's `filled` ones. Returns its new."""
+    for j in range(source.shape[1] - skipped):
+        taken, given = np.uint64(skipped + j), np.uint64(filled + j)
+        for i in range(len(rows)):
+            target[i, given] = source[np.uint64(rows[i]), taken]
+    return int(filled + source.shape[1] - skipped)
