@@ -16,6 +16,8 @@ from mcfusion_coordinator import fork_request
 SYSTEM_CONFIG = {
     "enable_metrics_collection": False,
     "task_events_report_interval_ms": 0,
+    # So most batches travel in their replies, which costs far less than the object store.
+    "max_direct_call_object_size": 4 * 2**20,
     # `ray.init` would wait for workers that nobody has asked for yet.
     "enable_worker_prestart": False,
     "prestart_worker_first_driver": False,
@@ -37,6 +39,8 @@ def start_fork_server(home: str, kinds: Iterable[str]) -> subprocess.Popen[bytes
         listener.listen()
         return subprocess.Popen(
             [sys.executable, "-P", "-c", _FORK_SERVER, str(listener.fileno()), home, *kinds],
+            # Ray's threads take calls in turn, and glibc would give each its own cold heap.
+            env={**os.environ, "MALLOC_ARENA_MAX": "1"},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -1,11 +1,12 @@
 """Jobs on real Ray actors: the same draws as in-process, whatever happens to the actors."""
 
 import ctypes
+import itertools
 import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,8 @@ from harness import assert_moments, density
 from mcfusion_coordinator import ray_cluster, watchdog
 from mcfusion_coordinator.placement import Policy, assign_slots
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
-from mcfusion_core.runtime.executor import Task
+from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.executor import Quota, Task
 from mcfusion_workers.runtime.actor import Worker
 from mcfusion_workers.runtime.ray_executor import RayExecutor
 from sample_jobs import endless, normals, quartic
@@ -96,6 +98,11 @@ def crew_of(cluster, workers):
     cluster._pool.take_back(group)
 
 
+def first_batches(executor, batch, count, worker_led=True):
+    with closing(executor.pipeline(batch, [], Quota(Position(), count, 1), worker_led)) as batches:
+        return list(itertools.islice(batches, count))
+
+
 @pytest.mark.parametrize("workers", [1, 2, 3])
 @pytest.mark.parametrize("name", JOBS)
 def test_one_seed_gives_the_same_draws_on_any_number_of_workers(cluster, name, workers):
@@ -134,6 +141,43 @@ def test_a_shared_constant_is_sent_once_and_arrays_arrive_writable(cluster):
         (direct,) = executor.run([Task(1, look, values)])
         assert executor.run([Task(0, pass_on, values)]) == [direct]
         assert direct[1:] == (True, 100_000)
+
+
+def test_a_worker_leads_one_batch_at_a_time_unless_it_waits_for_another_worker(cluster):
+    def alone(executor, running, number):
+        running.append(number)
+        time.sleep(0.02)
+        together = len(running)
+        running.remove(number)
+        return Batch(np.full((1, 1), number), {"together": together})
+
+    def waiting(executor, _, number):
+        # Each is answered only once both of this worker's batches have asked.
+        executor.run([Task(1, lambda other: other.held[1].wait(30))])
+        return Batch(np.full((1, 1), number))
+
+    with crew_of(cluster, 2) as executor:
+        executor.place([{}] * 2)
+        made = first_batches(executor, alone, 8)
+        assert [batch.draws.item() for batch in made] == list(range(8))
+        assert {batch.counts["together"] for batch in made} == {1}
+        executor.run([Task(1, lambda own: own.held.update({1: threading.Barrier(2)}))])
+        executor._free = [0]
+        assert len(first_batches(executor, waiting, 2)) == 2
+
+
+def test_a_slow_batch_holds_up_neither_the_other_workers_nor_the_order(cluster):
+    overtaken = threading.Event()
+
+    def batch(executor, _, number):
+        if number == executor.window:
+            overtaken.set()
+        assert number or overtaken.wait(30)
+        return Batch(np.full((1, 1), number))
+
+    with crew_of(cluster, 2) as executor:
+        made = first_batches(executor, batch, 8, worker_led=False)
+    assert [batch.draws.item() for batch in made] == list(range(8))
 
 
 def test_the_earliest_tasks_error_comes_back_as_itself(cluster):

@@ -108,7 +108,8 @@ class Executor(ABC):
         try:
             while True:
                 each = (made + quota.per_batch) / (done + 1)
-                while len(flying) < min(self.window, max(1, (quota.draws - made) / each)):
+                # Those beyond the window queue, and start even while the oldest is still running.
+                while len(flying) < min(2 * self.window, max(1, (quota.draws - made) / each)):
                     flying.append(pool.submit(batch, next(numbers)))
                 result = flying.popleft().result()
                 done, made = done + 1, made + len(result.draws)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import threading
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
-from mcfusion_core.runtime.executor import Executor, R, Resources, Task
+from mcfusion_core.runtime.events import Batch
+from mcfusion_core.runtime.executor import Executor, H, Quota, R, Resources, Task
 from mcfusion_workers.runtime.handle import Lost, WorkerHandle, satisfies
 from mcfusion_workers.runtime.wire import pack, portable, unpack
 
@@ -40,6 +42,9 @@ class RayExecutor(Executor):
         self._keys = {id(self): "executor"}
         self._busy: Counter[int] = Counter()
         self._lock = threading.Lock()
+        self._turn = threading.Lock()
+        self._leader: threading.Thread | None = None
+        """The thread that holds the turn."""
 
     def place(self, resources: Sequence[Resources]) -> None:
         groups: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
@@ -71,6 +76,13 @@ class RayExecutor(Executor):
             self._tell_all(Task(None, RayExecutor._keep, uuid.uuid4().hex, value))
         return value
 
+    def pipeline(
+        self, batch: Callable[[Executor, H, int], Batch], shared: H, quota: Quota, worker_led: bool
+    ) -> Iterator[Batch]:
+        if worker_led:
+            batch = partial(RayExecutor._in_turn, batch=batch)
+        return super().pipeline(batch, shared, quota, worker_led)
+
     def run_at(self, targets: Sequence[int], tasks: Sequence[Task[R]]) -> list[R]:
         """One call to each worker. Of several errors, the earliest task's is raised."""
         shares: defaultdict[int, list[Task[R]]] = defaultdict(list)
@@ -79,6 +91,8 @@ class RayExecutor(Executor):
         sent = {at: pack(share, self._keys) for at, share in shares.items() if at != self._me}
         calls = [self.workers[at].actor.run.remote(payload) for at, payload in sent.items()]
         outcomes = {at: self._attempt(share) for at, share in shares.items() if at == self._me}
+        if calls:
+            self._end_turn()
         try:
             outcomes.update(zip(sent, map(unpack, ray.get(calls) if calls else []), strict=True))
         except RayError as error:
@@ -104,12 +118,33 @@ class RayExecutor(Executor):
         values = []
         try:
             for task in tasks:
-                if self.abandoned:
-                    raise Lost("the job was abandoned")
+                self._check_wanted()
                 values.append(task.function(self, *task.args))
         except (Exception, Lost) as error:
             return values, error
         return values, None
+
+    def _check_wanted(self) -> None:
+        if self.abandoned:
+            raise Lost("the job was abandoned")
+
+    def _in_turn(self, shared: H, number: int, batch: Callable[[Executor, H, int], Batch]) -> Batch:
+        """A worker starts its next batch only when this one ends or waits for another worker.
+
+        Side by side the two would end together, and leave it idle until more arrived.
+        """
+        self._turn.acquire()
+        self._leader = threading.current_thread()
+        try:
+            self._check_wanted()
+            return batch(self, shared, number)
+        finally:
+            self._end_turn()
+
+    def _end_turn(self) -> None:
+        if self._leader is threading.current_thread():
+            self._leader = None
+            self._turn.release()
 
     def _target(self, near: int | Resources | None) -> int:
         if isinstance(near, Mapping):
