@@ -36,7 +36,7 @@ ENV HOME=/home/mcfusion \
 USER 10001
 WORKDIR /home/mcfusion
 # Compiled now, so that no job waits for it on this kind of CPU.
-RUN /opt/mcfusion/bin/python -c "from mcfusion_core import engine; engine.warm_up()"
+RUN /opt/mcfusion/bin/python -c "from mcfusion_workers.runtime.startup import prepare; prepare()"
 
 EXPOSE 8000
 CMD ["mcfusion", "serve", "--host", "0.0.0.0", "--state", "/state", "--data-root", "/data"]

@@ -24,7 +24,7 @@ file_mounts:
 setup_commands:
   - python3.11 -m venv ~/mcfusion/venv
   - ~/mcfusion/venv/bin/pip install --constraint ~/mcfusion/constraints.txt ~/mcfusion/dist/*.whl
-  - ~/mcfusion/venv/bin/python -c "from mcfusion_core import engine; engine.warm_up()"
+  - ~/mcfusion/venv/bin/python -c "from mcfusion_workers.runtime.startup import prepare; prepare()"
   # The launcher calls `ray` by name, from an interactive shell.
   - grep -q mcfusion/venv ~/.bashrc || echo 'export PATH=~/mcfusion/venv/bin:$PATH' >> ~/.bashrc
 

@@ -68,7 +68,7 @@ def compiled():
     """One process fills Numba's cache while the others wait."""
     from mcfusion_workers.runtime.startup import prepare
 
-    prepare([], lambda: None)
+    prepare()
 
 
 @pytest.fixture(scope="session")

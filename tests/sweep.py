@@ -13,9 +13,9 @@ from unittest import mock
 import numpy as np
 
 from harness import SIGMAS, fuse
-from mcfusion_core import engine
 from mcfusion_core.errors import FusionError
 from mcfusion_core.methods import choice
+from mcfusion_workers.runtime.startup import prepare
 from sweep_jobs import MAKERS
 
 JOBS, DRAWS = 120, 3_000
@@ -74,7 +74,7 @@ def _score(values, figures, mean, sd):
 
 
 def main(numbers) -> int:
-    engine.warm_up()
+    prepare()
     outcomes, wrong = [], 0
     for number in numbers:
         outcomes.append(one := run_job(number))

@@ -1,5 +1,7 @@
 """The driver's loop, in-process. On Ray it is the same loop."""
 
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -16,6 +18,23 @@ from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_workers.runtime.handle import Lost
 from sample_jobs import endless, normals, quartic
 from serving import until
+
+EVERY_KERNEL_IS_LOADED = """
+import importlib, pathlib
+import mcfusion_core
+from mcfusion_workers.runtime.startup import prepare
+
+prepare()
+root = pathlib.Path(mcfusion_core.__file__).parent
+for path in root.rglob("[!_]*.py"):
+    importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts))
+print([one.py_func for one in mcfusion_core.numerics.compiling._kernels if not one.signatures])
+"""
+
+
+def test_no_kernel_is_left_to_compile_while_a_job_samples():
+    done = subprocess.run([sys.executable, "-c", EVERY_KERNEL_IS_LOADED], capture_output=True)
+    assert done.stdout.strip() == b"[]", done.stderr.decode()
 
 
 def test_a_cancelled_job_keeps_its_draws_and_its_random_seed_and_can_be_resumed(tmp_path):

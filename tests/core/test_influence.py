@@ -7,7 +7,7 @@ from scipy import stats
 
 from harness import SIGMAS, density, distribution, fuse
 from mcfusion.results.influence import answers_without
-from mcfusion_core import engine
+from mcfusion_core import reviews
 from mcfusion_core.glm.canonical import CanonicalLikelihood
 from tabular import regression, survey
 
@@ -129,7 +129,7 @@ def test_an_approximate_method_gives_no_table():
 
 
 def test_many_rows_are_read_once_more_at_most(monkeypatch):
-    visits, estimate, evaluate = [], engine.estimate_influence, CanonicalLikelihood.log_density
+    visits, estimate, evaluate = [], reviews.estimate_influence, CanonicalLikelihood.log_density
 
     def counting(held, points):
         visits.append(len(held.rows) * len(points))
@@ -140,7 +140,7 @@ def test_many_rows_are_read_once_more_at_most(monkeypatch):
             patch.setattr(CanonicalLikelihood, "log_density", counting)
             return estimate(*args)
 
-    monkeypatch.setattr(engine, "estimate_influence", watched)
+    monkeypatch.setattr(reviews, "estimate_influence", watched)
     entry = regression("hit ~ x + z", survey(200_000), "bernoulli", shards=4)
     assert all(one.reliable for one in fuse(entry, draws=2000).summary.influence.without)
     assert sum(visits) <= 200_000

@@ -6,11 +6,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import get_args
+from typing import Any, get_args
 
 from pydantic import JsonValue
 
-from mcfusion_core.results.document import Guarantee
+from mcfusion_core.results.document import Guarantee, Plan
 from mcfusion_core.runtime.events import Batch, Position
 
 # Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
@@ -31,6 +31,10 @@ def enough_for(draws: float) -> float:
 
 def weakest(guarantees: Iterable[Guarantee]) -> Guarantee:
     return max(guarantees, key=get_args(Guarantee).index)
+
+
+def distinct(lines: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(lines))
 
 
 def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> float:
@@ -58,6 +62,20 @@ class Findings:
     """The estimate and its standard error."""
     ess: dict[str, float] = field(default_factory=dict)
     fit_error: dict[str, float] = field(default_factory=dict)
+
+    def added_to(self, plan: Plan) -> Plan:
+        update: dict[str, Any] = {
+            "diagnostics": plan.diagnostics | self.diagnostics,
+            "assumptions": distinct(plan.assumptions + self.assumptions),
+            "notes": distinct(plan.notes + self.notes),
+            "warnings": distinct(plan.warnings + self.warnings),
+            "ess": plan.ess | self.ess,
+            "fit_error": plan.fit_error | self.fit_error,
+        }
+        if self.log_z:
+            figures = dict(zip(("log_z", "log_z_se"), self.log_z, strict=True))
+            update["agreement"] = plan.agreement.model_copy(update=figures)
+        return plan.model_copy(update=update)
 
 
 class Sampler(ABC):

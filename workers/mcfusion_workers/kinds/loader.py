@@ -24,6 +24,11 @@ class Loader(ABC, Generic[E]):
     executor: Executor
     access: Access
 
+    @classmethod
+    def preload(cls) -> None:
+        """Import what would otherwise wait until a job names it, so that its kernels are loaded."""
+        return
+
     @abstractmethod
     def survey(self, index: int, entry: E) -> list[Build]:
         """A picklable call for each of the entry's sub-posteriors, which its owner will make."""

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import gettempdir
 
-from mcfusion_workers.kinds.loading import loader_of
+from mcfusion_workers.kinds.loading import LOADERS, loader_of
 
 # One thread each: parallelism comes from processes, and a threaded sum is not reproducible.
 ONE_THREAD = dict.fromkeys(
@@ -28,12 +28,14 @@ _LONGEST_COMPILATION = 300
 _preparing = threading.Lock()
 
 
-def prepare(kinds: Iterable[str], on_compiling: Callable[[], None]) -> None:
-    """Import all that a job with these kinds of entry needs. A second call costs nothing."""
+def prepare(
+    kinds: Iterable[str] = LOADERS, on_compiling: Callable[[], None] = lambda: None
+) -> None:
+    """Import and compile all that these kinds of entry need. A second call costs nothing."""
     with _preparing, _not_collecting(), _compiling_alone(on_compiling):
-        import_module("mcfusion_core.engine").warm_up()
         for kind in kinds:
-            loader_of(kind)
+            loader_of(kind).preload()
+        import_module("mcfusion_core.engine").warm_up()
 
 
 @contextmanager

@@ -7,10 +7,12 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib import import_module
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.job.entries import RegressionEntry
+from mcfusion_core.job.family_names import PACKAGE, family_names
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.io.access import Access
@@ -38,6 +40,11 @@ class RegressionLoader(Loader[RegressionEntry]):
     """Of the shards so far. Sites often give their files the same name."""
     sites: set[str] = field(default_factory=set)
     """What `site_column` holds in the entries so far."""
+
+    @classmethod
+    def preload(cls) -> None:
+        for name in family_names():
+            import_module(f"{PACKAGE}.{name}")
 
     def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
         header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)
