@@ -95,9 +95,8 @@ def _dense_root(positions: Matrix, scores: Matrix) -> Matrix:
 def by_numpyro(target: Whitened, effort: Effort) -> NutsRun:
     step_size = len(target.centre) ** -0.25
     kernel = NUTS(potential_fn=target.potential, step_size=step_size, adapt_mass_matrix=False)
-    state = jax.jit(lambda key: kernel.init(key, effort.warm_up, target.start, (), {}))(
-        jax.random.PRNGKey(1)
-    )
+    key = jax.random.PRNGKey(1)
+    state = jax.jit(lambda z: kernel.init(key, effort.warm_up, z, (), {}))(target.start)
 
     def step(state: Any, _: None) -> tuple[Any, tuple[jax.Array, ...]]:
         after = kernel.sample(state, (), {})
@@ -201,12 +200,12 @@ def _compiled_gradient_seconds(target: Whitened) -> float:
         both = gradient(z)
         return z + 1e-15 * (both[0] + both[1:])  # So that the compiler can drop nothing.
 
-    loop = jax.jit(lambda count: jax.lax.fori_loop(0, count, step, target.start))
-    loop(1).block_until_ready()
+    loop = jax.jit(lambda count, z: jax.lax.fori_loop(0, count, step, z))
+    loop(1, target.start).block_until_ready()
     count, seconds = 1, 0.0
     while seconds < 0.1:
         count, began = 3 * count, process_time()
-        loop(count).block_until_ready()
+        loop(count, target.start).block_until_ready()
         seconds = process_time() - began
     return seconds / count
 

@@ -33,7 +33,7 @@ def table() -> Iterator[Row]:
         for centred in (True, False):
             work, problem = f"eight schools, {_form(centred)}", _schools(centred)
             yield method_row(work, problem, "auto", _DRAWS)
-            runs = peers.run(_schools_target, centred, nuts.Effort(3, warm_up=1_000))
+            runs = peers.run(_schools_target, centred, nuts.Effort(draws=15_000, warm_up=1_000))
             yield from peer_rows(work, problem, runs)
         with synthetic(50_000, 300, 10) as problem:
             work, effort = "logistic, 50,000 rows, d = 300", nuts.Effort(draws=150, warm_up=50)
