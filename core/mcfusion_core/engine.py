@@ -78,6 +78,7 @@ def _prepare(job: Job, executor: Executor) -> _Prepared:
     columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
     choice = choose(problem)
     plan = _plan(problem, columns, choice)
+    plan.predicted_seconds += choice.sampler.planning_seconds + groups.seconds
     return _Prepared(problem, groups, columns, choice, plan)
 
 

@@ -81,7 +81,7 @@ def _too_wide(problem: Problem) -> bool:
     shards = [problem.descriptions[owner] for owner in owners]
     if not shards or not all(one.can(ConvexLoss) for one in shards):
         return False
-    slow = problem.rows(owners) * d * d * _CURVATURE_SECONDS > problem.search_seconds
+    slow = problem.rows(owners) * d * d * _CURVATURE_SECONDS > problem.search_seconds / 10
     return slow and d * d > _HOPELESS_LOSS * math.sqrt(sum(one.rows or 0 for one in shards))
 
 

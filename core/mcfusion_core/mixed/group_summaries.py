@@ -12,7 +12,7 @@ import numpy as np
 from mcfusion_core.errors import FusionError
 from mcfusion_core.mixed.groups import EffectLabel, HasGroups
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.results.document import GroupEffect
 from mcfusion_core.results.summary import PROBABILITIES
@@ -23,6 +23,9 @@ from mcfusion_core.text import natural_order, quoted
 # Draws for the summaries: as many as this much work and memory allow, between these limits.
 _FEWEST, _MOST = 1_000, 10_000
 _ROW_VISITS, _VALUES = 1e7, 2e7
+# Nominal times: of visiting a row for one draw, of an effect's draw, and of an owner's summary.
+_ROW_SECONDS, _VALUE_SECONDS, _OWNER_SECONDS = 4e-9, 6e-8, 5e-4
+_BINS = 512
 
 
 class GroupEffects:
@@ -52,6 +55,13 @@ class GroupEffects:
             return 0
         affordable = min(_ROW_VISITS / self.problem.rows(self.owners), _VALUES / len(self.labels))
         return int(np.clip(affordable, _FEWEST, _MOST))
+
+    @property
+    def seconds(self) -> float:
+        """The nominal time of `summaries`."""
+        each = _ROW_SECONDS * self.problem.rows(self.owners) + _VALUE_SECONDS * len(self.labels)
+        draws = min(self.draws_wanted, self.problem.job.draws)
+        return draws * each + _OWNER_SECONDS * len(self.owners)
 
     @property
     def names(self) -> list[str]:
@@ -149,11 +159,24 @@ def _summarise(
 
 
 def _quantiles(rows: Matrix) -> Matrix:
-    """As `np.quantile` gives along each row. Sorting is several times quicker."""
-    ordered, places = np.sort(rows), np.multiply(PROBABILITIES, rows.shape[1] - 1)
-    below, above = (ordered[:, end(places).astype(int)] for end in (np.floor, np.ceil))
+    """As `np.quantile` gives along each row. It is several times quicker."""
+    places = np.multiply(PROBABILITIES, rows.shape[1] - 1)
+    ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
+    below, above = np.split(np.array([_order_statistics(row, ranks) for row in rows]), 2, axis=1)
     quantiles: Matrix = below + (above - below) * (places % 1)
     return quantiles
+
+
+def _order_statistics(values: Vector, ranks: Indices) -> Vector:
+    """Only the bins of a histogram that hold these ranks are sorted."""
+    low, high = values.min(), values.max()
+    bins = ((values - low) / (high - low + 1e-300) * _BINS).astype(np.int64)
+    counts, wanted = np.bincount(bins), np.zeros(_BINS + 1, bool)
+    holders = counts.cumsum().searchsorted(ranks, "right")
+    wanted[holders] = True
+    skipped = np.where(wanted[: len(counts)], 0, counts).cumsum()
+    found: Vector = np.sort(values[wanted[bins]])[ranks - skipped[holders]]
+    return found
 
 
 class _Predictors(NamedTuple):

@@ -87,6 +87,8 @@ class Sampler(ABC):
     findings: Findings
     """What is known before the first batch."""
 
+    planning_seconds = 0.0
+    """The nominal time that its planning took. The plan's prediction includes it."""
     piloted = False
     """A pilot run showed the prediction to be wrong, and `seconds` comes from that run."""
     studies_tails = False
