@@ -14,7 +14,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 SOCKET_VARIABLE = "MCFUSION_FORK_SERVER"
-OOM_SCORE = Path("/proc/self/oom_score_adj")
 
 
 def ray_worker_script() -> str:
@@ -32,7 +31,7 @@ def _has_runtime_env(arguments: list[str]) -> bool:
 def _forked(arguments: list[str]) -> bool:
     with suppress(OSError), socket.socket(socket.AF_UNIX) as server:
         server.connect(os.environ[SOCKET_VARIABLE])
-        request = [arguments, dict(os.environ), OOM_SCORE.read_text()]
+        request = [arguments, dict(os.environ), os.getpid()]
         server.sendall(json.dumps(request).encode())
         server.shutdown(socket.SHUT_WR)
         return bool(server.recv(1))

@@ -9,16 +9,18 @@ from __future__ import annotations
 import gc
 import json
 import os
+import resource
 import runpy
 import signal
 import socket
 import sys
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
-from mcfusion_coordinator.fork_request import OOM_SCORE, ray_worker_script
+from mcfusion_coordinator.fork_request import ray_worker_script
 from mcfusion_workers.runtime import startup
 
 _IMPORTED_BY_RAY_WORKERS = (
@@ -60,15 +62,22 @@ def _serve(listener: socket.socket) -> socket.socket:
         connection.close()
 
 
+def _copy_limits(pid: int) -> None:
+    """Ray lets its workers open more files, and has them killed first if memory runs out."""
+    with suppress(OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, resource.prlimit(pid, resource.RLIMIT_NOFILE))
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text(Path(f"/proc/{pid}/oom_score_adj").read_text())
+
+
 def _become_worker(connection: socket.socket) -> None:
     # Ray ends a worker's whole process group with it.
     os.setpgid(0, 0)
     with connection, connection.makefile("rb") as request:
-        arguments, environment, oom_score = json.load(request)
+        arguments, environment, requester = json.load(request)
+        _copy_limits(requester)
         connection.sendall(b"1")
     os.environ.update(environment)
-    with suppress(OSError):
-        OOM_SCORE.write_text(oom_score)
     # Users' models must not find the same global generator in every worker.
     np.random.seed()  # noqa: NPY002
     sys.argv[1:] = arguments

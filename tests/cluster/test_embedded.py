@@ -13,7 +13,7 @@ from namespaces import isolated
 from sample_jobs import normals
 
 CALLER = """
-import json, os, signal, sys, threading
+import json, os, resource, signal, sys, threading
 import psutil, ray
 import mcfusion
 
@@ -25,6 +25,7 @@ def on_term(*_):
 
 job, seen, before = json.loads(sys.argv[1]), {}, dict(os.environ)
 signal.signal(signal.SIGTERM, on_term)
+resource.setrlimit(resource.RLIMIT_NOFILE, (512, 1024))
 # From a thread that ends, and would take Ray's processes with it.
 thread = threading.Thread(target=mcfusion.fuse, args=[job])
 thread.start()
@@ -38,7 +39,13 @@ seen["scripts"] = [os.path.basename(word) for one in family() for word in one.cm
 class Probe:
     def state(self):
         import numpy, sys
-        return "mcfusion_core.engine" in sys.modules, numpy.random.random(), os.getppid()
+        return {
+            "imported": "mcfusion_core.engine" in sys.modules,
+            "random": numpy.random.random(),
+            "parent": os.getppid(),
+            "open files": resource.getrlimit(resource.RLIMIT_NOFILE)[0],
+            "oom score": open("/proc/self/oom_score_adj").read(),
+        }
 
 def probe(**options):
     actor = Probe.options(**options).remote()
@@ -46,7 +53,7 @@ def probe(**options):
 
 seen["forked"] = [probe(), probe()]
 seen["with a runtime_env"] = probe(runtime_env={"env_vars": {"OMP_NUM_THREADS": "2"}})
-os.kill(seen["forked"][0][2], signal.SIGKILL)
+os.kill(seen["forked"][0]["parent"], signal.SIGKILL)
 seen["without the server"] = probe()
 seen["changed"] = [name for name in before if os.environ.get(name) != before[name]]
 seen["changed"] += [name for name in os.environ if name.startswith("RAY_AUTH")]
@@ -109,15 +116,19 @@ def test_it_runs_no_dashboard_autoscaler_or_log_monitor(seen):
 
 
 def test_workers_are_forked_with_their_imports_made_and_generators_of_their_own(seen):
-    imported, random, _ = zip(*seen["forked"], strict=True)
-    assert all(imported)
-    assert random[0] != random[1]
+    first, second = seen["forked"]
+    assert first["imported"] and second["imported"]
+    assert first["random"] != second["random"]
+
+
+@pytest.mark.parametrize("limit", ["open files", "oom score"])
+def test_a_forked_worker_has_the_limits_that_ray_gives_its_own(seen, limit):
+    assert seen["forked"][0][limit] == seen["without the server"][limit]
 
 
 @pytest.mark.parametrize("case", ["with a runtime_env", "without the server"])
 def test_a_worker_that_cannot_be_forked_starts_afresh(seen, case):
-    imported, _, _ = seen[case]
-    assert not imported
+    assert not seen[case]["imported"]
 
 
 def test_the_callers_home_environment_and_signal_handler_are_untouched(seen, folder):
