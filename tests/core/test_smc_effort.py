@@ -6,9 +6,13 @@ import pytest
 from scipy import integrate, stats
 
 from harness import SIGMAS, assert_follows, assert_moments, density, fuse
+from mcfusion_core.methods import smc
+from mcfusion_core.methods.choice import METHODS
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import has
+from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.piecewise import PiecewiseExponential
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.importance import copies
 from mcfusion_core.smc.tally import Tally
 from tabular import owners, regression, survey
@@ -130,3 +134,32 @@ def test_a_piecewise_exponential_draws_from_its_own_density():
     mass = integrate.cumulative_trapezoid(np.exp(own.log_density(grid)), grid, initial=0)
     assert mass[-1] == pytest.approx(1, abs=1e-6)
     assert_follows(own.draw(20_000, np.random.default_rng(1)), lambda x: np.interp(x, grid, mass))
+
+
+def test_tempering_is_predicted_from_its_first_stages_which_change_no_draw(monkeypatch):
+    """Both products have four parameters, and cost about the same for each step."""
+    monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
+    bent = "-x^2/2 - {0}*(y - {1}*x^2)^2 - u^2/2 - {0}*(w - {1}*u^2)^2"
+    easy, hard = density(bent.format(1, 0.01)), density(bent.format(4, 1))
+    plan, samplers = smc.plan, []
+    monkeypatch.setitem(METHODS, "smc", lambda x: samplers.append(plan(x)) or samplers[-1])
+    runs = [fuse(one, method="smc", draws=4_000) for one in (easy, hard)]
+    work = np.array([run.summary.diagnostics["proposals"] for run in runs])
+    each = [one.seconds for one in samplers] / work
+    assert work[1] > 10 * work[0] and 1 / 3 < each[1] / each[0] < 3
+    monkeypatch.setattr("mcfusion_core.smc.tempering._PILOT_SECONDS", 0)
+    np.testing.assert_equal(fuse(easy, method="smc", draws=4_000).draws, runs[0].draws)
+
+
+@pytest.mark.parametrize("d", [1, 7, 40])
+def test_a_mixtures_density_is_that_of_its_components(d):
+    generator = np.random.default_rng(d)
+    frames = [Frame(generator.normal(size=d), generator.normal(size=(d, d))) for _ in range(2)]
+    mixture = Mixture((Component(0.3, frames[0], 1.0), Component(0.7, frames[1], 50.0)))
+    z = mixture.draw(101, generator)
+    parts = [
+        np.log(x.weight)
+        + stats.multivariate_t(x.frame.origin, x.frame.basis @ x.frame.basis.T, x.degrees).logpdf(z)
+        for x in mixture.components
+    ]
+    np.testing.assert_allclose(mixture.log_density(z), np.logaddexp(*parts), 1e-9)

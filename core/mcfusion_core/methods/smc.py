@@ -14,6 +14,8 @@ from mcfusion_core.smc.tuning import tune
 
 # Evaluations for each draw on an easy product, and in finding its mode and a proposal.
 _EASY_COST, _PLANNING_COST = 2, 5_000
+# The nominal time of planning, apart from its evaluations.
+_FITTING_SECONDS = 0.08
 
 
 def plan(problem: Problem, subject: str = "the product") -> Sampler:
@@ -24,12 +26,16 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
         quadrature = calibrate(problem, start.modes)
         trial, mixture = tune(target, start, stream.at("tuning"))
-        sampler: SmcSampler = Tempering(target, start, mixture)
-        if trial and trial.is_sound:
-            resampling = Resampling(trial, stream)
-            # The particles' time is that of an easy product, and this one may be much harder.
-            if resampling.drawing_seconds < 3 * sampler.seconds:
-                sampler = resampling
+        tempering = Tempering(target, start, mixture)
+        resampling = Resampling(trial, stream) if trial and trial.is_sound else None
+        # The particles' time is so far that of an easy product, and this one may be much harder.
+        sampler: SmcSampler = tempering
+        if resampling and resampling.seconds < 3 * tempering.seconds:
+            sampler = resampling
+    sampler.planning_seconds = _FITTING_SECONDS + target.seconds_spent
+    # One factor by itself is a step of another method, which makes its own prediction.
+    if sampler is tempering and problem.only is None:
+        tempering.pilot()
     sampler.findings.diagnostics |= quadrature.diagnostics
     sampler.findings.assumptions += quadrature.assumptions
     sampler.findings.warnings += quadrature.warnings

@@ -42,6 +42,8 @@ _FURTHEST_PEAK = 16.0
 _NEAR_MODE = 1e-4
 # A knot costs about so many evaluations of the likelihood, and this much besides.
 _KNOT_EVALUATIONS, _KNOT_NANOSECONDS = 400, 5e6
+# And this much for each owner. That is only for the predicted time: knots do not follow the split.
+_OWNER_NANOSECONDS = 4e5
 # No cell is split to save less than this share of all proposals.
 _LEAST_GAIN = 0.003
 # For each unit of a sub-posterior's `size`.
@@ -129,7 +131,13 @@ class InterceptEnvelope:
     @property
     def nanoseconds(self) -> float:
         """For each accepted draw."""
-        return (self.evaluation_nanoseconds + 100 * self.space.dimension) / self.rate
+        return (self.evaluation_nanoseconds + 300 * self.space.dimension) / self.rate
+
+    @property
+    def planning_seconds(self) -> float:
+        each = _KNOT_EVALUATIONS * self.evaluation_nanoseconds + _KNOT_NANOSECONDS
+        each += _OWNER_NANOSECONDS * len(self.product.remote_factors)
+        return len(self.knots) * each * 1e-9
 
     @property
     def assumptions(self) -> list[str]:

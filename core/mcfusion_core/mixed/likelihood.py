@@ -50,7 +50,7 @@ def integrated_likelihood(
         size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
         return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
     if groups.factor.is_intercept and isinstance(family, NegativeBinomial):
-        return NegativeBinomialIntercepts(description, groups)
+        return NegativeBinomialIntercepts(description, family, groups)
     size = len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
     return QuadratureLikelihood(replace(description, size=size), family, groups)
 

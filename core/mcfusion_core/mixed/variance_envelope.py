@@ -40,6 +40,13 @@ _HIGHER_PEAK = 3.0
 # Boxes are split until this share of the proposals is accepted, or that stops paying.
 _WANTED_RATE = 0.8
 _MOST_BOXES = 200_000
+# The nominal time of finding the mode and the range.
+_SEARCH_SECONDS = 0.04
+
+
+def _split_cost(sds: int) -> int:
+    """Of halving a box, in proposals."""
+    return 2 * ((1 << sds) + 2 * sds + 1)
 
 
 class VarianceEnvelope:
@@ -76,6 +83,11 @@ class VarianceEnvelope:
     def nanoseconds(self) -> float:
         """For each accepted draw."""
         return self.model.nanoseconds / self.rate + 15 * math.pow(len(self.model.basis), 1.5)
+
+    @property
+    def planning_seconds(self) -> float:
+        points = len(self.lower) * _split_cost(len(self.scales))
+        return _SEARCH_SECONDS + points * self.model.nanoseconds * 1e-9
 
     @property
     def assumptions(self) -> list[str]:
@@ -205,7 +217,7 @@ class VarianceEnvelope:
     def _partition(self, draws: int) -> None:
         lower, upper = (end[None] for end in self.range)
         table = self._bounded(lower, upper)
-        cost = 2 * (2 ** lower.shape[1] + 2 * lower.shape[1] + 1)  # Of a split, in proposals.
+        cost = _split_cost(lower.shape[1])
         while True:
             log_bounds, log_middles, axes = table.T
             volumes = np.log(upper - lower).sum(1)

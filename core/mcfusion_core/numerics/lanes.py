@@ -270,8 +270,11 @@ def gather(points: Matrix, first: int, table: Matrix) -> None:
 
 @helper
 def scatter(values: Lanes, out: Vector, first: int) -> None:
-    """Into `out` from that place on, as far as there is room."""
-    for k in range(min(WIDTH, len(out) - first)):
+    """Into the contiguous `out` from that place on, as far as there is room."""
+    if first + WIDTH <= len(out):
+        store(out[first:], 0, values)
+        return
+    for k in range(len(out) - first):
         out[first + k] = lane(values, k)
 
 

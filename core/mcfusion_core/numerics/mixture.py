@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
 
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics import lanes
+from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
 
 # Degrees of freedom at which a t is a normal for every purpose here.
 NORMAL = 1e6
+# In more dimensions BLAS is quicker than the kernel.
+_MAX_COMPILED_DIMENSION = 32
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,14 @@ class Component:
     def log_joint(self, squares: Vector) -> Vector:
         """The log of its weight times its density, at these squared distances."""
         d, nu = len(self.frame.origin), self.degrees
-        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * math.log(nu * math.pi)
-        constant += math.log(self.weight) - self.frame.log_volume
-        values: Vector = constant - (nu + d) / 2 * np.log1p(squares / nu)
+        values: Vector = self.log_peak - (nu + d) / 2 * np.log1p(squares / nu)
         return values
+
+    @property
+    def log_peak(self) -> float:
+        d, nu = len(self.frame.origin), self.degrees
+        constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2) - d / 2 * math.log(nu * math.pi)
+        return constant + math.log(self.weight) - self.frame.log_volume
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,15 @@ class Mixture:
 
     def log_joints(self, z: Matrix) -> Matrix:
         """Shape (components, n)."""
-        return np.array([one.log_joint(one.squares(z)) for one in self.components])
+        if z.shape[1] > _MAX_COMPILED_DIMENSION:
+            return np.array([one.log_joint(one.squares(z)) for one in self.components])
+        return _log_joints(np.require(z, float, ["C", "W"]), *self._stacked)
+
+    @cached_property
+    def _stacked(self) -> tuple[Matrix, Cube, Vector, Vector]:
+        parts = [(x.frame.origin, x.frame.inverse, x.degrees, x.log_peak) for x in self.components]
+        origins, inverses, degrees, peaks = (np.array(x, float) for x in zip(*parts, strict=True))
+        return origins, inverses, degrees, peaks
 
     def log_density(self, z: Matrix) -> Vector:
         return responsibilities(self.log_joints(z))[1]
@@ -116,6 +131,28 @@ class Mixture:
         below = responsibilities(self.log_joints(z))[0].cumsum(0)[:-1]
         labels: Indices = (below < generator.random(len(z))).sum(0)
         return labels
+
+
+@lanes.lane_kernel
+def _log_joints(
+    z: Matrix, origins: Matrix, inverses: Cube, degrees: Vector, peaks: Vector
+) -> Matrix:
+    d = z.shape[1]
+    point, offset, values = lanes.table(d), lanes.table(d), np.empty((len(origins), len(z)))
+    for first in range(0, len(z), lanes.WIDTH):
+        lanes.gather(z, first, point)
+        for k in range(len(origins)):
+            for a in range(d):
+                lanes.store(offset, a, lanes.load(point, a) - origins[k, a])
+            squares = lanes.full(0.0)
+            for a in range(d):
+                u = lanes.full(0.0)
+                for b in range(d):
+                    u += inverses[k, a, b] * lanes.load(offset, b)
+                squares += u * u
+            fall = (degrees[k] + d) / 2 * lanes.log1p(squares / degrees[k])
+            lanes.scatter(peaks[k] - fall, values[k], first)
+    return values
 
 
 @np.errstate(invalid="ignore", divide="ignore")

@@ -24,7 +24,7 @@ class Frame:
     def inverse(self) -> Matrix:
         return np.ascontiguousarray(np.linalg.inv(self.basis), dtype=float)
 
-    @property
+    @cached_property
     def log_volume(self) -> float:
         return float(np.linalg.slogdet(self.basis)[1])
 

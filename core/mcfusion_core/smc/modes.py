@@ -169,7 +169,7 @@ def differences(target: Target, frame: Frame, log_density: float) -> tuple[Vecto
         if np.isfinite(slopes).all():
             half = (slopes[1 : d + 1] - slopes[d + 1 :]) / (4 * _DIFFERENCE_STEP)
             return slopes[0], half + half.T
-    i, j = np.triu_indices(d, 1)
+    i, j = np.nonzero(np.tri(d, k=-1, dtype=bool).T)
 
     def sides(offsets: Matrix) -> Matrix:
         return (
@@ -177,12 +177,16 @@ def differences(target: Target, frame: Frame, log_density: float) -> tuple[Vecto
             - log_density
         )
 
-    straight = sides(axes)
+    def crossing(first: int) -> Matrix:
+        a, b = axes[i[first : first + _PAIRS_AT_ONCE]], axes[j[first : first + _PAIRS_AT_ONCE]]
+        return np.vstack([a + b, a - b]) / 2
+
+    # The axes go with the first pairs, which in a few dimensions makes it one round trip.
+    straight, pairs = np.split(sides(np.vstack([axes, crossing(0)])), [d], axis=1)
+    rest = (sides(crossing(first)) for first in range(_PAIRS_AT_ONCE, len(i), _PAIRS_AT_ONCE))
+    along, across = np.hstack([part.sum(0).reshape(2, -1) for part in (pairs, *rest)])
     hessian = np.diag(straight.sum(0))
-    for first in range(0, len(i), _PAIRS_AT_ONCE):
-        a, b = i[first : first + _PAIRS_AT_ONCE], j[first : first + _PAIRS_AT_ONCE]
-        along, across = sides(np.array([axes[a] + axes[b], axes[a] - axes[b]]) / 2).sum(0)
-        hessian[a, b] = hessian[b, a] = along - across
+    hessian[i, j] = hessian[j, i] = along - across
     gradient = (straight[0] - straight[1]) / (2 * _DIFFERENCE_STEP)
     if not np.isfinite(hessian).all():
         return np.zeros(d), -np.eye(d)

@@ -17,6 +17,9 @@ _ARRIVED, _NEAR = 2e-3, 0.1
 # A normal's second difference over one standard deviation is 1. Outside this range the Hessian has
 # missed a kink, a plateau or a wall.
 _LEAST_DIFFERENCE, _MOST_DIFFERENCE = 0.4, 6.0
+# Axes are scaled afresh if a curvature along them is further from 1 than this, in logs; and always
+# in more dimensions than this, where that costs little beside the differences.
+_SCALE_ERROR, _MAX_UNSCALED_DIMENSION = 1.0, 12
 
 
 def nearest_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
@@ -27,13 +30,12 @@ def nearest_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
 @np.errstate(all="ignore")
 def _newton_mode(target: Target, start: Frame) -> Mode | None:
     point, axes = start.origin, start.basis
-    height = float(target.log_density(point[None])[0])
+    height, concave = float(target.log_density(point[None])[0]), False
     for _ in range(_MAX_ITERATIONS):
         if local := target.expand(point):
             axes, gradient, hessian = np.eye(len(point)), local.gradient, local.hessian
         else:
-            axes = axes * local_scales(target, point, height, axes.T)[0]
-            gradient, hessian = differences(target, Frame(point, axes), height)
+            axes, gradient, hessian = _by_differences(target, Frame(point, axes), height, concave)
         if not np.isfinite(gradient + hessian).all():
             return None
         direction = _uphill(gradient, hessian)
@@ -61,6 +63,22 @@ def _newton_mode(target: Target, start: Frame) -> Mode | None:
         if not ((seconds > _LEAST_DIFFERENCE) & (seconds < _MOST_DIFFERENCE)).all():
             return None
     return Mode(Frame(point, axes), height, step, flat=False)
+
+
+def _by_differences(
+    target: Target, frame: Frame, height: float, whitened: bool
+) -> tuple[Matrix, Vector, Matrix]:
+    """Axes that are about a standard deviation long, and the gradient and Hessian along them.
+
+    Axes that `whitened` the last step usually still are, so they are tried as they stand.
+    """
+    if whitened and len(frame.origin) <= _MAX_UNSCALED_DIMENSION:
+        gradient, hessian = differences(target, frame, height)
+        # A gradient of zero is what differences give at a wall.
+        if gradient.any() and (np.abs(np.log(-np.diag(hessian))) < _SCALE_ERROR).all():
+            return frame.basis, gradient, hessian
+    axes = frame.basis * local_scales(target, frame.origin, height, frame.basis.T)[0]
+    return axes, *differences(target, Frame(frame.origin, axes), height)
 
 
 def _uphill(gradient: Vector, hessian: Matrix) -> Vector:

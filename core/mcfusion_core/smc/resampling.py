@@ -23,8 +23,6 @@ from mcfusion_core.smc.tally import Tally
 _VALUES_AT_ONCE = 2**21
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 128
-# The predicted time allows for the search, and for this many trials.
-_SEARCH_SECONDS, _TRIALS = 0.15, 2
 # Until one proposal gives this many draws, the effective sample size tells the whole story.
 _HEAVY_WEIGHT = 20.0
 
@@ -39,10 +37,8 @@ class Resampling(SmcSampler):
         super().__init__(target, proposal.start, self.size)
         self.proposal, self.stream = proposal, stream
         self.cost, self.log_level = trial.cost, trial.log_level
-        self.drawing_seconds = draws * nanoseconds * 1e-9
+        self.seconds = draws * nanoseconds * 1e-9
         self.undefined_in_trial = trial.undefined
-        tuning = _TRIALS * len(trial.z) * proposal.nanoseconds
-        self.seconds = _SEARCH_SECONDS + (tuning + draws * nanoseconds) * 1e-9
         z = trial.z[resample(trial.weights, stream.at("checks").generator())]
         target.check_rounding(z)
         if not (target.is_regression or target.is_log_concave):

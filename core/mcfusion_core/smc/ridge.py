@@ -30,7 +30,7 @@ class Ridge:
             height = float(target.log_density(np.array([[value]]))[0])
             nothing = Frame(np.empty(0), np.empty((0, 0)))
             return Mode(nothing, height, np.empty(0), False) if height > -np.inf else None
-        across = Slice(target.problem, column, value, subject=target.subject)
+        across = Slice(target.problem, column, value, subject=target.subject, work=target.work)
         guesses, basis = self._guesses(value)
         heights = across.log_density(guesses)
         if heights.max() == -np.inf:

@@ -21,6 +21,10 @@ from mcfusion_core.numerics.space import WHOLE_LINE, Space
 
 # Nominal costs at one point: of a row of data, of each of its cells, and of an expression's step.
 _ROW_NANOSECONDS, _CELL_NANOSECONDS, _STEP_NANOSECONDS = 5.0, 0.05, 4.0
+# Nominal costs of a call: with the search's own steps around it, and for each owner.
+_CALL_SECONDS, _OWNER_SECONDS = 4e-4, 2e-5
+# A Hessian costs about as much as this many points, and one more for each parameter.
+_EXPANSION_POINTS = 10
 # Limits the size of one request to the owners.
 _VALUES_AT_ONCE = 2**21
 # Standard deviations from every mode, past which a NaN is put down to overflow.
@@ -36,11 +40,20 @@ _MAX_DIFFERENTIATED = 20_000
 _MAX_ROUNDING = 10.0
 
 
+@dataclass
+class Work:
+    """What a target has been asked so far."""
+
+    calls: int = 0
+    points: float = 0
+
+
 @dataclass(frozen=True)
 class Target:
     problem: Problem
     subject: str = field(kw_only=True)
     """What messages call it."""
+    work: Work = field(default_factory=Work, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -55,6 +68,16 @@ class Target:
         # The size of a fitted sub-posterior counts its draws, which its density does not visit.
         rows = sum(20 * d if one.can(FittedToDraws) else one.size for one in owners)
         return own + (_ROW_NANOSECONDS + _CELL_NANOSECONDS * d) * rows
+
+    @property
+    def seconds_spent(self) -> float:
+        """The nominal time of `work`."""
+        call = _CALL_SECONDS + _OWNER_SECONDS * len(self.problem.product.remote_factors)
+        return self.work.calls * call + self.work.points * self.nanoseconds * 1e-9
+
+    def _count(self, points: float) -> None:
+        self.work.calls += 1
+        self.work.points += points
 
     @cached_property
     def is_regression(self) -> bool:
@@ -97,6 +120,7 @@ class Target:
         """The log density at points of shape (..., d), and NaN where it cannot be computed."""
         space, product = self.problem.space, self.problem.product
         points = z.reshape(-1, space.dimension)
+        self._count(len(points))
         values = product.closed_form.log_density(points)
         large = np.flatnonzero((np.abs(points) > self._large_z).any(1))
         values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
@@ -118,7 +142,8 @@ class Target:
     def _rounding(self, z: Matrix, values: Vector | None = None) -> Vector:
         """What cancellation may have cost the value, as in lgamma(a + b) − lgamma(a) far out."""
         density = self.problem.product.closed_form
-        if density.is_quadratic or not len(z):
+        # A regression's own priors are sums of squares, in which nothing cancels.
+        if density.is_quadratic or self.is_regression or not len(z):
             return np.zeros(len(z))
         values = density.log_density(z) if values is None else values
         errors = values - density.at_least(z) - 1e-9 * np.abs(values)
@@ -142,6 +167,7 @@ class Target:
         if len(density.program(0)) * entries > _MAX_DIFFERENTIATED:
             return None
         if all(problem.descriptions[i].can(Differentiable) for i in problem.product.remote_factors):
+            self._count(_EXPANSION_POINTS + len(z))
             return problem.product.expand(problem.executor, z)
         return None
 
@@ -157,6 +183,7 @@ class Target:
         product, executor = self.problem.product, self.problem.executor
         size = max(1, _VALUES_AT_ONCE // (z.shape[1] * max(1, len(product.remote_factors))))
         starts = range(0, len(z), size)
+        self._count(2 * len(z))
         return np.concatenate(
             [product_gradient(product, executor, z[k : k + size]) for k in starts]
         )

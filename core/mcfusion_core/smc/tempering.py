@@ -17,7 +17,7 @@ from mcfusion_core.errors import FusionError, Improper
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
-from mcfusion_core.runtime.events import Batch, Position
+from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 from mcfusion_core.runtime.sampler import BATCH_SECONDS
 from mcfusion_core.smc.diagnostics import effective_sizes
 from mcfusion_core.smc.findings import RunRecord
@@ -56,6 +56,12 @@ _MAX_DIVERGENT = 0.002
 # The drift, in standard errors, that chance explains; and the autocorrelation between a particle's
 # draws above which the particles have not mixed.
 _MAX_DRIFT, _MAX_AUTOCORRELATION = 4.5, 0.2
+# The first stages are run while planning, for this nominal time or share of the budget at most.
+_PILOT_SECONDS, _PILOT_SHARE = 2.0, 0.1
+# Particles take about this many times as many steps between draws as between temperatures.
+_DRAWING_STEPS = 2.5
+# For predictions: a stage's refit in steps, a component's fixed time in a step, and a limit.
+_REFIT_STEPS, _COMPONENT_SECONDS, _MOST_TEMPERATURES_LEFT = 10, 8e-5, 10
 
 
 class Tempering(SmcSampler):
@@ -86,29 +92,73 @@ class Tempering(SmcSampler):
         # A product that needs particles is seldom close to normal.
         steps = 3 if self.hamiltonian else 8 + d / 4
         self.seconds = self.step_seconds * steps * (5 + math.ceil(draws / self.size))
+        self._first_stages: list[Batch] = []
+
+    def pilot(self) -> None:
+        """Predicts the time from the first stages, since only they show how many steps it takes.
+
+        They are kept, and are the run's own first batches.
+        """
+        job, spent, latest, state = self.problem.job, 0.0, 4 * self.step_seconds, None
+        limit = min(_PILOT_SECONDS, _PILOT_SHARE * job.max_seconds)
+        while spent + latest < limit and not (state and state.steps):
+            checkpoint = self._first_stages[-1].checkpoint if self._first_stages else {}
+            self._first_stages.append(batch := self._stage(len(self._first_stages), checkpoint, 0))
+            state, steps = State.restore(batch.checkpoint), batch.counts["proposals"] / self.size
+            latest = (steps + _REFIT_STEPS) * self._seconds_a_step(state)
+            spent += latest
+        if state is None:
+            return
+        # Past the pilot, one or two stages of burn-in remain, and perhaps some temperatures.
+        rounds, step = math.ceil(job.draws / self.size), self._seconds_a_step(state)
+        if state.steps:
+            self.seconds = spent + rounds * state.steps * step
+        elif state.burn_in_stages:
+            self.seconds = spent + latest + rounds * steps * step
+        else:
+            left = min(-math.log(max(state.beta, 1e-300)), _MOST_TEMPERATURES_LEFT)
+            self.seconds = spent + left * latest + (rounds + 2) * _DRAWING_STEPS * steps * step
+        self.piloted = True
+
+    def _seconds_a_step(self, state: State) -> float:
+        """With the proposal and the leapfrog that the particles have come to."""
+        d, components = len(self.target.names), len(state.fitted) + len(self.start.components)
+        own = self.target.nanoseconds + 200 + 40 * d
+        if state.leapfrog_step:
+            own *= 2 + leapfrogs(state.leapfrog_step)
+        own += components * (30 + 3 * d + d * d / 6)
+        return self.size * own * 1e-9 + components * _COMPONENT_SECONDS
 
     def batches(self, position: Position) -> Iterator[Batch]:
-        made, checkpoint = position.draws, position.checkpoint
+        missing, checkpoint = self.problem.job.draws - position.draws, position.checkpoint
         for number in itertools.count(position.batches):
-            generator = self.stream.at("stage", number).generator()
-            draws = np.empty((0, self.problem.space.dimension))
-            with naming(self.target), np.errstate(over="ignore"):
-                state = State.restore(checkpoint) if checkpoint else self._begin(generator)
-                if state.beta < 1:
-                    state, walk = self._temper(state, generator)
-                elif not state.steps:
-                    state, walk = self._burn_in(state, generator)
-                else:
-                    state, walk, draws = self._draw(state, self.problem.job.draws - made, generator)
-            tuned = replace(
-                state,
-                independence_share=walk.independence_share,
-                pcn_step=walk.pcn_step,
-                leapfrog_step=walk.leapfrog_step,
-            )
-            checkpoint = replace(tuned, z=walk.z, log_densities=walk.log_densities).checkpoint()
-            made += len(draws)
-            yield Batch(draws, dict(walk.counts), checkpoint)
+            if number < len(self._first_stages):
+                batch = self._first_stages[number]
+            else:
+                batch = self._stage(number, checkpoint, missing)
+            missing, checkpoint = missing - len(batch.draws), batch.checkpoint
+            yield batch
+
+    def _stage(self, number: int, checkpoint: Checkpoint, missing: int) -> Batch:
+        generator = self.stream.at("stage", number).generator()
+        draws = np.empty((0, self.problem.space.dimension))
+        with naming(self.target), np.errstate(over="ignore"):
+            state = State.restore(checkpoint) if checkpoint else self._begin(generator)
+            if state.beta < 1:
+                state, walk = self._temper(state, generator)
+            elif not state.steps:
+                state, walk = self._burn_in(state, generator)
+            else:
+                state, walk, draws = self._draw(state, missing, generator)
+        state = replace(
+            state,
+            z=walk.z,
+            log_densities=walk.log_densities,
+            independence_share=walk.independence_share,
+            pcn_step=walk.pcn_step,
+            leapfrog_step=walk.leapfrog_step,
+        )
+        return Batch(draws, dict(walk.counts), state.checkpoint())
 
     def record(self, position: Position) -> RunRecord:
         state, counts = State.restore(position.checkpoint), position.counts

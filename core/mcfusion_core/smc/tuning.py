@@ -39,9 +39,12 @@ def tune(target: Target, start: Start, stream: Stream) -> tuple[Trial | None, Mi
     first = search.best
     if ridge_first := search.suggests_a_funnel:
         search.follow_ridge()
-    if len(start.modes.components) == 1 and search.worth(EVALUATIONS_AN_AXIS * search.d):
+    # Where sections cost more than a trial, moving the proposal comes first. It is often enough.
+    sections = EVALUATIONS_AN_AXIS * search.d
+    early = search.refit_mixture(first) if sections > search.count else None
+    if len(start.modes.components) == 1 and search.worth(sections):
         search.follow_axes()
-    mixture = search.refit_mixture(first)
+    mixture = early or search.refit_mixture(first)
     if not ridge_first and search.worth(search.ridge_evaluations, _RIDGE_NANOSECONDS):
         search.follow_ridge()
     return search.best, mixture
