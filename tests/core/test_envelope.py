@@ -138,7 +138,7 @@ def test_the_hat_draws_its_own_tail():
 
 def test_a_hat_with_shells_draws_from_its_own_depth():
     rng, least = np.random.default_rng(0), np.array([[0.3, 0.1], [0.1, 0.6]])
-    shells = Shell.tilted(1.0, 2.0, 0.8 * least, 0.0), Shell.tilted(2.0, 3.5, 0.6 * least, 0.0)
+    shells = Shell(0, 2.0, 0.8 * least, 0).beyond(1.0), Shell(0, 3.5, 0.6 * least, 0).beyond(2.0)
     hat = Hat((Shell(0.0, 1.0, least, 0.0), *shells), decay=0.7)
     u, depth = hat.draw(60_000, rng)
     assert depth == pytest.approx(hat.depth(u))

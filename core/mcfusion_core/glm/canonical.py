@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.glm.capabilities import SinglesOutRows
+from mcfusion_core.glm.capabilities import HasLevels, SinglesOutRows
 from mcfusion_core.glm.curvature import Curvature, PooledGrams, lengths, self_concordant_curvature
-from mcfusion_core.glm.design_matrix import gram, product_nanoseconds
+from mcfusion_core.glm.design_matrix import for_gram, gram, product_nanoseconds
+from mcfusion_core.glm.level_sums import LevelGrid, LevelSums, level_sums
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.model.gradients import HasGradient
@@ -27,7 +28,10 @@ _ROW_NANOSECONDS = 1.2
 
 
 class CanonicalFamily(RowFamily):
-    """A row adds y · η − b(η). To inherit from this is to certify that |b‴|, |b⁗| ≤ b″."""
+    """A row adds y · η − b(η).
+
+    To inherit from this is to certify that |b‴|, |b⁗| ≤ b″, and that b″ is log-concave.
+    """
 
     linear_in_outcome = True
 
@@ -60,7 +64,7 @@ class CanonicalFamily(RowFamily):
 
 
 @dataclass
-class CanonicalLikelihood(SinglesOutRows, HasGradient):
+class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
     description: Description
     family: CanonicalFamily
     rows: Observations
@@ -81,18 +85,20 @@ class CanonicalLikelihood(SinglesOutRows, HasGradient):
         gradient = np.tile(self._score, (len(points), 1))
         for own, chunk, eta in self._predictors(points):
             means = self.family.moments(eta)[0].T * self.rows.weight[own]
-            gradient[chunk] -= means @ self.rows.design[own]
+            gradient[chunk] -= means @ self.rows.take(own).design
         return gradient
 
     @np.errstate(over="ignore", invalid="ignore")
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = self._score.copy(), np.zeros((len(point), len(point)))
-        for own in self.rows.blocks(_ROWS):
-            design, weight = self.rows.design[own], self.rows.weight[own]
-            mean, variance = self.family.moments(design @ point + self.rows.offset[own])
-            gradient -= (weight * mean) @ design
-            hessian -= gram(design, weight * variance)
-        return Expansion(float(self.log_density(point[None])[0]), gradient, hessian)
+        value = float(point @ self._score)
+        for block in map(self.rows.take, self.rows.blocks(_ROWS)):
+            design = for_gram(block.design)
+            mean, variance = self.family.moments(eta := design @ point + block.offset)
+            value -= float(block.weight @ self.family.cumulant(eta))
+            gradient -= (block.weight * mean) @ design
+            hessian -= gram(design, block.weight * variance)
+        return Expansion(value, gradient, hessian)
 
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
         def derivatives() -> Iterator[tuple[Matrix, Vector, Vector]]:
@@ -130,13 +136,25 @@ class CanonicalLikelihood(SinglesOutRows, HasGradient):
                 total[chunk] += self.family.total_cumulant(shift, weight[own])
         return total
 
+    def overlaps(self) -> Matrix:
+        total = np.zeros((len(self._score),) * 2)
+        for block in self.rows.dense_blocks():
+            filled = block.design != 0
+            own = gram(filled.astype(float), np.ones(len(block)))
+            np.fill_diagonal(own, (block.design != filled).any(0))
+            total += own
+        return np.sign(total)
+
+    def level_sums(self, frame: Frame, grid: LevelGrid, radii: Vector) -> LevelSums:
+        return level_sums(self.rows, self.family.cumulant, self.family.moments, frame, grid, radii)
+
     def _predictors(self, points: Matrix) -> Iterator[tuple[slice, slice, Matrix]]:
         """η of shape (rows, points), a block at a time, so that memory does not grow with both."""
         rows, step = self.rows, max(_POINTS, _BLOCK // max(len(self.rows), 1) // 8 * 8)
         chunks = [slice(start, start + step) for start in range(0, len(points), step)]
         columns = [np.array(points[chunk].T, order="C") for chunk in chunks]
         for own in rows.blocks(_BLOCK // max(min(step, len(points)), 1)):
-            design, offset = rows.design[own], rows.offset[own, None]
+            design, offset = rows.take(own).design, rows.offset[own, None]
             has_offset = offset.any()
             for chunk, coefficients in zip(chunks, columns, strict=True):
                 eta = design @ coefficients

@@ -10,6 +10,7 @@ from abc import abstractmethod
 from typing import Protocol
 
 from mcfusion_core.glm.curvature import Curvature
+from mcfusion_core.glm.level_sums import LevelGrid, LevelSums
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
@@ -33,6 +34,18 @@ class SinglesOutRows(ConvexLoss, Protocol):
     @abstractmethod
     def taylor_remainder(self, frame: Frame, rows: Indices, u: Matrix) -> Vector:
         """The drop of these rows less its cubic Taylor polynomial: shape (n, d) to (n,)."""
+
+
+class HasLevels(ConvexLoss, Protocol):
+    """It can follow the coefficient of each level of a factor far from the mode."""
+
+    @abstractmethod
+    def overlaps(self) -> Matrix:
+        """Shape (p, p), and 0 unless a row has both columns, or a column is not all 0 and 1."""
+
+    @abstractmethod
+    def level_sums(self, frame: Frame, grid: LevelGrid, radii: Vector) -> LevelSums:
+        """Here the frame's coordinates are γ, the parameters besides the levels."""
 
 
 class BoundedCurvature(ConvexLoss, Protocol):

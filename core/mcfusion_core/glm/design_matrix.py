@@ -46,9 +46,14 @@ def product_nanoseconds(design: DesignMatrix) -> float:
     return entries(design).size / (30 if isinstance(design, np.ndarray) else 4)
 
 
+def for_gram(design: DesignMatrix) -> DesignMatrix:
+    """The form in which `gram` is quicker. SciPy's is the slower unless the matrix is large."""
+    rows, columns = design.shape
+    large = rows * columns**2 > 1e7 and entries(design).size * 50 < rows * columns
+    return design if large else dense(design)
+
+
 def gram(design: DesignMatrix, weights: Vector) -> Matrix:
     """Σ weightᵢ xᵢ xᵢᵀ."""
-    # SciPy's sparse product is the slower until very few entries are filled.
-    if entries(design).size * 50 > design.shape[0] * design.shape[1]:
-        design = dense(design)
+    design = for_gram(design)
     return dense((design.T * weights) @ design)

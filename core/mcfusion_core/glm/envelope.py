@@ -8,13 +8,15 @@ D(u) ≤ E. Bounds on D settle most proposals, and the owners evaluate it for th
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
-from mcfusion_core.errors import BoundViolated, Unsuitable
+from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.glm.capabilities import ConvexLoss, SinglesOutRows
 from mcfusion_core.glm.curvature import Curvature
 from mcfusion_core.glm.hat import Hat
+from mcfusion_core.glm.level_hat import KNOTS, LevelHat, fit_level_hat
 from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.glm.squeeze import Bounds, Squeeze, packed, packed_cubic
 from mcfusion_core.model.problem import Product
@@ -33,6 +35,10 @@ _MAX_CUBIC_DIMENSION = 64
 _VALUES_AT_ONCE = 2**16
 # What a high-leverage row costs by itself, and what finding them costs, in rows of a pass.
 _SINGLE_ROW_COST, _SEARCH_PASSES = 3.0, 200
+# Below this acceptance rate a factor's levels get tables, at this cost for each row and knot.
+_POOR_RATE, _KNOT_NANOSECONDS = 0.05, 60.0
+# What one proposal costs for each level that has a table.
+_LEVEL_NANOSECONDS = 30.0
 
 
 class Envelope:
@@ -44,6 +50,7 @@ class Envelope:
         d = product.space.dimension
         self.product, self.rows = product, rows
         self.frame, mode = newton_mode(product, executor, start)
+        self._mode = mode
         basis = self.frame.basis
         self.height, self.gradient = mode.value, mode.gradient @ basis
         prior = -basis.T @ product.closed_form.expand(self.frame.origin).hessian @ basis
@@ -55,16 +62,30 @@ class Envelope:
         question = product.space, self.frame, self.radii, with_cubic
         shares = executor.ask(product.remote_factors, ConvexLoss, _curvature, *question)
         total = shares[0].plus(shares[1:])
-        least, self.pass_nanoseconds = total.least + prior / 2, float(total.nanoseconds)
-        self.hat = Hat.lightest(self.radii, least, float(np.linalg.norm(self.gradient)))
-        if self.hat.decay <= 0:
+        least = total.least + prior / 2
+        self.pass_nanoseconds = total.nanoseconds + 150 + d * (20 + 3 * len(shares))
+        hat = Hat.lightest(self.radii, least, float(np.linalg.norm(self.gradient)))
+        if hat.decay <= 0:
             raise Unsuitable("is too flat in some direction for an envelope")
+        self.hat: Hat | LevelHat = hat
         polynomial = packed(-basis.T @ mode.hessian @ basis / 2), packed_cubic(total.cubic)
         forms = packed(least), packed(total.remainder), np.empty((0, 0))
         self.squeeze = Squeeze(self.radii, self.gradient, *polynomial, *forms)
+        self.levels = 0
+        """How many have tables."""
         self.high_leverage: dict[int, Indices] = {}
         """By owner, the rows that are evaluated before a whole pass is made."""
         self._predict_cost()
+
+    def tabulate_levels(self, executor: Executor, draws: int) -> None:
+        """Try a `LevelHat`, if so many proposals are lost that it may repay its cost."""
+        cost = self.rows * KNOTS * _KNOT_NANOSECONDS
+        if self.rate < _POOR_RATE and draws * self.nanoseconds > 3 * cost:
+            with suppress(Unsuitable, Improper):
+                hat = fit_level_hat(self.product, executor, self.frame, self._mode)
+                if hat.log_mass < self.hat.log_mass - math.log(2):
+                    self.hat, self.levels = hat, hat.levels
+                    self._predict_cost()
 
     def single_out_rows(self, executor: Executor, draws: int) -> None:
         """Find the high-leverage rows, if the passes that they may save repay that."""
@@ -83,20 +104,24 @@ class Envelope:
     def _predict_cost(self) -> None:
         """By Laplace's approximation and a Gaussian pilot, which decide nothing else."""
         d = len(self.gradient)
-        self.rate = math.exp(max(-700, min(0, d / 2 * math.log(2 * math.pi) - self.hat.log_mass)))
+        self.rate = math.exp(max(-700, min(0, self.hat.log_target - self.hat.log_mass)))
         u = Stream(0).generator().standard_normal((500, d))
         bounds, half = self.squeeze.at(u), (u**2).sum(1) / 2
 
         def unsettled(one: Bounds) -> float:
-            return float(np.mean(np.exp(half - one.lower) - np.exp(half - one.upper)))
+            gap = np.mean(np.exp(half - one.lower) - np.exp(half - one.upper))
+            return min(float(gap), 1 / self.rate)
 
         self.passes = unsettled(
             bounds._replace(remainder=np.minimum(bounds.remainder, bounds.rest))
         )
         share = _SINGLE_ROW_COST * sum(map(len, self.high_leverage.values())) / max(self.rows, 1)
         at_owners = (self.passes + share * unsettled(bounds)) * self.pass_nanoseconds
-        cubics = float(np.exp(half - bounds.least).mean()) * len(self.squeeze.cubic) / 8
-        self.nanoseconds = (70 + 22 * d + d * d / 4) / self.rate + cubics + at_owners
+        survivors = min(float(np.exp(half - bounds.least).mean()), 1 / self.rate)
+        proposal = 70 + 12 * d + d * d / 4 + _LEVEL_NANOSECONDS * self.levels
+        self.nanoseconds = (
+            proposal / self.rate + survivors * len(self.squeeze.cubic) / 8 + at_owners
+        )
         """For each accepted draw."""
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, takewhile
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,6 +24,19 @@ _NEGLIGIBLE = -100.0
 _TILTS: Vector = 1 - 2.0 ** -np.arange(0, 16, 0.125)
 
 
+class Integrated(NamedTuple):
+    """Further coordinates t, which add at least F(t) to the drop within some radius."""
+
+    dimension: int = 0
+    log_mass: float = 0.0
+    """log ∫ exp(−F)."""
+    lowest: float = 0.0
+    """The least F."""
+
+
+_NO_OTHERS = Integrated()
+
+
 @dataclass(frozen=True)
 class Shell:
     """exp(−floor − uᵀ matrix u), for inner < ‖u‖ ≤ outer."""
@@ -31,15 +46,25 @@ class Shell:
     matrix: Matrix
     floor: float
 
-    @staticmethod
-    def tilted(inner: float, outer: float, least: Matrix, gradient: float) -> Shell:
-        """There uᵀMu ≥ uᵀ(M − θI)u + θ inner² for any θ ≥ 0, which moves proposals outwards."""
-        values = np.linalg.eigvalsh(least)
-        tilts = values[0] * _TILTS
-        log_masses = -np.log(values - tilts[:, None]).sum(1) / 2 - tilts * inner**2
+    def beyond(self, inner: float) -> Shell:
+        """The part of a ball that lies beyond that radius.
+
+        There uᵀMu ≥ uᵀ(M − θI)u + θ inner² for any θ ≥ 0, which moves proposals outwards.
+        """
+        tilts = self.eigenvalues[0] * _TILTS
+        log_masses = -np.log(self.eigenvalues - tilts[:, None]).sum(1) / 2 - tilts * inner**2
         tilt = float(tilts[log_masses.argmin()])
-        matrix = least - tilt * np.eye(len(least))
-        return Shell(inner, outer, matrix, tilt * inner**2 - gradient * outer)
+        matrix = self.matrix - tilt * np.eye(len(self.matrix))
+        return Shell(inner, self.outer, matrix, self.floor + tilt * inner**2)
+
+    @cached_property
+    def eigenvalues(self) -> Vector:
+        return np.asarray(np.linalg.eigvalsh(self.matrix), dtype=float)
+
+    @property
+    def is_definite(self) -> bool:
+        """With room for the greatest tilt, beyond rounding error."""
+        return bool(self.eigenvalues[0] > 1e-9 * np.trace(self.matrix))
 
     @cached_property
     def log_mass(self) -> float:
@@ -60,11 +85,15 @@ class Hat:
 
     shells: tuple[Shell, ...]
     decay: float
+    power: int = 0
+    tail_floor: float = 0.0
+    """If coordinates were integrated out, the tail has (‖u‖ / radius)^power · exp(−this) too."""
 
     @staticmethod
-    def at(radius: float, least: Matrix, gradient: float) -> Hat:
-        decay = radius * np.linalg.eigvalsh(least)[0] - gradient
-        return Hat((Shell(0.0, radius, least, -gradient * radius),), decay * (1 - 1e-9))
+    def at(radius: float, least: Matrix, gradient: float, others: Integrated = _NO_OTHERS) -> Hat:
+        ball = Shell(0.0, radius, least, -gradient * radius - others.log_mass)
+        decay = radius * ball.eigenvalues[0] - gradient + others.lowest / radius
+        return Hat((ball,), decay * (1 - 1e-9), others.dimension, -others.log_mass - others.lowest)
 
     @staticmethod
     def lightest(radii: Vector, least: Cube, gradient: float) -> Hat:
@@ -75,21 +104,31 @@ class Hat:
         """
         balls = [Hat.at(*pair, gradient) for pair in zip(radii, least, strict=True)]
         best = min(balls, key=lambda hat: hat.log_mass)
-        usable = next((k for k, hat in enumerate(balls) if not hat._is_definite), len(balls))
-        shells = [
-            Shell.tilted(*ends, matrix, gradient)
-            for ends, matrix in zip(pairwise(radii[:usable]), least[1:usable], strict=True)
-        ]
-        goal, masses = best.log_mass - math.log(_WORTH_SHELLS), [x.log_mass for x in shells]
-        tails = np.array([hat._log_tail_mass for hat in balls[:usable]])
-        for first, ball in enumerate(balls[:usable]):
+        layered = min(Hat._layerings(balls), key=lambda hat: hat.log_mass, default=best)
+        return layered if layered.log_mass < best.log_mass - math.log(_WORTH_SHELLS) else best
+
+    @staticmethod
+    def layered(balls: Sequence[Hat]) -> Hat | None:
+        """The first ball, with shells from the others: the tightest, if it drops the most."""
+        hat = next(Hat._layerings(balls), None)
+        return hat if hat and hat.log_mass < math.inf else None
+
+    @staticmethod
+    def _layerings(balls: Sequence[Hat]) -> Iterator[Hat]:
+        """Each ball in turn, with as many shells round it as make its mass least."""
+        balls = list(takewhile(lambda hat: hat.shells[0].is_definite, balls))
+        shells = [outer.shells[0].beyond(inner.radius) for inner, outer in pairwise(balls)]
+        masses, tails = [x.log_mass for x in shells], [hat._log_tail_mass for hat in balls]
+        for first, ball in enumerate(balls):
             inside = np.logaddexp.accumulate([ball.shells[0].log_mass, *masses[first:]])
             totals = np.logaddexp(inside, tails[first:])
-            if totals.min() < goal:
-                goal = totals.min()
-                last = first + int((totals < goal + 1e-3).argmax())
-                best = Hat((*ball.shells, *shells[first:last]), balls[last].decay)
-        return best
+            last = first + int((totals <= totals.min() + 1e-3).argmax())
+            yield replace(balls[last], shells=(*ball.shells, *shells[first:last]))
+
+    @property
+    def log_target(self) -> float:
+        """Laplace's approximation to the mass that lies under it, for tuning."""
+        return len(self.shells[0].matrix) / 2 * math.log(2 * math.pi)
 
     @property
     def radius(self) -> float:
@@ -104,7 +143,7 @@ class Hat:
     def depth(self, u: Matrix) -> Vector:
         """−log of the hat: shape (n, d) to (n,)."""
         radii = lengths(u)
-        depth = self.decay * radii
+        depth = self._tail_depth(np.maximum(radii, self.radius))
         for shell in reversed(self.shells):
             own = radii <= shell.outer
             depth[own] = shell.floor + quadratic_form(shell.matrix, u[own])
@@ -117,16 +156,17 @@ class Hat:
         roots = np.array([shell.root for shell in self.shells])
         u, depth = _draw_in_shells(count, shares, roots, limits, generator)
         if len(tail := np.flatnonzero(np.isnan(depth))):
-            d = u.shape[1]
-            beyond = special.gammaincc(d, self.decay * self.radius)
-            depth[tail] = special.gammainccinv(d, beyond * (1 - generator.random(len(tail))))
-            u[tail] *= (depth[tail] / self.decay / lengths(u[tail]))[:, None]
+            shape = u.shape[1] + self.power
+            beyond = special.gammaincc(shape, self.decay * self.radius)
+            radii = special.gammainccinv(shape, beyond * (1 - generator.random(len(tail))))
+            radii /= self.decay
+            u[tail] *= (radii / lengths(u[tail]))[:, None]
+            depth[tail] = self._tail_depth(radii)
         return u, depth
 
-    @property
-    def _is_definite(self) -> bool:
-        """With room for the greatest tilt, beyond rounding error."""
-        return self.decay > 1e-9 * self.radius * float(np.trace(self.shells[-1].matrix))
+    def _tail_depth(self, radii: Vector) -> Vector:
+        growth: Vector = self.power * np.log(radii / self.radius)
+        return self.tail_floor + self.decay * radii - growth
 
     @cached_property
     def _log_tail_mass(self) -> float:
@@ -134,12 +174,14 @@ class Hat:
             return math.inf
         d = len(self.shells[0].matrix)
         sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
-        scale, start = sphere - d * math.log(self.decay), self.decay * self.radius
-        if (beyond := special.gammaincc(d, start)) > 1e-290:
-            return scale + math.lgamma(d) + math.log(beyond)
+        shape, start = d + self.power, self.decay * self.radius
+        scale = sphere - shape * math.log(self.decay)
+        scale -= self.tail_floor + self.power * math.log(self.radius)
+        if (beyond := special.gammaincc(shape, start)) > 1e-290:
+            return scale + math.lgamma(shape) + math.log(beyond)
         # Such a tail cannot be drawn from, so it must be too light ever to be chosen.
-        most = scale + d * math.log(start) - start - math.log(start - d + 1)
-        return -math.inf if most < _NEGLIGIBLE else math.inf
+        most = scale + shape * math.log(start) - start - math.log(start - shape + 1)
+        return -math.inf if most < _NEGLIGIBLE - self.tail_floor else math.inf
 
     @property
     def _log_masses(self) -> Vector:

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from mcfusion_core.glm.design_matrix import DesignMatrix, dense
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
-_ROWS = 2**14
+_ROWS = 2**12
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class Observations:
         return [self.offset, self.weight, self.response]
 
     def take(self, rows: Indices | Mask | slice) -> Observations:
+        if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
+            return self  # A slice of a sparse matrix is a slow copy.
         return Observations(self.design[rows], *(vector[rows] for vector in self.vectors))
 
     @staticmethod

@@ -9,7 +9,7 @@ from typing import Protocol
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.glm.capabilities import ConvexLoss, SinglesOutRows
+from mcfusion_core.glm.capabilities import ConvexLoss, HasLevels, SinglesOutRows
 from mcfusion_core.glm.envelope import Envelope
 from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.mixed.intercept_envelope import InterceptEnvelope
@@ -82,8 +82,13 @@ class _Rejection(Sampler):
     def _pilot(self, envelope: _Proposing, pass_nanoseconds: float) -> None:
         """Corrects the predicted time by the counts of a short run, whose draws are thrown away."""
         problem, each = self.problem, envelope.nanoseconds * envelope.rate
-        proposals = math.ceil(min(_PILOT_DRAWS / envelope.rate, _PILOT_SECONDS * 1e9 / each))
-        counts = envelope.attempt(problem.executor, proposals, problem.stream.at("pilot")).counts
+        most, stream = _PILOT_SECONDS * 1e9 / each, problem.stream.at("pilot")
+        for proposals in sorted(
+            {math.ceil(min(_PILOT_DRAWS / envelope.rate, most)), math.ceil(most)}
+        ):
+            counts = envelope.attempt(problem.executor, proposals, stream).counts
+            if counts["accepted"] > 10:
+                break
         work = max(proposals * each, counts.get("data_passes", 0) * pass_nanoseconds)
         seconds = problem.job.draws * work * 1e-9 / (counts["accepted"] + 1)
         if seconds > 1.5 * self.seconds or (counts["accepted"] > 10 and seconds < self.seconds / 2):
@@ -104,9 +109,14 @@ def _rejection_batch(
 def _regression(problem: Problem) -> Sampler:
     product, executor = problem.product, problem.executor
     envelope = Envelope(product, executor, problem.rows(product.remote_factors))
-    if all(problem.descriptions[owner].can(SinglesOutRows) for owner in product.remote_factors):
+    shards = [problem.descriptions[owner] for owner in product.remote_factors]
+    if all(one.can(HasLevels) for one in shards):
+        envelope.tabulate_levels(executor, problem.job.draws)
+    if all(one.can(SinglesOutRows) for one in shards):
         envelope.single_out_rows(executor, problem.job.draws)
     findings = Findings({"distinct_rows": envelope.rows})
+    if envelope.levels:
+        findings.diagnostics["tabulated_levels"] = envelope.levels
     return _Rejection(problem, envelope, findings, envelope.pass_nanoseconds)
 
 

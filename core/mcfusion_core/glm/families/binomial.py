@@ -28,7 +28,7 @@ class Binomial(Successes, CanonicalFamily):
         return NonCanonicalBinomial if cls.takes_trials else NonCanonicalBernoulli
 
     def cumulant(self, eta: Matrix) -> Matrix:
-        if eta.max() > 700:
+        if eta.max(initial=0) > 700:
             return np.logaddexp(0.0, eta, out=eta)
         return np.log1p(np.exp(eta, out=eta), out=eta)
 
