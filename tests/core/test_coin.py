@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, stats
 
 from harness import assert_follows, assert_rate
 from mcfusion_core.bridges import coin as coin_module
@@ -101,12 +101,19 @@ def test_a_path_has_the_right_law_given_its_layer(layer):
             density += sign * (killed_density(edge, x, t) * killed_density(edge, x, 1 - t)).sum(0)
     cdf = integrate.cumulative_trapezoid(density, x, initial=0)
     n, rng = 40_000, np.random.default_rng(2)
-    layers, rows = np.full((1, n), layer), np.arange(n).repeat(3)
+    layers, rows = np.full((1, n), layer, np.uint8), np.arange(n).repeat(3)
     shares = np.sort(rng.random((n, 3))).ravel()
     knots, state = np.zeros((1, 2, n)), random_state(rng)
     points = draw_points(knots, layers, rows, shares, np.zeros(1), 1.0, state)
     one_of_each = points.reshape(n, 3)[np.arange(n), rng.integers(3, size=n)]
     assert_follows(one_of_each, lambda at: np.interp(at, x, cdf / cdf[-1]))
+
+
+def test_layers_have_kolmogorovs_distribution():
+    ends, state = np.zeros((250_000, 2)), random_state(np.random.default_rng(5))
+    layers = draw_layers(ends, ends, np.zeros(2), 1.0, 4, state)[1]
+    for layer in range(1, 5):
+        assert_rate((layers >= layer).sum(), layers.size, stats.kstwobign.sf(EDGES[layer]))
 
 
 @pytest.mark.parametrize("rate", [0.0, 2.0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
 _NO_BOUNDS = Interval(np.empty(0), np.empty(0))
 # Nominal costs of one coordinate's layer, and of its position at one Poisson time.
-_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 45.0, 75.0
+_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 18.0, 36.0
 
 
 class Potential(ABC):
@@ -50,6 +51,16 @@ class Potential(ABC):
         return boxes * (self.box_nanoseconds + d * _LAYER_NANOSECONDS) + points * (
             self.point_nanoseconds + d * _POINT_NANOSECONDS
         )
+
+
+class _Unsettled(NamedTuple):
+    """Poisson points whose heights lie between the bounds on φ there."""
+
+    u: Matrix
+    bridges: Indices
+    heights: Vector
+    lower: Vector
+    upper: Vector
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ class Coin:
         phi, heads = potential.bounds(executor, box), np.empty(n, dtype=bool)
         if _screen(phi.lower, phi.upper, potential.floor, length, heads, state):
             raise BoundViolated("φ fell below its certified bound Φ on a bridge; use method smc")
-        row = 0
+        row, waiting = 0, list[_Unsettled]()
         while row < len(phi.lower):
             # A segment at a time, so that a bridge that has failed needs no more points.
             first = row - row % n
@@ -91,37 +102,28 @@ class Coin:
             if count := generator.poisson(totals[-1]):
                 rows, shares = _locate(live, totals, count, state)
                 u = draw_points(knots, layers, rows, shares, potential.rates, length, state)
-                self._test_points(executor, u, rows, first, phi, heads, state)
+                near = (
+                    potential.bounds(executor, Interval(u, u)) if potential.costly else _NO_BOUNDS
+                )
+                open_, *figures = _settle(
+                    rows, first, phi.lower, phi.upper, near.lower, near.upper, heads, state
+                )
+                waiting.append(_Unsettled(u[open_], rows[open_] - first, *figures))
+            # A call of φ is dear, so it waits for enough points to spare many bridges their work.
+            if sum(len(x.u) for x in waiting) > (n // 16 if row < len(phi.lower) else 0):
+                points = _Unsettled(*map(np.concatenate, zip(*waiting, strict=True)))
+                heads[points.bridges[points.heights < self._checked(executor, points)]] = False
+                waiting.clear()
         return heads
 
-    def _test_points(
-        self,
-        executor: Executor,
-        u: Matrix,
-        rows: Indices,
-        first: int,
-        phi: Interval,
-        heads: Mask,
-        state: RandomState,
-    ) -> None:
-        """Turn to tails each bridge that has a point under φ. Bridge 0 is in the row `first`."""
-        potential = self.potential
-        near = potential.bounds(executor, Interval(u, u)) if potential.costly else _NO_BOUNDS
-        open_, heights, low, high = _settle(
-            rows, first, phi.lower, phi.upper, near.lower, near.upper, heads, state
-        )
-        if len(open_):
-            under = heights < self._checked(executor, u[open_], Interval(low, high))
-            heads[rows[open_[under]] - first] = False
-
-    def _checked(self, executor: Executor, u: Matrix, band: Interval) -> Vector:
-        values, slack = self.potential.value(executor, u), 1e-9 * (1 + np.abs(band.upper))
-        inside = (values >= band.lower - slack) & (values <= band.upper + slack)
+    def _checked(self, executor: Executor, points: _Unsettled) -> Vector:
+        values, slack = self.potential.value(executor, points.u), 1e-9 * (1 + np.abs(points.upper))
+        inside = (values >= points.lower - slack) & (values <= points.upper + slack)
         if not inside.all():
             first = inside.argmin()
             raise BoundViolated(
-                f"φ = {values[first]:.8g} is outside its bounds [{band.lower[first]:.8g}, "
-                f"{band.upper[first]:.8g}], so the draws would not be exact; check any bounds "
+                f"φ = {values[first]:.8g} is outside its bounds [{points.lower[first]:.8g}, "
+                f"{points.upper[first]:.8g}], so the draws would not be exact; check any bounds "
                 "that you supplied, or use method smc"
             )
         return values
@@ -130,7 +132,9 @@ class Coin:
 def tuned_coin(executor: Executor, potential: Potential, duration: float, widths: Vector) -> Coin:
     """With the number of segments that is cheapest on pilot bridges, whose ends have these sds."""
     generator = Stream(0).generator()
-    start, jump = generator.standard_normal((2, 256, len(widths)))
+    pilot = int(np.clip(5e4 / potential.nanoseconds(1, 0), 256, 2048))
+    # Where φ is steep the tails are light, so a normal's own would overstate the points.
+    start, jump = generator.standard_normal((2, pilot, len(widths))).clip(-2, 2)
     start, state = start * widths, random_state(generator)
     end = start / 2 + jump * np.minimum(math.sqrt(duration / 2), widths)
     # Segments that are long beside the density's width have rare but enormous bounds.
@@ -216,11 +220,18 @@ def _locate(
     last = np.nextafter(totals[-1], 0.0)
     for k in range(count):
         shares[k] = min(shares[k] * scale, last)
-    # A merge that moves on by a row or by a point, since a branch here would be unpredictable.
+    # A merge that moves on by a row or by a point, since a branch would be unpredictable. It works
+    # from both ends at once, since each step must wait for the last.
     point = row = np.uint64(0)
-    while point < np.uint64(count):
+    last_point, last_row = np.uint64(count - 1), np.uint64(len(live) - 1)
+    while point < last_point:
         rows[point], past = row, ends[row] <= shares[point]
         row, point = row + np.uint64(past), point + np.uint64(not past)
+        rows[last_point], short = last_row, totals[last_row] > shares[last_point]
+        last_row, last_point = last_row - np.uint64(short), last_point - np.uint64(not short)
+    while ends[row] <= shares[point]:
+        row += np.uint64(1)
+    rows[point] = row
     for k in range(count):
         row = np.uint64(rows[k])
         rows[k], shares[k] = live[row], (shares[k] - totals[row]) / (ends[row] - totals[row])

@@ -13,7 +13,7 @@ from mcfusion_core.expressions.branching import (
     BoxBudget,
     Enclosable,
     Enclosure,
-    cube,
+    first_boxes,
     round_size,
     split,
 )
@@ -80,7 +80,7 @@ class EnclosedPotential(Potential):
         """Boxes are cut until their bounds come close to the least value seen, or time runs out."""
         source, d = self.source(executor), len(self.rates)
         tolerance = {1: 1e-4, 2: 0.02}.get(d, 0.1)
-        fresh, waiting = cube(radius, d), np.empty((0, 3 * d + 1))
+        fresh, waiting = first_boxes(radius, d), np.empty((0, 3 * d + 1))
         peak = float(source.at(self.frame.origin[None]).value[0])
         least, where = float(self.value(executor, np.zeros((1, d)))[0]), np.zeros((1, d))
         floor, budget = math.inf, allowed.boxes // 2
@@ -153,25 +153,36 @@ def _ends(interval: Interval) -> tuple[Vector, Vector]:
     return interval.lower, interval.upper
 
 
-_LEVEL_OF = np.log2(np.arange(1, _CELLS + 1)).astype(np.uint8)
+# For a box from cell 0 to each cell, the rows of the table that cover it.
+_LEVEL_OF = np.log2(np.arange(1, _CELLS + 1)).astype(np.uint32)
+_LEFT_ROW = _LEVEL_OF * np.uint32(_CELLS)
+_RIGHT_ROW = _LEFT_ROW + np.arange(1, _CELLS + 1, dtype=np.uint32) - 2**_LEVEL_OF
 
 
 @kernel
 def _look_up(
     start: Matrix, stop: Matrix, cell: float, table: Matrix
 ) -> tuple[Vector, Vector, Indices]:
-    n = len(start)
-    lower, upper, outside, missed = np.empty(n), np.empty(n), np.empty(n, np.int64), 0
-    per_unit = 1 / cell
+    """The bounds on each box, and the boxes that the table does not cover."""
+    n, starts, stops, entries = len(start), start.reshape(-1), stop.reshape(-1), table.reshape(-1)
+    firsts, spans = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    per_unit, missed = 1 / cell, 0
     for i in range(n):
-        a, b = start[i, 0] * per_unit + _CELLS / 2, stop[i, 0] * per_unit + _CELLS / 2
-        if 0 <= a <= b < _CELLS:
-            level = int(_LEVEL_OF[int(b) - int(a)])
-            left = np.uint32(level * _CELLS + int(a))
-            right = np.uint32(level * _CELLS + int(b) + 1 - (1 << level))
-            lower[i] = min(table[left, 0], table[right, 0])
-            upper[i] = -min(table[left, 1], table[right, 1])
-        else:
+        a, b = starts[i] * per_unit + _CELLS / 2, stops[i] * per_unit + _CELLS / 2
+        inside = (a >= 0) & (a <= b) & (b < _CELLS)
+        first, last = np.int32(a if inside else 0.0), np.int32(b if inside else -1.0)
+        firsts[i], spans[i] = first, last - first
+        missed += not inside
+    lower, upper, outside, missed = np.empty(n), np.empty(n), np.empty(missed, np.int64), 0
+    for i in range(n):
+        span = spans[i]
+        if span >= _CELLS:
             outside[missed] = i
             missed += 1
-    return lower, upper, outside[:missed]
+            continue
+        # Two runs of 2ᵏ cells, one from each end, cover the box.
+        left = np.uint32(2 * (firsts[i] + _LEFT_ROW[span]))
+        right = np.uint32(2 * (firsts[i] + _RIGHT_ROW[span]))
+        lower[i] = min(entries[left], entries[right])
+        upper[i] = -min(entries[left + np.uint32(1)], entries[right + np.uint32(1)])
+    return lower, upper, outside

@@ -9,17 +9,22 @@ Kolmogorov's distribution (Beskos, Papaspiliopoulos and Roberts 2008).
 from __future__ import annotations
 
 import math
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from mcfusion_core.numerics.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intervals import Interval
+from mcfusion_core.numerics.intrinsics import likely
 from mcfusion_core.numerics.variates import RandomState, exponential, fork, normal, uniform
 
+Layers = Annotated[NDArray[np.uint8], "uint8", 2]
+
 # Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
-EDGES = np.concatenate([[0.0], 1.3 + 0.35 * np.arange(10)])
+EDGES = np.concatenate([[0.0], 1.3 + 0.35 * np.arange(11)])
 _BEYOND = special.kolmogorov(EDGES[1:])
 # Terms of the exit series below e to this power are under the rounding error of its sum.
 _NEGLIGIBLE = -38.0
@@ -43,14 +48,14 @@ def _bridge_step(rate: float, t: float, length: float) -> tuple[float, float, fl
 
 def draw_layers(
     start: Matrix, end: Matrix, rates: Vector, duration: float, segments: int, state: RandomState
-) -> tuple[Cube, IndexMatrix, Interval]:
+) -> tuple[Cube, Layers, Interval]:
     """Cut n bridges into segments, and draw a box that holds each segment's whole path.
 
     Returns the knots, of shape (d, segments + 1, n); then the layers, of shape (d, segments · n),
     and the boxes, of shape (segments · n, d). Row s · n + i is segment s of bridge i.
     """
     n, d = start.shape
-    knots, layers = np.empty((d, segments + 1, n)), np.empty((d, segments * n), np.int64)
+    knots, layers = np.empty((d, segments + 1, n)), np.zeros((d, segments * n), np.uint8)
     knots[:, 0], knots[:, -1] = start.T, end.T
     lower, upper = np.empty((2, d, segments * n))
     _fill_layers(knots, layers, lower, upper, rates, duration / segments, state)
@@ -60,7 +65,7 @@ def draw_layers(
 @kernel
 def _fill_layers(
     knots: Cube,
-    layers: IndexMatrix,
+    layers: Layers,
     lower: Matrix,
     upper: Matrix,
     rates: Vector,
@@ -74,22 +79,36 @@ def _fill_layers(
             here, ahead, end = knots[j, s], knots[j, s + 1], knots[j, segments]
             for i in range(n):
                 ahead[i] = keep * here[i] + pull * end[i] + sd * normal(state)
-        own, lows, highs = layers[j], lower[j], upper[j]
-        for row in range(len(own)):
-            chance = 1.0 - uniform(state)
-            layer = np.uint32(chance <= _BEYOND[0])
-            while chance <= _BEYOND[layer + np.uint32(layer == 0)]:
-                layer += np.uint32(1)
-            own[row], highs[row] = layer, EDGES[layer + np.uint32(1)]
         spread = math.exp(rate * length) * math.sqrt(_decayed(rate, length))
         # The mean sags towards zero between the knots, by this factor at most.
         sag = 1 / math.cosh(rate * length / 2)
-        starts = knots[j].reshape(-1)
+        starts, lows, highs, reach = knots[j].reshape(-1), lower[j], upper[j], spread * EDGES[1]
         stops = starts[n:]
-        for row in range(len(own)):
+        for row in range(len(lows)):
             low, high = min(starts[row], stops[row]), max(starts[row], stops[row])
-            reach = spread * highs[row]
             lows[row], highs[row] = min(low, sag * low) - reach, max(high, sag * high) + reach
+        _widen_outer_layers(layers, j, lows, highs, spread, state)
+
+
+@helper
+def _widen_outer_layers(
+    layers: Layers, axis: int, lower: Vector, upper: Vector, spread: float, state: RandomState
+) -> None:
+    """They are rare, so a geometric number of rows is skipped before each."""
+    row, mean_skip = -1, -1 / math.log1p(-_BEYOND[0])
+    while True:
+        row += 1 + int(exponential(state) * mean_skip)
+        if row >= len(lower):
+            return
+        chance, layer = (1.0 - uniform(state)) * _BEYOND[0], 1
+        while chance <= _BEYOND[layer]:
+            layer += 1
+        further = spread * (EDGES[layer + 1] - EDGES[1])
+        layers[axis, row], lower[row], upper[row] = (
+            layer,
+            lower[row] - further,
+            upper[row] + further,
+        )
 
 
 @helper
@@ -144,16 +163,21 @@ def _step(before: float, now: float) -> tuple[float, float]:
 
 
 @helper
-def _propose(level: float, times: Vector, path: Vector, count: int, state: RandomState) -> None:
-    """A bridge given that it touches the level: one to twice the level, reflected once there."""
-    free, touched = 0.0, level == 0
+def _propose(level: float, times: Vector, path: Vector, count: int, state: RandomState) -> float:
+    """A bridge given that it touches the level: one to twice the level, reflected once there.
+
+    Returns the point that is furthest from zero.
+    """
+    free, touched, furthest = 0.0, level == 0, 0.0
     for k in range(count):
         keep, sd = _step(times[k], times[k + 1])
         last, free = free, 2 * level + keep * (free - 2 * level) + sd * normal(state)
         if level:
             gaps = (level - last) * (level - free)
             touched |= exponential(state) * (times[k + 1] - times[k]) >= 2 * gaps
-        path[k + 1] = 2 * level - free if touched else free
+        path[k + 1] = point = 2 * level - free if touched else free
+        furthest = point if abs(point) > abs(furthest) else furthest
+    return furthest
 
 
 @helper
@@ -165,39 +189,48 @@ def _bridge_in_layer(
     times[0], times[count + 1], path[0], path[count + 1] = 0.0, 1.0, 0.0, 0.0
     while True:
         level = math.copysign(inner, uniform(state) - 0.5)
-        _propose(level, times, path, count, state)
+        furthest = _propose(level, times, path, count, state)
+        if abs(furthest) >= outer:
+            continue
         # Accept with the chance (leaves inner − leaves outer) / (touches level + touches −level).
-        chance, touches, opposite, beyond = uniform(state), 0.0 if layer else 1.0, 0.0, 0.0
+        # A path with a point past the level is sure to touch it, as is any if the level is zero.
+        sure = furthest * level >= level * level
+        chance, touches, opposite, beyond = uniform(state), 1.0 if sure else 0.0, 0.0, 0.0
         for k in range(count + 1):
             x, y, t = path[k], path[k + 1], times[k + 1] - times[k]
             beyond += _exit_bound(outer, x, y, t)
             if layer:
-                touches = _either(touches, _hit_chance(level, x, y, t))
                 opposite += _hit_bound(-level, x, y, t)
+            if not sure:
+                touches = _either(touches, _hit_chance(level, x, y, t))
         if chance * (touches + opposite) < touches - beyond:
             return
-        leaves, opposite, beyond = 0.0 if layer else 1.0, 0.0, 0.0
+        leaves, opposite, beyond = 1.0 if sure else 0.0, 0.0, 0.0
         for k in range(count + 1):
             x, y, t = path[k], path[k + 1], times[k + 1] - times[k]
             beyond = _either(beyond, _exit_chance(outer, x, y, t))
             if layer:
-                leaves = _either(leaves, _exit_chance(inner, x, y, t))
                 opposite = _either(opposite, _hit_chance(-level, x, y, t))
+            if not sure:
+                leaves = _either(leaves, _exit_chance(inner, x, y, t))
         if chance * (touches + opposite) < leaves - beyond:
             return
 
 
 @kernel
-def _standard_bridges(layers: Indices, rows: Indices, times: Vector, state: RandomState) -> Vector:
-    """B at each time, given the layer of its row.
+def _standard_bridges(
+    layers: Layers, axis: int, rows: Indices, times: Vector, state: RandomState
+) -> Vector:
+    """One coordinate's B at each time, given the layer of its row.
 
     Most layers are the innermost, where the first free bridge mostly stays inside. So every row
     gets one, in loops that have no branch, and only the others are drawn again.
     """
     m, edge, state = len(rows), EDGES[1], fork(state)
     # With t and B padded in front, entry k + 1 is point k, and `follows` is 0 at a row's first.
-    follows, t, path = np.zeros(m + 1), np.zeros(m + 1), np.zeros(m + 1)
-    keeps, sds, risks = np.empty(m), np.empty(m), np.empty(m)
+    follows, t, path = np.empty(m + 1), np.empty(m + 1), np.empty(m + 1)
+    follows[0] = follows[m] = t[0] = path[0] = 0.0
+    keeps, sds = np.empty(m), np.empty(m)
     for k in range(m - 1):
         follows[k + 1] = rows[k + 1] == rows[k]
     for k in range(m):
@@ -209,13 +242,15 @@ def _standard_bridges(layers: Indices, rows: Indices, times: Vector, state: Rand
     for k in range(m):
         path[k + 1] = last = keeps[k] * last + sds[k] * normal(state)
     # Each point answers for the stretch before it, and a row's last for the stretch after it too.
+    risks = keeps
     for k in range(m):
         before = _exit_bound(edge, follows[k] * path[k], path[k + 1], t[k + 1] - follows[k] * t[k])
         risks[k] = before + (1 - follows[k + 1]) * _exit_bound(edge, path[k + 1], 0.0, 1 - t[k + 1])
     own_times, own_path, settled = np.empty(m + 2), np.empty(m + 2), 0
+    own_layers = layers[axis]
     for k in range(m):
-        chance, layer = uniform(state), layers[np.uint64(rows[k])]
-        if (chance >= risks[k] + layer) or k < settled:
+        chance, layer = uniform(state), int(own_layers[np.uint64(rows[k])])
+        if likely(chance >= risks[k] + layer) or k < settled:
             continue
         if not layer:
             x, y = follows[k] * path[k], path[k + 1]
@@ -239,7 +274,7 @@ def _standard_bridges(layers: Indices, rows: Indices, times: Vector, state: Rand
 
 def draw_points(
     knots: Cube,
-    layers: IndexMatrix,
+    layers: Layers,
     rows: Indices,
     shares: Vector,
     rates: Vector,
@@ -254,7 +289,7 @@ def draw_points(
     for j, rate in enumerate(rates.tolist()):
         growth = 2 * rate * length
         times = np.expm1(growth * shares) / np.expm1(growth) if rate else shares
-        standard = _standard_bridges(layers[j], rows, times, state)
+        standard = _standard_bridges(layers, j, rows, times, state)
         _place(standard, knots[j], rows, shares, rate, length, points[j])
     return np.ascontiguousarray(points.T)
 

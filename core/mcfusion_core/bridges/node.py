@@ -105,10 +105,11 @@ def _flip(
 @kernel
 def _whitened(z: Matrix, rows: Indices, first: int, origin: Vector, inverse: Matrix) -> Matrix:
     """inverse · (z − origin) for some rows of z, whose points start at the column `first`."""
-    u = np.zeros((len(rows), len(inverse)))
+    u = np.empty((len(rows), len(inverse)))
     for j in range(len(inverse)):
         for k in range(len(origin)):
             weight, centre, column = inverse[j, k], origin[k], np.uint64(first + k)
-            for i in range(len(rows) if weight else 0):
-                u[i, j] += weight * (z[np.uint64(rows[i]), column] - centre)
+            for i in range(len(rows) if weight or not k else 0):
+                term = weight * (z[np.uint64(rows[i]), column] - centre)
+                u[i, j] = u[i, j] + term if k else term
     return u

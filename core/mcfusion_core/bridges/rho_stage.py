@@ -7,10 +7,10 @@ the other nothing. What passes the last stage has the law of what passes the who
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -68,25 +68,37 @@ class RhoStage(Rejection):
         The count `proposals` is of those that the whole test would have needed for as many passes.
         """
         d = len(self.proposal.frame.origin)
-        drawn = executor.run(
-            [
-                Task(owner, _draw, source, proposals, stream.at("draw", number), first)
-                for number, (source, owner) in enumerate(self.inputs)
-            ]
-        )
-        tried = min(len(x.draws) for x in drawn)
+        drawn, counts, whole = self._draw_inputs(executor, proposals, stream, first)
+        tried = min(map(len, drawn))
         state = random_state(stream.at("rho").generator())
-        passed, means = self.proposal.test([x.draws[:tried] for x in drawn], state)
+        passed, means = self.proposal.test([x[:tried] for x in drawn], state)
         rows, filled = np.empty((len(passed), d * (1 + self.factors))), d
-        rows[:, :d], counts, whole = means, Counter[str](), float(tried)
+        rows[:, :d] = means
         for x, (source, _) in zip(drawn, self.inputs, strict=True):
-            staged = isinstance(source, RhoStage)
-            filled = _copy_rows(x.draws, passed, d * staged, rows, filled)
-            counts.update({name: n for name, n in x.counts.items() if name.startswith("_")})
-            whole *= x.counts["proposals"] / len(x.draws) if staged else 1
+            filled = _copy_rows(x, passed, d * isinstance(source, RhoStage), rows, filled)
         counts.update({f"_tried {self.label}": tried, f"_kept {self.label}": len(rows)})
-        counts["proposals"] = math.floor(whole + 0.5)
+        counts["proposals"] = round(tried * whole)
         return Batch(rows, counts)
+
+    def _draw_inputs(
+        self, executor: Executor, count: int, stream: Stream, first: int
+    ) -> tuple[list[Matrix], Counter[str], float]:
+        """With the counts of the stages below, and the whole tests that one proposal stands for."""
+        # Copies of one fusion are drawn in one call, which is far cheaper deep in a tree.
+        runs = [list(run) for _, run in groupby(self.inputs, lambda x: (id(x.source), x.owner))]
+        tasks = [
+            Task(
+                x.owner, _draw, x.source, (len(rest) + 1) * count, stream.at("draw", number), first
+            )
+            for number, (x, *rest) in enumerate(runs)
+        ]
+        drawn, counts, whole = list[Matrix](), Counter[str](), 1.0
+        for run, batch in zip(runs, executor.run(tasks), strict=True):
+            drawn += np.array_split(batch.draws, len(run))
+            counts.update({name: n for name, n in batch.counts.items() if name.startswith("_")})
+            if isinstance(run[0].source, RhoStage):
+                whole *= (batch.counts["proposals"] / len(batch.draws)) ** len(run)
+        return drawn, counts, whole
 
 
 def _draw(executor: Executor, source: DrawSource, count: int, stream: Stream, first: int) -> Batch:

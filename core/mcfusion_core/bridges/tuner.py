@@ -210,4 +210,4 @@ def _proposal_nanoseconds(
     """Later coins are flipped only for proposals that survive the earlier ones."""
     d, rho = len(test.starts[0].rates), max(test.rates[choice], rate)
     survival = (rate / rho) ** (np.arange(len(coins)) / len(coins))
-    return float(test.nanoseconds[choice] + rho * (8 * d + survival @ (np.array(coins) + 12 * d)))
+    return float(test.nanoseconds[choice] + rho * (8 * d + survival @ (np.array(coins) + 8 * d)))

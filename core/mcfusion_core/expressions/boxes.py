@@ -14,6 +14,7 @@ from mcfusion_core.expressions.partition import RIM_SHARE, partition
 from mcfusion_core.expressions.peak import peak_frame, undefined_at
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.numerics.intrinsics import likely
 from mcfusion_core.numerics.variates import RandomState, fork, random_state, random_word, uniform
 from mcfusion_core.runtime.streams import Stream
 
@@ -243,7 +244,7 @@ def _draw_on_line(
         choice, rest = _choose(np.int64(random_word(state)), threshold)
         row = np.uint64(choice)
         points[i] = starts[row] + rest * slopes[row]
-        if cap_of[row] >= 0:
+        if not likely(cap_of[row] < 0):
             capped[caps], boxes[caps] = i, cap_of[row]
             caps += 1
     return points.reshape(-1, 1), capped[:caps], boxes[:caps]

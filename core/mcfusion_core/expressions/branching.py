@@ -16,6 +16,8 @@ from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
 
 _PIECES = 4
+# A round of this many boxes costs little more than a round of one.
+_FEW_BOXES = 256
 # Nominal times: of a box, for each entry of its Hessian; of one step on it; and of calling a step.
 _BOX_SECONDS, _STEP_SECONDS, _CALL_SECONDS = 1.3e-6, 1.5e-8, 3e-5
 
@@ -101,17 +103,20 @@ class Enclosure:
         return np.where(np.isfinite(effect).all(1, keepdims=True), effect, sides)
 
 
-def cube(radius: float, d: int) -> Interval:
-    return Interval(np.full((1, d), -radius), np.full((1, d), radius))
+def first_boxes(radius: float, d: int) -> Interval:
+    """They tile a cube."""
+    cube = Interval(np.full((1, d), -radius), np.full((1, d), radius))
+    return split(cube, cube.upper) if d == 1 else cube
 
 
 def split(box: Interval, scores: Matrix) -> Interval:
     """Cut each box across its best side: evenly near the origin, and geometrically far out."""
     rows, side = np.arange(len(scores)), scores.argmax(1)
+    pieces = max(_PIECES, _FEW_BOXES // max(len(rows), 1)) if scores.shape[1] == 1 else _PIECES
     start, stop = box.lower[rows, side], box.upper[rows, side]
-    cuts = np.sinh(np.linspace(np.arcsinh(start), np.arcsinh(stop), _PIECES + 1)).clip(start, stop)
+    cuts = np.sinh(np.linspace(np.arcsinh(start), np.arcsinh(stop), pieces + 1)).clip(start, stop)
     cuts[0], cuts[-1] = start, stop
-    lower, upper = (np.tile(ends, (_PIECES, 1, 1)) for ends in (box.lower, box.upper))
+    lower, upper = (np.tile(ends, (pieces, 1, 1)) for ends in (box.lower, box.upper))
     lower[:, rows, side], upper[:, rows, side] = cuts[:-1], cuts[1:]
     return Interval(np.concatenate(lower), np.concatenate(upper))
 

@@ -16,7 +16,7 @@ from mcfusion_core.errors import Improper, SearchFailed
 from mcfusion_core.expressions.branching import (
     BoxBudget,
     Enclosure,
-    cube,
+    first_boxes,
     round_size,
     split,
     widest_radius,
@@ -91,7 +91,7 @@ class _Search:
         self.furthest_high = 0.0
         corners, values = np.empty((0, d)), np.empty(0)
         self.boxes = _Cells(corners, corners, values, values, corners)
-        self._add(cube(self.radius, d), by_effect=False)
+        self._add(first_boxes(self.radius, d), by_effect=False)
 
     def refine(self, budget: int, a_round: int) -> bool:
         """Cut the boxes whose bounds are loosest. True if the envelope became tight."""

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import numba
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.intrinsics import four_words_on_stack, likely
 
 RandomState = Annotated[NDArray[np.uint64], "uint64", 1]
 """SFC64's four words. Each variate advances them in place."""
@@ -66,20 +65,10 @@ def random_word(state: RandomState) -> np.uint64:
     return word
 
 
-def _stack_words(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(numba.uint64), size=4)
-
-    return numba.types.CPointer(numba.uint64)(), generate
-
-
-_four_words_on_stack = intrinsic(_stack_words)
-
-
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def fork(parent: RandomState) -> RandomState:
     """A state seeded from this one, on the kernel's own stack, so that it stays in registers."""
-    child: RandomState = numba.carray(_four_words_on_stack(), 4)
+    child: RandomState = numba.carray(four_words_on_stack(), 4)
     _reseed(child, parent)
     return child
 
@@ -113,7 +102,7 @@ def exponential(state: RandomState) -> float:
         word = random_word(state)
         strip = int(np.int64(word)) & (_STRIPS - 1)
         x: float = _fraction(word) * _EXPONENTIAL_WIDTHS[strip]
-        if x < _EXPONENTIAL_WIDTHS[strip + 1]:
+        if likely(x < _EXPONENTIAL_WIDTHS[strip + 1]):
             return passed + x
         if not strip:
             passed += _EXPONENTIAL_TAIL
@@ -127,7 +116,7 @@ def normal(state: RandomState) -> float:
         word = int(np.int64(random_word(state)))
         strip = word & (_STRIPS - 1)
         x: float = ((word >> 11) + 0.5) * 2.0**-52 * _NORMAL_WIDTHS[strip]
-        if abs(x) < _NORMAL_WIDTHS[strip + 1]:
+        if likely(abs(x) < _NORMAL_WIDTHS[strip + 1]):
             return x
         while not strip:
             # Rayleigh's tail, thinned to the normal's.
