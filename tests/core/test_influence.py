@@ -100,6 +100,12 @@ def test_what_cannot_be_estimated_is_marked_and_casts_no_doubt_on_the_answer(ent
     assert warning not in summary.warnings
 
 
+def test_an_improper_rest_is_never_called_reliable():
+    entries = density("-x^2"), density("-log(1 + x^2) / 4")
+    runs = (fuse(*entries, seed=seed, draws=2_000) for seed in range(30))
+    assert not any(run.summary.influence.without[0].reliable for run in runs)
+
+
 def test_regrouped_rows_give_no_table_but_sites_that_keep_their_groups_do():
     rows = survey(400).assign(ward=np.arange(400) % 20, site=np.arange(400) % 4)
     model = {"formula": "y ~ x + (1 | ward)", "prior": {"sd": 2.5, "group_scale": 0.5}}

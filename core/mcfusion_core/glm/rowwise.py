@@ -92,8 +92,7 @@ class RowLikelihood(Differentiable, HasGradient):
         rows, p, values = self.rows, self.rows.design.shape[1], np.zeros(len(points))
         if not len(rows):
             return values
-        for start in range(0, len(points), _POINTS):
-            chunk = slice(start, start + _POINTS)
+        for chunk in self._chunks(len(points)):
             beta, extras = points[chunk, :p], points[chunk, p:]
             values[chunk] = self.normaliser(extras)
             for own in rows.blocks(_ROWS):
@@ -108,8 +107,7 @@ class RowLikelihood(Differentiable, HasGradient):
     def gradient(self, points: Matrix) -> Matrix:
         """The few extra parameters go by differences, so that a family need say no more."""
         rows, p, gradient = self.rows, self.rows.design.shape[1], np.zeros_like(points)
-        for start in range(0, len(points), _POINTS):
-            chunk = slice(start, start + _POINTS)
+        for chunk in self._chunks(len(points)):
             for own in rows.blocks(_ROWS):
                 eta = points[chunk, :p] @ rows.design[own].T + rows.offset[own]
                 first = self.family.slopes(self._y[own], eta, points[chunk, p:])[0]
@@ -121,6 +119,11 @@ class RowLikelihood(Differentiable, HasGradient):
             rise = self.log_density(points + offsets) - self.log_density(points - offsets)
             gradient[:, column] = rise / (2 * steps)
         return gradient
+
+    def _chunks(self, points: int) -> list[slice]:
+        """Longer for a small shard, where Python's own time would count for most."""
+        step = _POINTS * max(1, _ROWS // max(len(self.rows), 1))
+        return [slice(start, start + step) for start in range(0, points, step)]
 
     def expand(self, point: Vector) -> Expansion:
         rows, p = self.rows, self.rows.design.shape[1]

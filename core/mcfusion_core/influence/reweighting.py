@@ -55,8 +55,11 @@ def match_moments(removal: Removal, index: int) -> Iterator[Change]:
         weights = softmax(rest - removal.log_factors([index], moved)[0] - source)
         x = problem.space.constrain(moved)[:, removal.reported]
         change = _change(removal, "moment matching", x, weights)
-        # Uneven weights mean that the draws have not arrived, whatever their tail looks like.
-        yield replace(change, trusted=change.trusted and _MATCHED * len(z) * weights @ weights < 1)
+        # Whatever their tail looks like, the draws have not arrived if the weights are uneven, or
+        # would widen them further. An improper target widens them for ever.
+        covers = np.diag(_covariance(moved, weights) <= _covariance(moved)).all()
+        arrived = covers and _MATCHED * len(z) * weights @ weights < 1
+        yield replace(change, trusted=bool(change.trusted and arrived))
 
 
 def _covariance(z: Matrix, weights: Vector | None = None) -> Matrix:
