@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ from mcfusion_core.runtime.sampler import Sampler, distinct, weakest
 def warm_up() -> None:
     """Load the kernels of every module imported so far, so that no job has to."""
     load_kernels()
+    # SymPy would import this at its first sum.
+    import_module("sympy.tensor.tensor")
     # Freeing one large block teaches glibc to keep such memory, so batches do not fault it in anew.
     np.empty(31 * 2**20, dtype=np.uint8)
 
@@ -78,7 +81,9 @@ def _prepare(job: Job, executor: Executor) -> _Prepared:
     columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
     choice = choose(problem)
     plan = _plan(problem, columns, choice)
-    plan.predicted_seconds += choice.sampler.planning_seconds + groups.seconds
+    plan.predicted_seconds += (
+        problem.fixed_seconds + choice.sampler.planning_seconds + groups.seconds
+    )
     return _Prepared(problem, groups, columns, choice, plan)
 
 

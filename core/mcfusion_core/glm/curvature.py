@@ -128,7 +128,17 @@ def quadratic_form(matrix: Matrix, u: Matrix) -> Vector:
 
 def _exp_tail(t: Matrix, first: int) -> Matrix:
     """Σ_{k ≥ first} tᵏ / k!, over t²."""
-    near, far = np.clip(t, -0.1, 0.1), np.where(np.abs(t) < 0.1, 1.0, t)
-    series = sum(near ** (k - 2) / math.factorial(k) for k in range(first, first + 10))
-    head = sum(far**k / math.factorial(k) for k in range(1, first))
-    return np.where(np.abs(t) < 0.1, series, (np.expm1(far) - head) / far**2)
+    near = np.abs(t) < 0.1
+    far, small = np.where(near, 1.0, t), t[near]
+    values: Matrix = (np.expm1(far) - far * _exp_terms(far, 1, first)) / (far * far)
+    if len(small):
+        values[near] = small ** (first - 2) * _exp_terms(small, first, first + 10)
+    return values
+
+
+def _exp_terms(t: Matrix, first: int, stop: int) -> Matrix | float:
+    """Σ t^(k − first) / k! for first ≤ k < stop, by Horner's rule."""
+    total: Matrix | float = 1 / math.factorial(stop - 1)
+    for k in reversed(range(first, stop - 1)):
+        total = total * t + 1 / math.factorial(k)
+    return total

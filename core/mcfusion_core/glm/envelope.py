@@ -86,6 +86,9 @@ class Envelope:
                 if hat.log_mass < self.hat.log_mass - math.log(2):
                     self.hat, self.levels = hat, hat.levels
                     self._predict_cost()
+            if self.levels and self.passes > 0.9 / self.rate:
+                # The squeeze would settle almost nothing.
+                self.squeeze = self.squeeze._replace(radii=np.empty(0), cubic=np.empty(0))
 
     def single_out_rows(self, executor: Executor, draws: int) -> None:
         """Find the high-leverage rows, if the passes that they may save repay that."""

@@ -79,7 +79,7 @@ class LevelHat:
         gamma, depth = self.marginal.draw(math.ceil(count / self.kept), generator)
         tables, stretch = self._shells(gamma)
         t, own = self.tables.draw(tables, generator)
-        u = np.hstack([gamma, t * stretch[:, None]]) @ self.to_u
+        u = np.vstack([gamma.T, t.T * stretch]).T @ self.to_u
         return u, depth + own + self.levels * np.log(stretch)
 
     def _shells(self, gamma: Matrix) -> tuple[Indices, Vector]:

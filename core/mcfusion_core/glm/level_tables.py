@@ -5,7 +5,6 @@ There is a table of them for each radius of γ. docs/mathematics.md derives them
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -74,17 +73,22 @@ class LevelTables:
 
     def draw(self, tables: Indices, generator: np.random.Generator) -> tuple[Matrix, Vector]:
         """A row from each of these tables, which must be normalised, with its `depth`."""
-        below, pieces = (np.require(x, requirements=["C", "W"]) for x in self._for_drawing)
-        return _draw(tables, below, pieces, generator)
+        (below, pieces), (_, levels, count) = self._for_drawing, self.depths.shape
+        at = ((tables * levels + np.arange(levels)[:, None]) * count).ravel()
+        _search(np.require(below, requirements="W"), at, generator.random(len(at)), count)
+        end, fall, scale, lowest = pieces.take(at, axis=0).T
+        rise = -np.log1p(generator.random(len(at)) * fall)
+        t, depth = end + rise * scale, lowest + rise
+        return t.reshape(levels, -1).T, depth.reshape(levels, -1).sum(0)
 
     @cached_property
-    def _for_drawing(self) -> tuple[Cube, Cube]:
+    def _for_drawing(self) -> tuple[Vector, Matrix]:
         rises = self.slopes * self.widths
         # Each piece is drawn from its denser end, so that nothing overflows.
         ends = self.anchors + np.where(rises < 0, self.widths, 0)
         lowest = self.depths + np.minimum(rises, 0)
         pieces = np.stack([ends, np.expm1(-np.abs(rises)), 1 / self.slopes, lowest], axis=3)
-        return np.exp(self.log_piece_masses).cumsum(2), pieces.reshape(*rises.shape[:2], -1)
+        return np.exp(self.log_piece_masses).cumsum(2).ravel(), pieces.reshape(-1, 4)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -126,21 +130,10 @@ def _side(knots: Matrix, sums: LevelSums, radii: Vector, sign: int) -> LevelTabl
 
 
 @kernel
-def _draw(
-    tables: Indices, below: Cube, pieces: Cube, generator: np.random.Generator
-) -> tuple[Matrix, Vector]:
-    levels, count = below.shape[1:]
-    t, total = np.empty((len(tables), levels)), np.zeros(len(tables))
-    for i, table in enumerate(tables):
-        for j in range(levels):
-            # A binary search with no branch to mispredict.
-            uniform, at, left = generator.random(), 0, count
-            while left > 1:
-                half = left >> 1
-                at += half * (below[table, j, at + half - 1] <= uniform)
-                left -= half
-            at *= 4
-            rise = -math.log1p(generator.random() * pieces[table, j, at + 1])
-            t[i, j] = pieces[table, j, at] + rise * pieces[table, j, at + 2]
-            total[i] += pieces[table, j, at + 3] + rise
-    return t, total
+def _search(below: Vector, at: Indices, uniforms: Vector, count: int) -> None:
+    """Binary searches of below[at : at + count], all in step, so that none waits for its loads."""
+    while count > 1:
+        half = count >> 1
+        for i in range(len(at)):
+            at[i] += half * (below[at[i] + half - 1] <= uniforms[i])
+        count -= half

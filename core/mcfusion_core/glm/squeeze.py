@@ -86,15 +86,15 @@ def _fill_bounds(
     pairs = d * (d + 1) // 2
     for i in range(len(u)):
         x, at = u[i], 0
-        for a in range(d):
-            _multiples(x[a], x[a:], products[at:], d - a)
-            at += d - a
         radius, shell, linear = math.sqrt(_dot(x, x, d)), 0, -_dot(x, gradient, d)
         for k in range(len(radii)):
             shell += radii[k] < radius
         out[0, i], out[1, i], out[2, i], out[3, i] = -math.inf, 0.0, math.inf, math.inf
         if shell == len(radii):
             continue
+        for a in range(d):
+            _multiples(x[a], x[a:], products[at:], d - a)
+            at += d - a
         out[0, i] = linear + _dot(products, least[shell], pairs)
         if out[0, i] > allowance[i]:
             continue

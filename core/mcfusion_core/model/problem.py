@@ -21,6 +21,8 @@ from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
 
+_JOB_SECONDS, _SHARD_SECONDS, _CELL_SECONDS = 0.04, 0.004, 2e-8
+
 
 @dataclass(frozen=True)
 class Product:
@@ -106,6 +108,13 @@ class Problem:
     def rows(self, owners: Sequence[int]) -> int:
         """What one evaluation of these sub-posteriors costs."""
         return sum(self.descriptions[owner].size for owner in owners)
+
+    @property
+    def fixed_seconds(self) -> float:
+        """The nominal time of reading the input and reviewing the answer, under any method."""
+        cells = sum((one.rows or 0) * (20 + len(one.parameters)) for one in self.descriptions)
+        tables = sum(one.rows is not None for one in self.descriptions)
+        return _JOB_SECONDS + _SHARD_SECONDS * tables + _CELL_SECONDS * cells
 
     @property
     def normal_besides_rows(self) -> bool:

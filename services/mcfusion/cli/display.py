@@ -84,7 +84,7 @@ def show_plan(plan: Plan) -> None:
     show_table(["sub-posterior", "kind", "rows", "parameters"], rows)
     total = sum(part.rows or 0 for part in parts)
     read = counted(len(parts), "sub-posterior") + (f", {counted(total, 'row')}" if total else "")
-    time = f"about {duration(plan.predicted_seconds)} of sampling on one core"
+    time = f"about {duration(plan.predicted_seconds)} on one core"
     derived = [("Derived", f"{name} = {text}") for name, text in plan.derived.items()]
     _show_description(plan, [("Read", read), *derived, ("Time", time)])
 

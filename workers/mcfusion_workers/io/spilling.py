@@ -49,6 +49,8 @@ def spilled(arrays: Sequence[Array]) -> list[Array]:
 
 def spilled_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """Its numbers and its index. Categories take only a byte or two a row."""
+    if 8 * len(frame) * (frame.shape[1] + 1) < _SMALLEST_BYTES:
+        return frame
     numeric = {key: column.to_numpy() for key, column in frame.items() if column.dtype == float}
     numbered = [] if isinstance(frame.index, pd.RangeIndex) else [frame.index.to_numpy()]
     arrays = spilled([*numeric.values(), *numbered])

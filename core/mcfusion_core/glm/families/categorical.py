@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.curvature import Curvature, lengths, psi, self_concordant_curvature
@@ -55,19 +56,26 @@ class CategoricalLikelihood(ConvexLoss):
     rows: Observations
 
     def log_density(self, points: Matrix) -> Vector:
-        values, others = np.zeros(len(points)), len(self.family.levels) - 1
-        for block in self._blocks(self.rows, min(len(points), _POINTS)):
-            counts = self._chosen(block).T * block.weight
-            for start in range(0, len(points), _POINTS):
-                chunk = points[start : start + _POINTS]
-                eta = chunk.reshape(-1, block.design.shape[1]) @ block.design.T + block.offset
-                eta = eta.reshape(len(chunk), others, -1)
-                linear = eta.reshape(len(chunk), -1) @ counts.ravel()
-                top = eta.max(axis=1, initial=0)
-                eta -= top[:, None]
-                totals = np.exp(eta, out=eta).sum(axis=1) + np.exp(-top)
-                values[start : start + _POINTS] += linear - (top + np.log(totals)) @ block.weight
+        values, others = points @ self._score + self._constant, len(self.family.levels) - 1
+        for block in self._blocks(self.rows, 4 * min(len(points), _POINTS)):
+            design, has_offset = np.ascontiguousarray(block.design.T), block.offset.any()
+            step = max(_POINTS, _VALUES_AT_ONCE // (4 * others * len(block)))
+            for start in range(0, len(points), step):
+                chunk = points[start : start + step]
+                eta = chunk.reshape(len(chunk), others, -1).swapaxes(0, 1) @ design
+                if has_offset:
+                    eta += block.offset
+                values[start : start + step] -= _log_totals(eta) @ block.weight
         return values
+
+    @cached_property
+    def _score(self) -> Vector:
+        rows = self.rows
+        return np.ravel((self._chosen(rows).T * rows.weight) @ rows.design)
+
+    @cached_property
+    def _constant(self) -> float:
+        return float((self.rows.weight * self.rows.offset) @ (self.rows.response > 0))
 
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
@@ -142,3 +150,13 @@ class CategoricalLikelihood(ConvexLoss):
         eta = self.family.predictors(block.design, block.offset, point[None])
         chances: Matrix = self.family.expected(eta, np.empty((1, 0)))[0]
         return chances
+
+
+def _log_totals(eta: Cube) -> Matrix:
+    """log(1 + Σ exp(η)) over the first axis. It may overwrite η."""
+    if not eta.max() < 600:
+        return np.asarray(logsumexp(np.insert(eta, 0, 0.0, axis=0), axis=0))
+    total, *others = np.exp(eta, out=eta)
+    for term in others:
+        total += term
+    return np.asarray(np.log1p(total, out=total))

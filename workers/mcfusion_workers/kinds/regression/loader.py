@@ -45,6 +45,7 @@ class RegressionLoader(Loader[RegressionEntry]):
     def preload(cls) -> None:
         for name in family_names():
             import_module(f"{PACKAGE}.{name}")
+        import_module("mcfusion_workers.io.tables.delimited")
 
     def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
         header = partial(beside_data, self.executor, entry, _header, index, entry, self.access)

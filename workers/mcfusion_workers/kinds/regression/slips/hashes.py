@@ -50,7 +50,7 @@ def _cells(rows: Rows, node: Expression) -> tuple[Hashes, NDArray[np.bool_]]:
         labels = rows.categories(node)
         texts = np.array([str(label) for label in labels.categories], dtype=object)
         return pd.util.hash_array(texts)[labels.codes], np.zeros(len(rows), dtype=bool)
-    values = rows.frame[node.key].to_numpy(dtype=float)
+    values = rows.column(node).to_numpy(dtype=float)
     # Files differ in a number's last digits, and zero would hash to zero.
     with np.errstate(over="ignore"):
         short = values.astype(np.float32) + np.float32(0)
