@@ -30,11 +30,28 @@ for path in root.rglob("[!_]*.py"):
     importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts))
 print([one.py_func for one in mcfusion_core.numerics.compiling._kernels if not one.signatures])
 """
+GROUP_KERNELS = """
+import sys
+from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.mixed.intercept_kernels import log_integrals
+from mcfusion_workers.kinds.loading import kinds_of
+from mcfusion_workers.runtime.startup import prepare
+
+entry = {"kind": "regression", "family": "poisson", "formula": sys.argv[1], "data": "rows.csv"}
+prepare(kinds_of(parse_job({"sub_posteriors": [entry]})))
+print(bool(log_integrals.signatures))
+"""
 
 
 def test_no_kernel_is_left_to_compile_while_a_job_samples():
     done = subprocess.run([sys.executable, "-c", EVERY_KERNEL_IS_LOADED], capture_output=True)
     assert done.stdout.strip() == b"[]", done.stderr.decode()
+
+
+@pytest.mark.parametrize(("formula", "loaded"), [("y ~ x", b"False"), ("y ~ (1 | g)", b"True")])
+def test_only_a_job_with_groups_waits_for_their_kernels(formula, loaded):
+    done = subprocess.run([sys.executable, "-c", GROUP_KERNELS, formula], capture_output=True)
+    assert done.stdout.strip() == loaded, done.stderr.decode()
 
 
 def test_a_cancelled_job_keeps_its_draws_and_its_random_seed_and_can_be_resumed(tmp_path):

@@ -124,7 +124,9 @@ def _group_intercepts(problem: Problem) -> Sampler:
     sd = problem.descriptions[problem.product.remote_factors[0]].parameters[-1]
     envelope = InterceptEnvelope(problem, split_prior(problem, problem.product.closed_form, [sd]))
     findings = Findings({"knots": len(envelope.knots)}, envelope.assumptions)
-    return _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
+    sampler = _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
+    sampler.planning_seconds = envelope.planning_seconds
+    return sampler
 
 
 def _normal(problem: Problem) -> Sampler:
@@ -137,9 +139,10 @@ def _normal(problem: Problem) -> Sampler:
     used.update(name for one in factors for name in one.factor.sds)
     prior = split_prior(problem, rest, [name for name in problem.space.names if name in used])
     envelope = VarianceEnvelope(problem, prior, sums, factors)
-    return _Rejection(
-        problem, envelope, Findings({"boxes": len(envelope.lower)}, envelope.assumptions)
-    )
+    findings = Findings({"boxes": len(envelope.lower)}, envelope.assumptions)
+    sampler = _Rejection(problem, envelope, findings)
+    sampler.planning_seconds = envelope.planning_seconds
+    return sampler
 
 
 def _normal_sums(held: LinearNormal) -> tuple[NormalSums, Sequence[SampledFactor]]:

@@ -22,7 +22,7 @@ class GroupFactor:
     blocks: tuple[tuple[str, ...], ...]
     """Its q terms. Those of one block are correlated."""
 
-    @property
+    @cached_property
     def terms(self) -> tuple[str, ...]:
         return tuple(term for block in self.blocks for term in block)
 
@@ -38,7 +38,7 @@ class GroupFactor:
     def correlations(self) -> tuple[str, ...]:
         return tuple(f"{self.name}_cor[{a},{b}]" for a, b in self._pairs)
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[str, ...]:
         return self.sds + self.correlations
 

@@ -13,11 +13,11 @@ from mcfusion_core.glm.families.poisson import Poisson
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.mixed.compiled_quadrature import CompiledQuadrature
 from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.mixed.groups import GroupedRows
-from mcfusion_core.mixed.intercept_kernels import MOST_REPEATS
+from mcfusion_core.mixed.intercept_kernels import LOGISTIC, MOST_REPEATS, NEGATIVE_BINOMIAL, POISSON
 from mcfusion_core.mixed.intercepts import InterceptLikelihood
-from mcfusion_core.mixed.negative_binomial import NegativeBinomialIntercepts
 from mcfusion_core.mixed.normal import NormalGroupsLikelihood
 from mcfusion_core.mixed.quadrature import QuadratureLikelihood
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -26,8 +26,8 @@ from mcfusion_core.results.document import Role
 # In the compiled rule a row costs about as much as in a model without groups. These are the costs
 # of a logistic row that needs a logarithm at every node, and of a group.
 _WEIGHTED_COST, _GROUP_COST = 6, 9
-# Evaluations of a row in finding its group's mode.
-_NEWTON_COST = 12
+# In NumPy: what one evaluation of a row costs, and how many find its group's mode.
+_UNCOMPILED_COST, _NEWTON_COST = 2, 12
 
 
 def integrates(family: Family) -> bool:
@@ -49,9 +49,11 @@ def integrated_likelihood(
         weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
         size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
         return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
-    if groups.factor.is_intercept and isinstance(family, NegativeBinomial):
-        return NegativeBinomialIntercepts(description, family, groups)
-    size = len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
+    if logistic or isinstance(family, Poisson):
+        return CompiledQuadrature(description, family, groups, LOGISTIC if logistic else POISSON)
+    if isinstance(family, NegativeBinomial):
+        return CompiledQuadrature(description, family, groups, NEGATIVE_BINOMIAL)
+    size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
     return QuadratureLikelihood(replace(description, size=size), family, groups)
 
 

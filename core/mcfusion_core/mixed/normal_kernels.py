@@ -12,6 +12,7 @@ import numpy as np
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.lane_algebra import factorise, solve_lower, solve_transposed
 from mcfusion_core.numerics.lanes import WIDTH, Lanes, full, lane_kernel, load, store
 
 
@@ -37,30 +38,15 @@ def _loadings(slopes: Matrix, root: Matrix, precision: Lanes, out: Matrix) -> No
 
 
 @helper
-def _factorise(loadings: Matrix, q: int, down: int, along: int, out: Matrix) -> None:
+def _factorise_gram(loadings: Matrix, q: int, down: int, along: int, out: Matrix) -> None:
     """The Cholesky factor of I + B Bᵀ, where B[a, k] is at a · down + k · along."""
     for a in range(q):
         for b in range(a + 1):
-            total = full(1.0 if a == b else 0.0)
+            total = full(0.0)
             for k in range(q):
                 total += load(loadings, a * down + k * along) * load(loadings, b * down + k * along)
-            for k in range(b):
-                total -= load(out, a * q + k) * load(out, b * q + k)
-            # Rounding must not take a pivot below 1.
-            entry = (
-                lanes.sqrt(lanes.maximum(total, 1.0)) if a == b else total / load(out, b * q + b)
-            )
-            store(out, a * q + b, entry)
-
-
-@helper
-def _solve(factor: Matrix, vector: Matrix) -> None:
-    q = len(vector)
-    for a in range(q):
-        total = load(vector, a)
-        for k in range(a):
-            total -= load(factor, a * q + k) * load(vector, k)
-        store(vector, a, total / load(factor, a * q + a))
+            store(out, a * q + b, total)
+    factorise(out, q)
 
 
 @lane_kernel
@@ -81,10 +67,10 @@ def log_likelihoods(
             total -= 0.5 * residual * residual
         for j in range(len(slopes)):
             _loadings(slopes[j], root, precision, loadings)
-            _factorise(loadings, q, q, 1, factor)
+            _factorise_gram(loadings, q, q, 1, factor)
             for a in range(q):
                 store(vector, a, _residual(projections[j, a], point, precision))
-            _solve(factor, vector)
+            solve_lower(factor, vector)
             for a in range(q):
                 total -= lanes.log(load(factor, a * q + a)) + 0.5 * load(vector, a) * load(
                     vector, a
@@ -104,7 +90,7 @@ def draw_effects(
     """Of shape (groups · q, points). u has the precision I + Bᵀ B, and the pull Bᵀ r."""
     q, p = projections.shape[1], projections.shape[2] - 1
     point, root, vector = lanes.table(points.shape[1]), lanes.table(q * q), lanes.table(q)
-    loadings, factor, noise = lanes.table(q * q), lanes.table(q * q), lanes.table(1)
+    loadings, factor = lanes.table(q * q), lanes.table(q * q)
     draws = np.empty((len(slopes) * q, len(points)))
     for first in range(0, len(points), WIDTH):
         lanes.gather(points, first, point)
@@ -112,20 +98,17 @@ def draw_effects(
         precision = 1.0 / load(point, p)
         for j in range(len(slopes)):
             _loadings(slopes[j], root, precision, loadings)
-            _factorise(loadings, q, 1, q, factor)
+            _factorise_gram(loadings, q, 1, q, factor)
             for a in range(q):
                 residual = _residual(projections[j, a], point, precision)
                 for b in range(q):
                     before = load(vector, b) if a else full(0.0)
                     store(vector, b, before + residual * load(loadings, a * q + b))
-            _solve(factor, vector)
-            for a in range(q - 1, -1, -1):
+            solve_lower(factor, vector)
+            for a in range(q):
                 for k in range(WIDTH):
-                    noise[0, k] = generator.standard_normal()
-                total = load(vector, a) + load(noise, 0)
-                for k in range(a + 1, q):
-                    total -= load(factor, k * q + a) * load(vector, k)
-                store(vector, a, total / load(factor, a * q + a))
+                    vector[a, k] += generator.standard_normal()
+            solve_transposed(factor, vector)
             for a in range(q):
                 effect = full(0.0)
                 for k in range(a + 1):

@@ -30,8 +30,6 @@ from mcfusion_core.results.document import Role
 
 ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
 """Nodes along each axis."""
-FIRST_ORDER = 3
-"""Until one is chosen for the job."""
 _MOST_NODES = 4_000
 _BLOCK_ROWS = 2**11
 # The mode only places the nodes, so the last Newton step may be this long, in squared sds.
@@ -70,7 +68,7 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
     description: Description
     family: RowFamily
     groups: GroupedRows
-    order: int = FIRST_ORDER
+    order: int = 3
 
     def orders(self) -> Sequence[int]:
         return affordable_orders(len(self.groups.factor.terms))
@@ -84,7 +82,7 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
     @np.errstate(all="ignore")
     def log_density_at_order(self, points: Matrix, order: int) -> Vector:
         _, extras, roots = self._split(points)
-        values = self._ungrouped.normaliser(extras) if len(self.groups) else np.zeros(len(points))
+        values = self._normaliser(extras)
         for own, _, integrand in self._integrands(points):
             values[own] += integrand.log_integrals(order).sum(0)
         positive = [j for j, role in enumerate(self._roles) if role == "scale"]
@@ -99,6 +97,16 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
         for own, groups, integrand in self._integrands(points):
             effects[own, groups] = integrand.draw(generator).swapaxes(0, 1)
         return effects.reshape(len(points), math.prod(effects.shape[1:]))
+
+    def _normaliser(self, extras: Matrix) -> Vector:
+        values = np.zeros(len(extras))
+        for own in chunks(len(extras) if len(self.groups) else 0, self._distinct_outcomes):
+            values[own] = self._ungrouped.normaliser(extras[own])
+        return values
+
+    @cached_property
+    def _distinct_outcomes(self) -> int:
+        return len(np.unique(self.groups.rows.response))
 
     @cached_property
     def _roles(self) -> list[Role]:

@@ -19,6 +19,7 @@ _SCALARS = {
     np.random.Generator: numba.typeof(np.random.default_rng(0)),
 }
 _kernels: list[Any] = []
+_deferred: set[str] = set()
 
 
 def kernel(function: F) -> F:
@@ -44,9 +45,16 @@ def allocating_helper(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy")(function))
 
 
-def load_kernels() -> None:
-    """Compile, or load from the cache, every kernel imported so far."""
+def defer_kernels(package: str) -> None:
+    """For a package that few jobs use, so that the others do not wait for it to be compiled."""
+    _deferred.add(package)
+
+
+def load_kernels(deferred: bool = False) -> None:
+    """Compile, or load from the cache, the kernels imported so far; deferred ones only if asked."""
     for dispatcher in _kernels:
+        if not deferred and dispatcher.py_func.__module__.startswith(tuple(_deferred)):
+            continue
         hints = get_type_hints(dispatcher.py_func, include_extras=True)
         del hints["return"]
         dispatcher.compile(tuple(map(_numba_type, hints.values())))

@@ -31,7 +31,8 @@ WIDTH = 16
 Lanes = Vector
 Flags = Mask
 
-_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
+_SOURCES = (Path(__file__).with_name(name) for name in ("lanes.py", "lane_algebra.py"))
+_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:8]
 _FLOATS, _BITS, _FLAGS = (
     ir.VectorType(element, WIDTH) for element in (ir.DoubleType(), ir.IntType(64), ir.IntType(1))
 )
@@ -44,7 +45,7 @@ _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
 def lane_kernel(function: F) -> F:
-    """A `kernel` that uses this module. Its cache is named after this file's contents too."""
+    """A `kernel` that uses this module or `lane_algebra`. A change to either renames its cache."""
     function.__qualname__ += f"_{_DIGEST}"
     return kernel(function)
 

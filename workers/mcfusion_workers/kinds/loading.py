@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import Entry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.runtime.executor import Executor, Task
@@ -24,8 +25,20 @@ LOADERS = {
 }
 
 
+GROUPS = "groups"
+"""Counts among a job's kinds if it may have group effects, whose kernels are slow to compile."""
+
+
 def kinds_of(job: Job) -> set[str]:
-    return {entry.kind for entry in job.sub_posteriors}
+    kinds: set[str] = {entry.kind for entry in job.sub_posteriors}
+    return kinds | {GROUPS} if any(map(_may_have_groups, job.sub_posteriors)) else kinds
+
+
+def _may_have_groups(entry: Entry) -> bool:
+    if entry.kind == "studies":
+        # Only counts are integrated, and a table's columns can make them counts unannounced.
+        return entry.effect == "random" and entry.estimate is None
+    return entry.kind == "regression" and "|" in entry.formula
 
 
 def loader_of(kind: str) -> type[Loader[Any]]:

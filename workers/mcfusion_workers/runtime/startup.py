@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import gettempdir
 
-from mcfusion_workers.kinds.loading import LOADERS, loader_of
+from mcfusion_workers.kinds.loading import GROUPS, LOADERS, loader_of
 
 # One thread each: parallelism comes from processes, and a threaded sum is not reproducible.
 ONE_THREAD = dict.fromkeys(
@@ -29,13 +29,16 @@ _preparing = threading.Lock()
 
 
 def prepare(
-    kinds: Iterable[str] = LOADERS, on_compiling: Callable[[], None] = lambda: None
+    kinds: Iterable[str] = (*LOADERS, GROUPS), on_compiling: Callable[[], None] = lambda: None
 ) -> None:
     """Import and compile all that these kinds of entry need. A second call costs nothing."""
     with _preparing, _not_collecting(), _compiling_alone(on_compiling):
-        for kind in kinds:
+        wanted = set(kinds)
+        for kind in sorted(wanted - {GROUPS}):
             loader_of(kind).preload()
         import_module("mcfusion_core.engine").warm_up()
+        if GROUPS in wanted:
+            import_module("mcfusion_core.numerics.compiling").load_kernels(deferred=True)
 
 
 @contextmanager

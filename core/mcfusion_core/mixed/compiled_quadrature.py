@@ -1,0 +1,68 @@
+"""Compiled Gauss-Hermite quadrature, for logistic, Poisson and negative binomial rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.mixed import intercept_kernels, slope_kernels
+from mcfusion_core.mixed.groups import GroupedRows, zero_outside_support
+from mcfusion_core.mixed.quadrature import QuadratureLikelihood, hermite_rule
+from mcfusion_core.model.subposterior import Description
+from mcfusion_core.numerics.arrays import Matrix, Vector
+
+# Roughly what a merged row costs for each effect, in rows of a model without groups; and a group.
+_ROW_COST, _GROUP_COST = 2, 6
+
+
+class CompiledQuadrature(QuadratureLikelihood):
+    def __init__(
+        self, description: Description, family: RowFamily, groups: GroupedRows, loss: int
+    ) -> None:
+        """`loss` is the family's, as `intercept_kernels` numbers them."""
+        merged = groups if family.linear_in_outcome else _merged(groups)
+        rows, self._slopes = merged.rows, np.ascontiguousarray(merged.slopes)
+        self._rows = loss, rows.design, rows.offset, rows.weight, rows.response, merged.starts
+        self._intercepts = groups.factor.is_intercept
+        self._first_scale = rows.design.shape[1]
+        size = (_ROW_COST * len(rows) + _GROUP_COST * len(groups)) * len(groups.factor.terms) ** 2
+        super().__init__(replace(description, size=size), family, groups)
+
+    @np.errstate(all="ignore")
+    def log_density_at_order(self, points: Matrix, order: int) -> Vector:
+        points, q = np.ascontiguousarray(points), self._slopes.shape[1]
+        (_, extras, roots), (nodes, log_weights) = self._split(points), hermite_rule(order, q)
+        if self._intercepts:
+            rule = nodes.ravel(), log_weights
+            values = intercept_kernels.hermite_log_integrals(*self._rows, points, *rule)
+        else:
+            place = self._slopes, points, roots.reshape(len(points), q * q)
+            values = slope_kernels.log_integrals(*self._rows, *place, nodes, log_weights)
+        if extras.shape[1]:
+            values += self._normaliser(extras)
+        scales = points[:, self._first_scale : self._first_scale + extras.shape[1] + q]
+        return zero_outside_support(values, scales, roots)
+
+    def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
+        if not self._intercepts:
+            return super().draw_effects(points, generator)
+        points = np.ascontiguousarray(points)
+        return intercept_kernels.draw_intercepts(*self._rows, points, generator).T
+
+
+def _merged(groups: GroupedRows) -> GroupedRows:
+    """Rows of a group that differ only in their outcome become one, which holds their total."""
+    rows = groups.rows
+    table = np.column_stack([groups.codes, rows.design, rows.offset, groups.slopes])
+    # Any key that equal rows share will do, since neighbours are then compared in full.
+    order = np.lexsort([(table * np.cos(np.arange(table.shape[1]))).sum(1), groups.codes])
+    firsts = np.flatnonzero(np.diff(table[order], axis=0, prepend=np.nan).any(1))
+    totals = (np.add.reduceat(x[order], firsts) for x in (rows.weight, rows.weight * rows.response))
+    kept = order[firsts]
+    merged = Observations(rows.design[kept], rows.offset[kept], *totals)
+    return replace(
+        groups, rows=merged, slopes=groups.slopes[kept], starts=firsts.searchsorted(groups.starts)
+    )
