@@ -108,6 +108,9 @@ def test_the_gradient_and_hessian_agree_with_differences(case, seed):
     assert value == pytest.approx(held.log_density(point[None])[0])
     slopes = (held.log_density(point + steps) - held.log_density(point - steps)) / 2e-5
     assert gradient / units == pytest.approx(slopes, rel=1e-6, abs=1e-5)
+    assert held.gradient(np.array([0.99 * point, point]))[1] / units == pytest.approx(
+        slopes, rel=1e-6, abs=1e-5
+    )
     bends = [held.expand(point + h).gradient - held.expand(point - h).gradient for h in steps]
     assert hessian / np.outer(units, units) == pytest.approx(bends / units / 2e-5, 1e-6, 1e-5)
 
@@ -167,6 +170,7 @@ def test_a_light_risk_set_keeps_its_digits_beside_a_heavy_one(size):
     slope = x.sum() - sum(special.softmax(eta[own]) @ x[own] for own in sets)
     assert held.log_density(np.array([[size]]))[0] == pytest.approx(value, rel=1e-12)
     assert held.expand(np.array([size])).gradient[0] == pytest.approx(slope, rel=1e-10)
+    assert held.gradient(np.array([[size]]))[0, 0] == pytest.approx(slope, rel=1e-10)
 
 
 def test_risk_sets_take_n_log_n_steps_at_most():

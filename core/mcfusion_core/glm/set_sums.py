@@ -35,12 +35,13 @@ class SetSums:
         _add_along(self.sources, self.targets, self.factors, nodes, 1)
         return nodes[self.nodes - self.sets :]
 
-    def transposed(self, values: Vector) -> Vector:
-        """For each member, the sum over the sets that hold it: shape (sets,) to (members,)."""
-        nodes = np.zeros((self.nodes, 1))
-        nodes[self.nodes - self.sets :, 0] = values
-        _add_along(self.targets, self.sources, self.factors, nodes, -1)
-        return nodes[: self.members, 0]
+    def transposed(self, values: Matrix) -> Matrix:
+        """For each member, the sum over the sets that hold it: (sets, ...) to (members, ...)."""
+        nodes = np.zeros((self.nodes, *values.shape[1:]))
+        nodes[self.nodes - self.sets :] = values
+        columns = nodes.reshape(self.nodes, math.prod(values.shape[1:]))
+        _add_along(self.targets, self.sources, self.factors, columns, -1)
+        return nodes[: self.members]
 
     def tilted(self, log_weights: Vector) -> tuple[Vector, SetSums]:
         """Each set's log total weight, and the graph that gives its weighted means.

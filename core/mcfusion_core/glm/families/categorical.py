@@ -15,6 +15,7 @@ from mcfusion_core.glm.curvature import Curvature, lengths, psi, self_concordant
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -50,23 +51,35 @@ class Categorical(LevelledFamily):
 
 
 @dataclass
-class CategoricalLikelihood(ConvexLoss):
+class CategoricalLikelihood(ConvexLoss, HasGradient):
     description: Description
     family: Categorical
     rows: Observations
 
     def log_density(self, points: Matrix) -> Vector:
-        values, others = points @ self._score + self._constant, len(self.family.levels) - 1
+        values = points @ self._score + self._constant
+        for block, chunk, eta in self._predictors(points):
+            values[chunk] -= _log_totals(eta) @ block.weight
+        return values
+
+    def gradient(self, points: Matrix) -> Matrix:
+        gradient = np.tile(self._score, (len(points), 1))
+        for block, chunk, eta in self._predictors(points):
+            expected = np.exp(eta - _log_totals(eta.copy())) * block.weight
+            gradient[chunk] -= np.hstack(list(expected @ block.design))
+        return gradient
+
+    def _predictors(self, points: Matrix) -> Iterator[tuple[Observations, slice, Cube]]:
+        """η of shape (levels − 1, points, rows), for some points and some rows at a time."""
+        others = len(self.family.levels) - 1
         for block in self._blocks(self.rows, 4 * min(len(points), _POINTS)):
             design, has_offset = np.ascontiguousarray(block.design.T), block.offset.any()
             step = max(_POINTS, _VALUES_AT_ONCE // (4 * others * len(block)))
-            for start in range(0, len(points), step):
-                chunk = points[start : start + step]
-                eta = chunk.reshape(len(chunk), others, -1).swapaxes(0, 1) @ design
+            for chunk in (slice(start, start + step) for start in range(0, len(points), step)):
+                eta = points[chunk].reshape(-1, others, len(design)).swapaxes(0, 1) @ design
                 if has_offset:
                     eta += block.offset
-                values[start : start + step] -= _log_totals(eta) @ block.weight
-        return values
+                yield block, chunk, eta
 
     @cached_property
     def _score(self) -> Vector:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -19,6 +20,7 @@ from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.risk_sets import Spans, risk_sets
 from mcfusion_core.glm.set_sums import SetSums
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -103,7 +105,7 @@ class _AtRisk:
 
 
 @dataclass
-class PartialLikelihood(ConvexLoss):
+class PartialLikelihood(ConvexLoss, HasGradient):
     description: Description
     rows: _AtRisk
 
@@ -113,17 +115,34 @@ class PartialLikelihood(ConvexLoss):
 
     def log_density(self, points: Matrix) -> Vector:
         rows, values = self.rows, points @ self._score
-        step = max(4, _VALUES_AT_ONCE // max(rows.sets.nodes, 1))
-        for start in range(0, len(points), step):
-            eta = rows.design @ points[start : start + step].T
-            eta += rows.offset[:, None]
-            if max(eta.max(initial=0), -eta.min(initial=0)) < _SAFE_EXPONENT:
+        for chunk, eta, safe in self._predictors(points):
+            if safe:
                 totals = rows.sets.of(np.exp(eta, out=eta))
                 logs = np.log(totals, out=totals)
             else:
                 logs = np.column_stack([rows.sets.tilted(column)[0] for column in eta.T])
-            values[start : start + step] -= rows.power @ logs
+            values[chunk] -= rows.power @ logs
         return values
+
+    def gradient(self, points: Matrix) -> Matrix:
+        rows, gradient = self.rows, np.tile(self._score, (len(points), 1))
+        for chunk, eta, safe in self._predictors(points):
+            if safe:
+                risks = np.exp(eta, out=eta)
+                expected = risks * rows.sets.transposed(rows.power[:, None] / rows.sets.of(risks))
+            else:
+                graphs = (rows.sets.tilted(column)[1] for column in eta.T)
+                expected = np.column_stack([one.transposed(rows.power) for one in graphs])
+            gradient[chunk] -= expected.T @ rows.design
+        return gradient
+
+    def _predictors(self, points: Matrix) -> Iterator[tuple[slice, Matrix, bool]]:
+        """η of shape (rows, points) for some of the points, and whether exp(η) stays in range."""
+        step = max(4, _VALUES_AT_ONCE // max(self.rows.sets.nodes, 1))
+        for chunk in (slice(start, start + step) for start in range(0, len(points), step)):
+            eta = self.rows.design @ points[chunk].T
+            eta += self.rows.offset[:, None]
+            yield chunk, eta, max(eta.max(initial=0), -eta.min(initial=0)) < _SAFE_EXPONENT
 
     def expand(self, point: Vector) -> Expansion:
         rows = self.rows
