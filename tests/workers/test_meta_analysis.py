@@ -255,3 +255,19 @@ def test_faults_are_explained(entries, words):
 def test_an_answer_that_only_the_prior_limits_gets_a_warning():
     entry = studies(ONE_SIDED, likelihood="conditional", prior={"mu": {"sd": 2}})
     assert "Only the prior limits `mu`" in remarks(owners(entry))
+
+
+def test_a_thousand_studies_are_exact():
+    rng = np.random.default_rng(0)
+    se = rng.uniform(0.1, 0.5, 1_000)
+    y = rng.normal(0.2, np.hypot(se, 0.3))
+    entry = studies(pd.DataFrame({"estimate": y, "se": se}), effect="random")
+    summary, found = fuse(entry | {"prior": {"tau": {"scale": 0.5}}}, draws=3_000)
+    assert summary.guarantee == "exact"
+    taus = np.linspace(0.2, 0.4, 400)
+    w = 1 / (se**2 + taus[:, None] ** 2)
+    means, variances = w @ y / w.sum(1), 1 / w.sum(1)
+    squares = (w * (y - means[:, None]) ** 2).sum(1) + (taus / 0.5) ** 2
+    weights = softmax((np.log(w).sum(1) + np.log(variances) - squares) / 2)
+    assert_moments(found["tau"], *moments(weights, taus))
+    assert_moments(found["mu"], *moments(weights, means, variances))

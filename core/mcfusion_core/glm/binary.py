@@ -104,6 +104,8 @@ class Successes(RowFamily):
 
 
 class NonCanonicalBinomial(Successes):
+    row_cost = 4.0
+
     def sides(self, y: Vector) -> Iterator[tuple[_Side, Indices, Vector]]:
         """Each side with the rows that have any of it, and its share of those rows."""
         for side, share in zip(_SIDES[self.link], (y, 1 - y), strict=True):

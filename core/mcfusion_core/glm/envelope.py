@@ -39,6 +39,8 @@ _SINGLE_ROW_COST, _SEARCH_PASSES = 3.0, 200
 _POOR_RATE, _KNOT_NANOSECONDS = 0.05, 60.0
 # What one proposal costs for each level that has a table.
 _LEVEL_NANOSECONDS = 30.0
+# What planning takes besides its passes over the rows.
+_PLANNING_SECONDS = 0.02
 
 
 class Envelope:
@@ -76,6 +78,12 @@ class Envelope:
         self.high_leverage: dict[int, Indices] = {}
         """By owner, the rows that are evaluated before a whole pass is made."""
         self._predict_cost()
+
+    @property
+    def planning_seconds(self) -> float:
+        passes = 100 + 4 * len(self.gradient)
+        moments = self.rows * len(self.squeeze.cubic) / 10
+        return _PLANNING_SECONDS + (passes * self.pass_nanoseconds + moments) * 1e-9
 
     def tabulate_levels(self, executor: Executor, draws: int) -> None:
         """Try a `LevelHat`, if so many proposals are lost that it may repay its cost."""

@@ -62,6 +62,8 @@ class Family(ABC):
     takes_trials: ClassVar[bool] = False
     linear_in_outcome: ClassVar[bool] = False
     """Rows that differ only in their outcomes can then be merged."""
+    row_cost: ClassVar[float] = 1.0
+    """What a row's likelihood costs against a usual one's, for predicting times."""
 
     @classmethod
     def under(cls, link: Link) -> type[Family]:

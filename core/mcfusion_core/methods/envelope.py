@@ -56,6 +56,9 @@ class _Proposing(Protocol):
     def nanoseconds(self) -> float:
         """For each accepted draw."""
 
+    @property
+    def planning_seconds(self) -> float: ...
+
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch: ...
 
 
@@ -73,6 +76,7 @@ class _Rejection(Sampler):
         self.problem, self.findings, draws = problem, findings, problem.job.draws
         findings.diagnostics = {"expected_acceptance": envelope.rate} | findings.diagnostics
         self.seconds = draws * envelope.nanoseconds * 1e-9
+        self.planning_seconds = envelope.planning_seconds
         pass_seconds = _POINTS_PER_PASS * pass_nanoseconds * 1e-9
         self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
         self.plan = envelope, math.ceil(self.per_batch / envelope.rate), problem.stream
@@ -124,9 +128,7 @@ def _group_intercepts(problem: Problem) -> Sampler:
     sd = problem.descriptions[problem.product.remote_factors[0]].parameters[-1]
     envelope = InterceptEnvelope(problem, split_prior(problem, problem.product.closed_form, [sd]))
     findings = Findings({"knots": len(envelope.knots)}, envelope.assumptions)
-    sampler = _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
-    sampler.planning_seconds = envelope.planning_seconds
-    return sampler
+    return _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
 
 
 def _normal(problem: Problem) -> Sampler:
@@ -140,9 +142,7 @@ def _normal(problem: Problem) -> Sampler:
     prior = split_prior(problem, rest, [name for name in problem.space.names if name in used])
     envelope = VarianceEnvelope(problem, prior, sums, factors)
     findings = Findings({"boxes": len(envelope.lower)}, envelope.assumptions)
-    sampler = _Rejection(problem, envelope, findings)
-    sampler.planning_seconds = envelope.planning_seconds
-    return sampler
+    return _Rejection(problem, envelope, findings)
 
 
 def _normal_sums(held: LinearNormal) -> tuple[NormalSums, Sequence[SampledFactor]]:

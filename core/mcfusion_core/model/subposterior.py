@@ -97,6 +97,8 @@ class Description:
     """What it may reveal of single groups."""
     size: int = 1
     """What one evaluation costs in rows, after merging; or the length of `supply`."""
+    row_cost: float = 1.0
+    """Of each of those rows, against a usual one."""
     digest: str = ""
     """A hash of its data, so that a resumed job notices when they have changed."""
     assumptions: tuple[str, ...] = ()

@@ -42,6 +42,8 @@ class Space:
         return any(bounds != WHOLE_LINE for bounds in self.bounds)
 
     def columns(self, names: Sequence[str]) -> list[int]:
+        if names == self.names:
+            return list(range(len(names)))
         return [self.names.index(name) for name in names]
 
     def only(self, names: Sequence[str]) -> Space:

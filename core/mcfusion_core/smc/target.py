@@ -66,7 +66,7 @@ class Target:
         own = 30 + 15 * d + d * d / 10 + _STEP_NANOSECONDS * len(product.closed_form.program(0))
         owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
         # The size of a fitted sub-posterior counts its draws, which its density does not visit.
-        rows = sum(20 * d if one.can(FittedToDraws) else one.size for one in owners)
+        rows = sum(20 * d if one.can(FittedToDraws) else one.size * one.row_cost for one in owners)
         return own + (_ROW_NANOSECONDS + _CELL_NANOSECONDS * d) * rows
 
     @property

@@ -49,6 +49,7 @@ class Ordinal(LevelledFamily, RowFamily):
     links = (LOGIT,)
     outcome = "ordered"
     has_intercept = False
+    row_cost = 3.0
 
     @property
     def thresholds(self) -> Mapping[str, float]:

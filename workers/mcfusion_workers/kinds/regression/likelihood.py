@@ -53,6 +53,7 @@ def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Des
         rows=shard.rows_read,
         regrouped=shard.regrouped,
         size=len(shard.rows.observations),
+        row_cost=family.row_cost * predictors,
         digest=shard.rows.digest(),
         assumptions=family.assumptions,
         notes=tuple(shard.notes),

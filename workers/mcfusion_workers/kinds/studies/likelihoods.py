@@ -38,6 +38,8 @@ class StudiesModel:
     slopes: tuple[str, ...]
     ratio: str | None
     """What exp(mu) is called, if it is a ratio."""
+    as_expressions: bool
+    """Under random effects. Any method and prior can use these, but they are slow to plan."""
 
     @property
     def coefficients(self) -> tuple[str, ...]:
@@ -51,7 +53,7 @@ def sub_posterior(
     description = _description(model, entry, study, design)
     if study.counts is not None:
         return _conditional(model, description, study.counts, design)
-    if model.random and model.slopes:
+    if model.random and not model.as_expressions:
         return NormalStudy(description, design, study.estimate, study.se)
     mean = [study.estimate] + [0.0] * len(model.slopes)
     expression: LogDensityExpression = Gaussian(

@@ -25,6 +25,9 @@ from mcfusion_workers.kinds.studies.reading import read_studies
 from mcfusion_workers.kinds.studies.slips.across_tables import slips_across
 from mcfusion_workers.kinds.studies.study import ModeratorDesign, Study, StudyTable
 
+# Beyond so many studies, one expression for each takes longer to bound than to draw from.
+_MOST_EXPRESSIONS = 20
+
 
 @dataclass
 class StudiesLoader(Loader[StudiesEntry]):
@@ -57,12 +60,18 @@ class StudiesLoader(Loader[StudiesEntry]):
             from mcfusion_workers.kinds.studies.moderators import design_of
 
             design = design_of(entry.moderators, self.tables, entry.effect == "random")
-        model = StudiesModel(
-            _title(entry, studies), entry.effect == "random", design.names, _ratio(self.tables)
-        )
-        priors, notes = choose_priors(entry.prior, model, studies)
         job = self.job
         others = bool(job.prior or job.parameters) or len(studies) < self.executor.size
+        usual = job.method in ("auto", "envelope", "smc") and job.precondition and not job.T
+        many = len(studies) > _MOST_EXPRESSIONS and usual and not others
+        model = StudiesModel(
+            _title(entry, studies),
+            entry.effect == "random",
+            design.names,
+            _ratio(self.tables),
+            as_expressions=not (design.names or many),
+        )
+        priors, notes = choose_priors(entry.prior, model, studies)
         warnings = [
             *(warning for table in self.tables for warning in (*table.slips, *table.advice)),
             *slips_across(self.tables),
