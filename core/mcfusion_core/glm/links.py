@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit, logsumexp, ndtr
+from scipy.special import expit, ndtr
 
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
@@ -51,7 +51,10 @@ class LogLink(Link):
         return math.log(pooled.events + 0.5) - pooled.log_exposure
 
     def _totals(self, rows: Observations, total: float) -> tuple[float, float]:
-        return (total, logsumexp(rows.offset, b=rows.weight)) if len(rows) else (0.0, 0.0)
+        if not len(rows):
+            return 0.0, 0.0
+        top = float(rows.offset.max())
+        return total, top + math.log(rows.weight @ np.exp(rows.offset - top))
 
 
 def softplus(x: Matrix) -> Matrix:

@@ -48,8 +48,9 @@ def hash_rows(model: RegressionModel, rows: Rows) -> RowHashes:
 def _cells(rows: Rows, node: Expression) -> tuple[Hashes, NDArray[np.bool_]]:
     if rows.is_text(node):
         labels = rows.categories(node)
-        texts = np.array([str(label) for label in labels.categories], dtype=object)
-        return pd.util.hash_array(texts)[labels.codes], np.zeros(len(rows), dtype=bool)
+        texts = np.array(list(map(str, labels.categories.to_numpy())), dtype=object)
+        hashes = pd.util.hash_array(texts, categorize=False)
+        return hashes[labels.codes], np.zeros(len(rows), dtype=bool)
     values = rows.column(node).to_numpy(dtype=float)
     # Files differ in a number's last digits, and zero would hash to zero.
     with np.errstate(over="ignore"):
