@@ -80,13 +80,13 @@ def test_rho_is_the_integral_over_y_and_at_most_one(seed):
         return np.log(np.exp(total).sum())
 
     def log_rho(xs):
-        return proposal.weigh([np.array(x, ndmin=2) for x in xs])[0][0]
+        return proposal.log_rho([np.array(x, ndmin=2) for x in xs])[0]
 
     offsets = [log_integral(xs) - log_rho(xs) for xs in rng.normal(size=(4, count, 2))]
     assert offsets == pytest.approx([offsets[0]] * 4, abs=1e-7)
     best = optimize.minimize(lambda xs: -log_rho(xs.reshape(-1, 2)), means.ravel())
     assert best.fun == pytest.approx(0, abs=1e-7)
-    assert proposal.weigh(list(rng.normal(size=(count, 20_000, 2))))[0].max() <= 0
+    assert proposal.log_rho(list(rng.normal(size=(count, 20_000, 2)))).max() <= 0
 
 
 @pytest.mark.parametrize(

@@ -18,21 +18,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.numerics.intrinsics import likely
 from mcfusion_core.numerics.variates import RandomState, fork, normal, uniform
 from mcfusion_core.numerics.whitening import Frame, whitening
 
+# Proposals weighed at once: few enough to stay in the fastest cache.
+_BLOCK = 256
+# For x ≥ 0, e^(−x) exceeds max(1 − x/n, 0)ⁿ by at most x² e^(−x) / n, which is under 0.55 / n.
+_SQUARINGS = 8
+_SQUEEZE_GAP = 0.55 / 2**_SQUARINGS
 
-class _Leg(NamedTuple):
-    """With x measured from the factor's origin, its term is ‖reach · y − move · x − shift‖²."""
 
-    origin: Vector
-    move: Matrix
-    shift: Vector
-    pull: Matrix
-    hold: Matrix
-    """Has no rows for Brownian bridges. Adds ‖hold · x‖²."""
+class _Legs(NamedTuple):
+    """With x measured from its origin, a factor's term is ‖pull · y − move · x − shift‖².
+
+    The first axis is the factor's. There are d rows for Brownian bridges, and otherwise 2d.
+    """
+
+    origin: Matrix
+    move: Cube
+    shift: Matrix
+    pull: Cube
 
 
 class Proposal:
@@ -43,24 +51,25 @@ class Proposal:
         offsets = [frame.origin - frames[0].origin for frame in frames]
         root = whitening(np.sum(metrics, axis=0), [""] * d)
         origin = frames[0].origin + root @ root.T @ np.einsum("cij,cj->i", metrics, offsets)
-        legs, reaches, holds, held_at, log_scale = [], [], [], [], 0.0
+        moves, reaches, holds, held_at, log_scale = [], [], [], [], 0.0
         for frame, p in zip(frames, rates, strict=True):
             decay = np.exp(-p * duration)
             decayed = duration * exprel(-2 * p * duration)
             a, s = (1 + decay**2) / (2 * decayed), 2 * decay / (1 + decay**2)
             reach = np.sqrt(a)[:, None] * frame.inverse
             hold = np.sqrt(p * np.tanh(p * duration))[:, None] * frame.inverse
-            legs.append((frame.origin, s[:, None] * reach, reach @ (frame.origin - origin)))
+            moves.append(np.concatenate([s[:, None] * reach, hold]))
             reaches.append(reach)
             holds.append(hold)
             held_at.append(hold @ (frame.origin - origin))
             log_scale += frame.log_volume + (np.log(2 * math.pi * decayed) + p * duration).sum() / 2
         self.frame = Frame(origin, whitening(sum(r.T @ r for r in reaches), [""] * d))  # type: ignore[arg-type]
         self.basis = np.ascontiguousarray(self.frame.basis)
-        self.legs = [
-            _Leg(*leg, (reach @ self.frame.basis).T.copy(), hold[: d * hold.any()])
-            for leg, reach, hold in zip(legs, reaches, holds, strict=True)
-        ]
+        origins, rows = np.array([x.origin for x in frames]), 2 * d if np.any(rates) else d
+        padded = np.pad(reaches, ((0, 0), (0, rows - d), (0, 0)))
+        shifts = np.einsum("cij,cj->ci", padded, origins - origin)
+        legs = origins, np.array(moves)[:, :rows], shifts, padded @ self.basis
+        self.legs = _Legs(*(np.ascontiguousarray(part, dtype=float) for part in legs))
         # The weight is greatest when each u is s · v, which leaves a least-squares problem in y.
         matrix, target = np.concatenate(holds) @ root, np.concatenate(held_at)
         self.least_energy = float(
@@ -74,86 +83,127 @@ class Proposal:
         )
         """log P(accept) = log Z + log_constant + T · Σ Φ."""
 
-    def weigh(self, draws: Sequence[Matrix]) -> tuple[Vector, Matrix]:
-        """log ρ for each of n proposals, and the mean of y in `frame`, of shape (d, n).
+    def log_rho(self, draws: Sequence[Matrix]) -> Vector:
+        """For each of n proposals. Each x is in the first d columns of its matrix."""
+        return _log_rho(draws[0], np.stack(draws[1:]), *self.legs, self.least_energy)
 
-        Each x is in the first d columns of its matrix.
+    def test(self, draws: Sequence[Matrix], state: RandomState) -> Matrix:
+        """A row for each proposal that passes the ρ test: the mean of y, and then every x.
+
+        A factor may itself come as such rows. Their mean is then tested, and their x are passed on.
         """
-        n, d = len(draws[0]), len(self.frame.origin)
-        energy, mean = np.full(n, -self.least_energy), np.zeros((d, n))
-        for x, leg in zip(draws, self.legs, strict=True):
-            _add_leg(x, *leg, energy, mean)
-        _to_log_rho(energy, mean)
-        return energy, mean
-
-    def test(self, draws: Sequence[Matrix], state: RandomState) -> tuple[Indices, Matrix]:
-        """The proposals that pass the ρ test, and the mean of y for each."""
-        log_rho, mean = self.weigh(draws)
-        return _test(np.exp(log_rho, out=log_rho), mean, self.frame.origin, self.basis, state)
+        others = np.stack(draws[1:]) if len(draws) > 2 else draws[1][None]
+        frame = self.frame.origin, self.basis
+        return _test(draws[0], others, *self.legs, self.least_energy, *frame, state)
 
     def draw_y(self, means: Matrix, state: RandomState) -> Matrix:
         """Each mean is in the first d columns."""
         return _scatter(means, self.basis, state)
 
 
-@kernel
-def _add_leg(
-    x: Matrix,
-    origin: Vector,
-    move: Matrix,
-    shift: Vector,
-    pull: Matrix,
-    hold: Matrix,
-    energy: Vector,
-    mean: Matrix,
-) -> None:
-    d, n = mean.shape
-    if d == 1:
-        # The same sums, in a form that the compiler vectorises.
-        means, held = mean[0], hold[0, 0] ** 2 if len(hold) else 0.0
-        centre, slope, intercept, weight = origin[0], move[0, 0], shift[0], pull[0, 0]
-        for i in range(n):
-            offset = x[i, 0] - centre
-            term = slope * offset + intercept
-            energy[i] += term * term + held * offset * offset
-            means[i] += weight * term
-        return
-    for i in range(n):
-        for j in range(d):
-            term, held = shift[j], 0.0
+@helper
+def _weigh(
+    leader: Matrix, others: Cube, first: int, legs: _Legs, least: float, scratch: Cube
+) -> int:
+    """For a block of proposals from `first` on. Returns how many it has.
+
+    It leaves log ρ in scratch[0, 0], and the mean of y, in the proposal's frame, in scratch[1].
+    """
+    count, d = min(_BLOCK, len(leader) - first), legs.origin.shape[1]
+    energy, term, mean, offset = scratch[0, 0], scratch[3, 0], scratch[1], scratch[2]
+    for i in range(_BLOCK):
+        energy[i] = -least
+    for k in range(d):
+        for i in range(_BLOCK):
+            mean[k, i] = 0.0
+    for c in range(len(legs.origin)):
+        x = others[c - 1] if c else leader
+        for k in range(d):
+            centre = legs.origin[c, k]
+            for i in range(count):
+                offset[k, i] = x[np.uint64(first + i), k] - centre
+        for j in range(legs.shift.shape[1]):
+            shift = legs.shift[c, j]
             for k in range(d):
-                term += move[j, k] * (x[i, k] - origin[k])
-            for k in range(len(hold)):
-                held += hold[j, k] * (x[i, k] - origin[k])
-            energy[i] += term * term + held * held
+                move = legs.move[c, j, k]
+                for i in range(count):
+                    term[i] = (term[i] if k else shift) + move * offset[k, i]
+            for i in range(count):
+                energy[i] += term[i] * term[i]
             for k in range(d):
-                mean[k, i] += pull[k, j] * term
+                pull = legs.pull[c, j, k]
+                for i in range(count):
+                    mean[k, i] += pull * term[i]
+    for k in range(d):
+        scale = -0.5 if k == d - 1 else 1.0
+        for i in range(count):
+            energy[i] = (energy[i] - mean[k, i] * mean[k, i]) * scale
+    return count
 
 
 @kernel
-def _to_log_rho(energy: Vector, mean: Matrix) -> None:
-    for j in range(len(mean)):
-        row, scale = mean[j], -0.5 if j == len(mean) - 1 else 1.0
-        for i in range(len(energy)):
-            energy[i] = (energy[i] - row[i] * row[i]) * scale
+def _log_rho(
+    leader: Matrix,
+    others: Cube,
+    origin: Matrix,
+    move: Cube,
+    shift: Matrix,
+    pull: Cube,
+    least: float,
+) -> Vector:
+    log_rho, scratch = np.empty(len(leader)), np.empty((4, origin.shape[1], _BLOCK))
+    legs = _Legs(origin, move, shift, pull)
+    for first in range(0, len(leader), _BLOCK):
+        for i in range(_weigh(leader, others, first, legs, least, scratch)):
+            log_rho[first + i] = scratch[0, 0, i]
+    return log_rho
 
 
 @kernel
 def _test(
-    rho: Vector, mean: Matrix, origin: Vector, basis: Matrix, state: RandomState
-) -> tuple[Indices, Matrix]:
-    passed, count = np.empty(len(rho), np.int64), np.uint64(0)
-    state = fork(state)
-    for i in range(len(rho)):
-        passed[count] = i
-        count += np.uint64(uniform(state) < rho[i])
-    means = np.empty((np.int64(count), len(origin)))
-    for j in range(len(origin)):
-        for k in range(len(origin)):
-            row, weight, centre = mean[k], basis[j, k], origin[j]
-            for i in range(len(means)):
-                means[i, j] = (means[i, j] if k else centre) + weight * row[np.uint64(passed[i])]
-    return passed[:count], means
+    leader: Matrix,
+    others: Cube,
+    origin: Matrix,
+    move: Cube,
+    shift: Matrix,
+    pull: Cube,
+    least: float,
+    centre: Vector,
+    basis: Matrix,
+    state: RandomState,
+) -> Matrix:
+    d, legs, state = len(centre), _Legs(origin, move, shift, pull), fork(state)
+    width = d + max(leader.shape[1] - d, d) + len(others) * max(others.shape[2] - d, d)
+    rows, done = np.empty((len(leader), width)), 0
+    scratch, passed = np.empty((4, d, _BLOCK)), np.empty(_BLOCK, np.uint64)
+    log_rho, mean, below = scratch[0, 0], scratch[1], scratch[3, 0]
+    for first in range(0, len(leader), _BLOCK):
+        count, kept = _weigh(leader, others, first, legs, least, scratch), np.uint64(0)
+        for i in range(count):
+            power = max(1 + log_rho[i] / 2**_SQUARINGS, 0.0)
+            for _ in range(_SQUARINGS):
+                power *= power
+            below[i] = power
+        for i in range(count):
+            chance, passed[kept] = uniform(state), i
+            if likely(abs(chance - below[i]) > _SQUEEZE_GAP):
+                kept += np.uint64(chance < below[i])
+            else:
+                kept += np.uint64(chance < math.exp(log_rho[i]))
+        block, filled = rows[done : done + np.int64(kept)], d
+        for j in range(d):
+            for k in range(d):
+                weight, start = basis[j, k], centre[j]
+                for i in range(len(block)):
+                    block[i, j] = (block[i, j] if k else start) + weight * mean[k, passed[i]]
+        for c in range(len(origin)):
+            x = others[c - 1, first:] if c else leader[first:]
+            for k in range(d if x.shape[1] > d else 0, x.shape[1]):
+                for i in range(len(block)):
+                    block[i, np.uint64(filled)] = x[passed[i], np.uint64(k)]
+                filled += 1
+        done += len(block)
+    return rows[:done]
 
 
 @kernel

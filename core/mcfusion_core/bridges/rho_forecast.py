@@ -94,7 +94,7 @@ def whole_test(
     log_rates, constants = np.empty((2, len(durations)))
     for k, duration in enumerate(durations.tolist()):
         proposal = _proposal(starts, duration)
-        log_rates[k] = logsumexp(proposal.weigh(pilot)[0]) - math.log(_PILOT)
+        log_rates[k] = logsumexp(proposal.log_rho(pilot)) - math.log(_PILOT)
         constants[k] = proposal.log_constant
     return RhoForecast(starts, durations, log_rates), constants
 

@@ -17,8 +17,7 @@ import numpy as np
 
 from mcfusion_core.bridges.proposal import Proposal
 from mcfusion_core.bridges.sources import DrawSource, Rejection
-from mcfusion_core.numerics.arrays import Indices, Matrix
-from mcfusion_core.numerics.compiling import kernel
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.variates import random_state
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor, Task
@@ -67,15 +66,10 @@ class RhoStage(Rejection):
 
         The count `proposals` is of those that the whole test would have needed for as many passes.
         """
-        d = len(self.proposal.frame.origin)
         drawn, counts, whole = self._draw_inputs(executor, proposals, stream, first)
         tried = min(map(len, drawn))
         state = random_state(stream.at("rho").generator())
-        passed, means = self.proposal.test([x[:tried] for x in drawn], state)
-        rows, filled = np.empty((len(passed), d * (1 + self.factors))), d
-        rows[:, :d] = means
-        for x, (source, _) in zip(drawn, self.inputs, strict=True):
-            filled = _copy_rows(x, passed, d * isinstance(source, RhoStage), rows, filled)
+        rows = self.proposal.test([x[:tried] for x in drawn], state)
         counts.update({f"_tried {self.label}": tried, f"_kept {self.label}": len(rows)})
         counts["proposals"] = round(tried * whole)
         return Batch(rows, counts)
@@ -103,13 +97,3 @@ class RhoStage(Rejection):
 
 def _draw(executor: Executor, source: DrawSource, count: int, stream: Stream, first: int) -> Batch:
     return source.draw_about(executor, count, stream, first)
-
-
-@kernel
-def _copy_rows(source: Matrix, rows: Indices, skipped: int, target: Matrix, filled: int) -> int:
-    """Some rows, less their first columns, go after the target's `filled` ones. Returns its new."""
-    for j in range(source.shape[1] - skipped):
-        taken, given = np.uint64(skipped + j), np.uint64(filled + j)
-        for i in range(len(rows)):
-            target[i, given] = source[np.uint64(rows[i]), taken]
-    return int(filled + source.shape[1] - skipped)

@@ -111,11 +111,12 @@ class Tuner:
         floor = math.fsum(one.floor for one in geometries)
         durations = self._durations(geometries, floor)
         test, constants = self._forecast(parts, geometries, durations)
-        constants, rates = constants + durations * floor, test.rates
+        constants, log_rates = constants + durations * floor, test.log_rates
         if self.method != "ou-approx":
             masses = (self.log_mass(factor)[0] for factor in factors)
             log_z = self._log_mass(product, shape)[0] - math.fsum(masses)
-            rates = np.exp((log_z + constants - test.log_earlier).clip(_LEAST_LOG_RATE, 0))
+            log_rates = log_z + constants - test.log_earlier
+        rates = np.exp(log_rates.clip(_LEAST_LOG_RATE, 0))
         choice = self._choose(test, geometries, rates)
         duration, rate = float(durations[choice]), float(rates[choice])
         branches = tuple(

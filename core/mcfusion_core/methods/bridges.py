@@ -214,11 +214,11 @@ def _after_pilot(problem: Problem, root: FusionNode, portable: bool) -> FusionNo
     if not proposals:
         return root
     plan = _BatchSpec(root, problem.stream.at("pilot"), 1, proposals, math.inf, portable)
-    accepted = len(problem.executor.run([Task(None, _batch, plan, 0)])[0].draws)
-    expected = proposals * root.rate
-    if abs(accepted - expected) <= 4 * math.sqrt(expected) + 1:
+    pilot = problem.executor.run([Task(None, _batch, plan, 0)])[0]
+    accepted, expected = len(pilot.draws), pilot.counts["proposals"] * root.acceptance
+    if not expected or abs(accepted - expected) <= 4 * math.sqrt(expected) + 1:
         return root
-    return replace(root, rate=max(accepted, 1) / proposals)
+    return replace(root, rate=min(1.0, root.rate * max(accepted, 1) / expected))
 
 
 class _Alone(Sampler):
