@@ -46,6 +46,11 @@ class Quadratic:
         gradient = self.slope - offset @ self.precision
         return self.value + ((self.slope + gradient) * offset).sum(1) / 2, gradient
 
+    def values(self, z: Matrix) -> Vector:
+        offset = z - self.centre
+        squares: Vector = np.einsum("ij,ij->i", offset @ self.precision, offset)
+        return self.value + offset @ self.slope - squares / 2
+
     def over(self, box: Interval) -> tuple[Interval, Interval]:
         offset = box - self.centre
         diagonal = np.diag(self.precision)
@@ -128,7 +133,7 @@ class Density:
             chunk = z[start : start + _CHUNK]
             (value,) = self.program(0)(list(chunk.T))
             if self.quadratic is not None:
-                value = value + self.quadratic.at(chunk)[0]
+                value = value + self.quadratic.values(chunk)
             values[start : start + _CHUNK] = value
         return values
 

@@ -131,7 +131,7 @@ class Problem:
 
 
 def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
-    points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
+    points = x.take(space.columns(held.description.parameters), axis=1)
     values = held.log_density(points)
     if np.isnan(values).any():
         where = space.show(space.unconstrain(x[np.isnan(values)]))

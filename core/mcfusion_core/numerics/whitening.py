@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +60,11 @@ def loose_names(precision: Matrix, names: Sequence[str]) -> list[str]:
     diagonal = np.diag(precision)
     loose = ~((diagonal > 0) & np.isfinite(precision).all(0))
     if not loose.any():
-        values, vectors = np.linalg.eigh(precision / np.outer(diagonal**0.5, diagonal**0.5))
+        correlation = precision / np.outer(diagonal**0.5, diagonal**0.5)
+        with suppress(np.linalg.LinAlgError):
+            # No eigenvalue is above d, so this settles the usual case at a tenth of the cost.
+            np.linalg.cholesky(correlation - 10 * _SINGULAR * len(diagonal) * np.eye(len(diagonal)))
+            return []
+        values, vectors = np.linalg.eigh(correlation)
         loose = (np.abs(vectors[:, values < _SINGULAR * values[-1]]) > 1e-3).any(1)
     return [name for name, flagged in zip(names, loose, strict=True) if flagged]
