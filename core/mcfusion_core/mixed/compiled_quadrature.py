@@ -34,17 +34,18 @@ class CompiledQuadrature(QuadratureLikelihood):
     @np.errstate(all="ignore")
     def log_density_at_order(self, points: Matrix, order: int) -> Vector:
         points, q = np.ascontiguousarray(points), self._slopes.shape[1]
-        (_, extras, roots), (nodes, log_weights) = self._split(points), hermite_rule(order, q)
+        (nodes, log_weights), first = hermite_rule(order, q), self._first_scale
+        last = first + len(self.family.scales)
+        roots = self.groups.factor.cholesky(points[:, last:])
         if self._intercepts:
             rule = nodes.ravel(), log_weights
             values = intercept_kernels.hermite_log_integrals(*self._rows, points, *rule)
         else:
             place = self._slopes, points, roots.reshape(len(points), q * q)
             values = slope_kernels.log_integrals(*self._rows, *place, nodes, log_weights)
-        if extras.shape[1]:
-            values += self._normaliser(extras)
-        scales = points[:, self._first_scale : self._first_scale + extras.shape[1] + q]
-        return zero_outside_support(values, scales, roots)
+        if last > first:
+            values += self._normaliser(points[:, first:last])
+        return zero_outside_support(values, points[:, first : last + q], roots)
 
     def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
         if not self._intercepts:

@@ -14,7 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.glm.hat import Hat
@@ -124,8 +124,8 @@ class InterceptEnvelope:
         """Up to this τ there is no peak beyond the knots."""
         self._cover_range(executor)
         self._refine(executor, problem.job.draws)
-        self.log_mass = float(logsumexp([cell.log_mass for cell in self.cells]))
-        log_laplace = float(logsumexp([cell.log_laplace for cell in self.cells]))
+        self.log_mass = float(np.logaddexp.reduce([cell.log_mass for cell in self.cells]))
+        log_laplace = float(np.logaddexp.reduce([cell.log_laplace for cell in self.cells]))
         self.rate = math.exp(max(-700, min(0, log_laplace - self.log_mass)))
 
     @property
@@ -163,10 +163,15 @@ class InterceptEnvelope:
             )
         accepted = excess + generator.standard_exponential(len(sds)) > 0
         counts = {"proposals": proposals, "rho_accepted": len(z), "accepted": int(accepted.sum())}
-        return Batch(z[accepted], counts | {"data_passes": len(z)})
+        return Batch(
+            z[generator.permutation(np.flatnonzero(accepted))], counts | {"data_passes": len(z)}
+        )
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer."""
+        """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer.
+
+        They come knot by knot, since the kernel is quickest on neighbours that are alike.
+        """
         edges, log_bounds, _ = self._slices
         widths = np.diff(edges)
         slices = generator.choice(len(widths), count, p=softmax(log_bounds + np.log(widths)))
@@ -179,7 +184,7 @@ class InterceptEnvelope:
             u, _ = knot.hat.draw(len(own), generator)
             # Which draws a hat drops does not depend on τ, so the first few τ will do.
             parts.append(np.column_stack([knot.frame.to_z(u), own[: len(u)]]))
-        points = generator.permutation(np.concatenate(parts))
+        points = np.concatenate(parts)
         return points[:, :-1], points[:, -1]
 
     def log_density(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
@@ -264,9 +269,9 @@ class InterceptEnvelope:
         cost = _KNOT_EVALUATIONS + _KNOT_NANOSECONDS / self.evaluation_nanoseconds
         while len(self.knots) < _MOST_KNOTS:
             masses, least, laplace = np.transpose([cell[3:] for cell in self.cells])
-            total = logsumexp(masses)
+            total = np.logaddexp.reduce(masses)
             gains = np.exp(masses - total) - np.exp(np.minimum(least, masses) - total)
-            rate = math.exp(min(0.0, logsumexp(laplace) - total))
+            rate = math.exp(min(0.0, np.logaddexp.reduce(laplace) - total))
             if gains.max() < max(_LEAST_GAIN, cost * rate / draws):
                 return
             lower, upper = self.cells[gains.argmax()].edges[[0, -1]]
@@ -297,13 +302,15 @@ class InterceptEnvelope:
 
         def interpolated(values: Sequence[float]) -> float:
             heights = np.interp(middles, edges[[0, -1]], values) + self._log_prior(middles)
-            return float(logsumexp(heights)) + width
+            return float(np.logaddexp.reduce(heights)) + width
 
         least, laplace = (
             interpolated([x.log_mass for x in ends]),
             interpolated([x.log_laplace for x in ends]),
         )
-        return _Cell(edges, bounds, upper_only, float(logsumexp(bounds)) + width, least, laplace)
+        return _Cell(
+            edges, bounds, upper_only, float(np.logaddexp.reduce(bounds)) + width, least, laplace
+        )
 
     def _chords(self, edges: Vector, first: float, last: float) -> Vector:
         """On each slice, the greatest value of (J / 2) log λ plus the convex part's chord.

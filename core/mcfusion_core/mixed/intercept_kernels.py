@@ -52,6 +52,8 @@ _PLAIN_STEPS, _MOST_STEPS = 6, 200
 # Logistic factors 1 + eᶯ · eᵛ of small whole weights are multiplied, which saves logarithms: so
 # many into one polynomial in eᵛ, and so many under one logarithm.
 MOST_REPEATS, _DEGREE, _FACTORS = 6, 8, 64
+# Up to this whole weight, a factor's power is still cheaper than its logarithm.
+_HIGHEST_POWER = 48
 
 
 class _Work(NamedTuple):
@@ -97,9 +99,9 @@ def _work(
     for j in range(len(starts) - 1):
         factors = 0
         for i in range(starts[j], starts[j + 1]):
-            if loss == LOGISTIC and weight[i] <= MOST_REPEATS and weight[i] == int(weight[i]):
+            if loss == LOGISTIC and weight[i] <= _HIGHEST_POWER and weight[i] == int(weight[i]):
                 repeats[i] = int(weight[i])
-            factors += repeats[i]
+            factors += min(repeats[i], MOST_REPEATS)
         most_rows, most_factors = (
             max(most_rows, starts[j + 1] - starts[j]),
             max(most_factors, factors),
@@ -150,11 +152,12 @@ def _take_group(work: _Work, j: int) -> _Group:
             lanes.maximum(largest, abs(eta)),
         )
         exposure += work.weight[i] * odds
-        for _ in range(work.repeats[i]):
+        repeats = work.repeats[i] if work.repeats[i] <= MOST_REPEATS else 0
+        for _ in range(repeats):
             store(work.polynomials, factors, odds)
             factors += 1
         work.others[others] = i
-        others += work.repeats[i] == 0
+        others += repeats == 0
     for k in range(factors, factors + -factors % _DEGREE):
         store(work.polynomials, k, 0.0)
     for first in range(0, factors, _DEGREE):
@@ -220,23 +223,45 @@ def _mode(work: _Work, group: _Group) -> tuple[Lanes, Lanes, Flags]:
 
 
 @helper
+def _power(x: Lanes, exponent: int) -> Lanes:
+    """For an exponent below 64."""
+    power = full(1.0)
+    for bit in range(6):
+        if exponent >> bit & 1:
+            power *= x
+        x *= x
+    return power
+
+
+@helper
 def _log_integrand(work: _Work, group: _Group, v: Lanes, growth: Lanes) -> Lanes:
     """Without `group.linear`. `growth` is eᵛ."""
     value = (group.events - 0.5 * group.precision * v) * v
     if work.loss == POISSON:
         return value - group.exposure * growth
     if group.moderate and not some(abs(v) > _MODERATE):
-        loss, product, first = full(0.0), full(1.0), 0
-        while first < group.factors:
+        loss, product, factors = full(0.0), full(1.0), 0
+        for first in range(0, group.factors, _DEGREE):
             polynomial = load(work.polynomials, first + _DEGREE - 1)
             for power in range(2, _DEGREE + 1):
                 polynomial = polynomial * growth + load(work.polynomials, first + _DEGREE - power)
-            product, first = product * (polynomial * growth + 1.0), first + _DEGREE
-            if first >= group.factors or first % _FACTORS == 0:
-                loss, product = loss + lanes.log(product), full(1.0)
+            product, factors = product * (polynomial * growth + 1.0), factors + _DEGREE
+            if factors >= _FACTORS:
+                loss, product, factors = loss + lanes.log(product), full(1.0), 0
         for k in range(group.others):
             i = work.others[k]
-            loss += _weight(work, i) * lanes.log1p(load(work.odds, i - group.start) * growth)
+            odds = load(work.odds, i - group.start) * growth
+            if not work.repeats[i]:
+                loss += _weight(work, i) * lanes.log1p(odds)
+                continue
+            product, factors = (
+                product * _power(1.0 + odds, work.repeats[i]),
+                factors + work.repeats[i],
+            )
+            if factors >= _FACTORS:
+                loss, product, factors = loss + lanes.log(product), full(1.0), 0
+        if factors:
+            loss += lanes.log(product)
         if not some(loss == math.inf):
             return value - loss
     for i in range(group.start, group.stop):

@@ -24,7 +24,7 @@ from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.results.document import Role
 
 # In the compiled rule a row costs about as much as in a model without groups. These are the costs
-# of a logistic row that needs a logarithm at every node, and of a group.
+# of a logistic row that needs a power or a logarithm at every node, and of a group.
 _WEIGHTED_COST, _GROUP_COST = 6, 9
 # In NumPy: what one evaluation of a row costs, and how many find its group's mode.
 _UNCOMPILED_COST, _NEWTON_COST = 2, 12

@@ -31,7 +31,7 @@ from mcfusion_core.results.document import Role
 ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
 """Nodes along each axis."""
 _MOST_NODES = 4_000
-_BLOCK_ROWS = 2**11
+_BLOCK_ROWS, _VALUES_AT_ONCE = 2**11, 2**16
 # The mode only places the nodes, so the last Newton step may be this long, in squared sds.
 _NEAR_MODE = 0.05
 # Only points with no mass need more steps, or shorter ones.
@@ -99,10 +99,12 @@ class QuadratureLikelihood(HasGroups, UsesQuadrature):
         return effects.reshape(len(points), math.prod(effects.shape[1:]))
 
     def _normaliser(self, extras: Matrix) -> Vector:
-        values = np.zeros(len(extras))
-        for own in chunks(len(extras) if len(self.groups) else 0, self._distinct_outcomes):
-            values[own] = self._ungrouped.normaliser(extras[own])
-        return values
+        if not len(self.groups):
+            return np.zeros(len(extras))
+        if len(extras) * self._distinct_outcomes <= _VALUES_AT_ONCE:
+            return self._ungrouped.normaliser(extras)
+        runs = chunks(len(extras), self._distinct_outcomes, _VALUES_AT_ONCE)
+        return np.concatenate([self._ungrouped.normaliser(extras[own]) for own in runs])
 
     @cached_property
     def _distinct_outcomes(self) -> int:

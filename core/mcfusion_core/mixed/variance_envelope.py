@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.glm.normal_blocks import NormalSums
@@ -221,12 +221,12 @@ class VarianceEnvelope:
         while True:
             log_bounds, log_middles, axes = table.T
             volumes = np.log(upper - lower).sum(1)
-            total = logsumexp(log_bounds + volumes)
+            total = np.logaddexp.reduce(log_bounds + volumes)
             self._chances = softmax(log_bounds + volumes)
             gains = self._chances - np.exp(log_middles + volumes - total)
             self.rate: float = max(1 - gains.sum(), 1e-300)
             # While the bounds are very loose, a few boxes hold all of the envelope's mass.
-            loose = (log_bounds + volumes > logsumexp(log_middles + volumes)) & (
+            loose = (log_bounds + volumes > np.logaddexp.reduce(log_middles + volumes)) & (
                 log_bounds > log_middles + 1
             )
             chosen = loose | (gains > max(2 * cost * self.rate / draws, gains.max() / 16))

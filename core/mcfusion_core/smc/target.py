@@ -111,6 +111,20 @@ class Target:
         return np.array([bounds != WHOLE_LINE for bounds in self.problem.space.bounds])
 
     @cached_property
+    def _may_cancel(self) -> bool:
+        """A regression's own priors are sums of squares, in which nothing cancels."""
+        return not (self.problem.product.closed_form.is_quadratic or self.is_regression)
+
+    @cached_property
+    def _limits(self) -> Matrix:
+        return np.transpose(self.problem.space.bounds)
+
+    def _inside(self, x: Matrix) -> Mask:
+        within = (x > self._limits[0]) & (x < self._limits[1])
+        # Reducing along short rows is slow, and seldom needed.
+        return np.ones(len(x), bool) if within.all() else np.asarray(within.all(1))
+
+    @cached_property
     def _large_z(self) -> Vector:
         cancels = self.problem.product.closed_form.expression.has(LogGamma)
         return np.where(self.bounded | cancels, _LARGE_Z, _LARGE_FREE_Z)
@@ -122,18 +136,19 @@ class Target:
         points = z.reshape(-1, space.dimension)
         self._count(len(points))
         values = product.closed_form.log_density(points)
-        large = np.flatnonzero((np.abs(points) > self._large_z).any(1))
-        values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
+        if self._may_cancel:
+            large = np.flatnonzero((np.abs(points) > self._large_z).any(1))
+            values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
         if product.remote_factors:
-            x, (lower, upper) = space.constrain(points), np.transpose(space.bounds)
-            inside = ((x > lower) & (x < upper)).all(1)
+            x = space.constrain(points)
+            inside = self._inside(x)
             values[~inside] = np.nan
             rows = np.flatnonzero(inside)
             size = _VALUES_AT_ONCE // max(space.dimension, len(product.remote_factors) // 8)
             for first in range(0, len(rows), size):
                 own = rows[first : first + size]
                 parts = self.problem.executor.ask(
-                    product.remote_factors, BaseSubPosterior, _at, space, x[own]
+                    product.remote_factors, BaseSubPosterior, _at, space, x.take(own, axis=0)
                 )
                 values[own] += sum(parts)
         return values.reshape(z.shape[:-1])
@@ -142,8 +157,7 @@ class Target:
     def _rounding(self, z: Matrix, values: Vector | None = None) -> Vector:
         """What cancellation may have cost the value, as in lgamma(a + b) − lgamma(a) far out."""
         density = self.problem.product.closed_form
-        # A regression's own priors are sums of squares, in which nothing cancels.
-        if density.is_quadratic or self.is_regression or not len(z):
+        if not (self._may_cancel and len(z)):
             return np.zeros(len(z))
         values = density.log_density(z) if values is None else values
         errors = values - density.at_least(z) - 1e-9 * np.abs(values)
@@ -199,9 +213,8 @@ class Target:
         lost = np.flatnonzero(~(values < np.inf))
         if not len(lost):
             return values, 0
-        x, (lower, upper) = space.constrain(z[lost]), np.transpose(space.bounds)
         # A point that rounds onto a bound is beyond floating point, not undefined.
-        inside = ((x > lower) & (x < upper)).all(1)
+        inside = self._inside(space.constrain(z[lost]))
         squares = np.min([one.squares(z[lost]) for one in modes.components], axis=0)
         suspect = inside & (squares < _FAR**2) & (self._rounding(z[lost]) <= _MAX_ROUNDING)
         if len(near := z[lost[suspect]]):
