@@ -14,7 +14,14 @@ from mcfusion_core.errors import BoundViolated, FusionError, Unsuitable
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
 from mcfusion_core.numerics.intervals import Interval
-from mcfusion_core.numerics.variates import RandomState, exponential, fork, random_state, uniform
+from mcfusion_core.numerics.variates import (
+    RandomState,
+    exponential,
+    fork,
+    random_kernel,
+    random_state,
+    uniform,
+)
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
 
@@ -158,7 +165,7 @@ def tuned_coin(executor: Executor, potential: Potential, duration: float, widths
     return best
 
 
-@kernel
+@random_kernel
 def _screen(
     lower: Vector, upper: Vector, floor: float, length: float, heads: Mask, state: RandomState
 ) -> bool:
@@ -205,7 +212,7 @@ def _expected_points(
     return live[:count], totals[: count + np.uint64(1)], first + stop
 
 
-@kernel
+@random_kernel
 def _locate(
     live: Indices, totals: Vector, count: int, state: RandomState
 ) -> tuple[Indices, Vector]:
@@ -238,7 +245,7 @@ def _locate(
     return rows, shares
 
 
-@kernel
+@random_kernel
 def _settle(
     rows: Indices,
     first: int,

@@ -19,7 +19,14 @@ from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.intrinsics import likely
-from mcfusion_core.numerics.variates import RandomState, exponential, fork, normal, uniform
+from mcfusion_core.numerics.variates import (
+    RandomState,
+    exponential,
+    fork,
+    normal,
+    random_kernel,
+    uniform,
+)
 
 Layers = Annotated[NDArray[np.uint8], "uint8", 2]
 
@@ -62,7 +69,7 @@ def draw_layers(
     return knots, layers, Interval(np.ascontiguousarray(lower.T), np.ascontiguousarray(upper.T))
 
 
-@kernel
+@random_kernel
 def _fill_layers(
     knots: Cube,
     layers: Layers,
@@ -217,7 +224,7 @@ def _bridge_in_layer(
             return
 
 
-@kernel
+@random_kernel
 def _standard_bridges(
     layers: Layers, axis: int, rows: Indices, times: Vector, state: RandomState
 ) -> Vector:

@@ -21,7 +21,7 @@ from scipy.special import exprel
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intrinsics import likely
-from mcfusion_core.numerics.variates import RandomState, fork, normal, uniform
+from mcfusion_core.numerics.variates import RandomState, fork, normal, random_kernel, uniform
 from mcfusion_core.numerics.whitening import Frame, whitening
 
 # Proposals weighed at once: few enough to stay in the fastest cache.
@@ -159,7 +159,7 @@ def _log_rho(
     return log_rho
 
 
-@kernel
+@random_kernel
 def _test(
     leader: Matrix,
     others: Cube,
@@ -206,7 +206,7 @@ def _test(
     return rows[:done]
 
 
-@kernel
+@random_kernel
 def _scatter(means: Matrix, basis: Matrix, state: RandomState) -> Matrix:
     n, d, state = len(means), len(basis), fork(state)
     y, noise = np.empty((n, d)), np.empty(n)

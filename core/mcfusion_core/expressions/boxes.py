@@ -15,7 +15,14 @@ from mcfusion_core.expressions.peak import peak_frame, undefined_at
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intrinsics import likely
-from mcfusion_core.numerics.variates import RandomState, fork, random_state, random_word, uniform
+from mcfusion_core.numerics.variates import (
+    RandomState,
+    fork,
+    random_kernel,
+    random_state,
+    random_word,
+    uniform,
+)
 from mcfusion_core.runtime.streams import Stream
 
 # Past this many entangled parameters, no affordable partition is tight enough to be of use.
@@ -227,7 +234,7 @@ def _choose(word: np.int64, threshold: Indices) -> tuple[int, int]:
     return 2 * column + (rest >= threshold[np.uint64(column)]), rest
 
 
-@kernel
+@random_kernel
 def _draw_on_line(
     count: int,
     state: RandomState,
@@ -250,7 +257,7 @@ def _draw_on_line(
     return points.reshape(-1, 1), capped[:caps], boxes[:caps]
 
 
-@kernel
+@random_kernel
 def _draw_in_boxes(
     count: int,
     state: RandomState,

@@ -1,11 +1,14 @@
 """How hot loops are compiled: once for each machine, and loaded before the clock starts.
 
-Numba notices a change only in a kernel's own file, so a kernel's helpers must live beside it.
+Numba notices a change only in a kernel's own file, so its helpers must live beside it, or in the
+files that are named to `kernel_using`.
 """
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast, get_args, get_type_hints
 
 import numba
@@ -27,6 +30,17 @@ def kernel(function: F) -> F:
     dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     _kernels.append(dispatcher)
     return cast(F, dispatcher)
+
+
+def kernel_using(*files: str) -> Callable[[F], F]:
+    """`kernel`, for helpers in these files of this package. A change to one renames the cache."""
+    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in files)
+
+    def renamed(function: F) -> F:
+        function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:8]}"
+        return kernel(function)
+
+    return renamed
 
 
 def helper(function: F) -> F:

@@ -9,13 +9,11 @@ The Python bodies below say what each function means. Kernels run the machine co
 
 from __future__ import annotations
 
-import hashlib
 import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,14 +23,14 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
-from mcfusion_core.numerics.compiling import F, allocating_helper, helper, kernel
+from mcfusion_core.numerics.compiling import F, allocating_helper, helper, kernel_using
 
 WIDTH = 16
 Lanes = Vector
 Flags = Mask
 
-_SOURCES = (Path(__file__).with_name(name) for name in ("lanes.py", "lane_algebra.py"))
-_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:8]
+lane_kernel = kernel_using("lanes.py", "lane_algebra.py")
+
 _FLOATS, _BITS, _FLAGS = (
     ir.VectorType(element, WIDTH) for element in (ir.DoubleType(), ir.IntType(64), ir.IntType(1))
 )
@@ -42,12 +40,6 @@ _ROUNDING = 1.5 * 2**52
 # Highest powers first: of exp, and of 2 atanh(s) / s in s².
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
-
-
-def lane_kernel(function: F) -> F:
-    """A `kernel` that uses this module or `lane_algebra`. A change to either renames its cache."""
-    function.__qualname__ += f"_{_DIGEST}"
-    return kernel(function)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]

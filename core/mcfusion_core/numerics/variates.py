@@ -1,7 +1,6 @@
 """Random variates for kernels, which cost under half as much as calls to a NumPy generator.
 
 The words are NumPy's SFC64, and normals and exponentials come by Marsaglia and Tsang's ziggurat.
-Kernels in other files inline these helpers, so delete Numba's cache after changing one.
 """
 
 from __future__ import annotations
@@ -15,11 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import Vector
-from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.compiling import helper, kernel_using
 from mcfusion_core.numerics.intrinsics import four_words_on_stack, likely
 
 RandomState = Annotated[NDArray[np.uint64], "uint64", 1]
 """SFC64's four words. Each variate advances them in place."""
+
+random_kernel = kernel_using("variates.py", "intrinsics.py")
 
 _STRIPS = 256
 # Where each tail starts, so that 256 strips of equal area end at the density's peak.
