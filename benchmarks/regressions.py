@@ -14,9 +14,10 @@ from benchmarks.publishing import Headline
 _DRAWS = 10_000
 _AIM, _HIGHER_AIMS = 5, {"flights-wide": 50, "contraception-fixed": 20, "hospital-stays": 20}
 _GAIN = "times the faster"
+_LONG_GAIN = f"the same, for {10 * _DRAWS:,} draws"
 CHECKS_FROM = "default prior"
 _COLUMNS = (
-    *("method", "seconds", "mcfusion", "NumPyro", "nutpie", _GAIN, "aim"),
+    *("method", "seconds", "mcfusion", "NumPyro", "nutpie", _GAIN, "aim", _LONG_GAIN),
     *(CHECKS_FROM, "predicted", "disagreement", "peers' setting", "nutpie through Python"),
 )
 
@@ -118,6 +119,7 @@ def _cells(entry: dict[str, Any], aim: int, peers: nuts.Peers) -> list[object]:
     ours = measure({"sub_posteriors": [entry], "draws": _DRAWS}, predict=True)
     unstated = {key: value for key, value in entry.items() if key != "prior"}
     default = measure({"sub_posteriors": [unstated], "draws": _DRAWS})
+    longer = measure({"sub_posteriors": [entry], "draws": 10 * _DRAWS})
     numpyro, nutpie = runs = peers.run(nuts.regression, entry, nuts.Effort())
     gain = ours.rate / max(run.rate for run in runs)
     divergences = sum(run.divergences for run in runs)
@@ -129,6 +131,7 @@ def _cells(entry: dict[str, Any], aim: int, peers: nuts.Peers) -> list[object]:
         nutpie.rate,
         gain,
         f"{aim}" if gain >= aim else f"{aim}, missed",
+        gain * longer.rate / ours.rate,
         ours.rate / default.rate,
         ours.predicted_seconds / ours.seconds,
         max(run.disagreement(ours.summary) for run in runs),
