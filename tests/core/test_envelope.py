@@ -104,6 +104,13 @@ def test_the_compiled_logistic_loss_is_right_to_rounding_error(weights):
         assert abs(softplus_sums(np.array([[one]]), np.ones(1)) - np.logaddexp(0, one)) < 2e-15
 
 
+@pytest.mark.parametrize("trials", [1e9, 1e12, 1e15, 1e19])
+def test_rare_events_in_very_many_trials_keep_their_digits(trials):
+    x = np.log(20 / trials) + np.linspace(-1, 1, 16)
+    truth = trials * np.logaddexp(0, x)
+    assert softplus_sums(x[None], np.array([trials])) == pytest.approx(truth, rel=1e-14)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_bounds_hold_a_logistic_phi(seed):
     product, executor, rows, _, rng = random_model(seed, "logistic")

@@ -12,12 +12,16 @@ from harness import SIGMAS, assert_follows, assert_moments, fuse
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.expression import Gaussian
 from mcfusion_core.glm.family import make_family
-from mcfusion_core.glm.level_hat import fit_level_hat
+from mcfusion_core.glm.hat import Hat, Integrated
+from mcfusion_core.glm.level_hat import LevelHat, fit_level_hat
+from mcfusion_core.glm.level_sums import LevelGrid, level_sums
+from mcfusion_core.glm.level_tables import LevelTables
 from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import LocalExecutor
 
 
@@ -88,6 +92,37 @@ def test_it_lies_above_the_density_near_and_far(seed, family):
         u = np.vstack([u, np.hstack([gamma, own]) @ hat.to_u])
     drops = drop(u)
     assert (hat.depth(u) <= drops + 1e-8 * (1 + np.minimum(abs(drops), 1e300))).all()
+
+
+def two_rows(radius):
+    """One level's table, with knots far apart. Its rows have η = ∓1 and w = ±1."""
+    rows = Observations(np.array([[1.0, 1], [-1, 1]]), np.array([-1.0, 1]), *np.ones((2, 2)))
+    knots, radii = np.array([[-9.0, -4, 0, 4, 9]]), np.array([radius])
+    family, frame = make_family("binomial", {}, ""), Frame(np.zeros(2), np.eye(2, 1))
+    grid = LevelGrid(np.array([1]), knots, np.array([[-1.0, 1]]))
+    sums = level_sums(rows, family.cumulant, family.moments, frame, grid, radii)
+    return LevelTables.under(knots, sums._replace(shortfalls=0 * sums.shortfalls), radii)
+
+
+def test_a_table_allows_for_a_score_that_bends_between_knots():
+    """The slack in other terms hides this one from a test of the whole drop."""
+    radius, t, eta = 30.0, np.linspace(-4, 4, 161)[:, None], np.array([-1.0, 1])
+    drops = (np.logaddexp(0, eta + t) - np.logaddexp(0, eta) - special.expit(eta) * t).sum(1)
+    scores = (special.expit(eta + t) - special.expit(eta)) @ [1, -1]
+    depths = two_rows(radius).depth(np.zeros(len(t), int), t)
+    assert (depths <= drops - radius * abs(scores)).all()
+
+
+def test_the_tail_claims_no_more_than_convexity_gives():
+    """A drop may be linear along a ray, from the bound at the last radius."""
+    tables = two_rows(radius := 2.0)
+    others = Integrated(1, tables.log_masses.sum(), tables.lowest.sum())
+    ball = Hat.at(radius, np.array([[5.0]]), 0.1, others)
+    hat = LevelHat(ball, tables.normalised(1), np.eye(2), 1.0, 0.0)
+    edge = np.column_stack([np.full(201, radius), np.linspace(-20, 20, 201)])
+    assert others.lowest < -0.5
+    for stretch in (1.001, 2, 50):
+        assert (hat.depth(stretch * edge) <= stretch * hat.depth(edge) + 1e-9).all()
 
 
 @pytest.mark.parametrize("shells", [None, 1])

@@ -100,6 +100,8 @@ def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expa
 
     # Each level's coefficient is t_j + shifts[j] · γ, which leaves no curvature between t and γ.
     own, cross = np.diag(likelihood)[levels] + precisions, likelihood[np.ix_(levels, rest)]
+    if not (own > 0).all():
+        raise Unsuitable("has a level with neither rows nor a prior of its own")
     marginal = likelihood[np.ix_(rest, rest)] + rest_prior - cross.T @ (cross / own[:, None])
     basis = np.zeros((space.dimension, len(rest)))
     basis[rest] = root = whitening(marginal, [space.names[j] for j in rest])

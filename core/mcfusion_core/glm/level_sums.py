@@ -54,6 +54,7 @@ class LevelSums(NamedTuple):
     """On each cell, the greatest share of that curvature which any row loses."""
 
     @staticmethod
+    @np.errstate(over="ignore", invalid="ignore")
     def sum(parts: Sequence[LevelSums]) -> LevelSums:
         *added, shares = zip(*parts, strict=True)
         return LevelSums._make([*(np.sum(own, axis=0) for own in added), np.max(shares, axis=0)])

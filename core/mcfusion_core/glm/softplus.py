@@ -51,21 +51,22 @@ def softplus_sums(x: Matrix, weight: Vector) -> Vector:
                 totals[k] += 0.0 if x[i, k] < 0 else x[i, k]
                 products[0, k] *= 1 + _exp_of_minus(abs(x[i, k]))
             used |= 1
-        else:
+        elif 0 <= repeats < 2**_BITS and repeats == math.floor(repeats):
             for k in range(points):
                 totals[k] += 0.0 if x[i, k] < 0 else repeats * x[i, k]
                 factors[k] = 1 + _exp_of_minus(abs(x[i, k]))
-            if 0 <= repeats < 2**_BITS and repeats == math.floor(repeats):
-                left, bit = int(repeats), 0
-                used |= left
-                while left:
-                    if left & 1:
-                        for k in range(points):
-                            products[bit, k] *= factors[k]
-                    left, bit = left >> 1, bit + 1
-            else:
-                for k in range(points):
-                    totals[k] += repeats * math.log(factors[k])
+            left, bit = int(repeats), 0
+            used |= left
+            while left:
+                if left & 1:
+                    for k in range(points):
+                        products[bit, k] *= factors[k]
+                left, bit = left >> 1, bit + 1
+        else:
+            # A large weight would magnify the rounding of a factor that is close to 1.
+            for k in range(points):
+                loss = math.log1p(math.exp(-abs(x[i, k])))
+                totals[k] += repeats * (loss if x[i, k] < 0 else loss + x[i, k])
         if (i + 1) % _FACTORS == 0 or i + 1 == rows:
             for bit in range(_BITS):
                 if used >> bit & 1:
