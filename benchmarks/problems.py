@@ -114,11 +114,11 @@ def synthetic(rows: int, d: int, shards: int) -> Iterator[Workload]:
 
 
 def long_jobs() -> Iterator[tuple[str, Workload, dict[str, Any]]]:
-    """Each takes ten seconds or more on one core."""
+    """Each takes about 15 seconds on one core."""
     for name, problem, draws, settings in (
-        ("quartic, T = 1", quartic(4), 3_000_000, AS_PRINTED),
-        ("quartic, C = 32, up a tree", quartic(32), 50_000, {"method": "bm"}),
-        ("flights, 12 shards", flights(), 1_200_000, {}),
+        ("quartic, T = 1", quartic(4), 3_500_000, AS_PRINTED),
+        ("quartic, C = 32, up a tree", quartic(32), 110_000, {"method": "bm"}),
+        ("flights, 12 shards", flights(), 2_000_000, {}),
     ):
         yield name, problem, problem.job(draws, **settings)
 
