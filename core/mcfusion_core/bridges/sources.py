@@ -120,7 +120,9 @@ class FromUser(DrawSource):
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
         held = executor.owned(self.owner, Samplable)
-        return _in_space(self.space, held, held.sample(count, stream.generator()))
+        generator = stream.generator()
+        # Only the first few may be used, and a user's mixture may come a component at a time.
+        return _in_space(self.space, held, generator.permutation(held.sample(count, generator)))
 
 
 @dataclass
