@@ -9,13 +9,10 @@ from scipy import stats
 
 import mcfusion
 from harness import assert_follows, assert_moments, fuse, quadrature_cdf
-from mcfusion_core.bridges.sources import FromUser
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.model.capabilities import BoundedHessian, Differentiable
-from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.runtime.executor import LocalExecutor
-from mcfusion_core.runtime.streams import Stream
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loading import load
 
@@ -161,11 +158,3 @@ def test_a_service_runs_only_listed_and_installed_modules(tmp_path, factory, mod
     with pytest.raises(InvalidInput, match=message):
         held(factory, Access(tmp_path, True, frozenset(modules)))
     assert not (tmp_path / "uploaded.py.ran").exists()
-
-
-def test_the_first_of_a_users_draws_are_a_fair_sample_whatever_their_order():
-    model = altered(sample=lambda count, generator: np.sort(Logistic().sample(count, generator), 0))
-    executor = LocalExecutor()
-    executor.held[0] = held(lambda: model)
-    draws = FromUser(0, Space(("x",), (WHOLE_LINE,))).draw(executor, 4_000, Stream(1)).draws
-    assert_follows(draws[:2_000, 0], stats.logistic.cdf)

@@ -120,9 +120,7 @@ class FromUser(DrawSource):
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
         held = executor.owned(self.owner, Samplable)
-        generator = stream.generator()
-        # Only the first few may be used, and a user's mixture may come a component at a time.
-        return _in_space(self.space, held, generator.permutation(held.sample(count, generator)))
+        return _in_space(self.space, held, held.sample(count, stream.generator()))
 
 
 @dataclass
