@@ -25,6 +25,7 @@ ONE_THREAD = dict.fromkeys(
 )
 
 _LONGEST_COMPILATION = 300
+_MANY_OBJECTS = 20_000
 _preparing = threading.Lock()
 
 
@@ -48,7 +49,16 @@ def _not_collecting() -> Iterator[None]:
         if gc.isenabled():
             gc.disable()
             stack.callback(gc.enable)
+            stack.callback(_age_imports)
         yield
+
+
+def _age_imports() -> None:
+    """Move them to the oldest generation, or the first job's collections walk them three times."""
+    # Unfreezing would undo a freeze of the caller's.
+    if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()
 
 
 @contextmanager
