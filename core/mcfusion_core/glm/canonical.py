@@ -47,6 +47,10 @@ class CanonicalFamily(RowFamily):
     def moments(self, eta: Matrix) -> tuple[Matrix, Matrix]:
         """b′(η) and b″(η): the mean and the variance of one outcome."""
 
+    def means(self, eta: Matrix) -> Matrix:
+        """b′(η) alone, for a sum. It may overwrite η."""
+        return self.moments(eta)[0]
+
     @abstractmethod
     def skew(self, mean: Vector) -> Vector | float:
         """b‴ / b″ where b′ is `mean`."""
@@ -84,8 +88,9 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
     def gradient(self, points: Matrix) -> Matrix:
         gradient = np.tile(self._score, (len(points), 1))
         for own, chunk, eta in self._predictors(points):
-            means = self.family.moments(eta)[0].T * self.rows.weight[own]
-            gradient[chunk] -= means @ self.rows.take(own).design
+            means = self.family.means(eta)
+            means *= self.rows.weight[own, None]
+            gradient[chunk] -= (self.rows.take(own).design.T @ means).T
         return gradient
 
     @np.errstate(over="ignore", invalid="ignore")

@@ -75,3 +75,13 @@ def softplus_sums(x: Matrix, weight: Vector) -> Vector:
                         products[bit, k] = 1.0
             used = 0
     return totals
+
+
+@kernel
+def softplus_slopes(x: Matrix) -> Matrix:
+    """Overwrites x with 1 / (1 + e⁻ˣ), to 3e-16 of 1."""
+    values = x.reshape(-1)
+    for k in range(len(values)):
+        tail = _exp_of_minus(abs(values[k]))
+        values[k] = (tail if values[k] < 0 else 1.0) / (1 + tail)
+    return x

@@ -11,7 +11,7 @@ from mcfusion_core.glm.capabilities import BoundedCurvature
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT, Link
 from mcfusion_core.glm.observations import Observations
-from mcfusion_core.glm.softplus import softplus_sums
+from mcfusion_core.glm.softplus import softplus_slopes, softplus_sums
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
@@ -40,6 +40,9 @@ class Binomial(Successes, CanonicalFamily):
     def moments(self, eta: Matrix) -> tuple[Matrix, Matrix]:
         mean = expit(eta)
         return mean, mean * expit(-eta)
+
+    def means(self, eta: Matrix) -> Matrix:
+        return softplus_slopes(eta)
 
     def skew(self, mean: Vector) -> Vector:
         return 1 - 2 * mean

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from mcfusion_core.glm.capabilities import ConvexLoss
 from mcfusion_core.glm.curvature import Curvature, lengths, psi, self_concordant_curvature
@@ -17,13 +18,14 @@ from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
 # Rows times levels times points, or parameters, that are formed at once.
 _VALUES_AT_ONCE = 2**17
-_POINTS = 2**5
+_POINTS = 2**6
 _BINS_PER_OCTAVE = 2
 # Beyond this reach the remainder is of no use, and soon overflows.
 _LONGEST_REACH = 100.0
@@ -59,27 +61,33 @@ class CategoricalLikelihood(ConvexLoss, HasGradient):
     def log_density(self, points: Matrix) -> Vector:
         values = points @ self._score + self._constant
         for block, chunk, eta in self._predictors(points):
-            values[chunk] -= _log_totals(eta) @ block.weight
+            values[chunk] -= _log_totals(eta, block.weight.copy(), 0)[: len(values[chunk])]
         return values
 
     def gradient(self, points: Matrix) -> Matrix:
         gradient = np.tile(self._score, (len(points), 1))
         for block, chunk, eta in self._predictors(points):
-            expected = np.exp(eta - _log_totals(eta.copy())) * block.weight
-            gradient[chunk] -= np.hstack(list(expected @ block.design))
+            _log_totals(eta, block.weight.copy(), 1)
+            sums = (block.design.T @ eta.reshape(len(eta), -1)).reshape(-1, *eta.shape[1:])
+            gradient[chunk] -= sums.T.reshape(eta.shape[2], -1)[: len(gradient[chunk])]
         return gradient
 
     def _predictors(self, points: Matrix) -> Iterator[tuple[Observations, slice, Cube]]:
-        """η of shape (levels − 1, points, rows), for some points and some rows at a time."""
-        others = len(self.family.levels) - 1
-        for block in self._blocks(self.rows, 4 * min(len(points), _POINTS)):
-            design, has_offset = np.ascontiguousarray(block.design.T), block.offset.any()
-            step = max(_POINTS, _VALUES_AT_ONCE // (4 * others * len(block)))
-            for chunk in (slice(start, start + step) for start in range(0, len(points), step)):
-                eta = points[chunk].reshape(-1, others, len(design)).swapaxes(0, 1) @ design
+        """η of shape (rows, levels − 1, points), a block at a time, padded to whole lanes."""
+        others, p = len(self.family.levels) - 1, self.rows.design.shape[1]
+        padded = np.zeros((math.ceil(len(points) / lanes.WIDTH) * lanes.WIDTH, others, p))
+        padded[: len(points)] = points.reshape(-1, others, p)
+        chunks = [slice(start, start + _POINTS) for start in range(0, len(points), _POINTS)]
+        columns = [np.array(padded[chunk].T, order="C").reshape(p, -1) for chunk in chunks]
+        for block in map(
+            self.rows.take, self.rows.blocks(_VALUES_AT_ONCE // _POINTS // others + 1)
+        ):
+            has_offset = block.offset.any()
+            for chunk, coefficients in zip(chunks, columns, strict=True):
+                eta = block.design @ coefficients
                 if has_offset:
-                    eta += block.offset
-                yield block, chunk, eta
+                    eta += block.offset[:, None]
+                yield block, chunk, eta.reshape(len(eta), others, -1)
 
     @cached_property
     def _score(self) -> Vector:
@@ -165,11 +173,27 @@ class CategoricalLikelihood(ConvexLoss, HasGradient):
         return chances
 
 
-def _log_totals(eta: Cube) -> Matrix:
-    """log(1 + Σ exp(η)) over the first axis. It may overwrite η."""
-    if not eta.max() < 600:
-        return np.asarray(logsumexp(np.insert(eta, 0, 0.0, axis=0), axis=0))
-    total, *others = np.exp(eta, out=eta)
-    for term in others:
-        total += term
-    return np.asarray(np.log1p(total, out=total))
+@lanes.lane_kernel
+def _log_totals(eta: Cube, weight: Vector, with_chances: int) -> Vector:
+    """Σ weight · log(1 + Σ exp(η)) for each point. If asked, η becomes weight times the chances."""
+    rows, others, points = eta.shape
+    table, width = eta.reshape(-1, lanes.WIDTH), points // lanes.WIDTH
+    totals, terms = np.zeros((width, lanes.WIDTH)), lanes.table(others)
+    for i in range(rows):
+        for k in range(width):
+            first, top = i * others * width + k, lanes.full(0.0)
+            for j in range(others):
+                top = lanes.maximum(top, lanes.load(table, first + j * width))
+            # Less 1, so that a total that is close to 1 keeps its digits under a large weight.
+            rest = lanes.exp(-top) - 1.0
+            for j in range(others):
+                rest += lanes.store(terms, j, lanes.exp(lanes.load(table, first + j * width) - top))
+            if with_chances:
+                scale = weight[i] / (1.0 + rest)
+                for j in range(others):
+                    lanes.store(table, first + j * width, lanes.load(terms, j) * scale)
+            else:
+                lanes.store(
+                    totals, k, lanes.load(totals, k) + weight[i] * (top + lanes.log1p(rest))
+                )
+    return totals.reshape(-1)
