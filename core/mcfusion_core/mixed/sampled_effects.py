@@ -19,9 +19,13 @@ from mcfusion_core.mixed.factors import GroupFactor
 from mcfusion_core.mixed.groups import EffectLabel, HasGroups, zero_outside_support
 from mcfusion_core.mixed.quadrature import UsesQuadrature
 from mcfusion_core.model.capabilities import HoldsSharedPrior
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+
+# Of central differences, as a share of a parameter's distance from its nearest bound.
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,30 @@ class SampledFactor:
         effects = (standard @ roots.swapaxes(1, 2)).reshape(latents.shape)
         return effects, zero_outside_support(log_prior, spread[:, :q], roots)
 
+    def gradients(
+        self, latents: Matrix, spread: Matrix, slopes: Matrix, with_prior: bool
+    ) -> tuple[Matrix, Matrix]:
+        """In the latents and in `spread`, of a function with these slopes in the effects."""
+        shrinkage, q = self._shrinkage(spread), len(self.factor.terms)
+        standard, by_effect = (
+            latents.reshape(shrinkage.shape) * shrinkage,
+            slopes.reshape(shrinkage.shape),
+        )
+        by_standard = by_effect @ self.factor.cholesky(spread) - with_prior * standard
+        by_root, by_spread = by_effect.swapaxes(1, 2) @ standard, np.empty_like(spread)
+        # The root is small, so differences of it cost little.
+        for column, steps in enumerate(
+            _STEP * np.hstack([spread[:, :q], 1 - abs(spread[:, q:])]).T
+        ):
+            offsets = np.outer(steps, np.eye(spread.shape[1])[column])
+            rise = self.factor.cholesky(spread + offsets) - self.factor.cholesky(spread - offsets)
+            by_spread[:, column] = np.einsum("nab,nab->n", by_root, rise) / (2 * steps)
+        by_log_shrinkage = (by_standard * standard + with_prior) * shrinkage**2
+        by_spread[:, :q] -= spread[:, :q] * np.einsum(
+            "nlq,lq->nq", by_log_shrinkage, self.information
+        )
+        return (by_standard * shrinkage).reshape(latents.shape), by_spread
+
     def latents(self, effects: Matrix, spread: Matrix) -> Matrix:
         """The inverse of `effects`."""
         shrinkage, roots = self._shrinkage(spread), self.factor.cholesky(spread)
@@ -66,12 +94,14 @@ class SampledFactor:
 
     def _shrinkage(self, spread: Matrix) -> Cube:
         sds = spread[:, None, : len(self.factor.terms)]
-        shrinkage: Cube = (1 + sds**2 * self.information) ** -0.5
+        shrinkage: Cube = 1 / np.sqrt(1 + sds**2 * self.information)
         return shrinkage
 
 
 @dataclass
-class SampledEffectsLikelihood(HasGroups, HoldsSharedPrior, LinearNormal, UsesQuadrature):
+class SampledEffectsLikelihood(
+    HasGradient, HasGroups, HoldsSharedPrior, LinearNormal, UsesQuadrature
+):
     """A likelihood that has the effects among its coefficients, as a function of the latents."""
 
     description: Description
@@ -82,12 +112,27 @@ class SampledEffectsLikelihood(HasGroups, HoldsSharedPrior, LinearNormal, UsesQu
 
     def capabilities(self) -> frozenset[Capability]:
         correlated = any(one.factor.correlations for one in self.factors)
-        passed_on = {UsesQuadrature} if correlated else {UsesQuadrature, LinearNormal}
+        passed_on: set[Capability] = {HasGradient, UsesQuadrature}
+        if not correlated:
+            passed_on.add(LinearNormal)
         own: set[Capability] = {HasGroups, HoldsSharedPrior} if self.leads else {HasGroups}
         return self.inner.capabilities() & passed_on | own
 
     def log_density(self, points: Matrix) -> Vector:
         return self._with_prior(points, self.inner.log_density)
+
+    @np.errstate(all="ignore")
+    def gradient(self, points: Matrix) -> Matrix:
+        (x, log_prior), gradient = self._with_effects(points), np.zeros_like(points)
+        inside, inner = log_prior > -np.inf, cast(HasGradient, self.inner)
+        cells = np.ix_(np.flatnonzero(inside), self._inner_columns)
+        gradient[cells] = inner.gradient(x[cells])
+        for one in self.factors:
+            own, spread = self._columns(one.names), self._columns(one.factor.parameters)
+            parts = points[:, own], points[:, spread], gradient[:, own]
+            gradient[:, own], gradient[:, spread] = one.gradients(*parts, self.leads)
+        gradient[~inside] = np.nan
+        return gradient
 
     @np.errstate(all="ignore")
     def shared_log_prior(self, points: Matrix) -> Vector:

@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.glm.design_matrix import DesignMatrix, assembled, dense
 from mcfusion_core.mixed.groups import GroupedRows
 from mcfusion_core.mixed.likelihood import integrated_likelihood, with_factor, with_parameters
 from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_core.results.document import Role
 from mcfusion_core.runtime.executor import Executor
-from mcfusion_workers.kinds.regression.encoded import EncodedRows, EncodedShard
+from mcfusion_workers.kinds.regression.encoded import EncodedShard
 from mcfusion_workers.kinds.regression.group_layout import GroupLayout
-from mcfusion_workers.kinds.regression.grouping import Grouping
 
 
 def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
@@ -61,14 +61,11 @@ def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Des
 
 
 def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseSubPosterior:
-    family, rows, observations = shard.model.family, shard.rows, shard.observations.dense()
+    family, rows, observations = shard.model.family, shard.rows, shard.observations
     sampled = [one.effects for one in layout.sampled.values()]
     effects = [name for one in sampled for name in one.names]
     if sampled:
-        columns = [
-            _indicators(rows, grouping, one.keys) for grouping, one in layout.sampled.items()
-        ]
-        observations = replace(observations, design=np.hstack([observations.design, *columns]))
+        observations = replace(observations, design=_with_indicators(shard, layout))
     description = _describe(shard, sampled)
     description = replace(description, group_effects=layout.reporting)
     if (grouping := layout.integrated) is None:
@@ -77,7 +74,7 @@ def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseS
         members = rows.memberships[grouping]
         keys = members.levels()
         parts = rows.slopes[grouping], members.codes(keys), [members.labels[key] for key in keys]
-        groups = GroupedRows.of(layout.factors[grouping], observations, *parts)
+        groups = GroupedRows.of(layout.factors[grouping], observations.dense(), *parts)
         inner = integrated_likelihood(description, family, groups)
     if not sampled:
         return inner
@@ -89,9 +86,23 @@ def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseS
     return SampledEffectsLikelihood(outer, inner, sampled, leads)
 
 
-def _indicators(rows: EncodedRows, grouping: Grouping, keys: Sequence[int]) -> Matrix:
+def _with_indicators(shard: EncodedShard, layout: GroupLayout) -> DesignMatrix:
+    """The design, followed by the columns of the sampled effects."""
+    design, rows = shard.observations.design, shard.rows
+    factors = [
+        (rows.slopes[grouping], rows.memberships[grouping].codes(one.keys), len(one.keys))
+        for grouping, one in layout.sampled.items()
+    ]
+
+    def part(own: slice) -> Matrix:
+        columns = (_indicators(slopes[own], codes[own], count) for slopes, codes, count in factors)
+        return np.hstack([dense(design[own]), *columns])
+
+    return assembled(part, design.shape[0])
+
+
+def _indicators(slopes: Matrix, codes: Indices, levels: int) -> Matrix:
     """A column for each level and term, which is the slope in that level's rows and 0 elsewhere."""
-    slopes = rows.slopes[grouping]
-    columns = np.zeros((len(slopes), len(keys), slopes.shape[1]))
-    columns[np.arange(len(slopes)), rows.memberships[grouping].codes(keys)] = slopes
-    return columns.reshape(len(slopes), len(keys) * slopes.shape[1])
+    columns = np.zeros((len(slopes), levels, slopes.shape[1]))
+    columns[np.arange(len(slopes)), codes] = slopes
+    return columns.reshape(len(slopes), levels * slopes.shape[1])
