@@ -102,13 +102,17 @@ class Trial:
         return float(least**_MARGIN)
 
     @property
-    def log_level(self) -> float:
-        return float(logsumexp(self.log_weights)) + math.log(self.cost / len(self.z))
+    def log_mean_weight(self) -> float:
+        return float(logsumexp(self.log_weights)) - math.log(len(self.z))
 
     @cached_property
+    def tail(self) -> float:
+        """Pareto k, or 0 where no weight is large."""
+        return 0.0 if self.weights.max() < _SMALL_WEIGHT else pareto_k(self.weights)
+
+    @property
     def is_sound(self) -> bool:
-        enough = len(self.z) / self.cost >= _MIN_TRIAL_DRAWS
-        return enough and (self.weights.max() < _SMALL_WEIGHT or pareto_k(self.weights) < _MAX_K)
+        return len(self.z) / self.cost >= _MIN_TRIAL_DRAWS and self.tail < _MAX_K
 
     @property
     def rank(self) -> tuple[bool, float]:

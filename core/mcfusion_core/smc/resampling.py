@@ -25,18 +25,25 @@ _VALUES_AT_ONCE = 2**21
 _POINTS_PER_PASS = 128
 # Until one proposal gives this many draws, the effective sample size tells the whole story.
 _HEAVY_WEIGHT = 20.0
+# Above this Pareto k the run will meet weights far beyond the trial's. The level is then raised, by
+# up to this factor, as far as this much more nominal time allows.
+_LONG_TAIL, _MOST_RESERVE, _RESERVE_SECONDS = 0.25, 3.0, 0.5
 
 
 class Resampling(SmcSampler):
     def __init__(self, trial: Trial, stream: Stream) -> None:
         proposal, target = trial.proposal, trial.proposal.target
-        draws, nanoseconds = target.problem.job.draws, trial.cost * proposal.nanoseconds
-        wanted = batch_draws(draws, nanoseconds, 4 * BATCH_SECONDS) * trial.cost
+        draws, self.cost = target.problem.job.draws, trial.cost
+        if trial.tail > _LONG_TAIL:
+            spare = _RESERVE_SECONDS * 1e9 / (draws * proposal.nanoseconds)
+            self.cost = min(_MOST_RESERVE * trial.cost, trial.cost + spare)
+        nanoseconds = self.cost * proposal.nanoseconds
+        wanted = batch_draws(draws, nanoseconds, 4 * BATCH_SECONDS) * self.cost
         most = _VALUES_AT_ONCE // len(target.names)
         self.size = math.ceil(min(max(wanted, _POINTS_PER_PASS), most))
         super().__init__(target, proposal.start, self.size)
         self.proposal, self.stream = proposal, stream
-        self.cost, self.log_level = trial.cost, trial.log_level
+        self.log_level = trial.log_mean_weight + math.log(self.cost)
         self.seconds = draws * nanoseconds * 1e-9
         self.undefined_in_trial = trial.undefined
         z = trial.z[resample(trial.weights, stream.at("checks").generator())]

@@ -42,7 +42,7 @@ def tune(target: Target, start: Start, stream: Stream) -> tuple[Trial | None, Mi
     # Where sections cost more than a trial, moving the proposal comes first. It is often enough.
     sections = EVALUATIONS_AN_AXIS * search.d
     early = search.refit_mixture(first) if sections > search.count else None
-    if len(start.modes.components) == 1 and search.worth(sections):
+    if len(start.modes.components) == 1 and (search.fits_poorly or search.worth(sections)):
         search.follow_axes()
     mixture = early or search.refit_mixture(first)
     if not ridge_first and search.worth(search.ridge_evaluations, _RIDGE_NANOSECONDS):
@@ -80,13 +80,17 @@ class _Search:
         return 100 * self.d * (self.d + 6)
 
     @property
+    def fits_poorly(self) -> bool:
+        return self.best.cost > _POOR_COST
+
+    @property
     def suggests_a_funnel(self) -> bool:
         """Other proposals can miss its neck without their weights showing it."""
         target, cost = self.target, self.best.cost
         if not target.is_regression:
-            return cost > _POOR_COST
+            return self.fits_poorly
         budget = max(self.draws * min(cost, 10), _RIDGE_NANOSECONDS / target.nanoseconds)
-        poor = cost > _POOR_COST or not self.best.is_sound
+        poor = self.fits_poorly or not self.best.is_sound
         return poor and bool(target.bounded.any()) and self.ridge_evaluations < budget
 
     def follow_axes(self) -> None:
