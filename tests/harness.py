@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 from mcfusion_core import engine
 from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.model.assembly import assemble
 from mcfusion_core.results.document import Seconds, Summary
 from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Position
@@ -37,6 +38,12 @@ def fuse(*entries, **settings) -> Run:
     draws = np.concatenate(batches)
     summary = summarise(outline, draws, position.counts, Seconds(startup=0, sampling=0), True)
     return Run(summary, dict(zip(outline.names, draws.T, strict=True)))
+
+
+def problem_of(*entries, **settings):
+    job = parse_job({"sub_posteriors": list(entries), "seed": 1} | settings)
+    load(job, executor := LocalExecutor())
+    return assemble(job, executor)
 
 
 def density(log_density, **keys):

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from harness import SIGMAS, assert_follows, assert_moments, density, fuse
+from harness import SIGMAS, assert_follows, assert_moments, density, fuse, problem_of
 from mcfusion_core.methods import smc
 from mcfusion_core.methods.choice import METHODS
 from mcfusion_core.model.gradients import HasGradient
@@ -13,8 +13,13 @@ from mcfusion_core.model.subposterior import has
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.piecewise import PiecewiseExponential
 from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.axis_proposal import AxisProposal
 from mcfusion_core.smc.importance import copies
+from mcfusion_core.smc.normal_scores import NormalScores
+from mcfusion_core.smc.start import find_start
 from mcfusion_core.smc.tally import Tally
+from mcfusion_core.smc.target import Target
 from tabular import owners, regression, survey
 
 EFFECTS, ERRORS = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
@@ -133,6 +138,8 @@ def test_a_piecewise_exponential_draws_from_its_own_density():
     grid = np.linspace(-40, 90, 130_001)
     mass = integrate.cumulative_trapezoid(np.exp(own.log_density(grid)), grid, initial=0)
     assert mass[-1] == pytest.approx(1, abs=1e-6)
+    levels = np.linspace(0.001, 0.999, 40)
+    np.testing.assert_allclose(np.interp(own.quantiles(levels), grid, mass), levels, atol=1e-6)
     assert_follows(own.draw(20_000, np.random.default_rng(1)), lambda x: np.interp(x, grid, mass))
 
 
@@ -163,3 +170,78 @@ def test_a_mixtures_density_is_that_of_its_components(d):
         for x in mixture.components
     ]
     np.testing.assert_allclose(mixture.log_density(z), np.logaddexp(*parts), 1e-9)
+
+
+def test_levels_with_no_events_under_a_wide_prior_need_few_gradients(monkeypatch):
+    """Given the intercept the levels are independent, so the truth is a double integral."""
+    monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
+    asked, gradient = [], Target.gradient
+    monkeypatch.setattr(Target, "gradient", lambda *x: asked.append(len(x[1])) or gradient(*x))
+    sizes = np.r_[60, 2 + np.arange(23) % 7]
+    events = np.r_[20, np.where(np.arange(23) % 2, 0, sizes[1:] // 2)]
+    table = pd.DataFrame({"g": range(24), "n": sizes, "y": events})
+    entry = regression("y ~ C(g)", table, "binomial", trials="n", prior={"sd": 60})
+    run = fuse(entry, method="smc", draws=4_000)
+    a, b = np.linspace(-2.5, 1, 71), np.linspace(-400, 400, 8_001)
+    own = np.exp(20 * a - 60 * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, 60)
+    eta, moments = a[:, None] + b, []
+    for n, y in zip(sizes[1:], events[1:], strict=True):
+        weights = np.exp(y * eta - n * np.logaddexp(0, eta)) * stats.norm.pdf(b, 0, 60)
+        moments.append([np.trapezoid(weights * b**k, b) for k in range(3)])
+    moments = np.array(moments)
+    own *= moments[:, 0].prod(0)
+    powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ own / own.sum()
+    for (name, values), (mean, square) in zip(run.draws.items(), powers, strict=True):
+        assert_moments(values, mean, (square - mean**2) ** 0.5, run.summary.parameters[name].ess)
+    found = run.summary.diagnostics
+    evidence = np.log(np.trapezoid(own, a) * (60 * np.sqrt(2 * np.pi)) ** 24)
+    assert abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
+    assert 4_000 < sum(asked) < 30 * 4_000
+
+
+def test_normal_scores_carry_their_jacobian_and_its_gradient():
+    model, generator = Rotated(d=3, shape=0.3), np.random.default_rng(1)
+    target = Target(problem_of(model), subject="it")
+    start = find_start(target, Stream(1))
+    scores = NormalScores(target, start, AxisProposal.fit(target, start.modes.components[0].frame))
+    v, steps = generator.uniform(-3.5, 3.5, (50, 3)), 1e-6 * np.eye(3)
+
+    def differences(function):
+        return np.stack([function(v + h) - function(v - h) for h in steps], axis=-1) / 2e-6
+
+    volume = np.linalg.slogdet(differences(scores.to_z))[1]
+    expected = model.log_density(scores.to_z(v)) + volume
+    np.testing.assert_allclose(scores.log_density(v), expected, atol=1e-6)
+    np.testing.assert_allclose(scores.gradient(v), differences(scores.log_density), 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [
+        ("categorical", "k ~ x + (1 | n)"),
+        ("categorical", "k ~ x + (1 + x | n) + (1 | h)"),
+        ("cox", "Surv(z, hit) ~ x + (1 + x | n)"),
+    ],
+)
+def test_sampled_group_effects_have_the_gradient_of_their_density(family, formula):
+    for held in owners(regression(formula, survey(), family, shards=2)):
+        assert has(held, HasGradient)
+        own = held.description
+        points = np.random.default_rng(1).uniform(-1, 1, (5, len(own.parameters)))
+        for column, name in enumerate(own.parameters):
+            if name in own.bounds:
+                points[:, column] = np.abs(points[:, column]) / (4 if "_cor" in name else 1)
+        steps = 1e-6 * np.eye(points.shape[1])
+        rises = [held.log_density(points + h) - held.log_density(points - h) for h in steps]
+        np.testing.assert_allclose(held.gradient(points), np.transpose(rises) / 2e-6, 1e-5, 1e-5)
+
+
+def test_categorical_chances_are_right_in_the_far_tails():
+    (held,) = owners(regression("k ~ x", table := survey(), "categorical"))
+    points = np.random.default_rng(1).normal(size=(70, 4)) * np.geomspace(0.1, 1e4, 70)[:, None]
+    design, chosen = np.column_stack([table.x * 0 + 1, table.x]), pd.get_dummies(table.k).values
+    logs = special.log_softmax(np.insert(points.reshape(-1, 2, 2) @ design.T, 0, 0, 1), axis=1)
+    np.testing.assert_allclose(held.log_density(points), (logs * chosen.T).sum((1, 2)), 1e-12)
+    expected = ((chosen.T - np.exp(logs))[:, 1:] @ design).reshape(-1, 4)
+    np.testing.assert_allclose(held.gradient(points), expected, atol=1e-9)
+    assert np.isnan(held.log_density(np.array([[0, np.nan, 0, 0]])))

@@ -7,14 +7,11 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from harness import problem_of
 from mcfusion_core.glm import design_matrix
-from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import has
-from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io import spilling
-from mcfusion_workers.kinds.loading import load
 
 
 def table_of(rows, levels):
@@ -34,9 +31,7 @@ def table_of(rows, levels):
 
 def loaded(table, family, formula, **keys):
     entry = {"kind": "regression", "family": family, "formula": formula, "data": table} | keys
-    job, executor = parse_job({"sub_posteriors": [entry], "seed": 1}), LocalExecutor()
-    load(job, executor)
-    return assemble(job, executor)
+    return problem_of(entry)
 
 
 @pytest.mark.parametrize(

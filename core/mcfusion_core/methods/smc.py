@@ -26,7 +26,7 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
         quadrature = calibrate(problem, start.modes)
         trial, mixture = tune(target, start, stream.at("tuning"))
-        tempering = Tempering(target, start, mixture)
+        tempering = Tempering(target, start, mixture, trial.proposal.fitted if trial else None)
         resampling = Resampling(trial, stream) if trial and trial.is_sound else None
         # The particles' time is so far that of an easy product, and this one may be much harder.
         sampler: SmcSampler = tempering

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import exprel, logsumexp
 
-from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.arrays import Indices, Vector
 
 # Beyond the knots it falls at this share of its last slope, and by at least a unit over their span.
 _TAIL_SLOPE = 0.6
@@ -27,7 +27,16 @@ class PiecewiseExponential:
 
     def draw(self, count: int, generator: np.random.Generator) -> Vector:
         piece = self._below.searchsorted(generator.random(count))
-        rise = np.log1p(generator.random(count) * np.expm1(self._slopes * self._widths)[piece])
+        return self._within(piece, generator.random(count))
+
+    def quantiles(self, levels: Vector) -> Vector:
+        piece, ends = self._below.searchsorted(levels), np.concatenate([[0], self._below, [1]])
+        shares = (levels - ends[piece]) / np.diff(ends)[piece]
+        return self._within(piece, np.where(piece, shares, 1 - shares))
+
+    def _within(self, piece: Indices, shares: Vector) -> Vector:
+        """Where these shares of each piece's mass lie nearer to its anchor."""
+        rise = np.log1p(shares * np.expm1(self._slopes * self._widths)[piece])
         values: Vector = self._anchors[piece] + rise / self._slopes[piece]
         return values
 

@@ -12,6 +12,7 @@ from scipy.special import softmax
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.hamiltonian import trajectories
+from mcfusion_core.smc.normal_scores import NormalScores
 from mcfusion_core.smc.target import Target
 
 # The acceptance rate that the pCN step size is adapted towards.
@@ -61,7 +62,7 @@ class Walk:
     every particle then also makes a Hamiltonian move, which needs the proposal only for its shape.
     """
 
-    target: Target
+    target: Target | NormalScores
     start: Mixture
     proposal: Mixture
     beta: float

@@ -26,7 +26,7 @@ _STORED_AS = {
 @dataclass(frozen=True)
 class State:
     z: Matrix
-    """The particles, of shape (n, d), on the unconstrained scale."""
+    """The particles, of shape (n, d), on the unconstrained scale or as normal scores."""
     log_densities: Vector
     lineage: IndexMatrix
     """Each particle's ancestor before each resampling."""

@@ -19,9 +19,12 @@ from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 from mcfusion_core.runtime.sampler import BATCH_SECONDS
+from mcfusion_core.smc.axis_proposal import AxisProposal
 from mcfusion_core.smc.diagnostics import effective_sizes
 from mcfusion_core.smc.findings import RunRecord
 from mcfusion_core.smc.hamiltonian import leapfrogs
+from mcfusion_core.smc.importance import Fitted
+from mcfusion_core.smc.normal_scores import NormalScores
 from mcfusion_core.smc.particles import Walk, next_temperature, resample
 from mcfusion_core.smc.proposal import DEFENSIVE_SHARE, extend_proposal
 from mcfusion_core.smc.sampler import SmcSampler, naming
@@ -65,13 +68,18 @@ _REFIT_STEPS, _COMPONENT_SECONDS, _MOST_TEMPERATURES_LEFT = 10, 8e-5, 10
 
 
 class Tempering(SmcSampler):
-    def __init__(self, target: Target, start: Start, tuned: Mixture) -> None:
-        """`tuned` is the best mixture that importance sampling could fit."""
+    def __init__(self, target: Target, start: Start, tuned: Mixture, best: Fitted | None) -> None:
+        """Importance sampling's `best` proposal, and the best mixture that it `tuned`."""
         problem, d = target.problem, len(target.names)
         self.stream, draws = problem.stream.at("smc"), problem.job.draws
         self.hamiltonian = target.has_gradient and d >= _MIN_GRADIENT_DIMENSION
-        self.modes = tuned if self.hamiltonian else start.modes
-        self.start = self.modes.blended(start.wide, _CAUCHY_SHARE)
+        self.modes, wide = tuned if self.hamiltonian else start.modes, start.wide
+        self.moved: Target | NormalScores = target
+        """The product in the particles' own coordinates."""
+        if self.hamiltonian and isinstance(best, AxisProposal):
+            self.moved = NormalScores(target, start, best)
+            self.modes, wide = map(self.moved.standard, (start.modes.components[0].degrees, 1.0))
+        self.start = self.modes.blended(wide, _CAUCHY_SHARE)
         self.leapfrog_step = min(1.0, 1.2 * d**-0.25) if self.hamiltonian else 0.0
         nanoseconds = target.nanoseconds + 400 + 120 * d + d * d
         if self.hamiltonian:
@@ -167,7 +175,7 @@ class Tempering(SmcSampler):
         return RunRecord(
             effective_sizes(state.sums, state.squares, each, state.lineage),
             state.importance_log_weights,
-            state.z,
+            self._to_z(state.z),
             {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
             tempered_evidence=(state.log_evidence, state.evidence_variance),
             settled=state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION,
@@ -178,8 +186,8 @@ class Tempering(SmcSampler):
 
     def _begin(self, generator: np.random.Generator) -> State:
         z = self.start.draw(self.size, generator)
-        self.problem.space.check_resolution(z)
-        log_densities, _ = self.target.checked_log_density(z, self.start)
+        self.problem.space.check_resolution(self._to_z(z))
+        log_densities, _ = self.moved.checked_log_density(z, self.start)
         if np.isfinite(log_densities).sum() < _MIN_SURVIVORS:
             raise FusionError(
                 f"{self.target.subject} is zero nearly everywhere around its mode; give the "
@@ -217,8 +225,8 @@ class Tempering(SmcSampler):
 
     def _burn_in(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
         """Refit and move at β = 1, until that no longer shifts the population."""
-        self.target.check_rounding(state.z)
-        check_ridges(self.target, state.z)
+        self.target.check_rounding(z := self._to_z(state.z))
+        check_ridges(self.target, z)
         fitted = Mixture.from_table(self._refit(state, np.ones(self.size)))
         count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))
         proposal, worst = fitted, 0.0
@@ -233,7 +241,7 @@ class Tempering(SmcSampler):
             generator, _DRAWING_AUTOCORRELATION, self.max_steps
         )
         drift = _drift(np.column_stack([state.z, state.log_densities]), walk)
-        spread = np.ptp(np.quantile(walk.z, [0.1, 0.9], axis=0), axis=0)
+        spread = np.ptp(np.quantile(z := self._to_z(walk.z), [0.1, 0.9], axis=0), axis=0)
         first = state.unit if state.burn_in_stages else spread
         if (diverged := spread > _DIVERGENT_GROWTH * first).any():
             names = ", ".join(np.array(self.target.names)[diverged])
@@ -245,7 +253,7 @@ class Tempering(SmcSampler):
             drift > _MAX_DRIFT or autocorrelation > _MAX_AUTOCORRELATION
         ) and state.burn_in_stages < _MAX_BURN_IN_STAGES:
             return state, walk
-        low, centre, high = np.quantile(self.problem.space.constrain(walk.z), [0.1, 0.5, 0.9], 0)
+        low, centre, high = np.quantile(self.problem.space.constrain(z), [0.1, 0.5, 0.9], 0)
         unit = np.where(high > low, high - low, 1.0)
         state = replace(state, fitted=proposal.table(), centre=centre, unit=unit)
         return replace(state, steps=steps, autocorrelation=autocorrelation, drift=drift), walk
@@ -258,7 +266,7 @@ class Tempering(SmcSampler):
         rounds = math.ceil(4 * BATCH_SECONDS / (state.steps * self.step_seconds))
         for first in range(0, min(missing, rounds * self.size), self.size):
             log_weights += [walk.step(generator, adapt=False) for _ in range(state.steps)]
-            draws.append(walk.z[: missing - first])
+            draws.append(self._to_z(walk.z[: missing - first]))
             scaled = (self.problem.space.constrain(draws[-1]) - state.centre) / state.unit
             sums[: len(scaled)] += scaled
             squares += (scaled**2).sum(0)
@@ -282,7 +290,10 @@ class Tempering(SmcSampler):
         proposal = Mixture.from_table(state.fitted).blended(self.start, DEFENSIVE_SHARE)
         place = state.beta, state.z, state.log_densities
         tuning = state.independence_share, state.pcn_step, state.leapfrog_step
-        return Walk(self.target, self.start, proposal, *place, *tuning)
+        return Walk(self.moved, self.start, proposal, *place, *tuning)
+
+    def _to_z(self, particles: Matrix) -> Matrix:
+        return self.moved.to_z(particles) if isinstance(self.moved, NormalScores) else particles
 
 
 def _drift(before: Matrix, walk: Walk) -> float:
