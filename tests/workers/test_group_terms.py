@@ -235,6 +235,41 @@ def test_quadrature_converges_to_the_integral_over_correlated_effects(outcome, f
     assert np.diff(found) == pytest.approx(np.diff(truth), abs=1e-4)
 
 
+@pytest.mark.parametrize("shards", [1, 7])
+@pytest.mark.parametrize("term", ["1", "0 + x"])
+def test_ordinal_groups_have_the_integral_of_their_chances(term, shards):
+    """With its constant, at close thresholds and far in both tails. Some rows are merged."""
+    table = clinics([1, 2, 6, 9]).assign(x=lambda t: t.x.round() + 0.5, o=lambda t: t.h / 3)
+    table = pd.concat([table.assign(grade=table.index % 4), table[4:]])
+    formula = f"grade ~ x + offset(o) + ({term} | g)"
+    held = owners(regression(formula, table, "ordinal", shards=shards))
+    points = np.array(
+        [
+            [0.5, -1, 0, 1, 0.8],
+            [-1, 0.3, 0.3 + 1e-12, 2, 0.5],
+            [400, -1, 0, 1, 0.3],
+            [0.2, -900, -899, 750, 0.4],
+            [0.5, -1, 0, 1, 1e-9],
+        ]
+    )
+    u, step = np.linspace(-12, 12, 2401, retstep=True)
+    truth, grade = [], table.grade.values
+    for beta, *cuts, sd in points:
+        eta = (
+            beta * table.x.values
+            + table.o.values
+            + sd * u[:, None] * (1 if term == "1" else table.x.values)
+        )
+        below, above = (np.r_[-np.inf, cuts, np.inf][grade + k] for k in (0, 1))
+        rows = stats.logistic.logcdf(above - eta) + stats.logistic.logsf(below - eta)
+        groups = (rows + np.log(-np.expm1(below - above))) @ np.eye(4)[table.g]
+        truth.append(special.logsumexp(groups.T + stats.norm.logpdf(u), 1, step).sum())
+    found = sum(one.log_density_at_order(points, 43) for one in held)
+    np.testing.assert_allclose(found, truth, rtol=1e-12, atol=1e-8)
+    out_of_order = np.array([[0.5, 0, -1, 1, 0.8], [0.5, 0, 0, 1, 0.8]])
+    assert (sum(one.log_density(out_of_order) for one in held) == -np.inf).all()
+
+
 @pytest.mark.parametrize("terms", ["(x | g)", "(0 + x | g)", "(x + I(x ** 2) | g)"])
 @pytest.mark.parametrize(
     ("outcome", "family"),

@@ -1,4 +1,4 @@
-"""Compiled Gauss-Hermite quadrature, for logistic, Poisson and negative binomial rows."""
+"""Compiled Gauss-Hermite quadrature, for logistic, ordinal, Poisson and negative binomial rows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.glm.families.ordinal import Ordinal
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.mixed import intercept_kernels, slope_kernels
@@ -23,13 +24,17 @@ class CompiledQuadrature(QuadratureLikelihood):
         self, description: Description, family: RowFamily, groups: GroupedRows, loss: int
     ) -> None:
         """`loss` is the family's, as `intercept_kernels` numbers them."""
-        merged = groups if family.linear_in_outcome else _merged(groups)
+        if isinstance(family, Ordinal):
+            merged = _merged(_as_logistic(family, groups))
+        else:
+            merged = groups if family.linear_in_outcome else _merged(_with_totals(groups))
         rows, self._slopes = merged.rows, np.ascontiguousarray(merged.slopes)
         self._rows = loss, rows.design, rows.offset, rows.weight, rows.response, merged.starts
         self._intercepts = groups.factor.is_intercept
         self._first_scale = rows.design.shape[1]
+        self._offsets_term = float(rows.response @ rows.offset)
         size = (_ROW_COST * len(rows) + _GROUP_COST * len(groups)) * len(groups.factor.terms) ** 2
-        super().__init__(replace(description, size=size), family, groups)
+        super().__init__(replace(description, size=size, row_cost=1.0), family, groups)
 
     @np.errstate(all="ignore")
     def log_density_at_order(self, points: Matrix, order: int) -> Vector:
@@ -40,11 +45,12 @@ class CompiledQuadrature(QuadratureLikelihood):
         if self._intercepts:
             rule = nodes.ravel(), log_weights
             values = intercept_kernels.hermite_log_integrals(*self._rows, points, *rule)
+            values += self._offsets_term
         else:
             place = self._slopes, points, roots.reshape(len(points), q * q)
             values = slope_kernels.log_integrals(*self._rows, *place, nodes, log_weights)
-        if last > first:
-            values += self._normaliser(points[:, first:last])
+        if (extras := points[:, self.groups.rows.design.shape[1] : last]).size:
+            values += self._normaliser(extras)
         return zero_outside_support(values, points[:, first : last + q], roots)
 
     def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
@@ -54,14 +60,25 @@ class CompiledQuadrature(QuadratureLikelihood):
         return intercept_kernels.draw_intercepts(*self._rows, points, generator).T
 
 
+def _as_logistic(family: Ordinal, groups: GroupedRows) -> GroupedRows:
+    rows, source = family.as_logistic(groups.rows)
+    starts = source.searchsorted(groups.starts)
+    return replace(groups, rows=rows, slopes=groups.slopes[source], starts=starts)
+
+
+def _with_totals(groups: GroupedRows) -> GroupedRows:
+    rows = groups.rows
+    return replace(groups, rows=replace(rows, response=rows.weight * rows.response))
+
+
 def _merged(groups: GroupedRows) -> GroupedRows:
-    """Rows of a group that differ only in their outcome become one, which holds their total."""
+    """Rows of a group that differ only in their total outcome become one."""
     rows = groups.rows
     table = np.column_stack([groups.codes, rows.design, rows.offset, groups.slopes])
     # Any key that equal rows share will do, since neighbours are then compared in full.
     order = np.lexsort([(table * np.cos(np.arange(table.shape[1]))).sum(1), groups.codes])
     firsts = np.flatnonzero(np.diff(table[order], axis=0, prepend=np.nan).any(1))
-    totals = (np.add.reduceat(x[order], firsts) for x in (rows.weight, rows.weight * rows.response))
+    totals = (np.add.reduceat(x[order], firsts) for x in (rows.weight, rows.response))
     kept = order[firsts]
     merged = Observations(rows.design[kept], rows.offset[kept], *totals)
     return replace(

@@ -9,6 +9,7 @@ from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.families.binomial import Binomial
 from mcfusion_core.glm.families.gaussian import GaussianFamily
 from mcfusion_core.glm.families.negative_binomial import NegativeBinomial
+from mcfusion_core.glm.families.ordinal import Ordinal
 from mcfusion_core.glm.families.poisson import Poisson
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT
@@ -49,8 +50,10 @@ def integrated_likelihood(
         weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
         size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
         return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
-    if logistic or isinstance(family, Poisson):
-        return CompiledQuadrature(description, family, groups, LOGISTIC if logistic else POISSON)
+    if logistic or isinstance(family, Ordinal):
+        return CompiledQuadrature(description, family, groups, LOGISTIC)
+    if isinstance(family, Poisson):
+        return CompiledQuadrature(description, family, groups, POISSON)
     if isinstance(family, NegativeBinomial):
         return CompiledQuadrature(description, family, groups, NEGATIVE_BINOMIAL)
     size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))

@@ -24,7 +24,7 @@ from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily, RowLikelihood
 from mcfusion_core.glm.unimodal import UnimodalLoss
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
@@ -79,6 +79,19 @@ class Ordinal(LevelledFamily, RowFamily):
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return OrdinalLikelihood(description, self, rows)
 
+    def as_logistic(self, rows: Observations) -> tuple[Observations, Indices]:
+        """Logistic rows with the same `log_likelihood`, and the row that each comes from, in order.
+
+        A row is a success at the threshold below it and a failure at the one above. Their
+        coefficients end with the thresholds.
+        """
+        count = len(self.levels) - 1
+        sides = (rows.response[:, None] + [-1, 0]).astype(np.int64)
+        source, above = np.nonzero((sides >= 0) & (sides < count))
+        own = rows.take(source).dense()
+        design = np.hstack([own.design, -np.eye(count)[sides[source, above]]])
+        return Observations(design, own.offset, own.weight, own.weight * (1 - above)), source
+
 
 def _either_side(y: Vector, thresholds: Matrix) -> tuple[Matrix, Matrix]:
     """The thresholds below and above each row's level, which are infinite at the ends."""
@@ -129,11 +142,8 @@ class OrdinalLikelihood(RowLikelihood, ConvexLoss):
 
     def _logistic_rows(self, point: Vector) -> Iterator[tuple[Matrix, Vector, Vector]]:
         """Blocks of losses softplus(x): the slope of x in the parameters, x, and the weight."""
-        thresholds = len(self.family.levels) - 1
         for block in self.rows.dense_blocks():
-            for sign, threshold in ((1, block.response), (-1, block.response - 1)):
-                own = (threshold >= 0) & (threshold < thresholds)
-                which = np.equal.outer(threshold[own], np.arange(thresholds))
-                design = sign * np.hstack([block.design[own], -1.0 * which])
-                if own.any():
-                    yield design, design @ point + sign * block.offset[own], block.weight[own]
+            rows, _ = self.family.as_logistic(block)
+            sign = np.where(rows.response > 0, -1.0, 1.0)
+            design = sign[:, None] * rows.design
+            yield design, design @ point + sign * rows.offset, rows.weight

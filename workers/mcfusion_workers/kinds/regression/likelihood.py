@@ -78,7 +78,8 @@ def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseS
         inner = integrated_likelihood(description, family, groups)
     if not sampled:
         return inner
-    outer = replace(_describe(shard), size=inner.description.size)
+    size, row_cost = inner.description.size, inner.description.row_cost
+    outer = replace(_describe(shard), size=size, row_cost=row_cost)
     for factor in layout.factors.values():
         outer = with_factor(outer, factor)
     outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
