@@ -4,6 +4,7 @@ import numba
 import numpy as np
 import pytest
 
+from mcfusion_core.glm.links import softplus
 from mcfusion_core.numerics import lanes
 
 
@@ -36,3 +37,12 @@ def test_nothing_undefined_or_out_of_range_passes_for_a_number():
     found = functions(np.array([[np.nan], [np.inf], [-np.inf], [1e300], [-1e300]]))
     np.testing.assert_array_equal(found[0], [np.nan, np.inf, 0, np.inf, 0])
     np.testing.assert_allclose(found[1], [np.nan, np.inf, np.inf, *np.log([1e300, 1e300])], 1e-15)
+
+
+def test_softplus_is_right_in_both_tails_for_any_layout():
+    x = np.r_[np.linspace(-700, 800, 3_001), -1e300, 1e300, -np.inf, np.inf, np.nan].reshape(-1, 9)
+    for view in (x, x.T, x[::-2, 1::3], x[-1], x[:0]):
+        before = view.copy()
+        with np.errstate(invalid="ignore"):
+            np.testing.assert_allclose(softplus(view), np.logaddexp(0, view), 2e-15)
+        np.testing.assert_array_equal(view, before)

@@ -11,7 +11,9 @@ from scipy.special import expit, ndtr
 
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.lanes import WIDTH, lane_kernel
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,22 @@ class LogLink(Link):
 
 def softplus(x: Matrix) -> Matrix:
     """log(1 + eˣ), several times faster than `np.logaddexp`."""
-    values: Matrix = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    values = np.array(x, dtype=float)
+    _softplus_in_place(values.ravel(order="K"))
     return values
+
+
+@lane_kernel
+def _softplus_in_place(values: Vector) -> None:
+    room = lanes.table(1)
+    for first in range(0, len(values), WIDTH):
+        if first + WIDTH <= len(values):
+            x = lanes.load(values[first:], 0)
+        else:
+            for k in range(WIDTH):
+                room[0, k] = values[min(first + k, len(values) - 1)]
+            x = lanes.load(room, 0)
+        lanes.scatter(lanes.maximum(x, 0.0) + lanes.log1p(lanes.exp(-abs(x))), values, first)
 
 
 @np.errstate(over="ignore")

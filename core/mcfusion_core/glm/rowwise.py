@@ -96,7 +96,8 @@ class RowLikelihood(Differentiable, HasGradient):
             beta, extras = points[chunk, :p], points[chunk, p:]
             values[chunk] = self.normaliser(extras)
             for own in rows.blocks(_ROWS):
-                eta = beta @ rows.design[own].T + rows.offset[own]
+                eta = beta @ rows.take(own).design.T
+                eta += rows.offset[own]
                 terms = self.family.log_likelihood(self._y[own], eta, extras)
                 values[chunk] += terms @ rows.weight[own]
         # The map from the whole line reaches the ends of a scale's range by under- and overflow.

@@ -28,8 +28,12 @@ class NegativeBinomial(RowFamily):
 
     def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
         eta += np.log(extras)
-        values: Matrix = y * eta - (y + 1 / extras) * softplus(eta)
-        return values
+        loss = softplus(eta)
+        eta -= loss
+        eta *= y
+        loss /= extras
+        eta -= loss
+        return eta
 
     def normaliser(self, y: Vector, extras: Matrix) -> Matrix:
         return _log_rising_factorials(np.ascontiguousarray(y), np.ascontiguousarray(extras)).T
