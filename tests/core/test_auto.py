@@ -1,6 +1,7 @@
 """`auto` answers whatever one method's plan does, and says why it chose as it did."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,23 @@ def test_a_pilot_that_belies_the_prediction_moves_auto_on(monkeypatch, rare_leve
     summary = fuse(rare_levels, draws=20_000, max_seconds=3).summary
     assert summary.method == "smc"
     assert "a pilot run shows that envelope would take" in summary.reason
+
+
+def test_a_pilot_stops_early_if_its_proposals_need_the_rows(monkeypatch):
+    """Small levels give this envelope wide tails, where the squeeze settles nothing."""
+    work, attempt = [], Envelope.attempt
+
+    def counting(self, *args):
+        batch = attempt(self, *args)
+        work.append(batch.counts["data_passes"] * self.pass_nanoseconds * 1e-9)
+        return batch
+
+    monkeypatch.setattr(Envelope, "attempt", counting)
+    table = pd.read_csv(Path(__file__).parents[2] / "examples" / "data" / "lung.csv")
+    entry = regression("Surv(time, status == 2) ~ age + sex + C(inst)", table, "cox")
+    assert fuse(entry, draws=1_000).summary.method == "smc"
+    # In nominal seconds. The pilot is allowed 0.05, and all of its proposals would take over 0.25.
+    assert 0 < sum(work) < 0.1
 
 
 def test_bridges_are_not_planned_for_dozens_of_distinct_factors(monkeypatch):

@@ -87,14 +87,17 @@ class _Rejection(Sampler):
         """Corrects the predicted time by the counts of a short run, whose draws are thrown away."""
         problem, each = self.problem, envelope.nanoseconds * envelope.rate
         most, stream = _PILOT_SECONDS * 1e9 / each, problem.stream.at("pilot")
-        for proposals in sorted(
-            {math.ceil(min(_PILOT_DRAWS / envelope.rate, most)), math.ceil(most)}
-        ):
+        enough = math.ceil(min(_PILOT_DRAWS / envelope.rate, most))
+        # Far more proposals than predicted may need the rows, so a part is tried first.
+        for proposals in sorted({min(math.ceil(most / 8), enough), enough, math.ceil(most)}):
             counts = envelope.attempt(problem.executor, proposals, stream).counts
-            if counts["accepted"] > 10:
+            at_owners = counts.get("data_passes", 0) * pass_nanoseconds
+            settled = counts["accepted"] > 10 and proposals >= enough
+            if settled or at_owners * 1e-9 > _PILOT_SECONDS / 2:
                 break
-        work = max(proposals * each, counts.get("data_passes", 0) * pass_nanoseconds)
-        seconds = problem.job.draws * work * 1e-9 / (counts["accepted"] + 1)
+        # A run that was too short to expect a draw is no reason to think the rate higher.
+        accepted = counts["accepted"] + min(1.0, proposals * envelope.rate)
+        seconds = problem.job.draws * max(proposals * each, at_owners) * 1e-9 / accepted
         if seconds > 1.5 * self.seconds or (counts["accepted"] > 10 and seconds < self.seconds / 2):
             self.seconds, self.piloted = seconds, True
 

@@ -43,6 +43,7 @@ class Cox(Family):
     links = (LOG_HAZARD,)
     outcome = "survival"
     has_intercept = False
+    row_cost = 3.0
 
     @property
     def assumptions(self) -> tuple[str, ...]:
