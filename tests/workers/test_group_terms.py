@@ -270,6 +270,19 @@ def test_ordinal_groups_have_the_integral_of_their_chances(term, shards):
     assert (sum(one.log_density(out_of_order) for one in held) == -np.inf).all()
 
 
+def test_the_slope_of_a_large_group_is_integrated_whatever_its_rows_trials():
+    """The product of all its logistic factors would overflow."""
+    table = clinics([3_000, 2]).assign(n=lambda t: 3 + t.index % 6)
+    (held,) = owners(regression("hits ~ x + (0 + x | g)", table, "binomial", trials="n"))
+    points, truth = np.array([[0, 0, 1], [-0.5, 0.4, 0.3]]), []
+    u, step = np.linspace(-8, 8, 2001, retstep=True)
+    for a, b, sd in points:
+        rows = logistic(a + (b + sd * u[:, None]) * table.x.values, table.hits, table.n.values)
+        groups = rows @ np.eye(2)[table.g]
+        truth.append(special.logsumexp(groups.T + stats.norm.logpdf(u), 1, step).sum())
+    np.testing.assert_allclose(held.log_density_at_order(points, 43), truth, 1e-11)
+
+
 @pytest.mark.parametrize("terms", ["(x | g)", "(0 + x | g)", "(x + I(x ** 2) | g)"])
 @pytest.mark.parametrize(
     ("outcome", "family"),

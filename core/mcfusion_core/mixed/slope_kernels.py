@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mcfusion_core.mixed.intercept_kernels import NEGATIVE_BINOMIAL, POISSON
+from mcfusion_core.mixed.intercept_kernels import LOGISTIC, MOST_REPEATS, NEGATIVE_BINOMIAL, POISSON
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper
@@ -25,6 +25,8 @@ _MOST_EVALUATIONS = 80
 _SHORTENING = 0.2
 # Below this log value the curvature may overflow, and the value stands for the integral.
 _OVERFLOWING = -1e100
+# Logistic factors of at most 2 are multiplied, which saves logarithms. So many cannot overflow.
+_FACTORS = 1_000
 
 
 class _Tables(NamedTuple):
@@ -50,13 +52,21 @@ def _log_integrand(loss: int, response: Vector, tables: _Tables, derivatives: bo
         store(tables.gradient, a, -u)
     for k in range(q * q):
         store(tables.curvature, k, 0.0)
+    product, factors = full(1.0), 0
     for i in range(len(response)):
         at = i * (q + 2) + 2
         eta, weight = load(rows, at - 2), load(rows, at - 1)
         for a in range(q):
             eta += load(rows, at + a) * load(tables.trial, a)
         odds = lanes.exp(eta if loss == POISSON else -abs(eta))
-        term = odds if loss == POISSON else lanes.maximum(eta, 0.0) + lanes.log1p(odds)
+        term, repeats = odds if loss == POISSON else lanes.maximum(eta, 0.0), lanes.lane(weight, 0)
+        if loss == LOGISTIC and repeats <= MOST_REPEATS and repeats == int(repeats):
+            for _ in range(int(repeats)):
+                product, factors = product * (1.0 + odds), factors + 1
+            if factors >= _FACTORS:
+                value, product, factors = value - lanes.log(product), full(1.0), 0
+        elif loss != POISSON:
+            term += lanes.log1p(odds)
         value += response[i] * eta - weight * term
         if not derivatives:
             continue
@@ -70,7 +80,7 @@ def _log_integrand(loss: int, response: Vector, tables: _Tables, derivatives: bo
             for b in range(a + 1):
                 before = load(tables.curvature, a * q + b)
                 store(tables.curvature, a * q + b, before + z * variance * load(rows, at + b))
-    return value
+    return value - lanes.log(product) if factors else value
 
 
 @helper
