@@ -245,3 +245,14 @@ def test_categorical_chances_are_right_in_the_far_tails():
     expected = ((chosen.T - np.exp(logs))[:, 1:] @ design).reshape(-1, 4)
     np.testing.assert_allclose(held.gradient(points), expected, atol=1e-9)
     assert np.isnan(held.log_density(np.array([[0, np.nan, 0, 0]])))
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_long_tailed_weights_still_leave_most_draws_distinct(seed):
+    """Two sds on a few groups make two funnels, and no proposal follows both."""
+    entry = regression(
+        "k ~ x + (1 | g)", survey(24), "categorical", prior={"sd": 1, "group_scale": 1}
+    )
+    summary = fuse(entry, draws=2_000, seed=seed).summary
+    assert summary.warnings == []
+    assert min(one.ess for one in summary.parameters.values()) > 2_000 / 2

@@ -27,7 +27,7 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         quadrature = calibrate(problem, start.modes)
         trial, mixture = tune(target, start, stream.at("tuning"))
         tempering = Tempering(target, start, mixture, trial.proposal.fitted if trial else None)
-        resampling = Resampling(trial, stream) if trial and trial.is_sound else None
+        resampling = Resampling(trial, stream) if trial and trial.is_usable else None
         # The particles' time is so far that of an easy product, and this one may be much harder.
         sampler: SmcSampler = tempering
         if resampling and resampling.seconds < 3 * tempering.seconds:

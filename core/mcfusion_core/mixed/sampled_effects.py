@@ -125,7 +125,7 @@ class SampledEffectsLikelihood(
     def gradient(self, points: Matrix) -> Matrix:
         (x, log_prior), gradient = self._with_effects(points), np.zeros_like(points)
         inside, inner = log_prior > -np.inf, cast(HasGradient, self.inner)
-        cells = np.ix_(np.flatnonzero(inside), self._inner_columns)
+        cells = np.flatnonzero(inside)[:, None], self._inner_columns
         gradient[cells] = inner.gradient(x[cells])
         for one in self.factors:
             own, spread = self._columns(one.names), self._columns(one.factor.parameters)

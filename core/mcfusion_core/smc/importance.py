@@ -31,6 +31,8 @@ _INFLATION, _MEAN_INFLATION, _MARGIN = 1.2, 1.6, 1.3
 _LEVELS: Vector = np.geomspace(1, 1e6, 285)
 # A trial vouches for a proposal if its Pareto k is below this, and it would give so many draws.
 _MAX_K, _MIN_TRIAL_DRAWS = 0.55, 120
+# About one standard error of a trial's k.
+_K_ERROR = 0.1
 # Pareto k means little if no weight is this many times the mean.
 _SMALL_WEIGHT = 5.0
 
@@ -112,11 +114,21 @@ class Trial:
 
     @property
     def is_sound(self) -> bool:
-        return len(self.z) / self.cost >= _MIN_TRIAL_DRAWS and self.tail < _MAX_K
+        return self._is_large_enough and self.tail < _MAX_K
+
+    @property
+    def is_usable(self) -> bool:
+        """Pareto k is too rough for a near miss to outweigh keeping most of the sample."""
+        keeps_most = self.effective_size > len(self.z) / 2 and self._is_large_enough
+        return self.is_sound or (keeps_most and self.tail < _MAX_K + _K_ERROR)
+
+    @property
+    def _is_large_enough(self) -> bool:
+        return len(self.z) / self.cost >= _MIN_TRIAL_DRAWS
 
     @property
     def rank(self) -> tuple[bool, float]:
-        return not self.is_sound, self.cost
+        return not self.is_usable, self.cost
 
 
 def copies(log_ratios: Vector, most: int, generator: np.random.Generator) -> Indices:
