@@ -252,3 +252,10 @@ def test_auto_gives_up_exactness_only_for_the_budget_and_says_so():
     summary = fuse(entry, max_seconds=2).summary
     assert (summary.method, summary.guarantee) == ("smc", "consistent")
     assert "envelope would take about" in summary.reason
+
+
+def test_a_batch_that_falls_just_short_is_topped_up_by_a_small_one(monkeypatch):
+    monkeypatch.setattr(Hat, "log_target", property(lambda hat: hat.log_mass + np.log(0.9)))
+    found = fuse(regression(small_table()), draws=10_000).summary.diagnostics
+    planned = 10_503 / found["expected_acceptance"]
+    assert planned + 1 < found["proposals"] and found["accepted"] < 13_000

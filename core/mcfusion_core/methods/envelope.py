@@ -21,11 +21,13 @@ from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Executor, Quota
-from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws
+from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws, enough_for
 from mcfusion_core.runtime.streams import Stream
 
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 64
+# The sizes of the first batches past a plan of so few, as shares of the usual one.
+_FEW_BATCHES, _TOP_UPS = 4, (1 / 8, 1 / 4, 1 / 2)
 # A job that is predicted to take longer than this has a pilot, of so many draws or nominal seconds.
 _UNPILOTED_SECONDS, _PILOT_DRAWS, _PILOT_SECONDS = 0.5, 60, 0.05
 
@@ -79,7 +81,8 @@ class _Rejection(Sampler):
         self.planning_seconds = envelope.planning_seconds
         pass_seconds = _POINTS_PER_PASS * pass_nanoseconds * 1e-9
         self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
-        self.plan = envelope, math.ceil(self.per_batch / envelope.rate), problem.stream
+        planned = round(enough_for(draws) / self.per_batch)
+        self.plan = envelope, self.per_batch / envelope.rate, planned, problem.stream
         if self.seconds > _UNPILOTED_SECONDS:
             self._pilot(envelope, pass_nanoseconds)
 
@@ -107,10 +110,13 @@ class _Rejection(Sampler):
 
 
 def _rejection_batch(
-    executor: Executor, plan: tuple[_Proposing, int, Stream], number: int
+    executor: Executor, plan: tuple[_Proposing, float, int, Stream], number: int
 ) -> Batch:
-    envelope, proposals, stream = plan
-    return envelope.attempt(executor, proposals, stream.at("batch", number))
+    envelope, proposals, planned, stream = plan
+    # A job that outlasts its few planned batches is most likely only just short.
+    if planned <= _FEW_BATCHES and 0 <= number - planned < len(_TOP_UPS):
+        proposals *= _TOP_UPS[number - planned]
+    return envelope.attempt(executor, math.ceil(proposals), stream.at("batch", number))
 
 
 def _regression(problem: Problem) -> Sampler:
