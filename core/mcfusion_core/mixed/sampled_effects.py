@@ -67,23 +67,19 @@ class SampledFactor:
     ) -> tuple[Matrix, Matrix]:
         """In the latents and in `spread`, of a function with these slopes in the effects."""
         shrinkage, q = self._shrinkage(spread), len(self.factor.terms)
-        standard, by_effect = (
-            latents.reshape(shrinkage.shape) * shrinkage,
-            slopes.reshape(shrinkage.shape),
-        )
+        standard = latents.reshape(shrinkage.shape) * shrinkage
+        by_effect = slopes.reshape(shrinkage.shape)
         by_standard = by_effect @ self.factor.cholesky(spread) - with_prior * standard
         by_root, by_spread = by_effect.swapaxes(1, 2) @ standard, np.empty_like(spread)
         # The root is small, so differences of it cost little.
-        for column, steps in enumerate(
-            _STEP * np.hstack([spread[:, :q], 1 - abs(spread[:, q:])]).T
-        ):
+        room = np.hstack([spread[:, :q], 1 - abs(spread[:, q:])])
+        for column, steps in enumerate(_STEP * room.T):
             offsets = np.outer(steps, np.eye(spread.shape[1])[column])
             rise = self.factor.cholesky(spread + offsets) - self.factor.cholesky(spread - offsets)
             by_spread[:, column] = np.einsum("nab,nab->n", by_root, rise) / (2 * steps)
-        by_log_shrinkage = (by_standard * standard + with_prior) * shrinkage**2
-        by_spread[:, :q] -= spread[:, :q] * np.einsum(
-            "nlq,lq->nq", by_log_shrinkage, self.information
-        )
+        # A log shrinkage has the slope −sd · information · shrinkage² in its sd.
+        pulls = (by_standard * standard + with_prior) * shrinkage**2 * self.information
+        by_spread[:, :q] -= spread[:, :q] * (np.ones(len(self.levels)) @ pulls)
         return (by_standard * shrinkage).reshape(latents.shape), by_spread
 
     def latents(self, effects: Matrix, spread: Matrix) -> Matrix:
@@ -93,9 +89,10 @@ class SampledFactor:
         return (standard / shrinkage).reshape(effects.shape)
 
     def _shrinkage(self, spread: Matrix) -> Cube:
-        sds = spread[:, None, : len(self.factor.terms)]
-        shrinkage: Cube = 1 / np.sqrt(1 + sds**2 * self.information)
-        return shrinkage
+        # Tiled, since NumPy is slow to broadcast along a short last axis.
+        variances = np.tile(spread[:, : len(self.factor.terms)] ** 2, len(self.levels))
+        shrinkage: Matrix = 1 / np.sqrt(1 + variances * self.information.ravel())
+        return shrinkage.reshape(len(spread), *self.information.shape)
 
 
 @dataclass
@@ -129,7 +126,7 @@ class SampledEffectsLikelihood(
         gradient[cells] = inner.gradient(x[cells])
         for one in self.factors:
             own, spread = self._columns(one.names), self._columns(one.factor.parameters)
-            parts = points[:, own], points[:, spread], gradient[:, own]
+            parts = points.take(own, 1), points.take(spread, 1), gradient.take(own, 1)
             gradient[:, own], gradient[:, spread] = one.gradients(*parts, self.leads)
         gradient[~inside] = np.nan
         return gradient
@@ -168,14 +165,14 @@ class SampledEffectsLikelihood(
         x, log_prior = self._with_effects(points)
         inside = log_prior > -np.inf
         values: Vector = np.where(inside & (not self.leads), 0.0, log_prior)
-        values[inside] += log_likelihood(x[inside][:, self._inner_columns])
+        values[inside] += log_likelihood(x[inside].take(self._inner_columns, 1))
         return values
 
     def _with_effects(self, points: Matrix) -> tuple[Matrix, Vector]:
         x, log_prior = points.copy(), np.zeros(len(points))
         for one in self.factors:
             own, spread = self._columns(one.names), points[:, self._columns(one.factor.parameters)]
-            x[:, own], term = one.effects(points[:, own], spread)
+            x[:, own], term = one.effects(points.take(own, 1), spread)
             log_prior += term
         return x, log_prior
 

@@ -34,6 +34,7 @@ _LONGEST_REACH = 100.0
 class Categorical(LevelledFamily):
     links = (LOGIT,)
     outcome = "unordered"
+    row_cost = 0.4
 
     def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{column}[{level}]" for level in self.levels[1:] for column in columns)
