@@ -58,9 +58,9 @@ def measure(
     return Measurement(*found, megabytes)
 
 
-def median_of(repeats: int, job: Job) -> Measurement:
-    runs = sorted((measure(job) for _ in range(repeats)), key=lambda x: x.units_per_draw)
-    return runs[repeats // 2]
+def median_of(repeats: int, job: Job, predict: bool = False) -> Measurement:
+    runs = [measure(job, predict=predict) for _ in range(repeats)]
+    return sorted(runs, key=lambda x: x.seconds)[repeats // 2]
 
 
 @contextmanager

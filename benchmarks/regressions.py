@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks import nuts
-from benchmarks.measuring import measure
+from benchmarks.measuring import measure, median_of
 from benchmarks.pages import Cells, Row, find_row, number
 from benchmarks.problems import DATA, FLIGHTS_FORMULA, PRIOR_SD, WELLS_FORMULA
 from benchmarks.publishing import Headline
@@ -116,7 +116,7 @@ def headline(rows: list[Cells]) -> Headline:
 
 
 def _cells(entry: dict[str, Any], aim: int, peers: nuts.Peers) -> list[object]:
-    ours = measure({"sub_posteriors": [entry], "draws": _DRAWS}, predict=True)
+    ours = median_of(3, {"sub_posteriors": [entry], "draws": _DRAWS}, predict=True)
     unstated = {key: value for key, value in entry.items() if key != "prior"}
     default = measure({"sub_posteriors": [unstated], "draws": _DRAWS})
     longer = measure({"sub_posteriors": [entry], "draws": 10 * _DRAWS})
