@@ -23,7 +23,7 @@ from mcfusion_coordinator.progress import (
     Progress,
     Stage,
 )
-from mcfusion_coordinator.resuming import EarlierAttempt
+from mcfusion_coordinator.resuming import EarlierAttempt, this_build
 from mcfusion_coordinator.run_recorder import RunRecorder
 from mcfusion_coordinator.run_request import RunRequest
 from mcfusion_core.errors import FusionError
@@ -47,7 +47,10 @@ class Cluster(ABC):
     """Somewhere to run jobs. Several threads may use it at once."""
 
     def __init__(self, startup: float = 0.0) -> None:
-        self._startup = startup
+        began = time.monotonic()
+        # Taken now, since by the first job an upgrade may have replaced the files.
+        this_build()
+        self._startup = startup + time.monotonic() - began
         """What it took to start, which the first job reports as its own."""
 
     @abstractmethod
