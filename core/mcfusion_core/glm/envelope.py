@@ -137,9 +137,10 @@ class Envelope:
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
         generator, step = stream.generator(), max(1, _VALUES_AT_ONCE // len(self.gradient))
-        pieces, passed = [], 0
+        pieces, made, passed = [], 0, 0
         for done in range(0, proposals, step):
-            u, depth = self.hat.draw(min(step, proposals - done), generator)
+            u, depth = self.hat.draw(asked := min(step, proposals - done), generator)
+            made += max(asked, len(u))  # A level hat may give more than it was asked for.
             allowance = depth + generator.standard_exponential(len(u))
             bounds = self.squeeze.at(u, allowance)
             passed += int(np.count_nonzero(bounds.least <= allowance))
@@ -158,7 +159,7 @@ class Envelope:
             self._check(u[costly], drop, np.maximum(lower, depth)[costly], upper[costly])
             accepted[undecided] = drop[undecided[costly]] <= allowance[undecided]
         counts = {
-            "proposals": proposals,
+            "proposals": made,
             "rho_accepted": passed,
             "accepted": int(accepted.sum()),
             "data_passes": int(costly.sum()),
