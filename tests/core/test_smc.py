@@ -161,13 +161,15 @@ def test_terms_that_cancel_far_out_are_not_taken_for_mass():
         assert_moments(values, mean, sd, len(values) / 2)
 
 
-@pytest.mark.parametrize("sampler", ["resampling", "tempering"])
+@pytest.mark.parametrize("sampler", ["resampling", "tempering", "normal scores"])
 def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch, sampler):
     monkeypatch.setattr("mcfusion_core.smc.tempering.BATCH_SECONDS", 1e-6)
     monkeypatch.setattr("mcfusion_core.smc.resampling._VALUES_AT_ONCE", 4_000)
-    if sampler == "tempering":
+    if sampler != "resampling":
         monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
     entries = [density("-x^2/2 - (y - x^2/2)^2")]
+    if sampler == "normal scores":
+        entries = [density(" ".join(f"-exp(x{j}) - x{j}^2/200" for j in range(13)))]
     job = parse_job({"sub_posteriors": entries, "method": "smc", "seed": 4, "draws": 5_000})
     executor = LocalExecutor()
     load(job, executor)

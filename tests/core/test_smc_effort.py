@@ -172,31 +172,78 @@ def test_a_mixtures_density_is_that_of_its_components(d):
     np.testing.assert_allclose(mixture.log_density(z), np.logaddexp(*parts), 1e-9)
 
 
+def by_level(sizes, events, formula="y ~ C(g)", **keys):
+    table = pd.DataFrame({"g": range(len(sizes)), "n": sizes, "y": events})
+    return regression(formula, table, "binomial", trials="n", **keys)
+
+
+def truth_by_level(sizes, events, sd, a):
+    """Given the intercept a the levels are independent, so the truth is a double integral.
+
+    Returns each coefficient's mean and sd, and the log evidence.
+    """
+    b = np.linspace(-400, 400, 8_001)
+    own = np.exp(events[0] * a - sizes[0] * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, sd)
+    eta, moments = a[:, None] + b, []
+    for n, y in zip(sizes[1:], events[1:], strict=True):
+        weights = np.exp(y * eta - n * np.logaddexp(0, eta)) * stats.norm.pdf(b, 0, sd)
+        moments.append([np.trapezoid(weights * b**k, b) for k in range(3)])
+    moments = np.array(moments)
+    own *= moments[:, 0].prod(0)
+    powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ own / own.sum()
+    evidence = np.log(np.trapezoid(own, a) * (sd * np.sqrt(2 * np.pi)) ** len(sizes))
+    return [(mean, (square - mean**2) ** 0.5) for mean, square in powers], evidence
+
+
+def assert_each_has_its_moments(run, truths):
+    for (name, values), truth in zip(run.draws.items(), truths, strict=True):
+        assert_moments(values, *truth, run.summary.parameters[name].ess)
+
+
 def test_levels_with_no_events_under_a_wide_prior_need_few_gradients(monkeypatch):
-    """Given the intercept the levels are independent, so the truth is a double integral."""
     monkeypatch.setattr("mcfusion_core.smc.importance._MIN_TRIAL_DRAWS", np.inf)
     asked, gradient = [], Target.gradient
     monkeypatch.setattr(Target, "gradient", lambda *x: asked.append(len(x[1])) or gradient(*x))
     sizes = np.r_[60, 2 + np.arange(23) % 7]
     events = np.r_[20, np.where(np.arange(23) % 2, 0, sizes[1:] // 2)]
-    table = pd.DataFrame({"g": range(24), "n": sizes, "y": events})
-    entry = regression("y ~ C(g)", table, "binomial", trials="n", prior={"sd": 60})
-    run = fuse(entry, method="smc", draws=4_000)
-    a, b = np.linspace(-2.5, 1, 71), np.linspace(-400, 400, 8_001)
-    own = np.exp(20 * a - 60 * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, 60)
-    eta, moments = a[:, None] + b, []
-    for n, y in zip(sizes[1:], events[1:], strict=True):
-        weights = np.exp(y * eta - n * np.logaddexp(0, eta)) * stats.norm.pdf(b, 0, 60)
-        moments.append([np.trapezoid(weights * b**k, b) for k in range(3)])
-    moments = np.array(moments)
-    own *= moments[:, 0].prod(0)
-    powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ own / own.sum()
-    for (name, values), (mean, square) in zip(run.draws.items(), powers, strict=True):
-        assert_moments(values, mean, (square - mean**2) ** 0.5, run.summary.parameters[name].ess)
+    run = fuse(by_level(sizes, events, prior={"sd": 60}), method="smc", draws=4_000)
+    truths, evidence = truth_by_level(sizes, events, 60, np.linspace(-2.5, 1, 71))
+    assert_each_has_its_moments(run, truths)
     found = run.summary.diagnostics
-    evidence = np.log(np.trapezoid(own, a) * (60 * np.sqrt(2 * np.pi)) ** 24)
     assert abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
     assert 4_000 < sum(asked) < 30 * 4_000
+
+
+@pytest.mark.parametrize("method", ["smc", "envelope"])
+def test_a_small_reference_level_keeps_the_intercepts_tail(method):
+    """With this seed a loose fit along the axes passes its trial. The truth is by quadrature."""
+    sizes, events = (
+        list(map(int, digits))
+        for digits in ("376534222376856876558376248527", "104100000210223210013001201020")
+    )
+    run = fuse(by_level(sizes, events), method=method, draws=4_000, seed=27)
+    assert_moments(run.draws["Intercept"], -2.051, 1.520, run.summary.parameters["Intercept"].ess)
+    found = run.summary.diagnostics
+    assert found.get("rho_accepted", found["accepted"]) <= found["proposals"]
+
+
+def test_an_evidence_that_may_miss_mass_along_a_wall_is_called_rough():
+    sizes, events = (list(map(int, digits)) for digits in ("27653422237685", "00021010003000"))
+    run = fuse(by_level(sizes, events, prior={"sd": 30}), method="smc", draws=4_000, seed=6)
+    truths, evidence = truth_by_level(sizes, events, 30, np.linspace(-100, 20, 241))
+    assert_each_has_its_moments(run, truths)
+    found, rough = run.summary.diagnostics, "`log_evidence` is rough" in str(run.summary.notes)
+    assert rough or abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_particles_use_the_axes_when_every_trial_is_too_poor_to_rank(seed):
+    entry = by_level([5] * 14, [2, 0] * 7, "y ~ 0 + C(g)", prior={"sd": 1e5})
+    run = fuse(entry, method="smc", draws=10_000, seed=seed, max_seconds=30)
+    logit = special.digamma(2) - special.digamma(3), special.polygamma(1, [2, 3]).sum() ** 0.5
+    half = -stats.halfnorm.mean(scale=1e5), stats.halfnorm.std(scale=1e5)
+    assert_each_has_its_moments(run, [logit, half] * 7)
+    assert run.summary.warnings == [] and run.summary.diagnostics["steps_per_draw"] < 20
 
 
 def test_normal_scores_carry_their_jacobian_and_its_gradient():

@@ -5,6 +5,8 @@ from __future__ import annotations
 from mcfusion_core.methods.quadrature import calibrate
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
+from mcfusion_core.smc.axis_proposal import AxisProposal
+from mcfusion_core.smc.importance import Trial
 from mcfusion_core.smc.resampling import Resampling
 from mcfusion_core.smc.sampler import SmcSampler, naming
 from mcfusion_core.smc.start import find_start
@@ -16,6 +18,8 @@ from mcfusion_core.smc.tuning import tune
 _EASY_COST, _PLANNING_COST = 2, 5_000
 # The nominal time of planning, apart from its evaluations.
 _FITTING_SECONDS = 0.08
+# Evaluations for each draw, from a proposal that fits only loosely.
+_LOOSE_COST = 3.0
 
 
 def plan(problem: Problem, subject: str = "the product") -> Sampler:
@@ -25,9 +29,9 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         start = find_start(target, stream.at("start"))
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
         quadrature = calibrate(problem, start.modes)
-        trial, mixture = tune(target, start, stream.at("tuning"))
-        tempering = Tempering(target, start, mixture, trial.proposal.fitted if trial else None)
-        resampling = Resampling(trial, stream) if trial and trial.is_usable else None
+        tuned = tune(target, start, stream.at("tuning"))
+        tempering, trial = Tempering(target, start, tuned), tuned.best
+        resampling = Resampling(trial, stream) if trial and _suffices(trial, tempering) else None
         # The particles' time is so far that of an easy product, and this one may be much harder.
         sampler: SmcSampler = tempering
         if resampling and resampling.seconds < 3 * tempering.seconds:
@@ -40,6 +44,13 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
     sampler.findings.assumptions += quadrature.assumptions
     sampler.findings.warnings += quadrature.warnings
     return sampler
+
+
+def _suffices(trial: Trial, tempering: Tempering) -> bool:
+    """Axes that fit loosely can miss a tail that lies between them. Gradient moves reach it."""
+    loose = trial.has_long_tail and trial.cost > _LOOSE_COST
+    on_axes = isinstance(trial.proposal.fitted, AxisProposal)
+    return trial.is_usable and not (loose and on_axes and tempering.hamiltonian)
 
 
 def least_seconds(problem: Problem) -> float:

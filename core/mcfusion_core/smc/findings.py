@@ -36,6 +36,8 @@ class RunRecord:
     settled: bool = True
     poor_fit_matters: bool = True
     """False if the run shows that unreliable weights have not harmed its draws."""
+    divergent: bool = False
+    """Hamiltonian moves met steep walls, along which a proposal can miss mass and not show it."""
 
     @property
     def evidence(self) -> tuple[float, float]:
@@ -71,6 +73,11 @@ def diagnose(
     elif not reliable:
         findings.notes.append(
             "The importance weights have a long tail, so `log_evidence` is rough."
+        )
+    elif record.divergent:
+        findings.notes.append(
+            "Some Hamiltonian moves diverged, so `log_evidence` is rough, and its error may be "
+            "understated."
         )
     if not record.settled:
         warn(

@@ -35,6 +35,8 @@ _MAX_K, _MIN_TRIAL_DRAWS = 0.55, 120
 _K_ERROR = 0.1
 # Pareto k means little if no weight is this many times the mean.
 _SMALL_WEIGHT = 5.0
+# Above this Pareto k a run will meet weights far beyond its trial's.
+_LONG_TAIL = 0.25
 
 Fitted = Mixture | AxisProposal | RidgeProposal
 
@@ -111,6 +113,10 @@ class Trial:
     def tail(self) -> float:
         """Pareto k, or 0 where no weight is large."""
         return 0.0 if self.weights.max() < _SMALL_WEIGHT else pareto_k(self.weights)
+
+    @property
+    def has_long_tail(self) -> bool:
+        return self.tail > _LONG_TAIL
 
     @property
     def is_sound(self) -> bool:

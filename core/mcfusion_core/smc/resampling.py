@@ -25,16 +25,15 @@ _VALUES_AT_ONCE = 2**21
 _POINTS_PER_PASS = 128
 # Until one proposal gives this many draws, the effective sample size tells the whole story.
 _HEAVY_WEIGHT = 20.0
-# Above this Pareto k the run will meet weights far beyond the trial's. The level is then raised, by
-# up to this factor, as far as this much more nominal time allows.
-_LONG_TAIL, _MOST_RESERVE, _RESERVE_SECONDS = 0.25, 3.0, 0.5
+# A long tail raises the level by up to this factor, as far as this much more nominal time allows.
+_MOST_RESERVE, _RESERVE_SECONDS = 3.0, 0.5
 
 
 class Resampling(SmcSampler):
     def __init__(self, trial: Trial, stream: Stream) -> None:
         proposal, target = trial.proposal, trial.proposal.target
         draws, self.cost = target.problem.job.draws, trial.cost
-        if trial.tail > _LONG_TAIL:
+        if trial.has_long_tail:
             spare = _RESERVE_SECONDS * 1e9 / (draws * proposal.nanoseconds)
             self.cost = min(_MOST_RESERVE * trial.cost, trial.cost + spare)
         nanoseconds = self.cost * proposal.nanoseconds

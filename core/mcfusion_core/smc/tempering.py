@@ -19,11 +19,9 @@ from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 from mcfusion_core.runtime.sampler import BATCH_SECONDS
-from mcfusion_core.smc.axis_proposal import AxisProposal
 from mcfusion_core.smc.diagnostics import effective_sizes
 from mcfusion_core.smc.findings import RunRecord
 from mcfusion_core.smc.hamiltonian import leapfrogs
-from mcfusion_core.smc.importance import Fitted
 from mcfusion_core.smc.normal_scores import NormalScores
 from mcfusion_core.smc.particles import Walk, next_temperature, resample
 from mcfusion_core.smc.proposal import DEFENSIVE_SHARE, extend_proposal
@@ -32,6 +30,7 @@ from mcfusion_core.smc.start import Start
 from mcfusion_core.smc.state import WEIGHTS_KEPT, State
 from mcfusion_core.smc.tails import check_ridges
 from mcfusion_core.smc.target import Target
+from mcfusion_core.smc.tuning import Tuned
 
 # The share of the starting density that has Cauchy tails.
 _CAUCHY_SHARE = 0.25
@@ -68,16 +67,15 @@ _REFIT_STEPS, _COMPONENT_SECONDS, _MOST_TEMPERATURES_LEFT = 10, 8e-5, 10
 
 
 class Tempering(SmcSampler):
-    def __init__(self, target: Target, start: Start, tuned: Mixture, best: Fitted | None) -> None:
-        """Importance sampling's `best` proposal, and the best mixture that it `tuned`."""
+    def __init__(self, target: Target, start: Start, tuned: Tuned) -> None:
         problem, d = target.problem, len(target.names)
         self.stream, draws = problem.stream.at("smc"), problem.job.draws
         self.hamiltonian = target.has_gradient and d >= _MIN_GRADIENT_DIMENSION
-        self.modes, wide = tuned if self.hamiltonian else start.modes, start.wide
+        self.modes, wide = tuned.mixture if self.hamiltonian else start.modes, start.wide
         self.moved: Target | NormalScores = target
         """The product in the particles' own coordinates."""
-        if self.hamiltonian and isinstance(best, AxisProposal):
-            self.moved = NormalScores(target, start, best)
+        if self.hamiltonian and tuned.axes:
+            self.moved = NormalScores(target, start, tuned.axes)
             self.modes, wide = map(self.moved.standard, (start.modes.components[0].degrees, 1.0))
         self.start = self.modes.blended(wide, _CAUCHY_SHARE)
         self.leapfrog_step = min(1.0, 1.2 * d**-0.25) if self.hamiltonian else 0.0
@@ -172,6 +170,7 @@ class Tempering(SmcSampler):
         state, counts = State.restore(position.checkpoint), position.counts
         rounds, rest = divmod(position.draws, len(state.z))
         each = rounds + (np.arange(len(state.z)) < rest) * 1.0
+        divergent = counts.get("divergences", 0) > _MAX_DIVERGENT * counts.get("trajectories", 0)
         return RunRecord(
             effective_sizes(state.sums, state.squares, each, state.lineage),
             state.importance_log_weights,
@@ -179,9 +178,8 @@ class Tempering(SmcSampler):
             {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
             tempered_evidence=(state.log_evidence, state.evidence_variance),
             settled=state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION,
-            poor_fit_matters=(
-                counts.get("divergences", 0) >= _MAX_DIVERGENT * counts.get("trajectories", 0)
-            ),
+            poor_fit_matters=divergent or not counts.get("trajectories"),
+            divergent=divergent,
         )
 
     def _begin(self, generator: np.random.Generator) -> State:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -28,14 +29,23 @@ _REFIT_NANOSECONDS, _RIDGE_NANOSECONDS = 3e7, 2e8
 _FEW_PIVOTS, _MAX_RIDGE_DIMENSION = 4, 120
 # At this many evaluations for each draw, a proposal has the wrong shape, whatever its weights show.
 _POOR_COST = 2.0
+# Trials with a smaller effective size than this are ranked by chance.
+_TELLING_SIZE = 50
+
+
+class Tuned(NamedTuple):
+    best: Trial | None
+    """None if no trial has weight."""
+    mixture: Mixture
+    axes: AxisProposal | None = None
+    """Unless another shape was shown to fit better."""
 
 
 @np.errstate(all="ignore")
-def tune(target: Target, start: Start, stream: Stream) -> tuple[Trial | None, Mixture]:
-    """The best trial, if any has weight, and the best mixture."""
+def tune(target: Target, start: Start, stream: Stream) -> Tuned:
     search = _Search(target, start, stream.generator())
     if np.isfinite(search.best.log_weights).sum() < 20:
-        return None, start.modes
+        return Tuned(None, start.modes)
     first = search.best
     if ridge_first := search.suggests_a_funnel:
         search.follow_ridge()
@@ -47,7 +57,7 @@ def tune(target: Target, start: Start, stream: Stream) -> tuple[Trial | None, Mi
     mixture = early or search.refit_mixture(first)
     if not ridge_first and search.worth(search.ridge_evaluations, _RIDGE_NANOSECONDS):
         search.follow_ridge()
-    return search.best, mixture
+    return Tuned(search.best, mixture, search.unbeaten_axes)
 
 
 class _Search:
@@ -58,6 +68,7 @@ class _Search:
         affordable = _TRIAL_NANOSECONDS / target.nanoseconds
         self.count = self.least = max(5 * self.d, int(np.clip(affordable, _MIN_TRIAL, _MAX_TRIAL)))
         self.best = self._trial(start.modes)
+        self.axes: AxisProposal | None = None
 
     def _trial(self, fitted: Fitted) -> Trial:
         proposal = Proposal(self.target, fitted, self.start)
@@ -93,10 +104,19 @@ class _Search:
         poor = self.fits_poorly or not self.best.is_sound
         return poor and bool(target.bounded.any()) and self.ridge_evaluations < budget
 
+    @property
+    def unbeaten_axes(self) -> AxisProposal | None:
+        fitted = self.best.proposal.fitted
+        if isinstance(fitted, AxisProposal):
+            return fitted
+        by_chance = isinstance(fitted, Mixture) and self.best.effective_size < _TELLING_SIZE
+        return self.axes if by_chance else None
+
     def follow_axes(self) -> None:
-        trial = self._tried(axes := AxisProposal.fit(self.target, self.mode))
+        self.axes = AxisProposal.fit(self.target, self.mode)
+        trial = self._tried(self.axes)
         if self.worth():
-            self._tried(axes.tilted(_slopes(axes.frame, trial)))
+            self._tried(self.axes.tilted(_slopes(self.axes.frame, trial)))
 
     def follow_ridge(self) -> None:
         pivots = self._pivots() if self.d <= _MAX_RIDGE_DIMENSION else []
