@@ -68,7 +68,9 @@ def passes() -> Iterator[Row]:
 
 def on_ray() -> Iterator[Row]:
     for name, problem, job in long_jobs():
-        alone, spread = (measure(job, ray) for ray in (False, True))
+        # In turn, since a shared machine's speed drifts.
+        pairs = [(measure(job), measure(job, ray=True)) for _ in range(3)]
+        alone, spread = sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[1]
         assert alone.summary.parameters == spread.summary.parameters, "the draws differ"
         yield {
             "work": name,
