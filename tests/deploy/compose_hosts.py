@@ -81,6 +81,8 @@ class Host:
         # The kernels are compiled in the image, as they are in this checkout's own cache.
         given["NUMBA_CACHE_DIR"] = ""
         self.environment = {k: MOUNT + v if v.startswith("/") else v for k, v in given.items()}
+        # Draws agree to the last digit only if every host picks the same BLAS kernels.
+        self.environment |= {k: v for k, v in os.environ.items() if k.startswith("OPENBLAS_")}
         self.environment |= HASTE | overrides
         self.environment |= {
             "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",

@@ -16,7 +16,8 @@ from namespaces import isolated
 from serving import environment
 
 SITES = {"site-a": 1.5, "site-b": -0.5}
-DRAWS, PRIOR_SD = 2_000_000, 2.5
+# So many that the job is still drawing when a node is killed.
+DRAWS, PRIOR_SD = 12_000_000, 2.5
 
 
 def regression(data, **keys):
