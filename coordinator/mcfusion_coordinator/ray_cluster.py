@@ -78,7 +78,7 @@ class RayCluster(Cluster):
             request,
             cpus_used(group.slots),
             (self.policy.workers or MOST_WORKERS) if self._can_grow else 0,
-            lambda: cpus_used(self._slots(*self._nodes(), request.job)),
+            lambda: self._cpus_on_offer(request.job),
         )
         try:
             self._prepare(group, request, queue, watchdog)
@@ -212,6 +212,11 @@ class RayCluster(Cluster):
     @property
     def _can_grow(self) -> bool:
         return not self.connection.embedded and self._placement_group is None
+
+    def _cpus_on_offer(self, job: Job) -> int:
+        """0 if a pinned entry's node has just died. The job's own calls will report the loss."""
+        nodes, home = self._nodes()
+        return 0 if unplaceable(nodes, job) else cpus_used(self._slots(nodes, home, job))
 
     def _slots(self, nodes: list[RayNode], home: RayNode, job: Job | None) -> list[Slot]:
         workers = self.policy.workers

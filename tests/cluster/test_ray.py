@@ -20,6 +20,7 @@ from harness import assert_moments, density
 from mcfusion_coordinator import ray_cluster, watchdog
 from mcfusion_coordinator.placement import Policy, assign_slots
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
+from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Quota, Task
 from mcfusion_workers.runtime.actor import Worker
@@ -212,6 +213,15 @@ def test_jobs_at_the_same_time_do_not_disturb_each_other(cluster):
 def test_a_resource_that_the_embedded_cluster_lacks_is_refused_by_name(cluster):
     with pytest.raises(InvalidInput, match=r"sub_posteriors\[0\].resources.*oslo.*Norway"):
         run({"sub_posteriors": [density("-x^2", name="Norway", resources={"oslo": 1})]}, cluster)
+
+
+def test_a_job_whose_pinned_node_is_gone_is_offered_no_cpus(cluster):
+    """The check for room to grow may come between a node's death and the news of it."""
+    free, pinned = (
+        parse_job({"sub_posteriors": [density("-x^2", resources=resources)]})
+        for resources in ({}, {"oslo": 1})
+    )
+    assert (cluster._cpus_on_offer(free), cluster._cpus_on_offer(pinned)) == (1, 0)
 
 
 def test_python_entries_run_in_the_workers_from_a_module_or_as_objects(cluster, tmp_path):
