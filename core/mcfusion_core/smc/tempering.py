@@ -170,7 +170,8 @@ class Tempering(SmcSampler):
         state, counts = State.restore(position.checkpoint), position.counts
         rounds, rest = divmod(position.draws, len(state.z))
         each = rounds + (np.arange(len(state.z)) < rest) * 1.0
-        divergent = counts.get("divergences", 0) > _MAX_DIVERGENT * counts.get("trajectories", 0)
+        divergences = counts.get("divergences", 0)
+        poor_fit_matters = divergences >= _MAX_DIVERGENT * counts.get("trajectories", 0)
         return RunRecord(
             effective_sizes(state.sums, state.squares, each, state.lineage),
             state.importance_log_weights,
@@ -178,8 +179,8 @@ class Tempering(SmcSampler):
             {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
             tempered_evidence=(state.log_evidence, state.evidence_variance),
             settled=state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION,
-            poor_fit_matters=divergent or not counts.get("trajectories"),
-            divergent=divergent,
+            poor_fit_matters=poor_fit_matters,
+            divergent=poor_fit_matters and divergences > 0,
         )
 
     def _begin(self, generator: np.random.Generator) -> State:
