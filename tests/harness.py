@@ -64,6 +64,11 @@ def assert_moments(values, mean, sd, ess=None):
     assert abs(squares.mean() - 1) < SIGMAS * error, f"sd {np.std(values)}, not {sd}"
 
 
+def assert_matches(run, means, sds):
+    for (name, draws), mean, sd in zip(run.draws.items(), means, sds, strict=True):
+        assert_moments(draws, mean, sd, run.summary.parameters[name].ess)
+
+
 def assert_follows(values, cdf):
     """The Kolmogorov-Smirnov test, for independent draws."""
     test = stats.kstest(values, cdf)

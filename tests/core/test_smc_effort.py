@@ -5,7 +5,15 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from harness import SIGMAS, assert_follows, assert_moments, density, fuse, problem_of
+from harness import (
+    SIGMAS,
+    assert_follows,
+    assert_matches,
+    assert_moments,
+    density,
+    fuse,
+    problem_of,
+)
 from mcfusion_core.methods import smc
 from mcfusion_core.methods.choice import METHODS
 from mcfusion_core.model.gradients import HasGradient
@@ -180,7 +188,7 @@ def by_level(sizes, events, formula="y ~ C(g)", **keys):
 def truth_by_level(sizes, events, sd, a):
     """Given the intercept a the levels are independent, so the truth is a double integral.
 
-    Returns each coefficient's mean and sd, and the log evidence.
+    Returns the coefficients' means and sds, and the log evidence.
     """
     b = np.linspace(-400, 400, 8_001)
     own = np.exp(events[0] * a - sizes[0] * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, sd)
@@ -191,13 +199,9 @@ def truth_by_level(sizes, events, sd, a):
     moments = np.array(moments)
     own *= moments[:, 0].prod(0)
     powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ own / own.sum()
+    means, squares = powers.T
     evidence = np.log(np.trapezoid(own, a) * (sd * np.sqrt(2 * np.pi)) ** len(sizes))
-    return [(mean, (square - mean**2) ** 0.5) for mean, square in powers], evidence
-
-
-def assert_each_has_its_moments(run, truths):
-    for (name, values), truth in zip(run.draws.items(), truths, strict=True):
-        assert_moments(values, *truth, run.summary.parameters[name].ess)
+    return means, (squares - means**2) ** 0.5, evidence
 
 
 def test_levels_with_no_events_under_a_wide_prior_need_few_gradients(monkeypatch):
@@ -207,8 +211,8 @@ def test_levels_with_no_events_under_a_wide_prior_need_few_gradients(monkeypatch
     sizes = np.r_[60, 2 + np.arange(23) % 7]
     events = np.r_[20, np.where(np.arange(23) % 2, 0, sizes[1:] // 2)]
     run = fuse(by_level(sizes, events, prior={"sd": 60}), method="smc", draws=4_000)
-    truths, evidence = truth_by_level(sizes, events, 60, np.linspace(-2.5, 1, 71))
-    assert_each_has_its_moments(run, truths)
+    means, sds, evidence = truth_by_level(sizes, events, 60, np.linspace(-2.5, 1, 71))
+    assert_matches(run, means, sds)
     found = run.summary.diagnostics
     assert abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
     assert 4_000 < sum(asked) < 30 * 4_000
@@ -230,8 +234,8 @@ def test_a_small_reference_level_keeps_the_intercepts_tail(method):
 def test_an_evidence_that_may_miss_mass_along_a_wall_is_called_rough():
     sizes, events = (list(map(int, digits)) for digits in ("27653422237685", "00021010003000"))
     run = fuse(by_level(sizes, events, prior={"sd": 30}), method="smc", draws=4_000, seed=6)
-    truths, evidence = truth_by_level(sizes, events, 30, np.linspace(-100, 20, 241))
-    assert_each_has_its_moments(run, truths)
+    means, sds, evidence = truth_by_level(sizes, events, 30, np.linspace(-100, 20, 241))
+    assert_matches(run, means, sds)
     found, rough = run.summary.diagnostics, "`log_evidence` is rough" in str(run.summary.notes)
     assert rough or abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
 
@@ -242,7 +246,7 @@ def test_particles_use_the_axes_when_every_trial_is_too_poor_to_rank(seed):
     run = fuse(entry, method="smc", draws=10_000, seed=seed, max_seconds=30)
     logit = special.digamma(2) - special.digamma(3), special.polygamma(1, [2, 3]).sum() ** 0.5
     half = -stats.halfnorm.mean(scale=1e5), stats.halfnorm.std(scale=1e5)
-    assert_each_has_its_moments(run, [logit, half] * 7)
+    assert_matches(run, *np.transpose([logit, half] * 7))
     assert run.summary.warnings == [] and run.summary.diagnostics["steps_per_draw"] < 20
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 from scipy.special import expit, softmax
 
-from harness import assert_moments, fuse
+from harness import assert_matches, fuse
 from mcfusion_core.errors import InvalidInput
 from tabular import regression, survey
 
@@ -45,11 +45,6 @@ def pooled_moments(family, data, sd=np.inf):
     assert 1 / np.sum(weight**2) > 5 * DRAWS
     z[:, 3:] = np.exp(z[:, 3:])
     return weight @ z, np.sqrt(weight @ (z - weight @ z) ** 2)
-
-
-def assert_matches(run, means, sds):
-    for (name, draws), mean, sd in zip(run.draws.items(), means, sds, strict=True):
-        assert_moments(draws, mean, sd, run.summary.parameters[name].ess)
 
 
 @pytest.mark.parametrize("family", LIKELIHOODS)
