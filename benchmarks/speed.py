@@ -70,8 +70,9 @@ def on_ray() -> Iterator[Row]:
     for name, problem, job in long_jobs():
         # In turn, since a shared machine's speed drifts.
         pairs = [(measure(job), measure(job, ray=True)) for _ in range(3)]
+        for alone, spread in pairs:
+            assert alone.summary.parameters == spread.summary.parameters, "the draws differ"
         alone, spread = sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[1]
-        assert alone.summary.parameters == spread.summary.parameters, "the draws differ"
         yield {
             "work": name,
             "draws": job["draws"],
