@@ -54,8 +54,8 @@ def _rough(value: float) -> int:
 def _watch(job: Job) -> _Load:
     """From the job's first batch, until it is cancelled."""
     from mcfusion_coordinator.cluster import connect
-    from mcfusion_coordinator.journal import Journal
-    from mcfusion_coordinator.progress import Progress
+    from mcfusion_coordinator.run.journal import Journal
+    from mcfusion_coordinator.run.progress import Progress
     from mcfusion_core.job.parsing import parse_job
     from mcfusion_workers.io.access import Access
 

@@ -82,7 +82,7 @@ def embedded():
 @pytest.fixture
 def cluster(embedded):
     """The one embedded Ray cluster, with warm actors. A job has one worker unless you set more."""
-    from mcfusion_coordinator.placement import Policy
+    from mcfusion_coordinator.ray_cluster.placement import Policy
 
     embedded.policy = Policy(workers=1)
     return embedded
@@ -91,7 +91,7 @@ def cluster(embedded):
 @pytest.fixture
 def s3(monkeypatch):
     """An S3 server with one empty bucket, which this process's environment points to."""
-    from s3_server import S3, serving
+    from support.s3_server import S3, serving
 
     with serving(store := S3()) as url:
         monkeypatch.setenv("AWS_ENDPOINT_URL", url)
@@ -110,7 +110,7 @@ def pytest_collection_modifyitems(items):
             # The cluster lasts until its process ends and is never quite idle, so it comes late.
             return (2 if name == "cluster" else 0), SHARED.index(name)
         # The quick files go last, to fill the gaps.
-        return (3 if item.path.parent.name in ("core", "workers") else 1), 0
+        return (3 if {"core", "workers"} & set(item.path.parts[-3:]) else 1), 0
 
     for item in items:
         group = shared(item) or f"{item.path.parent.name}-{item.path.stem}"

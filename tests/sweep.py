@@ -12,11 +12,11 @@ from unittest import mock
 
 import numpy as np
 
-from harness import SIGMAS, fuse
 from mcfusion_core.errors import FusionError
 from mcfusion_core.methods import choice
 from mcfusion_workers.runtime.startup import prepare
-from sweep_jobs import MAKERS
+from support.harness import SIGMAS, fuse
+from support.sweep_jobs import MAKERS
 
 JOBS, DRAWS = 120, 3_000
 MAX_UNUSED_SECONDS = 5.0

@@ -1,6 +1,6 @@
 """The commands and code in the pages on prediction and influence run."""
 
-from following import follow
+from support.manual import follow
 
 
 def test_the_page_on_prediction(tmp_path):

@@ -12,7 +12,8 @@ from benchmarks.pages import read_block, read_rows, rewrite
 from benchmarks.publishing import Table, publish, write_headlines, write_table
 from benchmarks.tables import TABLES
 
-ROOT = Path(__file__).parents[1]
+from support.paths import ROOT
+
 ROWS = next(table for table in TABLES if table.name == "rows")
 
 

@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 import mcfusion
-from following import ROOT, follow, run
-from harness import SIGMAS
 from mcfusion_core import limits
 from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
+from support.harness import SIGMAS
+from support.manual import ROOT, follow, run
 
 
 def result_in(folder):

@@ -2,13 +2,12 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from serving import environment
+from support.paths import ROOT
+from support.serving import environment
 
-ROOT = Path(__file__).parents[1]
 SKIPS = {
     "test_mark.py": "@pytest.mark.skip(reason='by a mark')\ndef test(): pass",
     "test_call.py": "def test(): pytest.skip('by a call')",

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from mcfusion_coordinator.connection import open_connection
-from mcfusion_coordinator.driver import Cluster
-from mcfusion_coordinator.event_queue import Abandoned, EventQueue
-from mcfusion_coordinator.placement import Policy
-from mcfusion_coordinator.progress import COMPILING, Stage
-from mcfusion_coordinator.run_request import RunRequest
+from mcfusion_coordinator.ray_cluster.connection import open_connection
+from mcfusion_coordinator.ray_cluster.placement import Policy
+from mcfusion_coordinator.run.driver import Cluster
+from mcfusion_coordinator.run.event_queue import Abandoned, EventQueue
+from mcfusion_coordinator.run.progress import COMPILING, Stage
+from mcfusion_coordinator.run.request import RunRequest
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_core.runtime.executor import LocalExecutor, R, Task
@@ -36,7 +36,7 @@ def connect(address: str | None = None, kinds: Iterable[str] = LOADERS) -> Itera
     began, policy = time.monotonic(), Policy.from_environment()
     with open_connection(address, kinds) as connection:
         # Ray may be imported only once the connection has chosen its settings.
-        from mcfusion_coordinator.ray_cluster import RayCluster
+        from mcfusion_coordinator.ray_cluster.attempts import RayCluster
 
         cluster = RayCluster(connection, policy, time.monotonic() - began)
         try:

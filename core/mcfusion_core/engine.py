@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.analyses.group_effects import GroupEffects
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
 from mcfusion_core.methods.choice import Choice, choose
-from mcfusion_core.mixed.group_summaries import GroupEffects
 from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.columns import ReportedColumns
 from mcfusion_core.model.problem import Problem

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcfusion_core.influence.estimate import estimate_influence
-from mcfusion_core.meta.summaries import StudySummaries
-from mcfusion_core.mixed.group_summaries import GroupEffects
-from mcfusion_core.model.agreement import compare_sub_posteriors
+from mcfusion_core.analyses.agreement import compare_sub_posteriors
+from mcfusion_core.analyses.fit_error import fit_errors
+from mcfusion_core.analyses.group_effects import GroupEffects
+from mcfusion_core.analyses.heterogeneity import heterogeneity_warnings
+from mcfusion_core.analyses.influence.estimate import estimate_influence
+from mcfusion_core.analyses.studies import StudySummaries
 from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.columns import ReportedColumns
-from mcfusion_core.model.fit_error import fit_errors
-from mcfusion_core.model.heterogeneity import heterogeneity_warnings
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Plan

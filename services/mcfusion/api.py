@@ -15,8 +15,8 @@ from mcfusion.result import Result
 from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import CALLER, short_traceback
 from mcfusion_coordinator.cluster import Cluster, LocalCluster, connect
-from mcfusion_coordinator.connection import current_identity
-from mcfusion_coordinator.journal import Journal
+from mcfusion_coordinator.ray_cluster.connection import current_identity
+from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan

@@ -21,8 +21,8 @@ from mcfusion.result import Result
 from mcfusion.results.folder import staging
 from mcfusion.tracebacks import short_traceback
 from mcfusion_coordinator.cluster import Cluster
-from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.journal import Journal
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
 from mcfusion_core.job.schema import Job, MethodName
 from mcfusion_core.numerics.arrays import Vector

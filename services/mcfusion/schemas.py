@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.results.document import Record
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.text import Text
 
 from mcfusion.report.numbers import percent, rounded
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.text import shown
 
 # Characters of one message or cell. Longer text is cut short.

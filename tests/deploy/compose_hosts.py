@@ -16,9 +16,9 @@ import httpx
 import psutil
 import yaml
 
-from serving import until
+from support.paths import ROOT
+from support.serving import until
 
-ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 IMAGE = dict(re.findall(r"\b([A-Z_]+)=(\S+)", (ROOT / "deploy" / "Dockerfile").read_text()))
 DOT_ENV = {"RAY_AUTH_TOKEN": "cluster-secret", "MCFUSION_TOKEN": "api-secret"}

@@ -12,8 +12,8 @@ import pytest
 import yaml
 
 from mcfusion.service.upload_store import FOLDER
+from support.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 DOCKERFILE = ROOT / "deploy" / "Dockerfile"
 COMPOSE = ROOT / "docker-compose.yml"
 KUBERNETES = "1.33"

@@ -11,9 +11,9 @@ import pytest
 from scipy.special import expit, log_expit, softmax
 
 import mcfusion
-from harness import assert_moments
-from namespaces import isolated
-from serving import environment
+from support.harness import assert_moments
+from support.namespaces import isolated
+from support.serving import environment
 
 SITES = {"site-a": 1.5, "site-b": -0.5}
 # So many that the job is still drawing when a node is killed.

@@ -8,13 +8,13 @@ import pytest
 from scipy import stats
 
 import mcfusion
-from harness import assert_follows, assert_moments, fuse, quadrature_cdf
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.model.capabilities import BoundedHessian, Differentiable
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loading import load
+from support.harness import assert_follows, assert_moments, fuse, quadrature_cdf
 
 MODULE = """
 class Normal:

@@ -17,11 +17,11 @@ from mcfusion_core.bridges.sources import (
     FromUser,
 )
 from mcfusion_core.bridges.supplied_derivatives import SuppliedDerivatives
+from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.errors import Improper, Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.peak import peak_frame
-from mcfusion_core.glm.capabilities import ConvexLoss
-from mcfusion_core.glm.envelope import Envelope
+from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import BoundedHessian, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.model.subposterior import BaseSubPosterior, has

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.envelopes.newton import newton_mode
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.peak import peak_frame
-from mcfusion_core.glm.newton import newton_mode
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.problem import Problem, Product
 

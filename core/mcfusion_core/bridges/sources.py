@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.boxes import BoxSampler
-from mcfusion_core.glm.envelope import Envelope
 from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Matrix

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcfusion_core.bridges.coin import Potential
 from mcfusion_core.errors import Unsuitable
-from mcfusion_core.glm.capabilities import BoundedCurvature
+from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel

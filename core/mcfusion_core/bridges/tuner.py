@@ -18,7 +18,7 @@ from mcfusion_core.bridges.rho_stage import Input
 from mcfusion_core.bridges.sources import FromExpression, FromSuppliedDraws
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.glm.capabilities import BoundedCurvature
+from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.numerics.arrays import Vector

@@ -1,1 +1,1 @@
-"""Regression likelihoods, and the certified envelope that draws from them exactly."""
+"""An owner's rows as numbers, and what turns a family into a likelihood of them."""

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, exprel, log_ndtr
 
-from mcfusion_core.glm.capabilities import ConvexLoss
-from mcfusion_core.glm.curvature import Curvature
+from mcfusion_core.glm.bounds.capabilities import ConvexLoss
+from mcfusion_core.glm.bounds.curvature import Curvature
+from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
 from mcfusion_core.glm.family import OutcomeColumn, require_counts
 from mcfusion_core.glm.links import CLOGLOG, LOGIT, PROBIT
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily, RowLikelihood
-from mcfusion_core.glm.unimodal import UnimodalLoss
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame

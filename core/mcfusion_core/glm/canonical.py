@@ -9,10 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.glm.capabilities import HasLevels, SinglesOutRows
-from mcfusion_core.glm.curvature import Curvature, PooledGrams, lengths, self_concordant_curvature
+from mcfusion_core.glm.bounds.capabilities import HasLevels, SinglesOutRows
+from mcfusion_core.glm.bounds.curvature import (
+    Curvature,
+    PooledGrams,
+    lengths,
+    self_concordant_curvature,
+)
+from mcfusion_core.glm.bounds.level_sums import LevelGrid, LevelSums, level_sums
 from mcfusion_core.glm.design_matrix import for_gram, gram, product_nanoseconds
-from mcfusion_core.glm.level_sums import LevelGrid, LevelSums, level_sums
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.model.gradients import HasGradient

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.glm.set_sums import SetSums
+from mcfusion_core.glm.bounds.set_sums import SetSums
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 
 Edges = tuple[Indices, Indices, Vector | float]

@@ -11,7 +11,7 @@ from pkgutil import iter_modules
 
 from mcfusion_core.text import listed, quoted
 
-PACKAGE = "mcfusion_core.glm.families"
+PACKAGE = "mcfusion_core.families"
 # What other programs and textbooks call them.
 _SYNONYMS = {
     "gaussian": ("normal", "linear", "lm", "ols", "continuous"),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcfusion_core.glm.normal_blocks import LinearNormal, NormalBlock, NormalSums
+from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Matrix, Vector

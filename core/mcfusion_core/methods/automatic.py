@@ -18,7 +18,7 @@ from mcfusion_core.errors import (
     Unsuitable,
 )
 from mcfusion_core.expressions.peak import OutsideDomain
-from mcfusion_core.glm.capabilities import ConvexLoss
+from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.methods import smc, supplied
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler

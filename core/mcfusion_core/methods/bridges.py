@@ -19,7 +19,7 @@ from mcfusion_core.bridges.sources import DrawSource, FromSuppliedDraws
 from mcfusion_core.bridges.tuner import Tuner
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
-from mcfusion_core.glm.capabilities import BoundedCurvature, ConvexLoss
+from mcfusion_core.glm.bounds.capabilities import BoundedCurvature, ConvexLoss
 from mcfusion_core.model import normalising
 from mcfusion_core.model.capabilities import BoundedHessian, Samplable
 from mcfusion_core.model.problem import Problem, Product

@@ -6,17 +6,17 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from mcfusion_core.envelopes.convex import Envelope
+from mcfusion_core.envelopes.intercepts import InterceptEnvelope
+from mcfusion_core.envelopes.priors import split_prior
+from mcfusion_core.envelopes.variances import VarianceEnvelope
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.glm.capabilities import ConvexLoss, HasLevels, SinglesOutRows
-from mcfusion_core.glm.envelope import Envelope
-from mcfusion_core.glm.normal_blocks import LinearNormal, NormalSums
-from mcfusion_core.mixed.intercept_envelope import InterceptEnvelope
-from mcfusion_core.mixed.intercepts import InterceptLikelihood
-from mcfusion_core.mixed.priors import split_prior
-from mcfusion_core.mixed.sampled_effects import SampledEffectsLikelihood, SampledFactor
-from mcfusion_core.mixed.variance_envelope import VarianceEnvelope
+from mcfusion_core.glm.bounds.capabilities import ConvexLoss, HasLevels, SinglesOutRows
+from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
+from mcfusion_core.groups.intercepts import InterceptLikelihood
+from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Batch, Position

@@ -13,8 +13,8 @@ from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.sampler import Sampler
-from mcfusion_core.smc.integrability import study_tails
-from mcfusion_core.smc.start import first_mode
+from mcfusion_core.smc.search.integrability import study_tails
+from mcfusion_core.smc.search.start import first_mode
 from mcfusion_core.smc.target import Target
 
 

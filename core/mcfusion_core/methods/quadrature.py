@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.mixed.quadrature import UsesQuadrature
+from mcfusion_core.groups.quadrature import UsesQuadrature
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture

@@ -5,14 +5,14 @@ from __future__ import annotations
 from mcfusion_core.methods.quadrature import calibrate
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
-from mcfusion_core.smc.axis_proposal import AxisProposal
-from mcfusion_core.smc.importance import Trial
-from mcfusion_core.smc.resampling import Resampling
-from mcfusion_core.smc.sampler import SmcSampler, naming
-from mcfusion_core.smc.start import find_start
+from mcfusion_core.smc.proposals.axes import AxisProposal
+from mcfusion_core.smc.proposals.importance import Trial
+from mcfusion_core.smc.samplers.resampling import Resampling
+from mcfusion_core.smc.samplers.sampler import SmcSampler, naming
+from mcfusion_core.smc.samplers.tempering import Tempering
+from mcfusion_core.smc.samplers.tuning import tune
+from mcfusion_core.smc.search.start import find_start
 from mcfusion_core.smc.target import Target
-from mcfusion_core.smc.tempering import Tempering
-from mcfusion_core.smc.tuning import tune
 
 # Evaluations for each draw on an easy product, and in finding its mode and a proposal.
 _EASY_COST, _PLANNING_COST = 2, 5_000

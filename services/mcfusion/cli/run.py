@@ -32,7 +32,7 @@ def run(
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
     from mcfusion.results.folder import protect_inputs, saved_names, scratch_folder
-    from mcfusion_coordinator.journal import Journal
+    from mcfusion_coordinator.run.journal import Journal
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
 

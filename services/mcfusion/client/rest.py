@@ -34,7 +34,7 @@ from mcfusion.schemas import (
 )
 from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import CALLER, short_traceback
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import quoted, shown

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.mixed.factors import GroupFactor
+from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import GroupEffect, Summary
 from mcfusion_core.text import counted, listed, quoted

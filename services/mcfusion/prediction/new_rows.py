@@ -17,11 +17,12 @@ from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source, open_table
-from mcfusion_workers.kinds.regression.design import Design, Inputs
-from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.grouping import Grouping, Membership
-from mcfusion_workers.kinds.regression.rows import Rows, compared_text
-from mcfusion_workers.kinds.regression.stored import StoredModel
+from mcfusion_workers.kinds.regression.formula.design import Design, Inputs
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
+from mcfusion_workers.kinds.regression.formula.stored import StoredModel
+from mcfusion_workers.kinds.regression.owner.membership import Membership
+from mcfusion_workers.kinds.regression.owner.rows import Rows, compared_text
 
 _ANY_COLUMN = "any"
 
@@ -99,7 +100,7 @@ def read_new_rows(
     return NewRows(
         complete,
         design,
-        design.inputs(rows),
+        rows.inputs(design),
         sum(map(rows.numbers, offsets), np.zeros(len(rows))),
         _trials(rows, trials[0]) if trials else np.ones(len(rows)),
         {x: _labels(rows, x, naming.get(x)) for x in design.slopes},

@@ -20,7 +20,7 @@ from mcfusion_core.results.document import Summary
 from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_workers.io.tables import Source
-from mcfusion_workers.kinds.regression.stored import StoredModel
+from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 
 # These bound the memory: draws that are used, their values, and rows times draws at once.
 _MOST_DRAWS, _MOST_VALUES, _BLOCK = 100_000, 10_000_000, 500_000

@@ -15,7 +15,7 @@ from mcfusion.schemas import JobPage, JobState, Status
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.store import Stop
-from mcfusion_coordinator.journal import Journal
+from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import evenly_spaced

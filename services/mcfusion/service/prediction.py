@@ -13,7 +13,7 @@ from mcfusion.schemas import PredictionOptions, PredictionTable
 from mcfusion.service import jobs
 from mcfusion.service.context import Service
 from mcfusion.service.guards import limited_body
-from mcfusion_coordinator.journal import Journal
+from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.results.document import Summary
 from mcfusion_workers.io.reference import LocalFile

@@ -20,8 +20,8 @@ from mcfusion.service.scheduling import Lane, QueuedJob, Scheduler
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Outcome, Stop, Store
 from mcfusion_coordinator.cluster import Cluster
-from mcfusion_coordinator.journal import Journal
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.journal import Journal
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from mcfusion.schemas import Fault, JobState, Status
 from mcfusion.service.faults import is_disk_full
 from mcfusion.service.scheduling import QueuedJob
-from mcfusion_coordinator.progress import Progress
+from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job

@@ -21,13 +21,13 @@ from mcfusion_workers.io.tables import open_table
 from mcfusion_workers.io.tables.locating import beside_data, sources_of
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.loader import Build, Loader
-from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
-from mcfusion_workers.kinds.regression.formula import parse_model
-from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.pieces import Piece, read_pieces
-from mcfusion_workers.kinds.regression.priors import uses_default
-from mcfusion_workers.kinds.regression.shard import Shard
-from mcfusion_workers.kinds.regression.sizing import pieces_of
+from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
+from mcfusion_workers.kinds.regression.coordinator.priors import uses_default
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.formula.parsing import parse_model
+from mcfusion_workers.kinds.regression.owner.pieces import Piece, read_pieces
+from mcfusion_workers.kinds.regression.owner.shard import Shard
+from mcfusion_workers.kinds.regression.owner.sizing import pieces_of
 
 _EXTENSIONS = "csv|tsv|txt|parquet|xlsx|dta|z?sav|por|sas7bdat|xpt|feather|arrow|gz|bz2|xz|zst|zip"
 

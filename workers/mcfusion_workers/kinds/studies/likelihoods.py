@@ -10,11 +10,11 @@ import numpy as np
 from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression, Symbolic
 from mcfusion_core.expressions.functions import Log, number, symbol
 from mcfusion_core.glm.family import make_family
+from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
+from mcfusion_core.groups.likelihood import integrated_likelihood
+from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.meta.hypergeometric import FourfoldTable
 from mcfusion_core.meta.normal_study import NormalStudy
-from mcfusion_core.mixed.factors import INTERCEPT_TERM, GroupFactor
-from mcfusion_core.mixed.groups import GroupedRows
-from mcfusion_core.mixed.likelihood import integrated_likelihood
 from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, StudyFigures
 from mcfusion_core.numerics.arrays import Vector

@@ -15,12 +15,12 @@ from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_core.text import quoted
-from mcfusion_workers.kinds.regression.coordination import ModelCoordinator
-from mcfusion_workers.kinds.regression.formula import parse_model
-from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.pieces import Piece
-from mcfusion_workers.kinds.regression.shard import Shard
-from mcfusion_workers.kinds.regression.stored import StoredModel
+from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.formula.parsing import parse_model
+from mcfusion_workers.kinds.regression.formula.stored import StoredModel
+from mcfusion_workers.kinds.regression.owner.pieces import Piece
+from mcfusion_workers.kinds.regression.owner.shard import Shard
 from mcfusion_workers.kinds.studies.sheet import Sheet
 from mcfusion_workers.kinds.studies.study import ModeratorDesign, StudyTable
 
@@ -57,7 +57,7 @@ def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> Moderato
     with _blaming_moderators(index):
         design = coordinator.agree_designs()[index]
     held = (replace(executor.owned(o, Shard).rows, constants=design.constants) for o in owners)
-    matrix = np.vstack([design.matrix(design.inputs(rows), len(rows)) for rows in held])
+    matrix = np.vstack([design.matrix(rows.inputs(design), len(rows)) for rows in held])
     stored = StoredModel.of(
         "gaussian",
         design,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mcfusion_workers.kinds.regression.owner.profile import Profile
 from mcfusion_workers.kinds.regression.slips import (
     comparisons,
     factors,
@@ -16,10 +17,7 @@ from mcfusion_workers.kinds.regression.slips import (
     outcomes,
     repeats,
 )
-from mcfusion_workers.kinds.regression.slips.profile import Profile, profile_of
 from mcfusion_workers.kinds.regression.slips.sites import Survey
-
-__all__ = ["Profile", "find_slips", "profile_of"]
 
 
 def find_slips(profiles: Sequence[Profile]) -> tuple[list[str], list[str]]:

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import counted, listed, quoted, suggestion
-from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.rows import compared_text
-from mcfusion_workers.kinds.regression.slips import spelling
+from mcfusion_workers.kinds.regression.formula import spelling
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.owner.profile import tested_texts
+from mcfusion_workers.kinds.regression.owner.rows import compared_text
 from mcfusion_workers.kinds.regression.slips.factors import nested_in_sites
-from mcfusion_workers.kinds.regression.slips.profile import tested_texts
 from mcfusion_workers.kinds.regression.slips.sites import Site, Survey
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 from mcfusion_core.text import listed, quoted
-from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.slips import spelling
-from mcfusion_workers.kinds.regression.slips.profile import FEW_VALUES, factor_columns
+from mcfusion_workers.kinds.regression.formula import spelling
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.owner.profile import FEW_VALUES, factor_columns
 from mcfusion_workers.kinds.regression.slips.sites import Site, Survey, pairs
 
 # A level that would be expected in this many of a site's rows is not absent by chance.

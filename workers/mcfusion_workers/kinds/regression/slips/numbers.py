@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterator
 
 from mcfusion_core.text import counted, listed, quoted
-from mcfusion_workers.kinds.regression.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.spelling import folded, missing_key
+from mcfusion_workers.kinds.regression.owner.profile import FEW_VALUES
 from mcfusion_workers.kinds.regression.slips.factors import coded_apart
-from mcfusion_workers.kinds.regression.slips.profile import FEW_VALUES
 from mcfusion_workers.kinds.regression.slips.sites import PooledNumbers, Site, Survey, pairs
-from mcfusion_workers.kinds.regression.slips.spelling import folded, missing_key
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.])?id|id[ _.].*)|.*[a-z]I[Dd]")
 _ENOUGH_ROWS = 20

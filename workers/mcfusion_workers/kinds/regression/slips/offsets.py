@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import quoted
-from mcfusion_workers.kinds.regression.slips.profile import plain_offset
+from mcfusion_workers.kinds.regression.owner.profile import plain_offset
 from mcfusion_workers.kinds.regression.slips.sites import PooledNumbers, Survey
 
 _LOGGED = re.compile(r"log|(^|[ _.])ln|ln$", re.IGNORECASE)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mcfusion_core.text import shown
-from mcfusion_workers.kinds.regression.expressions import Expression
-from mcfusion_workers.kinds.regression.model import RegressionModel
-from mcfusion_workers.kinds.regression.slips.profile import NumberSummary, Profile
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.owner.profile import NumberSummary, Profile
 
 # Each site is compared with this many of the largest, which keeps thousands of sites cheap.
 _COMPARED = 8

@@ -1,0 +1,255 @@
+"""Attempts at jobs on groups of Ray actors."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+import ray
+from ray.exceptions import GetTimeoutError, RayError
+from ray.util.placement_group import get_current_placement_group
+
+from mcfusion_coordinator.ray_cluster.connection import Connection, is_listening
+from mcfusion_coordinator.ray_cluster.nodes import live_nodes
+from mcfusion_coordinator.ray_cluster.placement import (
+    MOST_WORKERS,
+    Policy,
+    RayNode,
+    Slot,
+    assign_slots,
+    cpus_used,
+    unmet_pins,
+    unplaceable,
+)
+from mcfusion_coordinator.ray_cluster.pool import ActorGroup, Pool, prepare
+from mcfusion_coordinator.ray_cluster.scaling import Demand, Scaling
+from mcfusion_coordinator.ray_cluster.watchdog import Watchdog
+from mcfusion_coordinator.run.driver import TICK, Cluster
+from mcfusion_coordinator.run.event_queue import Abandoned, EventQueue
+from mcfusion_coordinator.run.progress import COMPILING, Stage
+from mcfusion_coordinator.run.request import RunRequest
+from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.schema import Job
+from mcfusion_workers.io.datasets import object_refs
+from mcfusion_workers.io.stores.settings import store_settings
+from mcfusion_workers.runtime.handle import Lost
+from mcfusion_workers.runtime.wire import pack, unpack
+
+# Seconds between looks for a node that a pinned entry needs.
+_NODE_POLL_SECONDS = 0.5
+# How long an abandoned job's tasks may take to end, before their actors are killed.
+_WIND_DOWN_SECONDS = 10.0
+
+
+class RayCluster(Cluster):
+    def __init__(self, connection: Connection, policy: Policy, startup: float) -> None:
+        super().__init__(startup)
+        self.connection, self.policy = connection, policy
+        # Ray knows it only in the thread of the task that is calling.
+        self._placement_group = get_current_placement_group()
+        self._pool = Pool(connection, self._placement_group, policy.idle_seconds)
+        self._warm_groups = 0
+
+    def warm(self, groups: int) -> None:
+        self._warm_groups, self._startup = groups, 0.0
+        nodes, home = self._nodes()
+        self._pool.warm(home, self._slots(nodes, home, None), groups)
+
+    def ready(self) -> bool:
+        if not self._pool.is_open or not is_listening(ray.get_runtime_context().gcs_address):
+            return False
+        with suppress(FusionError, RayError):
+            return bool(self._nodes())
+        return False
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
+        payload = pack(request)
+        nodes, home = self._await_nodes(request.job, queue)
+        self._pool.kill_idle(keep_nodes=[node.id for node in nodes])
+        group = self._pool.lend(home, self._slots(nodes, home, request.job))
+        watchdog = Watchdog(group.members)
+        scaling = Scaling(
+            self.connection,
+            request,
+            cpus_used(group.slots),
+            (self.policy.workers or MOST_WORKERS) if self._can_grow else 0,
+            lambda: self._cpus_on_offer(request.job),
+        )
+        try:
+            self._prepare(group, request, queue, watchdog)
+            queue.put(Stage("planning"))
+            with closing(scaling):
+                refusal = self._relay(group, payload, queue, watchdog, scaling)
+        except BaseException:
+            # They may be dead, or still busy with the abandoned job.
+            self._pool.kill(group.members)
+            if self._warm_groups and self._pool.is_open:
+                self.warm(self._warm_groups)
+            raise
+        self._pool.take_back(group)
+        if refusal is not None:
+            raise refusal
+
+    def _relay(
+        self,
+        group: ActorGroup,
+        payload: bytes,
+        queue: EventQueue,
+        watchdog: Watchdog,
+        scaling: Scaling,
+    ) -> FusionError | None:
+        """Pass the job's events on, and leave the actors fit for another job, or else raise.
+
+        So an error of ours is returned.
+        """
+        call = group.coordinator.begin.remote(payload, group.workers)
+        try:
+            self._get([call], queue, watchdog.check)
+            while True:
+                call = group.coordinator.pull.remote()
+                pulled = unpack(*self._get([call], queue, watchdog.check))
+                if pulled is None or isinstance(pulled, FusionError):
+                    break
+                if isinstance(pulled, BaseException):
+                    raise pulled
+                for message in pulled:
+                    queue.put(message)
+                scaling.follow(pulled)
+        except Abandoned:
+            if not self._wind_down(group, call):
+                raise
+            return None
+        self._get([member.actor.clear.remote() for member in group.members], queue, watchdog.check)
+        return pulled
+
+    def _wind_down(self, group: ActorGroup, last_call: Any) -> bool:
+        """Whether an abandoned job's actors became idle, which saves the next job a cold start."""
+
+        def answers(calls: list[Any]) -> list[Any]:
+            self._pool.check_open()
+            return ray.get(calls, timeout=_WIND_DOWN_SECONDS)
+
+        try:
+            self._pool.check_open()
+            # Calls can overtake each other, and a late pull would take the next job's events.
+            answers([last_call, *(worker.actor.abandon.remote() for worker in group.workers)])
+            if answers([group.coordinator.abandon.remote(_WIND_DOWN_SECONDS)]) != [True]:
+                return False
+            answers([member.actor.clear.remote() for member in group.members])
+        except (RayError, FusionError):
+            return False
+        return True
+
+    def _prepare(
+        self, group: ActorGroup, request: RunRequest, queue: EventQueue, watchdog: Watchdog
+    ) -> None:
+        asked = [group.coordinator.is_compiling.remote()]
+        began = time.monotonic()
+
+        def watch() -> None:
+            watchdog.check()
+            if asked and ray.wait(asked, timeout=0)[0]:
+                if ray.get(asked.pop()):
+                    queue.put(COMPILING)
+                else:
+                    asked.append(group.coordinator.is_compiling.remote())
+
+        workers, blocks = group.workers, object_refs(request.job)
+        # An embedded cluster is this machine, whose user may have set a key since it started.
+        settings = store_settings() if self.connection.embedded else None
+        try:
+            preparing = prepare(group.members, request.kinds)
+            joining = [
+                worker.actor.join.remote(workers, me, blocks, settings)
+                for me, worker in enumerate(workers)
+            ]
+            while not self._arrived(joining, queue, watch):
+                if time.monotonic() - began > max(
+                    self.policy.placement_seconds, Policy.placement_seconds
+                ):
+                    raise FusionError(
+                        "the job's workers did not start; see that the nodes have memory to "
+                        "spare, and that other programs do not hold the entries' `resources`"
+                    )
+            for failure in map(unpack, self._get(preparing, queue, watch)):
+                if failure is not None:
+                    raise failure
+        except Lost:
+            # Whatever killed an idle actor may have killed more.
+            self._pool.kill_idle()
+            raise
+
+    def _await_nodes(self, job: Job, queue: EventQueue) -> tuple[list[RayNode], RayNode]:
+        deadline = time.monotonic() + self.policy.placement_seconds
+        with closing(Demand(self.connection)) as demand:
+            while True:
+                nodes, home = self._nodes()
+                if (missing := unplaceable(nodes, job)) is None:
+                    return nodes, home
+                field, resource = missing
+                if not self._can_grow:
+                    place, cure = "embedded cluster", "give the address of a cluster that has it"
+                    if not self.connection.embedded:
+                        place, cure = "placement group", "add it to a bundle"
+                    raise InvalidInput(
+                        f"the {place} lacks {resource}; {cure}, or remove `resources`", field
+                    )
+                if time.monotonic() > deadline:
+                    raise FusionError(
+                        f"after {self.policy.placement_seconds:g} s no live node has {resource}; "
+                        "start that node, or correct the resource",
+                        field,
+                    )
+                demand.show(unmet_pins(nodes, job))
+                queue.put(Stage("waiting", f"Waiting for a node with {resource}."))
+                time.sleep(_NODE_POLL_SECONDS)
+
+    @property
+    def _can_grow(self) -> bool:
+        return not self.connection.embedded and self._placement_group is None
+
+    def _cpus_on_offer(self, job: Job) -> int:
+        """0 if a pinned entry's node has just died. The job's own calls will report the loss."""
+        nodes, home = self._nodes()
+        return 0 if unplaceable(nodes, job) else cpus_used(self._slots(nodes, home, job))
+
+    def _slots(self, nodes: list[RayNode], home: RayNode, job: Job | None) -> list[Slot]:
+        workers = self.policy.workers
+        if workers and self._placement_group is not None:
+            workers = min(workers, sum(node.cpus for node in nodes))
+        return assign_slots(nodes, home, job, workers)
+
+    def _nodes(self) -> tuple[list[RayNode], RayNode]:
+        """The live nodes, and the driver's own."""
+        self._pool.check_open()
+        nodes = live_nodes(self._placement_group)
+        if (home := nodes.get(self.connection.identity[0])) is None:
+            raise FusionError("the Ray node of this process has stopped; restart them both")
+        return list(nodes.values()), home
+
+    def _get(
+        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None = None
+    ) -> list[Any]:
+        while not (results := self._arrived(calls, queue, watch)):
+            pass
+        return results
+
+    def _arrived(
+        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None
+    ) -> list[Any] | None:
+        """The results, if they all come within a tick."""
+        queue.check_wanted()
+        self._pool.check_open()
+        try:
+            if watch is not None:
+                watch()
+            return ray.get(calls, timeout=TICK)
+        except GetTimeoutError:
+            return None
+        except RayError as error:
+            raise Lost(str(error)) from None

@@ -1,0 +1,1 @@
+"""One run of a job, wherever it runs: its driver, its progress and its journal."""

@@ -1,0 +1,131 @@
+"""Whether a job carries on from its journal or starts again.
+
+Batches of two plans are never joined, even if both are exact. They could use a supplied draw twice,
+and log Z would come from counts of different proposals. So the new plan must show that it is the
+old one, by making the journal's first batches again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from mcfusion_coordinator.run.journal import Journal
+from mcfusion_core.errors import FusionError
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.results.document import Plan
+from mcfusion_core.runtime.events import Batch
+
+# Batches are made again until they have this many draws, or are this many.
+_COMPARED_DRAWS = 100
+_COMPARED_BATCHES = 8
+# In standard deviations. CPUs of different kinds round differently.
+_ROUNDING = 1e-6
+
+
+@cache
+def this_build() -> str:
+    """A digest of the code that makes draws. Version numbers miss changes between releases."""
+    digest = hashlib.sha256(" ".join(map(version, ("numpy", "scipy", "numba"))).encode())
+    for package in ("mcfusion_core", "mcfusion_workers"):
+        for path in sorted(Path(str(files(package))).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Resumed:
+    """What became of the journal's batches. It comes before `Planned`."""
+
+    carries_on: bool
+    upgraded: bool
+
+    def note(self, draws: int) -> str | None:
+        """For the result, given the draws in the journal. An ordinary recovery needs none."""
+        if self.carries_on and not self.upgraded:
+            return None
+        if self.carries_on:
+            return (
+                f"After an upgrade the job carried on from its first {draws:,} draws, since this "
+                "release makes the same ones."
+            )
+        event = "an upgrade" if self.upgraded else "an interruption"
+        return (
+            f"After {event} the job started again and discarded its first {draws:,} draws, since "
+            "it could not confirm that the new plan makes the same ones."
+        )
+
+
+@dataclass(frozen=True)
+class _Excerpt:
+    """Enough of a batch to recognise it."""
+
+    rows: int
+    counts: Mapping[str, int]
+    first_draws: Matrix
+
+    def matches(self, batch: Batch) -> bool:
+        if (self.rows, self.counts) != (len(batch.draws), dict(batch.counts)):
+            return False
+        if not self.rows:
+            return True
+        error = np.abs(batch.draws[: len(self.first_draws)] - self.first_draws)
+        spread = np.subtract(*np.quantile(self.first_draws, [0.84, 0.16], axis=0)) / 2
+        return bool((error <= _ROUNDING * spread).all())
+
+
+@dataclass(frozen=True)
+class EarlierAttempt:
+    """What a new plan is compared with."""
+
+    plan: Plan
+    upgraded: bool
+    checkpointed: bool
+    opening: Sequence[_Excerpt]
+
+    @classmethod
+    def of(cls, journal: Journal) -> Self | None:
+        """None if the journal has no batch."""
+        plan, position = journal.plan, journal.position
+        if plan is None or not position.batches:
+            return None
+        opening: list[_Excerpt] = []
+        for rows, counts, first_draws in journal.excerpts(_COMPARED_DRAWS):
+            opening.append(_Excerpt(rows, counts, first_draws))
+            if len(opening) == _COMPARED_BATCHES or sum(x.rows for x in opening) >= _COMPARED_DRAWS:
+                break
+        return cls(plan, journal.build != this_build(), bool(position.checkpoint), opening)
+
+    def compare(self, plan: Plan, batches: Iterator[Batch]) -> Resumed:
+        """`batches` are the new plan's, from its first. Few are taken, or none."""
+        return Resumed(self._is_continued_by(plan, batches), self.upgraded)
+
+    def _is_continued_by(self, plan: Plan, batches: Iterator[Batch]) -> bool:
+        earlier = self.plan
+        if plan.method != earlier.method:
+            return False
+        # Another release may digest the same data differently. There, the draws decide.
+        if not self.upgraded and plan.fingerprint != earlier.fingerprint:
+            raise FusionError(
+                "the job or its data changed after its first draws were made, so it cannot be "
+                "resumed; run it again from the start"
+            )
+        if (plan.names, plan.guarantee) != (earlier.names, earlier.guarantee):
+            return False
+        if self.checkpointed:
+            # The first stages say nothing of how other code would read the latest checkpoint.
+            return not self.upgraded
+        if self.upgraded and not any(excerpt.rows for excerpt in self.opening):
+            return False
+        return all(
+            (batch := next(batches, None)) is not None and excerpt.matches(batch)
+            for excerpt in self.opening
+        )

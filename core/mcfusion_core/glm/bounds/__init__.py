@@ -1,0 +1,1 @@
+"""What an owner certifies about its likelihood, as sums over its rows."""

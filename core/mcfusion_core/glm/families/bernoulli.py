@@ -1,7 +1,0 @@
-"""An event that does or does not happen."""
-
-from mcfusion_core.glm.families.binomial import Binomial
-
-
-class Bernoulli(Binomial):
-    takes_trials = False

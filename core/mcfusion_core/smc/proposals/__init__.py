@@ -1,0 +1,1 @@
+"""Importance proposals that are fitted to the product."""

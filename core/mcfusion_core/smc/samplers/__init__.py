@@ -1,0 +1,1 @@
+"""Resampling and tempering, and the choice between them."""

@@ -1,0 +1,1 @@
+"""Finding the modes, and studying the tails."""

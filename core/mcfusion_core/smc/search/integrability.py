@@ -1,0 +1,239 @@
+"""Whether the product has a finite integral, means and variances. Draws cannot show any of these.
+
+Each parameter is followed outwards on both sides: straight on to a great distance, and along the
+ridge. Mass is counted for each unit of log distance on the user's scale, so a tail is finite if
+that mass keeps falling, and has a moment if it falls faster than that power of the parameter grows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion_core.errors import Improper
+from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.smc.search.modes import local_scales
+from mcfusion_core.smc.search.ridge import Ridge
+from mcfusion_core.smc.target import Target
+from mcfusion_core.text import listed
+
+# How far a straight line goes: in standard deviations, or in z for a bounded parameter.
+_FREE_LINE: Vector = 4.0 ** np.array([4, 7, 10, 13, 16])
+_BOUNDED_LINE: Vector = np.array([10.0, 20.0, 30.0, 60.0, 120.0])
+# A ridge is followed in steps that grow from this many standard deviations.
+_FIRST_STEP, _FREE_STEPS = 8.0, 9
+_LONGEST_BOUNDED_STEP, _FURTHEST_BOUNDED = 6.0, 30.0
+# A ridge is left once its share of every variance has fallen by this much, in logs.
+_SPENT, _SPENT_IN_REGRESSION = 12.0, 0.0
+# Up to this many parameters every ridge is followed. Beyond, at most so many that look heavy.
+_FEW_PARAMETERS, _MAX_TAILS = 4, 8
+# The least rate of decay that counts as finite. Towards a bound, vague priors come nearer to zero.
+_MIN_DECAY, _MIN_BOUNDED_DECAY = 0.02, 1e-4
+# A standard deviation of fewer steps of floating point than this has collapsed.
+_COLLAPSED = 256.0
+# Distances in z by which a scale is raised, to see whether it is the cause.
+_WAY_BACK: Vector = np.arange(10.0, 720.0, 20.0)
+
+
+@dataclass
+class Tails:
+    """What is infinite, by parameter."""
+
+    mass: dict[str, str] = field(default_factory=dict)
+    """With where it is, such as "0" or "∞"."""
+    mean: set[str] = field(default_factory=set)
+    variance: set[str] = field(default_factory=set)
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.mass:
+            ends = " or ".join(f"{listed([name])} goes to {end}" for name, end in self.mass.items())
+            return [
+                f"The product cannot be normalised: it holds infinite mass as {ends}. The draws "
+                "describe only the region around its mode; use a proper prior."
+            ]
+        warnings = []
+        if self.mean:
+            warnings.append(
+                f"The tails of {listed(sorted(self.mean))} are too heavy for a mean to exist, so "
+                "the mean, sd and mcse are meaningless; use the quantiles."
+            )
+        if rest := self.variance - self.mean:
+            warnings.append(
+                f"The tails of {listed(sorted(rest))} are too heavy for a variance to exist, so "
+                "the sd and mcse are meaningless; use the quantiles."
+            )
+        return warnings
+
+
+class _Station(NamedTuple):
+    """A place in a tail."""
+
+    log_distance: float
+    log_mass: float
+    log_sizes: Vector
+    """How far each parameter is from its mode there, on the user's scale."""
+
+
+@np.errstate(all="ignore")
+def study_tails(target: Target, frame: Frame) -> Tails:
+    """`frame` is at a mode. Raises `Improper` if a tail outweighs it, and so leaves no answer."""
+    tails, study = Tails(), _Study(target, frame)
+    study.check_collapse()
+    sides = [(j, sign) for j in np.flatnonzero(~target.held_by_priors).tolist() for sign in (-1, 1)]
+    if target.is_regression:
+        # A scale's own prior gives it a normal tail upwards.
+        priors = {prior.parameter for prior in target.problem.priors}
+        sides = [(j, sign) for j, sign in sides if sign < 0 or target.names[j] not in priors]
+    if not sides:
+        return tails
+    for side, near, far in study.lines(sides):
+        study.judge(tails, *side, near, far)
+    for side in study.heavy_looking(sides):
+        if ends := study.ridge(*side):
+            study.judge(tails, *side, *ends)
+    return tails
+
+
+class _Study:
+    def __init__(self, target: Target, frame: Frame) -> None:
+        self.target, self.frame, self.space = target, frame, target.problem.space
+        self.bounded = target.bounded
+        self.sds = np.linalg.norm(frame.basis, axis=1)
+        self.conditional_sds = 1 / np.linalg.norm(frame.inverse, axis=0)
+        self.centre = self.space.constrain(frame.origin[None])[0]
+        self.units = self.sds * np.abs(self.space.slopes(frame.origin[None])[0][0])
+        self.spent = _SPENT_IN_REGRESSION if target.is_regression else _SPENT
+        self.height = float(target.log_density(frame.origin[None])[0])
+
+    def lines(
+        self, sides: list[tuple[int, int]]
+    ) -> Iterator[tuple[tuple[int, int], _Station, _Station]]:
+        """The two furthest places on each straight line that falls no faster than a low power."""
+        d, rows = len(self.sds), np.arange(len(sides))
+        columns, signs = np.transpose(sides)
+        bounded = self.bounded[columns, None]
+        offsets = np.where(bounded, _BOUNDED_LINE, _FREE_LINE * self.sds[columns, None])
+        points = np.tile(self.frame.origin, (len(sides), offsets.shape[1], 1))
+        points[rows, :, columns] += signs[:, None] * offsets
+        values, distances = self.target.log_density_or_nan(points), np.log(offsets)
+        distances, suspects = np.where(bounded, offsets, distances), []
+        for row in rows:
+            pair = np.flatnonzero(~np.isnan(values[row]))[-2:]
+            if len(pair) == 2 and np.isfinite(values[row, pair]).all():
+                slope = np.diff(values[row, pair])[0] / np.diff(distances[row, pair])[0]
+                suspects += [(-slope, row, pair)] if slope > -d - 3 else []
+        for _, row, pair in sorted(suspects, key=lambda suspect: suspect[:2])[:_MAX_TAILS]:
+            near, far = (self._on_line(columns[row], points[row, k], values[row, k]) for k in pair)
+            yield sides[row], near, far
+
+    def _on_line(self, column: int, point: Vector, height: float) -> _Station:
+        axes = np.delete(np.diag(self.conditional_sds), column, axis=0)
+        scales = local_scales(self.target, point, height, axes)[0] if len(axes) else np.empty(0)
+        sds = scales * np.delete(self.conditional_sds, column)
+        return self._station(column, point, height + np.log(sds).sum(), sds)
+
+    def heavy_looking(self, sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """The sides whose ridges are worth following. A bounded parameter's tend to bend."""
+        if len(self.sds) == 1:
+            return sides if self.bounded[0] else []
+        if len(self.sds) <= _FEW_PARAMETERS:
+            return sides
+        columns, signs = np.transpose(sides)
+        steps = self.frame.basis[columns] @ self.frame.basis.T / self.sds[columns, None]
+        points = self.frame.origin + _FIRST_STEP * signs[:, None] * steps
+        falls = self.height - self.target.log_density(points)
+        heavy = np.flatnonzero((falls < _FIRST_STEP**2 / 4) | self.bounded[columns])
+        return [sides[k] for k in heavy[np.argsort(falls[heavy], kind="stable")][:_MAX_TAILS]]
+
+    def ridge(self, column: int, sign: int) -> tuple[_Station, _Station] | None:
+        """Two far places on it, unless it is spent or lost first."""
+        ridge, stations = Ridge(self.target, self.frame, column), list[_Station]()
+        peak = self.height + self.frame.log_volume
+        for offset in self._offsets(column):
+            value = self.frame.origin[column] + sign * offset
+            if (mode := ridge.at(value)) is None or mode.flat:
+                break
+            sds = np.linalg.norm(mode.frame.basis, axis=1)
+            point = np.insert(mode.frame.origin, column, value)
+            if (sds < _COLLAPSED * np.spacing(np.abs(mode.frame.origin))).any():
+                break
+            stations.append(station := self._station(column, point, mode.log_mass, sds))
+            if station.log_mass + 2 * station.log_sizes.max() < peak - self.spent:
+                return None
+        # A ridge that was lost early may have been cut off by the density itself.
+        if len(stations) < 3 or stations[-1].log_distance - stations[0].log_distance < 12:
+            return None
+        near, far = stations[-3], stations[-1]
+        if (
+            far.log_mass > max(peak, stations[-2].log_mass)
+            and stations[-2].log_mass > near.log_mass
+        ):
+            raise self._improper(column, sign)
+        return near, far
+
+    def _offsets(self, column: int) -> Iterator[float]:
+        offset = _FIRST_STEP * self.sds[column]
+        if not self.bounded[column]:
+            yield from offset * 6.0 ** np.arange(_FREE_STEPS)
+            return
+        offset = min(offset, _LONGEST_BOUNDED_STEP)
+        while offset <= _FURTHEST_BOUNDED:
+            yield offset
+            offset += min(2 * offset, _LONGEST_BOUNDED_STEP)
+
+    def _station(self, column: int, point: Vector, log_mass: float, sds: Vector) -> _Station:
+        """`log_mass` is for each unit of z, and `sds` are those of the other parameters."""
+        offset = abs(point[column] - self.frame.origin[column])
+        if not self.bounded[column]:
+            offset = math.log(offset)
+            log_mass += offset
+        sizes = np.abs(self.space.constrain(point[None])[0] - self.centre)
+        sizes += np.where(self.bounded, 0.0, np.insert(sds, column, 0.0))
+        return _Station(offset, log_mass, np.log1p(sizes / self.units))
+
+    def judge(self, tails: Tails, column: int, sign: int, near: _Station, far: _Station) -> None:
+        span, decay = far.log_distance - near.log_distance, near.log_mass - far.log_mass
+        names, growth = np.array(self.space.names), far.log_sizes - near.log_sizes
+        if decay < span * (_MIN_BOUNDED_DECAY if self.bounded[column] else _MIN_DECAY):
+            tails.mass[self.space.names[column]] = self._end(column, sign)
+        for power, found in ((1, tails.mean), (2, tails.variance)):
+            infinite = (growth > 0.1 * span) & (decay < (power + _MIN_DECAY) * growth)
+            found.update(names[infinite].tolist())
+
+    def check_collapse(self) -> None:
+        """A search for the mode follows a scale towards its bound until floating point stops it."""
+        point, d = self.frame.origin, len(self.sds)
+        collapsed = self.conditional_sds < _COLLAPSED * np.spacing(np.abs(point))
+        collapsed |= self.conditional_sds < 1e-100
+        if not collapsed.any():
+            return
+        axes = np.diag(self.conditional_sds)[collapsed]
+        for column in np.flatnonzero(self.bounded & ~collapsed).tolist():
+            for back in point + np.outer(_WAY_BACK, np.eye(d)[column]):
+                height = float(self.target.log_density(back[None])[0])
+                if (
+                    height > -np.inf
+                    and local_scales(self.target, back, height, axes)[0].max() > 100
+                ):
+                    raise self._improper(column, -1)
+
+    def _end(self, column: int, sign: int) -> str:
+        far = np.full((1, len(self.sds)), sign * np.inf)
+        return f"{self.space.constrain(far)[0, column]:g}".replace("inf", "∞")
+
+    def _improper(self, column: int, sign: int) -> Improper:
+        name = self.space.names[column]
+        error = Improper(f"cannot be normalised, since it does not fall away fast enough in {name}")
+        if self.target.is_regression and self._end(column, sign) == "0":
+            error = Improper(f"cannot be normalised, since it grows without limit as {name} falls")
+            error.cure = (
+                "the model fits many outcomes exactly, as when they are tied, so use another "
+                f"family, or give {name} a lower bound under `parameters`"
+            )
+        return error

@@ -1,0 +1,217 @@
+"""Where the particles start: a heavy-tailed mixture over every mode that can be found."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.mixture import Component, Mixture
+from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.search.integrability import Tails, study_tails
+from mcfusion_core.smc.search.modes import Mode, find_mode
+from mcfusion_core.smc.search.newton import nearest_mode
+from mcfusion_core.smc.search.other_modes import climbed_points
+from mcfusion_core.smc.search.tails import check_tails
+from mcfusion_core.smc.target import Target
+
+MAX_MODES = 64
+# Rounds of the search for the rest of the modes, where there are several.
+_MAX_ROUNDS = 5
+# The search ends once this many candidates have led to a known or negligible mode.
+_MAX_REPEATS = 6
+# Pilot draws come from at most this many entries, so many from each.
+_MAX_PILOT_ENTRIES = 16
+_PILOT_DRAWS = 128
+# Above this, an exact sampler of one closed form takes too long to build.
+_MAX_SAMPLED_DIMENSION = 3
+# A mode is dropped if its log mass is this far below the best.
+_NEGLIGIBLE = 30.0
+# New modes that hold less than this share of the mass are no reason to search on.
+_APPRECIABLE = 1e-3
+# Added to each mode's weight, in case its mass was underestimated.
+_EXTRA_WEIGHT = 0.02
+# Random candidates are as many as this nominal time allows, within these limits.
+_CANDIDATE_NANOSECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 1e8, 24, 384
+# A regression seldom has a second mode.
+_REGRESSION_NANOSECONDS = 1e6
+# Where the line from a candidate to a mode is checked for a valley.
+_PATH = np.linspace(0, 1, 13)[:-1]
+
+
+@dataclass(frozen=True)
+class Start:
+    modes: Mixture
+    """One component for each."""
+    exhaustive: bool
+    """The search ended because no more modes turned up."""
+    tails: Tails
+
+    @property
+    def wide(self) -> Mixture:
+        """With Cauchy tails, and a fair share for a mode whose mass was misjudged."""
+        return Mixture.of([Component(1.0, one.frame, 1.0) for one in self.modes.components])
+
+
+@np.errstate(all="ignore")
+def find_start(target: Target, stream: Stream) -> Start:
+    """Raises `Improper` if the product cannot be normalised."""
+    pilot = _pilot_draws(target.problem, stream)
+    modes = [_first_mode(target, pilot)]
+    check_tails(target, modes[0])
+    # The tails of a fit to draws are the fit's own, and say nothing of the product's.
+    fitted = target.problem.any_can(FittedToDraws)
+    tails = Tails() if fitted else study_tails(target, modes[0].frame)
+    candidates = _candidates(target, modes[0].frame, pilot, stream.generator())
+    _add_modes(target, modes, candidates[_beyond_a_valley(target, candidates, modes[0])])
+    growing = sum(one.is_peak for one in modes) > 1
+    for number in range(_MAX_ROUNDS):
+        if growing and len(modes) < MAX_MODES:
+            points = climbed_points(target, modes, stream.at("climb", number).generator())
+            growing = _add_modes(target, modes, points)
+    shares = softmax([one.log_mass for one in modes])
+    components = [
+        Component(share + _EXTRA_WEIGHT, one.frame, 4.0 + 2 * len(target.names))
+        for one, share in zip(modes, shares, strict=True)
+        if share > math.exp(-_NEGLIGIBLE)
+    ]
+    return Start(Mixture.of(components), not growing, tails)
+
+
+def first_mode(target: Target, stream: Stream) -> Mode:
+    """The one that is nearest to the best of some draws of the sub-posteriors."""
+    return _first_mode(target, _pilot_draws(target.problem, stream))
+
+
+def _first_mode(target: Target, pilot: Matrix) -> Mode:
+    search = nearest_mode if target.is_regression else find_mode
+    return search(target, _first_frame(target, pilot))
+
+
+def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
+    """Climb from each candidate in turn. True if that found a mode of appreciable mass."""
+    # In a funnel every climb is long, and ends at a different place.
+    repeats, before = 0 if modes[0].is_peak else _MAX_REPEATS // 2, len(modes)
+    while len(candidates) and repeats < _MAX_REPEATS and len(modes) < MAX_MODES:
+        floor = max(one.log_mass for one in modes) - _NEGLIGIBLE
+        found = nearest_mode(target, Frame(candidates[0], modes[0].frame.basis), floor)
+        candidates = candidates[1:]
+        if found.log_density > -np.inf:
+            candidates = candidates[_beyond_a_valley(target, candidates, found)]
+        if found.log_mass < floor or any(_same(found, known) for known in modes):
+            repeats += 1
+            # Skip ahead, since similar candidates would end at the same place.
+            candidates = np.roll(candidates, len(candidates) // 3, axis=0)
+            continue
+        check_tails(target, found)
+        modes.append(found)
+        repeats += not found.is_peak
+    shares = softmax([one.log_mass for one in modes])
+    return bool(shares[before:] @ [one.is_peak for one in modes[before:]] > _APPRECIABLE)
+
+
+def _own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
+    """Of an expression by itself, if it is proper and that is quick."""
+    if one.closed_form is None or one.is_estimate or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
+        return None
+    own = problem.space.only(one.parameters)
+    try:
+        return BoxSampler.if_quick(Density.sum([one.closed_form.on(own), jacobian(own)]))
+    except InvalidInput:
+        return None
+
+
+def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
+    """Draws of the sub-posteriors, with NaN for the parameters that one does not have."""
+    space, blocks = problem.space, [np.empty((0, problem.space.dimension))]
+    entries = list({one.entry: index for index, one in enumerate(problem.descriptions)}.values())
+    for index in entries[:: math.ceil(len(entries) / _MAX_PILOT_ENTRIES)]:
+        one, own = problem.descriptions[index], stream.at(index)
+        if one.can(SuppliesDraws, Samplable):
+            z = space.only(one.parameters).unconstrain(
+                problem.executor.ask([index], BaseSubPosterior, _draws, own)[0]
+            )
+        elif sampler := _own_sampler(problem, one):
+            z = sampler.draw(_PILOT_DRAWS, own.generator())
+        else:
+            continue
+        blocks.append(np.full((len(z), space.dimension), np.nan))
+        blocks[-1][:, space.columns(one.parameters)] = z
+    return np.concatenate(blocks)
+
+
+def _draws(held: BaseSubPosterior, stream: Stream) -> Matrix:
+    if has(held, SuppliesDraws):
+        return held.supply[:_PILOT_DRAWS]
+    assert has(held, Samplable)
+    return held.sample(_PILOT_DRAWS, stream.generator())
+
+
+def _first_frame(target: Target, pilot: Matrix) -> Frame:
+    d, quadratic = len(target.names), target.problem.product.closed_form.quadratic
+    centre = target.problem.product.start(None if quadratic is None else quadratic.centre)
+    for j, column in enumerate(pilot.T):
+        if np.isfinite(column).any():
+            centre[j] = np.median(column[np.isfinite(column)])
+    points = np.vstack([centre, np.where(np.isfinite(pilot), pilot, centre)])
+    log_densities = target.log_density(points)
+    if log_densities.max() == -np.inf:
+        steps = np.outer(2.0 ** np.arange(-40, 41), [1, -1]).reshape(-1, 1, 1)
+        points = (centre + steps * np.vstack([np.ones(d), np.eye(d)])).reshape(-1, d)
+        log_densities = target.log_density(points)
+    if log_densities.max() == -np.inf:
+        target.refuse(centre[None])
+    return Frame(points[log_densities.argmax()], np.eye(d))
+
+
+def _candidates(
+    target: Target, frame: Frame, pilot: Matrix, generator: np.random.Generator
+) -> Matrix:
+    """Points that may belong to other modes, the highest first."""
+    d = len(frame.origin)
+    if target.is_log_concave:
+        return pilot[:0]
+    nanoseconds = _REGRESSION_NANOSECONDS if target.is_regression else _CANDIDATE_NANOSECONDS
+    count = int(np.clip(nanoseconds / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES))
+    radii = np.exp(generator.exponential(3.0, (2, count, 1)) + 1)
+    scattered = frame.to_z(generator.standard_normal((count, d)) * radii[0] / math.sqrt(d))
+    alone = np.eye(d)[generator.integers(d, size=count)]
+    sideways = alone * generator.standard_normal((count, 1)) * radii[1]
+    points = np.vstack(
+        [
+            np.where(np.isfinite(pilot), pilot, frame.origin),
+            scattered,
+            frame.origin + sideways / np.linalg.norm(frame.inverse, axis=0),
+            # Symmetries: of all signs, and of each.
+            -frame.origin,
+            frame.origin - 2 * np.diag(frame.origin),
+        ]
+    )
+    log_densities = target.log_density(points)
+    return points[np.argsort(-log_densities, kind="stable")[: np.isfinite(log_densities).sum()]]
+
+
+def _beyond_a_valley(target: Target, points: Matrix, mode: Mode) -> Mask:
+    """Whether the density dips on the line from each point to the mode."""
+    log_densities = target.log_density(points + _PATH[:, None, None] * (mode.frame.origin - points))
+    log_densities = np.minimum(log_densities, np.maximum(mode.log_density, log_densities[0]))
+    falls: Vector = (np.maximum.accumulate(log_densities) - log_densities).max(0)
+    outside = (mode.frame.to_u(points) ** 2).sum(1) > 4
+    beyond: Mask = outside & (falls > 0.5 + 1e-9 * np.abs(log_densities[0]))
+    return beyond
+
+
+def _same(a: Mode, b: Mode) -> bool:
+    gaps = (x.frame.to_u(y.frame.origin[None]) for x, y in ((a, b), (b, a)))
+    return all((gap**2).sum() < 2 + gap.size / 2 for gap in gaps)

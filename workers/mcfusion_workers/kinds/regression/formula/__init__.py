@@ -1,0 +1,1 @@
+"""The formula language, and the design that it stands for. It sees no rows."""

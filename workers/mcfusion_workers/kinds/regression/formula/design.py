@@ -1,0 +1,59 @@
+"""The design matrix: a recipe that all owners share, and following it on one owner's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcfusion_core.glm.design_matrix import DesignMatrix, assembled
+from mcfusion_core.glm.family import Family
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_workers.kinds.regression.formula.expressions import BASES, Expression
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
+from mcfusion_workers.kinds.regression.formula.transforms import basis
+
+Inputs = Mapping[Expression, NDArray[Any]]
+"""One vector for each factor. Rows that agree in these have the same row of the design."""
+
+
+@dataclass(frozen=True)
+class Design:
+    names: tuple[str, ...]
+    blocks: Sequence[Sequence[tuple[Expression, Matrix | None]]]
+    """Each is a product of factors. A categorical one comes with its coding, a row per level."""
+    positions: Mapping[Expression, Mapping[str, int]]
+    """For each categorical factor or outcome, the level of each label."""
+    constants: Mapping[Expression, Any]
+    family: Family
+    """With the outcome's levels, if it has any."""
+    slopes: Mapping[Grouping, Sequence[Design]] = field(default_factory=dict)
+    """For each grouping, the design of each of its group terms."""
+
+    def matrix(self, inputs: Inputs, count: int) -> Matrix:
+        matrix, start = np.empty((count, len(self.names))), 0
+        for block in self.blocks if count else ():
+            product = np.ones((count, 1))
+            for node, coding in block:
+                columns = self._columns(node, coding, inputs[node])
+                # As in formulaic, the first factor's columns vary fastest.
+                product = (columns[:, :, None] * product[:, None, :]).reshape(count, -1)
+            matrix[:, start : start + product.shape[1]] = product
+            start += product.shape[1]
+        return matrix
+
+    def compact_matrix(self, inputs: Inputs, count: int) -> DesignMatrix:
+        """Sparse, if that is the smaller and quicker."""
+
+        def part(own: slice) -> Matrix:
+            return self.matrix({node: x[own] for node, x in inputs.items()}, len(range(count)[own]))
+
+        return assembled(part, count)
+
+    def _columns(self, node: Expression, coding: Matrix | None, values: NDArray[Any]) -> Matrix:
+        if coding is not None:
+            return coding.take(values, axis=0)
+        return basis(node, self.constants[node], values)[1] if node.op in BASES else values[:, None]

@@ -1,0 +1,308 @@
+"""The expressions inside a formula, as trees of listed operations. Nothing is ever `eval`ed."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcfusion_core.expressions.vocabulary import FUNCTIONS
+from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
+from mcfusion_core.text import listed, quoted, suggestion
+from mcfusion_workers.io.tables.cells import tidy
+from mcfusion_workers.kinds.regression.formula.dialects import equivalent, syntax_cure
+
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "mod",
+    ast.Pow: "power",
+    ast.BitAnd: "logical_and",
+    ast.BitOr: "logical_or",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+}
+RESCALINGS = ("center", "scale", "standardize")
+_SPLINE = ("df", "knots", "lower_bound", "upper_bound")
+# Calls that make a whole term, with the options that may follow their first argument.
+BASES = {
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "cr": _SPLINE,
+    "cc": _SPLINE,
+}
+_TERMS = {**BASES, "C": ("contrasts", "levels"), "offset": ()}
+OPERATIONS = {"column", "label", "literal", *_OPERATORS.values(), *FUNCTIONS, *RESCALINGS, *_TERMS}
+CONTRASTS = {
+    "Treatment": "treatment",
+    "Sum": "sum",
+    "Helmert": "helmert",
+    "Diff": "diff",
+    "Poly": "poly",
+}
+QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
+
+
+class FormulaError(Exception):
+    """The loader adds the field."""
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`op` is `column`, `label` (a column as text), `literal`, an operator's ufunc or a call."""
+
+    op: str
+    args: tuple[Expression, ...] = ()
+    value: Any = None
+    """A column's name, a literal, or a call's options as pairs."""
+    text: str = field(default="", compare=False)
+
+    @property
+    def key(self) -> str:
+        """Of a column, in the frame that an owner holds."""
+        return f"{self.op}:{self.value}"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.value)
+
+    def walk(self) -> Iterator[Expression]:
+        """Inner nodes first."""
+        for argument in self.args:
+            yield from argument.walk()
+        yield self
+
+    def columns(self) -> list[Expression]:
+        return [node for node in self.walk() if node.op in ("column", "label")]
+
+
+def column(name: str, op: str = "column") -> Expression:
+    return Expression(op, value=name, text=name)
+
+
+def parse_term(text: str) -> Expression:
+    """One factor of the right-hand side, which may be a call such as `C` or `bs`."""
+    tree = _tree(text)
+    name = _called(tree)
+    if isinstance(tree, ast.Call) and name == "strata":
+        if not tree.args or tree.keywords:
+            raise FormulaError("`strata` takes columns and no options; write `strata(site)`")
+        return Expression(name, tuple(_with_columns(_node(x, 0)) for x in tree.args), (), text)
+    if not isinstance(tree, ast.Call) or name not in _TERMS:
+        return _with_columns(_node(tree, 0))
+    if not tree.args:
+        raise FormulaError(f"{quoted(text)} needs a column as its first argument; add one")
+    argument = _with_columns(_node(tree.args[0], 0))
+    if name == "C" and argument.op == "column":
+        argument = column(argument.value, "label")
+    if name == "C" and any(node.op in RESCALINGS for node in argument.walk()):
+        raise FormulaError(f"{quoted(text)} rescales categories; remove the rescaling")
+    return Expression(name, (argument,), _options(tree, name), text)
+
+
+def parse_outcome(text: str) -> tuple[Expression, ...]:
+    """One expression, or the two of `cbind(successes, failures)`."""
+    tree = _tree(text)
+    pair = isinstance(tree, ast.Call) and _called(tree) == "cbind"
+    parts = _arguments(tree, 2) if pair else [tree]
+    return tuple(_with_columns(_node(part, 0)) for part in parts)
+
+
+def split_trials(text: str) -> tuple[str, Expression | None]:
+    """The two parts of brms's `successes | trials(n)`."""
+    match _tree(text):
+        case ast.BinOp(left, ast.BitOr(), ast.Call() as call) if _called(call) == "trials":
+            return ast.unparse(left), _with_columns(_node(_arguments(call, 1)[0], 0))
+    return text, None
+
+
+def parse_survival(text: str) -> tuple[Expression, ...]:
+    """Any start, then the stop and the event."""
+    tree = _tree(text)
+    match tree:
+        case ast.Call(args=[_, _] | [_, _, _], keywords=[]) if _called(tree) == "Surv":
+            return tuple(_with_columns(_node(part, 0)) for part in tree.args)
+    raise FormulaError(
+        "this family's outcome is `Surv(time, event)` or `Surv(start, stop, event)`; write it so"
+    )
+
+
+def _tree(text: str) -> ast.expr:
+    def as_call(match: re.Match[str]) -> str:
+        return f" Q({match[0][1:-1]!r}) " if match[0].startswith("`") else match[0]
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(re.sub(QUOTED, as_call, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        cure = syntax_cure(text) or (
+            "check its brackets, and put backticks round a column's name if it has spaces or signs"
+        )
+        raise FormulaError(f"cannot read {quoted(text.strip())}; {cure}") from None
+
+
+def _dotted(tree: ast.expr) -> str | None:
+    """A name, which may have dots in it as in R."""
+    parts = []
+    while isinstance(tree, ast.Attribute):
+        parts.append(tree.attr)
+        tree = tree.value
+    return ".".join([tree.id, *reversed(parts)]) if isinstance(tree, ast.Name) else None
+
+
+def _called(tree: ast.expr) -> str:
+    name = _dotted(tree.func) if isinstance(tree, ast.Call) else None
+    return (name or "").removeprefix("np.")
+
+
+def _arguments(call: Any, count: int) -> list[ast.expr]:
+    if len(call.args) != count or call.keywords:
+        wanted = "one argument" if count == 1 else "two arguments"
+        raise FormulaError(f"{quoted(_called(call))} takes {wanted} and no options; correct it")
+    return list(call.args)
+
+
+def _with_columns(node: Expression) -> Expression:
+    if not node.columns():
+        raise FormulaError(f"{quoted(node.text)} uses no column; name one, in backticks if need be")
+    return node
+
+
+def _node(tree: ast.expr, depth: int) -> Expression:
+    if depth > MAX_EXPRESSION_DEPTH:
+        raise FormulaError(f"a term is nested more than {MAX_EXPRESSION_DEPTH} deep; simplify it")
+
+    def apply(op: str, *operands: ast.expr) -> Expression:
+        args = tuple(_node(operand, depth + 1) for operand in operands)
+        return Expression(op, args, text=ast.unparse(tree))
+
+    match tree:
+        case ast.Constant():
+            return Expression("literal", value=_literal(tree), text=repr(tree.value))
+        case ast.Name(id="TRUE" | "FALSE" as truth) if depth:
+            return Expression("literal", value=float(truth == "TRUE"), text=truth)
+        case ast.Name() | ast.Attribute() if (name := _dotted(tree)) and ".__" not in name:
+            return column(name)
+        case ast.UnaryOp() if type(tree.op) in _OPERATORS:
+            return apply(_OPERATORS[type(tree.op)], tree.operand)
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right) if any(
+            map(_is_constant, (left, right))
+        ):
+            raise FormulaError(
+                "`&` and `|` come before comparisons, so put each test in brackets, as in "
+                "`I((x > 0) & (x < 1))`"
+            )
+        case ast.BinOp() if type(tree.op) in _OPERATORS:
+            return apply(_OPERATORS[type(tree.op)], tree.left, tree.right)
+        case ast.Compare(ops=[op], comparators=[right]) if type(op) in _OPERATORS:
+            return apply(_OPERATORS[type(op)], tree.left, right)
+        case ast.Compare():
+            raise FormulaError("compare two values at a time, as in `I((x > 0) & (x < 1))`")
+        case ast.Call() if name := _called(tree):
+            if name == "I":
+                return _node(_arguments(tree, 1)[0], depth + 1)
+            if name == "Q":
+                return column(str(_literal(_arguments(tree, 1)[0])))
+            if name in FUNCTIONS:
+                return apply(name, *_arguments(tree, FUNCTIONS[name].arity))
+            if name in RESCALINGS:
+                return apply(name, *_arguments(tree, 1))
+            raise _unknown_call(name)
+    raise FormulaError(
+        f"Python's {type(tree).__name__} syntax is not allowed in a formula; use columns, numbers, "
+        "arithmetic, comparisons and the listed functions"
+    )
+
+
+def _is_constant(tree: ast.expr) -> bool:
+    return isinstance(tree.operand if isinstance(tree, ast.UnaryOp) else tree, ast.Constant)
+
+
+def _unknown_call(name: str) -> FormulaError:
+    if name == "Surv":
+        return FormulaError("`Surv` needs the family `cox`, and must be the whole outcome")
+    if name in _TERMS or name in ("cbind", "strata"):
+        side = "the whole outcome" if name == "cbind" else "a term of the right-hand side"
+        return FormulaError(f"{quoted(name)} can only be {side}; move it there")
+    usual = {"ns": "cr", "ln": "log"}.get(name, name)
+    cure = equivalent(name) or suggestion(usual, ["I", *_TERMS, *RESCALINGS, *FUNCTIONS])
+    return FormulaError(f"unknown function {quoted(name)}; {cure}")
+
+
+def _literal(tree: ast.expr) -> Any:
+    match tree:
+        case ast.Constant(value=str(text)):
+            return tidy(text)
+        case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e300:
+            return float(number)
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float())):
+            return -_literal(tree.operand)
+    raise FormulaError("an option or constant must be a finite number or quoted text; correct it")
+
+
+def _options(call: ast.Call, name: str) -> tuple[tuple[str, Any], ...]:
+    known = _TERMS[name]
+    # Past the first, positions differ between R and Python.
+    given = [
+        *zip(known[:1], call.args[1:], strict=False),
+        *((k.arg, k.value) for k in call.keywords),
+    ]
+    if len(call.args) - 1 > len(known[:1]):
+        cure = f"name them, from {listed(known)}" if known else "give just one"
+        raise FormulaError(f"{quoted(name)} has too many arguments; {cure}")
+    options: dict[str, Any] = {}
+    for key, tree in given:
+        if key not in known or key in options:
+            cure = f"use each of {listed(known)} at most once" if known else "remove it"
+            raise FormulaError(f"{quoted(name)} cannot take the option {quoted(key)}; {cure}")
+        options[key] = _option(key, tree)
+    return tuple(sorted(options.items()))
+
+
+def _option(key: str, tree: ast.expr) -> Any:
+    if key == "contrasts":
+        return _contrasts(tree)
+    if key in ("knots", "levels"):
+        if isinstance(tree, ast.Call) and _called(tree) == "c" and not tree.keywords:
+            tree = ast.List(tree.args)
+        if not isinstance(tree, ast.List | ast.Tuple):
+            raise FormulaError(f"`{key}` must be a list; write it as `{key}=[1, 2]`")
+        return tuple(
+            _literal(item) if key == "levels" else _number(key, item) for item in tree.elts
+        )
+    number = _number(key, tree)
+    if key in ("degree", "df") and not (number == math.floor(number) and 1 <= number <= 50):
+        raise FormulaError(f"`{key}` must be a whole number from 1 to 50; correct it")
+    return int(number) if key in ("degree", "df") else number
+
+
+def _number(key: str, tree: ast.expr) -> float:
+    value = _literal(tree)
+    if not isinstance(value, float):
+        raise FormulaError(f"`{key}` takes numbers, not {quoted(value)}; correct it")
+    return value
+
+
+def _contrasts(tree: ast.expr) -> tuple[str, Any]:
+    """The coding's name in formulaic's `contr`, and the reference level if there is one."""
+    name = _called(tree) or _dotted(tree) or ""
+    coding = CONTRASTS.get(name, name.removeprefix("contr."))
+    extra = [*tree.args, *(k.value for k in tree.keywords)] if isinstance(tree, ast.Call) else []
+    if coding not in CONTRASTS.values() or len(extra) > (coding == "treatment"):
+        raise FormulaError(
+            f'the coding in `C` must be one of {listed(CONTRASTS)}, or `Treatment("level")`'
+        )
+    return coding, _literal(extra[0]) if extra else None

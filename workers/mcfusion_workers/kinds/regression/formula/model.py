@@ -1,0 +1,76 @@
+"""What a regression entry asks for, as plain data that an owner can act on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from mcfusion_core.glm.family import Family, LevelledFamily
+from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
+
+INTERCEPT = "Intercept"
+
+
+class GroupTerm(NamedTuple):
+    """Such as `(1 + x | site)`."""
+
+    grouping: Grouping
+    terms: tuple[tuple[str, ...], ...]
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class RegressionModel:
+    entry: int
+    family: Family
+    outcome: Expression
+    """Of a survival model, the event."""
+    failures: Expression | None
+    trials: Expression | None
+    factors: Mapping[str, Expression]
+    """By the text that names their coefficients."""
+    terms: tuple[tuple[str, ...], ...]
+    """Each is a product of factors. The empty one is the intercept."""
+    offsets: tuple[Expression, ...]
+    group_terms: tuple[GroupTerm, ...] = ()
+    """The factors of their slopes are among `factors`."""
+    strata: Grouping | None = None
+    """The rows of one stratum need one owner."""
+    site_column: str | None = None
+    times: tuple[Expression, ...] = ()
+    """Of a survival model: any start, and the stop."""
+    weights: Expression | None = None
+    pinned: bool = False
+    unnamed: frozenset[Expression] = frozenset()
+    """The factors that only `.` brought in."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def labelled(self) -> list[Expression]:
+        """What may have levels: the factors, and the outcome of some families."""
+        outcome = [self.outcome] if isinstance(self.family, LevelledFamily) else []
+        return [*self.factors.values(), *outcome]
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        named = [self.strata, *(term.grouping for term in self.group_terms)]
+        return list(dict.fromkeys(filter(None, named)))
+
+    @property
+    def field(self) -> str:
+        return f"sub_posteriors[{self.entry}].formula"
+
+    @cached_property
+    def nodes(self) -> list[Expression]:
+        """Every node once, inner ones first."""
+        roots = [self.outcome, self.failures, self.trials, *self.factors.values(), *self.offsets]
+        roots += [*self.times, self.weights]
+        roots += [node for grouping in self.groupings for node in grouping.factors]
+        return list(dict.fromkeys(node for root in roots if root for node in root.walk()))
+
+    @cached_property
+    def columns(self) -> list[Expression]:
+        return [node for node in self.nodes if node.op in ("column", "label")]

@@ -1,0 +1,1 @@
+"""An owner's side of a regression: the only code that sees its rows."""

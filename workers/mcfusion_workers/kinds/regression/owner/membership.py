@@ -1,0 +1,53 @@
+"""Which group each of an owner's rows is in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.numerics.arrays import Indices, Mask
+from mcfusion_core.text import natural_order
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping, canonical_label, digest
+from mcfusion_workers.kinds.regression.owner.merging import merge
+from mcfusion_workers.kinds.regression.owner.rows import Rows
+
+
+@dataclass(frozen=True)
+class Membership:
+    keys: Indices
+    """For each row, a digest of its group's label. Owners compare these, and not the labels."""
+    labels: Mapping[int, str]
+    """By key."""
+
+    @staticmethod
+    def of(grouping: Grouping, rows: Rows) -> Membership:
+        if not len(rows):
+            return Membership(np.empty(0, np.int64), {})
+        columns = [rows.categories(node) for node in grouping.factors]
+        first, sets = merge([column.codes for column in columns], len(rows))
+        spelt = [[canonical_label(label) for label in column[first]] for column in columns]
+        parts = list(zip(*spelt, strict=True)) or [()]
+        keys = [digest(part) for part in parts]
+        labels = dict(zip(keys, map(":".join, parts), strict=True))
+        return Membership(np.array(keys, np.int64)[sets], labels)
+
+    def take(self, rows: Indices | Mask) -> Membership:
+        keys = self.keys[rows]
+        return Membership(keys, {key: self.labels[key] for key in np.unique(keys).tolist()})
+
+    @staticmethod
+    def joined(parts: Sequence[Membership]) -> Membership:
+        labels = {key: label for part in parts for key, label in part.labels.items()}
+        return Membership(np.concatenate([part.keys for part in parts]), labels)
+
+    def levels(self) -> list[int]:
+        """The keys, in the order of their labels."""
+        return sorted(self.labels, key=lambda key: natural_order(self.labels[key]))
+
+    def codes(self, levels: Sequence[int]) -> Indices:
+        """Each row's position among these keys."""
+        keys = np.array(levels, np.int64)
+        order = np.argsort(keys)
+        return order[keys[order].searchsorted(self.keys)]
