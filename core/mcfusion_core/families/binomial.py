@@ -11,6 +11,7 @@ from mcfusion_core.glm.canonical import CanonicalFamily, CanonicalLikelihood
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT, Link
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.rowwise import CompiledLoss
 from mcfusion_core.glm.softplus import softplus_slopes, softplus_sums
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
@@ -21,6 +22,8 @@ _FEWEST_POINTS = 8
 
 
 class Binomial(Successes, CanonicalFamily):
+    compiled_loss = CompiledLoss.LOGISTIC
+
     @classmethod
     def under(cls, link: Link) -> type[Family]:
         if link == LOGIT:

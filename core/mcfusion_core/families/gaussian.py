@@ -23,6 +23,7 @@ _ROWS = 2**13
 class GaussianFamily(Family):
     links = (IDENTITY,)
     scales = (Scale("sigma", prior_scale=2.5),)
+    group_integral = "normal"
 
     def draw(
         self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1

@@ -9,7 +9,7 @@ from scipy.special import digamma, expit, polygamma
 
 from mcfusion_core.glm.family import OutcomeColumn, Scale, require_counts
 from mcfusion_core.glm.links import LOG, softplus
-from mcfusion_core.glm.rowwise import RowFamily, ScaleSlopes
+from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily, ScaleSlopes
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.compiling import helper
@@ -22,6 +22,7 @@ _STIRLING = 10
 class NegativeBinomial(RowFamily):
     links = (LOG,)
     scales = (Scale("dispersion", prior_scale=5.0),)
+    compiled_loss = CompiledLoss.NEGATIVE_BINOMIAL
 
     def check_outcome(self, outcome: OutcomeColumn) -> None:
         require_counts(outcome)

@@ -22,7 +22,7 @@ from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.links import LOGIT, softplus
 from mcfusion_core.glm.observations import Observations
-from mcfusion_core.glm.rowwise import RowFamily, RowLikelihood
+from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily, RowLikelihood
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -50,6 +50,7 @@ class Ordinal(LevelledFamily, RowFamily):
     outcome = "ordered"
     has_intercept = False
     row_cost = 3.0
+    compiled_loss = CompiledLoss.LOGISTIC
 
     @property
     def thresholds(self) -> Mapping[str, float]:
@@ -79,11 +80,10 @@ class Ordinal(LevelledFamily, RowFamily):
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return OrdinalLikelihood(description, self, rows)
 
-    def as_logistic(self, rows: Observations) -> tuple[Observations, Indices]:
-        """Logistic rows with the same `log_likelihood`, and the row that each comes from, in order.
+    def compiled_rows(self, rows: Observations) -> tuple[Observations, Indices]:
+        """A row is a success at the threshold below it and a failure at the one above.
 
-        A row is a success at the threshold below it and a failure at the one above. Their
-        coefficients end with the thresholds.
+        The coefficients of these logistic rows end with the thresholds.
         """
         count = len(self.levels) - 1
         sides = (rows.response[:, None] + [-1, 0]).astype(np.int64)
@@ -143,7 +143,7 @@ class OrdinalLikelihood(RowLikelihood, ConvexLoss):
     def _logistic_rows(self, point: Vector) -> Iterator[tuple[Matrix, Vector, Vector]]:
         """Blocks of losses softplus(x): the slope of x in the parameters, x, and the weight."""
         for block in self.rows.dense_blocks():
-            rows, _ = self.family.as_logistic(block)
+            rows, _ = self.family.compiled_rows(block)
             sign = np.where(rows.response > 0, -1.0, 1.0)
             design = sign[:, None] * rows.design
             yield design, design @ point + sign * rows.offset, rows.weight

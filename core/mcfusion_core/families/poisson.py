@@ -7,11 +7,13 @@ import numpy as np
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import OutcomeColumn, require_counts
 from mcfusion_core.glm.links import LOG
+from mcfusion_core.glm.rowwise import CompiledLoss
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
 
 class Poisson(CanonicalFamily):
     links = (LOG,)
+    compiled_loss = CompiledLoss.POISSON
 
     def check_outcome(self, outcome: OutcomeColumn) -> None:
         require_counts(outcome)

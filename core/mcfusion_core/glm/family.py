@@ -64,6 +64,8 @@ class Family(ABC):
     """Rows that differ only in their outcomes can then be merged."""
     row_cost: ClassVar[float] = 1.0
     """What a row's likelihood costs against a usual one's, for predicting times."""
+    group_integral: ClassVar[Literal["normal", "quadrature"] | None] = None
+    """How a group's effects are integrated out. With None, every effect is sampled."""
 
     @classmethod
     def under(cls, link: Link) -> type[Family]:

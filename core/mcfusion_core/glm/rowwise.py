@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 
 # Points and rows evaluated at once: small enough to stay in cache.
@@ -23,6 +24,15 @@ _POINTS = 2**6
 _ROWS = 2**10
 # Of central differences: relative for a scale, and absolute for any other extra parameter.
 _STEP = 1e-5
+
+
+class CompiledLoss(IntEnum):
+    """The row losses that the compiled integrals over groups know. Their caches hold the values."""
+
+    POISSON = 0
+    LOGISTIC = 1
+    NEGATIVE_BINOMIAL = 2
+    """Its dispersion follows the coefficients."""
 
 
 class ScaleSlopes(NamedTuple):
@@ -38,6 +48,10 @@ class RowFamily(Family):
 
     `extras` are the parameters that follow the coefficients.
     """
+
+    group_integral = "quadrature"
+    compiled_loss: ClassVar[CompiledLoss | None] = None
+    """The loss of `compiled_rows`. Without one, groups are integrated in NumPy, which is slower."""
 
     @abstractmethod
     def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
@@ -58,6 +72,14 @@ class RowFamily(Family):
     def outcomes(self, rows: Observations) -> Vector:
         """The `y` of merged rows."""
         return rows.response / rows.weight if self.linear_in_outcome else rows.response
+
+    def compiled_rows(self, rows: Observations) -> tuple[Observations, Indices]:
+        """Rows of `compiled_loss` with the same `log_likelihood`, and the row that each comes from.
+
+        They keep their order, and a response is a total.
+        """
+        totals = rows.response if self.linear_in_outcome else rows.weight * rows.response
+        return replace(rows, response=totals), np.arange(len(rows))
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return RowLikelihood(description, self, rows)

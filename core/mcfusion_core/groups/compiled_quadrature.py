@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcfusion_core.families.ordinal import Ordinal
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups import intercept_kernels, slope_kernels
@@ -24,10 +23,9 @@ class CompiledQuadrature(QuadratureLikelihood):
         self, description: Description, family: RowFamily, groups: GroupedRows, loss: int
     ) -> None:
         """`loss` is the family's, as `intercept_kernels` numbers them."""
-        if isinstance(family, Ordinal):
-            merged = _merged(_as_logistic(family, groups))
-        else:
-            merged = groups if family.linear_in_outcome else _merged(_with_totals(groups))
+        merged = _compiled_rows(family, groups)
+        if not family.linear_in_outcome:
+            merged = _merged(merged)
         rows, self._slopes = merged.rows, np.ascontiguousarray(merged.slopes)
         self._rows = loss, rows.design, rows.offset, rows.weight, rows.response, merged.starts
         self._intercepts = groups.factor.is_intercept
@@ -60,15 +58,10 @@ class CompiledQuadrature(QuadratureLikelihood):
         return intercept_kernels.draw_intercepts(*self._rows, points, generator).T
 
 
-def _as_logistic(family: Ordinal, groups: GroupedRows) -> GroupedRows:
-    rows, source = family.as_logistic(groups.rows)
+def _compiled_rows(family: RowFamily, groups: GroupedRows) -> GroupedRows:
+    rows, source = family.compiled_rows(groups.rows)
     starts = source.searchsorted(groups.starts)
     return replace(groups, rows=rows, slopes=groups.slopes[source], starts=starts)
-
-
-def _with_totals(groups: GroupedRows) -> GroupedRows:
-    rows = groups.rows
-    return replace(groups, rows=replace(rows, response=rows.weight * rows.response))
 
 
 def _merged(groups: GroupedRows) -> GroupedRows:

@@ -5,23 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from mcfusion_core.families.binomial import Binomial
-from mcfusion_core.families.gaussian import GaussianFamily
-from mcfusion_core.families.negative_binomial import NegativeBinomial
-from mcfusion_core.families.ordinal import Ordinal
-from mcfusion_core.families.poisson import Poisson
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import Family
-from mcfusion_core.glm.links import LOGIT
-from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
 from mcfusion_core.groups.compiled_quadrature import CompiledQuadrature
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.groups.intercept_kernels import (
-    LOGISTIC,
-    MOST_REPEATS,
-    NEGATIVE_BINOMIAL,
-    POISSON,
-)
+from mcfusion_core.groups.intercept_kernels import MOST_REPEATS
 from mcfusion_core.groups.intercepts import InterceptLikelihood
 from mcfusion_core.groups.normal import NormalGroupsLikelihood
 from mcfusion_core.groups.quadrature import QuadratureLikelihood
@@ -38,7 +27,7 @@ _UNCOMPILED_COST, _NEWTON_COST = 2, 12
 
 def integrates(family: Family) -> bool:
     """Whether its likelihood is a product over groups. If not, every effect is sampled."""
-    return isinstance(family, RowFamily | GaussianFamily)
+    return family.group_integral is not None
 
 
 def integrated_likelihood(
@@ -46,21 +35,17 @@ def integrated_likelihood(
 ) -> BaseSubPosterior:
     """`description` is that of the model without the factor, whose parameters are added to it."""
     description = with_factor(description, groups.factor)
-    if isinstance(family, GaussianFamily):
+    if family.group_integral == "normal":
         return NormalGroupsLikelihood(description, groups)
     assert isinstance(family, RowFamily)
-    logistic = isinstance(family, Binomial) and family.link == LOGIT
-    if groups.factor.is_intercept and (logistic or isinstance(family, Poisson)):
-        assert isinstance(family, CanonicalFamily)
+    loss = family.compiled_loss
+    if loss is not None and groups.factor.is_intercept and isinstance(family, CanonicalFamily):
+        logistic = loss == CompiledLoss.LOGISTIC
         weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
         size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
         return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
-    if logistic or isinstance(family, Ordinal):
-        return CompiledQuadrature(description, family, groups, LOGISTIC)
-    if isinstance(family, Poisson):
-        return CompiledQuadrature(description, family, groups, POISSON)
-    if isinstance(family, NegativeBinomial):
-        return CompiledQuadrature(description, family, groups, NEGATIVE_BINOMIAL)
+    if loss is not None:
+        return CompiledQuadrature(description, family, groups, int(loss))
     size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
     return QuadratureLikelihood(replace(description, size=size), family, groups)
 
