@@ -23,6 +23,7 @@ from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_o
 from mcfusion_workers.kinds.regression.coordinator.priors import check_identified, choose_priors
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, regroup
 from mcfusion_workers.kinds.regression.coordinator.reporting import state_models
+from mcfusion_workers.kinds.regression.coordinator.slips import find_slips
 from mcfusion_workers.kinds.regression.formula import transforms
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import (
@@ -38,7 +39,6 @@ from mcfusion_workers.kinds.regression.messages import GroupLayout
 from mcfusion_workers.kinds.regression.owner import shard
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard
 from mcfusion_workers.kinds.regression.owner.likelihood import become_likelihood
-from mcfusion_workers.kinds.regression.slips import find_slips
 
 R = TypeVar("R")
 
@@ -94,7 +94,7 @@ class ModelCoordinator:
         tasks = [Task(owner, shard.take_census, owner) for owner in owners]
         self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
         self._count_rows()
-        notes, warnings = find_slips([census.profile for census in self.censuses.values()])
+        notes, warnings = find_slips([(self.models[o], self.censuses[o].profile) for o in owners])
         self.notes += notes
         self.warnings += warnings
         self._agree_outcome_levels()

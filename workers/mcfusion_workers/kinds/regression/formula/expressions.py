@@ -79,6 +79,15 @@ class Expression:
     def options(self) -> dict[str, Any]:
         return dict(self.value)
 
+    @property
+    def compared_text(self) -> tuple[Expression, str] | None:
+        """The column and the text of `column == "text"` or `column != "text"`."""
+        if self.op in ("equal", "not_equal"):
+            for one, other in (self.args, self.args[::-1]):
+                if one.op == "column" and other.op == "literal" and isinstance(other.value, str):
+                    return one, other.value
+        return None
+
     def walk(self) -> Iterator[Expression]:
         """Inner nodes first."""
         for argument in self.args:

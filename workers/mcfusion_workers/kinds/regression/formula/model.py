@@ -12,6 +12,7 @@ from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 
 INTERCEPT = "Intercept"
+_ARITHMETIC = ("column", "literal", "multiply", "divide", "add", "subtract")
 
 
 class GroupTerm(NamedTuple):
@@ -74,3 +75,24 @@ class RegressionModel:
     @cached_property
     def columns(self) -> list[Expression]:
         return [node for node in self.nodes if node.op in ("column", "label")]
+
+    @property
+    def factor_columns(self) -> list[Expression]:
+        """The columns that are terms, or an outcome with levels, as they stand or inside `C`."""
+        nodes = (node.args[0] if node.op == "C" else node for node in self.labelled)
+        return [node for node in nodes if node.op in ("column", "label")]
+
+    @cached_property
+    def tested_texts(self) -> dict[Expression, list[str]]:
+        """For each column, the texts that the formula compares it with."""
+        texts: dict[Expression, list[str]] = {}
+        for column, text in filter(None, (node.compared_text for node in self.nodes)):
+            texts.setdefault(column, []).append(text)
+        return texts
+
+    @property
+    def unlogged_offset(self) -> Expression | None:
+        """The offset that could be an exposure whose logarithm was meant."""
+        offsets = [x for x in self.offsets if all(node.op in _ARITHMETIC for node in x.walk())]
+        has_exposure = self.family.link.name in ("log", "cloglog") and not self.times
+        return offsets[0] if offsets and has_exposure else None

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from difflib import SequenceMatcher
 
 from mcfusion_core.text import shown
 
@@ -15,9 +13,7 @@ _MARK = re.compile(r"[-.?_*/#…]+|\.[a-z]|#.*[!?]|[#<]?n[./]? ?a\.?>?|nan|nat|n
 # Only where a label silently joins one side of a test. As a level of its own it may be meant.
 _UNKNOWN = re.compile(
     r"unk(nown)?|missing|not(known|recorded|available|stated|reported)|don'?tknow|refused|n/?[dkrs]"
-    r"|unbekannt|fehlend|fehlt|ka|keineangabe|inconnue?|manquante?|nsp|nonrenseignee?|onbekend"
-    r"|desconocid[oa]|desconhecid[oa]|sindatos?|s/d|ignorado|sconosciut[oa]|mancante|okand|ukendt"
-    r"|ukjent|nieznany|brakdanych|bilinmiyor|неизвестно|нетданных|н/д|不明|未知|不详|99"
+    r"|99"
 )
 
 
@@ -27,46 +23,6 @@ def folded(label: str) -> str:
     text = re.sub("[\u0300-\u036f]", "", re.sub("[‐-―−]", "-", text))
     text = re.sub(r"(?<=[^\W\d])[-_.]+(?=[^\W_])|(?<=[^\W\d])\.$", "", text)
     return unicodedata.normalize("NFC", text.replace(" ", ""))
-
-
-def common_start(labels: Iterable[str]) -> str:
-    return os.path.commonprefix(list(labels))  # noqa: RUF071 - these are no paths
-
-
-def abbreviates(short: str, long: str) -> bool:
-    """Such as `F` or `fem.` for `female`, but not `A` for `AB` or `II` for `III`."""
-    short, long = folded(short), folded(long)
-    return short.isalpha() and long.startswith(short) and len(long) >= max(3, len(short) + 2)
-
-
-def in_one_series(one: str, other: str) -> bool:
-    """Such as `10 mg` and `20 mg`, or `drug A` and `drug B`: alike, and meant to differ."""
-    digits = [re.findall("[0-9]+", label) for label in (one, other)]
-    if all(digits):
-        return digits[0] != digits[1]
-    tags = [re.fullmatch(r"(.*[a-z _-])([A-Z]|[IVX]+)|(.*[ _-])([a-z])", x) for x in (one, other)]
-    stems = {tag and (tag[1] or tag[3]) for tag in tags}
-    return all(tags) and len(stems) == 1 and folded(one) != folded(other)
-
-
-def misspells(one: str, other: str) -> bool:
-    """One letter is wrong, missing or swapped with its neighbour."""
-    if in_one_series(one, other):
-        return False
-    one, other = folded(one), folded(other)
-    if min(len(one), len(other)) < 3 or max(len(one), len(other)) < 4:
-        return False
-    start = len(common_start([one, other]))
-    a, b = one[start:], other[start:]
-    swapped = a[:2] == b[1::-1] and a[2:] == b[2:]
-    return (start > 0 and (a[1:] in (b, b[1:]) or a == b[1:])) or swapped
-
-
-def resembles(one: str, other: str) -> bool:
-    if in_one_series(one, other):
-        return False
-    close = SequenceMatcher(None, folded(one), folded(other)).ratio() >= 0.8
-    return close or abbreviates(one, other) or abbreviates(other, one)
 
 
 def marks_of_missing(labels: Collection[str], words: bool = False) -> list[str]:

@@ -106,7 +106,7 @@ class Rows:
         if self.is_text(node):
             demand = "is text where a number is needed; correct the column or the formula"
             self.require(np.zeros(len(self), dtype=bool), self.categories(node), node, demand)
-        if (pair := compared_text(node)) and self.is_text(pair[0]):
+        if (pair := node.compared_text) and self.is_text(pair[0]):
             return np.asarray(self.categories(pair[0]) == pair[1]) == (node.op == "equal")
         if node.op == "column":
             values = self.column(node).to_numpy(dtype=float)
@@ -120,12 +120,3 @@ class Rows:
         demand = "cannot be used; correct or remove the row, or change the formula"
         self.require(np.abs(values) < _LARGEST, values, node, demand)
         return values
-
-
-def compared_text(node: Expression) -> tuple[Expression, str] | None:
-    """The column and the text of `column == "text"` or `column != "text"`."""
-    if node.op in ("equal", "not_equal"):
-        for one, other in (node.args, node.args[::-1]):
-            if one.op == "column" and other.op == "literal" and isinstance(other.value, str):
-                return one, other.value
-    return None

@@ -19,8 +19,9 @@ from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard, encode
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights
 from mcfusion_workers.kinds.regression.owner.pieces import Piece, read_pieces
-from mcfusion_workers.kinds.regression.owner.profile import Profile, profile_of
+from mcfusion_workers.kinds.regression.owner.profile import profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
+from mcfusion_workers.kinds.regression.profiles import Profile
 
 R = TypeVar("R")
 # Shards of one table hand each other their rows, so they must not read at the same time.
