@@ -22,7 +22,7 @@ from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.owner.membership import Membership
-from mcfusion_workers.kinds.regression.owner.rows import Rows, compared_text
+from mcfusion_workers.kinds.regression.owner.rows import Rows
 
 _ANY_COLUMN = "any"
 
@@ -74,7 +74,7 @@ def read_new_rows(
     naming = {x: own for x, own in naming.items() if all(table.has(c.value) for c in own)}
     columns = [*needed, *(column for own in naming.values() for column in own)]
     # What was text in the fit is text here, even if these few rows look like numbers.
-    compared = (compared_text(node) for root in (*factors, *offsets) for node in root.walk())
+    compared = (node.compared_text for root in (*factors, *offsets) for node in root.walk())
     texts = {x.key for x in columns if x.op == "label" or x in design.positions}
     texts |= {pair[0].key for pair in compared if pair} | {_ANY_COLUMN}
     wanted = {x.key: x.value for x in columns} or {_ANY_COLUMN: next(iter(table.names), "")}
