@@ -1,7 +1,7 @@
 """`make sweep`: ordinary jobs against quadrature and closed forms. It exits with 1 if any is wrong.
 
-A job is wrong if it fails, if a mean or an sd is beyond its error, if it warns with no cause, or if
-`auto` spends too long on plans that it does not use.
+A job is wrong if it fails, if a parameter's location, spread or tail is beyond its error, if it
+warns with no cause, or if `auto` spends too long on plans that it does not use.
 """
 
 import sys
@@ -11,6 +11,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from scipy import special
 
 from mcfusion_core.errors import FusionError
 from mcfusion_core.methods import choice
@@ -29,7 +30,7 @@ class Outcome(NamedTuple):
     method: str
     guarantee: str
     score: float
-    """The largest error of a mean or a variance, in standard errors."""
+    """The largest of any parameter's `scores`."""
     unused_seconds: float
     """CPU time in plans other than the one that ran."""
     faults: list[str]
@@ -58,19 +59,38 @@ def run_job(number: int) -> Outcome:
             )
     except FusionError as error:
         return Outcome(name, "none", "none", 0.0, 0.0, [str(error)])
-    score = max(_score(draws[x], summary.parameters[x], *truth) for x, truth in case.truth.items())
+    sizes = {x: _effective_size(summary.parameters[x]) for x in case.truth}
+    score = np.max([worst_score(draws[x], cdf, sizes[x]) for x, cdf in case.truth.items()])
     faults = [line for line in summary.warnings if not line.startswith(EXPECTED)]
     faults += [f"off by {score:.1f} standard errors"] * (not score < SIGMAS)
     unused = sum(seconds for _, seconds in plans) - dict(plans).get(summary.method, 0.0)
     return Outcome(name, summary.method, summary.guarantee, score, unused, faults)
 
 
-def _score(values, figures, mean, sd):
-    scaled = (values - mean) / sd
-    # A fit to draws has an error of its own, as if it came from so many draws.
-    noise = 1 / figures.ess + ((figures.fit_error or 0) / sd) ** 2
-    errors = scaled.mean(), ((scaled**2).mean() - 1) / (scaled**2).std()
-    return float(np.abs(errors).max() / noise**0.5)
+def scores(values, cdf, size):
+    """Errors in location and in spread, and how far each tail stops short.
+
+    For `size` independent draws from `cdf` each is standard normal, whatever the law's tails: the
+    draws are first turned into normal scores. Moments of the draws themselves would be far from
+    normal under a long tail, even with the true kurtosis in their standard error.
+    """
+    # The ends of a grid must not make a score infinite.
+    below = cdf(values).clip(1e-12, 1 - 1e-12)
+    z = special.ndtri(below)
+    spread = special.ndtri(special.chdtr(size, size * (z**2).mean()))
+    reach = special.ndtri(np.array([1 - below.min(), below.max()]) ** size)
+    return np.array([z.mean() * size**0.5, spread, *-reach])
+
+
+def worst_score(values, cdf, size):
+    """Only a tail that is too short counts, since dependent draws outnumber their `size`."""
+    location, spread, *tails = scores(values, cdf, size)
+    return float(np.max([abs(location), abs(spread), *tails]))
+
+
+def _effective_size(figures):
+    """A fit to draws has an error of its own, as if it came from so many draws."""
+    return 1 / (1 / figures.ess + ((figures.fit_error or 0) / figures.sd) ** 2)
 
 
 def main(numbers) -> int:

@@ -1,10 +1,10 @@
-"""Ordinary jobs of every kind, made up from a seed, each with its true means and sds."""
+"""Ordinary jobs of every kind, made up from a seed, each with its true marginal laws."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import integrate, interpolate, special, stats
 
 from support.harness import density, distribution
 from support.tables import regression
@@ -14,30 +14,64 @@ class Case(NamedTuple):
     entries: list
     settings: dict
     truth: dict
-    """The mean and sd, by parameter."""
+    """The distribution function, by parameter."""
     methods: tuple = ("auto", "smc", "envelope")
 
 
-def by_grid(log_density, centres, widths, positive=()):
-    """Moments on a grid that closes in on the mass. A `positive` parameter is spaced in logs."""
-    names, points = list(centres), {1: 4_001, 2: 161, 3: 41}[len(centres)]
+def _grid(log_density, centres, widths, positive):
+    """A grid that closes in on the mass, and is spaced in logs for a `positive` parameter.
+
+    Returns its steps along one axis, its points and their weights. The first parameter changes
+    along the first axis alone.
+    """
+    logged = np.array([name in positive for name in centres])
     middle = np.array([np.log(x) if n in positive else x for n, x in centres.items()], float)
-    root = np.diag(np.asarray(widths, float))
+    root, d = np.diag(np.asarray(widths, float)), len(centres)
     # Dense in the middle and far-reaching, for skewed tails.
-    steps = np.linspace(-3.2, 3.2, points)
-    t = np.stack(np.meshgrid(*[steps] * len(names)), -1).reshape(-1, len(names))
+    steps = np.linspace(-3.2, 3.2, {1: 4_001, 2: 161, 3: 41}[d])
+    t = np.stack(np.meshgrid(*[steps] * d, indexing="ij"), -1).reshape(-1, d)
     for _ in range(3):
         z = middle + 1.5 * np.sinh(t) @ root.T
-        x = [np.exp(z[:, j]) if n in positive else z[:, j] for j, n in enumerate(names)]
         with np.errstate(all="ignore"):
-            logs = np.nan_to_num(log_density(*x), nan=-np.inf) + np.log(np.cosh(t)).sum(1)
-        weights = special.softmax(logs + z[:, [n in positive for n in names]].sum(1))
+            x = np.where(logged, np.exp(z), z)
+            logs = np.nan_to_num(log_density(*x.T), nan=-np.inf) + np.log(np.cosh(t)).sum(1)
+        weights = special.softmax(logs + z[:, logged].sum(1))
         middle = weights @ z
         root = np.linalg.cholesky(np.atleast_2d(np.cov(z.T, aweights=weights, ddof=0)))
-    means = [weights @ column for column in x]
-    return {
-        n: (m, (weights @ (c - m) ** 2) ** 0.5) for n, c, m in zip(names, x, means, strict=True)
-    }
+    return steps, x, weights
+
+
+def by_grid(log_density, centres, widths, positive=()):
+    """Each parameter's mean and sd."""
+    _, x, weights = _grid(log_density, centres, widths, positive)
+    means = weights @ x
+    return dict(
+        zip(centres, zip(means, (weights @ (x - means) ** 2) ** 0.5, strict=True), strict=True)
+    )
+
+
+def cdfs_by_grid(log_density, centres, widths, positive=()):
+    """Each parameter's distribution function, from a grid that has that parameter first."""
+
+    def cdf(j):
+        names = np.roll(list(centres), -j)
+        steps, x, weights = _grid(
+            lambda *columns: log_density(*np.roll(columns, j, axis=0)),
+            {name: centres[name] for name in names},
+            np.roll(widths, -j),
+            positive,
+        )
+        scale = np.log if names[0] in positive else np.asarray
+        mass = weights.reshape(len(steps), -1).sum(1)
+        kept = mass > 1e-20
+        fine = np.linspace(*steps[kept][[0, -1]], 20_001)
+        knots = scale(x[:: len(x) // len(steps), 0][kept])
+        curves = interpolate.CubicSpline(steps[kept], [knots, np.log(mass[kept])], axis=1)
+        places, logs = curves(fine)
+        below = integrate.cumulative_trapezoid(np.exp(logs), initial=0)
+        return lambda values: np.interp(scale(values), places, below / below[-1])
+
+    return {name: cdf(j) for j, name in enumerate(centres)}
 
 
 def unit(generator):
@@ -47,7 +81,9 @@ def unit(generator):
 def _pool(generator, families, centre, width, positive=()):
     chosen = [families[k] for k in generator.integers(len(families), size=generator.integers(2, 5))]
     frozen = [getattr(stats, name)(**args) for name, args in chosen]
-    truth = by_grid(lambda x: sum(f.logpdf(x) for f in frozen), {"x": centre}, [width], positive)
+    truth = cdfs_by_grid(
+        lambda x: sum(f.logpdf(x) for f in frozen), {"x": centre}, [width], positive
+    )
     return Case([distribution(name, **args) for name, args in chosen], {}, truth)
 
 
@@ -84,17 +120,17 @@ def proportions(generator):
         for k, m in zip(events, others, strict=True)
     ]
     prior = {"log_density": "log(x) + log(1 - x)", "included": "each"}
-    own = stats.beta(events.sum() + 2, others.sum() + 2)
-    return Case(entries, {"prior": prior}, {"x": (own.mean(), own.std())}, ("auto", "bm", "smc"))
+    truth = stats.beta(events.sum() + 2, others.sum() + 2)
+    return Case(entries, {"prior": prior}, {"x": truth.cdf}, ("auto", "bm", "smc"))
 
 
 def truncated(generator):
     u, mean = unit(generator), generator.normal()
     entries = [distribution("norm", loc=u * (mean + side), scale=u * 2**0.5) for side in (-1, 1)]
     upper = generator.choice([np.inf, 2.0])
-    own = stats.truncnorm(-0.5 - mean, upper - mean, u * mean, u)
+    truth = stats.truncnorm(-0.5 - mean, upper - mean, u * mean, u)
     bounds = {"x": {"lower": -0.5 * u, "upper": float(upper * u)}}
-    return Case(entries, {"parameters": bounds}, {"x": (own.mean(), own.std())})
+    return Case(entries, {"parameters": bounds}, {"x": truth.cdf})
 
 
 def normals(generator):
@@ -113,14 +149,14 @@ def normals(generator):
         | {"parameters": names}
         for m, c in zip(means, covariances, strict=True)
     ]
-    truth = dict(zip(names, zip(mean, np.diag(fused) ** 0.5 * scale, strict=True), strict=True))
+    truth = {n: stats.norm(mean[j], fused[j, j] ** 0.5 * scale[j]).cdf for j, n in enumerate(names)}
     return Case(entries, {}, truth, ("ou", "bm", "consensus", "auto", "smc"))
 
 
 def two_modes(generator):
     gap, tilt = generator.uniform(1, 3), generator.uniform(-0.3, 0.3)
     entries = [density(f"-(x^2 - {gap})^2/2"), density(f"-x^2/8 + {tilt:.6f}*x")]
-    truth = by_grid(lambda x: -((x**2 - gap) ** 2) / 2 - x**2 / 8 + tilt * x, {"x": 0}, [1])
+    truth = cdfs_by_grid(lambda x: -((x**2 - gap) ** 2) / 2 - x**2 / 8 + tilt * x, {"x": 0}, [1])
     return Case(entries, {}, truth, ("smc", "auto", "bm"))
 
 
@@ -132,7 +168,7 @@ def typed_normal_samples(generator):
         for one in y * u
     ]
     prior, error = {"log_density": "-log(s)", "included": "none"}, stats.sem(y * u, None)
-    truth = {"mu": (y.mean() * u, error * stats.t.std(15))}
+    truth = {"mu": stats.t(15, y.mean() * u, error).cdf}
     return Case(entries, {"parameters": {"s": {"lower": 0}}, "prior": prior}, truth)
 
 
@@ -149,7 +185,7 @@ def typed_counts(generator):
         "parameters": {"k": {"lower": 0}, "m": {"lower": 0}},
         "prior": {"log_density": "-k/5 - m/10", "included": "none"},
     }
-    truth = by_grid(log_density, {"k": 2, "m": 4}, [0.7, 0.4], "km")
+    truth = cdfs_by_grid(log_density, {"k": 2, "m": 4}, [0.7, 0.4], "km")
     return Case(entries, settings, truth, ("auto", "smc", "smc"))
 
 
@@ -161,14 +197,14 @@ def studies(generator):
     entry = {"kind": "studies", "data": pd.DataFrame({"estimate": estimate, "se": se})}
 
     def log_density(mu, tau=0.0):
-        own = (
+        terms = (
             stats.norm.logpdf(e, mu, np.hypot(s, tau)) for e, s in zip(estimate, se, strict=True)
         )
-        return sum(own) - (mu / u) ** 2 / 8 - 2 * (tau / u) ** 2
+        return sum(terms) - (mu / u) ** 2 / 8 - 2 * (tau / u) ** 2
 
     centres, widths = ({"mu": 0, "tau": u / 4}, [u / 3, 1]) if random else ({"mu": 0}, [u / 3])
     entry |= {"effect": "random" if random else "common", "prior": prior}
-    return Case([entry], {}, by_grid(log_density, centres, widths, ["tau"]))
+    return Case([entry], {}, cdfs_by_grid(log_density, centres, widths, ["tau"]))
 
 
 def _regression(generator, family, draw, log_likelihood, scale=None, **keys):
@@ -176,11 +212,11 @@ def _regression(generator, family, draw, log_likelihood, scale=None, **keys):
     y, sd = draw(0.3 + 0.5 * x), float(generator.choice([1, 2.5, 10]))
 
     def log_density(a, b, s=0.0):
-        rows = (log_likelihood(own, a + b * at, s) for at, own in zip(x, y, strict=True))
+        rows = (log_likelihood(outcome, a + b * at, s) for at, outcome in zip(x, y, strict=True))
         return sum(rows) - (a**2 + b**2) / (2 * sd**2) - (s / (2.5 * y.std())) ** 2 / 2
 
     centres = {"Intercept": 0.3, "x": 0.5} | ({scale: 0.7} if scale else {})
-    truth = by_grid(log_density, centres, [0.5] * len(centres), [scale])
+    truth = cdfs_by_grid(log_density, centres, [0.5] * len(centres), [scale])
     keys |= {
         "prior": {"sd": sd},
         "shards": int(generator.integers(1, 5)),
@@ -218,8 +254,8 @@ def measurements(generator):
     def student(y, eta, s):
         return -np.log(s) - 2.5 * np.log1p(((y - eta) / s) ** 2 / 4)
 
-    family, own = [("gaussian", normal), ("student_t", student)][generator.integers(2)]
-    return _regression(generator, family, lambda eta: generator.normal(eta, 0.7), own, "sigma")
+    family, law = [("gaussian", normal), ("student_t", student)][generator.integers(2)]
+    return _regression(generator, family, lambda eta: generator.normal(eta, 0.7), law, "sigma")
 
 
 def groups(generator):
@@ -231,13 +267,13 @@ def groups(generator):
     def log_density(a, tau):
         eta = a[:, None] + tau[:, None] * nodes
         rest = -12 * np.logaddexp(0, eta) - nodes**2 / 2
-        own = (
+        terms = (
             n * special.logsumexp(k * eta + rest, 1)
             for k, n in zip(*np.unique_counts(events), strict=True)
         )
-        return sum(own) - a**2 / 8 - tau**2 / 2
+        return sum(terms) - a**2 / 8 - tau**2 / 2
 
-    truth = by_grid(log_density, {"Intercept": 0, "1|g_sigma": 0.6}, [0.4, 0.8], ["1|g_sigma"])
+    truth = cdfs_by_grid(log_density, {"Intercept": 0, "1|g_sigma": 0.6}, [0.4, 0.8], ["1|g_sigma"])
     entry = regression("y ~ 1 + (1 | g)", table, "bernoulli", prior={"sd": 2, "group_scale": 1})
     return Case([entry], {}, truth, ("auto", "smc"))
 
@@ -249,7 +285,7 @@ def supplied_draws(generator):
         | ({"log_density": f"-(x/{u} - {m:.17g})^2/2"} if with_density else {})
         for m in means
     ]
-    return Case(entries, {}, {"x": (means.mean() * u, u / 3**0.5)}, ("auto", "smc"))
+    return Case(entries, {}, {"x": stats.norm(means.mean() * u, u / 3**0.5).cdf}, ("auto", "smc"))
 
 
 class LogGammas:
@@ -263,8 +299,8 @@ class LogGammas:
 
 def python_models(generator):
     u, shapes = unit(generator), generator.uniform(1, 4, (2, generator.integers(1, 9)))
-    own = [stats.loggamma(shape, scale=u) for shape in shapes.sum(0)]
-    truth = {f"x{j}": (one.mean(), one.std()) for j, one in enumerate(own)}
+    laws = [stats.loggamma(shape, scale=u) for shape in shapes.sum(0)]
+    truth = {f"x{j}": law.cdf for j, law in enumerate(laws)}
     return Case([LogGammas(one, u) for one in shapes], {}, truth, ("auto",))
 
 
