@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import mcfusion
 from mcfusion_coordinator.run.journal import Journal
+from mcfusion_coordinator.run.resuming import this_build
 from mcfusion_core import engine
 from mcfusion_core.runtime import sampler
 from mcfusion_core.runtime.events import Batch
 from support.cluster_jobs import assert_same, cancelled_midway, regression, run, survey
 from support.sample_jobs import quartic
+from support.serving_in_process import InProcessServer
 
 JOB = quartic(draws=30_000)
 FIRST_RELEASE = Path(__file__).with_name("first-release-journals")
@@ -33,6 +36,14 @@ def as_if_from_another_release(folder):
 
 def said(result):
     return [note for note in result.summary.notes if note.startswith("After an")]
+
+
+def test_a_server_digests_the_build_as_it_starts_and_a_check_never_does(tmp_path):
+    this_build.cache_clear()
+    mcfusion.check(JOB, progress=False)
+    assert this_build.cache_info().currsize == 0
+    with InProcessServer(tmp_path, paused=True):
+        assert this_build.cache_info().currsize == 1
 
 
 def test_another_prediction_of_the_time_changes_nothing(tmp_path, monkeypatch, undisturbed):

@@ -7,8 +7,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from mcfusion.service.runner import MAX_CRASHES
-from mcfusion.service.scheduling import SUSPECT_CRASHES, QueuedJob, Scheduler
+from mcfusion.service.queue.runner import MAX_CRASHES
+from mcfusion.service.queue.scheduling import SUSPECT_CRASHES, QueuedJob, Scheduler
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_coordinator.run.recorder import RunRecorder
 from support.cluster_jobs import cancelled_midway

@@ -7,8 +7,7 @@ import typer
 
 import mcfusion
 from mcfusion.cli import app
-from mcfusion.service.app import _open
-from mcfusion.service.routes import router
+from mcfusion.service.app import API_ROUTERS, _open
 from mcfusion.service.settings import Settings
 
 IMPORT_PATHS = [
@@ -64,7 +63,7 @@ def _commands():
 
 
 def _routes():
-    for route in [*router.routes, *_open.routes]:
+    for route in (route for router in (*API_ROUTERS, _open) for route in router.routes):
         for method in route.methods:
             yield f"{method} {route.path}"
             for one in [*route.dependant.query_params, *route.dependant.header_params]:

@@ -47,10 +47,7 @@ class Cluster(ABC):
     """Somewhere to run jobs. Several threads may use it at once."""
 
     def __init__(self, startup: float = 0.0) -> None:
-        began = time.monotonic()
-        # Taken now, since by the first job an upgrade may have replaced the files.
-        this_build()
-        self._startup = startup + time.monotonic() - began
+        self._startup = startup
         """What it took to start, which the first job reports as its own."""
 
     @abstractmethod
@@ -133,6 +130,8 @@ class Cluster(ABC):
         job = _seeded(job, journal.plan)
         startup, self._startup = self._startup, 0.0
         recorder = RunRecorder(job, journal, startup, on_progress)
+        # Before any worker starts, and so as part of the start-up. A server has it already.
+        this_build()
         if not journal.finished and not cancel.is_set():
             with closing(self._messages(job, access, journal)) as messages:
                 for message in messages:

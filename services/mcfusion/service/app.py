@@ -15,17 +15,19 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from mcfusion.schemas import Health
-from mcfusion.service import metrics, openapi, routes
-from mcfusion.service.admission import RETRY_AFTER
+from mcfusion.service import metrics
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal, response_to
 from mcfusion.service.guards import Guards
-from mcfusion.service.routes import TheService
+from mcfusion.service.routes import common, jobs, prediction, results, uploads
+from mcfusion.service.routes.admission import RETRY_AFTER
+from mcfusion.service.routes.common import TheService
 from mcfusion_core.errors import FusionError
 
 _WEB = Path(__file__).parents[1] / "web"
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
+API_ROUTERS = (jobs.router, results.router, prediction.router, uploads.router)
 _open = APIRouter(tags=["operation"])
 
 
@@ -35,7 +37,7 @@ async def health() -> Health:
     return Health()
 
 
-@_open.get("/readyz", responses=openapi.errors("not_ready"))
+@_open.get("/readyz", responses=common.errors("not_ready"))
 async def readiness(service: TheService) -> Health:
     """Jobs can run: the first processes are warm, and the Ray cluster answers."""
     if not service.checker.warm.is_set():
@@ -46,7 +48,7 @@ async def readiness(service: TheService) -> Health:
     return Health()
 
 
-@_open.get("/metrics", response_class=Response, responses=openapi.media("Metrics", "text/plain"))
+@_open.get("/metrics", response_class=Response, responses=common.media("Metrics", "text/plain"))
 def scrape(service: TheService) -> Response:
     """Metrics for Prometheus."""
     for status, count in service.store.counts().items():
@@ -65,16 +67,17 @@ def create_app(service: Service) -> ASGIApp:
     app = FastAPIOffline(
         title="mcfusion",
         version=version("mcfusion"),
-        description=openapi.DESCRIPTION,
+        description=common.DESCRIPTION,
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.include_router(routes.router, tags=["jobs"])
+    for router in API_ROUTERS:
+        app.include_router(router, tags=["jobs"])
     app.include_router(_open)
     app.mount("/static", StaticFiles(directory=_WEB, check_dir=False))
-    openapi.add_job_schema(app)
+    common.add_job_schema(app)
 
     async def explain(_: Request, error: Exception) -> Response:
         return response_to(error, service.settings)

@@ -6,8 +6,8 @@ import threading
 
 from anyio import CapacityLimiter
 
-from mcfusion.service.checker import Checker
-from mcfusion.service.runner import Runner
+from mcfusion.service.queue.checker import Checker
+from mcfusion.service.queue.runner import Runner
 from mcfusion.service.settings import Settings
 from mcfusion.service.store import Store
 from mcfusion.service.upload_store import UploadStore

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import errno
 import logging
+import os
+import shutil
 import sqlite3
 from collections.abc import Mapping
 from http import HTTPStatus
+from pathlib import Path
 
 from fastapi import Response
 from fastapi.exceptions import RequestValidationError
@@ -18,6 +21,8 @@ from mcfusion_core.errors import FusionError, InvalidInput
 
 log = logging.getLogger(__name__)
 
+# A job's record may still fit into a free page of the database, but its draws would not fit.
+_LEAST_FREE_BYTES = 2**20
 STATUS_OF = {
     "bad_request": 400,
     "unauthorized": 401,
@@ -52,6 +57,12 @@ class Refusal(FusionError):
     def response(self) -> Response:
         fault = Fault(code=self.code, message=self.message, field=self.field)
         return _response(fault, self.headers)
+
+
+def require_room(folder: Path, size: int = 0) -> None:
+    """Raises what a write would, unless this many bytes would leave some of the disk free."""
+    if shutil.disk_usage(folder).free < size + _LEAST_FREE_BYTES:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def is_disk_full(error: BaseException | None) -> bool:

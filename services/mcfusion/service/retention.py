@@ -6,7 +6,7 @@ import logging
 import threading
 from datetime import UTC, datetime, timedelta
 
-from mcfusion.service import logs, uploads
+from mcfusion.service import logs
 from mcfusion.service.context import Service
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def sweep(service: Service, now: datetime) -> None:
             service.runner.stop(job_id, "delete")
     if days := service.settings.keep_uploads_days:
         old = [one for one in service.uploads.listing() if one.uploaded_at < now - timedelta(days)]
-        needed = set().union(*uploads.locations_in_use(service).values()) if old else set()
+        needed = set().union(*service.store.locations_in_use().values()) if old else set()
         for upload in old:
             # It may have been uploaded again since it was listed.
             unchanged = service.uploads.find(upload.id) == upload

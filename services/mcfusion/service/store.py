@@ -16,13 +16,14 @@ from filelock import FileLock, Timeout
 
 from mcfusion.schemas import Fault, JobState, Status
 from mcfusion.service.faults import is_disk_full
-from mcfusion.service.scheduling import QueuedJob
+from mcfusion_coordinator.run.journal import Journal
 from mcfusion_coordinator.run.progress import Progress
-from mcfusion_core.errors import FusionError
+from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Summary
 from mcfusion_core.results.migration import read_summary
+from mcfusion_workers.io.entry_data import unpinned_locations
 
 VERSION = 1
 _SCHEMA = f"""
@@ -67,10 +68,18 @@ FROM jobs WHERE {_VISIBLE}
 _DOCUMENT = "SELECT body FROM documents WHERE id = ? AND kind = ?"
 # Disk space held back in a file, and released when the disk fills so that updates still commit.
 _RESERVE_BYTES = 256 * 2**10
-_OWN_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jobs.reserve")
+_PRIVATE_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jobs.reserve")
 
 Stop = Literal["cancel", "delete"]
 Statement = tuple[str, Sequence[Any]]
+
+
+class QueuedJob(NamedTuple):
+    id: str
+    number: int
+    """In the order of submission."""
+    crashes: int
+    cancelled: bool
 
 
 class Outcome(NamedTuple):
@@ -121,7 +130,7 @@ class Store:
     """Any thread may call it. What a method writes is on disk when it returns."""
 
     def __init__(self, folder: Path, database: sqlite3.Connection) -> None:
-        self.own_paths = tuple(folder / name for name in _OWN_NAMES)
+        self.private_paths = tuple(folder / name for name in _PRIVATE_NAMES)
         self._folder = folder
         self._reserve = folder / "jobs.reserve"
         self._database = database
@@ -129,6 +138,9 @@ class Store:
 
     def folder_of(self, job_id: str) -> Path:
         return self._folder / "jobs" / job_id
+
+    def journal(self, job_id: str) -> Journal:
+        return Journal(self.folder_of(job_id))
 
     def add(
         self, job_id: str, name: str, document: str, seed: int, key: str | None, digest: str
@@ -173,8 +185,14 @@ class Store:
         rows = self._rows(_DOCUMENT, job_id, "result")
         return read_summary(rows[0]["body"]) if rows else None
 
-    def unfinished(self) -> list[str]:
-        return [row["id"] for row in self._rows(f"SELECT id FROM jobs WHERE {_UNFINISHED}")]
+    def locations_in_use(self) -> dict[str, set[str]]:
+        """Each unfinished job's paths and globs, which it reads again whenever it resumes."""
+        found = {}
+        for (job_id,) in self._rows(f"SELECT id FROM jobs WHERE {_UNFINISHED}"):
+            # It may have been deleted meanwhile, or be one that this release will refuse.
+            with suppress(ValueError, InvalidInput):
+                found[job_id] = set(unpinned_locations(self.job(job_id)))
+        return found
 
     def ended_before(self, time: datetime) -> list[str]:
         rows = self._rows("SELECT id FROM jobs WHERE finished_at < ?", _written(time))

@@ -19,8 +19,7 @@ from typing import IO
 from pydantic import ByteSize
 
 from mcfusion.schemas import StoredUpload
-from mcfusion.service.disk import require_room
-from mcfusion.service.faults import Refusal
+from mcfusion.service.faults import Refusal, require_room
 from mcfusion_core.errors import InvalidInput
 
 FOLDER = "uploads"
@@ -80,12 +79,12 @@ class UploadStore:
 
     def is_named_by(self, upload: StoredUpload, locations: Iterable[str]) -> bool:
         """Whether any of these paths and globs could take in one of its files."""
-        own = (self._folder / upload.id).parts
+        stored = (self._folder / upload.id).parts
         for location in locations:
             parts = Path(os.path.normpath(self.data_root / location)).parts
             # A folder above the upload takes it in, and `**` takes in all that is below.
             parts = parts[: parts.index("**")] if "**" in parts else parts
-            if all(a == b or fnmatchcase(a, b) for a, b in zip(own, parts, strict=False)):
+            if all(a == b or fnmatchcase(a, b) for a, b in zip(stored, parts, strict=False)):
                 return True
         return False
 

@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mcfusion_core.errors import InvalidInput, about
@@ -27,7 +27,9 @@ class Access:
     """Nothing outside `base` and `url_prefixes` may be opened."""
     modules: frozenset[str] | None = None
     """The modules that a `python` entry may load. None allows any."""
-    url_prefixes: tuple[str, ...] = field(default=(), kw_only=True)
+    url_prefixes: tuple[str, ...] = ()
+    private: tuple[Path, ...] = ()
+    """The service's state, which is not data even if `base` holds it."""
 
     def resolve(
         self, locations: Sequence[str], field: str, pinned: bool = False
@@ -44,8 +46,8 @@ class Access:
         """
         if pinned and (root := os.environ.get("MCFUSION_DATA_ROOT")):
             prefixes = split_prefixes(os.environ.get("MCFUSION_URL_PREFIXES", ""))
-            own = replace(self, base=Path(root), confined=True, url_prefixes=prefixes)
-            return own.find(locations, field)
+            on_node = replace(self, base=Path(root), confined=True, url_prefixes=prefixes)
+            return on_node.find(locations, field)
         found: list[Listing | StoredFolder] = []
         seen, commits = set[str](), Commits()
         for location in locations:
@@ -70,12 +72,9 @@ class Access:
                 )
         return found
 
-    def admit(self, path: Path, field: str) -> None:
-        """A subclass may refuse further files, by raising `InvalidInput`."""
-
     def _store(self, location: str, field: str) -> Store:
         if not is_url(location):
-            return Disk(location, field, self.base, self.confined, self.admit)
+            return Disk(location, field, self.base, self.confined, self.private)
         # Not at the top, so that only a job with a URL loads the stores' libraries.
         from mcfusion_workers.io.stores.bucket import Bucket
 

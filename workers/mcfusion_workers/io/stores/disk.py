@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.text import natural_order, shown
+from mcfusion_core.text import natural_order, quoted, shown
 from mcfusion_workers.io.reference import LocalFile
 from mcfusion_workers.io.stores.store import WILDCARD, Store, name_matches
 
@@ -19,13 +19,12 @@ class Disk(Store):
     field: str
     base: Path
     confined: bool
-    admit: Callable[[Path, str], None]
-    """Raises `InvalidInput` for a file that is no data, wherever it is."""
+    private: tuple[Path, ...]
 
     def __post_init__(self) -> None:
         self._label = shown(self.given, 200)
-        own = Path(self.given) if self.confined else Path(self.given).expanduser()
-        self._path = self.base.absolute() / own
+        path = Path(self.given) if self.confined else Path(self.given).expanduser()
+        self._path = self.base.absolute() / path
         self._confine(self._path)
 
     def matches(self) -> list[str]:
@@ -58,7 +57,12 @@ class Disk(Store):
     def file(self, location: str) -> LocalFile:
         path = Path(location)
         self._confine(path)
-        self.admit(path, self.field)
+        if self.private and any(map(path.resolve().is_relative_to, self.private)):
+            raise InvalidInput(
+                f"{quoted(path.name)} is part of the service's state, not data; name another "
+                "file, or narrow the glob",
+                self.field,
+            )
         if not path.is_file():
             raise InvalidInput(
                 f"{shown(path.name)} in {self._label} is not a file; restore or remove it",
@@ -73,8 +77,8 @@ class Disk(Store):
     def _start(self) -> int:
         """How many parts of the path come from its base, and so are not patterns."""
         pattern = Path(self.given)
-        own = len(pattern.parts) - (pattern.is_absolute() or self.given.startswith("~"))
-        return len(self._path.parts) - own
+        given = len(pattern.parts) - (pattern.is_absolute() or self.given.startswith("~"))
+        return len(self._path.parts) - given
 
     def _expand(self) -> list[Path]:
         """A glob, one level at a time, so that no folder outside the root is ever listed."""

@@ -1,12 +1,14 @@
-"""The parts of the OpenAPI document that the routes' signatures cannot give."""
+"""What the routes share: arguments, and the parts of OpenAPI that their signatures cannot give."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import FastAPI
+from fastapi import APIRouter, Depends, FastAPI, Path, Query, Request
+from fastapi.security import HTTPBearer
 
 from mcfusion.schemas import ErrorBody
+from mcfusion.service.context import Service
 from mcfusion.service.faults import STATUS_OF
 from mcfusion_core.job.schema import Job
 
@@ -51,29 +53,17 @@ _EXAMPLES = {
 }
 _JOB = {"schema": {"$ref": "#/components/schemas/Job"}, "examples": _EXAMPLES}
 _BYTES = {"type": "string", "format": "binary"}
+_RAW = {"schema": _BYTES}
 _FORM = {"type": "object", "properties": {"file": _BYTES}, "required": ["file"]}
 
-JOB_BODY = {
-    "requestBody": {
-        "required": True,
-        "content": {"application/json": _JOB, "application/yaml": _JOB},
-    }
-}
-FILE_BODY = {
-    "requestBody": {
-        "required": True,
-        "content": {
-            "multipart/form-data": {"schema": _FORM},
-            "application/octet-stream": {"schema": _BYTES},
-        },
-    }
-}
-TABLE_BODY = {
-    "requestBody": {
-        "required": True,
-        "content": {name: {"schema": _BYTES} for name in ("text/csv", "application/octet-stream")},
-    }
-}
+
+def _body(content: dict[str, Any]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": content}}
+
+
+JOB_BODY = _body({"application/json": _JOB, "application/yaml": _JOB})
+FILE_BODY = _body({"multipart/form-data": {"schema": _FORM}, "application/octet-stream": _RAW})
+TABLE_BODY = _body({"text/csv": _RAW, "application/octet-stream": _RAW})
 
 Responses = dict[int | str, dict[str, Any]]
 
@@ -94,3 +84,24 @@ def add_job_schema(app: FastAPI) -> None:
     """The routes read jobs themselves, for YAML and for better errors, so FastAPI has none."""
     schema = Job.model_json_schema(ref_template="#/components/schemas/{model}")
     app.openapi()["components"]["schemas"] |= schema.pop("$defs") | {"Job": schema}
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+TheService = Annotated[Service, Depends(_service)]
+JobId = Annotated[str, Path(alias="id")]
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Offset = Annotated[int, Query(ge=0, le=10**9)]
+
+OF_JOB = errors("not_found")
+OF_RESULT = errors("not_found", "no_result")
+
+
+def api_router() -> APIRouter:
+    # This only describes the token. The guards enforce it.
+    token = HTTPBearer(auto_error=False, description="The server's MCFUSION_TOKEN")
+    refusals = errors("unauthorized", "forbidden", "invalid_input")
+    return APIRouter(prefix="/v1", dependencies=[Depends(token)], responses=refusals)

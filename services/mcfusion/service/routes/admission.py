@@ -12,8 +12,7 @@ from anyio import to_thread
 
 from mcfusion.service import logs, metrics
 from mcfusion.service.context import Service
-from mcfusion.service.disk import require_room
-from mcfusion.service.faults import Refusal
+from mcfusion.service.faults import Refusal, require_room
 from mcfusion.service.settings import Settings
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import decode_job, parse_job

@@ -5,29 +5,51 @@ from __future__ import annotations
 import errno
 import re
 from collections.abc import AsyncGenerator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import PurePosixPath
 from tempfile import SpooledTemporaryFile
-from typing import IO, BinaryIO, cast
+from typing import IO, Annotated, BinaryIO, cast
 
 from anyio import to_thread
-from fastapi import Request
+from fastapi import Path, Query, Request
 from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from mcfusion.schemas import StoredUpload, UploadPage
-from mcfusion.service.context import Service
+from mcfusion.schemas import (
+    StoredUpload,
+    UploadPage,
+)
 from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import limited_body
+from mcfusion.service.routes.common import (
+    FILE_BODY,
+    Limit,
+    Offset,
+    TheService,
+    api_router,
+    errors,
+)
 from mcfusion_core.errors import InvalidInput
-from mcfusion_workers.io.entry_data import unpinned_locations
 
 _SUFFIXES = {b"PAR1": ".parquet", b"\x89HDF": ".nc", b"\x93NUM": ".npy"}
 
 
-async def receive(service: Service, request: Request, name: str | None) -> StoredUpload:
-    """Store a multipart form's files, or else the body itself under `name`."""
+router = api_router()
+
+
+@router.post(
+    "/files",
+    status_code=201,
+    responses=errors("too_large", "disk_full", "quota_exceeded"),
+    openapi_extra=FILE_BODY,
+)
+async def upload_file(
+    service: TheService,
+    request: Request,
+    name: Annotated[str | None, Query(description="The file's name, for a raw body.")] = None,
+) -> StoredUpload:
+    """Store a table or draws under the data root, and answer with the path to use in a job."""
     limit = service.settings.max_upload_bytes
     body = limited_body(request, limit, "put the file under the data root")
     multipart = request.headers.get("content-type", "").lower().startswith("multipart/")
@@ -41,7 +63,9 @@ async def receive(service: Service, request: Request, name: str | None) -> Store
             await file.close()
 
 
-def page(service: Service, limit: int, offset: int) -> UploadPage:
+@router.get("/files")
+def list_files(service: TheService, limit: Limit = 50, offset: Offset = 0) -> UploadPage:
+    """One page of the uploads, newest first, and how much of the quota they take."""
     found, following = service.uploads.listing(), offset + limit
     return UploadPage(
         uploads=found[offset:following],
@@ -52,25 +76,17 @@ def page(service: Service, limit: int, offset: int) -> UploadPage:
     )
 
 
-def delete(service: Service, upload_id: str) -> None:
+@router.delete("/files/{id}", status_code=204, responses=errors("not_found", "conflict"))
+def delete_file(service: TheService, upload_id: Annotated[str, Path(alias="id")]) -> None:
+    """Remove an upload with all of its files, unless an unfinished job names it."""
     if (upload := service.uploads.find(upload_id)) is None:
         raise Refusal("not_found", "no upload has this id; GET /v1/files lists them", "id")
-    for job_id, locations in locations_in_use(service).items():
+    for job_id, locations in service.store.locations_in_use().items():
         if service.uploads.is_named_by(upload, locations):
             message = f"the unfinished job {job_id} reads this upload; wait for it, or cancel it"
             raise Refusal("conflict", message, "id")
     with _writing():
         service.uploads.remove(upload)
-
-
-def locations_in_use(service: Service) -> dict[str, set[str]]:
-    """The paths and globs of each unfinished job, which reads them again whenever it resumes."""
-    found = {}
-    for job_id in service.store.unfinished():
-        # It may have been deleted meanwhile, or be one that this release will refuse.
-        with suppress(ValueError, InvalidInput):
-            found[job_id] = set(unpinned_locations(service.store.job(job_id)))
-    return found
 
 
 @contextmanager

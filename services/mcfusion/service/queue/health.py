@@ -13,7 +13,7 @@ _DOWN_AFTER_SECONDS = 10.0
 
 
 class HealthMonitor:
-    """Asks from a thread of its own, since a question to a lost head may never return."""
+    """Asks from a thread of its own, since a call to a lost head may never return."""
 
     def __init__(self, cluster: Cluster, stopping: threading.Event) -> None:
         self._answered = time.monotonic()

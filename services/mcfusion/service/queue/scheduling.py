@@ -9,21 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
+
+from mcfusion.service.store import QueuedJob
 
 Lane = Literal["regular", "quick", "cancelling"]
 """`cancelling` only summarises the draws that a cancelled job made before it came to wait."""
 
 SUSPECT_CRASHES = 2
 """Jobs that were in this many server crashes run one at a time, so only the cause collects more."""
-
-
-class QueuedJob(NamedTuple):
-    id: str
-    number: int
-    """In the order of submission."""
-    crashes: int
-    cancelled: bool
 
 
 @dataclass(frozen=True)

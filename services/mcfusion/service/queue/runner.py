@@ -13,16 +13,16 @@ from dataclasses import dataclass, field
 
 from mcfusion.schemas import Fault
 from mcfusion.service import logs, metrics
-from mcfusion.service.data_root import DataRoot
 from mcfusion.service.faults import fault_of
-from mcfusion.service.health import HealthMonitor
-from mcfusion.service.scheduling import Lane, QueuedJob, Scheduler
+from mcfusion.service.queue.health import HealthMonitor
+from mcfusion.service.queue.scheduling import Lane, Scheduler
 from mcfusion.service.settings import Settings
-from mcfusion.service.store import Outcome, Stop, Store
+from mcfusion.service.store import Outcome, QueuedJob, Stop, Store
 from mcfusion_coordinator.cluster import Cluster
-from mcfusion_coordinator.run.journal import Journal
 from mcfusion_coordinator.run.progress import Progress
+from mcfusion_coordinator.run.resuming import this_build
 from mcfusion_core.errors import FusionError
+from mcfusion_workers.io.access import Access
 
 log = logging.getLogger(__name__)
 
@@ -52,12 +52,10 @@ class Runner:
     """The store is the only record of the queue, so a restart forgets nothing."""
 
     def __init__(self, settings: Settings, store: Store, cluster: Cluster) -> None:
-        self.access = DataRoot(
-            settings.data_folder,
-            True,
-            settings.modules,
-            store.own_paths,
-            url_prefixes=settings.url_prefixes,
+        # Taken now, since by the first job an upgrade may have replaced the files.
+        this_build()
+        self.access = Access(
+            settings.data_folder, True, settings.modules, settings.url_prefixes, store.private_paths
         )
         self.stopping = threading.Event()
         self.health = HealthMonitor(cluster, self.stopping)
@@ -181,7 +179,7 @@ class Runner:
     def _attempt(self, job_id: str, running: _Running) -> Outcome:
         try:
             job = self._settings.within_limit(self._store.job(job_id))
-            journal = Journal(self._store.folder_of(job_id))
+            journal = self._store.journal(job_id)
             if not running.halt.is_set():
                 log.info("running from batch %d", journal.position.batches)
             recorder = self._cluster.sample(job, self.access, journal, running.report, running.halt)

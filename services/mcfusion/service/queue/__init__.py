@@ -1,0 +1,1 @@
+"""Checking the submitted jobs, and running them in turn."""

@@ -1,0 +1,1 @@
+"""The routes under /v1. Their docstrings are shown in the OpenAPI document."""
