@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
 import ray
 from ray.exceptions import GetTimeoutError, RayError
-from ray.util.placement_group import get_current_placement_group
+from ray.util.placement_group import get_current_placement_group, placement_group_table
 
 from mcfusion_coordinator.ray_cluster.connection import Connection, is_listening
-from mcfusion_coordinator.ray_cluster.nodes import live_nodes
 from mcfusion_coordinator.ray_cluster.placement import (
     MOST_WORKERS,
     Policy,
@@ -103,9 +103,9 @@ class RayCluster(Cluster):
         watchdog: Watchdog,
         scaling: Scaling,
     ) -> FusionError | None:
-        """Pass the job's events on, and leave the actors fit for another job, or else raise.
+        """Pass the job's events on. If this returns, the actors are fit for another job.
 
-        So an error of ours is returned.
+        That is why the job's `FusionError` is returned and not raised.
         """
         call = group.coordinator.begin.remote(payload, group.workers)
         try:
@@ -227,29 +227,41 @@ class RayCluster(Cluster):
     def _nodes(self) -> tuple[list[RayNode], RayNode]:
         """The live nodes, and the driver's own."""
         self._pool.check_open()
-        nodes = live_nodes(self._placement_group)
+        nodes = _live_nodes(self._placement_group)
         if (home := nodes.get(self.connection.identity[0])) is None:
             raise FusionError("the Ray node of this process has stopped; restart them both")
         return list(nodes.values()), home
 
-    def _get(
-        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None = None
-    ) -> list[Any]:
+    def _get(self, calls: list[Any], queue: EventQueue, watch: Callable[[], None]) -> list[Any]:
         while not (results := self._arrived(calls, queue, watch)):
             pass
         return results
 
     def _arrived(
-        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None] | None
+        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None]
     ) -> list[Any] | None:
         """The results, if they all come within a tick."""
         queue.check_wanted()
         self._pool.check_open()
         try:
-            if watch is not None:
-                watch()
+            watch()
             return ray.get(calls, timeout=TICK)
         except GetTimeoutError:
             return None
         except RayError as error:
             raise Lost(str(error)) from None
+
+
+def _live_nodes(group: Any) -> dict[str, RayNode]:
+    """By id. Given a placement group, a node has only the resources of its bundles there."""
+    listed = ray.nodes()  # type: ignore[no-untyped-call]
+    nodes = {n["NodeID"]: RayNode(n["NodeID"], n["Resources"]) for n in listed if n["Alive"]}
+    if group is None:
+        return nodes
+    table = placement_group_table(group)
+    shares: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    bundles: dict[str, int] = {}
+    for index, node in sorted(table["bundles_to_node_id"].items()):
+        shares[node].update(table["bundles"][index])
+        bundles.setdefault(node, index)
+    return {id_: RayNode(id_, dict(shares[id_]), bundles[id_]) for id_ in shares if id_ in nodes}

@@ -6,7 +6,6 @@ Nothing here imports Ray at the top, because Ray reads some of its settings as i
 from __future__ import annotations
 
 import logging
-import os
 import secrets
 import site
 import socket
@@ -26,6 +25,7 @@ from mcfusion_coordinator.ray_cluster.head import SYSTEM_CONFIG, minimal_head, s
 from mcfusion_coordinator.ray_cluster.reaper import reaping
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import quoted, shown
+from mcfusion_workers.io.stores.settings import overridden
 from mcfusion_workers.runtime.startup import ONE_THREAD
 
 OBJECT_STORE_BYTES = 512 * 2**20
@@ -134,7 +134,7 @@ def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
     cleanup.enter_context(reaping(folder))
     # A head that finds no such file in its home asks the cloud metadata addresses where it is.
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
-    own_home = {"HOME": str(Path.home())}
+    home = str(Path.home())
     settings = {
         "HOME": folder,
         # Ray's agents would write their titles over HOME, by which the reaper knows them.
@@ -149,7 +149,7 @@ def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
 
     with _settings(_ALWAYS | ONE_THREAD | _KEEP_FREED_MEMORY | settings):
         try:
-            if fork_server := start_fork_server(own_home["HOME"], kinds):
+            if fork_server := start_fork_server(home, kinds):
                 cleanup.enter_context(fork_server)
                 cleanup.callback(fork_server.kill)
             _forget_token()
@@ -169,7 +169,7 @@ def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
             raise FusionError(
                 f"cannot start Ray ({shown(error, 200)}); run the job in-process instead"
             ) from error
-    return Connection(identity, True, own_home)
+    return Connection(identity, True, {"HOME": home})
 
 
 def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:
@@ -220,17 +220,11 @@ def _forget_token() -> None:
 @contextmanager
 def _settings(variables: Mapping[str, str]) -> Iterator[None]:
     """These environment variables for a while, whether or not Ray was imported before."""
-    before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
     try:
-        _reread_settings()
-        yield
+        with overridden(variables):
+            _reread_settings()
+            yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
         _reread_settings()
 
 

@@ -75,9 +75,7 @@ def assign_slots(
         workers: How many to spread. By default one for each CPU, up to `MOST_WORKERS`.
     """
     entries = job.sub_posteriors if job else []
-    pins = list(
-        {frozenset(e.resources.items()): e.resources for e in entries if e.resources}.values()
-    )
+    pins = _distinct_pins(job) if job else []
 
     def slot(node: RayNode, has_cpu: bool) -> Slot:
         met = (name for pin in pins if satisfies(node.resources, pin) for name in pin)
@@ -116,8 +114,13 @@ def unplaceable(nodes: Sequence[RayNode], job: Job) -> tuple[str, str] | None:
 
 
 def unmet_pins(nodes: Sequence[RayNode], job: Job) -> list[Resources]:
-    pins = {frozenset(e.resources.items()): e.resources for e in job.sub_posteriors}.values()
+    pins = _distinct_pins(job)
     return [pin for pin in pins if not any(satisfies(node.resources, pin) for node in nodes)]
+
+
+def _distinct_pins(job: Job) -> list[Resources]:
+    pins = (entry.resources for entry in job.sub_posteriors if entry.resources)
+    return list({frozenset(pin.items()): pin for pin in pins}.values())
 
 
 def _setting(name: str) -> int | None:

@@ -256,6 +256,7 @@ def _rows(file: IO[bytes], rows: int, width: int) -> Iterator[Matrix]:
 
 
 def _archive(checkpoint: Checkpoint) -> bytes:
+    """Unlike `np.savez`, it takes an array of any name and never pickles."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, values in checkpoint.items():

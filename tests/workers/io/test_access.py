@@ -83,6 +83,6 @@ def test_a_file_past_the_limit_is_refused(root, monkeypatch):
 def test_a_pinned_entry_is_confined_to_its_nodes_root(root, monkeypatch):
     monkeypatch.setenv("MCFUSION_DATA_ROOT", str(root / "deep"))
     (file,) = Access(root).resolve(["er/t.csv"], "data", pinned=True)
-    assert file.path == root / "deep/er/t.csv"
+    assert file.location == str(root / "deep/er/t.csv")
     with pytest.raises(InvalidInput, match="outside"):
         Access(root).resolve(["../s-2.csv"], "data", pinned=True)

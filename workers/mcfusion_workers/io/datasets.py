@@ -13,6 +13,7 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.text import shown
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.parts import Block, Part, PartedTable
+from mcfusion_workers.io.reference import InMemory, Reference
 
 # A Parquet file of more rows than this is taken a row group at a time.
 _LARGE_FRAGMENT = 2**20
@@ -111,7 +112,7 @@ def _converted(entry: BaseEntry, index: int) -> BaseEntry:
     return entry.model_copy(update={"data": tables})
 
 
-def _blocks(value: Any) -> list[tuple[Block, int | None]]:
+def _blocks(value: Any) -> list[tuple[Reference, int | None]]:
     """Each with its number of rows, if that is known."""
     if _is_ref(value):
         return [(RayBlock(value.hex(), value), None)]
@@ -128,8 +129,9 @@ def _blocks(value: Any) -> list[tuple[Block, int | None]]:
         fragments = []
     if not fragments or not _is_instance(value, "pyarrow.dataset", "FileSystemDataset"):
         table = value.to_table()
-        return [(_Sent(table), len(table))]
-    blocks: list[tuple[Block, int | None]] = []
+        # Only the driver can produce these rows, so they travel with the job.
+        return [(InMemory(table), len(table))]
+    blocks: list[tuple[Reference, int | None]] = []
     for file in fragments:
         # `count_rows` would give the whole file's for a fragment that is only some row groups.
         groups = getattr(file, "row_groups", None)
@@ -137,18 +139,8 @@ def _blocks(value: Any) -> list[tuple[Block, int | None]]:
         sized = [(file, sum(sizes))]
         if groups and sum(sizes) > _LARGE_FRAGMENT:
             sized = list(zip(file.split_by_row_group(), sizes, strict=True))
-        blocks += [(ArrowFragment(own, value.schema, rows), rows) for own, rows in sized]
+        blocks += [(ArrowFragment(piece, value.schema, rows), rows) for piece, rows in sized]
     return blocks
-
-
-@dataclass(frozen=True)
-class _Sent(Block):
-    """Rows that only the driver can produce, and that travel with the job."""
-
-    table: Any
-
-    def fetch(self, wanted: Callable[[str], bool]) -> Any:
-        return self.table
 
 
 def _whole(value: Any) -> Any:

@@ -99,7 +99,7 @@ def named_tables(found: Sequence[Listing | StoredFolder]) -> list[tuple[str, Ref
     written = [partition for one in listings for partition in one.files.values()]
     partitions = typed(written)
     keys = dict.fromkeys(key for partition in partitions for key in partition)
-    varying = [key for key in keys if len({own.get(key) for own in partitions}) > 1]
+    varying = [key for key in keys if len({values.get(key) for values in partitions}) > 1]
     remaining = iter(partitions)
 
     def table(name: str, one: Listing) -> Reference:

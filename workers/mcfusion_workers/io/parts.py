@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,8 +14,10 @@ PART_ROWS = 2**40
 """Row r of part k has the number k · PART_ROWS + r, so that a message can name both."""
 
 
-class Block(Reference):
+class Block(Reference, ABC):
     """Rows that are in no file of the job's, and that only their reader fetches."""
+
+    location = "block"
 
     @abstractmethod
     def fetch(self, wanted: Callable[[str], bool]) -> Any:
@@ -24,10 +26,6 @@ class Block(Reference):
     def empty(self) -> Any:
         """The same with every column. It need have no rows."""
         return self.fetch(lambda name: True)
-
-    @property
-    def name(self) -> str:
-        return "block"
 
 
 @dataclass(frozen=True)
@@ -51,11 +49,7 @@ class PartedTable(Reference):
     """Where a log gives the schema: each column, and its name in the files that have it."""
     notes: Sequence[str] = ()
 
-    @property
-    def name(self) -> str:
-        return self.location.rpartition("/")[2]
-
     def locate(self, row: int) -> tuple[str, int]:
         """The part's name, and the row's number in it."""
-        position, own = divmod(int(row), PART_ROWS)
-        return self.parts[position].name, own
+        position, number = divmod(int(row), PART_ROWS)
+        return self.parts[position].name, number

@@ -6,85 +6,68 @@ A new place to keep files is a `Store`, which hands out its own subclass of `Sto
 from __future__ import annotations
 
 import os
+import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 
-class Reference(ABC):
+class Reference:
     """It can be pickled, and holds nothing open."""
 
+    location: str
+    """A full path or URL. For data that have none, what to call them."""
+
     @property
-    @abstractmethod
     def name(self) -> str:
-        """A short name for messages, such as a file's name without its folder."""
+        """A short name for messages."""
+        return self.location.rpartition("/")[2]
 
 
-class StoredFile(Reference):
-    """Its methods raise `OSError` if the file cannot be reached."""
+@dataclass(frozen=True)
+class StoredFile(Reference, ABC):
+    """A file as it was listed. Its methods raise `OSError` if it cannot be reached."""
 
-    @property
-    @abstractmethod
-    def location(self) -> str:
-        """Where it is, in full."""
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """In bytes."""
-
-    @property
-    @abstractmethod
-    def version(self) -> str:
-        """Changes when the contents do, so that two nodes can tell if they see the same file."""
+    location: str
+    size: int
+    """In bytes."""
+    version: str
+    """Changes when the contents do, so that two nodes can tell if they see the same file."""
 
     @abstractmethod
     def open(self) -> IO[bytes]:
         """A seekable stream, which the caller closes."""
 
-    @abstractmethod
-    def on_disk(self) -> AbstractContextManager[Path]:
-        """The file or a copy of it, for a library that maps it into memory or needs a path."""
-
-    @property
-    def name(self) -> str:
-        return os.path.basename(self.location)  # noqa: PTH119 - a location need not be a path
-
-    @property
-    def signature(self) -> bytes:
-        """The first four bytes, which tell the format more reliably than an extension."""
-        return self.read(4)
-
     def read(self, size: int = -1) -> bytes:
         with self.open() as stream:
             return stream.read(size)
 
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """The file or a copy of it, for a library that maps it into memory or needs a path."""
+        with TemporaryDirectory(prefix="mcfusion-") as folder:
+            # With no extension, since a library would unpack a `.gz` a second time.
+            copy = Path(folder, "contents")
+            with self.open() as stream, copy.open("wb") as target:
+                shutil.copyfileobj(stream, target, 2**24)
+            yield copy
 
-@dataclass(frozen=True)
+
 class LocalFile(StoredFile):
-    path: Path
-
-    @property
-    def location(self) -> str:
-        return str(self.path)
-
-    @property
-    def size(self) -> int:
-        return self.path.stat().st_size
-
-    @property
-    def version(self) -> str:
-        status = self.path.stat()
-        return f"{status.st_size} {status.st_mtime_ns}"
+    def __init__(self, path: Path) -> None:
+        status = path.stat()
+        super().__init__(str(path), status.st_size, f"{status.st_size} {status.st_mtime_ns}")
 
     def open(self) -> IO[bytes]:
-        return self.path.open("rb")
+        return Path(self.location).open("rb")
 
-    def on_disk(self) -> AbstractContextManager[Path]:
-        return nullcontext(self.path)
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        yield Path(self.location)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,20 +78,12 @@ class StoredFolder(Reference):
     files: Mapping[str, StoredFile]
     """All of them, by their paths below it."""
 
-    @property
-    def name(self) -> str:
-        return self.location.rpartition("/")[2]
-
 
 @dataclass(frozen=True, eq=False)
 class InMemory(Reference):
     value: Any
     """A data frame, an array or the like, passed from Python."""
-    label: str = "table"
-
-    @property
-    def name(self) -> str:
-        return self.label
+    location: str = "table"
 
 
 def relative_names(locations: Sequence[str]) -> list[str]:

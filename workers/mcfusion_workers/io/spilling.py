@@ -35,7 +35,7 @@ def spilled(arrays: Sequence[Array]) -> list[Array]:
     with _lock:
         for key in [key for key, (array, _) in _resident.items() if array() is None]:
             del _resident[key]
-        held = sum(own for _, own in _resident.values())
+        held = sum(nbytes for _, nbytes in _resident.values())
         if size < _SMALLEST_BYTES:
             return list(arrays)
         if held + size <= RESIDENT_BYTES:

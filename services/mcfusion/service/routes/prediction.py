@@ -10,10 +10,7 @@ from typing import Annotated
 from anyio import to_thread
 from fastapi import Query, Request
 
-from mcfusion.schemas import (
-    PredictionOptions,
-    PredictionTable,
-)
+from mcfusion.schemas import PredictionOptions, PredictionTable
 from mcfusion.service.guards import limited_body
 from mcfusion.service.routes.common import (
     OF_RESULT,

@@ -16,20 +16,10 @@ from python_multipart.exceptions import FormParserError
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from mcfusion.schemas import (
-    StoredUpload,
-    UploadPage,
-)
+from mcfusion.schemas import StoredUpload, UploadPage
 from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import limited_body
-from mcfusion.service.routes.common import (
-    FILE_BODY,
-    Limit,
-    Offset,
-    TheService,
-    api_router,
-    errors,
-)
+from mcfusion.service.routes.common import FILE_BODY, Limit, Offset, TheService, api_router, errors
 from mcfusion_core.errors import InvalidInput
 
 _SUFFIXES = {b"PAR1": ".parquet", b"\x89HDF": ".nc", b"\x93NUM": ".npy"}

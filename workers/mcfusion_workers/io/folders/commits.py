@@ -101,10 +101,10 @@ class _Records:
                 if match[1] == "committed":
                     record = json.loads(self._store.file(f"{self._folder}/{name}").read())
                     withdrawn.update(record["removed"])
-                    written = {own for own in self._names if f"-tid-{match[2]}-" in own}
+                    written = {file for file in self._names if f"-tid-{match[2]}-" in file}
                     withdrawn.update(written - set(record["added"]))
                 elif f"_committed_{match[2]}" not in self._names:
-                    withdrawn.update(own for own in self._names if f"-tid-{match[2]}-" in own)
+                    withdrawn.update(file for file in self._names if f"-tid-{match[2]}-" in file)
         return withdrawn
 
     def _read_stream_log(self) -> set[str]:

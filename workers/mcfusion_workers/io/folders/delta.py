@@ -104,8 +104,8 @@ def _actions(store: Store, log: str, name: str) -> Iterator[Action]:
             actions = reader.read(columns, use_threads=False).to_pylist()
     for action in actions:
         if sidecar := action.get("sidecar"):
-            own = unquote(sidecar["path"]).rpartition("/")[2]
-            yield from _actions(store, log, f"_sidecars/{own}")
+            sidecar_name = unquote(sidecar["path"]).rpartition("/")[2]
+            yield from _actions(store, log, f"_sidecars/{sidecar_name}")
         else:
             yield action
 

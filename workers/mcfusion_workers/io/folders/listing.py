@@ -92,7 +92,7 @@ class _Lister:
 
     def table(self, location: str, files: Sequence[str], is_folder: bool) -> list[Listing]:
         standings = {file: self.commits.standing(self.store, file) for file in files}
-        snapshots = {id(own.snapshot): own.snapshot for own in standings.values() if own.snapshot}
+        snapshots = {id(one.snapshot): one.snapshot for one in standings.values() if one.snapshot}
         if len(snapshots) > 1:
             raise InvalidInput(
                 f"{_name(location)} holds several Delta tables; name one, or list each of them"
@@ -111,7 +111,7 @@ class _Lister:
                 self.skipped.append(file.rpartition("/")[2])
         if is_folder:
             # Hive writes a file of no bytes for a bucket with no rows.
-            kept = {file: own for file, own in kept.items() if file.size or "." in file.name}
+            kept = {file: values for file, values in kept.items() if file.size or "." in file.name}
             _check_one_table(location, kept)
         self.versions.update([snapshot.version] if snapshot else [])
         stored_names = snapshot.stored_names if snapshot else None

@@ -41,7 +41,7 @@ def typed(partitions: Sequence[Written]) -> list[dict[str, PartitionValue]]:
     for key in {key for partition in partitions for key in partition}:
         texts = {text for partition in partitions if (text := partition.get(key)) is not None}
         values[key] = {**_converted(texts)}
-    return [{key: values[key].get(text) for key, text in own.items()} for own in partitions]
+    return [{key: values[key].get(text) for key, text in part.items()} for part in partitions]
 
 
 def _converted(texts: set[str]) -> Mapping[str | None, PartitionValue]:

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import io
 import re
-import shutil
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 import pyarrow as pa
@@ -35,36 +31,11 @@ class _Denied(FusionError):
     pass
 
 
-@dataclass(frozen=True)
 class RemoteFile(StoredFile):
-    """It holds no credentials: each node reads with its own."""
-
-    url: str
-    listed_size: int
-    modified: int | None
-
-    @property
-    def location(self) -> str:
-        return self.url
-
-    @property
-    def size(self) -> int:
-        return self.listed_size
-
-    @property
-    def version(self) -> str:
-        return f"{self.listed_size} {self.modified}"
+    """It holds no credentials: each node reads with those of its environment."""
 
     def open(self) -> IO[bytes]:
         return io.BufferedReader(_Ranges(self), _BUFFER_BYTES)
-
-    @contextmanager
-    def on_disk(self) -> Iterator[Path]:
-        with TemporaryDirectory(prefix="mcfusion-") as folder:
-            copy = Path(folder, self.name)
-            with self.open() as stream, copy.open("wb") as target:
-                shutil.copyfileobj(stream, target, 2**24)
-            yield copy
 
 
 class _Ranges(io.RawIOBase):
@@ -72,12 +43,12 @@ class _Ranges(io.RawIOBase):
 
     def __init__(self, file: RemoteFile) -> None:
         self._file, self._position = file, 0
-        with _reaching(file.url) as (filesystem, path):
+        with _reaching(file.location) as (filesystem, path):
             self._stream = filesystem.open_input_file(path)
         if self._stream.size() != file.size:
             raise FusionError(
-                f"{shown(file.url, 200)} changed while the job was reading it; run the job again "
-                "once its writer has finished"
+                f"{shown(file.location, 200)} changed while the job was reading it; run the job "
+                "again once its writer has finished"
             )
 
     def readable(self) -> bool:
@@ -105,7 +76,7 @@ class _Ranges(io.RawIOBase):
         count = min(most, self._file.size - self._position)
         if count <= 0:
             return b""
-        with _reaching(self._file.url):
+        with _reaching(self._file.location):
             data: bytes = self._stream.read_at(count, self._position)
             if len(data) != count:
                 raise OSError(f"{len(data):,} of {count:,} bytes arrived")
@@ -209,7 +180,7 @@ class Bucket(Store):
     def _note(self, entry: Any) -> str:
         url = f"{self._scheme}://{entry.path.rstrip('/')}"
         if entry.type == FileType.File:
-            self._files[url] = RemoteFile(url, entry.size, entry.mtime_ns)
+            self._files[url] = RemoteFile(url, entry.size, f"{entry.size} {entry.mtime_ns}")
         return url
 
     def _allowed(self, url: str) -> bool:

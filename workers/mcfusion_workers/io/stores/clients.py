@@ -6,11 +6,9 @@ the operator has set `MCFUSION_INSTANCE_CREDENTIALS`.
 
 from __future__ import annotations
 
-import os
 import re
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from datetime import timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -20,7 +18,7 @@ from urllib.parse import urlsplit
 import pyarrow.fs
 
 from mcfusion_core.errors import FusionError
-from mcfusion_workers.io.stores.settings import INSTANCE_CREDENTIALS, store_settings
+from mcfusion_workers.io.stores.settings import INSTANCE_CREDENTIALS, overridden, store_settings
 
 _SECRET = re.compile("KEY|SECRET|TOKEN|PASSWORD|CONNECTION_STRING")
 _NO_AWS_METADATA = {
@@ -58,7 +56,7 @@ def _client(scheme: str, items: frozenset[tuple[str, str]]) -> Any:
 def _s3(settings: Mapping[str, str], may_ask: bool) -> Any:
     endpoint = settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL")
     # The SDK chooses its sources of credentials as the client is made.
-    with _environment({} if may_ask else _NO_AWS_METADATA):
+    with overridden({} if may_ask else _NO_AWS_METADATA):
         return pyarrow.fs.S3FileSystem(
             region=settings.get("AWS_REGION") or settings.get("AWS_DEFAULT_REGION"),
             endpoint_override=endpoint,
@@ -114,22 +112,3 @@ CLIENTS = {"s3": _s3, "s3a": _s3, "gs": _google, "az": _azure}
 def _scheme_and_authority(endpoint: str) -> tuple[str, str]:
     parts = urlsplit(endpoint if "://" in endpoint else f"http://{endpoint}")
     return parts.scheme, parts.netloc
-
-
-@contextmanager
-def _environment(variables: Mapping[str, str | None]) -> Iterator[None]:
-    """Only for a moment, since the process may be the user's own. None unsets a variable."""
-
-    def apply(values: Mapping[str, str | None]) -> None:
-        for name, value in values.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-    before = {name: os.environ.get(name) for name in variables}
-    apply(variables)
-    try:
-        yield
-    finally:
-        apply(before)

@@ -20,12 +20,11 @@ from mcfusion_core.numerics.arrays import Indices, Mask
 from mcfusion_core.text import LEGACY_ENCODING, counted, decode, quoted, undecodable, wide_encoding
 from mcfusion_workers.io.tables import layout
 from mcfusion_workers.io.tables.cells import evident_marks, tidy
-from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, Row, filled
+from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, TAIL_ROWS, Row, filled
 from mcfusion_workers.io.tables.table import Table
 
 _SEPARATORS = ",;\t| "
 _SAMPLE_BYTES = 2**18
-_TAIL_ROWS = 30
 _CURE = "save it as CSV in UTF-8, Parquet or .xlsx"
 
 
@@ -48,12 +47,7 @@ class Delimited(Table):
         if not fits or not fits[self.separator][1]:
             self.separator = "\x1f"  # One column, whose commas can only be part of its cells.
         rows, ends = _sample(lines, self.separator)
-        top = layout.find_header(rows, expected)
-        if top is None:
-            problem = "has no header; add a first row that names the columns"
-            raise self.source.fault(problem if any(map(filled, rows)) else "is empty; add the data")
-        if any(map(filled, rows[:top])):
-            self.note(f"the header is row {top + 1}, and the text above it was skipped")
+        top = layout.require_header(self, rows, expected)
         self.first_row = top + 2
         self.body = self.raw[len("".join(self._first_lines()[: ends[top]]).encode()) :]
         del self.raw
@@ -177,19 +171,11 @@ class Delimited(Table):
 
     def _last_row(self, default: int) -> int:
         """The number of the last row of data, above any footnotes."""
-        lines = self.body[-_SAMPLE_BYTES:].splitlines(keepends=True)[-_TAIL_ROWS:]
+        lines = self.body[-_SAMPLE_BYTES:].splitlines(keepends=True)[-TAIL_ROWS:]
         tail, _ = _sample([line.decode(errors="replace") for line in lines], self.separator)
-        number = self.first_row + self.records - 1
-        while tail and len(self.header) > 1:
-            row = tail.pop()
-            if layout.is_footnote(row):
-                self.note(f"row {number} was taken for a footnote and skipped")
-                self.footnotes[number] = row[0]
-            elif filled(row):
-                layout.refuse_total(self.source, row, number, tail)
-                return number
-            number -= 1
-        return default
+        numbered = dict(enumerate(tail, self.first_row + self.records - len(tail)))
+        last = layout.last_data_row(self, numbered) if len(self.header) > 1 else None
+        return default if last is None else last
 
 
 def _lines(raw: bytes) -> Iterator[str]:

@@ -62,7 +62,7 @@ def reader_of(source: Source) -> str:
     """`module:class`, for a file that is unpacked already. Other formats are refused by name."""
     with source.reading():
         if is_zarr(source):
-            return "zarr_table:ZarrTable"
+            return "zarr_store:ZarrTable"
         head = source.file.read(512)
         if head.startswith(ZIP):
             return _zip_reader(source)

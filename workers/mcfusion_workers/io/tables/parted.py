@@ -41,9 +41,9 @@ class PartedReader(Table):
         table, first = self.table, self.table.parts[0]
         self._first = self._open_part(first, None)
         self.has_nulls, self.indexes = self._first.has_nulls, self._first.indexes
-        stored = self._first.header if table.stored_names is None else table.stored_names
-        self.header = list(map(tidy, stored))
-        self._stored = {tidy(name): own for name, own in (table.stored_names or {}).items()}
+        names = self._first.header if table.stored_names is None else table.stored_names
+        self.header = list(map(tidy, names))
+        self._stored = {tidy(name): stored for name, stored in (table.stored_names or {}).items()}
         # A column that the files hold is read from them, whatever their folders are called.
         held = set(map(loosely, self.header))
         keys = dict.fromkeys([*table.varying, *first.partition])
@@ -72,8 +72,8 @@ class PartedReader(Table):
     ) -> pd.DataFrame:
         names = {key: self._header_of(name) for key, name in columns.items()}
         frames = {
-            position: self._read_part(self.table.parts[position], names, labels, own)
-            for position, own in self._parts_of(groups)
+            position: self._read_part(self.table.parts[position], names, labels, chosen)
+            for position, chosen in self._parts_of(groups)
         }
         rows = [frame.index + position * PART_ROWS for position, frame in frames.items()]
         values = {
@@ -81,9 +81,9 @@ class PartedReader(Table):
             for key, name in names.items()
         }
         joined = pd.DataFrame(values, index=rows[0].append(rows[1:]), copy=False)
-        for kind, own in (("notes", self.table.notes), ("warnings", ())):
+        for kind, general in (("notes", self.table.notes), ("warnings", ())):
             remarks = (remark for frame in frames.values() for remark in frame.attrs.get(kind, ()))
-            joined.attrs[kind] = tuple(dict.fromkeys([*own, *remarks]))
+            joined.attrs[kind] = tuple(dict.fromkeys([*general, *remarks]))
         return joined
 
     def _cells(self, positions: Sequence[int], groups: Sequence[int] | None) -> NoReturn:
@@ -118,8 +118,8 @@ class PartedReader(Table):
         chosen = set(groups)
         ends = accumulate((len(part.group_sizes or ()) for part in self.table.parts), initial=0)
         for position, (start, end) in enumerate(pairwise(ends)):
-            if own := [group - start for group in range(start, end) if group in chosen]:
-                yield position, None if len(own) == end - start else own
+            if within := [group - start for group in range(start, end) if group in chosen]:
+                yield position, None if len(within) == end - start else within
 
     def _read_part(
         self,
@@ -163,23 +163,23 @@ class PartedReader(Table):
         return table.read({"": table.names[0]}, {""}, groups)
 
     def _joined(self, name: str, columns: Mapping[int, pd.Series]) -> Any:
-        """A part in which the column is all missing has no say in its type."""
+        """A part in which the column is all missing does not decide its type."""
         if len(columns) == 1:
             return next(iter(columns.values())).array
-        telling = {k: column for k, column in columns.items() if column.notna().any()} or columns
-        texts = [k for k, column in telling.items() if column.dtype == "category"]
+        filled = {k: column for k, column in columns.items() if column.notna().any()} or columns
+        texts = [k for k, column in filled.items() if column.dtype == "category"]
         if not texts:
-            kinds = {column.dtype.name for column in telling.values()}
+            kinds = {column.dtype.name for column in filled.values()}
             kind = "boolean" if kinds == {"boolean"} else float
             return pd.concat([column.astype(kind) for column in columns.values()]).array
-        if others := [k for k in telling if k not in texts]:
+        if others := [k for k in filled if k not in texts]:
             numeric, textual = (shown(self.table.parts[k].name) for k in (others[0], texts[0]))
             raise self.source.fault(
                 f"holds numbers in {numeric} but text in {textual}; correct one of them, or write "
                 "it as `C(name)` in a formula if it holds categories",
                 column=name,
             )
-        kind = _common_categories([telling[k].array for k in texts])
+        kind = _common_categories([filled[k].array for k in texts])
         codes = [
             kind.categories.get_indexer([*column.cat.categories, None])[column.cat.codes]
             if k in texts

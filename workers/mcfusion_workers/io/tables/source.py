@@ -46,9 +46,9 @@ class Source:
 
     @property
     def signature(self) -> bytes:
-        """A file's first bytes. Anything else has none."""
+        """A file's first four bytes, which tell its format. Anything else has none."""
         with self.reading():
-            return self.file.signature if isinstance(self.reference, StoredFile) else b""
+            return self.file.read(4) if isinstance(self.reference, StoredFile) else b""
 
     def about(self, message: str, row: int | None = None, column: str | None = None) -> str:
         name = self.name

@@ -96,7 +96,7 @@ class Table(ABC):
         notes: list[str] = []
         warnings: list[str] = []
         values = {}
-        marks = {loosely(name): own for name, own in (self.source.missing or {}).items()}
+        marks = {loosely(name): cells for name, cells in (self.source.missing or {}).items()}
         for key, position in positions.items():
             column = Column(
                 self.source,

@@ -8,11 +8,8 @@ import io
 import lzma
 import re
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 import pyarrow as pa
@@ -37,30 +34,12 @@ _NOT_DATA = re.compile(
 
 @dataclass(frozen=True)
 class UnpackedFile(StoredFile):
-    packed: StoredFile
+    """Its `size` is the packed one, so that a second layer of compression gets no more room."""
+
     contents: bytes = field(repr=False)
-
-    @property
-    def location(self) -> str:
-        return self.packed.location
-
-    @property
-    def size(self) -> int:
-        """As it is stored, so that a second layer of compression gets no second allowance."""
-        return self.packed.size
-
-    @property
-    def version(self) -> str:
-        return self.packed.version
 
     def open(self) -> IO[bytes]:
         return io.BytesIO(self.contents)
-
-    @contextmanager
-    def on_disk(self) -> Iterator[Path]:
-        with TemporaryDirectory() as folder:
-            (path := Path(folder, "unpacked")).write_bytes(self.contents)
-            yield path
 
 
 def unpacked(source: Source) -> Source:
@@ -76,7 +55,8 @@ def unpacked(source: Source) -> Source:
         while block := inner.read(2**22):
             contents.write(block)
             source.check_unpacked(contents.tell())
-    return replace(source, reference=UnpackedFile(file, contents.getvalue()))
+    plain = UnpackedFile(file.location, file.size, file.version, contents.getvalue())
+    return replace(source, reference=plain)
 
 
 def is_compressed(head: bytes) -> bool:

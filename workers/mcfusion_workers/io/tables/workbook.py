@@ -18,7 +18,7 @@ from mcfusion_core.numerics.arrays import Indices
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables import layout
 from mcfusion_workers.io.tables.cells import evident_marks, tidy
-from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, Row, filled
+from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, TAIL_ROWS, Row, filled
 from mcfusion_workers.io.tables.table import Table, loosely
 
 
@@ -31,15 +31,15 @@ class Workbook(Table):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = self._choose(book.worksheets, expected)
             values = list(self._values(sheet))
-        top = layout.find_header([self._text(row) for row in values[:SAMPLE_ROWS]], expected)
-        if top is None:
-            raise self.source.fault("has no header; add a first row that names the columns")
-        if any(filled(self._text(row)) for row in values[:top]):
-            self.note(f"the header is row {top + 1}, and the text above it was skipped")
+        top = layout.require_header(self, list(map(self._text, values[:SAMPLE_ROWS])), expected)
         self.header = list(self._text(values[top]))
         numbered = enumerate(values[top + 1 :], top + 2)
         self.rows = {number: row for number, row in numbered if filled(self._text(row))}
-        self._trim_end()
+        if len(filled(self.header)) > 1:
+            tail = list(self.rows.items())[-TAIL_ROWS:]
+            layout.last_data_row(self, {number: self._text(row) for number, row in tail})
+        for number in self.footnotes:
+            del self.rows[number]
         texts = (cell for row in self.rows.values() for cell in row if isinstance(cell, str))
         if "," in (marks := evident_marks(texts)):
             self.mark = "," if len(marks) == 1 else None
@@ -65,17 +65,6 @@ class Workbook(Table):
         if len(found) > 1:
             self.note(f"the sheet {quoted(best[0].title)} was read")
         return best[0]
-
-    def _trim_end(self) -> None:
-        tail = [(number, self._text(self.rows[number])) for number in list(self.rows)[-30:]]
-        while tail and len(filled(self.header)) > 1:
-            number, row = tail.pop()
-            if not layout.is_footnote(row):
-                layout.refuse_total(self.source, row, number, [other for _, other in tail])
-                return
-            self.note(f"row {number} was taken for a footnote and skipped")
-            self.footnotes[number] = row[0]
-            del self.rows[number]
 
     def _text(self, row: Sequence[object]) -> Row:
         return ["" if cell is None else tidy(str(cell)) for cell in row]

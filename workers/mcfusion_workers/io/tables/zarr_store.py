@@ -11,9 +11,12 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import listed, quoted
 from mcfusion_workers.io.reference import StoredFolder
+from mcfusion_workers.io.tables.columnar import InMemoryTable
 from mcfusion_workers.io.tables.source import Source
 
 _NODES = ("zarr.json", ".zgroup", ".zarray")
@@ -80,10 +83,10 @@ def zarr_store(source: Source, group: str | None) -> Any:
                 f"has no group {quoted(group)}, only {listed(sorted(groups))}; save the draws"
             )
         prefix = posixpath.join(root, group if groups and group else "", "")
-        own = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
-        limit = min(MAX_FILE_BYTES, max(2**28, 200 * sum(size for size, _ in own.values())))
+        files = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
+        limit = min(MAX_FILE_BYTES, max(2**28, 200 * sum(size for size, _ in files.values())))
         _check_arrays(source, [x for key, x in nodes.items() if key.startswith(prefix)], limit)
-        contents = {key: read() for key, (_, read) in own.items() if key != ".zmetadata"}
+        contents = {key: read() for key, (_, read) in files.items() if key != ".zmetadata"}
     return MemoryStore({key: Buffer.from_bytes(x) for key, x in contents.items()}, read_only=True)
 
 
@@ -150,3 +153,33 @@ def _codec_names(value: Any) -> Iterator[str]:
         inner = value.get("configuration") or {}
         parts = [value.get("id"), value.get("name"), inner.get("id")]
         yield from _codec_names([*parts, inner.get("codecs"), inner.get("index_codecs")])
+
+
+class ZarrTable(InMemoryTable):
+    """A group with an array for each column."""
+
+    def _data(self) -> Any:
+        with self.source.reading():
+            store = zarr_store(self.source, None)
+            arrays = zarr_arrays(store)
+            shapes = {array.shape for array in arrays.values() if array.shape}
+            if len(shapes) != 1 or len(shapes.pop()) != 1:
+                raise self.source.fault(
+                    "is a zarr store but not a table; save a group with an array for each column, "
+                    "all of one length"
+                )
+            if not names_axes(arrays):
+                return {name: _column(array[...]) for name, array in arrays.items() if array.shape}
+            import xarray
+
+            # It decodes the marks for missing, dates and durations that it stored as integers.
+            options: dict[str, Any] = {"consolidated": False, "decode_timedelta": True}
+            with xarray.open_zarr(store, chunks=None, **options) as dataset:
+                if len(dataset.sizes) > 1:
+                    raise self.source.fault("has several dimensions; save a table with one")
+                # A store lists its arrays in no fixed order.
+                return dataset.to_dataframe().sort_index(axis=1)
+
+
+def _column(values: Any) -> Any:
+    return values.astype(object) if isinstance(values.dtype, np.dtypes.StringDType) else values
