@@ -18,7 +18,7 @@ WAYS = ["counts", "small round counts", "errors", "intervals", "ratios", "means"
 def slips(*entries) -> list[str]:
     parsed = [StudiesEntry(**entry) for entry in entries]
     tables = [table for entry in parsed for table in read_studies(0, entry, Access())]
-    return [line for table in tables for line in table.slips] + slips_across(tables)
+    return [*(line for table in tables for line in table.slips), *slips_across(tables)]
 
 
 def honest_entry(way, generator):
@@ -51,9 +51,6 @@ def honest_entry(way, generator):
             columns = {key: np.maximum(np.exp(logs), 0.01) for key, logs in columns.items()}
             keys = {"scale": "ratio"}
     table = pd.DataFrame(columns).round(digits)
-    table["country"] = generator.choice(list("abcdefgh"), count)
-    table["design"] = generator.choice(["open", "blind"], count)
-    table["year"] = generator.integers(1990, 2020, count)
     if generator.random() < 0.7:
         table["study"] = [f"Trial {number}" for number in range(count)]
     if generator.random() < 0.4:

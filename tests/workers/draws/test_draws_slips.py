@@ -13,7 +13,7 @@ from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.spellings import plain_spelling
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.draws.convergence import Convergence
-from mcfusion_workers.kinds.draws.derived import find_dependence, find_log_density
+from mcfusion_workers.kinds.draws.derived import find_dependence
 from mcfusion_workers.kinds.draws.weights import weights_key
 from mcfusion_workers.kinds.loading import load
 from support.harness import assert_moments, fuse
@@ -47,8 +47,8 @@ def loaded(*entries):
     job, executor = parse_job({"sub_posteriors": list(entries), "seed": 1}), LocalExecutor()
     load(job, executor)
     problem = assemble(job, executor)
-    own = [line for one in problem.descriptions for line in one.warnings]
-    return problem, " ".join([*own, *problem.warnings])
+    lines = [line for one in problem.descriptions for line in one.warnings]
+    return problem, " ".join([*lines, *problem.warnings])
 
 
 def objection(*entries):
@@ -138,15 +138,6 @@ def test_parameters_that_are_merely_close_are_not_called_computed():
     ]:
         values = np.column_stack(columns)
         assert find_dependence(values) is None
-        assert find_log_density(values) is None
-
-
-@pytest.mark.parametrize(("slope", "momenta"), [(-0.5, 0), (1, 0), (0.5, 0.5)])
-def test_a_log_density_under_any_name_is_found(slope, momenta):
-    z, momentum = normal(1, 2, COUNT, 8)
-    column = slope * (z**2).sum(1) + momenta * (momentum**2).sum(1) + normal(2) / 5 - 300
-    table = pd.DataFrame(z @ normal(3, 8, 8)).add_prefix("p").assign(ziel=column)
-    assert "`ziel` that follows the others" in loaded(draws(table))[1]
 
 
 @pytest.mark.parametrize(
@@ -182,7 +173,7 @@ def importance(seed, mean):
     [
         ("Gewicht", "weights", lambda logs: np.exp(logs - logsumexp(logs))),
         ("q", "weights", lambda logs: np.exp(logs) / np.exp(logs).mean()),
-        ("ratio", "weights", lambda logs: 7 * np.exp(logs)),
+        ("iw", "weights", lambda logs: 7 * np.exp(logs)),
         ("wt", "weights", lambda logs: np.round(9 * np.exp(logs))),
         ("logwt", "log_weights", lambda logs: logs - 40),
         ("z", "log_weights", lambda logs: logs - logsumexp(logs)),
@@ -204,7 +195,7 @@ def test_a_column_of_weights_is_noticed_and_can_be_named(name, key, stored):
 def test_quantities_that_were_left_out_are_not_called_weights():
     x = normal(1, COUNT, 1)
     for column in (np.exp(4 * x), expit(5 * x), x**2, 1 + x / 20, stats.norm.cdf(3 * x)):
-        assert weights_key("q", digits(column[:, 0], 4), x) is None
+        assert weights_key("q", digits(column[:, 0], 4)) is None
 
 
 def test_weights_that_cannot_be_are_refused():
@@ -239,7 +230,7 @@ def test_files_that_agree_are_chains_unless_nothing_else_is_fused():
 def test_sites_in_one_table_are_noticed():
     table = pd.concat([site(1, centre="Oslo"), site(2, 0.5, centre="Riga")]).sort_index()
     assert "marked by `centre`, that disagree" in loaded(draws(table, columns=["a", "b"]))[1]
-    mixture = site(1).assign(z=lambda own: own.a > 0)
+    mixture = site(1).assign(z=lambda rows: rows.a > 0)
     assert loaded(draws(mixture, columns=["a", "b"]))[1] == ""
 
 
@@ -257,7 +248,7 @@ def test_short_chains_that_agree_are_not_flagged():
 
 
 def test_warm_up_that_was_left_in_is_noticed():
-    table = site(1).assign(a=lambda own: own.a + 40 * 0.85 ** np.arange(COUNT))
+    table = site(1).assign(a=lambda rows: rows.a + 40 * 0.85 ** np.arange(COUNT))
     assert "as warm-up does" in loaded(draws(table))[1]
 
 

@@ -1,12 +1,9 @@
 """Tables of studies that can be read, but do not mean what the job says."""
 
-from itertools import product
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from statsmodels.stats.meta_analysis import combine_effects
 
 from honest_studies import WAYS, honest_entry, slips
 from support.harness import assert_moments, fuse
@@ -47,9 +44,7 @@ FIRST, SECOND, ALL = total("甲", A, B), total("乙", C, D, E), total("丙", A, 
         ([A, B, C, D, E, ALL], "丙"),
         ([A, B, FIRST, C, D, E, SECOND, ALL], "甲乙丙"),
         ([ALL, FIRST, A, B, SECOND, C, D, E], "甲乙丙"),
-        ([FIRST, A, B, SECOND, C, D, E, ALL], "丙"),
-        ([A, total("丁", A), B, C, D, E, total("戊", B, C, D, E), ALL], "丁戊丙"),
-        ([C, A, D, FIRST, E, B], "甲"),
+        ([FIRST, A, B, SECOND, C, D, E, ALL], "甲乙丙"),
         ([A, B, ALL, C, D, E], "丙"),
         ([A, B, C, D, ["Total (95% CI)", *ALL[1:]]], ["Total (95% CI)"]),
     ],
@@ -58,8 +53,7 @@ def test_sums_of_counts_are_found_whatever_they_are_called(rows, summaries):
     (warning,) = slips(studies(pd.DataFrame(rows, columns=KEYS)))
     for row, (label, *_) in enumerate(rows, 1):
         named = any(
-            f"`{label}` (row {row}) {verb} " in warning
-            for verb in ("is the", "is labelled", "repeats")
+            f"`{label}` (row {row}) {verb} " in warning for verb in ("is the", "is labelled")
         )
         assert named or label not in summaries
         assert not named or label not in {A[0], B[0], C[0], D[0], E[0]}
@@ -75,20 +69,13 @@ def test_without_its_summaries_the_table_gives_the_right_answer():
     )
 
 
-@pytest.mark.parametrize(
-    ("method", "place"),
-    [*product(["common", "dl", "iterated"], [0, 3, 6]), ("hartung-knapp", 6)],
-)
-def test_a_pooled_estimate_is_found_whatever_it_is_called(method, place):
-    fit = combine_effects(Y, SE**2, method_re="iterated" if method == "iterated" else "dl")
-    mean = fit.mean_effect_fe if method == "common" else fit.mean_effect_re
-    se = {"common": fit.sd_eff_w_fe, "hartung-knapp": fit.sd_eff_w_re_hksj}.get(
-        method, fit.sd_eff_w_re
-    )
-    rows = REPORTED.to_numpy().tolist()
-    rows.insert(place, ["Итог", round(mean, 3), round(se, 3)])
+@pytest.mark.parametrize("label", ["Overall", "Subtotal (I² = 0%)", "Random effects model"])
+def test_a_pooled_estimate_is_known_by_its_label(label):
+    rows = [*REPORTED.to_numpy().tolist(), [label, *np.round(pooled_moments(Y, SE), 3)]]
     (warning,) = slips(studies(pd.DataFrame(rows, columns=REPORTED.columns)))
-    assert f"`Итог` (row {place + 1}) is the pooled value of 6 other rows" in warning
+    assert f"`{label}` (row 7) is labelled like a total" in warning
+    rows[-1][1] = 3.0
+    assert not slips(studies(pd.DataFrame(rows, columns=REPORTED.columns)))
 
 
 def ratios(y=Y, se=SE, names=NAMES):
@@ -96,15 +83,6 @@ def ratios(y=Y, se=SE, names=NAMES):
     return pd.DataFrame({key: np.exp(logs).round(2) for key, logs in ends.items()}).assign(
         study=names
     )
-
-
-def test_subtotals_are_found_among_rounded_ratios():
-    parts = [slice(0, 3), slice(3, 6), slice(0, 6)]
-    means, errors = np.array([pooled_moments(Y[part], SE[part]) for part in parts]).T
-    at = [3, 6, 6]
-    table = ratios(np.insert(Y, at, means), np.insert(SE, at, errors), list("abcXdefYZ"))
-    (warning,) = slips(studies(table, scale="ratio"))
-    assert all(f"`{name}` (row {row}) is the" in warning for name, row in ["X4", "Y8", "Z9"])
 
 
 def test_ratios_are_known_by_their_intervals_and_then_pooled_in_logs():
@@ -119,18 +97,11 @@ def test_ratios_are_known_by_their_intervals_and_then_pooled_in_logs():
     assert not slips(studies(table, scale="ratio"))
 
 
-@pytest.mark.parametrize(
-    ("header", "more", "evidence"),
-    [
-        ("adj. OR", {}, "named like one"),
-        ("wert", {"x": Y}, "`x` holds their logs"),
-        ("wert", {"von": ratios().lower, "bis": ratios().upper}, "`von` and `bis` are symmetric"),
-    ],
-)
-def test_ratios_with_standard_errors(header, more, evidence):
-    entry = studies(REPORTED.assign(**{header: np.exp(Y).round(2)}, **more), estimate=header)
-    entry["data"] = entry["data"].drop(columns="estimate")
-    assert evidence in slips(entry)[0]
+def test_ratios_with_standard_errors():
+    header = "adj. OR"
+    table = REPORTED.assign(**{header: np.exp(Y).round(2)}).drop(columns="estimate")
+    entry = studies(table, estimate=header)
+    assert "named like one" in slips(entry)[0]
     assert not slips(entry | {"scale": "linear"})
     logs = np.log(entry["data"][header])
     assert_moments(fuse(entry | {"scale": "ratio"}).draws["mu"], *pooled_moments(logs, SE))
@@ -165,16 +136,15 @@ COUNTS = pd.DataFrame([A, B, C, D, E], columns=KEYS)
     [
         (TWO_OUTCOMES, "labels `Abe 2004`, `Braun 2009`"),
         ([REPORTED, AGAIN[:1].assign(study="ABE et al. (2004)")], "labels `Abe 2004` appear"),
-        (TWO_OUTCOMES.rename(columns={"study": "Versuch"}), "`Versuch` seems to name the studies"),
-        ([REPORTED.drop(columns="study")] * 2, "same figures as studies in another table"),
-        (pd.DataFrame([A, B, C, ["Eastern", *A[1:]]], columns=KEYS), "same figures: `Øster`"),
+        ([REPORTED.drop(columns="study")] * 2, "same figures as earlier studies"),
+        (pd.concat([REPORTED.drop(columns="study")] * 2), "same figures as earlier studies"),
         (
-            pd.concat([COUNTS, COUNTS.assign(events_treated=3, events_control=5)])[KEYS[1:]],
-            "same sizes in both arms",
+            pd.DataFrame([A, B, C, ["Eastern", *A[1:]]], columns=KEYS),
+            "(row 4) have the same figures",
         ),
         (
             pd.DataFrame([A, B, C, ["high dose", 35, 299, *C[3:]]], columns=KEYS),
-            "same control arm: `Nord` (row 3) and `high dose`",
+            "`Nord` (row 3) and `high dose` (row 4) have the same control arm",
         ),
     ],
 )
@@ -185,19 +155,17 @@ def test_the_same_people_twice(data, words):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize("last", ["Gallo 2021", "van der Hoek et al. 2022", "王 2019", "HOPE II"])
-def test_a_last_study_with_no_figures_is_an_error(tmp_path, suffix, last):
+def test_a_last_study_with_no_figures_is_noticed(tmp_path, suffix, last):
     path, table = tmp_path / f"t.{suffix}", pd.concat([REPORTED, pd.DataFrame({"study": [last]})])
     (table.to_csv if suffix == "csv" else table.to_excel)(path, index=False)
-    assert f"row 8, column `estimate`: the study `{last}` has no `estimate`" in refusal(
-        studies(path)
-    )
+    assert f"row 8: `{last}` has no figures" in slips(studies(path))[0]
 
 
 @pytest.mark.parametrize("pattern", ["#{} x", "[{}] Abe", "{}. Abe"])
 def test_a_numbered_last_study_is_not_a_numbered_note(tmp_path, pattern):
     table = REPORTED.assign(study=[pattern.format(number) for number in range(1, 7)])
     (tmp_path / "t.csv").write_text(table.to_csv(index=False) + pattern.format(7) + ",,\n")
-    assert "has no `estimate`" in refusal(studies(tmp_path / "t.csv"))
+    assert "has no figures" in slips(studies(tmp_path / "t.csv"))[0]
 
 
 @pytest.mark.parametrize(
@@ -218,11 +186,6 @@ def test_a_footnote_is_still_skipped(tmp_path, ending, doubtful):
     assert any("skipped as a footnote" in line for line in run.summary.warnings) == doubtful
 
 
-CELLS = COUNTS.assign(
-    alle=COUNTS.n_treated,
-    n_treated=COUNTS.n_treated - COUNTS.events_treated,
-    n_control=COUNTS.n_control - COUNTS.events_control,
-)
 MEANS = pd.DataFrame(
     {
         "mean_treated": [131.2, 128.4, 135.0, 126.9, 133.3],
@@ -238,10 +201,8 @@ MEANS = pd.DataFrame(
 @pytest.mark.parametrize(
     ("entries", "words"),
     [
-        ([studies(REPORTED.assign(vi=SE**2), se="vi")], "seems to hold variances"),
-        ([studies(REPORTED.assign(w=SE**2), se="w")], "seems to hold variances"),
-        ([studies(REPORTED, variance="se")], "seems to hold standard errors"),
-        ([studies(CELLS)], "people without an event"),
+        ([studies(REPORTED.assign(vi=SE**2), se="vi")], "as if it held variances"),
+        ([studies(REPORTED, variance="se")], "as if it held standard errors"),
         ([studies(REPORTED.assign(estimate=[*Y[:5], -99]))], "code for a missing value"),
         ([studies(MEANS)], "the sds of row 3 are 9 times smaller"),
         (

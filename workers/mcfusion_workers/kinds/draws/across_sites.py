@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.model.spellings import variants
 from mcfusion_core.model.subposterior import Description
@@ -68,7 +69,7 @@ def refuse_clashes(sites: Sequence[Description]) -> None:
 def miscounts(sites: Sequence[Description], origins: Sequence[Origin], total: int) -> Iterator[str]:
     """Warnings, in a job that has `total` sub-posteriors of all kinds."""
     if total == 1 and origins[0].stacked > 1 and not origins[0].like_chains:
-        yield (
+        yield Check.STACKED_SITES.finding(
             f"The {origins[0].stacked:,} files of {shown(sites[0].name)} were read as chains of "
             "one site, so nothing was fused. If each is a site, set `files: sites`; if not, "
             "`files: chains`."
@@ -81,14 +82,14 @@ def miscounts(sites: Sequence[Description], origins: Sequence[Origin], total: in
         if holders.setdefault(digest, site) is not site
     ]
     for earlier, site in repeats[:1]:
-        yield (
+        yield Check.REPEATED_DRAWS.finding(
             f"{shown(site.name)} has draws that {shown(earlier.name)} has too, so their data count "
-            "twice. Check each entry's `data`."
+            "twice. If that is not meant, correct each entry's `data`."
         )
     single = [pair for pair in zip(sites, origins, strict=True) if pair[1].like_chains]
     for (first, one), (second, other) in combinations(single[:_MOST_COMPARED], 2):
         if not repeats and first.parameters == second.parameters and _agree(one, other):
-            yield (
+            yield Check.REPEATED_DRAWS.finding(
                 f"{shown(first.name)} and {shown(second.name)} agree to within Monte Carlo error, "
                 "as chains of one posterior do. If they are, their data count twice; list them "
                 "under one entry's `data`."
@@ -106,4 +107,4 @@ def _index_ranges(names: tuple[str, ...]) -> dict[str, tuple[int, int]]:
     indices = defaultdict(list)
     for match in filter(None, (re.fullmatch(r"(.+)\[([0-9]{1,9})(,.*)?\]", x) for x in names)):
         indices[match[1]].append(int(match[2]))
-    return {base: (min(own), max(own)) for base, own in indices.items()}
+    return {base: (min(found), max(found)) for base, found in indices.items()}

@@ -48,8 +48,8 @@ class ChainSet:
             if (key := _digest(values[-1])) in seen:
                 raise chain.source.fault("repeats an earlier chain; give each chain once")
             seen.add(key)
-            own = chain.log_weights(request)
-            log_weights.append(np.zeros(len(values[-1])) if own is None else own)
+            given = chain.log_weights(request)
+            log_weights.append(np.zeros(len(values[-1])) if given is None else given)
         logs = np.concatenate(log_weights)
         spare = {
             name: np.concatenate([chain.spare[name] for chain in chains])

@@ -48,7 +48,7 @@ class Chain:
         return np.arange(1, len(self) + 1) if self.rows is None else self.rows
 
     def taken(self, rows: slice) -> Chain:
-        columns, spare = ({x: own[x][rows] for x in own} for own in (self.columns, self.spare))
+        columns, spare = ({x: part[x][rows] for x in part} for part in (self.columns, self.spare))
         return Chain(self.source, columns, spare, self.row_numbers[rows])
 
     def values(self, names: Sequence[str]) -> Matrix:

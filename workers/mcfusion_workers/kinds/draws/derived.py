@@ -56,33 +56,6 @@ def find_dependence(values: Matrix) -> Dependence | None:
     return doubtful
 
 
-@np.errstate(all="ignore")
-def find_log_density(values: Matrix) -> int | None:
-    """A column that follows the others' squared Mahalanobis distance as a log density does.
-
-    It is a function of them all, which no polynomial in a few would show. The slope is −½ for a
-    log density, 1 for a deviance, and ½ for a Hamiltonian, whose momenta add a variance of d / 2.
-    """
-    values = values[:: 1 + len(values) // _MOST_ROWS]
-    count, d = len(values), values.shape[1] - 1
-    if d < 3 or count < 20 * d:
-        return None
-    # Ranks suit skewed parameters, and the values strongly correlated ones.
-    for table in ((values - values.mean(0)) / values.std(0), normal_scores(values)):
-        precision = np.linalg.pinv(np.nan_to_num(np.cov(table.T)), hermitian=True)
-        pulls = table @ precision
-        # Column j holds the distances without parameter j.
-        squares = (pulls * table).sum(1, keepdims=True) - pulls**2 / np.diag(precision)
-        for j in np.flatnonzero(np.abs(values.var(0) / d - 1.5) < 1.25):
-            (spread, shared), (_, variance) = np.cov(squares[:, j], values[:, j])
-            slope, rest = shared / spread, variance - shared**2 / spread
-            if rest < 0.15 * variance and min(abs(slope / -0.5 - 1), abs(slope - 1)) < 0.25:
-                return int(j)
-            if abs(slope / 0.5 - 1) < 0.2 and abs(rest / (d / 2) - 1) < 0.2:
-                return int(j)
-    return None
-
-
 @dataclass(frozen=True)
 class _Sample:
     x: Matrix

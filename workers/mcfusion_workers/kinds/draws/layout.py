@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from mcfusion_core.checks import Check
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_workers.kinds.draws.chains import Chain, Request
 from mcfusion_workers.kinds.draws.convergence import normal_scores
@@ -31,13 +32,12 @@ def in_drawn_order(chains: list[Chain], request: Request) -> list[Chain]:
         request.notes.append(whole.source.about(sentence))
     elif length > 1 and _runs_across(scores.reshape(len(chains), length, -1)):
         walkers = length
-        request.warnings.append(
-            whole.source.about(
-                f"the draws run along the first axis, as in emcee's (step, walker), so they were "
-                f"read as {walkers:,} chains of {len(chains):,} steps; swap the first two axes to "
-                "give (chain, draw)."
-            )
+        suspicion = (
+            "the draws seem to run along the first axis, as in emcee's (step, walker), so they "
+            f"were read as {walkers:,} chains of {len(chains):,} steps. If so, swap the first two "
+            "axes to give (chain, draw)."
         )
+        request.warnings.append(Check.SWAPPED_AXES.finding(whole.source.about(suspicion)))
     else:
         return chains
     return [whole.taken(slice(first, None, walkers)) for first in range(walkers)]

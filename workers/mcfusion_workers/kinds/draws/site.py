@@ -6,10 +6,10 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import MAX_ENTANGLED
 from mcfusion_core.expressions.expression import Symbolic
@@ -30,10 +30,10 @@ from mcfusion_workers.kinds.draws.across_sites import Origin
 from mcfusion_workers.kinds.draws.chain_set import ChainSet
 from mcfusion_workers.kinds.draws.chains import LOG_WEIGHT, Request
 from mcfusion_workers.kinds.draws.coverage import uneven_coverage
-from mcfusion_workers.kinds.draws.derived import find_dependence, find_log_density
+from mcfusion_workers.kinds.draws.derived import find_dependence
 from mcfusion_workers.kinds.draws.fitted import Fit, Fitted, LogDensity
 from mcfusion_workers.kinds.draws.formats import read_chains
-from mcfusion_workers.kinds.draws.stacking import stacking_troubles
+from mcfusion_workers.kinds.draws.stacking import Trouble, stacking_troubles
 from mcfusion_workers.kinds.draws.weights import weights_key
 from mcfusion_workers.kinds.score_test import mismatch
 
@@ -108,7 +108,7 @@ class Site:
         if expression:
             return LoadedSite(self._supplied(description, supply, expression, chains), origin)
         if doubt := _computed_column(chains, whole):
-            description = _warned(description, doubt)
+            description = _warned(description, doubt, Check.COMPUTED_COLUMN)
         return LoadedSite(self._fitted(description, supply, chains, whole), origin)
 
     def _sources(self) -> tuple[list[Source], Source]:
@@ -150,7 +150,9 @@ class Site:
         troubles = list(stacking_troubles(chains, self.entry.files is not None))
         if request.weights not in chains.spare:
             troubles += _unnamed_weights(chains, listed_by_user=request.columns is not None)
-        return reduce(_warned, troubles, description)
+        for trouble in troubles:
+            description = _warned(description, *trouble)
+        return description
 
     def _space(self, chains: ChainSet) -> Space:
         """The job's bounds, less any that the draws cross: those only truncate the product."""
@@ -206,7 +208,8 @@ class Site:
         below = (fit.to_x(fit.mixture.draw(10_000, Stream(0).generator())) < 0).mean(0)
         if spilt := np.array(chains.names)[(x.min(0) >= 0) & (below * len(x) > 3)].tolist():
             trouble = f"has only positive draws of {listed(spilt)}, yet its fit goes below 0"
-            description = _warned(description, f"{trouble}; set `lower: 0` under `parameters`")
+            cure = "If they must be positive, set `lower: 0` under `parameters`"
+            description = _warned(description, f"{trouble}. {cure}", Check.MISSING_BOUND)
         size = counted(len(fit.mixture.components), "component")
         description = replace(
             description,
@@ -214,56 +217,46 @@ class Site:
             assumptions=("Draws that came with no log_density are replaced by a fitted density.",),
             notes=(*description.notes, f"{shown(whole.name)}: the fit is a mixture of {size}."),
         )
-        return Fitted(description, supply, fit, x, self._own_prior(space))
+        return Fitted(description, supply, fit, x, self._included_prior(space))
 
-    def _own_prior(self, space: Space) -> LogDensity | None:
+    def _included_prior(self, space: Space) -> LogDensity | None:
         if self.prior is None or self.prior.included != "each":
             return None
         expression = Symbolic.parse(self.prior.log_density, "prior.log_density", self.declared)
-        own = [term for term in expression.terms if set(term.parameters) <= set(space.names)]
-        held = Symbolic.sum(own)
+        terms = [term for term in expression.terms if set(term.parameters) <= set(space.names)]
+        held = Symbolic.sum(terms)
         return _on_users_scale(held, space) if held.parameters else None
 
 
-def _unnamed_weights(chains: ChainSet, listed_by_user: bool) -> Iterator[str]:
+def _unnamed_weights(chains: ChainSet, listed_by_user: bool) -> Iterator[Trouble]:
     """A column that the user listed as a parameter is taken at their word."""
-    for name, column in chains.spare.items():
-        if key := weights_key(name, column, chains.values):
-            yield (
-                f"has a column {quoted(name)} that looks like weights, and it was ignored. If it "
-                f"is, name it under `{key}`; if not, remove it"
-            )
-    for j, name in enumerate(() if listed_by_user else chains.names):
-        if key := weights_key(name, chains.values[:, j], chains.values, own=j):
-            yield (
-                f"has a column {quoted(name)} that looks like weights, and it was fused as a "
-                f"parameter. If it is weights, name it under `{key}`; if not, list it in `columns`"
-            )
+    parameters = {} if listed_by_user else dict(zip(chains.names, chains.values.T, strict=True))
+    for name, column in {**chains.spare, **parameters}.items():
+        if key := weights_key(name, column):
+            fate = "fused as a parameter" if name in parameters else "ignored"
+            trouble = f"has a column {quoted(name)} that looks like weights, and it was {fate}"
+            yield f"{trouble}. If so, name it under `{key}`", Check.UNNAMED_WEIGHTS
 
 
 def _computed_column(chains: ChainSet, whole: Source) -> str | None:
     """Refuses one that certainly is computed from others, and describes one that may be."""
+    if not (found := find_dependence(chains.values)):
+        return None
     cure = "leave it out with `columns`, or name it under `weights` if it weighs the draws"
-    if found := find_dependence(chains.values):
-        tied = listed(chains.names[j] for j in found.columns)
-        if found.certain:
-            raise whole.fault(f"one of {tied} is a function of the others; {cure}")
-        return (
-            f"has columns {tied} of which one is very nearly a function of the others. If it was "
-            f"computed from them, the answer is wrong: {cure}. If not, save more digits"
-        )
-    if (j := find_log_density(chains.values)) is not None:
-        return (
-            f"has a column {quoted(chains.names[j])} that follows the others as a sampler's log "
-            "density or energy does. If it is one, the answer is wrong: leave it out with `columns`"
-        )
-    return None
+    tied = listed(chains.names[j] for j in found.columns)
+    if found.certain:
+        raise whole.fault(f"one of {tied} is a function of the others; {cure}")
+    return (
+        f"has columns {tied} of which one is very nearly a function of the others. If it was "
+        f"computed from them, the answer is wrong: {cure}. If not, save more digits"
+    )
 
 
 def _on_users_scale(expression: Symbolic, space: Space) -> LogDensity:
     return expression.on(Space(space.names, (WHOLE_LINE,) * space.dimension)).log_density
 
 
-def _warned(description: Description, trouble: str) -> Description:
+def _warned(description: Description, trouble: str, check: Check | None = None) -> Description:
     warning = f"{shown(description.name)} {trouble}."
+    warning = check.finding(warning) if check else warning
     return replace(description, warnings=(*description.warnings, warning))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtri
 
+from mcfusion_core.checks import Check
 from mcfusion_core.numerics.arrays import Mask, Matrix
 from mcfusion_core.text import counted, listed, quoted
 from mcfusion_workers.kinds.draws.chain_set import ChainSet
@@ -19,44 +20,42 @@ _CLEAR = 6.0
 _LEAST_GROUP = 50
 _MOST_GROUPS = 200
 _SITES_CURE = "set `files: sites`, or give each an entry of its own"
+Trouble = tuple[str, Check | None]
+"""The rest of a sentence that starts with the entry's name, and the check if it is a suspicion."""
 
 
-def stacking_troubles(chains: ChainSet, files_stated: bool) -> Iterator[str]:
-    """Each continues a sentence that starts with the entry's name."""
+def stacking_troubles(chains: ChainSet, files_stated: bool) -> Iterator[Trouble]:
     names, several = np.array(chains.names), len(set(chains.files)) > 1 and not files_stated
+    if count := _warm_up(chains.chains):
+        trouble = f"starts with about {counted(count, 'draw')} far from the rest, as warm-up does"
+        yield f"{trouble}; if so, remove them from each chain", Check.WARM_UP
     for label, column in chains.spare.items():
         if (apart := _groups_differ(chains.values, _labelled_groups(column))).any():
-            yield (
+            trouble = (
                 f"has groups of rows, marked by {quoted(label)}, that disagree on "
-                f"{listed(names[apart])}. They were read as one site's draws; give each site a "
-                "file of its own, and remove any warm-up"
+                f"{listed(names[apart])}. If they are sites, give each a file of its own; if one "
+                "is warm-up, remove it"
             )
-            return
+            yield trouble, Check.STACKED_SITES
     r_hat = chains.convergence.r_hat
     # Short chains that agree can pass the usual limit by chance.
     halves = 2 * len(chains.chains)
     chance = chdtri(halves - 1, _FALSE_ALARMS) / (halves - 1) * halves / len(chains.values)
     unmixed = r_hat > max(_LARGE_R_HAT, np.sqrt(1 + chance))
-    if count := _warm_up(chains.chains):
-        yield (
-            f"starts with about {counted(count, 'draw')} far from the rest, as warm-up does; "
-            "remove them from each chain"
-        )
     if unmixed.any():
         cure = _SITES_CURE if several else "give each an entry of its own"
-        yield (
+        trouble = (
             f"has chains that disagree on {listed(names[unmixed])} (R-hat is up to "
             f"{min(r_hat.max(), 99):.2f}); run them for longer or, if they are different sites, "
             f"{cure}"
         )
+        yield trouble, None
     elif several:
         files = np.repeat(chains.files, [len(chain) for chain in chains.chains])
         groups = [files == file for file in np.unique(files)]
         if (apart := _groups_differ(chains.values, groups)).any():
-            yield (
-                f"has files that disagree on {listed(names[apart])}, yet were read as chains of "
-                f"one site; if they are different sites, {_SITES_CURE}"
-            )
+            trouble = f"has files that disagree on {listed(names[apart])}, yet were read as chains"
+            yield f"{trouble}; if they are different sites, {_SITES_CURE}", Check.STACKED_SITES
 
 
 def _labelled_groups(column: Matrix) -> list[Mask]:
@@ -79,8 +78,8 @@ def _groups_differ(values: Matrix, groups: Sequence[Mask]) -> Mask:
     scores = np.column_stack([scores, np.abs(scores)])
     means, variances = [], []
     for group in groups:
-        own = Convergence.of([values[group]])
-        sizes = np.minimum(np.concatenate([own.bulk_ess, own.folded_ess]), group.sum())
+        mixing = Convergence.of([values[group]])
+        sizes = np.minimum(np.concatenate([mixing.bulk_ess, mixing.folded_ess]), group.sum())
         means.append(scores[group].mean(0))
         variances.append(scores.var(0) / sizes)
     gaps = np.abs(np.array(means)[:, None] - means) / np.sqrt(

@@ -23,8 +23,6 @@ class Estimates(NamedTuple):
     se: Vector
     measure: str | None
     """What they are estimates of, where the entry shows it."""
-    rounding: tuple[Vector | float, Vector | float] = (0.0, 0.0)
-    """How far the rounding of a table's figures may have moved the values, and the errors."""
 
 
 def estimates_of(sheet: Sheet) -> Estimates:
@@ -46,10 +44,6 @@ def counts_of(sheet: Sheet) -> Matrix:
     for key, fits in zip(COUNT_KEYS[::2], counts[::2] <= counts[1::2], strict=True):
         sheet.require(fits, key, "has more events than people in an arm; correct it")
     return counts.T
-
-
-def normal_quantile(sheet: Sheet) -> float:
-    return float(ndtri((1 + (sheet.entry.level or 0.95)) / 2))
 
 
 def _on_scale(sheet: Sheet, key: str) -> tuple[Vector, Vector]:
@@ -79,10 +73,7 @@ def _reported(sheet: Sheet) -> Estimates:
             sheet.require(values > 0, key, f"has a {noun} of zero or less; correct it")
             if logged:
                 sheet.notes.append(f"Each {noun} was taken for that of the ratio's log.")
-            se, moved = values, rounding_unit(values) / 2
-            if key == "variance":
-                se, moved = np.sqrt(values), moved / (2 * np.sqrt(values))
-            return Estimates(estimate, se, measure, (rounding, moved))
+            return Estimates(estimate, values if key == "se" else np.sqrt(values), measure)
     (lower, below), (upper, above) = _on_scale(sheet, "lower"), _on_scale(sheet, "upper")
     sheet.require(lower < upper, "upper", "has an interval with no width; check its two ends")
     # A small ratio has few digits, and its log may be far from the true one.
@@ -98,10 +89,9 @@ def _reported(sheet: Sheet) -> Estimates:
             else "; correct it, or for ratios add `scale: ratio`"
         ),
     )
-    level, width = sheet.entry.level or 0.95, 2 * normal_quantile(sheet)
+    level = sheet.entry.level or 0.95
     sheet.notes.append(f"Standard errors come from {100 * level:g}% normal intervals.")
-    moved = np.hypot(below, above) / width
-    return Estimates(estimate, (upper - lower) / width, measure, (rounding, moved))
+    return Estimates(estimate, (upper - lower) / (2 * ndtri((1 + level) / 2)), measure)
 
 
 def _from_counts(sheet: Sheet) -> Estimates:
@@ -138,16 +128,16 @@ def _from_means(sheet: Sheet) -> Estimates:
         sheet.require(positive, f"sd_{arm}", "has a standard deviation of zero or less; correct it")
     measure = sheet.entry.measure or "mean_difference"
     sheet.notes.append(_meaning(measure))
-    difference, rounding = mean[0] - mean[1], rounding_unit(mean[0]) / 2
+    difference = mean[0] - mean[1]
     if measure == "mean_difference":
-        return Estimates(difference, np.sqrt((sd**2 / size).sum(axis=0)), measure, (rounding, 0.0))
+        return Estimates(difference, np.sqrt((sd**2 / size).sum(axis=0)), measure)
     df = size.sum(axis=0) - 2
     pooled = np.sqrt(((size - 1) * sd**2).sum(axis=0) / df)
     unbiasing = np.exp(gammaln(df / 2) - gammaln((df - 1) / 2)) / np.sqrt(df / 2)
     g = unbiasing * difference / pooled
     sheet.notes.append("Each standardised mean difference is Hedges' g.")
     se = np.sqrt((1 / size).sum(axis=0) + g**2 / (2 * size.sum(axis=0)))
-    return Estimates(g, se, measure, (rounding / pooled, 0.0))
+    return Estimates(g, se, measure)
 
 
 def _meaning(measure: str) -> str:

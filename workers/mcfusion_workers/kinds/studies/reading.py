@@ -13,13 +13,10 @@ from mcfusion_core.text import listed
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.tables.locating import sources_of
 from mcfusion_workers.kinds.studies.advice import sparse_cells
-from mcfusion_workers.kinds.studies.estimates import Estimates, counts_of, estimates_of
+from mcfusion_workers.kinds.studies.estimates import counts_of, estimates_of
 from mcfusion_workers.kinds.studies.sheet import Sheet, read_sheet
 from mcfusion_workers.kinds.studies.slips.columns import wrong_columns
-from mcfusion_workers.kinds.studies.slips.last_rows import studies_among_footnotes
-from mcfusion_workers.kinds.studies.slips.ratios import wrong_scale
-from mcfusion_workers.kinds.studies.slips.repeats import repeated_rows
-from mcfusion_workers.kinds.studies.slips.summary_rows import summary_rows, summary_warning
+from mcfusion_workers.kinds.studies.slips.rows import wrong_rows
 from mcfusion_workers.kinds.studies.study import Study, StudyTable
 
 
@@ -36,6 +33,8 @@ def read_studies(index: int, entry: StudiesEntry, access: Access) -> list[StudyT
             from mcfusion_workers.kinds.studies.moderators import read_moderators
 
             moderators = read_moderators(index, entry.moderators, sheet, found.values)
+        with np.errstate(all="ignore"):
+            slips = [*wrong_rows(sheet, found.values), *wrong_columns(sheet, found.se)]
         tables.append(
             StudyTable(
                 source=replace(source, reference=None),
@@ -44,7 +43,7 @@ def read_studies(index: int, entry: StudiesEntry, access: Access) -> list[StudyT
                 measure=found.measure,
                 moderators=moderators,
                 notes=sheet.notes,
-                slips=_slips(sheet, found),
+                slips=[*sheet.warnings, *slips],
                 advice=list(sparse_cells(sheet, found)),
             )
         )
@@ -68,16 +67,3 @@ def _fourfold_tables(sheet: Sheet) -> Sequence[FourfoldTable | None]:
             f"{listed(idle)}."
         )
     return tables
-
-
-def _slips(sheet: Sheet, estimates: Estimates) -> list[str]:
-    with np.errstate(all="ignore"):
-        summaries = summary_rows(sheet, estimates)
-        return [
-            *sheet.warnings,
-            *studies_among_footnotes(sheet),
-            *([summary_warning(sheet, summaries)] if summaries else []),
-            *repeated_rows(sheet, estimates, summaries),
-            *wrong_scale(sheet, estimates),
-            *wrong_columns(sheet),
-        ]

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import COUNT_KEYS, MEAN_KEYS, MEASURES, StudiesEntry
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import listed, quoted, shown
 from mcfusion_workers.io.tables import Source, Table, open_table
-from mcfusion_workers.io.tables.table import loosely
 
 _WAYS = [
     ("estimate", "se"),
@@ -27,7 +25,6 @@ _WAYS = [
     MEAN_KEYS,
 ]
 _KEYS = list(dict.fromkeys(key for way in _WAYS for key in way))
-_MOST_OTHER_COLUMNS = 40
 
 
 @dataclass
@@ -55,7 +52,7 @@ class Sheet:
 
     def numbers(self, key: str) -> Vector:
         cells = self.frame[key]
-        self.require(cells.notna().to_numpy(), key, unfilled(key))
+        self.require(cells.notna().to_numpy(), key, f"has no `{key}`; fill it in or delete the row")
         values: Vector = pd.to_numeric(cells.astype(str), errors="coerce").to_numpy(dtype=float)
         self.require(np.isfinite(values), key, f"needs a finite number as its `{key}`; correct it")
         return cells.to_numpy(dtype=float) if cells.dtype == float else values
@@ -66,37 +63,13 @@ class Sheet:
         self.require(whole, key, f"needs a whole number from {least} up; correct it")
         return values
 
-    @cached_property
-    def sizes(self) -> Matrix:
-        """Of the treated arm and the control arm, if the table gives arms."""
-        return np.column_stack([self.numbers("n_treated"), self.numbers("n_control")])
-
     def row(self, position: int) -> str:
         """How a message refers to a study."""
         number = f"row {self.frame.index[position]}"
         return f"{quoted(self.names[position])} ({number})" if self.labelled[position] else number
 
-    @cached_property
-    def others(self) -> dict[str, pd.Series]:
-        """Columns that the entry does not use, which may yet show that it has used wrong ones."""
-        used = {loosely(name) for name in self.columns.values()}
-        found = {}
-        for name in [n for n in self.table.names if loosely(n) not in used][:_MOST_OTHER_COLUMNS]:
-            with suppress(InvalidInput):
-                found[name] = self.table.read({name: name})[name]
-        return {name: cells for name, cells in found.items() if len(cells) == len(self.frame)}
-
-    @property
-    def other_numbers(self) -> dict[str, Vector]:
-        return {
-            name: cells.to_numpy()
-            for name, cells in self.others.items()
-            if cells.dtype == float and np.isfinite(cells).all()
-        }
-
-
-def unfilled(key: str) -> str:
-    return f"has no `{key}`; fill it in or delete the row"
+    def finding(self, check: Check, suspicion: str, key: str = "") -> str:
+        return check.finding(self.source.about(suspicion, column=self.columns.get(key)))
 
 
 def rounding_unit(values: Vector) -> Vector:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.limits import MAX_TABLE_COLUMNS
 from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables.source import Source
@@ -55,12 +56,11 @@ def from_arrays(source: Source, request: Request, data: Any) -> list[Chain]:
         request.notes.append(source.about("the arrays were read as (chain, draw, …)."))
         return from_variables(source, request, named, {})
     if look_like_walkers(wanted):
-        request.warnings.append(
-            source.about(
-                "the arrays were read as (draw, element), but their elements are alike, as in "
-                "emcee's (step, walker); if so, swap the first two axes to give (chain, draw)."
-            )
+        suspicion = (
+            "the arrays were read as (draw, element), but their elements are alike, as in emcee's "
+            "(step, walker); if so, swap the first two axes to give (chain, draw)."
         )
+        request.warnings.append(Check.SWAPPED_AXES.finding(source.about(suspicion)))
     return from_variables(source, request, {name: x[None] for name, x in named.items()}, {})
 
 

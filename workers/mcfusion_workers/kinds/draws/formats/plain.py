@@ -56,7 +56,7 @@ def read(source: Source, request: Request) -> list[Chain]:
     return [
         Chain(
             source,
-            {name: values[own][rows] for name, own in chosen.items()},
+            {name: values[header][rows] for name, header in chosen.items()},
             {name: values[name][rows] for name in spare if name in values},
             frame.index.to_numpy()[rows],
         )

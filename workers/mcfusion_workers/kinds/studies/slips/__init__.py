@@ -1,1 +1,1 @@
-"""Warnings about tables of studies that can be read, but probably do not mean what they say."""
+"""Checks for tables of studies that can be read, but may not mean what they say."""

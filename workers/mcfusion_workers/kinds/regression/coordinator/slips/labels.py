@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 from itertools import permutations
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.findings import Check
 from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Site, Survey, pairs
 from mcfusion_workers.kinds.regression.formula.expressions import Expression

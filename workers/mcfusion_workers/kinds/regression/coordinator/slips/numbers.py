@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from mcfusion_core.findings import Check
+from mcfusion_core.checks import Check
 from mcfusion_core.text import counted, listed, quoted
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Survey, pairs, sd
 from mcfusion_workers.kinds.regression.formula.expressions import Expression

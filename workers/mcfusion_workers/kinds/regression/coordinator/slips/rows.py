@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from functools import reduce
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.findings import Check
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Site, Survey, pooled, sd
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
