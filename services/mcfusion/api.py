@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import atexit
-import threading
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from tempfile import TemporaryDirectory
 
+from mcfusion.clusters import cluster_for, shared_connection
 from mcfusion.comparison import Comparison, compare_methods, time_budget
-from mcfusion.job_source import JobSource, load_job, refuse_pinned
+from mcfusion.job_source import JobSource, load_job
 from mcfusion.result import Result
 from mcfusion.terminal import progress_bar
-from mcfusion.tracebacks import CALLER, short_traceback
-from mcfusion_coordinator.cluster import Cluster, LocalCluster, connect
-from mcfusion_coordinator.ray_cluster.connection import current_identity
+from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_coordinator.run.journal import Journal
-from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.job.schema import Job
+from mcfusion_core.errors import FusionError
 from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.datasets import with_blocks
-from mcfusion_workers.kinds.loading import LOADERS, kinds_of
 
 
 @short_traceback
@@ -52,7 +45,7 @@ def fuse(
     The result's warnings are also issued as `UserWarning`s, among them that it is incomplete.
     """
     parsed, base = load_job(job)
-    place = _cluster_for(parsed, address, local)
+    place = cluster_for(parsed, address, local)
     with (
         TemporaryDirectory(prefix="mcfusion-") as folder,
         progress_bar(enabled=progress) as on_progress,
@@ -63,8 +56,7 @@ def fuse(
         if summary.stop_reason and not summary.draws:
             raise FusionError(summary.stop_reason.warning)
         result = Result(summary, journal.draws(), parsed, base)
-    for warning in summary.warnings:
-        warnings.warn(warning, stacklevel=CALLER)
+    warn_caller(summary.warnings)
     return result
 
 
@@ -90,13 +82,10 @@ def check(
         FusionError: Any other failure.
     """
     parsed, base = load_job(job)
-    place = _cluster_for(parsed, address, local or address is None)
-    if address is None and not local:
-        refuse_pinned(parsed, "address")
+    place = cluster_for(parsed, address, local, checking=True)
     with progress_bar(enabled=progress) as on_progress, place as cluster:
         plan = cluster.check(with_blocks(parsed), Access(base), on_progress=on_progress)
-    for warning in plan.warnings:
-        warnings.warn(warning, stacklevel=CALLER)
+    warn_caller(plan.warnings)
     return plan
 
 
@@ -126,13 +115,12 @@ def compare(
         FusionError: No method gave an answer.
     """
     parsed, base = load_job(job)
-    place = _cluster_for(parsed, address, local)
+    place = cluster_for(parsed, address, local)
     budget = time_budget(parsed, seconds, "seconds")
     with progress_bar(enabled=progress) as on_progress, place as cluster:
         found = compare_methods(with_blocks(parsed), cluster, Access(base), budget, on_progress)
     for method, result in found.results.items():
-        for warning in result.warnings:
-            warnings.warn(f"{method}: {warning}", stacklevel=CALLER)
+        warn_caller(f"{method}: {warning}" for warning in result.warnings)
     return found
 
 
@@ -144,61 +132,4 @@ def keep_warm(address: str | None = None) -> AbstractContextManager[None]:
     Args:
         address: A Ray cluster to join until the block ends. By default, as for `fuse`.
     """
-    return _ray.keeping(address)
-
-
-def _cluster_for(job: Job, address: str | None, local: bool) -> AbstractContextManager[Cluster]:
-    if local and address is not None:
-        raise InvalidInput("cannot be used with `local`; keep one of them", "address")
-    return nullcontext(LocalCluster()) if local else _ray.cluster(address, kinds_of(job))
-
-
-class _Ray:
-    """Keeps the embedded cluster between calls. On anyone else's, a call leaves nothing behind."""
-
-    def __init__(self) -> None:
-        self._embedded: Cluster | None = None
-        self._kept: tuple[str | None, Cluster] | None = None
-        """Inside `keep_warm`: its address and its cluster."""
-        self._cleanup = ExitStack()
-        self._lock = threading.RLock()
-
-    @contextmanager
-    def keeping(self, address: str | None) -> Iterator[None]:
-        with self.cluster(address, LOADERS) as cluster:
-            outer, self._kept = self._kept, (address, cluster)
-            try:
-                yield
-            finally:
-                self._kept = outer
-
-    @contextmanager
-    def cluster(self, address: str | None, kinds: Iterable[str]) -> Iterator[Cluster]:
-        if (kept := self._kept) and address in (None, kept[0]):
-            yield kept[1]
-            return
-        with ExitStack() as call:
-            with self._lock:
-                if self._embedded and (address is not None or not self._embedded.ready()):
-                    self._shut_down()
-                if address is not None:
-                    # The connection is the whole process's, so such calls take turns.
-                    call.enter_context(self._lock)
-                if address is not None or (current_identity() and not self._embedded):
-                    cluster = call.enter_context(connect(address))
-                else:
-                    cluster = self._embedded or self._start(kinds)
-            yield cluster
-
-    def _start(self, kinds: Iterable[str]) -> Cluster:
-        self._embedded = self._cleanup.enter_context(connect(kinds=kinds))
-        # Registered after Ray's own hook, so that it runs first.
-        atexit.register(self._shut_down)
-        return self._embedded
-
-    def _shut_down(self) -> None:
-        self._embedded = None
-        self._cleanup.close()
-
-
-_ray = _Ray()
+    return shared_connection.keeping(address)

@@ -200,10 +200,10 @@ def _row(result: Result, reference: Result) -> ComparisonRow:
 def _mean_error(result: Result, reference: Result) -> Gap | None:
     errors, spreads = [], []
     for name, truth in reference.document.parameters.items():
-        own = result.document.parameters[name]
-        if own.mean is not None and truth.mean is not None and truth.sd:
-            errors.append(abs(own.mean - truth.mean) / truth.sd)
-            spreads.append(math.hypot(own.mcse or 0, truth.mcse or 0) / truth.sd)
+        found = result.document.parameters[name]
+        if found.mean is not None and truth.mean is not None and truth.sd:
+            errors.append(abs(found.mean - truth.mean) / truth.sd)
+            spreads.append(math.hypot(found.mcse or 0, truth.mcse or 0) / truth.sd)
     if not errors:
         return None
     sigmas = NormalDist().inv_cdf(1 - (1 - CONFIDENCE) / (2 * len(errors)))
@@ -211,10 +211,10 @@ def _mean_error(result: Result, reference: Result) -> Gap | None:
 
 
 def _distance(result: Result, reference: Result) -> Gap:
-    own, truth = _independent(result), _independent(reference)
-    distances = [integrated_absolute_distance(own[name], truth[name]) for name in truth]
+    sample, truth = _independent(result), _independent(reference)
+    distances = [integrated_absolute_distance(sample[name], truth[name]) for name in truth]
     first = reference.parameters[0]
-    return Gap(value=np.mean(distances), noise=_noise(len(own[first]), len(truth[first])))
+    return Gap(value=np.mean(distances), noise=_noise(len(sample[first]), len(truth[first])))
 
 
 def _independent(result: Result) -> dict[str, Vector]:

@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job, read_job
 from mcfusion_core.job.schema import Job
 
@@ -19,12 +18,3 @@ def load_job(source: JobSource) -> tuple[Job, Path]:
     if isinstance(source, str | PathLike):
         return read_job(Path(source)), Path(source).parent
     return parse_job(source), Path()
-
-
-def refuse_pinned(job: Job, field: str) -> None:
-    """For a check that was given no cluster. `field` names the argument that would give one."""
-    if any(entry.resources for entry in job.sub_posteriors):
-        raise InvalidInput(
-            "the job has pinned entries, whose files are on their own nodes; give their cluster",
-            field,
-        )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
@@ -16,10 +15,9 @@ from pydantic import JsonValue
 
 from mcfusion.results import exports, groups
 from mcfusion.results import folder as files
-from mcfusion.results.frames import figures_of
 from mcfusion.results.influence import ChangedEstimate, answers_without, require_influence
-from mcfusion.results.provenance import job_text, relocation
-from mcfusion.tracebacks import CALLER, short_traceback
+from mcfusion.results.provenance import job_text
+from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Guarantee, Summary
@@ -56,20 +54,18 @@ class Result:
     @cached_property
     def draws(self) -> pd.DataFrame:
         """One row for each draw and one column for each parameter."""
-        import pandas as pd
+        from mcfusion.results.frames import with_provenance
 
-        frame = pd.DataFrame(self.values, columns=self.parameters, copy=True)
-        frame.attrs = exports.provenance(self.document)
-        return frame
+        return with_provenance(self.document, self.values, columns=self.parameters, copy=True)
 
     @cached_property
     def groups(self) -> pd.DataFrame:
         """Of a mixed model: one row for each group and term, which summarises its own effect."""
-        import pandas as pd
+        from mcfusion.results.frames import with_provenance
 
-        frame = pd.DataFrame(groups.group_rows(self.document), columns=groups.COLUMNS)
-        frame.attrs = exports.provenance(self.document)
-        return frame
+        return with_provenance(
+            self.document, groups.group_rows(self.document), columns=groups.COLUMNS
+        )
 
     @property
     def parameters(self) -> list[str]:
@@ -105,12 +101,11 @@ class Result:
 
         An answer that rests on densities fitted to draws also has their error, `fit_error`.
         """
-        import pandas as pd
+        from mcfusion.results.frames import figures_of, with_provenance
 
         errors = self.document.error_fields
         rows = [figures_of(one, errors) for one in self.document.parameters.values()]
-        frame = pd.DataFrame(rows, index=self.parameters, dtype=float)
-        frame.attrs = exports.provenance(self.document)
+        frame = with_provenance(self.document, rows, index=self.parameters, dtype=float)
         if not self.complete:
             frame.columns.name = "incomplete"
         return frame
@@ -151,8 +146,7 @@ class Result:
         predictor = Predictor(self.document, [self.values], entry)
         found = predictor.predict(source_of(data, decimal, sheet), outcome)
         values = np.concatenate(list(found.blocks))
-        for warning in found.warnings:
-            warnings.warn(warning, stacklevel=CALLER)
+        warn_caller(found.warnings)
         return as_frame(values, found.columns, found.notes, data)
 
     @short_traceback
@@ -170,8 +164,7 @@ class Result:
             for one, estimates in answers_without(self.document)
             for name in found.parameters
         ]
-        for warning in found.warnings:
-            warnings.warn(warning, stacklevel=CALLER)
+        warn_caller(found.warnings)
         columns = ["without", "parameter", *ChangedEstimate._fields, "method", "reliable"]
         return pd.DataFrame(rows, columns=columns)
 
@@ -186,14 +179,14 @@ class Result:
     @short_traceback
     def studies(self) -> pd.DataFrame:
         """A row for each study of a meta-analysis: its estimate, weight and shrunken effect."""
-        from mcfusion.results.studies import study_table
+        from mcfusion.results.frames import study_table
 
         return study_table(self.document)
 
     @short_traceback
     def meta_analysis(self) -> pd.DataFrame:
         """The mean effect, a new study's effect and I², with the columns of `summary`."""
-        from mcfusion.results.studies import overall_table
+        from mcfusion.results.frames import overall_table
 
         return overall_table(self.document)
 
@@ -231,7 +224,7 @@ class Result:
             files.protect_inputs(self.job, base or Path(), folder)
         with files.staging(folder) as create:
             if self.job is not None:
-                text = job_text(self.job, self.seed, relocation(base, folder) if base else str)
+                text = job_text(self.job, self.seed, base, folder)
                 create(files.job_filename(folder, text, base)).write(text.encode())
             table = exports.FORMATS["csv"].stream(self.document, [self.values])
             create(files.DRAWS).writelines(table)

@@ -1,9 +1,10 @@
-"""Errors from the Python API, shown without mcfusion's own frames."""
+"""Errors and warnings from the Python API, shown without mcfusion's own frames."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -12,8 +13,11 @@ from mcfusion_core.errors import FusionError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-CALLER = 3
-"""The `stacklevel` of a warning that a decorated function issues to its caller."""
+
+def warn_caller(messages: Iterable[str]) -> None:
+    """From a function with a `short_traceback`, issue warnings that point at its caller."""
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
 
 
 def debugging() -> bool:

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import check, compare, influence, predict, remote, report, run, serve
+from mcfusion.cli import remote, running, saved
 from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
@@ -28,8 +28,8 @@ class _Commands(TyperGroup):
         except KeyboardInterrupt:
             _fail("interrupted", 1)
         except Exception as error:
-            typers_own = type(error).__module__.partition(".")[0] in ("typer", "click")
-            if typers_own or isinstance(error, BrokenPipeError) or debugging():
+            from_typer = type(error).__module__.partition(".")[0] in ("typer", "click")
+            if from_typer or isinstance(error, BrokenPipeError) or debugging():
                 raise
             _fail(
                 f"unexpected {type(error).__name__} ({shown(error, 300)}); "
@@ -68,13 +68,13 @@ def _options(
     """Exact draws from a product of sub-posteriors."""
 
 
-app.command()(run.run)
-app.command()(check.check)
-app.command()(compare.compare)
-app.command()(report.report)
-app.command()(predict.predict)
-app.command()(influence.influence)
-app.command()(serve.serve)
+app.command()(running.run)
+app.command()(running.check)
+app.command()(running.compare)
+app.command()(saved.report)
+app.command()(saved.predict)
+app.command()(saved.influence)
+app.command()(remote.serve)
 app.command()(remote.submit)
 app.command()(remote.jobs)
 app.command()(remote.cancel)

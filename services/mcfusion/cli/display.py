@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+import typer
 from rich import box
 from rich.table import Table
 
 from mcfusion.report import ratios, studies
-from mcfusion.report.numbers import duration, precision, rounded
-from mcfusion.results.influence import answers_without, ranked
+from mcfusion.report.numbers import duration, percent, precision, rounded
+from mcfusion.results.folder import saved_names
+from mcfusion.results.influence import answers_without, ranked, require_influence
 from mcfusion.terminal import open_console, plain
 from mcfusion_core.results.document import PROMISES, Plan, RunDescription, Summary
-from mcfusion_core.text import counted, listed, quoted
+from mcfusion_core.text import counted, listed, quoted, shown
+
+if TYPE_CHECKING:
+    from mcfusion.comparison import Comparison
 
 # So many sub-posteriors are listed, and the rest are counted.
 _MOST_LISTED = 20
@@ -20,6 +27,20 @@ _MOST_LISTED = 20
 
 def say(message: str, style: str = "") -> None:
     open_console(stderr=True).print(plain(message, style), soft_wrap=True)
+
+
+def warn(warnings: Iterable[str], label: str = "Warning") -> None:
+    for warning in warnings:
+        say(f"{label}: {warning}", "yellow")
+
+
+def finish(summary: Summary, out: Path | None) -> None:
+    """End a command that ran a job, with the status 1 if the job is incomplete."""
+    show_summary(summary)
+    if out is not None:
+        say(f"Wrote {saved_names(summary, out)} to {out}")
+    if not summary.complete:
+        raise typer.Exit(1)
 
 
 def show_summary(summary: Summary) -> None:
@@ -89,6 +110,50 @@ def show_plan(plan: Plan) -> None:
     _show_description(plan, [("Read", read), *derived, ("Time", time)])
 
 
+def show_comparison(found: Comparison) -> None:
+    table, rows = found.table, []
+    for row in table.methods:
+        gaps = [
+            f"{gap.value:.3f} ({gap.noise:.3f}){'*' if gap.value > gap.noise else ' '}"
+            if gap
+            else ""
+            for gap in (row.mean_error, row.distance)
+        ]
+        if row.method == table.reference:
+            gaps = ["reference "] * 2
+        draws = f"{row.draws:,}{'' if row.complete else ' (incomplete)'}"
+        timing = [duration(row.seconds), percent(row.acceptance)]
+        rows.append([row.method, row.guarantee, draws, *timing, *gaps])
+    show_table(["method", "guarantee", "draws", "time", "accepted", "mean error", "distance"], rows)
+    typer.echo(
+        "mean error  the largest difference in a parameter's mean, in standard deviations\n"
+        "distance    integrated absolute distance between densities: 0 equal, 1 disjoint\n"
+        "( )         what Monte Carlo noise alone stays below 99 times in 100; * is above"
+    )
+    if all(row.guarantee == "approximate" for row in table.methods):
+        typer.echo("\nThe reference is approximate too, so these are differences and not errors.")
+    for method, reason in table.left_out.items():
+        typer.echo(f"\n{method} was left out: {shown(reason, 2000)}")
+    for method, result in found.results.items():
+        warn(result.warnings, f"Warning, {method}")
+
+
+def show_influence(summary: Summary, parameter: str | None) -> None:
+    found = require_influence(summary, [] if parameter is None else [parameter])
+    rows = []
+    for answer in ranked(answers_without(summary)):
+        left_out, name = answer.left_out, answer.most_moved and (parameter or answer.most_moved)
+        if name is None:
+            rows.append([left_out.name, *[""] * 5, "no estimate"])
+            continue
+        one = answer.estimates[name]
+        figures = [rounded(figure, one.sd) for figure in (one.mean, one.error, one.sd)]
+        method = f"{left_out.method}{'' if left_out.reliable else ', unreliable'}"
+        rows.append([left_out.name, name, rounded(one.shift, 0.1, 2), *figures, method])
+    show_table(["without", "parameter", "shift/sd", "mean", "error", "sd", "estimated by"], rows)
+    warn(found.warnings)
+
+
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """The first column is set to the left and the others to the right. No cell is cut short."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
@@ -121,5 +186,4 @@ def _show_description(description: RunDescription, facts: Sequence[tuple[str, st
             console.print(plain(f"{label:<11}{text}"))
     if console.is_terminal:
         console.print(grid)
-    for warning in description.warnings:
-        say(f"Warning: {warning}", "yellow")
+    warn(description.warnings)

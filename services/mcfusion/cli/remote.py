@@ -1,15 +1,15 @@
-"""`mcfusion submit`, `jobs` and `cancel`: the commands that talk to a server."""
+"""`mcfusion serve`, and the commands that talk to a server: `submit`, `jobs` and `cancel`."""
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mcfusion.cli.options import JobFile
+from mcfusion.cli.options import Address, JobFile
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import shown
 
@@ -48,10 +48,10 @@ def submit(
 
     After Ctrl-C, or when max_seconds have passed, it keeps the draws so far and exits with 1.
     """
-    from mcfusion.cli.display import say, show_summary
+    from mcfusion.cli.display import finish
     from mcfusion.client import Client
     from mcfusion.result import Result
-    from mcfusion.results.folder import protect_inputs, saved_names, scratch_folder
+    from mcfusion.results.folder import protect_inputs, scratch_folder
     from mcfusion_core.job.parsing import read_job
 
     parsed = read_job(job)
@@ -67,11 +67,7 @@ def submit(
         result = _follow(client, job_id)
         if out is not None:
             Result(result.document, result.values, parsed, job.parent if upload else None).save(out)
-    show_summary(result.document)
-    if out is not None:
-        say(f"Wrote {saved_names(result.document, out)} to {out}")
-    if not result.complete:
-        raise typer.Exit(1)
+    finish(result.document, out)
 
 
 def _follow(client: Client, job_id: str) -> Result:
@@ -124,3 +120,34 @@ def cancel(
         state = client.wait(job_id)
     ended = "is" if state.status == "cancelled" else "had already"
     say(f"Job {job_id} {ended} {state.status}.")
+
+
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="127.0.0.1 by default. Beyond loopback, set MCFUSION_TOKEN.")
+    ] = None,
+    port: Annotated[int | None, typer.Option(help="8000 by default. 0 takes a free one.")] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep jobs and draws here; mcfusion-state by default."),
+    ] = None,
+    data_root: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="All that jobs may read; data in the state by default."),
+    ] = None,
+    address: Address = None,
+) -> None:
+    """Serve the REST API and the web page, on an embedded Ray cluster unless told otherwise.
+
+    Each option is also a variable, such as MCFUSION_DATA_ROOT. docs/service.md lists the others.
+    """
+    from mcfusion.service.settings import read_settings
+
+    settings = read_settings(
+        host=host, port=port, state=state, data_root=data_root, address=address
+    )
+    # Being stopped while still starting is no failure either.
+    with suppress(KeyboardInterrupt):
+        from mcfusion.service import server
+
+        server.serve(settings)

@@ -6,7 +6,6 @@ import io
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self
@@ -16,8 +15,7 @@ import httpx
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.client.upload import upload_job
-from mcfusion.client.upload_files import UploadBatch
+from mcfusion.client.upload import UploadBatch, upload_job
 from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
@@ -33,7 +31,7 @@ from mcfusion.schemas import (
     UploadPage,
 )
 from mcfusion.terminal import progress_bar
-from mcfusion.tracebacks import CALLER, short_traceback
+from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.results.migration import read_summary
@@ -94,8 +92,7 @@ class Client:
                 self.cancel(job_id)
             raise
         result = self.result(job_id)
-        for warning in result.warnings:
-            warnings.warn(warning, stacklevel=CALLER)
+        warn_caller(result.warnings)
         return Result(result.document, result.values, parsed, base if upload else None)
 
     @short_traceback
@@ -196,8 +193,7 @@ class Client:
             params={name: value for name, value in options.items() if value is not None},
         )
         table = PredictionTable.model_validate_json(answer)
-        for warning in table.warnings:
-            warnings.warn(warning, stacklevel=CALLER)
+        warn_caller(table.warnings)
         return as_frame(table.rows, table.columns, table.notes, data)
 
     @short_traceback

@@ -11,7 +11,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from mcfusion.report import charts, densities, influence, numbers, ratios, studies, svg
-from mcfusion.report.caterpillar import caterpillars
 from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
 from mcfusion_core.job.title import title_of
@@ -36,7 +35,7 @@ def render(result: Reportable) -> str:
         result,
         **_plots(result, densities.MOST_PANELS),
         influence=influence.view(summary),
-        caterpillars=caterpillars(summary),
+        caterpillars=charts.caterpillars(summary),
         pairs=charts.pairs(summary, draws),
         funnel=charts.funnel(summary),
         acceptance=charts.acceptance(summary),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from mcfusion.report import ratios
 from mcfusion.report.densities import FEWEST_DRAWS, bulk, thinned
 from mcfusion.report.numbers import Axis, RatioAxis, precision
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.results.document import Role, Summary
+from mcfusion_core.results.document import ParameterSummary, Role, Summary
 
 INTERVAL = (0.025, 0.25, 0.5, 0.75, 0.975)
 # Limits that keep the page small and legible: rows of a table or forest plot, parameters in the
@@ -22,6 +23,9 @@ MOST_PAIRED = 6
 _DOTS = 1000
 # A coefficient this many times smaller than the largest on an axis starts a new axis.
 _SCALES_APART = 30
+# Up to so many groups each get a named row. More stand side by side, and may be thinned.
+_MOST_NAMED, _MOST_DRAWN = 24, 400
+_EXTREMES = 3
 
 
 class ForestRow(NamedTuple):
@@ -29,7 +33,7 @@ class ForestRow(NamedTuple):
     quantiles: list[float]
     """At `INTERVAL`. Empty where a sub-posterior alone says nothing."""
     unit: float | None
-    fused: bool
+    fused: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ def coefficient_forests(summary: Summary) -> list[Forest]:
 
 def _by_size(summary: Summary, names: list[str], ratio: bool) -> list[Forest]:
     """One plot for each group of parameters that can share an axis, the largest first."""
-    rows = [interval(summary, name) for name in names]
+    rows = [interval(name, summary.parameters[name]) for name in names]
     sizes = {row.name: max(map(abs, row.quantiles)) for row in rows}
     leaders, leader = {}, np.inf
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -91,10 +95,9 @@ def with_role(summary: Summary, role: Role) -> list[str]:
     return [name for name in summary.parameters if any(p.roles.get(name) == role for p in parts)]
 
 
-def interval(summary: Summary, name: str) -> ForestRow:
-    parameter = summary.parameters[name]
-    quantiles = [parameter.quantiles[str(level)] for level in INTERVAL]
-    return ForestRow(name, quantiles, precision(parameter), fused=False)
+def interval(name: str, figures: ParameterSummary, unit: float | None = None) -> ForestRow:
+    quantiles = [figures.quantiles[str(level)] for level in INTERVAL]
+    return ForestRow(name, quantiles, unit or precision(figures))
 
 
 def forest(rows: list[ForestRow], ratio: bool = False, reference: float = 0.0) -> Forest:
@@ -152,3 +155,35 @@ def funnel(summary: Summary) -> list[FunnelStage]:
 def acceptance(summary: Summary) -> float | None:
     stages = funnel(summary)
     return stages[-1].share if len(stages) > 1 else None
+
+
+@dataclass(frozen=True)
+class Caterpillar:
+    """A forest plot of one term's effect in each group, in order of size."""
+
+    factor: str
+    term: str
+    groups: int
+    named: Forest
+    """Every group, or else the lowest and highest few."""
+    crowd: Forest | None
+    """For too many groups to name, in rising order."""
+
+
+def caterpillars(summary: Summary) -> list[Caterpillar]:
+    effects = defaultdict(list)
+    for one in summary.groups:
+        quantiles = [one.quantiles[str(level)] for level in INTERVAL]
+        effects[one.factor, one.term].append(ForestRow(one.level, quantiles, one.sd))
+    return [
+        _caterpillar(*key, sorted(rows, key=lambda row: row.quantiles[2]))
+        for key, rows in effects.items()
+    ]
+
+
+def _caterpillar(factor: str, term: str, rows: list[ForestRow]) -> Caterpillar:
+    if len(rows) <= _MOST_NAMED:
+        return Caterpillar(factor, term, len(rows), forest(rows), None)
+    picks = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_DRAWN)).round().astype(int)
+    ends = forest(rows[:_EXTREMES] + rows[-_EXTREMES:])
+    return Caterpillar(factor, term, len(rows), ends, forest([rows[pick] for pick in picks]))

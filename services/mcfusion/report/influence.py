@@ -42,11 +42,8 @@ def view(summary: Summary, names: list[str] | None = None) -> InfluenceView | No
 
 def _plot(summary: Summary, name: str, answers: list[AnswerWithout]) -> Forest:
     """Only the mean and sd are estimated, so the whole answer's quantiles are moved to fit them."""
-    whole, mean, sd = (
-        interval(summary, name),
-        summary.parameters[name].mean,
-        summary.parameters[name].sd,
-    )
+    figures = summary.parameters[name]
+    whole, mean, sd = interval(name, figures), figures.mean, figures.sd
     assert mean is not None
     assert sd
     rows = []
@@ -54,6 +51,6 @@ def _plot(summary: Summary, name: str, answers: list[AnswerWithout]) -> Forest:
         one = estimates[name]
         quantiles = [one.mean + (quantile - mean) * one.sd / sd for quantile in whole.quantiles]
         label = left_out.name + ("" if left_out.reliable else " †")
-        rows.append(ForestRow(label, quantiles, whole.unit, fused=False))
+        rows.append(ForestRow(label, quantiles, whole.unit))
     rows.append(whole._replace(name="With all", fused=True))
     return forest(rows, ratio=name in summary.ratios, reference=whole.quantiles[2])

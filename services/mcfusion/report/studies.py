@@ -10,8 +10,8 @@ import numpy as np
 
 from mcfusion.report.charts import INTERVAL, MOST_ROWS, ForestRow, forest, interval, with_role
 from mcfusion.report.densities import interpolated
-from mcfusion.report.numbers import MISSING, Axis, precision, rounded
-from mcfusion_core.results.document import MetaAnalysis, ParameterSummary, Summary
+from mcfusion.report.numbers import MISSING, Axis, rounded
+from mcfusion_core.results.document import MetaAnalysis, Summary
 
 
 class StudyRow(NamedTuple):
@@ -19,7 +19,7 @@ class StudyRow(NamedTuple):
     modelled: ForestRow | None = None
     """Its effect given all the studies."""
     fitted: float | None = None
-    """What its moderators predict, if that is something else again."""
+    """What its moderators predict, where `modelled` is the shrunken effect."""
     weight: float | None = None
 
 
@@ -52,33 +52,27 @@ def study_forest(summary: Summary, most: int = MOST_ROWS) -> StudyForest | None:
     unit = float(np.median([study.se for study in meta.studies if study.se] or [1.0]))
     rows = []
     for study in meta.studies[:most]:
-        quantiles = []
+        quantiles, modelled = [], study.shrunken or study.fitted
         if study.estimate is not None and study.se is not None:
             quantiles = [study.estimate + study.se * NormalDist().inv_cdf(p) for p in INTERVAL]
         rows.append(
             StudyRow(
-                ForestRow(study.name, quantiles, unit, fused=False),
-                _row(study.name, study.shrunken or study.fitted, unit),
+                ForestRow(study.name, quantiles, unit),
+                interval(study.name, modelled, unit) if modelled else None,
                 study.fitted.quantiles["0.5"] if study.fitted and study.shrunken else None,
                 study.weight,
             )
         )
     # Without moderators it is the parameter itself, which has every draw behind it.
     average = meta.average if meta.moderators else summary.parameters[meta.parameter]
-    pooled = _row("Mean effect" if meta.prediction or meta.moderators else "Common effect", average)
-    prediction = _row("New study", meta.prediction, pooled.unit if pooled else None)
+    label = "Mean effect" if meta.prediction or meta.moderators else "Common effect"
+    pooled = interval(label, average)
+    prediction = interval("New study", meta.prediction, pooled.unit) if meta.prediction else None
     ratio = summary.ratios.get(meta.parameter)
     drawn = [pooled, prediction, *(one for row in rows for one in (row.alone, row.modelled))]
     axis = forest([row for row in drawn if row], ratio=bool(ratio)).axis
     heading = "Shrunken" if meta.prediction else "Fitted" if meta.moderators else None
     return StudyForest(meta.parameter, ratio, axis, rows, pooled, prediction, heading, _facts(meta))
-
-
-def _row(name: str, one: ParameterSummary | None, unit: float | None = None) -> ForestRow | None:
-    if one is None:
-        return None
-    quantiles = [one.quantiles[str(level)] for level in INTERVAL]
-    return ForestRow(name, quantiles, unit or precision(one), fused=False)
 
 
 def _facts(meta: MetaAnalysis) -> tuple[str, ...]:
@@ -111,10 +105,8 @@ def _from_marginals(summary: Summary) -> StudyForest | None:
     rows = []
     for study in studies[:MOST_ROWS]:
         known = study.marginals[name].quantiles if name in study.marginals else []
-        rows.append(
-            ForestRow(study.name, interpolated(known, INTERVAL) if known else [], unit, False)
-        )
-    pooled = interval(summary, name)._replace(name="Fused") if summary.draws > 1 else None
+        rows.append(ForestRow(study.name, interpolated(known, INTERVAL) if known else [], unit))
+    pooled = interval("Fused", summary.parameters[name]) if summary.draws > 1 else None
     ratio = summary.ratios.get(name)
     axis = forest([*rows, *([pooled] if pooled else [])], ratio=bool(ratio)).axis
     return StudyForest(name, ratio, axis, list(map(StudyRow, rows)), pooled)

@@ -16,17 +16,16 @@ from mcfusion_workers.io.entry_data import EntryData
 _IN_MEMORY = "<in memory: "
 
 
-def job_text(job: Job, seed: int, relocate: Callable[[str], str] = str) -> str:
-    """JSON with the seed filled in. Objects that were passed from Python are only described."""
+def job_text(job: Job, seed: int, base: Path | None = None, folder: Path = Path()) -> str:
+    """JSON with the seed filled in. Objects that were passed from Python are only described.
+
+    Given `base`, the paths that start there are rewritten to start at `folder`.
+    """
+    relocate = partial(relocated, base=base, folder=folder) if base else str
     entries = [_entry(entry, relocate) for entry in job.sub_posteriors]
     settings = job.model_dump(mode="json", exclude={"sub_posteriors"}, exclude_defaults=True)
     document = {"sub_posteriors": entries} | settings | {"draws": job.draws, "seed": seed}
     return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
-
-
-def relocation(base: Path, folder: Path) -> Callable[[str], str]:
-    """Turns a path that starts at `base` into one that starts at `folder`."""
-    return partial(relocated, base=base, folder=folder)
 
 
 def _entry(entry: BaseEntry, relocate: Callable[[str], str]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`mcfusion predict`."""
+"""`mcfusion report`, `predict` and `influence`: the commands that read a result's folder."""
 
 from __future__ import annotations
 
@@ -9,6 +9,20 @@ from typing import Annotated
 import typer
 
 from mcfusion.cli.options import ResultFolder
+
+
+def report(folder: ResultFolder) -> None:
+    """Write report.html again, from a folder's result.json and draws.csv."""
+    from mcfusion.cli.display import say, show_summary
+    from mcfusion.report import render
+    from mcfusion.result import Result
+    from mcfusion.results.folder import REPORT, staging
+
+    result = Result.load(folder)
+    with staging(folder) as create:
+        create(REPORT).write(render(result).encode())
+    show_summary(result.document)
+    say(f"Wrote {folder / REPORT}")
 
 
 def predict(
@@ -29,7 +43,7 @@ def predict(
 
     Each new row gets the mean, sd and quantiles of its expected outcome.
     """
-    from mcfusion.cli.display import say
+    from mcfusion.cli.display import say, warn
     from mcfusion.prediction.new_rows import source_of
     from mcfusion.prediction.predictor import Predictor, as_cells
     from mcfusion.results.exports import as_text
@@ -44,5 +58,17 @@ def predict(
         writer.writerows(as_cells(block))
     for note in found.notes:
         say(f"Note: {note}")
-    for warning in found.warnings:
-        say(f"Warning: {warning}", "yellow")
+    warn(found.warnings)
+
+
+def influence(
+    folder: ResultFolder,
+    parameter: Annotated[
+        str | None, typer.Option(metavar="NAME", help="By default, the one that moves most.")
+    ] = None,
+) -> None:
+    """Show the answer without each sub-posterior in turn, the most influential first."""
+    from mcfusion.cli.display import show_influence
+    from mcfusion.results.folder import read_document
+
+    show_influence(read_document(folder), parameter)
