@@ -6,6 +6,7 @@ warnings do. Jobs name the codes: never change or reuse one.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from enum import StrEnum
 
 
@@ -49,3 +50,11 @@ class Check(StrEnum):
     def behind(warning: str) -> Check | None:
         """None for a warning that is no finding, and so cannot be silenced."""
         return next((check for check in Check if warning.endswith(check.finding(""))), None)
+
+
+def silenced(warnings: Sequence[str], silence: Collection[Check]) -> tuple[list[str], list[str]]:
+    """The warnings that remain, and a note for each check whose findings were taken out."""
+    checks = [Check.behind(warning) for warning in warnings]
+    kept = [line for line, check in zip(warnings, checks, strict=True) if check not in silence]
+    notes = [f"The job silences what the check `{x}` found." for x in set(checks) if x in silence]
+    return kept, sorted(notes)

@@ -112,7 +112,7 @@ def _explain(error: ErrorDetails) -> InvalidInput:
         case "union_tag_invalid":
             location = [*location, "kind"]
             message = f"unknown kind {quoted(context['tag'])}; {suggestion(context['tag'], _KINDS)}"
-        case "literal_error":
+        case "literal_error" | "enum":
             options = re.findall(r"'([^']*)'", context["expected"])
             message = f"{quoted(given)} is not allowed; {suggestion(given, options)}"
         case "model_type" | "model_attributes_type" | "dict_type":

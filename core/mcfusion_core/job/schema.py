@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from mcfusion_core.checks import Check
 from mcfusion_core.job.entries import BaseEntry, Entry
 from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section
 from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_SUB_POSTERIORS
@@ -62,6 +63,8 @@ class Job(Section):
     """`false` runs the paper's algorithm as printed: identity scaling, no recentring, no tree."""
     max_seconds: Positive = 600.0
     """Time budget."""
+    silence: list[Check] = Field(default_factory=list)
+    """The codes of checks whose suspicions are unfounded in this job."""
 
     @field_validator("sub_posteriors", mode="before")
     @classmethod

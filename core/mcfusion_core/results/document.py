@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, computed_field
+
+from mcfusion_core.checks import Check
 
 Guarantee = Literal["exact", "consistent", "approximate"]
 
@@ -149,6 +151,12 @@ class Seconds(Record):
     """Everything after that up to the last draw: reading data, tuning and sampling."""
 
 
+class Finding(Record):
+    code: str
+    """What a job lists under `silence`."""
+    message: str
+
+
 class RunDescription(Record):
     """How a job is, or was, done."""
 
@@ -181,6 +189,13 @@ class RunDescription(Record):
     """Null without studies, and until the job is complete."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)
     """The fitted designs that `predict` follows. Their layout is internal."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def findings(self) -> list[Finding]:
+        """Those of the `warnings` that are suspicions of a slip."""
+        found = ((Check.behind(warning), warning) for warning in self.warnings)
+        return [Finding(code=check, message=warning) for check, warning in found if check]
 
 
 class Plan(RunDescription):

@@ -214,7 +214,7 @@ def test_sites_may_spell_a_numeric_level_differently():
 
 def test_levels_that_differ_only_in_case_get_a_warning():
     held = owners(regression("y ~ g", DATA.replace({"c": "A"})))
-    assert "`A`, `a` differ only in case" in remarks(held)
+    assert "`A`, `a` are separate values" in remarks(held)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x * g", "y ~ 0 + g + x"])

@@ -154,18 +154,20 @@ def test_the_same_people_twice(data, words):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-@pytest.mark.parametrize("last", ["Gallo 2021", "van der Hoek et al. 2022", "王 2019", "HOPE II"])
+@pytest.mark.parametrize(
+    "last", ["Gallo 2021", "van der Hoek et al. 2022", "王 2019", "HOPE II", "#7 x"]
+)
 def test_a_last_study_with_no_figures_is_noticed(tmp_path, suffix, last):
     path, table = tmp_path / f"t.{suffix}", pd.concat([REPORTED, pd.DataFrame({"study": [last]})])
     (table.to_csv if suffix == "csv" else table.to_excel)(path, index=False)
     assert f"row 8: `{last}` has no figures" in slips(studies(path))[0]
 
 
-@pytest.mark.parametrize("pattern", ["#{} x", "[{}] Abe", "{}. Abe"])
+@pytest.mark.parametrize("pattern", ["[{}] Abe", "{}. Abe"])
 def test_a_numbered_last_study_is_not_a_numbered_note(tmp_path, pattern):
     table = REPORTED.assign(study=[pattern.format(number) for number in range(1, 7)])
     (tmp_path / "t.csv").write_text(table.to_csv(index=False) + pattern.format(7) + ",,\n")
-    assert "has no figures" in slips(studies(tmp_path / "t.csv"))[0]
+    assert "has no `estimate`" in refusal(studies(tmp_path / "t.csv"))
 
 
 @pytest.mark.parametrize(
@@ -201,8 +203,8 @@ MEANS = pd.DataFrame(
 @pytest.mark.parametrize(
     ("entries", "words"),
     [
-        ([studies(REPORTED.assign(vi=SE**2), se="vi")], "as if it held variances"),
-        ([studies(REPORTED, variance="se")], "as if it held standard errors"),
+        ([studies(REPORTED.assign(vi=SE**2), se="vi")], "named like `variance`"),
+        ([studies(REPORTED, variance="se")], "named like `se`"),
         ([studies(REPORTED.assign(estimate=[*Y[:5], -99]))], "code for a missing value"),
         ([studies(MEANS)], "the sds of row 3 are 9 times smaller"),
         (

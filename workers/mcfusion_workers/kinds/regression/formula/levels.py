@@ -12,6 +12,7 @@ from typing import Any
 
 from formulaic.transforms import ContrastsRegistry
 
+from mcfusion_core.checks import Check
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import listed, natural_order, quoted, shown, suggestion
 from mcfusion_workers.io.tables.categories import StoredOrder, merged_order
@@ -53,7 +54,7 @@ def agree_levels(
     spelling = _spellings(labels)
     names = list(dict.fromkeys(spelling.values()))
     coding, reference = options.get("contrasts", ("treatment", None))
-    warnings = _near_misses(node, spelling)
+    warnings = _merged_numbers(node, spelling)
     if "levels" in options:
         chosen = [_named(node, level, names) for level in options["levels"]]
         if sorted(chosen) != sorted(names):
@@ -67,12 +68,14 @@ def agree_levels(
         if stored and coding in _ORDERED_CODINGS:
             names = stored
         else:
-            warnings += _order_not_used(node, names, stored, orders, coding in _ORDERED_CODINGS)
+            doubts = _order_not_used(node, names, stored, orders, coding in _ORDERED_CODINGS)
+            warnings += map(Check.LEVEL_ORDER.finding, doubts)
     elif coding in _ORDERED_CODINGS and len(names) > 2 and not _sort_by_number(names):
-        warnings.append(
+        doubt = (
             f"{quoted(node.text)} depends on the order of its levels, and the table gives none, so "
-            f"the alphabet's was used: {listed(names)}. State it with `levels=[...]`."
+            f"the alphabet's was used: {listed(names)}. If it is wrong, give `levels=[...]`."
         )
+        warnings.append(Check.LEVEL_ORDER.finding(doubt))
     base = {} if reference is None else {"base": _named(node, reference, names)}
     positions = {label: names.index(name) for label, name in spelling.items()}
     contrasts = getattr(ContrastsRegistry, coding)(**base)
@@ -139,14 +142,12 @@ def _named(node: Expression, level: str | float, names: list[str]) -> str:
     )
 
 
-def _near_misses(node: Expression, spelling: dict[str, str]) -> list[str]:
+def _merged_numbers(node: Expression, spelling: dict[str, str]) -> list[str]:
     alike = defaultdict(list)
     for label, name in spelling.items():
-        alike[name.casefold()].append(label)
+        alike[name].append(label)
     return [
         f"In {quoted(node.text)}, {listed(group)} were taken for one level, being the same number."
-        if spelling[group[0]] == spelling[group[1]]
-        else f"In {quoted(node.text)}, {listed(group)} differ only in case but are separate levels."
         for group in alike.values()
         if len(set(map(canonical_time, group))) > 1
     ]

@@ -11,6 +11,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily, make_family
 from mcfusion_core.job.entries import RegressionEntry
@@ -111,8 +112,10 @@ def parse_model(
         pinned=bool(entry.resources),
         unnamed=frozenset(map(column, set(offered) - named)),
         warnings=tuple(
-            f"`- {shown(name)}` in the formula removes nothing, since there is no such term. Check "
-            "its spelling, or for a difference write `I(a - b)`."
+            Check.NOTHING_REMOVED.finding(
+                f"`- {shown(name)}` in the formula removes nothing, since there is no such term. "
+                "If it is misspelt, correct it; for a difference write `I(a - b)`."
+            )
             for name in idle
         ),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
@@ -79,13 +80,10 @@ def _log_symmetry(sheet: Sheet) -> float:
 
 def _variance_for_error(sheet: Sheet) -> Iterator[str]:
     headers = {"se": _ERROR_HEADER, "variance": _VARIANCE_HEADER}
-    for key, other, noun in (
-        ("se", "variance", "variances"),
-        ("variance", "se", "standard errors"),
-    ):
+    for key, other in permutations(headers):
         name = sheet.columns.get(key, "")
         if headers[other].fullmatch(name) and not headers[key].fullmatch(name):
-            suspicion = f"it is named as if it held {noun}. If so, give it as `{other}`."
+            suspicion = f"it is given as `{key}`, but named like `{other}`. If so, use that key."
             yield sheet.finding(Check.VARIANCE_OR_SE, suspicion, key)
 
 

@@ -81,11 +81,9 @@ def _spelt_twice(node: Expression, counts: Counter[str], tested: set[str]) -> st
     if tested:
         compared = [(label, text) for label in counts.keys() - tested for text in tested]
     else:
-        # Levels that differ only in case are left to the agreement of levels.
-        levels = {label.casefold(): label for label in sorted(counts)}.values()
-        by_fold = {folded(label): label for label in levels}
-        compared = [(label, by_fold[folded(label)]) for label in levels]
-        compared += permutations(levels, 2) if len(levels) <= FEW_VALUES else []
+        by_fold = {folded(label): label for label in counts}
+        compared = [(label, by_fold[folded(label)]) for label in counts]
+        compared += permutations(counts, 2) if len(counts) <= FEW_VALUES else []
     alike = {tuple(sorted(pair)) for pair in compared if _may_mean(*pair, counts)}
     if not alike:
         return None
