@@ -37,7 +37,7 @@ def cluster_for(
 
 
 class _SharedConnection:
-    """Keeps the embedded cluster between calls. On anyone else's, a call leaves nothing behind."""
+    """Keeps the embedded cluster between calls. On any other cluster, a call leaves no actors."""
 
     def __init__(self) -> None:
         self._embedded: Cluster | None = None

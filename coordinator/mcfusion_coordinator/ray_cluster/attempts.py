@@ -47,7 +47,7 @@ class RayCluster(Cluster):
     def __init__(self, connection: Connection, policy: Policy, startup: float) -> None:
         super().__init__(startup)
         self.connection, self.policy = connection, policy
-        # Ray knows it only in the thread of the task that is calling.
+        # Read now, since Ray gives it only in the thread of the calling task.
         self._placement_group = get_current_placement_group()
         self._pool = Pool(connection, self._placement_group, policy.idle_seconds)
         self._warm_groups = 0
@@ -86,7 +86,7 @@ class RayCluster(Cluster):
             with closing(scaling):
                 refusal = self._relay(group, payload, queue, watchdog, scaling)
         except BaseException:
-            # They may be dead, or still busy with the abandoned job.
+            # The actors may be dead, or still busy with the abandoned job.
             self._pool.kill(group.members)
             if self._warm_groups and self._pool.is_open:
                 self.warm(self._warm_groups)

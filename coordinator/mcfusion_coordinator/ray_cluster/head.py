@@ -69,7 +69,7 @@ def minimal_head(fork_server: subprocess.Popen[bytes] | None) -> Iterator[None]:
             """Even with no dashboard, Ray would start this to collect usage statistics."""
 
         def kill_all_processes(self, **options: Any) -> None:
-            # They have nothing to save, and would take a second over it.
+            # A graceful stop takes a second, and there is nothing to save.
             super().kill_all_processes(**options | {"allow_graceful": False})
             if fork_server is not None:
                 fork_server.kill()

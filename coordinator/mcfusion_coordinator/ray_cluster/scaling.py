@@ -20,7 +20,7 @@ from mcfusion_core.runtime.events import Batch, Planned
 TARGET_SECONDS = 60.0
 # The first batches arrive together, so a rate is measured over at least this long.
 _SHORTEST_MEASURE_SECONDS = 2.0
-# Moving means loading again, so it must save this many times what loading took.
+# Moving reads the data again, so it must save this many times the time that reading took.
 _MOVE_PAYBACK = 2.0
 _ROUND_SECONDS = 2.0
 
@@ -37,7 +37,7 @@ class Demand:
         self._groups: list[Any] = []
 
     def show(self, bundles: Sequence[Mapping[str, float]]) -> None:
-        """Add those that are beyond the number shown so far. Nothing is withdrawn until `close`."""
+        """Ask for these bundles in all. Earlier requests count, and stand until `close`."""
         for bundle in bundles[len(self._groups) :]:
             self._groups.append(placement_group([dict(bundle)]))
 
@@ -52,7 +52,7 @@ class Pace:
 
     draws_left: int
     cpus: int
-    """That its workers have."""
+    """The CPUs that its workers have."""
     began: float = field(default_factory=time.monotonic)
     _first: tuple[float, int] | None = None
     """When its first draws came, and how many were left then."""
@@ -63,7 +63,7 @@ class Pace:
             self._first = now, self.draws_left
 
     def seconds_left(self, now: float) -> float:
-        """0 until it can be told."""
+        """0 until enough draws have come to measure a rate."""
         if self._first is None:
             return 0.0
         seconds, made = now - self._first[0], self._first[1] - self.draws_left

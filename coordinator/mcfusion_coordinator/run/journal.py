@@ -135,7 +135,7 @@ class Journal:
             _replace(self._head_path, head.model_dump_json().encode())
 
     def discard_batches(self) -> None:
-        """They go before the plan is replaced, so that no crash leaves them under another plan."""
+        """Call it before the plan changes, so that no crash pairs old batches with a new plan."""
         if (plan := self.plan) is None:
             return
         self._tail = _Tail(Position())
@@ -203,7 +203,7 @@ class Journal:
             raise self._damaged() from None
 
     def _records(self) -> Iterator[tuple[dict[str, Any], Iterator[Matrix], int]]:
-        """Each whole record's label, its draws until the next is asked for, and where it ends."""
+        """Each whole record's label, draws and end. Read its draws before taking the next."""
         head, end = self._head(), 0
         if head is None:
             return

@@ -127,13 +127,13 @@ class _Yaml:
             if not isinstance(key, yaml.ScalarNode):
                 raise InvalidInput(f"the key at line {key.start_mark.line + 1} must be a name")
             self._charge(key)
-        own = _mapping((key.value, self.value(value)) for key, value in node.value)
-        bases = own.pop("<<", [])
+        mapping = _mapping((key.value, self.value(value)) for key, value in node.value)
+        bases = mapping.pop("<<", [])
         for base in bases if isinstance(bases, list) else [bases]:
             if not isinstance(base, dict):
                 raise InvalidInput(f"`<<` near line {node.start_mark.line + 1} needs a mapping")
-            own = base | own
-        return own
+            mapping = base | mapping
+        return mapping
 
 
 def _scalar(text: str) -> object:

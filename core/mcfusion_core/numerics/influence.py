@@ -47,7 +47,7 @@ def influence(
     starts = np.arange(count) * len(y) // count
     sums: Cube = np.zeros((HIGHEST_DEGREE - 1, count, x.shape[1]))
     of_draws, of_product = (responsibilities(mixture.log_joints(rows))[0] for rows in (y, at))
-    for one, own, held in zip(mixture.components, of_draws, of_product, strict=True):
+    for one, in_draws, held in zip(mixture.components, of_draws, of_product, strict=True):
         if (share := held.mean()) < _NEGLIGIBLE:
             continue
         # The product's part in this component is taken to be normal, so that by Stein's lemma
@@ -57,7 +57,7 @@ def influence(
         weighted = (u - mean).T * held
         variances, axes = np.linalg.eigh(weighted @ (u - mean))
         offset, crossed = held @ x, axes.T @ weighted @ x
-        scale = (weights * own * share / one.weight)[:, None]
+        scale = (weights * in_draws * share / one.weight)[:, None]
         terms = _hermite_terms(one.frame.to_u(y) @ axes, mean @ axes, 1 - variances)
         for degree, (value, gradient) in enumerate(terms):
             row = max(degree - 2, 0)

@@ -105,9 +105,9 @@ class Mixture:
         labels = generator.choice(len(weights), count, p=weights)
         z = generator.standard_normal((count, len(self.components[0].frame.origin)))
         for label, one in enumerate(self.components):
-            own = np.flatnonzero(labels == label)
-            spread = np.sqrt(one.degrees / generator.chisquare(one.degrees, (len(own), 1)))
-            z[own] = one.frame.to_z(z[own] * spread)
+            rows = np.flatnonzero(labels == label)
+            spread = np.sqrt(one.degrees / generator.chisquare(one.degrees, (len(rows), 1)))
+            z[rows] = one.frame.to_z(z[rows] * spread)
         return z
 
     def pcn_move(self, z: Matrix, steps: Vector, generator: np.random.Generator) -> Matrix:
@@ -118,12 +118,12 @@ class Mixture:
         """
         labels, moved = self._labels(z, generator), generator.standard_normal(z.shape)
         for label, one in enumerate(self.components):
-            own = np.flatnonzero(labels == label)
-            u, step = one.frame.to_u(z[own]), steps[own, None]
+            rows = np.flatnonzero(labels == label)
+            u, step = one.frame.to_u(z[rows]), steps[rows, None]
             variance = one.degrees + (u**2).sum(1, keepdims=True)
-            variance /= generator.chisquare(one.degrees + z.shape[1], (len(own), 1))
-            moved[own] = one.frame.to_z(
-                np.sqrt(1 - step**2) * u + step * np.sqrt(variance) * moved[own]
+            variance /= generator.chisquare(one.degrees + z.shape[1], (len(rows), 1))
+            moved[rows] = one.frame.to_z(
+                np.sqrt(1 - step**2) * u + step * np.sqrt(variance) * moved[rows]
             )
         return moved
 

@@ -64,7 +64,7 @@ class Fitter:
                 break
             before = weights @ values
             pairs = zip(mixture.components, shares, strict=True)
-            mixture = Mixture.of([self._updated(one, z, own * weights) for one, own in pairs])
+            mixture = Mixture.of([self._updated(one, z, share * weights) for one, share in pairs])
         return mixture
 
     def _updated(self, one: Component, z: Matrix, weights: Vector) -> Component:
@@ -102,21 +102,21 @@ def _split(mixture: Mixture, z: Matrix, weights: Vector) -> Mixture | None:
     """Halve the component that is least normal, across the direction in which it is."""
     d, options = z.shape[1], []
     for index, shares in enumerate(responsibilities(mixture.log_joints(z))[0]):
-        one, own = mixture.components[index], shares * weights
-        if _effective_size(own) < 2 * d * d + 10 * d + 20 or one.weight < 1e-3:
+        one, masses = mixture.components[index], shares * weights
+        if _effective_size(masses) < 2 * d * d + 10 * d + 20 or one.weight < 1e-3:
             continue
-        own, u = own / own.sum(), np.clip(one.frame.to_u(z), -6, 6)
+        masses, u = masses / masses.sum(), np.clip(one.frame.to_u(z), -6, 6)
         rows = one.frame.basis / np.linalg.norm(one.frame.basis, axis=1, keepdims=True)
-        skew_axis = (own * (u**2).sum(1)) @ u
+        skew_axis = (masses * (u**2).sum(1)) @ u
         axes = np.vstack(
             [rows, np.linalg.svd(rows)[2][0], skew_axis / (np.linalg.norm(skew_axis) + 1e-300)]
         )
         along = u @ axes.T
-        along -= own @ along
+        along -= masses @ along
         squares = along * along
-        variance = own @ squares + 1e-12
-        skewness = own @ (squares * along) / variance**1.5
-        excess = own @ (squares * squares) / variance**2 - 3
+        variance = masses @ squares + 1e-12
+        skewness = masses @ (squares * along) / variance**1.5
+        excess = masses @ (squares * squares) / variance**2 - 3
         non_normality = np.where(variance > 1e-6, skewness**2 + excess**2 / 4, 0)
         options.append((one.weight * non_normality.max(), index, axes[non_normality.argmax()]))
     if not options:

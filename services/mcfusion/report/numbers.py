@@ -18,7 +18,7 @@ Values = TypeVar("Values", float, Vector)
 
 
 def rounded(value: float | None, unit: float | None = None, digits: int = 3) -> str:
-    """To the place at which `unit` has this many significant digits. By default it is the value."""
+    """To the place at which `unit`, by default the value, has this many significant digits."""
     if value is None or not math.isfinite(value):
         return MISSING
     unit = abs(unit or value) or 1.0

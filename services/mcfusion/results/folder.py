@@ -93,7 +93,7 @@ def groups_filename(folder: Path) -> str:
 
 
 def remove_groups(folder: Path) -> None:
-    """Those of an earlier result here, which would pass for this one's."""
+    """Delete an earlier result's table of groups, which would pass for this result's."""
     if _holds_groups(path := folder / groups_filename(folder)):
         path.unlink()
 

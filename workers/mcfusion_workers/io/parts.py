@@ -24,7 +24,7 @@ class Block(Reference, ABC):
         """An Arrow table or a data frame, which has at least those columns that are `wanted`."""
 
     def empty(self) -> Any:
-        """The same with every column. It need have no rows."""
+        """A table with every column, which need have no rows."""
         return self.fetch(lambda name: True)
 
 

@@ -22,7 +22,7 @@ Array = NDArray[Any]
 
 RESIDENT_BYTES = 2**28
 """What one process keeps in its own memory, over all its shards."""
-# A mapping keeps a file open, which small shards do not repay.
+# Smaller arrays stay in memory, since each mapping keeps a file open.
 _SMALLEST_BYTES = 2**20
 _ALIGNMENT = 64
 _resident: dict[int, tuple[weakref.ref[Array], int]] = {}
@@ -48,7 +48,7 @@ def spilled(arrays: Sequence[Array]) -> list[Array]:
 
 
 def spilled_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """Its numbers and its index. Categories take only a byte or two a row."""
+    """Spills the numeric columns and the index. Categories take only a byte or two a row."""
     if 8 * len(frame) * (frame.shape[1] + 1) < _SMALLEST_BYTES:
         return frame
     numeric = {key: column.to_numpy() for key, column in frame.items() if column.dtype == float}

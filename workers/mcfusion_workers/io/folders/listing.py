@@ -40,7 +40,7 @@ class Listing:
 def list_data(
     store: Store, commits: Commits, label: str, alone: bool
 ) -> list[Listing | StoredFolder]:
-    """A file that is named `alone` is read whatever its folder says of it."""
+    """A single file that is an entry's only location (`alone`) is read even if a log drops it."""
     matches, fixed = store.matches(), store.fixed_part()
     if alone and matches == [fixed] and not store.is_folder(fixed):
         return [Listing(fixed, {store.file(fixed): partition_in(fixed)})]
@@ -74,10 +74,11 @@ class _Lister:
     versions: set[int] = field(default_factory=set)
 
     def is_data(self, location: str, start: str, strictly: bool) -> bool:
-        """By the names below `start`. In a table, and for Parquet, `_` hides a name as `.` does."""
+        """False if a name below `start` marks the file as hidden, unfinished or metadata."""
         names = location[len(start) :].split("/")
         if any(map(_MARKER.fullmatch, names)):
             return False
+        # In a table's folder, and for any Parquet file, `_` hides a name.
         hiding = ("_", ".", "~$") if strictly else ("_",) if location.endswith(".parquet") else ()
         for name in names:
             if _UNFINISHED.fullmatch(name) or (name.startswith(hiding) and "=" not in name):

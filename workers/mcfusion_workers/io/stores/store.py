@@ -28,7 +28,7 @@ class Store(ABC):
 
     @abstractmethod
     def names_in(self, folder: str) -> Collection[str]:
-        """Of its files and folders. None are given for a folder that the job may not list."""
+        """The names of its files and folders. Empty if the job may not list it."""
 
     @abstractmethod
     def files_below(self, folder: str) -> list[str]:

@@ -33,7 +33,7 @@ class StoredOrder:
 
 
 def stored_order(column: pd.Categorical) -> StoredOrder | None:
-    """Of a column that `Table.read` gave, which sorts the categories of any that has no order."""
+    """None if the file gave the categories no order, in which case `Table.read` sorted them."""
     labels = list(column.categories)
     if column.ordered or labels != sorted(labels) or codes_of(column):
         return StoredOrder(tuple(map(str, labels)), bool(column.ordered))
@@ -81,7 +81,7 @@ def labelled(values: Vector, labels: Mapping[float, str]) -> pd.Categorical:
 
 
 def set_apart(special: Vector, others: Vector) -> Vector:
-    """Those `special` values that do not continue the run of the others, which are sorted."""
+    """The `special` values that lie apart from the sorted `others`, as 999 does from ages."""
     step = np.diff(others).max() if len(others) > 1 else np.inf
     apart = (special < others[0] - step) | (special > others[-1] + step)
     found: Vector = special[apart | ((special < 0) & (others[0] >= 0))]
