@@ -309,8 +309,6 @@ def test_emcees_axes_are_recognised():
     assert "read as 10 chains of 500 steps" in warnings
     flat = loaded(draws(steps.reshape(-1, 2), columns=["a", "b"]))[0]
     assert problem.descriptions[0].size == flat.descriptions[0].size == proper.size
-    assert "(step, walker)" in loaded(draws({"a": steps[:, :4, 0]}))[1]
-    assert "walker" not in loaded(draws({"a": steps[:, :4, 0] + np.arange(4)}))[1]
 
 
 CHAINS = {

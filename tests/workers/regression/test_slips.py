@@ -108,6 +108,7 @@ def test_spellings_that_were_joined_into_one_table():
         (["treated", "untreated"], ["treated", "untreated", "pretreated"]),
         (["A+", "A-", "AB+", "-", "+"], ["A+", "A-", "AB+", "-", "+"]),
         (["EU", "NA"], ["EU", "NA", "SA"]),
+        (["A", "B", "C", "Control"], ["A", "B", "C", "Control"]),
         (["stage I", "stage II"], ["stage II", "stage III"]),
     ],
 )
@@ -115,6 +116,12 @@ def test_spellings_that_were_joined_into_one_table():
 def test_levels_that_really_differ_raise_nothing(first, second, term):
     sites = [x.assign(place=np.resize(v, len(x))) for x, v in ((NORTH, first), (SOUTH, second))]
     assert warnings(f"hit ~ x + {term.format(first[-1])}", sites) == ""
+
+
+def test_labels_that_are_nested_in_three_sites_raise_nothing():
+    towns = [["Oslo", "Bergen"], ["Lyon", "Nice"], ["Graz", "Linz"]]
+    sites = [DATA[k::4].assign(town=np.resize(names, 100)) for k, names in enumerate(towns)]
+    assert warnings("hit ~ town", sites) == ""
 
 
 def ranked(frame, order=("none", "mild", "bad")):

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from scipy import fft
 
@@ -41,22 +38,6 @@ def in_drawn_order(chains: list[Chain], request: Request) -> list[Chain]:
     else:
         return chains
     return [whole.taken(slice(first, None, walkers)) for first in range(walkers)]
-
-
-def look_like_walkers(variables: Mapping[str, Any]) -> bool:
-    """Arrays of shape (step, walker) read as vectors, whose elements share one distribution."""
-    shapes = {values.shape[:2] for values in variables.values()}
-    if len(shapes) > 1 or len(shape := shapes.pop()) < 2 or shape[1] < 4 or shape[0] < 50:
-        return False
-    for values in variables.values():
-        if values.dtype.kind != "f" or not values.size:
-            return False
-        scores = normal_scores(np.nan_to_num(values.reshape(*shape, -1)[..., 0]), axis=None)
-        correlation = 1 - (np.diff(scores, axis=0) ** 2).mean() / 2
-        time = (1 + correlation) / max(1 - correlation, 1e-9)
-        if correlation < 0.5 or scores.mean(0).var() > min(4 * time / shape[0], 0.5):
-            return False
-    return True
 
 
 def _runs_across(scores: Matrix) -> bool:

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mcfusion_core.checks import Check
 from mcfusion_core.limits import MAX_TABLE_COLUMNS
 from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.bookkeeping import bookkeeping
 from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical, indexed
-from mcfusion_workers.kinds.draws.layout import look_like_walkers
 
 Labels = Mapping[str, Sequence[Sequence[object]]]
 _MOST_CHAINS = 64
@@ -55,12 +53,6 @@ def from_arrays(source: Source, request: Request, data: Any) -> list[Chain]:
     if len(shape) == 2 and shape[0] <= min(_MOST_CHAINS, shape[1]):
         request.notes.append(source.about("the arrays were read as (chain, draw, …)."))
         return from_variables(source, request, named, {})
-    if look_like_walkers(wanted):
-        suspicion = (
-            "the arrays were read as (draw, element), but their elements are alike, as in emcee's "
-            "(step, walker); if so, swap the first two axes to give (chain, draw)."
-        )
-        request.warnings.append(Check.SWAPPED_AXES.finding(source.about(suspicion)))
     return from_variables(source, request, {name: x[None] for name, x in named.items()}, {})
 
 

@@ -55,8 +55,8 @@ def findings(survey: Survey) -> Iterator[str]:
                 f"there is none, add {missing_key(node.value, marks)} to the entry."
             )
         found = _no_categories(node, counts) if node in factors and node.op == "column" else None
-        found = found or _between_sites(survey, node, tested) or _spelt_twice(node, counts, tested)
-        if found:
+        found = found or _between_sites(survey, node, tested)
+        if found := found or _spelt_twice(node, counts, tested, node in factors):
             yield found
 
 
@@ -77,13 +77,15 @@ def _no_categories(node: Expression, counts: Counter[str]) -> str | None:
     return None
 
 
-def _spelt_twice(node: Expression, counts: Counter[str], tested: set[str]) -> str | None:
-    if tested:
+def _spelt_twice(
+    node: Expression, counts: Counter[str], tested: set[str], is_factor: bool
+) -> str | None:
+    by_fold = {folded(label): label for label in counts}
+    compared = [(label, by_fold[folded(label)]) for label in counts]
+    compared += permutations(counts, 2) if len(counts) <= FEW_VALUES else []
+    if not is_factor:
+        # The test's other side may be spelt in any way.
         compared = [(label, text) for label in counts.keys() - tested for text in tested]
-    else:
-        by_fold = {folded(label): label for label in counts}
-        compared = [(label, by_fold[folded(label)]) for label in counts]
-        compared += permutations(counts, 2) if len(counts) <= FEW_VALUES else []
     alike = {tuple(sorted(pair)) for pair in compared if _may_mean(*pair, counts)}
     if not alike:
         return None
@@ -100,7 +102,10 @@ def _may_mean(label: str, other: str, counts: Counter[str]) -> bool:
         return label != other
     if len(counts) == 2 or _SERIAL.search(label) or _SERIAL.search(other):
         return False
-    is_initial = len(short) == 1 and short.isalpha() and len(long) > 2 and long.startswith(short)
+    # Among the arms `A`, `B`, `C` and `Control`, no letter is an initial.
+    letters = {x.casefold() for x in counts if len(x) == 1}
+    initials = {x[0].casefold() for x in counts if len(x) > 2}
+    is_initial = letters <= initials and len(long) > 2 and short == long[0]
     # A longer label that holds the other, as `untreated` does, is no typing error.
     is_rare = 20 * counts[label] <= counts[other] and abs(len(short) - len(long)) <= 1
     return is_initial or (is_rare and SequenceMatcher(None, short, long).ratio() > 0.8)
@@ -109,6 +114,9 @@ def _may_mean(label: str, other: str, counts: Counter[str]) -> bool:
 def _between_sites(survey: Survey, node: Expression, tested: set[str]) -> str | None:
     for sites in (survey.tables, survey.parts):
         values = {site: found for site in sites if 2 <= len(found := _values(site, node)) <= 5}
+        every = [label for found in values.values() for label in found]
+        if len(values) > 2 and len(set(every)) == len(every):
+            continue  # The labels are nested in the sites, as towns are in countries.
         for one, other in pairs(list(values)):
             a, b = values[one], values[other]
             if len(a) == len(b) and (_renumbered(a, b) or _renamed(a, b, tested)):
