@@ -109,7 +109,7 @@ def test_calls_in_a_task_keep_to_its_placement_group_and_can_share_their_actors(
     def step(job):
         def members():
             mcfusion.fuse(job)
-            return list(mcfusion.api._ray._kept[1]._pool._idle)
+            return list(mcfusion.clusters.shared_connection._kept[1]._pool._idle)
 
         def group_of(_):
             return ray.get_runtime_context().get_placement_group_id()
