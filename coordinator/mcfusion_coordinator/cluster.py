@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from mcfusion_coordinator.run.progress import COMPILING, Stage
 from mcfusion_coordinator.run.request import RunRequest
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Batch, Finished, Planned
-from mcfusion_core.runtime.executor import LocalExecutor, R, Task
+from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import LOADERS
 from mcfusion_workers.runtime import startup
 
@@ -78,18 +78,14 @@ def _unpinned(plan: Plan) -> Plan:
 
 
 class _StoppableExecutor(LocalExecutor):
-    """A thread cannot be killed, so it checks before each task whether the job was abandoned."""
+    """A thread cannot be killed, so between steps it checks whether the job was abandoned."""
 
     def __init__(self, queue: EventQueue) -> None:
         super().__init__()
         self._queue = queue
 
-    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
-        results = []
-        for task in tasks:
-            self._queue.check_wanted()
-            results += super().run([task])
-        return results
+    def _check_wanted(self) -> None:
+        self._queue.check_wanted()
 
 
 class _OneBlasThread:

@@ -21,13 +21,17 @@ from mcfusion_core.methods.choice import Choice, choose
 from mcfusion_core.model.assembly import assemble
 from mcfusion_core.model.columns import ReportedColumns
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
 from mcfusion_core.results.document import Plan, SubPosteriorSummary
 from mcfusion_core.reviews import Reviewer
 from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.rounds import counted
 from mcfusion_core.runtime.sampler import Sampler, distinct, weakest
+
+_ROUNDS = "_rounds"
 
 
 def warm_up() -> None:
@@ -39,14 +43,20 @@ def warm_up() -> None:
     np.empty(31 * 2**20, dtype=np.uint8)
 
 
-def check(job: Job, executor: Executor) -> Plan:
+Load = Callable[[Job, Executor], Specification]
+"""Gives each sub-posterior an owner, which reads its data."""
+
+
+def check(job: Job, executor: Executor, load: Load) -> Plan:
     """Everything short of sampling."""
-    return _prepare(job, executor).plan
+    prepared, rounds = counted(_prepare, job, executor, load)
+    return _with_rounds(prepared.plan, rounds)
 
 
 def run(
     job: Job,
     executor: Executor,
+    load: Load,
     position: Position,
     carries_on: Callable[[Plan, Iterator[Batch]], bool] = lambda plan, batches: True,
 ) -> Generator[Event, None, None]:
@@ -54,17 +64,20 @@ def run(
 
     `carries_on` gets the plan and its batches from the first. If it says no, the job starts again.
     """
-    problem, groups, columns, choice, plan = _prepare(job, executor)
+    (problem, groups, columns, choice, plan), planning = counted(_prepare, job, executor, load)
     with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
-        if not carries_on(plan, (replace(one, draws=columns.at(one.draws)) for one in opening)):
+        if not carries_on(plan, (_reported(columns, batch) for batch in opening)):
             position = Position()
+    plan = _with_rounds(plan, planning)
     reviewer = Reviewer(problem, groups, columns, choice.sampler, plan)
     yield Planned(reviewer.plan_at(position))
     for batch in _batches(problem, choice.sampler, position, job.draws):
-        position = position.after(batch)
-        outline = reviewer.follow(batch.draws, position)
-        yield replace(batch, draws=columns.at(batch.draws), outline=outline)
-    yield Finished(reviewer.conclude(position, partial(_first_draws, problem, choice.sampler)))
+        reported = _reported(columns, batch)
+        position = position.after(reported)
+        yield replace(reported, outline=reviewer.follow(batch.draws, position))
+    first_draws = partial(_first_draws, problem, choice.sampler)
+    plan, reviewing = counted(reviewer.conclude, position, first_draws)
+    yield Finished(_with_rounds(plan, planning + position.counts.get(_ROUNDS, 0) + reviewing))
 
 
 class _Prepared(NamedTuple):
@@ -75,8 +88,8 @@ class _Prepared(NamedTuple):
     plan: Plan
 
 
-def _prepare(job: Job, executor: Executor) -> _Prepared:
-    problem = assemble(job, executor)
+def _prepare(job: Job, executor: Executor, load: Load) -> _Prepared:
+    problem = assemble(job, executor, load(job, executor))
     groups = GroupEffects(problem)
     columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
     choice = choose(problem)
@@ -87,6 +100,21 @@ def _prepare(job: Job, executor: Executor) -> _Prepared:
     return _Prepared(problem, groups, columns, choice, plan)
 
 
+def _with_rounds(plan: Plan, rounds: int) -> Plan:
+    return plan.model_copy(update={"diagnostics": plan.diagnostics | {"rounds": rounds}})
+
+
+def _charged(batch: Batch, rounds: int) -> Batch:
+    """A batch counts its own rounds, so that a job that is resumed reports the same number."""
+    total = batch.counts.get(_ROUNDS, 0) + rounds
+    return replace(batch, counts={**batch.counts, _ROUNDS: total}) if total else batch
+
+
+def _reported(columns: ReportedColumns, batch: Batch) -> Batch:
+    draws, rounds = counted(columns.at, batch.draws)
+    return _charged(replace(batch, draws=draws), rounds)
+
+
 def _batches(
     problem: Problem, sampler: Sampler, position: Position, draws: int
 ) -> Generator[Batch, None, None]:
@@ -94,7 +122,7 @@ def _batches(
     missing = draws - position.draws
     with closing(sampler.batches(position)) as batches:  # type: ignore[type-var]
         while missing > 0:
-            batch = next(batches)
+            batch = _charged(*counted(batches.__next__))
             yield replace(batch, draws=_on_users_scale(problem, batch.draws[:missing]))
             missing -= len(batch.draws)
 
@@ -115,23 +143,25 @@ def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:
 
 def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
     space, descriptions, sampler = problem.space, problem.descriptions, choice.sampler
-    shared = set(columns.shared)
+    specification, shared = problem.specification, set(columns.shared)
     identity = (
         (choice.method, problem.stream, space),
         [(one.name, one.size, one.digest) for one in descriptions],
         *problem.job.derived.items(),
         *columns.effects,
     )
+    notes = (line for one in descriptions for line in one.notes)
+    warnings = (line for one in descriptions for line in one.warnings)
     plan = Plan(
         name=title_of(problem.job),
-        model="; ".join(distinct(one.model for one in descriptions if one.model)) or None,
+        model="; ".join(distinct(specification.titles)) or None,
         method=choice.method,
         guarantee=weakest([sampler.guarantee, *(one.best_guarantee for one in descriptions)]),
         seed=problem.stream.seed,
         reason=choice.reason,
         assumptions=distinct(line for one in descriptions for line in one.assumptions),
-        notes=distinct([*(line for one in descriptions for line in one.notes), *problem.notes]),
-        warnings=distinct([*(x for one in descriptions for x in one.warnings), *problem.warnings]),
+        notes=distinct([*notes, *specification.notes, *problem.notes]),
+        warnings=distinct([*warnings, *specification.warnings, *problem.warnings]),
         sub_posteriors=[
             SubPosteriorSummary(
                 name=one.name,
@@ -143,8 +173,8 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
             for one in descriptions
         ],
         derived=problem.job.derived,
-        ratios={name: ratio for one in descriptions for name, ratio in one.ratios.items()},
-        predictors=[dict(one.predictor) for one in descriptions if one.predictor],
+        ratios=specification.ratios,
+        predictors=specification.predictors,
         names=columns.names,
         bounds={
             name: (lower if lower > -math.inf else None, upper if upper < math.inf else None)

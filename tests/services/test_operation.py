@@ -149,8 +149,7 @@ def test_a_state_folder_from_a_later_release_is_left_untouched(tmp_path):
 def undisturbed(job, count):
     """The first draws of a run in this process."""
     job, executor, batches = parse_job(job), LocalExecutor(), []
-    load(job, executor)
-    events = engine.run(job, executor, Position())
+    events = engine.run(job, executor, load, Position())
     while sum(map(len, batches)) < count:
         if isinstance(event := next(events), Batch):
             batches.append(event.draws[:, 0])

@@ -13,6 +13,7 @@ from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import load
+from support.executors import EncodingExecutor
 
 # A right sampler fails one check about once in 150,000 seeds.
 SIGMAS = 4.5
@@ -27,9 +28,8 @@ class Run(NamedTuple):
 def fuse(*entries, **settings) -> Run:
     """Run a job in this process, with seed 1 unless told otherwise."""
     job = parse_job({"sub_posteriors": list(entries), "seed": 1} | settings)
-    executor, position, batches = LocalExecutor(), Position(), []
-    load(job, executor)
-    for event in engine.run(job, executor, position):
+    executor, position, batches = EncodingExecutor(), Position(), []
+    for event in engine.run(job, executor, load, position):
         if isinstance(event, Batch):
             position = position.after(event)
             batches.append(event.draws)
@@ -42,8 +42,7 @@ def fuse(*entries, **settings) -> Run:
 
 def problem_of(*entries, **settings):
     job = parse_job({"sub_posteriors": list(entries), "seed": 1} | settings)
-    load(job, executor := LocalExecutor())
-    return assemble(job, executor)
+    return assemble(job, executor := LocalExecutor(), load(job, executor))
 
 
 def density(log_density, **keys):

@@ -1,13 +1,15 @@
 """Loading entries that hold tables, and looking at what their owners then hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import load
+from support.executors import EncodingExecutor, sub_posterior_at
 
 
 def regression(formula, data, family="gaussian", **keys):
@@ -15,9 +17,18 @@ def regression(formula, data, family="gaussian", **keys):
 
 
 def owners(*entries, executor=None, **settings):
-    executor = executor or LocalExecutor()
-    load(parse_job({"sub_posteriors": list(entries)} | settings), executor)
-    return [executor.held[index] for index in range(executor.size)]
+    """Each has the job's `specification`, whose notes and warnings are added to its own."""
+    executor = executor or EncodingExecutor()
+    specification = load(parse_job({"sub_posteriors": list(entries)} | settings), executor)
+    held = [sub_posterior_at(executor, owner) for owner in range(executor.size)]
+    for one in held:
+        one.specification, about = specification, one.description
+        one.description = replace(
+            about,
+            notes=(*about.notes, *specification.notes),
+            warnings=(*about.warnings, *specification.warnings),
+        )
+    return held
 
 
 def refusal(*entries, **settings) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 from mcfusion_coordinator.run.resuming import EarlierAttempt, Resumed
 from mcfusion_core.job.schema import Job
@@ -33,9 +34,9 @@ class RunRequest:
         # Not at the top, since a driver makes requests but has no use for the kernels.
         from mcfusion_core import engine
 
-        load(self.job, executor, self.access)
+        load_data = partial(load, access=self.access)
         if self.position is None:
-            yield Planned(engine.check(self.job, executor))
+            yield Planned(engine.check(self.job, executor, load_data))
             return
         resumed: list[Resumed] = []
 
@@ -44,7 +45,8 @@ class RunRequest:
                 resumed.append(self.earlier.compare(plan, batches))
             return all(one.carries_on for one in resumed)
 
-        with closing(engine.run(self.job, executor, self.position, carries_on)) as events:
+        events = engine.run(self.job, executor, load_data, self.position, carries_on)
+        with closing(events):
             planned = next(events)
             yield from resumed
             yield planned

@@ -16,12 +16,14 @@ from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
 from mcfusion_core.model.capabilities import Differentiable, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import BaseSubPosterior, has
+from mcfusion_core.model.requests import Expand
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.numerics.whitening import loose_names, whitening
 from mcfusion_core.results.document import Marginal, Plan
+from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 
 _DRAWS = 20_000
@@ -47,16 +49,16 @@ def compare_sub_posteriors(
     """About the answer's centre. It hands on its expansions there, since each reads all rows."""
     space, count = problem.space, len(problem.descriptions)
     points = 200 if count * space.dimension <= 256 else 40
-    sample = len(problem.job.sub_posteriors) <= _MAX_SAMPLED_ENTRIES
     # Only a shard needs the prior: by itself it may say nothing of a level that it lacks.
     shares = np.zeros((space.dimension, space.dimension))
     if problem.common.quadratic is not None:
         free = np.array([bounds == WHOLE_LINE for bounds in space.bounds])
         shares = problem.common.quadratic.precision * np.outer(free, free) / count
-    replies = problem.executor.ask(
-        range(count), BaseSubPosterior, _approximate, space, centre, shares, points, sample
-    )
-    normals = [normal for normal, _ in replies]
+    approximations = _from_samples(problem, points)
+    rest = [x for x in range(count) if x not in approximations]
+    expansions = _expansions(problem, rest, centre)
+    approximations |= _from_expansions(problem, expansions, centre, shares, points)
+    normals = [approximations.get(owner) for owner in range(count)]
     distances = _distances(space, centre, normals)
     summaries = [
         summary.model_copy(
@@ -75,36 +77,61 @@ def compare_sub_posteriors(
         (distance, _), name = max(ranked, key=lambda pair: (round(pair[0][0], 6), pair[0][1]))
         agreement = agreement.model_copy(update={"furthest": name, "furthest_distance": distance})
     plan = plan.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
-    return plan, [local for _, local in replies]
+    return plan, [expansions.get(owner) for owner in range(count)]
+
+
+def _from_samples(problem: Problem, points: int) -> dict[int, _NormalApproximation | None]:
+    """By owner, for those that can be drawn from quickly. None stands for an improper one."""
+    few = len(problem.job.sub_posteriors) <= _MAX_SAMPLED_ENTRIES
+
+    def is_sampled(one: Description) -> bool:
+        small = few and len(one.parameters) <= _MAX_SAMPLED_DIMENSION
+        typed = one.closed_form is not None and not one.is_estimate
+        return one.can(SuppliesDraws, Samplable) or (small and typed)
+
+    owners = [owner for owner, one in enumerate(problem.descriptions) if is_sampled(one)]
+    tasks = [Task(owner, _from_sample, owner, problem.space, points) for owner in owners]
+    return dict(zip(owners, problem.executor.run(tasks), strict=True))
 
 
 @np.errstate(all="ignore")
-def _approximate(
-    held: BaseSubPosterior, space: Space, centre: Vector, prior: Matrix, points: int, sample: bool
-) -> tuple[_NormalApproximation | None, Expansion | None]:
-    """None for a sub-posterior that is improper, or that we can neither draw from nor expand."""
-    about = held.description
-    columns, own = space.columns(about.parameters), space.only(about.parameters)
+def _from_sample(
+    executor: Executor, owner: int, space: Space, points: int
+) -> _NormalApproximation | None:
+    held = executor.owned(owner, BaseSubPosterior)
+    space, expression = space.only(held.description.parameters), held.description.closed_form
     if has(held, SuppliesDraws):
-        return _from_draws(own.names, held.supply, points), None
+        return _from_draws(space.names, held.supply, points)
     if has(held, Samplable):
-        draws = held.sample(_DRAWS, Stream(0).generator())
-        return _from_draws(own.names, draws, points), None
-    if about.closed_form and sample and not about.is_estimate:
-        density = Density.sum([about.closed_form.on(own), jacobian(own)])
-        if own.dimension <= _MAX_SAMPLED_DIMENSION:
-            return _from_expression(density, points), None
-    if has(held, Differentiable):
-        share = prior[np.ix_(columns, columns)] * about.is_likelihood
-        point = centre[columns]
-        normal = _from_expansion(own, point, local := held.expand(point), share)
-        if normal and about.is_estimate:
-            # A study is shown with its own interval, as if the studies did not differ.
-            point = np.where([about.roles.get(name) == "scale" for name in own.names], 0.0, point)
-            alone = _from_expansion(own, point, held.expand(point), share)
-            normal = replace(normal, marginals=_normal_marginals(alone, points) if alone else None)
-        return normal, local
-    return None, None
+        return _from_draws(space.names, held.sample(_DRAWS, Stream(0).generator()), points)
+    assert expression is not None
+    return _from_expression(Density.sum([expression.on(space), jacobian(space)]), points)
+
+
+def _expansions(problem: Problem, owners: list[int], point: Vector) -> dict[int, Expansion]:
+    owners = [owner for owner in owners if problem.descriptions[owner].can(Differentiable)]
+    replies = problem.executor.ask(owners, Expand(problem.space.names, point))
+    return dict(zip(owners, replies, strict=True))
+
+
+@np.errstate(all="ignore")
+def _from_expansions(
+    problem: Problem, expansions: dict[int, Expansion], centre: Vector, prior: Matrix, points: int
+) -> dict[int, _NormalApproximation | None]:
+    space, descriptions = problem.space, problem.descriptions
+    normals = {
+        owner: _from_expansion(space, descriptions[owner], centre, local, prior)
+        for owner, local in expansions.items()
+    }
+    # A study is shown with its own interval, as if the studies did not differ.
+    studies = {x: normal for x, normal in normals.items() if normal and descriptions[x].is_estimate}
+    scales = {x for o in studies for x, role in descriptions[o].roles.items() if role == "scale"}
+    point = np.where([name in scales for name in space.names], 0.0, centre)
+    for owner, local in _expansions(problem, list(studies), point).items():
+        alone = _from_expansion(space, descriptions[owner], point, local, prior)
+        marginals = _normal_marginals(alone, points) if alone else None
+        normals[owner] = replace(studies[owner], marginals=marginals)
+    return normals
 
 
 @lru_cache(maxsize=64)
@@ -132,12 +159,13 @@ def _from_draws(names: tuple[str, ...], draws: Matrix, points: int) -> _NormalAp
 
 
 def _from_expansion(
-    own: Space, centre: Vector, local: Expansion, prior: Matrix
+    space: Space, one: Description, centre: Vector, local: Expansion, prior: Matrix
 ) -> _NormalApproximation | None:
     """About the fused answer. Scale parameters are held there, since they are far from normal."""
-    precision = prior - local.hessian
-    free = np.array([bounds == WHOLE_LINE for bounds in own.bounds]) & (np.diag(precision) > 0)
-    names, precision = tuple(np.array(own.names)[free].tolist()), precision[np.ix_(free, free)]
+    precision = prior * one.is_likelihood - local.hessian
+    free = np.array([bounds == WHOLE_LINE for bounds in space.bounds]) & (np.diag(precision) > 0)
+    free &= np.isin(space.names, one.parameters)
+    names, precision = tuple(np.array(space.names)[free].tolist()), precision[np.ix_(free, free)]
     if not names or loose_names(precision, names):
         return None
     return _NormalApproximation(

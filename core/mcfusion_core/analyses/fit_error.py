@@ -15,6 +15,7 @@ from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.influence import Influence
 from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.sampler import Findings
 from mcfusion_core.text import listed
 
@@ -38,7 +39,8 @@ def fit_errors(problem: Problem, draws: Matrix, names: Sequence[str], values: Ma
     unit = np.maximum(np.abs(values).max(0), 1e-300)
     sds = np.maximum((values / unit).std(0), 1e-300)
     scaled = (values / unit - (values / unit).mean(0)) / sds
-    sites = problem.executor.ask(owners, FittedToDraws, _influence, problem.space, draws, scaled)
+    tasks = [Task(owner, _influence, owner, problem.space, draws, scaled) for owner in owners]
+    sites = problem.executor.run(tasks)
     errors = root_mean_square(sites)
     findings = Findings(fit_error=dict(zip(names, (errors * sds * unit).tolist(), strict=True)))
     if large := [names[j] for j in np.argsort(-errors) if errors[j] > _LARGE]:
@@ -71,5 +73,8 @@ def root_mean_square(sites: Sequence[Influence]) -> Vector:
     return errors
 
 
-def _influence(held: FittedToDraws, space: Space, draws: Matrix, values: Matrix) -> Influence:
+def _influence(
+    executor: Executor, owner: int, space: Space, draws: Matrix, values: Matrix
+) -> Influence:
+    held = executor.owned(owner, FittedToDraws)
     return held.influence(draws[:, space.columns(held.description.parameters)], values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ import numpy as np
 from mcfusion_core.errors import FusionError
 from mcfusion_core.groups.rows import EffectLabel, HasGroups
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.space import Space
 from mcfusion_core.results.document import GroupEffect
 from mcfusion_core.results.summary import PROBABILITIES
-from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import natural_order, quoted
 
@@ -31,12 +32,15 @@ _BINS = 512
 class GroupEffects:
     def __init__(self, problem: Problem) -> None:
         self.problem, descriptions = problem, problem.descriptions
+        reporting = problem.specification.group_effects
         self.owners = [
             owner
             for owner, one in enumerate(descriptions)
-            if one.can(HasGroups) and one.group_effects != "none"
+            if one.can(HasGroups)
+            and reporting != "none"
+            and owner not in problem.specification.studies
         ]
-        parts = problem.executor.ask(self.owners, HasGroups, _labels)
+        parts = problem.executor.ask(self.owners, ListEffects())
         labels = [label for part in parts for label in part]
         position = {name: j for j, name in enumerate(problem.space.names)}
         # A stable sort, so that a group's terms stay in their order.
@@ -45,7 +49,7 @@ class GroupEffects:
             key=lambda j: (position[labels[j].factor.sds[0]], natural_order(labels[j].level)),
         )
         self.labels = [labels[j] for j in self._order]
-        self.as_columns = any(descriptions[owner].group_effects == "draws" for owner in self.owners)
+        self.as_columns = bool(self.owners) and reporting == "draws"
         """The job asks for their draws."""
 
     @property
@@ -74,11 +78,9 @@ class GroupEffects:
         # Keyed by the points, so that each batch has a stream of its own.
         digest = hashlib.blake2b(points.tobytes(), digest_size=8).digest()
         stream = self.problem.stream.at("group draws", int.from_bytes(digest))
-        parts = self.problem.executor.run(
-            [
-                Task(owner, _draw, owner, self._own(owner, points), stream.at(owner))
-                for owner in self.owners
-            ]
+        names = self.problem.space.names
+        parts = self.problem.executor.exchange(
+            [(owner, DrawEffects(names, points, stream.at(owner))) for owner in self.owners]
         )
         return np.hstack(parts)[:, self._order]
 
@@ -90,57 +92,90 @@ class GroupEffects:
         if not self.labels:
             return []
         predictors = _Predictors.of(points[:, self.problem.space.columns(shared)])
-        tasks = [
-            Task(owner, _summarise, owner, self.problem.space, points, predictors, stream.at(owner))
-            for owner in self.owners
-        ]
-        effects = [effect for part in self.problem.executor.run(tasks) for effect in part]
+        names = self.problem.space.names
+        parts = self.problem.executor.exchange(
+            [(x, SummariseEffects(names, points, stream.at(x), predictors)) for x in self.owners]
+        )
+        effects = [effect for part in parts for effect in part]
         for effect in effects:
             effect.mcse *= math.sqrt(draws / min(ess.values(), default=draws))
         return [effects[j] for j in self._order]
 
-    def _own(self, owner: int, points: Matrix) -> Matrix:
-        return points[:, self.problem.space.columns(self.problem.descriptions[owner].parameters)]
+
+class _Predictors(NamedTuple):
+    """For least squares. Both have a row for each predictor, and a column for each draw."""
+
+    centred: Matrix
+    inverse: Matrix
+
+    @staticmethod
+    def of(columns: Matrix) -> _Predictors:
+        centred = columns - columns.mean(0)
+        unit = np.linalg.norm(centred, axis=0) + 1e-150
+        return _Predictors(centred.T.copy(), np.linalg.pinv(centred / unit) / unit[:, None])
+
+    def fit(self, rows: Matrix) -> tuple[Matrix, Matrix]:
+        """The slopes and the residuals of each centred row."""
+        slopes = rows @ self.inverse.T
+        return slopes, rows - slopes @ self.centred
 
 
-def _labels(held: HasGroups) -> list[EffectLabel]:
-    return held.effect_labels()
+@dataclass(frozen=True)
+class ListEffects(Request[HasGroups, list[EffectLabel]]):
+    """Each group's label and size. `group_effects: none` sends nothing about single groups."""
+
+    def answer(self, owner: HasGroups) -> list[EffectLabel]:
+        return owner.effect_labels()
 
 
-def _draw(executor: Executor, owner: int, points: Matrix, stream: Stream) -> Matrix:
-    held = executor.owned(owner, HasGroups)
-    effects = held.draw_effects(points, stream.generator())
-    if not np.isfinite(effects).all():
-        name = held.effect_labels()[np.isfinite(effects).all(0).argmin()].name
-        raise FusionError(
-            f"the effect {quoted(name)} is beyond floating point; lower `prior.group_scale`"
-        )
-    return effects
+@dataclass(frozen=True)
+class DrawEffects(DensityRequest[HasGroups, Matrix]):
+    """A draw of each group's effects at each point. These say much about a small group."""
+
+    points: Matrix
+    stream: Stream
+
+    def answer(self, owner: HasGroups) -> Matrix:
+        points = self.points.take(self.columns(owner), axis=1)
+        effects = owner.draw_effects(points, self.stream.generator())
+        if not np.isfinite(effects).all():
+            name = owner.effect_labels()[np.isfinite(effects).all(0).argmin()].name
+            raise FusionError(
+                f"the effect {quoted(name)} is beyond floating point; lower `prior.group_scale`"
+            )
+        return effects
+
+
+@dataclass(frozen=True)
+class SummariseEffects(DensityRequest[HasGroups, list[GroupEffect]]):
+    """Each group's posterior summary, with its regression on the shared parameters."""
+
+    points: Matrix
+    stream: Stream
+    predictors: _Predictors
+
+    def answer(self, owner: HasGroups) -> list[GroupEffect]:
+        if not (labels := owner.effect_labels()):
+            return []
+        draws = DrawEffects(self.parameters, self.points, self.stream).answer(owner)
+        return _summarise(labels, np.ascontiguousarray(draws.T), self.predictors)
 
 
 def _summarise(
-    executor: Executor,
-    owner: int,
-    space: Space,
-    points: Matrix,
-    predictors: _Predictors,
-    stream: Stream,
+    labels: Sequence[EffectLabel], effects: Matrix, predictors: _Predictors
 ) -> list[GroupEffect]:
-    held = executor.owned(owner, HasGroups)
-    if not (labels := held.effect_labels()):
-        return []
-    own = points.take(space.columns(held.description.parameters), axis=1)
-    effects = np.ascontiguousarray(_draw(executor, owner, own, stream).T)
+    """`effects` has a row for each label, and is overwritten."""
+    count = effects.shape[1]
     means, quantiles = effects.mean(1), _quantiles(effects).tolist()
     effects -= means[:, None]
-    sds = np.sqrt(np.einsum("ij,ij->i", effects, effects) / max(1, len(points) - 1))
+    sds = np.sqrt(np.einsum("ij,ij->i", effects, effects) / max(1, count - 1))
     slopes, residuals = predictors.fit(effects)
     summaries = []
     for j, label in enumerate(labels):
         on_terms, residual = np.empty(0), residuals[j]
         if earlier := label.factor.terms.index(label.term):
             on_terms, residual = _Predictors.of(residuals[j - earlier : j].T).fit(residual)
-        left = len(points) - 1 - slopes.shape[1] - earlier
+        left = count - 1 - slopes.shape[1] - earlier
         summaries.append(
             GroupEffect(
                 factor=label.factor.name,
@@ -149,7 +184,7 @@ def _summarise(
                 size=label.size,
                 mean=means[j],
                 sd=sds[j],
-                mcse=sds[j] / math.sqrt(len(points)),
+                mcse=sds[j] / math.sqrt(count),
                 quantiles=dict(zip(map(str, PROBABILITIES), quantiles[j], strict=True)),
                 slopes=[*(slopes[j] - on_terms @ slopes[j - earlier : j]), *on_terms],
                 residual_sd=math.sqrt(residual @ residual / left) if left > 0 else None,
@@ -177,21 +212,3 @@ def _order_statistics(values: Vector, ranks: Indices) -> Vector:
     skipped = np.where(wanted[: len(counts)], 0, counts).cumsum()
     found: Vector = np.sort(values[wanted[bins]])[ranks - skipped[holders]]
     return found
-
-
-class _Predictors(NamedTuple):
-    """For least squares. Both have a row for each predictor, and a column for each draw."""
-
-    centred: Matrix
-    inverse: Matrix
-
-    @staticmethod
-    def of(columns: Matrix) -> _Predictors:
-        centred = columns - columns.mean(0)
-        unit = np.linalg.norm(centred, axis=0) + 1e-150
-        return _Predictors(centred.T.copy(), np.linalg.pinv(centred / unit) / unit[:, None])
-
-    def fit(self, rows: Matrix) -> tuple[Matrix, Matrix]:
-        """The slopes and the residuals of each centred row."""
-        slopes = rows @ self.inverse.T
-        return slopes, rows - slopes @ self.centred

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.model.requests import Evaluate
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.text import shown
 
 # A warning needs this p-value, and also this many times the statistic that chance would give:
@@ -28,32 +27,32 @@ def heterogeneity_warnings(
 ) -> list[str]:
     """`expansions` are the sub-posteriors' own, about the answer's `centre`."""
     space, descriptions = problem.space, problem.descriptions
-    shards = {
-        owner: local
-        for owner, (one, local) in enumerate(zip(descriptions, expansions, strict=True))
-        if one.site_factor and local is not None and not one.regrouped
-    }
-    if len(shards) < 2:
+    site_factors = problem.specification.site_factors
+    shards = {owner: local for owner in site_factors if (local := expansions[owner])}
+    if len(shards) < 2 or problem.specification.regrouped:
         return []
-    columns = {owner: space.columns(descriptions[owner].parameters) for owner in shards}
-    shards = {x: local.embedded(columns[x], len(centre)) for x, local in shards.items()}
     roles = {name: role for owner in shards for name, role in descriptions[owner].roles.items()}
     coefficients = space.columns([name for name, role in roles.items() if role == "coefficient"])
     # All coefficients at once, and the first alone: sites differ most often in the intercept.
     tests = [coefficients, coefficients[:1]]
-    tasks, freedoms = [], np.zeros(len(tests))
+    questions, freedoms = [], np.zeros(len(tests))
     for owner, local in shards.items():
         steps, ranks = zip(*(_newton_step(local, test) for test in tests), strict=True)
         points = centre + _STEP_SIZES[:, None, None] * np.array(steps)
-        tasks.append(Task(owner, _gains, owner, points[..., columns[owner]], local.value))
+        request = Evaluate(space.names, points.reshape(-1, len(centre)), allow_nan=True)
+        questions.append((owner, request))
         freedoms += ranks
-    gains, total = np.sum(problem.executor.run(tasks), axis=0), Expansion.sum([*shards.values()])
+    # The gains are measured and not predicted, so a rare level counts for little.
+    gains = np.zeros(len(tests))
+    for values, local in zip(problem.executor.exchange(questions), shards.values(), strict=True):
+        gains += np.fmax.reduce(values.reshape(-1, len(tests)) - local.value, initial=0.0)
+    total = Expansion.sum([*shards.values()])
     for test, gain, freedom in zip(tests, gains, freedoms, strict=True):
         # A prior may hold the answer off the likelihood's mode, so one step for all is taken away.
         step, rank = _newton_step(total, test)
         statistic, freedom = 2 * gain - step @ total.gradient, freedom - rank
         if freedom > 0 and statistic > _EXCESS * freedom and chdtrc(freedom, statistic) < _LEVEL:
-            site = shown(descriptions[next(iter(shards))].site_factor)
+            site = shown(site_factors[next(iter(shards))])
             return [
                 f"The shards differ by far more than chance (chi-squared is {statistic:,.0f} on "
                 f"{freedom:,.0f} degrees of freedom), but the answer pools them as if they were "
@@ -61,14 +60,6 @@ def heterogeneity_warnings(
                 "slope; if no column tells the shards apart, `site_column` makes one."
             ]
     return []
-
-
-@np.errstate(all="ignore")
-def _gains(executor: Executor, owner: int, points: Matrix, value: float) -> Vector:
-    """For each test. They are measured and not predicted, so a rare level counts for little."""
-    values = executor.owned(owner, Differentiable).log_density(points.reshape(-1, points.shape[2]))
-    gains: Vector = np.fmax.reduce(values.reshape(points.shape[:2]) - value, initial=0.0)
-    return gains
 
 
 def _newton_step(local: Expansion, own: Sequence[int]) -> tuple[Vector, int]:

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mcfusion_core.analyses.group_effects import DrawEffects
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import StudyFigures
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import MetaAnalysis, ParameterSummary, StudyEffect
 from mcfusion_core.results.summary import summarise_columns
-from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 
 # Draws for the summaries: as many as this many values allow, between these limits.
@@ -22,9 +22,7 @@ _FEWEST, _MOST, _VALUES = 1_000, 20_000, 5e6
 class StudySummaries:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.studies = {
-            owner: one.study for owner, one in enumerate(problem.descriptions) if one.study
-        }
+        self.studies = problem.specification.studies
 
     @property
     def draws_wanted(self) -> int:
@@ -74,14 +72,9 @@ class StudySummaries:
     def _effects(self, points: Matrix, beta: Matrix, tau: Vector) -> Matrix:
         """One draw of each study's true effect for each point: shape (n, studies)."""
         problem, stream = self.problem, self.problem.stream.at("study effects")
-        tasks = {
-            owner: Task(
-                owner, _draw, owner, points[:, problem.space.columns(one.parameters)], stream
-            )
-            for owner, one in enumerate(problem.descriptions)
-            if one.study and one.can(HasGroups)
-        }
-        drawn = dict(zip(tasks, problem.executor.run(list(tasks.values())), strict=True))
+        owners = [owner for owner in self.studies if problem.descriptions[owner].can(HasGroups)]
+        questions = [(x, DrawEffects(problem.space.names, points, stream.at(x))) for x in owners]
+        drawn = dict(zip(owners, problem.executor.exchange(questions), strict=True))
         columns = []
         for owner, study in self.studies.items():
             mean = beta @ np.array(list(study.design.values()))
@@ -90,10 +83,6 @@ class StudySummaries:
             else:
                 columns.append(_normal_effects(study, mean, tau, stream.at(owner)))
         return np.column_stack(columns)
-
-
-def _draw(executor: Executor, owner: int, points: Matrix, stream: Stream) -> Matrix:
-    return executor.owned(owner, HasGroups).draw_effects(points, stream.at(owner).generator())
 
 
 def _normal_effects(study: StudyFigures, mean: Vector, tau: Vector, stream: Stream) -> Vector:

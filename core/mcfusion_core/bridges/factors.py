@@ -24,7 +24,6 @@ from mcfusion_core.expressions.peak import peak_frame
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import BoundedHessian, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
-from mcfusion_core.model.subposterior import BaseSubPosterior, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
 from mcfusion_core.runtime.executor import Executor, Task
@@ -105,12 +104,18 @@ def drawn(
     absent = [name for name in problem.space.names if name not in own]
     if absent and isinstance(source, FromSuppliedDraws | FromUser):
         raise Improper(f"is flat in {', '.join(absent)}")
-    task = Task(index, _pilot_shape, product, source, count, stream)
+    has_derivatives = problem.descriptions[index].can(BoundedHessian)
+    task = Task(index, _pilot_shape, product, source, count, stream, has_derivatives)
     return Factor(product, source, problem.executor.run([task])[0])
 
 
 def _pilot_shape(
-    executor: Executor, product: Product, source: DrawSource, count: int, stream: Stream
+    executor: Executor,
+    product: Product,
+    source: DrawSource,
+    count: int,
+    stream: Stream,
+    has_derivatives: bool,
 ) -> Shape:
     z = source.draw(executor, count, stream).draws
     # Trimmed far out, where only a tail with no variance reaches.
@@ -121,8 +126,9 @@ def _pilot_shape(
     slopes = None
     if not product.remote_factors:
         slopes = product.closed_form.at(z[:10_000]).gradient
-    elif has(held := executor.owned(product.remote_factors[0], BaseSubPosterior), BoundedHessian):
-        slopes = SuppliedDerivatives(held, product.space).at(z).gradient
+    elif has_derivatives:
+        supplied = SuppliedDerivatives.of(product.remote_factors[0], product.space, executor)
+        slopes = supplied.at(z).gradient
     if slopes is not None and not loose_names(slopes.T @ slopes, product.space.names):
         information = slopes.T @ slopes / len(slopes)
     return Shape(tamed.mean(0), precision, information)

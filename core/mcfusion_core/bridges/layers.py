@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import ArrayType, Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.intrinsics import likely
@@ -28,7 +28,7 @@ from mcfusion_core.numerics.variates import (
     uniform,
 )
 
-Layers = Annotated[NDArray[np.uint8], "uint8", 2]
+Layers = Annotated[NDArray[np.uint8], ArrayType("uint8", 2)]
 
 # Layer k is EDGES[k] < sup |B| ≤ EDGES[k + 1]. The last edge is beyond a 53-bit uniform's reach.
 EDGES = np.concatenate([[0.0], 1.3 + 0.35 * np.arange(11)])

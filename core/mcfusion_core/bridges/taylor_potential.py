@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from mcfusion_core.bridges.coin import Potential
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.model.problem import Product
+from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.intervals import Interval
-from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import Executor
 
@@ -74,14 +75,8 @@ class LogisticPotential(NormalPotential):
         curvatures = np.linalg.eigvalsh(-self.hessian)
         ladder = 2.0 ** (np.arange(-8, 25) / 2) / math.sqrt(curvatures[-1])
         self.radii = np.concatenate([[0.0], ladder, [math.inf]])
-        shares = executor.ask(
-            product.remote_factors,
-            BoundedCurvature,
-            _hessian_drift,
-            product.space,
-            frame,
-            self.radii,
-        )
+        request = BoundHessianDrift(product.space.names, frame, self.radii)
+        shares = executor.ask(product.remote_factors, request)
         drift, self.rise, self.fall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
         self.drift = np.linalg.eigvalsh(drift)[:, -1] * (1 + _ROUNDING)
         # The gradient's error at each finite radius: the integral of the Hessian's.
@@ -95,12 +90,10 @@ class LogisticPotential(NormalPotential):
     def value(self, executor: Executor, u: Matrix) -> Vector:
         gradient = self.prior[0] + u @ self.prior[1]
         trace = np.full(len(u), self.prior[1].trace())
-        question = self.product.space, self.frame, u
-        for own_gradient, own_trace in executor.ask(
-            self.product.remote_factors, BoundedCurvature, _derivatives, *question
-        ):
-            gradient += own_gradient
-            trace += own_trace
+        request = DifferentiateTwice(self.product.space.names, self.frame, u)
+        for shard_gradient, shard_trace in executor.ask(self.product.remote_factors, request):
+            gradient += shard_gradient
+            trace += shard_trace
         half: Vector = ((gradient**2).sum(1) + trace) / 2
         return half
 
@@ -113,16 +106,26 @@ class LogisticPotential(NormalPotential):
         return (norm**2 + trace) * 0.5
 
 
-def _hessian_drift(
-    held: BoundedCurvature, space: Space, frame: Frame, radii: Vector
-) -> tuple[Cube, Vector, Vector]:
-    return held.hessian_drift(frame.rows(space.columns(held.description.parameters)), radii)
+@dataclass(frozen=True)
+class BoundHessianDrift(DensityRequest[BoundedCurvature, tuple[Cube, Vector, Vector]]):
+    """For `bm`, weighted second moments of its design at each of some radii."""
+
+    frame: Frame
+    radii: Vector
+
+    def answer(self, owner: BoundedCurvature) -> tuple[Cube, Vector, Vector]:
+        return owner.hessian_drift(self.frame.rows(self.columns(owner)), self.radii)
 
 
-def _derivatives(
-    held: BoundedCurvature, space: Space, frame: Frame, u: Matrix
-) -> tuple[Matrix, Vector]:
-    return held.gradient_and_trace(frame.rows(space.columns(held.description.parameters)), u)
+@dataclass(frozen=True)
+class DifferentiateTwice(DensityRequest[BoundedCurvature, tuple[Matrix, Vector]]):
+    """For `bm`, its gradient and its Hessian's trace at each point."""
+
+    frame: Frame
+    u: Matrix
+
+    def answer(self, owner: BoundedCurvature) -> tuple[Matrix, Vector]:
+        return owner.gradient_and_trace(self.frame.rows(self.columns(owner)), self.u)
 
 
 @kernel

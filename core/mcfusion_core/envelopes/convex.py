@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,11 +21,11 @@ from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss, SinglesOutRows
 from mcfusion_core.glm.bounds.curvature import Curvature
 from mcfusion_core.model.problem import Product
+from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
-from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
-from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
 
 # The ladder of radii, as powers of two times √d: fine where the envelope may end, coarse beyond.
@@ -61,8 +62,8 @@ class Envelope:
         self.radii: Vector = math.sqrt(d) * 2.0**_OCTAVES
         # A cubic term pays only if it is cheaper to evaluate than the rows are.
         with_cubic = d <= _MAX_CUBIC_DIMENSION and rows > d**2
-        question = product.space, self.frame, self.radii, with_cubic
-        shares = executor.ask(product.remote_factors, ConvexLoss, _curvature, *question)
+        request = BoundCurvature(product.space.names, self.frame, self.radii, with_cubic)
+        shares = executor.ask(product.remote_factors, request)
         total = shares[0].plus(shares[1:])
         least = total.least + prior / 2
         self.pass_nanoseconds = total.nanoseconds + 150 + d * (20 + 3 * len(shares))
@@ -104,8 +105,8 @@ class Envelope:
             return
         # A row widens the squeeze by about ℓ″‖z‖⁴ d / 12, which sends that share to a whole pass.
         cutoff = 12 * _SINGLE_ROW_COST / (len(self.gradient) * self.rows)
-        owners, question = self.product.remote_factors, (self.frame, self.radii, cutoff)
-        found = executor.ask(owners, SinglesOutRows, _high_leverage, self.product.space, *question)
+        owners, names = self.product.remote_factors, self.product.space.names
+        found = executor.ask(owners, FindHighLeverage(names, self.frame, self.radii, cutoff))
         rows, remainders = zip(*found, strict=True)
         if 0 < 2 * _SINGLE_ROW_COST * sum(map(len, rows)) < self.rows:
             self.high_leverage = {x: own for x, own in zip(owners, rows, strict=True) if len(own)}
@@ -172,11 +173,12 @@ class Envelope:
             return bounds
         own = np.flatnonzero((bounds.upper > allowance) & (bounds.rest < bounds.remainder))
         taylor, remainder = bounds.taylor.copy(), bounds.remainder.copy()
-        question = self.product.space, self.frame, u[own]
-        tasks = [
-            Task(x, _taylor_remainder, x, rows, *question) for x, rows in self.high_leverage.items()
+        names = self.product.space.names
+        questions = [
+            (owner, EvaluateHighLeverage(names, self.frame, rows, u[own]))
+            for owner, rows in self.high_leverage.items()
         ]
-        taylor[own] += sum(executor.run(tasks if len(own) else []))
+        taylor[own] += sum(executor.exchange(questions if len(own) else []))
         self._check(u[own], taylor[own], (bounds.taylor - remainder)[own], bounds.upper[own])
         remainder[own] = bounds.rest[own]
         return bounds._replace(taylor=taylor, remainder=remainder)
@@ -193,20 +195,37 @@ class Envelope:
             )
 
 
-def _curvature(
-    held: ConvexLoss, space: Space, frame: Frame, radii: Vector, with_cubic: bool
-) -> Curvature:
-    return held.curvature(frame.rows(space.columns(held.description.parameters)), radii, with_cubic)
+@dataclass(frozen=True)
+class BoundCurvature(DensityRequest[ConvexLoss, Curvature]):
+    """Weighted second moments of its design at each of some radii, and third moments."""
+
+    frame: Frame
+    radii: Vector
+    with_cubic: bool
+
+    def answer(self, owner: ConvexLoss) -> Curvature:
+        return owner.curvature(self.frame.rows(self.columns(owner)), self.radii, self.with_cubic)
 
 
-def _high_leverage(
-    held: SinglesOutRows, space: Space, frame: Frame, radii: Vector, cutoff: float
-) -> tuple[Indices, Cube]:
-    return held.high_leverage(frame.rows(space.columns(held.description.parameters)), radii, cutoff)
+@dataclass(frozen=True)
+class FindHighLeverage(DensityRequest[SinglesOutRows, tuple[Indices, Cube]]):
+    """The positions of its high-leverage rows, and second moments of the others."""
+
+    frame: Frame
+    radii: Vector
+    cutoff: float
+
+    def answer(self, owner: SinglesOutRows) -> tuple[Indices, Cube]:
+        return owner.high_leverage(self.frame.rows(self.columns(owner)), self.radii, self.cutoff)
 
 
-def _taylor_remainder(
-    executor: Executor, owner: int, rows: Indices, space: Space, frame: Frame, u: Matrix
-) -> Vector:
-    held = executor.owned(owner, SinglesOutRows)
-    return held.taylor_remainder(frame.rows(space.columns(held.description.parameters)), rows, u)
+@dataclass(frozen=True)
+class EvaluateHighLeverage(DensityRequest[SinglesOutRows, Vector]):
+    """The summed loss of its high-leverage rows at each point. There may be only one such row."""
+
+    frame: Frame
+    rows: Indices
+    u: Matrix
+
+    def answer(self, owner: SinglesOutRows) -> Vector:
+        return owner.taylor_remainder(self.frame.rows(self.columns(owner)), self.rows, self.u)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import softmax
@@ -22,12 +22,14 @@ from mcfusion_core.envelopes.priors import ConjugatePrior
 from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
 from mcfusion_core.groups.intercepts import InterceptLikelihood
 from mcfusion_core.model.problem import Problem, Product
+from mcfusion_core.model.requests import DensityRequest
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import shown
 
@@ -62,15 +64,11 @@ class _AtSd(Product):
 
     def at_sds(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
         points = np.column_stack([beta, sds])
-        parts = executor.ask(
-            self.remote_factors, InterceptLikelihood, _evaluate, self.space, points
-        )
+        parts = executor.ask(self.remote_factors, EvaluateAtSds(self.space.names, points))
         return reduce(np.add, parts, self.closed_form.log_density(beta))
 
     def expand(self, executor: Executor, z: Vector) -> Expansion:
-        parts = executor.ask(
-            self.remote_factors, InterceptLikelihood, _expand, self.space, z, self.sd
-        )
+        parts = executor.ask(self.remote_factors, ExpandAtSd(self.space.names, z, self.sd))
         return Expansion.sum([self.closed_form.expand(z), *parts])
 
 
@@ -115,7 +113,7 @@ class InterceptEnvelope:
         executor, owners = problem.executor, problem.product.remote_factors
         ((self.sd_name, self.scale),) = prior.scales.items()
         self.space, self.product = problem.space, _AtSd(prior.coefficients, owners)
-        counts = executor.ask(owners, InterceptLikelihood, _counts)
+        counts = executor.ask(owners, CountGroups())
         self.groups, self.steepest_fall = map(sum, zip(*counts, strict=True))
         self.evaluation_nanoseconds = problem.rows(owners) * _EVALUATION_NANOSECONDS
         self.knots: list[_Knot] = []
@@ -343,8 +341,8 @@ def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
     # Near √(2d) the hat's core and tail balance. Small radii serve where the bounds grow fast.
     radii = math.sqrt(2 * d) * np.array([1 / 32, 1 / 8, 1 / 2, 3 / 4, 1, 1, 1, 1])
     radii += [0, 0, 0, 0, 0, 0.6, 1.3, 2.5]
-    question = product.space, frame, product.sd, radii
-    shares = executor.ask(product.remote_factors, InterceptLikelihood, _least_drop, *question)
+    request = BoundAtSd(product.space.names, frame, product.sd, radii)
+    shares = executor.ask(product.remote_factors, request)
     prior = -basis.T @ product.closed_form.expand(frame.origin).hessian @ basis
     least = reduce(np.add, shares) + prior / 2
     if not (math.isfinite(mode.value) and np.isfinite(least).all()):
@@ -358,24 +356,53 @@ def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
     return _Knot(product.sd, frame, hat, log_mass, _log_laplace(frame, mode))
 
 
-def _columns(held: InterceptLikelihood, space: Space) -> list[int]:
-    return space.columns(held.description.parameters[:-1])
+R = TypeVar("R")
 
 
-def _counts(held: InterceptLikelihood) -> tuple[int, float]:
-    return len(held.groups), held.steepest_fall()
+class _InterceptRequest(DensityRequest[InterceptLikelihood, R]):
+    """Its `parameters` are the coefficients alone."""
+
+    def columns(self, owner: BaseSubPosterior) -> list[int]:
+        return [self.parameters.index(name) for name in owner.description.parameters[:-1]]
 
 
-def _evaluate(held: InterceptLikelihood, space: Space, points: Matrix) -> Vector:
-    return held.certified_log_density(points.take([*_columns(held, space), -1], axis=1))
+@dataclass(frozen=True)
+class CountGroups(Request[InterceptLikelihood, tuple[int, float]]):
+    """Its number of groups, and a sum over them that depends on their events."""
+
+    def answer(self, owner: InterceptLikelihood) -> tuple[int, float]:
+        return len(owner.groups), owner.steepest_fall()
 
 
-def _expand(held: InterceptLikelihood, space: Space, beta: Vector, sd: float) -> Expansion:
-    columns = _columns(held, space)
-    return held.expand(beta[columns], sd).embedded(columns, len(beta))
+@dataclass(frozen=True)
+class EvaluateAtSds(_InterceptRequest[Vector]):
+    """Its log likelihood at each point, with its group intercepts integrated out."""
+
+    points: Matrix
+
+    def answer(self, owner: InterceptLikelihood) -> Vector:
+        return owner.certified_log_density(self.points.take([*self.columns(owner), -1], axis=1))
 
 
-def _least_drop(
-    held: InterceptLikelihood, space: Space, frame: Frame, sd: float, radii: Vector
-) -> Cube:
-    return held.least_drop(frame.rows(_columns(held, space)), sd, radii)
+@dataclass(frozen=True)
+class ExpandAtSd(_InterceptRequest[Expansion]):
+    """Its log likelihood, gradient and Hessian at one point, given the intercepts' sd."""
+
+    beta: Vector
+    sd: float
+
+    def answer(self, owner: InterceptLikelihood) -> Expansion:
+        columns = self.columns(owner)
+        return owner.expand(self.beta[columns], self.sd).embedded(columns, len(self.beta))
+
+
+@dataclass(frozen=True)
+class BoundAtSd(_InterceptRequest[Cube]):
+    """Weighted second moments of its design at each of some radii, given the intercepts' sd."""
+
+    frame: Frame
+    sd: float
+    radii: Vector
+
+    def answer(self, owner: InterceptLikelihood) -> Cube:
+        return owner.least_drop(self.frame.rows(self.columns(owner)), self.sd, self.radii)

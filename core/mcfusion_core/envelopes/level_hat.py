@@ -21,9 +21,9 @@ from mcfusion_core.glm.bounds.capabilities import HasLevels
 from mcfusion_core.glm.bounds.curvature import lengths
 from mcfusion_core.glm.bounds.level_sums import LevelGrid, LevelSums
 from mcfusion_core.model.problem import Product
+from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.space import Space
 from mcfusion_core.numerics.whitening import Frame, whitening
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
@@ -93,7 +93,7 @@ def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expa
     space, owners = product.space, product.remote_factors
     prior = -product.closed_form.expand(frame.origin).hessian
     likelihood = -mode.hessian - prior
-    overlaps = np.any(executor.ask(owners, HasLevels, _overlaps, space), axis=0)
+    overlaps = np.any(executor.ask(owners, FindOverlaps(space.names)), axis=0)
     levels = _sparsest_levels(overlaps, np.diag(likelihood))
     rest = np.setdiff1d(np.arange(space.dimension), levels)
     precisions, rest_prior = _split_prior(prior, levels, rest)
@@ -110,8 +110,9 @@ def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expa
 
     def sums_at(knots: Matrix) -> LevelSums:
         typical = knots[:, knots.shape[1] // 2 + np.array([-_TYPICAL, _TYPICAL])]
-        question = space, Frame(frame.origin, basis), LevelGrid(levels, knots, typical), radii
-        sums = LevelSums.sum(executor.ask(owners, HasLevels, _level_sums, *question))
+        grid = LevelGrid(levels, knots, typical)
+        request = SumLevels(space.names, Frame(frame.origin, basis), grid, radii)
+        sums = LevelSums.sum(executor.ask(owners, request))
         return _with_priors(sums, knots, precisions, shifts, mode.gradient[levels])
 
     sums = sums_at(knots := _knots(sums_at, own**-0.5))
@@ -190,16 +191,27 @@ def _knots(sums_at: Callable[[Matrix], LevelSums], sds: Vector) -> Matrix:
     return np.hstack([-left[:, ::-1], np.zeros((len(sds), 1)), right])
 
 
-def _overlaps(held: HasLevels, space: Space) -> Matrix:
-    columns, overlaps = space.columns(held.description.parameters), np.zeros((space.dimension,) * 2)
-    overlaps[np.ix_(columns, columns)] = held.overlaps()
-    return overlaps
+@dataclass(frozen=True)
+class FindOverlaps(DensityRequest[HasLevels, Matrix]):
+    """Which of its columns are all 0 and 1, and which share a row."""
+
+    def answer(self, owner: HasLevels) -> Matrix:
+        columns, overlaps = self.columns(owner), np.zeros((len(self.parameters),) * 2)
+        overlaps[np.ix_(columns, columns)] = owner.overlaps()
+        return overlaps
 
 
-def _level_sums(
-    held: HasLevels, space: Space, frame: Frame, grid: LevelGrid, radii: Vector
-) -> LevelSums:
-    columns, position = space.columns(held.description.parameters), np.full(space.dimension, -1)
-    position[columns] = np.arange(len(columns))
-    own = grid._replace(columns=position[grid.columns])
-    return held.level_sums(frame.rows(columns), own, radii)
+@dataclass(frozen=True)
+class SumLevels(DensityRequest[HasLevels, LevelSums]):
+    """For each level of a factor with many sparse ones: its loss, slopes and curvatures at many
+    values of its coefficient, and the scatter of its design. These say much about a small level."""
+
+    frame: Frame
+    grid: LevelGrid
+    radii: Vector
+
+    def answer(self, owner: HasLevels) -> LevelSums:
+        columns, position = self.columns(owner), np.full(len(self.parameters), -1)
+        position[columns] = np.arange(len(columns))
+        grid = self.grid._replace(columns=position[self.grid.columns])
+        return owner.level_sums(self.frame.rows(columns), grid, self.radii)

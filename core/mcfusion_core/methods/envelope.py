@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from mcfusion_core.envelopes.convex import Envelope
@@ -21,6 +22,7 @@ from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Executor, Quota
+from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws, enough_for
 from mcfusion_core.runtime.streams import Stream
 
@@ -142,7 +144,7 @@ def _group_intercepts(problem: Problem) -> Sampler:
 
 def _normal(problem: Problem) -> Sampler:
     owners = [index for index, one in enumerate(problem.descriptions) if one.can(LinearNormal)]
-    sums, sampled = zip(*problem.executor.ask(owners, LinearNormal, _normal_sums), strict=True)
+    sums, sampled = zip(*problem.executor.ask(owners, SumSquares()), strict=True)
     others = (one.closed_form for one in problem.descriptions if not one.can(LinearNormal))
     rest = Density.sum([problem.common, *(form.on(problem.space) for form in others if form)])
     factors: Sequence[SampledFactor] = max(sampled, key=len)
@@ -154,10 +156,15 @@ def _normal(problem: Problem) -> Sampler:
     return _Rejection(problem, envelope, findings)
 
 
-def _normal_sums(held: LinearNormal) -> tuple[NormalSums, Sequence[SampledFactor]]:
-    if isinstance(held, SampledEffectsLikelihood) and held.leads:
-        return held.normal_sums(), held.factors
-    return held.normal_sums(), ()
+@dataclass(frozen=True)
+class SumSquares(Request[LinearNormal, tuple[NormalSums, Sequence[SampledFactor]]]):
+    """For a normal model, a scatter matrix within groups, and one of the groups' means for each
+    size of group. A size that only one group has reveals its means, and so a group of one row."""
+
+    def answer(self, owner: LinearNormal) -> tuple[NormalSums, Sequence[SampledFactor]]:
+        if isinstance(owner, SampledEffectsLikelihood) and owner.leads:
+            return owner.normal_sums(), owner.factors
+        return owner.normal_sums(), ()
 
 
 class _ClosedForm(Sampler):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy.special import softmax
 
 from mcfusion_core.groups.quadrature import UsesQuadrature
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.model.requests import Evaluate
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.mixture import Mixture
-from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.sampler import Findings
 
 # The sd, over the posterior, of the error in its log density. No mean is off by more posterior sds.
@@ -35,9 +37,13 @@ def calibrate(problem: Problem, start: Mixture) -> Findings:
     x, weights = space.constrain(z[weights > 1e-4]), weights[weights > 1e-4]
 
     def at_order(order: int) -> Vector:
-        return reduce(np.add, executor.ask(owners, UsesQuadrature, _at_order, space, x, order))
+        _, parts = executor.together(
+            lambda: executor.ask(owners, UseQuadrature(order)),
+            lambda: executor.ask(owners, Evaluate(space.names, x, allow_nan=True)),
+        )
+        return reduce(np.add, parts)
 
-    order, *finer_orders = executor.ask(owners[:1], UsesQuadrature, _orders)[0]
+    order, *finer_orders = executor.ask(owners[:1], UseQuadrature(None))[0]
     values, error = at_order(order), math.inf
     for finer in finer_orders:
         better = at_order(finer)
@@ -45,7 +51,7 @@ def calibrate(problem: Problem, start: Mixture) -> Findings:
         if error < _TOLERANCE:
             break
         order, values = finer, better
-    executor.ask(owners, UsesQuadrature, _set_order, order)
+    executor.ask(owners, UseQuadrature(order))
     findings = Findings({"quadrature_nodes": order, "quadrature_error": error})
     findings.assumptions.append(
         f"Group effects are integrated out by adaptive Gauss-Hermite quadrature with {order} nodes "
@@ -59,13 +65,14 @@ def calibrate(problem: Problem, start: Mixture) -> Findings:
     return findings
 
 
-def _orders(held: UsesQuadrature) -> Sequence[int]:
-    return held.orders()
+@dataclass(frozen=True)
+class UseQuadrature(Request[UsesQuadrature, Sequence[int]]):
+    """How many nodes it can afford in integrating over its groups."""
 
+    order: int | None
+    """The nodes an axis to use from now on. None changes nothing."""
 
-def _at_order(held: UsesQuadrature, space: Space, x: Matrix, order: int) -> Vector:
-    return held.log_density_at_order(x[:, space.columns(held.description.parameters)], order)
-
-
-def _set_order(held: UsesQuadrature, order: int) -> None:
-    held.set_order(order)
+    def answer(self, owner: UsesQuadrature) -> Sequence[int]:
+        if self.order is not None:
+            owner.set_order(self.order)
+        return owner.orders()

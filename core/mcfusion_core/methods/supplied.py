@@ -26,7 +26,9 @@ def from_densities(plan: Callable[[Problem], Sampler], problem: Problem) -> Samp
     if not any(one.closed_form and one.can(SuppliesDraws) for one in problem.descriptions):
         return plan(problem)
     descriptions = [
-        replace(one, capabilities=one.capabilities - {SuppliesDraws}) if one.closed_form else one
+        replace(one, capabilities=one.capabilities - {SuppliesDraws.__name__})
+        if one.closed_form
+        else one
         for one in problem.descriptions
     ]
     sampler = plan(replace(problem, descriptions=descriptions))

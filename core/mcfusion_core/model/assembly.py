@@ -17,7 +17,8 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
 from mcfusion_core.model.input_warnings import input_warnings
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description, NormalPrior, describe
+from mcfusion_core.model.specification import Specification
+from mcfusion_core.model.subposterior import Description, NormalPrior
 from mcfusion_core.numerics.space import WHOLE_LINE, Space, far_bound
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
@@ -28,9 +29,9 @@ _PRIOR_FIELD = "prior.log_density"
 _FAR_BOUND = 1e15
 
 
-def assemble(job: Job, executor: Executor) -> Problem:
+def assemble(job: Job, executor: Executor, specification: Specification) -> Problem:
     assert job.seed is not None, "whoever runs a job fixes its seed first"
-    descriptions = executor.ask(range(executor.size), BaseSubPosterior, describe)
+    descriptions = [specification.descriptions[owner] for owner in range(executor.size)]
     prior = job.prior and Symbolic.parse(job.prior.log_density, _PRIOR_FIELD, job.parameters)
     space = _space(job, descriptions)
     covered = prior.parameters if prior else ()
@@ -40,11 +41,11 @@ def assemble(job: Job, executor: Executor) -> Problem:
             _PRIOR_FIELD,
         )
     terms, priors, notes = [jacobian(space)], [], []
-    for own in _model_priors(descriptions):
-        if own.default and own.parameter in covered:
-            notes.append(f"The top-level prior replaces the default prior on {own.parameter}.")
+    for stated in _model_priors(specification):
+        if stated.default and stated.parameter in covered:
+            notes.append(f"The top-level prior replaces the default prior on {stated.parameter}.")
         else:
-            priors.append(own)
+            priors.append(stated)
     terms += _prior_densities(priors, space)
     if job.prior and prior and job.prior.included == "none":
         terms.append(prior.on(space))
@@ -56,7 +57,9 @@ def assemble(job: Job, executor: Executor) -> Problem:
                 f"The prior on {listed(part.parameters)} counts once: copies held by the "
                 f"sub-posteriors, {float(held):g}; copies divided out, {float(held - 1):g}."
             )
-    elif len(descriptions) > 1 and not all(_holds_no_prior(one) for one in descriptions):
+    elif len(descriptions) > 1 and not all(
+        one.is_likelihood or specification.priors.get(one.entry) for one in descriptions
+    ):
         notes.append(
             "No prior was divided out. If every sub-posterior already holds the same prior, "
             "give it under `prior` with `included: each`."
@@ -66,13 +69,10 @@ def assemble(job: Job, executor: Executor) -> Problem:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
     common, warnings = Density.sum(terms), input_warnings(job, descriptions, covered)
+    stream = Stream(job.seed)
     return Problem(
-        job, executor, Stream(job.seed), space, descriptions, common, notes, warnings, priors
+        job, executor, stream, space, specification, descriptions, common, notes, warnings, priors
     )
-
-
-def _holds_no_prior(one: Description) -> bool:
-    return one.is_likelihood or bool(one.priors)
 
 
 def _space(job: Job, descriptions: Sequence[Description]) -> Space:
@@ -120,17 +120,17 @@ def _shared_support(
     return lower, upper
 
 
-def _model_priors(descriptions: Sequence[Description]) -> list[NormalPrior]:
-    """One for each parameter, however many shards state it. A stated one beats a default."""
-    stated = [(prior, one) for one in descriptions for prior in one.priors]
+def _model_priors(specification: Specification) -> list[NormalPrior]:
+    """One for each parameter, however many entries state it. A stated one beats a default."""
+    stated = [(prior, entry) for entry, priors in specification.priors.items() for prior in priors]
     priors: dict[str, NormalPrior] = {}
-    for prior, one in sorted(stated, key=lambda pair: pair[0].default):
+    for prior, entry in sorted(stated, key=lambda pair: pair[0].default):
         kept = priors.setdefault(prior.parameter, prior)
         if kept != prior and kept.default == prior.default:
             raise InvalidInput(
                 f"another entry has a different prior on {prior.parameter}, and a prior counts "
                 "once; give both the same `prior`",
-                f"{one.path}.prior",
+                f"sub_posteriors[{entry}].prior",
             )
     return list(priors.values())
 
@@ -172,6 +172,9 @@ def _copies_held(
         if term.parameters:
             parts[holders[term.parameters[0]]].append(term)
     return [
-        (Symbolic.sum(terms), sum((Fraction(repr(descriptions[i].power)) for i in own), Fraction()))
-        for own, terms in parts.items()
+        (
+            Symbolic.sum(terms),
+            sum((Fraction(repr(descriptions[i].power)) for i in owners), Fraction()),
+        )
+        for owners, terms in parts.items()
     ]

@@ -41,7 +41,7 @@ def _alone(problem: Problem, index: int) -> Density | None:
     if one.closed_form is None:
         return None
     own = Space(one.parameters, tuple(_support(problem, one)))
-    if not (problem.job.prior or any(other.priors for other in problem.descriptions)):
+    if not (problem.job.prior or problem.priors):
         try:
             return Density.sum([one.closed_form.on(own), jacobian(own)])
         except InvalidInput:

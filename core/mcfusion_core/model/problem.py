@@ -13,8 +13,10 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.job.schema import Job
-from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
-from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, NormalPrior
+from mcfusion_core.model.capabilities import FittedToDraws
+from mcfusion_core.model.requests import Differentiate, Evaluate, Expand
+from mcfusion_core.model.specification import Specification
+from mcfusion_core.model.subposterior import Capability, Description, NormalPrior
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import Space
@@ -48,10 +50,8 @@ class Product:
         """Up to a constant, at points of shape (n, d). It may be −∞; a NaN is an error."""
         values = self.closed_form.log_density(z)
         if self.remote_factors:
-            x = self.space.constrain(z)
-            for part in executor.ask(
-                self.remote_factors, BaseSubPosterior, _log_density_at, self.space, x
-            ):
+            request = Evaluate(self.space.names, self.space.constrain(z))
+            for part in executor.ask(self.remote_factors, request):
                 values += part
         if np.isnan(values).any():
             raise InvalidInput(
@@ -61,13 +61,26 @@ class Product:
             )
         return values
 
+    @np.errstate(all="ignore")
+    def gradient(self, executor: Executor, z: Matrix) -> Matrix:
+        """Of shape (n, d). It is NaN at a point that floating point puts on a bound."""
+        space, total = self.space, self.closed_form.gradient(z)
+        if self.remote_factors:
+            x, (lower, upper) = space.constrain(z), np.transpose(space.bounds)
+            inside = ((x > lower) & (x < upper)).all(1)
+            parts = executor.ask(self.remote_factors, Differentiate(space.names, x[inside]))
+            total[inside] += sum(parts) * space.slopes(z[inside])[0]
+            total[~inside] = np.nan
+        return total
+
+    @np.errstate(all="ignore")
     def expand(self, executor: Executor, z: Vector) -> Expansion:
         """At a point of shape (d,). Every remote factor must be `Differentiable`."""
-        parts = [
-            self.closed_form.expand(z),
-            *executor.ask(self.remote_factors, Differentiable, _expand_at, self.space, z),
-        ]
-        return Expansion.sum(parts)
+        space, closed_form = self.space, self.closed_form.expand(z)
+        if not self.remote_factors:
+            return closed_form
+        parts = executor.ask(self.remote_factors, Expand(space.names, space.constrain(z[None])[0]))
+        return Expansion.sum([closed_form, space.pull_back(Expansion.sum(parts), z)])
 
 
 @dataclass(frozen=True)
@@ -76,6 +89,7 @@ class Problem:
     executor: Executor
     stream: Stream
     space: Space
+    specification: Specification
     descriptions: Sequence[Description]
     common: Density
     """What is counted once: the Jacobian and the priors, less any copies to be divided out."""
@@ -128,22 +142,3 @@ class Problem:
         remote = (i for i, form in zip(indices, forms, strict=True) if form is None)
         starts = {x: at for index in indices for x, at in self.descriptions[index].start.items()}
         return Product(Density.sum([share, *parts]), tuple(remote), starts)
-
-
-def _log_density_at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
-    points = x.take(space.columns(held.description.parameters), axis=1)
-    values = held.log_density(points)
-    if np.isnan(values).any():
-        where = space.show(space.unconstrain(x[np.isnan(values)]))
-        raise InvalidInput(
-            f"the log density of {held.description.name} is NaN at {where}; "
-            "give the parameter's bounds under `parameters`",
-            held.description.path,
-        )
-    return values
-
-
-def _expand_at(held: Differentiable, space: Space, z: Vector) -> Expansion:
-    columns = space.columns(held.description.parameters)
-    own = held.expand(space.constrain(z[None])[0, columns])
-    return space.pull_back(own.embedded(columns, len(z)), z)

@@ -6,24 +6,26 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Protocol, TypeGuard, TypeVar
+from typing import Annotated, Protocol, TypeGuard, TypeVar
 
 import numpy as np
-from pydantic import JsonValue
+from pydantic import GetPydanticSchema
 
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression
-from mcfusion_core.job.entries import GroupReporting
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.results.document import Guarantee, Role
+
+# An owner of rows has no closed form, and an expression is not plain data.
+_NEVER_IN_A_REPLY = GetPydanticSchema(lambda _, schema_of: schema_of(None))
 
 
 @dataclass(frozen=True)
 class NormalPrior:
     """`parameter + Σ shift[name] · name` is normal. It is half-normal on a positive parameter.
 
-    Every shard of a model states the model's priors, and each is counted once.
+    Every entry of a model states the model's priors, and each is counted once.
     """
 
     parameter: str
@@ -55,7 +57,7 @@ class StudyFigures:
 
 @dataclass(frozen=True)
 class Description:
-    """All that the coordinator knows of a sub-posterior before it asks anything."""
+    """What an owner says of its sub-posterior. What all share is in the `Specification`."""
 
     name: str
     entry: int
@@ -68,20 +70,9 @@ class Description:
     start: Mapping[str, float] = field(default_factory=dict)
     """Where a search should begin, for parameters whose usual start has no density."""
     roles: Mapping[str, Role] = field(default_factory=dict)
-    model: str = ""
-    """The model that it is part of, in a line, such as "Logistic regression: y ~ x"."""
-    ratios: Mapping[str, str] = field(default_factory=dict)
-    """For each parameter whose exponential is a ratio, that ratio's name, such as "odds ratio"."""
-    predictor: Mapping[str, JsonValue] | None = None
-    """What predicts new rows from draws, as plain data. One sub-posterior of each entry has it."""
-    site_factor: str | None = None
-    """For a shard of a model without group terms, what a group term would call its site."""
-    regrouped: bool = False
-    """Rows were moved between owners, so it is no longer the shard or site that the user gave."""
-    study: StudyFigures | None = None
-    capabilities: frozenset[Capability] = frozenset()
-    """Filled in by `describe`."""
-    closed_form: LogDensityExpression | None = None
+    capabilities: frozenset[str] = frozenset()
+    """Their names, filled in by `describe`."""
+    closed_form: Annotated[LogDensityExpression | None, _NEVER_IN_A_REPLY] = None
     """Its log density, if that is an expression which any process can evaluate."""
     best_guarantee: Guarantee = "exact"
     """No method can promise more of a product that holds it."""
@@ -89,12 +80,8 @@ class Description:
     """The power that its density already carries, and so the copies of a prior that it holds."""
     prior_free: frozenset[str] = frozenset()
     """The parameters on which its density is known to hold no prior."""
-    priors: tuple[NormalPrior, ...] = ()
-    """Its model's priors, which are not part of its density."""
     rows: int | None = None
     """Rows of data, or supplied draws, that were read and kept."""
-    group_effects: GroupReporting = "none"
-    """What it may reveal of single groups."""
     size: int = 1
     """What one evaluation costs in rows, after merging; or the length of `supply`."""
     row_cost: float = 1.0
@@ -122,7 +109,7 @@ class Description:
 
     def can(self, *capabilities: Capability) -> bool:
         """Whether it has any of these."""
-        return not self.capabilities.isdisjoint(capabilities)
+        return any(one.__name__ in self.capabilities for one in capabilities)
 
 
 class BaseSubPosterior(Protocol):
@@ -148,7 +135,8 @@ S = TypeVar("S", bound=BaseSubPosterior)
 
 
 def describe(held: BaseSubPosterior) -> Description:
-    return replace(held.description, capabilities=held.capabilities())
+    names = frozenset(capability.__name__ for capability in held.capabilities())
+    return replace(held.description, capabilities=names)
 
 
 def has(held: BaseSubPosterior, capability: type[S]) -> TypeGuard[S]:

@@ -33,8 +33,8 @@ def kernel(function: F) -> F:
 
 
 def kernel_using(*files: str) -> Callable[[F], F]:
-    """`kernel`, for helpers in these files of this package. A change to one renames the cache."""
-    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in files)
+    """`kernel`, for helpers in these files, from this folder. A change to one renames the cache."""
+    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in files)
 
     def renamed(function: F) -> F:
         function.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:8]}"
@@ -77,5 +77,8 @@ def load_kernels(deferred: bool = False) -> None:
 def _numba_type(hint: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
-    _, dtype, dimensions = get_args(hint)
-    return numba.types.Array(getattr(numba, dtype), dimensions, "C")
+    if hasattr(hint, "_fields"):
+        members = get_type_hints(hint, include_extras=True).values()
+        return numba.types.NamedTuple([_numba_type(member) for member in members], hint)
+    _, array = get_args(hint)
+    return numba.types.Array(numba.from_dtype(np.dtype(array.dtype)), array.dimensions, "C")

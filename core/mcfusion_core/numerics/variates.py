@@ -13,11 +13,11 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.arrays import ArrayType, Vector
 from mcfusion_core.numerics.compiling import helper, kernel_using
 from mcfusion_core.numerics.intrinsics import four_words_on_stack, likely
 
-RandomState = Annotated[NDArray[np.uint64], "uint64", 1]
+RandomState = Annotated[NDArray[np.uint64], ArrayType("uint64", 1)]
 """SFC64's four words. Each variate advances them in place."""
 
 random_kernel = kernel_using("variates.py", "intrinsics.py")

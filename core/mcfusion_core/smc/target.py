@@ -11,13 +11,13 @@ from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.expressions.special import LogGamma
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
-from mcfusion_core.model.gradients import HasGradient, product_gradient
+from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
-from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.numerics.space import WHOLE_LINE
 
 # Nominal costs at one point: of a row of data, of each of its cells, and of an expression's step.
 _ROW_NANOSECONDS, _CELL_NANOSECONDS, _STEP_NANOSECONDS = 5.0, 0.05, 4.0
@@ -146,11 +146,9 @@ class Target:
             rows = np.flatnonzero(inside)
             size = _VALUES_AT_ONCE // max(space.dimension, len(product.remote_factors) // 8)
             for first in range(0, len(rows), size):
-                own = rows[first : first + size]
-                parts = self.problem.executor.ask(
-                    product.remote_factors, BaseSubPosterior, _at, space, x.take(own, axis=0)
-                )
-                values[own] += sum(parts)
+                chunk = rows[first : first + size]
+                request = Evaluate(space.names, x.take(chunk, axis=0), allow_nan=True)
+                values[chunk] += sum(self.problem.executor.ask(product.remote_factors, request))
         return values.reshape(z.shape[:-1])
 
     @np.errstate(all="ignore")
@@ -198,9 +196,7 @@ class Target:
         size = max(1, _VALUES_AT_ONCE // (z.shape[1] * max(1, len(product.remote_factors))))
         starts = range(0, len(z), size)
         self._count(2 * len(z))
-        return np.concatenate(
-            [product_gradient(product, executor, z[k : k + size]) for k in starts]
-        )
+        return np.concatenate([product.gradient(executor, z[k : k + size]) for k in starts])
 
     def log_density(self, z: Matrix) -> Vector:
         """For searching: −∞ wherever the log density cannot be computed."""
@@ -262,8 +258,3 @@ class Slice(Target):
             return None
         rest = np.delete(np.arange(len(z) + 1), self.column)
         return Expansion(whole.value, whole.gradient[rest], whole.hessian[np.ix_(rest, rest)])
-
-
-@np.errstate(all="ignore")
-def _at(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
-    return held.log_density(x.take(space.columns(held.description.parameters), axis=1))

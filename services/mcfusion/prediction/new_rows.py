@@ -66,8 +66,8 @@ def read_new_rows(
     source: Source, model: StoredModel, with_trials: bool, most: int | None
 ) -> NewRows:
     design, factors = model.restore(), list(model.factors())
-    offsets = [node.restore() for node in model.offsets]
-    trials = [model.trials.restore()] if model.trials and with_trials else []
+    offsets = model.offsets
+    trials = [model.trials] if model.trials and with_trials else []
     needed = [column for root in (*factors, *offsets, *trials) for column in root.columns()]
     naming = {x: [c for node in x.factors for c in node.columns()] for x in design.slopes}
     table = open_table(replace(source, missing=model.missing), [column.value for column in needed])

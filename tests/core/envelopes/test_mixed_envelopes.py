@@ -41,8 +41,7 @@ def random_model(family, seed, terms="(1 | g)"):
 
 def envelope_of(entry):
     job, executor = parse_job({"sub_posteriors": [entry], "seed": 1}), LocalExecutor()
-    load(job, executor)
-    return method.plan(assemble(job, executor)).plan[0], executor
+    return method.plan(assemble(job, executor, load(job, executor))).plan[0], executor
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson"])

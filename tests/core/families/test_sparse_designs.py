@@ -11,6 +11,7 @@ from mcfusion_core.glm import design_matrix
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import has
 from mcfusion_workers.io import spilling
+from support.executors import sub_posterior_at
 from support.harness import problem_of
 
 
@@ -60,9 +61,11 @@ def test_every_family_gives_what_it_gives_on_dense_rows(family, outcome, keys, m
     expansions = (x.product.expand(x.executor, z[0]) for x in (one, other))
     for found, expected in zip(*expansions, strict=True):
         assert found == pytest.approx(expected, rel=1e-10, abs=1e-10)
-    if has(held := one.executor.held[0], HasGradient):
+    if has(held := sub_posterior_at(one.executor, 0), HasGradient):
         x = one.space.constrain(z)
-        assert held.gradient(x) == pytest.approx(other.executor.held[0].gradient(x), abs=1e-5)
+        assert held.gradient(x) == pytest.approx(
+            sub_posterior_at(other.executor, 0).gradient(x), abs=1e-5
+        )
 
 
 def test_a_factor_with_many_levels_is_never_held_as_dense_columns(monkeypatch):
@@ -74,5 +77,5 @@ def test_a_factor_with_many_levels_is_never_held_as_dense_columns(monkeypatch):
     problem.product.expand(problem.executor, problem.product.start())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert sparse.issparse(problem.executor.held[0].rows.design)
+    assert sparse.issparse(sub_posterior_at(problem.executor, 0).rows.design)
     assert peak < 100_000 * 201 * 8 / 2

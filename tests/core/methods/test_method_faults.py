@@ -134,9 +134,8 @@ def test_a_run_that_stops_early_has_the_diagnostics_of_its_draws(tmp_path, monke
     entries = [density("-x^2/2 - (y - x^2/2)^2")]
     job = {"sub_posteriors": entries, "method": "smc", "seed": 2, "derived": {"twice": "2*y"}}
     job, executor = parse_job(job | {"draws": 200_000}), LocalExecutor()
-    load(job, executor)
     recorder = RunRecorder(job, journal := Journal(tmp_path), 0.0, None)
-    for event in engine.run(job, executor, Position()):
+    for event in engine.run(job, executor, load, Position()):
         recorder.take(event)
         if isinstance(event, Batch) and journal.position.draws > 5_000:
             break

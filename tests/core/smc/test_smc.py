@@ -170,13 +170,12 @@ def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch, sampler):
         entries = [density(" ".join(f"-exp(x{j}) - x{j}^2/200" for j in range(13)))]
     job = parse_job({"sub_posteriors": entries, "method": "smc", "seed": 4, "draws": 5_000})
     executor = LocalExecutor()
-    load(job, executor)
-    *events, finished = engine.run(job, executor, Position())
+    *events, finished = engine.run(job, executor, load, Position())
     batches, position = [event for event in events if isinstance(event, Batch)], Position()
     assert sum(len(batch.draws) > 0 for batch in batches) > 1
     for done, batch in enumerate(batches[:-1], 1):
         position = position.after(batch)
-        resumed = engine.run(job, executor, position)
+        resumed = engine.run(job, executor, load, position)
         next(resumed)
         following = next(resumed)
         np.testing.assert_array_equal(following.draws, batches[done].draws)
@@ -201,8 +200,7 @@ def consensus_with(log_density):
     entries = [site, density("-x0^2/2")]
     job = parse_job({"sub_posteriors": entries, "method": "consensus", "seed": 1, "draws": 2_000})
     executor = LocalExecutor()
-    load(job, executor)
-    return lambda position: list(engine.run(job, executor, position))
+    return lambda position: list(engine.run(job, executor, load, position))
 
 
 def test_consensus_keeps_the_warnings_of_smc_also_when_resumed_at_its_end():

@@ -45,8 +45,7 @@ def draws(data, **keys):
 def loaded(*entries):
     """The problem, and all that it warns of."""
     job, executor = parse_job({"sub_posteriors": list(entries), "seed": 1}), LocalExecutor()
-    load(job, executor)
-    problem = assemble(job, executor)
+    problem = assemble(job, executor, load(job, executor))
     lines = [line for one in problem.descriptions for line in one.warnings]
     return problem, " ".join([*lines, *problem.warnings])
 

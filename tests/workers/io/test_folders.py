@@ -10,7 +10,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.kinds.regression.owner import sizing
+from mcfusion_workers.kinds.regression.owner import tables
 from support.parts import ROWS, assert_holds, write
 from support.tables import owners, refusal, regression, remarks, survey
 
@@ -66,7 +66,7 @@ def test_many_small_files_are_joined_and_a_large_one_is_divided(tmp_path, monkey
     for k in range(100):
         write(tmp_path / "small" / f"part.{k}.parquet", ROWS[3 * k : 3 * k + 3])
     assert len(assert_holds(tmp_path / "small")) == 50
-    monkeypatch.setattr(sizing, "SHARD_CELLS", 400)
+    monkeypatch.setattr(tables, "SHARD_CELLS", 400)
     large = write(tmp_path / "large" / "all.parquet", row_group_size=70)
     assert len(assert_holds(large)) == len(assert_holds(large.parent)) == 3
 

@@ -10,6 +10,7 @@ from moto import settings as moto_settings
 
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
+from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.stores import clients
@@ -61,7 +62,7 @@ def test_dividing_by_a_partition_column_reads_only_footers(s3):
         s3.put(f"t/g={g}/0.parquet", survey(30_000)[["x", "y"]].to_parquet())
     url, s3.cut_off = "s3://lake/t", "t/g=b/0.parquet"
     job = parse_job({"sub_posteriors": [regression("y ~ x", url, split_by="g")]})
-    loader = RegressionLoader(job, LocalExecutor(), Access())
+    loader = RegressionLoader(job, LocalExecutor(), Access(), Specification())
     assert len(loader.survey(0, job.sub_posteriors[0])) == 3
     assert "cannot read" in str(failure(url))
 

@@ -99,17 +99,12 @@ def test_empty_shards_do_no_harm(family):
     assert not held[0].expand(points[0]).hessian.any()
 
 
-class SeparateCrew(LocalExecutor):
+class OwnersApart(LocalExecutor):
     """Each owner is alone in its process, as on a large cluster."""
 
-    def run(self, tasks):
-        results = []
-        for task in tasks:
-            view = LocalExecutor()
-            view.held = {key: self.held[key] for key in self.held if key == task.near}
-            results.append(task.function(view, *task.args))
-            self.held.update(view.held)
-        return results
+    def hold(self, index, value):
+        super().hold(index, value)
+        value.connect(self.exchange, [value])
 
 
 @pytest.fixture(scope="module")
@@ -142,12 +137,14 @@ def test_any_division_gives_the_pooled_model(folder, files, keys, names):
     formula = "hit ~ scale(x) + g + z"
     (pooled,) = owners(regression(formula, DATA, "bernoulli"))
     entries = [regression(formula, folder / file, "bernoulli", **keys) for file in files]
-    held, apart = owners(*entries), owners(*entries, executor=SeparateCrew())
+    held, apart = owners(*entries), owners(*entries, executor=OwnersApart())
     assert [one.description.name for one in held] == names
     assert [one.description for one in held] == [one.description for one in apart]
     np.testing.assert_allclose(log_likelihood(held, POINTS), log_likelihood([pooled], POINTS))
     for one in held:
-        for prior, expected in zip(one.description.priors, pooled.description.priors, strict=True):
+        for prior, expected in zip(
+            one.specification.priors[0], pooled.specification.priors[0], strict=True
+        ):
             assert (prior.parameter, prior.sd) == (expected.parameter, pytest.approx(expected.sd))
 
 
@@ -220,10 +217,10 @@ def test_levels_that_differ_only_in_case_get_a_warning():
 @pytest.mark.parametrize("formula", ["y ~ x * g", "y ~ 0 + g + x"])
 def test_default_priors_follow_the_units(formula):
     usual, large = (
-        owners(regression(formula, DATA.assign(x=DATA.x / unit, y=DATA.y * unit)))[0].description
+        owners(regression(formula, DATA.assign(x=DATA.x / unit, y=DATA.y * unit)))[0].specification
         for unit in (1, 1e9)
     )
-    for one, other in zip(usual.priors, large.priors, strict=True):
+    for one, other in zip(usual.priors[0], large.priors[0], strict=True):
         unit = 1e18 if one.parameter.startswith("x") else 1e9
         assert (other.mean, other.sd) == pytest.approx((one.mean * unit, one.sd * unit))
         assert other.default
@@ -249,7 +246,8 @@ def test_collinear_columns_are_named(terms, words):
 
 def test_a_column_far_from_zero_is_not_taken_for_the_intercept():
     held = owners(regression("y ~ I(x + 1e9) + g", DATA, shards=4, prior="flat"))
-    assert held[0].description.warnings == held[0].description.priors == ()
+    assert not held[0].description.warnings
+    assert not held[0].specification.priors[0]
 
 
 def test_a_default_prior_that_matters_gets_a_warning():

@@ -146,7 +146,9 @@ def test_the_split_changes_neither_the_likelihood_nor_the_default_prior(case, te
 
 
 def assert_same_priors(first, second):
-    for one, other in zip(first[0].description.priors, second[0].description.priors, strict=True):
+    for one, other in zip(
+        first[0].specification.priors[0], second[0].specification.priors[0], strict=True
+    ):
         assert (one.parameter, one.mean, one.sd) == pytest.approx(
             (other.parameter, other.mean, other.sd)
         )
@@ -180,7 +182,7 @@ def test_a_change_of_units_only_moves_the_answer_under_the_default_prior(case):
 
 def test_the_default_prior_of_gamma_follows_the_outcomes_units():
     tables = patients(), patients().eval("cost = cost * 1e-9")
-    usual, tiny = (owners(model("gamma", "x", x))[0].description.priors[0] for x in tables)
+    usual, tiny = (owners(model("gamma", "x", x))[0].specification.priors[0][0] for x in tables)
     assert (tiny.mean, tiny.sd) == pytest.approx((usual.mean + np.log(1e-9), usual.sd))
 
 

@@ -209,9 +209,7 @@ def test_mean_differences():
 
     def figures(**keys):
         held = owners(studies(table, **keys))
-        return np.array(
-            [(one.description.study.estimate, one.description.study.se) for one in held]
-        ).T
+        return np.array([(x.estimate, x.se) for x in held[0].specification.studies.values()]).T
 
     difference, se = figures()
     np.testing.assert_allclose(difference, arms[0] - arms[3])

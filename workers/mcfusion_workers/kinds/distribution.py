@@ -15,7 +15,7 @@ from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.job.entries import DistributionEntry
 from mcfusion_core.model.capabilities import Samplable
 from mcfusion_core.model.closed_form import ClosedForm
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_workers.kinds.loader import Build, Loader
@@ -52,10 +52,10 @@ class DistributionLoader(Loader[DistributionEntry]):
         return [partial(_Pending, name, index) for name in names]
 
     def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
-        others = [owner for owner in range(self.executor.size) if owner not in entries]
+        others = sorted(self.specification.descriptions.items())
         groups = [
             self.job.parameters,
-            *(x.parameters for x in self.executor.ask(others, BaseSubPosterior, describe)),
+            *(one.parameters for _, one in others),
             *map(_stated_parameters, entries.values()),
         ]
         if prior := self.job.prior:

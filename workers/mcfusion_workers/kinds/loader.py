@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from mcfusion_core.job.entries import BaseEntry
 from mcfusion_core.job.schema import Job
+from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.access import Access
 
@@ -23,6 +24,7 @@ class Loader(ABC, Generic[E]):
     job: Job
     executor: Executor
     access: Access
+    specification: Specification
 
     @classmethod
     def preload(cls) -> None:
@@ -36,5 +38,6 @@ class Loader(ABC, Generic[E]):
     def settle(self, entries: Mapping[int, E]) -> None:
         """Let this kind's owners, given with their entries, agree on what they must share.
 
-        Afterwards each holds a `BaseSubPosterior`.
+        It adds what they share to the `specification`. Afterwards each holds a `BaseSubPosterior`,
+        or is a `RowOwner` whose description is there too.
         """

@@ -9,6 +9,8 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import Entry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
+from mcfusion_core.model.specification import Specification
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loader import Build, Loader
@@ -47,10 +49,10 @@ def loader_of(kind: str) -> type[Loader[Any]]:
     return loader
 
 
-def load(job: Job, executor: Executor, access: Access | None = None) -> None:
-    kinds = kinds_of(job)
+def load(job: Job, executor: Executor, access: Access | None = None) -> Specification:
+    kinds, specification = kinds_of(job), Specification()
     loaders = {
-        kind: loader_of(kind)(job, executor, access or Access())
+        kind: loader_of(kind)(job, executor, access or Access(), specification)
         for kind in LOADERS
         if kind in kinds
     }
@@ -68,8 +70,17 @@ def load(job: Job, executor: Executor, access: Access | None = None) -> None:
     executor.place([entry.resources for entry in entries])
     executor.run([Task(owner, _install, owner, build) for owner, build in enumerate(builds)])
     for kind, loader in loaders.items():
-        loader.settle({owner: entry for owner, entry in enumerate(entries) if entry.kind == kind})
+        owners = {owner: entry for owner, entry in enumerate(entries) if entry.kind == kind}
+        loader.settle(owners)
+        silent = [owner for owner in owners if owner not in specification.descriptions]
+        described = executor.run([Task(owner, _describe, owner) for owner in silent])
+        specification.descriptions.update(zip(silent, described, strict=True))
+    return specification
 
 
 def _install(executor: Executor, owner: int, build: Build) -> None:
-    executor.held[owner] = build()
+    executor.hold(owner, build())
+
+
+def _describe(executor: Executor, owner: int) -> Description:
+    return describe(executor.owned(owner, BaseSubPosterior))

@@ -1,4 +1,4 @@
-"""The worker actor: it owns sub-posteriors and runs tasks beside them."""
+"""The worker actor: it owns sub-posteriors, answers requests about them and runs tasks."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mcfusion_workers.io.stores.settings import adopt_store_settings
 from mcfusion_workers.runtime import startup
 from mcfusion_workers.runtime.handle import WorkerHandle
 from mcfusion_workers.runtime.ray_executor import RayExecutor
-from mcfusion_workers.runtime.wire import pack, portable
+from mcfusion_workers.runtime.wire import EncodedOutcome, EncodedRound, pack, portable
 
 
 class BaseActor:
@@ -82,7 +82,11 @@ class Worker(BaseActor):
 
     def run(self, payload: bytes) -> bytes:
         """Run pickled tasks, and return their pickled results."""
-        return self._executor.serve(payload)
+        return self._executor.serve_tasks(payload)
+
+    def answer(self, message: EncodedRound) -> list[EncodedOutcome]:
+        """Reply to a round's requests."""
+        return self._executor.serve_requests(message)
 
     def abandon(self) -> None:
         """Start no further task of this job."""

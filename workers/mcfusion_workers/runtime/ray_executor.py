@@ -14,20 +14,28 @@ from ray.exceptions import RayError
 
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor, H, Quota, R, Resources, Task
+from mcfusion_core.runtime.rounds import Outcome, Round
 from mcfusion_workers.runtime.handle import Lost, WorkerHandle, satisfies
-from mcfusion_workers.runtime.wire import pack, portable, unpack
+from mcfusion_workers.runtime.wire import (
+    EncodedOutcome,
+    EncodedRound,
+    decode_outcome,
+    decode_round,
+    encode_outcome,
+    encode_round,
+    pack,
+    portable,
+    unpack,
+)
 
 BATCHES_PER_CPU = 2
 """While one batch computes, the other is on its way."""
-
-Outcome = tuple[list[Any], BaseException | None]
-"""The results of a worker's tasks up to the first that failed, and that task's error."""
 
 
 class RayExecutor(Executor):
     def __init__(self, workers: Sequence[WorkerHandle], me: int | None = None) -> None:
         """`me` is this process's position among the workers, or None for the coordinator."""
-        self.held = {}
+        super().__init__()
         self.workers = workers
         self._me = me
         everyone = list(range(len(workers)))
@@ -59,14 +67,14 @@ class RayExecutor(Executor):
                 load[owners[index]] += 1
         self._tell_all(Task(None, RayExecutor._adopt, owners, self.readers))
 
-    def run(self, tasks: Sequence[Task[R]]) -> list[R]:
+    def _run(self, tasks: Sequence[Task[R]]) -> list[tuple[R, int]]:
         targets: list[int] = []
         try:
             with self._lock:
                 for task in tasks:
                     targets.append(self._target(task.near))
                     self._busy[targets[-1]] += 1
-            return self.run_at(targets, tasks)
+            return self._run_at(targets, tasks)
         finally:
             with self._lock:
                 self._busy.subtract(targets)
@@ -84,45 +92,72 @@ class RayExecutor(Executor):
         return super().pipeline(batch, shared, quota, worker_led)
 
     def run_at(self, targets: Sequence[int], tasks: Sequence[Task[R]]) -> list[R]:
-        """One call to each worker. Of several errors, the earliest task's is raised."""
-        shares: defaultdict[int, list[Task[R]]] = defaultdict(list)
-        for target, task in zip(targets, tasks, strict=True):
-            shares[target].append(task)
-        sent = {at: pack(share, self._keys) for at, share in shares.items() if at != self._me}
-        calls = [self.workers[at].actor.run.remote(payload) for at, payload in sent.items()]
-        outcomes = {at: self._attempt(share) for at, share in shares.items() if at == self._me}
-        if calls:
-            self._end_turn()
+        """Each task at the worker of that number."""
+        return [result for result, _ in self._run_at(targets, tasks)]
+
+    def serve_tasks(self, payload: bytes) -> bytes:
+        """The worker's end of `_run_at`."""
         try:
-            outcomes.update(zip(sent, map(unpack, ray.get(calls) if calls else []), strict=True))
+            results, error = self._attempt(unpack(payload, self._known))
+            return pack(Outcome(results, error and portable(error)))
+        except Exception as error:
+            return pack(Outcome([], portable(error)))
+
+    def serve_requests(self, message: EncodedRound) -> list[EncodedOutcome]:
+        """The worker's end of `_deliver`. Nothing that arrives here is unpickled."""
+        try:
+            return [encode_outcome(asked, self._answer(asked)) for asked in decode_round(message)]
+        except (Exception, Lost) as error:
+            return [encode_outcome([], Outcome([], error))] * len(message.questions)
+
+    def _run_at(self, targets: Sequence[int], tasks: Sequence[Task[R]]) -> list[tuple[R, int]]:
+        """One call to each worker. Of several errors, the earliest task's is raised."""
+        shares = _by_worker(targets, tasks)
+        calls = {
+            at: self.workers[at].actor.run.remote(pack(share, self._keys))
+            for at, share in shares.items()
+            if at != self._me
+        }
+        outcomes = {at: self._attempt(share) for at, share in shares.items() if at == self._me}
+        outcomes |= {at: unpack(reply) for at, reply in self._wait_for(calls).items()}
+        return _in_order(targets, outcomes).unwrap()
+
+    def _deliver(self, questions: Round) -> list[Outcome]:
+        """One call to each worker, whose outcomes are then put back in the order asked."""
+        targets = [[self._owners[owner] for owner, _ in asked] for asked in questions]
+        split = [*map(_by_worker, targets, questions)]
+        shares = {at: [one.get(at, []) for one in split] for at in sorted(set().union(*targets))}
+        calls = {
+            at: self.workers[at].actor.answer.remote(encode_round(share))
+            for at, share in shares.items()
+            if at != self._me
+        }
+        outcomes = {at: [*map(self._answer, shares[at])] for at in shares if at == self._me}
+        for at, replies in self._wait_for(calls).items():
+            outcomes[at] = [*map(decode_outcome, shares[at], replies)]
+        return [
+            _in_order(order, {at: outcomes[at][caller] for at in outcomes})
+            for caller, order in enumerate(targets)
+        ]
+
+    def _wait_for(self, calls: Mapping[int, Any]) -> dict[int, Any]:
+        if not calls:
+            return {}
+        self._end_turn()
+        try:
+            return dict(zip(calls, ray.get(list(calls.values())), strict=True))
         except RayError as error:
             raise Lost(str(error)) from None
-        results, taken = [], Counter[int]()
-        for target in targets:
-            values, failure = outcomes[target]
-            if failure is not None and taken[target] == len(values):
-                raise failure
-            results.append(values[taken[target]])
-            taken[target] += 1
-        return results
-
-    def serve(self, payload: bytes) -> bytes:
-        """The worker's end of `run_at`."""
-        try:
-            values, failure = self._attempt(unpack(payload, self._known))
-            return pack((values, failure and portable(failure)))
-        except Exception as error:
-            return pack(([], portable(error)))
 
     def _attempt(self, tasks: Sequence[Task[Any]]) -> Outcome:
-        values = []
+        results = []
         try:
             for task in tasks:
                 self._check_wanted()
-                values.append(task.function(self, *task.args))
+                results.append(task(self))
         except (Exception, Lost) as error:
-            return values, error
-        return values, None
+            return Outcome(results, error)
+        return Outcome(results)
 
     def _check_wanted(self) -> None:
         if self.abandoned:
@@ -154,8 +189,7 @@ class RayExecutor(Executor):
         elif self._me is not None:
             return self._me
         else:
-            # Until the sub-posteriors are placed, a task may be looking at a file.
-            eligible = self._free if self._owners else self.readers
+            eligible = self._free
         return min(eligible, key=lambda index: (index != self._me, self._busy[index]))
 
     def _eligible(self, wanted: Resources) -> list[int]:
@@ -166,12 +200,32 @@ class RayExecutor(Executor):
     def _tell_all(self, task: Task[None]) -> None:
         others = [index for index in range(len(self.workers)) if index != self._me]
         self.run_at(others, [task] * len(others))
-        task.function(self, *task.args)
+        task(self)
 
     def _adopt(self, owners: list[int], readers: list[int]) -> None:
-        self.held.clear()
-        self._owners, self.readers, self.size = owners, readers, len(owners)
+        self._start_job(len(owners))
+        self._owners, self.readers = owners, readers
 
     def _keep(self, key: str, value: object) -> None:
         self._known[key] = value
         self._keys[id(value)] = key
+
+
+def _by_worker(targets: Sequence[int], items: Sequence[H]) -> dict[int, list[H]]:
+    shares: dict[int, list[H]] = {}
+    for target, item in zip(targets, items, strict=True):
+        shares.setdefault(target, []).append(item)
+    return shares
+
+
+def _in_order(targets: Sequence[int], outcomes: Mapping[int, Outcome]) -> Outcome:
+    """Undoes `_by_worker`, as far as the first failure."""
+    results: list[Any] = []
+    taken = Counter[int]()
+    for target in targets:
+        done, error = outcomes[target]
+        if taken[target] == len(done):
+            return Outcome(results, error)
+        results.append(done[taken[target]])
+        taken[target] += 1
+    return Outcome(results)

@@ -1,4 +1,4 @@
-"""Values as bytes, for crossing between processes.
+"""What crosses between processes, as bytes: requests as plain data, and tasks as pickles.
 
 Ray's own serialiser hands over read-only arrays, which compiled kernels refuse, and wraps errors in
 its own types. It also cannot leave out an object that the other side already has.
@@ -9,16 +9,60 @@ from __future__ import annotations
 import io
 import pickle
 import traceback
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from mcfusion_core.errors import FusionError
+from mcfusion_core.runtime.encoding import (
+    decode_reply,
+    decode_request,
+    encode_reply,
+    encode_request,
+)
+from mcfusion_core.runtime.requests import Question
+from mcfusion_core.runtime.rounds import Outcome, Round
 from mcfusion_core.text import shown
 
 # Under protocol 5 an array that was read-only would arrive read-only.
 _PROTOCOL = 4
+
+
+class EncodedRound(NamedTuple):
+    requests: list[bytes]
+    """Each once, however many owners it is for."""
+    questions: list[list[tuple[int, int]]]
+    """From each caller: an owner, and the position of its request."""
+
+
+class EncodedOutcome(NamedTuple):
+    replies: list[bytes]
+    error: bytes | None
+
+
+def encode_round(questions: Round) -> EncodedRound:
+    requests = {id(request): request for asked in questions for _, request in asked}
+    positions = {key: position for position, key in enumerate(requests)}
+    return EncodedRound(
+        [*map(encode_request, requests.values())],
+        [[(owner, positions[id(request)]) for owner, request in asked] for asked in questions],
+    )
+
+
+def decode_round(message: EncodedRound) -> Round:
+    requests = [*map(decode_request, message.requests)]
+    return [[(owner, requests[k]) for owner, k in asked] for asked in message.questions]
+
+
+def encode_outcome(asked: Sequence[Question], outcome: Outcome) -> EncodedOutcome:
+    replies = map(encode_reply, (request for _, request in asked), outcome.results)
+    return EncodedOutcome([*replies], pack(portable(outcome.error)) if outcome.error else None)
+
+
+def decode_outcome(asked: Sequence[Question], message: EncodedOutcome) -> Outcome:
+    replies = map(decode_reply, (request for _, request in asked), message.replies)
+    return Outcome([*replies], unpack(message.error) if message.error else None)
 
 
 def pack(value: object, keys: Mapping[int, str] | None = None) -> bytes:

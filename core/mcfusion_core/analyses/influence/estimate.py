@@ -65,7 +65,7 @@ def estimate_influence(
 
 
 def _obstacle(problem: Problem, guarantee: Guarantee, draws: Matrix) -> str | None:
-    if any(one.regrouped for one in problem.descriptions):
+    if problem.specification.regrouped:
         return (
             "rows were moved so that each group or stratum has one owner, and the sub-posteriors "
             "are no longer your shards; split by a column that keeps each whole, with `split_by`"

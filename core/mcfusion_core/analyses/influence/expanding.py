@@ -8,10 +8,11 @@ import numpy as np
 
 from mcfusion_core.analyses.influence.removal import Removal
 from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.requests import Evaluate, Expand
+from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.space import Space
 
 # The step of a difference, in the answer's sds.
 _STEP = 0.05
@@ -24,26 +25,23 @@ def expansion_cost(one: Description) -> int:
 
 
 def expand_each(removal: Removal, indices: Sequence[int], z: Vector) -> list[Expansion]:
-    """At z, but in each one's own parameters and on the user's scale."""
+    """At z, but on the user's scale."""
     space = removal.problem.space
     x, (lower, upper) = space.constrain(z[None])[0], np.transpose(space.bounds)
     steps = _STEP * np.minimum(removal.x.std(0), np.minimum(x - lower, upper - x))
-    return removal.problem.executor.ask(indices, BaseSubPosterior, _expand, space, x, steps)
+    problem = removal.problem
+    smooth = [index for index in indices if problem.descriptions[index].can(Differentiable)]
+    known = dict(zip(smooth, problem.executor.ask(smooth, Expand(space.names, x)), strict=True))
+    return [known.get(index) or _by_differences(problem, index, x, steps) for index in indices]
 
 
 @np.errstate(all="ignore")
-def _expand(held: BaseSubPosterior, space: Space, x: Vector, steps: Vector) -> Expansion:
-    columns = space.columns(held.description.parameters)
-    if has(held, Differentiable):
-        return held.expand(x[columns])
-    return _by_differences(held, x[columns], steps[columns])
-
-
-def _by_differences(held: BaseSubPosterior, x: Vector, steps: Vector) -> Expansion:
+def _by_differences(problem: Problem, index: int, x: Vector, steps: Vector) -> Expansion:
     """Central ones, along each axis and each pair's diagonal."""
     d, axes, (i, j) = len(x), np.diag(steps), np.triu_indices(len(x), 1)
     moves = np.vstack([axes, axes[i] + axes[j]])
-    values = held.log_density(np.vstack([x, x + moves, x - moves]))
+    request = Evaluate(problem.space.names, np.vstack([x, x + moves, x - moves]), allow_nan=True)
+    (values,) = problem.executor.ask([index], request)
     ahead, behind = np.split(values[1:] - values[0], 2)
     bends = ahead + behind
     hessian = np.diag(bends[:d])

@@ -55,7 +55,7 @@ class NormalApproximation:
     centre: Vector
     """On the unconstrained scale."""
     factors: Sequence[Expansion]
-    """Of each sub-posterior there, in its own parameters and on the user's scale."""
+    """Of each sub-posterior there, on the user's scale."""
 
     def __post_init__(self) -> None:
         """Raises `LinAlgError` unless the product is concave at the centre."""
@@ -145,7 +145,7 @@ class NormalApproximation:
         self, index: int, point: Vector, whole: Expansion, factors: Sequence[Expansion]
     ) -> tuple[Vector, Matrix]:
         """The gradient and Hessian of the product without this factor."""
-        own = self._unconstrained(point, [(index, factors[index])])
+        own = self._unconstrained(point, [factors[index]])
         gradient, hessian = whole.gradient - own.gradient, whole.hessian - own.hessian
         if copy := self.removal.prior_copy(index):
             prior = copy.expand(point)
@@ -176,16 +176,9 @@ class NormalApproximation:
 
     def _total(self, point: Vector, factors: Sequence[Expansion]) -> Expansion:
         common = self.removal.problem.common.expand(point)
-        return Expansion.sum([common, self._unconstrained(point, list(enumerate(factors)))])
+        return Expansion.sum([common, self._unconstrained(point, factors)])
 
-    def _unconstrained(self, point: Vector, factors: list[tuple[int, Expansion]]) -> Expansion:
-        """The sum of these factors, as a function of all the unconstrained parameters."""
-        space, descriptions = self.removal.problem.space, self.removal.problem.descriptions
-        gradient, hessian = np.zeros_like(point), np.zeros((len(point), len(point)))
-        for index, own in factors:
-            if (names := descriptions[index].parameters) != space.names:
-                own = own.embedded(space.columns(names), len(point))
-            gradient += own.gradient
-            hessian += own.hessian
-        total = Expansion(0.0, gradient, hessian)
+    def _unconstrained(self, point: Vector, factors: Sequence[Expansion]) -> Expansion:
+        """The sum of these factors, as a function of the unconstrained parameters."""
+        space, total = self.removal.problem.space, Expansion.sum(factors)
         return space.pull_back(total, point) if space.bounded else total

@@ -11,11 +11,10 @@ import numpy as np
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.job.entries import ClosedFormEntry
-from mcfusion_core.model.capabilities import HoldsSharedPrior
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import BaseSubPosterior, has
+from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.space import WHOLE_LINE, Space
+from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.results.document import InfluenceMethod
 
 # What evaluating any sub-posterior at one point costs besides its rows, in rows.
@@ -107,9 +106,8 @@ class Removal:
     def log_factors(self, indices: list[int], z: Matrix) -> list[Vector]:
         """For each of these, the log of the product less the log of the rest, at each point."""
         space = self.problem.space
-        own = self.problem.executor.ask(
-            indices, BaseSubPosterior, _log_density, space, space.constrain(z)
-        )
+        request = Evaluate(space.names, space.constrain(z), allow_nan=True, with_shared_prior=False)
+        own = self.problem.executor.ask(indices, request)
         copies = [self.prior_copy(index) for index in indices]
         held = {copy: copy.log_density(z) for copy in set(copies) if copy}
         return [
@@ -137,9 +135,3 @@ class Removal:
             if len(indices) == 1 and not stated:
                 found.update(indices)
         return found
-
-
-def _log_density(held: BaseSubPosterior, space: Space, x: Matrix) -> Vector:
-    points = np.ascontiguousarray(x[:, space.columns(held.description.parameters)])
-    values = held.log_density(points)
-    return values - held.shared_log_prior(points) if has(held, HoldsSharedPrior) else values

@@ -18,6 +18,7 @@ from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.smc.search.integrability import Tails, study_tails
 from mcfusion_core.smc.search.modes import Mode, find_mode
@@ -140,7 +141,7 @@ def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
         one, own = problem.descriptions[index], stream.at(index)
         if one.can(SuppliesDraws, Samplable):
             z = space.only(one.parameters).unconstrain(
-                problem.executor.ask([index], BaseSubPosterior, _draws, own)[0]
+                problem.executor.run([Task(index, _draws, index, own)])[0]
             )
         elif sampler := _own_sampler(problem, one):
             z = sampler.draw(_PILOT_DRAWS, own.generator())
@@ -151,7 +152,8 @@ def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
     return np.concatenate(blocks)
 
 
-def _draws(held: BaseSubPosterior, stream: Stream) -> Matrix:
+def _draws(executor: Executor, owner: int, stream: Stream) -> Matrix:
+    held = executor.owned(owner, BaseSubPosterior)
     if has(held, SuppliesDraws):
         return held.supply[:_PILOT_DRAWS]
     assert has(held, Samplable)

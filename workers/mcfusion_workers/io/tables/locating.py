@@ -19,7 +19,7 @@ def beside_data(executor: Executor, entry: Entry, function: Callable[..., R], *a
     """`function(*args)` where the entry's files are. Data frames are here already."""
     if EntryData.of(entry).travels_with_job:
         return function(*args)
-    task: Task[R] = Task(entry.resources or None, _call, function, *args)
+    task: Task[R] = Task(entry.resources, _call, function, *args)
     return executor.run([task])[0]
 
 

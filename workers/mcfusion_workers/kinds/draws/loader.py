@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from mcfusion_core.job.entries import DrawsEntry
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
+from mcfusion_core.model.subposterior import Description, describe
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_workers.io.entry_data import EntryData
@@ -25,7 +25,7 @@ class DrawsLoader(Loader[DrawsEntry]):
         if (data := EntryData.of(entry)).in_memory:
             files = data.references(self.access, f"{site.path}.data")
         else:
-            files = self.executor.run([Task(entry.resources or None, _find, site)])[0]
+            files = self.executor.run([Task(entry.resources, _find, site)])[0]
         # No owner is sent another's draws.
         bare = replace(site, entry=entry.model_copy(update={"data": None}))
         return [
@@ -37,8 +37,8 @@ class DrawsLoader(Loader[DrawsEntry]):
         tasks = [Task(owner, _report, owner) for owner in entries]
         sites, origins = zip(*self.executor.run(tasks), strict=True)
         refuse_clashes(sites)
-        if warnings := tuple(miscounts(sites, origins, self.executor.size)):
-            self.executor.ask([min(entries)], BaseSubPosterior, _warn, warnings)
+        self.specification.descriptions.update(zip(entries, sites, strict=True))
+        self.specification.warnings += miscounts(sites, origins, self.executor.size)
 
 
 def _find(executor: Executor, site: Site) -> list[tuple[str, Reference]]:
@@ -50,7 +50,3 @@ def _report(executor: Executor, owner: int) -> tuple[Description, Origin]:
     loaded = executor.owned(owner, LoadedSite)
     executor.held[owner] = loaded.sub_posterior
     return describe(loaded.sub_posterior), loaded.origin
-
-
-def _warn(held: BaseSubPosterior, warnings: tuple[str, ...]) -> None:
-    held.description = replace(held.description, warnings=held.description.warnings + warnings)

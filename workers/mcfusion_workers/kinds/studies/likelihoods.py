@@ -45,6 +45,17 @@ class StudiesModel:
     def coefficients(self) -> tuple[str, ...]:
         return ("mu", *self.slopes)
 
+    @property
+    def ratios(self) -> dict[str, str]:
+        if self.ratio is None:
+            return {}
+        return {"mu": self.ratio} | dict.fromkeys(self.slopes, f"ratio of {self.ratio}s")
+
+    def figures(self, study: Study, design: Vector) -> StudyFigures:
+        by_name = dict(zip(self.coefficients, design.tolist(), strict=True))
+        spread = "tau" if self.random else None
+        return StudyFigures(study.estimate, study.se, by_name, spread, study.informative)
+
 
 def sub_posterior(
     model: StudiesModel, entry: int, study: Study, design: Vector
@@ -72,8 +83,6 @@ def _description(model: StudiesModel, entry: int, study: Study, design: Vector) 
     roles: dict[str, Role] = {"mu": "effect"}
     roles |= dict.fromkeys(model.slopes, "coefficient")
     roles |= {"tau": "scale"} if model.random else {}
-    ratios = {"mu": model.ratio} if model.ratio else {}
-    ratios |= dict.fromkeys(model.slopes if model.ratio else (), f"ratio of {model.ratio}s")
     figures = [study.estimate, study.se, *design[1:].tolist(), *map(float, study.counts or ())]
     return Description(
         name=study.name,
@@ -82,15 +91,6 @@ def _description(model: StudiesModel, entry: int, study: Study, design: Vector) 
         parameters=tuple(roles),
         bounds={"tau": (0.0, math.inf)} if model.random else {},
         roles=roles,
-        model=model.title,
-        ratios=ratios,
-        study=StudyFigures(
-            study.estimate,
-            study.se,
-            dict(zip(model.coefficients, design.tolist(), strict=True)),
-            "tau" if model.random else None,
-            study.informative,
-        ),
         # A reported estimate may be a posterior summary, and so hold a prior on mu.
         prior_free=frozenset({"tau", *(model.coefficients if study.counts else model.slopes)}),
         rows=1,

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from pydantic import JsonValue
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import StudiesEntry
-from mcfusion_core.model.subposterior import BaseSubPosterior, NormalPrior
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.text import shown
 from mcfusion_workers.io.tables.locating import beside_data
 from mcfusion_workers.kinds.loader import Build, Loader
-from mcfusion_workers.kinds.pooling import adopt
 from mcfusion_workers.kinds.studies.advice import unsuited_effect
 from mcfusion_workers.kinds.studies.likelihoods import StudiesModel, sub_posterior
 from mcfusion_workers.kinds.studies.priors import check_identified, choose_priors
@@ -79,33 +76,23 @@ class StudiesLoader(Loader[StudiesEntry]):
             *check_identified(entry.prior, model, studies, design.matrix, f"{path}.prior", others),
             *unsuited_effect(entry, studies, design.matrix),
         ]
+        specification, tasks = self.specification, []
+        specification.titles.append(model.title)
+        specification.ratios |= model.ratios
+        specification.predictors += [dict(design.predictor)] if design.predictor else []
+        specification.priors |= {table.entry: priors for table in self.tables}
+        specification.notes += [note for table in self.tables for note in table.notes]
+        specification.notes += [*design.notes, *notes]
+        specification.warnings += warnings
         tables = (table for table in self.tables for _ in table.studies)
-        tasks = []
-        for owner, table, row in zip(entries, tables, design.matrix, strict=True):
-            remarks = [*table.notes, *design.notes, *notes], warnings
-            tasks.append(Task(owner, _become, owner, model, table.entry, row, priors, *remarks))
+        for owner, table, study, row in zip(entries, tables, studies, design.matrix, strict=True):
+            specification.studies[owner] = model.figures(study, row)
+            tasks.append(Task(owner, _become, owner, model, table.entry, row))
         self.executor.run(tasks)
-        if design.predictor:
-            self.executor.ask([min(entries)], BaseSubPosterior, _predict_with, design.predictor)
 
 
-def _predict_with(held: BaseSubPosterior, predictor: Mapping[str, JsonValue]) -> None:
-    held.description = replace(held.description, predictor=predictor)
-
-
-def _become(
-    executor: Executor,
-    owner: int,
-    model: StudiesModel,
-    entry: int,
-    design: Vector,
-    priors: Sequence[NormalPrior],
-    notes: Sequence[str],
-    warnings: Sequence[str],
-) -> None:
-    held = sub_posterior(model, entry, executor.owned(owner, Study), design)
-    adopt(held, priors, notes, warnings)
-    executor.held[owner] = held
+def _become(executor: Executor, owner: int, model: StudiesModel, entry: int, row: Vector) -> None:
+    executor.hold(owner, sub_posterior(model, entry, executor.owned(owner, Study), row))
 
 
 def _title(entry: StudiesEntry, studies: Sequence[Study]) -> str:

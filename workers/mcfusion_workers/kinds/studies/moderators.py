@@ -14,12 +14,14 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import LocalExecutor
+from mcfusion_core.runtime.rounds import counted
 from mcfusion_core.text import quoted
-from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
+from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
-from mcfusion_workers.kinds.regression.owner.pieces import Piece
+from mcfusion_workers.kinds.regression.messages import ModelText, Piece
+from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.owner.shard import Shard
 from mcfusion_workers.kinds.studies.sheet import Sheet
 from mcfusion_workers.kinds.studies.study import ModeratorDesign, StudyTable
@@ -45,18 +47,19 @@ def read_moderators(index: int, text: str, sheet: Sheet, estimates: Vector) -> p
 def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> ModeratorDesign:
     """Levels, centres and knots are those of all the tables together."""
     index, executor = tables[0].entry, LocalExecutor()
-    model, owners = _model(index, text), range(len(tables))
-    executor.place([{}] * len(tables))
-    for owner, table in enumerate(tables):
-        executor.held[owner] = Shard(
-            Piece(table.source.name, table.source), model, table.moderators
-        )
-    coordinator = ModelCoordinator(
-        executor, dict.fromkeys(owners, model), dict.fromkeys(owners, _entry(text))
-    )
+    shards = [
+        Shard(replace(table.source, reference=None), Piece(table.source.name), table.moderators)
+        for table in tables
+    ]
+    executor.place([{}] * len(shards))
+    for owner, shard in enumerate(shards):
+        executor.hold(owner, shard)
+    texts = dict.fromkeys(range(len(shards)), ModelText.of(index, _entry(text)))
+    planner = DesignPlanner(executor, texts, notes=[], warnings=[])
+    # These owners are the coordinator's own, so asking them takes no round.
     with _blaming_moderators(index):
-        design = coordinator.agree_designs()[index]
-    held = (replace(executor.owned(o, Shard).rows, constants=design.constants) for o in owners)
+        design = counted(planner.plan)[0][index]
+    held = (Rows(shard.source, shard.frame, design.constants) for shard in shards)
     matrix = np.vstack([design.matrix(rows.inputs(design), len(rows)) for rows in held])
     stored = StoredModel.of(
         "gaussian",
@@ -65,7 +68,7 @@ def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> Moderato
         coefficients=("mu", *design.names[1:]),
         extras=("tau",) if random else (),
     )
-    remarks = coordinator.notes, coordinator.warnings
+    remarks = planner.notes, planner.warnings
     return ModeratorDesign(design.names[1:], matrix, *remarks, stored.model_dump(mode="json"))
 
 

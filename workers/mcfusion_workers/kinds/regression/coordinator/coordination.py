@@ -1,257 +1,147 @@
-"""The coordinator's side of loading: from the owners' summaries to one model."""
+"""The coordinator's side of loading: from the owners' replies to one model."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.moments import Moments
-from mcfusion_core.job.entries import CoefficientPrior, RegressionEntry
-from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.subposterior import BaseSubPosterior, NormalPrior
-from mcfusion_core.runtime.executor import Executor, Task
-from mcfusion_core.text import counted, listed, quoted, shown
-from mcfusion_workers.kinds.pooling import adopt
+from mcfusion_core.job.entries import CoefficientPrior
+from mcfusion_core.model.specification import Specification
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
 from mcfusion_workers.kinds.regression.coordinator.group_layout import GroupPlanner
-from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
 from mcfusion_workers.kinds.regression.coordinator.priors import check_identified, choose_priors
-from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, regroup
-from mcfusion_workers.kinds.regression.coordinator.reporting import state_models
-from mcfusion_workers.kinds.regression.coordinator.slips import find_slips
-from mcfusion_workers.kinds.regression.formula import transforms
+from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
+from mcfusion_workers.kinds.regression.coordinator.reporting import state_model, stored_model
 from mcfusion_workers.kinds.regression.formula.design import Design
-from mcfusion_workers.kinds.regression.formula.expressions import (
-    BASES,
-    RESCALINGS,
-    Expression,
-    FormulaError,
+from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
+from mcfusion_workers.kinds.regression.messages import (
+    BuildLikelihood,
+    Census,
+    EncodeRows,
+    GroupLayout,
+    ModelText,
 )
-from mcfusion_workers.kinds.regression.formula.levels import Levels, agree_levels
-from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.structure import plan_design
-from mcfusion_workers.kinds.regression.messages import GroupLayout
-from mcfusion_workers.kinds.regression.owner import shard
-from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard
-from mcfusion_workers.kinds.regression.owner.likelihood import become_likelihood
-
-R = TypeVar("R")
 
 
 @dataclass
 class ModelCoordinator:
     executor: Executor
-    models: Mapping[int, RegressionModel]
+    texts: Mapping[int, ModelText]
     """By owner."""
-    entries: Mapping[int, RegressionEntry]
-    """By owner."""
-    censuses: dict[int, shard.Census] = field(default_factory=dict)
-    levels: dict[Expression, Levels] = field(default_factory=dict)
-    outcome_positions: dict[Expression, dict[str, int]] = field(default_factory=dict)
-    constants: dict[Expression, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    specification: Specification
+    _holders: dict[int, Holder] = field(default_factory=dict)
 
-    def reach(self, other_information: bool) -> None:
-        """Afterwards every owner holds its likelihood, and states the same priors."""
-        owners = list(self.models)
-        prior = self.entries[owners[0]].prior
-        designs = self.agree_designs()
-        self.executor.run(
-            [
-                Task(owner, shard.become_encoded, owner, designs[model.entry])
-                for owner, model in self.models.items()
-            ]
-        )
-        self._gather_strata(designs)
-        moments = self.executor.ask(owners, EncodedShard, EncodedShard.moments)
-        families = [design.family for design in designs.values()]
-        with _blaming(self.models[owners[0]]):
-            if not any(part.count for part in moments):
-                raise FormulaError("no row has any trials; check the counts")
-            pooled = Moments.pooled(moments)
-            if all(model.times for model in self.models.values()):
-                self._count_events(pooled)
-            self.warnings += check_identified(prior, families, pooled, other_information)
-            priors, notes = choose_priors(prior, list(designs.values()), pooled)
-            layout = self._lay_out_groups(designs, families[0].link.unit(pooled), priors, notes)
-        self.executor.run([Task(owner, become_likelihood, owner, layout) for owner in owners])
-        state_models(self.executor, self.models, self.entries, designs, layout)
+    def agree_model(self, other_information: bool) -> None:
+        """Afterwards every owner holds its likelihood, and the specification has the rest."""
+        notes, warnings = self.specification.notes, self.specification.warnings
+        planner = DesignPlanner(self.executor, self.texts, notes, warnings)
+        designs = planner.plan()
         if len({design.names for design in designs.values()}) > 1:
-            self.notes.append("The entries' formulas differ; coefficients are shared by name.")
-        self.executor.ask(
-            owners, BaseSubPosterior, adopt, priors, [*self.notes, *notes], self.warnings
-        )
+            notes.append("The entries' formulas differ; coefficients are shared by name.")
 
-    def agree_designs(self) -> dict[int, Design]:
-        """By entry. Afterwards every owner's `Shard` has its rows."""
-        owners = list(self.models)
-        tasks = [Task(owner, shard.take_census, owner) for owner in owners]
-        self.censuses = dict(zip(owners, self.executor.run(tasks), strict=True))
-        self._count_rows()
-        notes, warnings = find_slips([(self.models[o], self.censuses[o].profile) for o in owners])
-        self.notes += notes
-        self.warnings += warnings
-        self._agree_outcome_levels()
-        models = {model.entry: model for model in self.models.values()}
-        return {entry: self._design(model) for entry, model in models.items()}
+        def encode_and_choose_priors() -> Moments:
+            self._encode(designs, planner.censuses)
+            return self._choose_priors(designs, self._gather_strata(), other_information)
 
-    def _lay_out_groups(
-        self,
-        designs: Mapping[int, Design],
-        unit: float,
-        priors: list[NormalPrior],
-        notes: list[str],
-    ) -> GroupLayout | None:
-        """Gives each integrated group one owner, and adds to `priors` and `notes`."""
-        entry = next(iter(self.entries.values()))
-        scale = entry.prior.group_scale if isinstance(entry.prior, CoefficientPrior) else None
-        if not any(model.group_terms for model in self.models.values()):
-            if scale is not None:
-                self.warnings.append(
-                    "`group_scale` was not used, since the formula has no group term."
-                )
-            return None
-        planner = GroupPlanner(self.executor, self._holders(designs), unit)
-        layout = planner.plan(list(designs.values()), scale, entry.group_effects)
-        priors += planner.priors
-        notes += planner.notes
-        self.warnings += planner.warnings
-        return layout
+        with blaming(self._first.model):
+            if any(text.model.group_terms for text in self.texts.values()):
+                self._build_with_groups(encode_and_choose_priors())
+            elif any(text.model.strata for text in self.texts.values()):
+                encode_and_choose_priors()
+                self._build_without_groups()
+            else:
+                # No row will move, so owners can build their likelihoods in the same round.
+                self.executor.together(encode_and_choose_priors, self._build_without_groups)
 
-    def _holders(self, designs: Mapping[int, Design]) -> dict[int, Holder]:
-        return {
-            owner: Holder(
-                self.censuses[owner].table,
-                model,
-                self.entries[owner].resources,
-                designs[model.entry].names,
-            )
-            for owner, model in self.models.items()
-        }
+    @property
+    def _first(self) -> ModelText:
+        """The entries agree on their `prior` and their `group_effects`."""
+        return next(iter(self.texts.values()))
 
-    def _gather_strata(self, designs: Mapping[int, Design]) -> None:
-        holders = {owner: x for owner, x in self._holders(designs).items() if x.model.strata}
+    @property
+    def _group_scale(self) -> float | None:
+        prior = self._first.entry.prior
+        return prior.group_scale if isinstance(prior, CoefficientPrior) else None
+
+    def _encode(self, designs: Mapping[int, Design], censuses: Mapping[int, Census]) -> None:
+        requests = {}
+        for index, text in {text.index: text for text in self.texts.values()}.items():
+            with blaming(text.model):
+                requests[index] = EncodeRows(stored := stored_model(text, designs[index]))
+            state_model(self.specification, text, designs[index], stored)
+        questions = [(owner, requests[text.index]) for owner, text in self.texts.items()]
+        for owner, encoded in zip(self.texts, self.executor.exchange(questions), strict=True):
+            text, design = self.texts[owner], designs[self.texts[owner].index]
+            model, table = replace(text.model, family=design.family), censuses[owner].table
+            self._holders[owner] = Holder(table, model, design, text.entry.resources, encoded)
+
+    def _gather_strata(self) -> list[Moments]:
+        """Gives each stratum one owner, and returns every owner's moments after that."""
+        moments = {owner: holder.encoded.moments for owner, holder in self._holders.items()}
+        holders = {owner: holder for owner, holder in self._holders.items() if holder.model.strata}
         strata = {x.model.strata for x in holders.values() if x.model.strata}
         if len(strata) > 1:
-            field = self.models[max(holders)].field
-            raise InvalidInput("the entries' `strata` differ; give every entry the same", field)
-        cure = "add `strata(site)` to the formula, with `site_column: site`"
-        if strata and (moved := regroup(self.executor, holders, grouping := strata.pop(), cure)):
-            what = f"{moved:,} of the strata" if grouping.factors else "the one stratum"
-            self.notes.append(f"Rows were moved between shards, to give {what} a single owner.")
-
-    def _count_events(self, pooled: Moments) -> None:
-        if not pooled.events:
-            raise FormulaError("no row has an event; check the last argument of `Surv`")
-        self.notes.append(f"Of {pooled.count:,.0f} rows, {pooled.events:,.0f} end in an event.")
-
-    def _agree_outcome_levels(self) -> None:
-        """The models' families then have them."""
-        models = {o: x for o, x in self.models.items() if isinstance(x.family, LevelledFamily)}
-        if not models:
-            return
-        first = next(iter(models.values()))
-        assert isinstance(first.family, LevelledFamily)
-        found = [(self.censuses[owner], model.outcome) for owner, model in models.items()]
-        labels = {label for census, node in found for label in census.labels.get(node) or ()}
-        orders = [x for census, node in found if (x := census.orders.get(node)) and x.ranked]
-        with _blaming(first):
-            agreed = agree_outcome_levels(first.outcome, first.family, labels, orders)
-        self.outcome_positions = {model.outcome: agreed.positions for model in models.values()}
-        settled = {owner: replace(x, family=agreed.family) for owner, x in models.items()}
-        self.models = {**self.models, **settled}
-        self.notes.append(agreed.note)
-        self.warnings += agreed.warnings
-
-    def _count_rows(self) -> None:
-        kept: Counter[str] = Counter()
-        missing: Counter[str] = Counter()
-        for census in self.censuses.values():
-            kept[census.table] += census.kept
-            missing.update(census.missing)
-        dropped = sum(census.dropped for census in self.censuses.values())
-        weightless = sum(census.weightless for census in self.censuses.values())
-        where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.most_common(12))
-        useful = {self.models[o].entry for o, census in self.censuses.items() if census.kept}
-        for owner, census in self.censuses.items():
-            if (entry := self.models[owner].entry) not in useful:
-                cause = f"every row has a missing value ({where})" if where else "it has no rows"
-                cause = "it has no row with a weight above zero" if weightless else cause
-                raise InvalidInput(
-                    f"{shown(census.table)} is of no use: {cause}; fill it in or leave it out",
-                    f"sub_posteriors[{entry}].data",
+            path = holders[max(holders)].model.field
+            raise InvalidInput("the entries' `strata` differ; give every entry the same", path)
+        for grouping in strata:
+            cure = "add `strata(site)` to the formula, with `site_column: site`"
+            moves, spanning = plan_moves(holders, grouping, cure)
+            moments.update(zip(moves, self.executor.exchange([*moves.items()]), strict=True))
+            if spanning:
+                what = f"{spanning:,} of the strata" if grouping.factors else "the one stratum"
+                self.specification.regrouped = True
+                self.specification.notes.append(
+                    f"Rows were moved between shards, to give {what} a single owner."
                 )
-        if dropped:
-            self.warnings.append(
-                f"Dropped {counted(dropped, 'row')} of {kept.total() + dropped:,} for missing "
-                f"values ({where})."
+        return list(moments.values())
+
+    def _choose_priors(
+        self, designs: Mapping[int, Design], moments: Sequence[Moments], other_information: bool
+    ) -> Moments:
+        """Returns the pooled moments that they are scaled to."""
+        specification, choice = self.specification, self._first.entry.prior
+        if not any(part.count for part in moments):
+            raise FormulaError("no row has any trials; check the counts")
+        pooled = Moments.pooled(moments)
+        if all(text.model.times for text in self.texts.values()):
+            if not pooled.events:
+                raise FormulaError("no row has an event; check the last argument of `Surv`")
+            specification.notes.append(
+                f"Of {pooled.count:,.0f} rows, {pooled.events:,.0f} end in an event."
             )
-        if weightless:
-            self.notes.append(f"Left out {counted(weightless, 'row')} with a weight of zero.")
-        if empty := [table for table, count in kept.items() if not count]:
-            self.warnings.append(f"No usable row was found in {listed(empty)}.")
+        families = [design.family for design in designs.values()]
+        specification.warnings += check_identified(choice, families, pooled, other_information)
+        priors, notes = choose_priors(choice, list(designs.values()), pooled)
+        specification.priors |= dict.fromkeys(designs, priors)
+        specification.notes += notes
+        return pooled
 
-    def _design(self, model: RegressionModel) -> Design:
-        with _blaming(model):
-            for node in model.nodes:
-                if node.op in (*RESCALINGS, *BASES) and node not in self.constants:
-                    self._agree_constants(node)
-            for node in model.factors.values():
-                if node not in self.levels:
-                    self._agree_levels(node)
-            design = plan_design(model, self.levels, self.constants)
-        return replace(design, positions={**design.positions, **self.outcome_positions})
+    def _build_without_groups(self) -> None:
+        if self._group_scale is not None:
+            self.specification.warnings.append(
+                "`group_scale` was not used, since the formula has no group term."
+            )
+        for owner, text in self.texts.items():
+            site = text.entry.split_by or text.entry.site_column or "site"
+            self.specification.site_factors[owner] = site
+        self._build(GroupLayout())
 
-    def _agree_constants(self, node: Expression) -> None:
-        owners = [
-            o for o, model in self.models.items() if self.censuses[o].kept and node in model.nodes
-        ]
-        self.constants[node] = transforms.agree(
-            node, partial(self._summaries, owners, node.args[0])
+    def _build_with_groups(self, pooled: Moments) -> None:
+        specification = self.specification
+        specification.group_effects = self._first.entry.group_effects
+        unit = self._first.model.family.link.unit(pooled)
+        planner = GroupPlanner(self.executor, self._holders, unit, self._group_scale, specification)
+        layout = planner.plan()
+        self.executor.together(
+            partial(planner.check_residuals, layout), lambda: self._build(layout)
         )
-        if note := transforms.describe(node, self.constants[node]):
-            self.notes.append(note)
 
-    def _summaries(
-        self, owners: list[int], node: Expression, summary: Callable[..., R], *args: Any
-    ) -> list[R]:
-        return self.executor.ask(
-            owners, shard.Shard, shard.summarise, node, self.constants, summary, *args
-        )
-
-    def _agree_levels(self, node: Expression) -> None:
-        censuses = [census for census in self.censuses.values() if node in census.labels]
-        numeric = [census for census in censuses if census.labels[node] is None]
-        labels = {label for census in censuses for label in census.labels[node] or ()}
-        if not labels:
-            return
-        if numeric:
-            text = next(census for census in censuses if census.labels[node])
-            raise FormulaError(
-                f"{quoted(node.text)} holds numbers in {shown(numeric[0].table)} but text such as "
-                f"{quoted(min(labels))} in {shown(text.table)}; correct one of them, or write it "
-                "as `C(name)` if it holds categories"
-            )
-        if len(labels) > MAX_PARAMETERS:
-            raise FormulaError(
-                f"{quoted(node.text)} has more than {MAX_PARAMETERS} levels, which is the limit; "
-                "group them or remove the term"
-            )
-        orders = [census.orders[node] for census in censuses if node in census.orders]
-        self.levels[node] = levels = agree_levels(node, labels, orders)
-        self.notes.append(f"{quoted(node.text)} has the levels {listed(levels.names, 30)}.")
-        self.warnings += levels.warnings
-
-
-@contextmanager
-def _blaming(model: RegressionModel) -> Iterator[None]:
-    try:
-        yield
-    except FormulaError as error:
-        raise InvalidInput(str(error), model.field) from None
+    def _build(self, layout: GroupLayout) -> None:
+        leader, others = BuildLikelihood(layout, leads=True), BuildLikelihood(layout, leads=False)
+        questions = [(owner, others if k else leader) for k, owner in enumerate(self.texts)]
+        replies = self.executor.exchange(questions)
+        self.specification.descriptions.update(zip(self.texts, replies, strict=True))

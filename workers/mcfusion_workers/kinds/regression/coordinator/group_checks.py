@@ -2,56 +2,26 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from mcfusion_core.families.poisson import Poisson
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.numerics.arrays import Indices, Matrix
-from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import counted, listed, quoted
-from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder
 from mcfusion_workers.kinds.regression.formula.expressions import Expression, FormulaError
-from mcfusion_workers.kinds.regression.formula.grouping import Grouping, digest, loose_label
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.spelling import marks_of_missing
-from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard
+from mcfusion_workers.kinds.regression.messages import GroupCensus
 
-# By an example of each.
-_DATE_FORMS = {
-    "2020-12-31": re.compile(r"\d{4}-\d\d-\d\d"),
-    "31/12/2020": re.compile(r"\d\d?([-/.])\d\d?\1(19|20)\d\d"),
-    "31 Dec 2020": re.compile(r"\d\d?[- ]?[A-Za-z]{3}[- ]?(19|20)\d\d"),
-}
 # A share of the outcome's sum of squares within groups that is only rounding error.
 _ROUNDING = 1e-14
 
 
-class LabelCensus(NamedTuple):
-    keys: Indices
-    loose_keys: Indices
-    """Of the same groups, and equal for labels that may be two spellings of one."""
-    marks: list[str]
-    """The labels that usually stand for no value."""
-    date_forms: set[str]
-
-    @staticmethod
-    def of(labels: Mapping[int, str]) -> LabelCensus:
-        texts = labels.values()
-        loose = [digest([loose_label(label)]) for label in texts]
-        # An owner that sees few labels cannot tell a code from a clinic's number.
-        marks = marks_of_missing([x for x in texts if len(x) < 8 and not x.isdigit()])
-        forms = {name for name, form in _DATE_FORMS.items() if any(map(form.fullmatch, texts))}
-        return LabelCensus(
-            np.array(list(labels), np.int64), np.array(loose, np.int64), marks, forms
-        )
-
-
-def check_labels(grouping: Grouping, parts: Sequence[LabelCensus]) -> Iterator[str]:
+def check_labels(grouping: Grouping, parts: Sequence[GroupCensus]) -> Iterator[str]:
     name = quoted(grouping.name)
     groups = len(np.unique(np.concatenate([x.keys for x in parts])))
     if alike := groups - len(np.unique(np.concatenate([x.loose_keys for x in parts]))):
@@ -97,14 +67,12 @@ def check_sizes(
 
 
 def check_duplicates(
-    executor: Executor,
-    owners: Collection[int],
-    model: RegressionModel,
-    design: Design,
+    holders: Sequence[Holder],
     factors: Mapping[Grouping, GroupFactor],
     counts: Mapping[Grouping, int],
 ) -> Iterator[str]:
     """Group intercepts that a fixed term, the strata or another group term already stand for."""
+    model, design = holders[0].model, holders[0].design
     intercepts = [term.grouping for term in model.group_terms if () in term.terms]
     fixed = [[model.factors[name] for name in term] for term in model.terms]
     others = {
@@ -115,26 +83,30 @@ def check_duplicates(
     if model.strata:
         others["`strata`"] = list(model.strata.factors)
     for grouping in dict.fromkeys(intercepts):
-        own = _columns(grouping.factors)
-        if same := [name for name, nodes in others.items() if own and own <= _columns(nodes)]:
+        columns = _columns(grouping.factors)
+        if same := [
+            name for name, nodes in others.items() if columns and columns <= _columns(nodes)
+        ]:
             yield (
                 f"Each group of {quoted(grouping.name)} already has its own level through "
                 f"{same[0]}, so only the prior limits the spread of their intercepts; keep one."
             )
-    for pair in combinations(factors, 2):
-        one, other = pair
+    for one, other in combinations(factors, 2):
         if counts[one] == counts[other] and set(factors[one].terms) & set(factors[other].terms):
-            parts = executor.ask(list(owners), EncodedShard, _key_pairs, pair)
-            if len(np.unique(np.vstack(parts), axis=0)) == counts[one]:
+            pair = model.groupings.index(one), model.groupings.index(other)
+            parts = [keys for x in holders for i, j, keys in x.encoded.matches if (i, j) == pair]
+            if (
+                len(parts) == len(holders)
+                and len(np.unique(np.vstack(parts), axis=0)) == counts[one]
+            ):
                 yield (
                     f"{quoted(one.name)} and {quoted(other.name)} make the same groups, so only "
                     "the prior divides the spread between them; keep one."
                 )
 
 
-def check_residuals(executor: Executor, owners: Collection[int], grouping: Grouping) -> None:
+def check_residuals(grouping: Grouping, parts: Sequence[tuple[Matrix, float]]) -> None:
     """For an outcome that is fitted in its own units. Each group must have one owner."""
-    parts = executor.ask(list(owners), EncodedShard, _within_groups, grouping)
     scatter, freedom = sum(x for x, _ in parts), sum(count for _, count in parts)
     unit = np.sqrt(np.diag(scatter))
     unit[unit == 0] = 1.0
@@ -152,17 +124,3 @@ def _columns(nodes: Sequence[Expression]) -> set[str]:
     """Empty unless each is a column, as it stands or inside `C`."""
     bare = [node.args[0] if node.op == "C" else node for node in nodes]
     return {x.value for x in bare} if all(x.op in ("column", "label") for x in bare) else set()
-
-
-def _key_pairs(shard: EncodedShard, pair: tuple[Grouping, Grouping]) -> Indices:
-    return np.unique(np.column_stack([shard.rows.memberships[x].keys for x in pair]), axis=0)
-
-
-def _within_groups(shard: EncodedShard, grouping: Grouping) -> tuple[Matrix, float]:
-    """The scatter of the design and outcome about one row of each group, and the other rows."""
-    rows = shard.rows.observations
-    keys = shard.rows.memberships[grouping].keys
-    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
-    table = np.column_stack([rows.dense().design, rows.response - rows.offset])
-    table -= table[first][codes]
-    return table.T @ table, float(rows.weight.sum()) - len(first)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,30 +16,24 @@ from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
 from mcfusion_core.groups.likelihood import integrates
 from mcfusion_core.groups.quadrature import affordable_orders
 from mcfusion_core.groups.sampled_effects import SampledFactor
-from mcfusion_core.job.entries import GroupReporting
 from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.model.specification import Specification
 from mcfusion_core.model.subposterior import NormalPrior
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, natural_order, quoted, shown
 from mcfusion_workers.kinds.regression.coordinator import group_checks
-from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, regroup
+from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import INTERCEPT, RegressionModel
-from mcfusion_workers.kinds.regression.messages import GroupLayout, SampledLevels
-from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard
+from mcfusion_workers.kinds.regression.messages import GroupLayout, SampledLevels, SumGroups
 
 # Of a group sd's default half-normal prior: as wide as that of a coefficient.
 _WIDTH = 2.5
 # A row's typical information on η, in the link's units. It only scales the latents.
 _ROW_INFORMATION = 0.25
-
-
-class _Census(NamedTuple):
-    labels: group_checks.LabelCensus
-    slopes: Moments
 
 
 @dataclass
@@ -48,65 +42,82 @@ class GroupPlanner:
     holders: Mapping[int, Holder]
     unit: float
     """A large but plausible change in the linear predictor."""
-    priors: list[NormalPrior] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    scale: float | None
+    """The user's `group_scale`."""
+    specification: Specification
 
-    def plan(
-        self, designs: Sequence[Design], scale: float | None, reporting: GroupReporting
-    ) -> GroupLayout:
-        """`designs` has one for each entry, in order, and `scale` is the user's `group_scale`."""
-        models = list({one.model.entry: one.model for one in self.holders.values()}.values())
-        factors, *others = map(_factors, models, designs)
+    def plan(self) -> GroupLayout:
+        """Gives each integrated group one owner, and adds the priors to the specification."""
+        holders = list(self.holders.values())
+        entries = {holder.model.entry: holder for holder in holders}.values()
+        factors, *others = (group_factors(one.model, one.design) for one in entries)
         if any(list(other.items()) != list(factors.items()) for other in others):
             raise FormulaError("the entries' group terms differ; give every entry the same ones")
-        counts = {x: self._survey(x, factor, scale, models[0]) for x, factor in factors.items()}
-        self.warnings += group_checks.check_duplicates(
-            self.executor, self.holders, models[0], designs[0], factors, counts
-        )
+        counts = {x: self._survey(x, factor, holders[0].model) for x, factor in factors.items()}
+        self.specification.warnings += group_checks.check_duplicates(holders, factors, counts)
         integrated = None
-        if all(integrates(model.family) for model in models):
+        if all(integrates(one.model.family) for one in entries):
             integrated = max(counts, key=counts.__getitem__)
-            self._integrate(integrated, factors[integrated], models)
-        sampled = {x: self._sampled(x, factors[x], counts[x]) for x in factors if x != integrated}
-        return GroupLayout(factors, integrated, sampled, next(iter(self.holders)), reporting)
+        calls = [
+            partial(self._sampled, x, factors[x], counts[x]) for x in factors if x != integrated
+        ]
+        # Owners sum over their levels first, and move rows after that.
+        sampled, _ = self.executor.together(
+            lambda: self.executor.together(*calls),
+            lambda: self._gather(integrated, factors[integrated]) if integrated else None,
+        )
+        pair = (integrated, factors[integrated]) if integrated else None
+        return GroupLayout(list(factors.values()), pair, sampled)
 
-    def _survey(
-        self, grouping: Grouping, factor: GroupFactor, scale: float | None, model: RegressionModel
-    ) -> int:
+    def check_residuals(self, layout: GroupLayout) -> None:
+        if layout.integrated is None:
+            return
+        (grouping, factor), holders = layout.integrated, self.holders.values()
+        families = [holder.model.family for holder in holders]
+        in_own_units = all(family.link.of_outcome and family.scales for family in families)
+        one_design = len({holder.design.names for holder in holders}) == 1
+        if in_own_units and one_design and INTERCEPT_TERM in factor.terms:
+            replies = self.executor.ask(self.holders, SumGroups(grouping, sampled=False))
+            group_checks.check_residuals(grouping, [x.within for x in replies if x.within])
+
+    def _survey(self, grouping: Grouping, factor: GroupFactor, model: RegressionModel) -> int:
         """Sets the factor's priors, and returns its number of groups."""
-        parts = self.executor.ask(self.holders, EncodedShard, _census, grouping, factor.terms)
-        keys = np.unique(np.concatenate([x.labels.keys for x in parts]))
+        specification, scale, priors = self.specification, self.scale, []
+        parts = [holder.census_of(grouping) for holder in self.holders.values()]
+        keys = np.unique(np.concatenate([x.keys for x in parts]))
         name = quoted(grouping.name)
         if len(keys) < 2:
             raise FormulaError(
                 f"{name} is the same in every row, so there is no spread between its groups; "
                 "remove the term, or give each site's file a `name` and use `site_column`"
             )
-        pooled = Moments.pooled([x.slopes for x in parts])
-        self.warnings += group_checks.check_labels(grouping, [x.labels for x in parts])
-        self.warnings += group_checks.check_sizes(factor, len(keys), pooled.count, model)
+        pooled = Moments.pooled([x.slopes for x in parts if x.slopes])
+        specification.warnings += group_checks.check_labels(grouping, parts)
+        specification.warnings += group_checks.check_sizes(factor, len(keys), pooled.count, model)
         spreads = np.where(pooled.sd > 0, pooled.sd, np.abs(pooled.mean))[:-1]
         for term, sd, spread in zip(factor.terms, factor.sds, spreads.tolist(), strict=True):
             if not spread:
                 raise FormulaError(f"the slope {quoted(term)} is zero in every row; remove it")
             width = scale or _WIDTH * self.unit / spread
-            self.priors.append(NormalPrior(sd, 0.0, width, default=scale is None))
+            priors.append(NormalPrior(sd, 0.0, width, default=scale is None))
             which = "prior" if scale else "default prior"
-            self.notes.append(f"The {which} on {shown(sd)} is half-normal with scale {width:.4g}.")
+            specification.notes.append(
+                f"The {which} on {shown(sd)} is half-normal with scale {width:.4g}."
+            )
+        for entry in {holder.model.entry for holder in self.holders.values()}:
+            specification.priors[entry] = [*specification.priors[entry], *priors]
         if factor.correlations:
-            self.notes.append(f"The correlations within {name} have the prior LKJ(1).")
+            specification.notes.append(f"The correlations within {name} have the prior LKJ(1).")
         if scale is None and len(keys) < 5:
-            self.warnings.append(
+            specification.warnings.append(
                 f"With {counted(len(keys), 'group')} of {name}, their spread depends on its prior; "
                 "set `prior.group_scale`."
             )
-        self.notes.append(f"{name} has {counted(len(keys), 'group')}.")
+        specification.notes.append(f"{name} has {counted(len(keys), 'group')}.")
         return len(keys)
 
-    def _integrate(
-        self, grouping: Grouping, factor: GroupFactor, models: Sequence[RegressionModel]
-    ) -> None:
+    def _gather(self, grouping: Grouping, factor: GroupFactor) -> None:
+        models = [holder.model for holder in self.holders.values()]
         name, q = quoted(grouping.name), len(factor.terms)
         if any(isinstance(x.family, RowFamily) for x in models) and len(affordable_orders(q)) < 2:
             raise FormulaError(
@@ -116,15 +127,14 @@ class GroupPlanner:
             f"if each site numbers its own groups, write `(1 | site:{grouping.name})` with "
             "`site_column: site`"
         )
-        if moved := regroup(self.executor, self.holders, grouping, cure):
-            self.notes.append(
+        moves, moved = plan_moves(self.holders, grouping, cure)
+        self.executor.exchange([*moves.items()])
+        if moved:
+            self.specification.regrouped = True
+            self.specification.notes.append(
                 f"{counted(moved, 'group')} of {name} had rows in several shards, and each "
                 f"was moved to one owner. Equal labels count as one group: {cure}."
             )
-        in_own_units = all(x.family.link.of_outcome and x.family.scales for x in models)
-        one_design = len({holder.columns for holder in self.holders.values()}) == 1
-        if in_own_units and one_design and INTERCEPT_TERM in factor.terms:
-            group_checks.check_residuals(self.executor, self.holders, grouping)
 
     def _sampled(self, grouping: Grouping, factor: GroupFactor, count: int) -> SampledLevels:
         if count * len(factor.terms) > MAX_PARAMETERS:
@@ -134,21 +144,23 @@ class GroupPlanner:
             )
         labels: dict[int, str] = {}
         sums: dict[int, Vector] = {}
-        for part in self.executor.ask(self.holders, EncodedShard, _level_sums, grouping):
-            for key, label, own in part:
-                labels[key], sums[key] = label, sums.get(key, 0) + own
+        for reply in self.executor.ask(self.holders, SumGroups(grouping, sampled=True)):
+            for key, label, row in reply.levels:
+                labels[key], sums[key] = label, sums.get(key, 0) + row
         keys = sorted(labels, key=lambda key: natural_order(labels[key]))
         table = np.array([sums[key] for key in keys])
         information = table[:, 1:] * _ROW_INFORMATION / self.unit**2
-        self.notes.append(
+        self.specification.notes.append(
             f"The effects of {quoted(grouping.name)} were sampled with the parameters."
         )
         return SampledLevels(
-            keys, SampledFactor(factor, [labels[key] for key in keys], table[:, 0], information)
+            grouping,
+            keys,
+            SampledFactor(factor, [labels[key] for key in keys], table[:, 0], information),
         )
 
 
-def _factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFactor]:
+def group_factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFactor]:
     factors = {}
     for grouping, designs in design.slopes.items():
         terms = [term for term in model.group_terms if term.grouping == grouping]
@@ -167,25 +179,3 @@ def _factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFact
     if len({frozenset(grouping.factors) for grouping in factors}) < len(factors):
         raise FormulaError("two group terms spell the same grouping in two ways; use one spelling")
     return factors
-
-
-def _slopes(shard: EncodedShard, grouping: Grouping) -> Matrix:
-    """A column for each of the factor's terms."""
-    predictors = shard.model.family.predictor_count
-    return np.tile(shard.rows.slopes[grouping], predictors)
-
-
-def _census(shard: EncodedShard, grouping: Grouping, terms: tuple[str, ...]) -> _Census:
-    labels, weight = shard.rows.memberships[grouping].labels, shard.rows.observations.weight
-    slopes = Moments.of(terms, _slopes(shard, grouping), np.zeros(len(weight)), weight, 0.0, 0.0)
-    return _Census(group_checks.LabelCensus.of(labels), slopes)
-
-
-def _level_sums(shard: EncodedShard, grouping: Grouping) -> list[tuple[int, str, Vector]]:
-    """Each level's key and label; then its weight, and its weighted sum of each slope's square."""
-    members, weight = shard.rows.memberships[grouping], shard.rows.observations.weight
-    keys = list(members.labels)
-    table = np.column_stack([np.ones(len(weight)), _slopes(shard, grouping) ** 2])
-    sums = np.zeros((len(keys), table.shape[1]))
-    np.add.at(sums, members.codes(keys), table * weight[:, None])
-    return [(key, members.labels[key], own) for key, own in zip(keys, sums, strict=True)]

@@ -3,56 +3,60 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-
-from pydantic import JsonValue
+from typing import cast
 
 from mcfusion_core.job.entries import RegressionEntry
-from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import shown
+from mcfusion_workers.kinds.regression.coordinator.group_layout import group_factors
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, Expression, column
-from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.stored import (
     StoredColumns,
-    StoredExpression,
     StoredGrouping,
     StoredModel,
 )
 from mcfusion_workers.kinds.regression.formula.transforms import basis_numbers
-from mcfusion_workers.kinds.regression.messages import GroupLayout
+from mcfusion_workers.kinds.regression.messages import ModelText
 
 _LONGEST_FORMULA = 300
 # Successes and failures are what is to be predicted, so new rows give their sum by this name.
 _TRIALS = column("trials")
 
 
-def state_models(
-    executor: Executor,
-    models: Mapping[int, RegressionModel],
-    entries: Mapping[int, RegressionEntry],
-    designs: Mapping[int, Design],
-    layout: GroupLayout | None,
-) -> None:
-    """One owner speaks for all that share a model. `designs` are by entry, the others by owner."""
-    speakers = {model.entry: owner for owner, model in models.items()}
-    distinct: dict[str, tuple[int, StoredModel]] = {}
-    for entry, owner in speakers.items():
-        stored = _stored(models[owner], entries[owner], designs[entry], layout)
-        distinct.setdefault(stored.model_dump_json(), (owner, stored))[1].entries.append(entry)
-    for owner, stored in distinct.values():
-        design = designs[models[owner].entry]
-        stated = _line(entries[owner], design), _ratios(design), stored.model_dump(mode="json")
-        executor.ask([owner], BaseSubPosterior, _state, *stated)
+def stored_model(text: ModelText, design: Design) -> StoredModel:
+    groups = [
+        StoredGrouping(
+            factor=factor,
+            labels=list(grouping.factors),
+            slopes=[*map(StoredColumns.of, design.slopes[grouping])],
+        )
+        for grouping, factor in group_factors(text.model, design).items()
+    ]
+    return StoredModel.of(
+        text.entry.family,
+        design,
+        entries=[text.index],
+        offsets=list(text.model.offsets),
+        trials=_TRIALS if text.model.failures else text.model.trials,
+        groups=groups,
+        missing=text.entry.missing or {},
+    )
 
 
-def _state(
-    held: BaseSubPosterior, line: str, ratios: dict[str, str], predictor: dict[str, JsonValue]
+def state_model(
+    specification: Specification, text: ModelText, design: Design, stored: StoredModel
 ) -> None:
-    held.description = replace(held.description, model=line, ratios=ratios, predictor=predictor)
+    specification.titles.append(_line(text.entry, design))
+    specification.ratios |= _ratios(design)
+    predictor = stored.model_dump(mode="json")
+    # Entries with the same model share one predictor.
+    for earlier in specification.predictors:
+        if earlier | {"entries": [text.index]} == predictor:
+            earlier["entries"] = [*cast(list[int], earlier["entries"]), text.index]
+            return
+    specification.predictors.append(predictor)
 
 
 def _line(entry: RegressionEntry, design: Design) -> str:
@@ -81,26 +85,3 @@ def _width(design: Design, node: Expression, coding: Matrix | None) -> int:
     if coding is not None:
         return int(coding.shape[1])
     return len(basis_numbers(node, design.constants[node])) if node.op in BASES else 1
-
-
-def _stored(
-    model: RegressionModel, entry: RegressionEntry, design: Design, layout: GroupLayout | None
-) -> StoredModel:
-    trials = _TRIALS if model.failures else model.trials
-    groups = [
-        StoredGrouping(
-            factor=factor,
-            labels=[*map(StoredExpression.of, grouping.factors)],
-            slopes=[*map(StoredColumns.of, design.slopes[grouping])],
-        )
-        for grouping, factor in (layout.factors.items() if layout else ())
-    ]
-    return StoredModel.of(
-        entry.family,
-        design,
-        entries=[],
-        offsets=[*map(StoredExpression.of, model.offsets)],
-        trials=trials and StoredExpression.of(trials),
-        groups=groups,
-        missing=entry.missing or {},
-    )

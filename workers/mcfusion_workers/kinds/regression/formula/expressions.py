@@ -8,7 +8,9 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator
 
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
@@ -60,13 +62,25 @@ class FormulaError(Exception):
     """The loader adds the field."""
 
 
+def _known_operation(op: str) -> str:
+    """A result or a request may come from anyone, and operations are looked up by name."""
+    if op not in OPERATIONS:
+        raise ValueError("unknown operation")
+    return op
+
+
+def hashable(value: Any) -> Any:
+    """JSON turns tuples into lists."""
+    return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value
+
+
 @dataclass(frozen=True)
 class Expression:
     """`op` is `column`, `label` (a column as text), `literal`, an operator's ufunc or a call."""
 
-    op: str
+    op: Annotated[str, AfterValidator(_known_operation)]
     args: tuple[Expression, ...] = ()
-    value: Any = None
+    value: Annotated[Any, AfterValidator(hashable)] = None
     """A column's name, a literal, or a call's options as pairs."""
     text: str = field(default="", compare=False)
 

@@ -1,4 +1,4 @@
-"""A fitted design as plain data for `result.json`, and the same design again from that data.
+"""A design as plain data, for owners and for `result.json`, and the same design from that data.
 
 Results keep opening in later releases, so fields may be added here but never changed.
 """
@@ -10,37 +10,14 @@ from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, JsonValue, field_validator
+from pydantic import BaseModel, JsonValue
 
 from mcfusion_core.glm.family import make_family
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_workers.kinds.regression.formula.design import Design
-from mcfusion_workers.kinds.regression.formula.expressions import OPERATIONS, Expression
+from mcfusion_workers.kinds.regression.formula.expressions import Expression, hashable
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
-
-
-class StoredExpression(BaseModel):
-    op: str
-    args: list[StoredExpression] = []
-    value: Any = None
-    text: str
-
-    @field_validator("op")
-    @classmethod
-    def _listed(cls, op: str) -> str:
-        """A result may come from anyone, and its operations are looked up by name."""
-        if op not in OPERATIONS:
-            raise ValueError("unknown operation")
-        return op
-
-    @classmethod
-    def of(cls, node: Expression) -> Self:
-        return cls(op=node.op, args=[*map(cls.of, node.args)], value=node.value, text=node.text)
-
-    def restore(self) -> Expression:
-        args = tuple(argument.restore() for argument in self.args)
-        return Expression(self.op, args, _hashable(self.value), self.text)
 
 
 class StoredCoding(BaseModel):
@@ -65,12 +42,12 @@ class StoredColumns(BaseModel):
     """Of the fixed terms, or of one group term."""
 
     names: tuple[str, ...]
-    blocks: list[list[tuple[StoredExpression, StoredCoding | None]]]
+    blocks: list[list[tuple[Expression, StoredCoding | None]]]
 
     @classmethod
     def of(cls, design: Design) -> Self:
         blocks = [
-            [(StoredExpression.of(x), None if c is None else StoredCoding.of(c)) for x, c in block]
+            [(x, None if c is None else StoredCoding.of(c)) for x, c in block]
             for block in design.blocks
         ]
         return cls(names=design.names, blocks=blocks)
@@ -78,13 +55,13 @@ class StoredColumns(BaseModel):
 
 class StoredGrouping(BaseModel):
     factor: GroupFactor
-    labels: list[StoredExpression]
+    labels: list[Expression]
     """Rows that agree in these are in one group."""
     slopes: list[StoredColumns]
 
     @property
     def grouping(self) -> Grouping:
-        return Grouping(self.factor.name, tuple(label.restore() for label in self.labels))
+        return Grouping(self.factor.name, tuple(self.labels))
 
 
 class StoredModel(BaseModel):
@@ -98,10 +75,10 @@ class StoredModel(BaseModel):
     extras: tuple[str, ...]
     """With `coefficients`, the columns of the draws that the family takes."""
     columns: StoredColumns
-    levels: list[tuple[StoredExpression, dict[str, int]]]
-    constants: list[tuple[StoredExpression, Any]]
-    offsets: list[StoredExpression] = []
-    trials: StoredExpression | None = None
+    levels: list[tuple[Expression, dict[str, int]]]
+    constants: list[tuple[Expression, Any]]
+    offsets: list[Expression] = []
+    trials: Expression | None = None
     groups: list[StoredGrouping] = []
     missing: dict[str, list[str]] = {}
     """The entry's marks for a missing value, by column."""
@@ -120,20 +97,20 @@ class StoredModel(BaseModel):
             family=name,
             options=options | {"link": family.link.name},
             columns=StoredColumns.of(design),
-            levels=[(StoredExpression.of(x), dict(own)) for x, own in design.positions.items()],
-            constants=[(StoredExpression.of(x), own) for x, own in design.constants.items()],
+            levels=[(node, dict(levels)) for node, levels in design.positions.items()],
+            constants=list(design.constants.items()),
             **parameters | more,
         )
 
     def restore(self) -> Design:
-        options = {key: _hashable(value) for key, value in self.options.items()}
+        options = {key: hashable(value) for key, value in self.options.items()}
         family = make_family(self.family, options, "result")
-        positions = {node.restore(): own for node, own in self.levels}
-        constants = {node.restore(): own for node, own in self.constants}
+        positions = dict(self.levels)
+        constants = dict(self.constants)
 
         def design(columns: StoredColumns, **more: Any) -> Design:
             blocks = [
-                [(node.restore(), coding.restore() if coding else None) for node, coding in block]
+                [(node, coding.restore() if coding else None) for node, coding in block]
                 for block in columns.blocks
             ]
             return Design(columns.names, blocks, positions, constants, family, **more)
@@ -144,8 +121,4 @@ class StoredModel(BaseModel):
     def factors(self) -> Iterator[Expression]:
         """Of the fixed terms and of the groups' slopes."""
         for columns in (self.columns, *(one for group in self.groups for one in group.slopes)):
-            yield from (node.restore() for block in columns.blocks for node, _ in block)
-
-
-def _hashable(value: Any) -> Any:
-    return tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
+            yield from (node for block in columns.blocks for node, _ in block)

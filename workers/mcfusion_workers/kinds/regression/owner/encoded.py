@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcfusion_core.glm.design_matrix import entries
-from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.messages import MovedRows
 from mcfusion_workers.kinds.regression.owner.membership import Membership
 from mcfusion_workers.kinds.regression.owner.merging import merge
 from mcfusion_workers.kinds.regression.owner.outcome import read_outcome, read_weights
@@ -50,6 +52,35 @@ class EncodedRows:
             {x: np.concatenate([part.slopes[x] for part in parts]) for x in parts[0].slopes},
         )
 
+    def with_strata(self, strata: Grouping | None) -> Observations:
+        """As the family takes them. Any strata are numbered, in the response's last column."""
+        rows = self.observations
+        if strata is None:
+            return rows
+        numbers = np.unique(self.memberships[strata].keys, return_inverse=True)[1]
+        return replace(rows, response=np.column_stack([rows.response, numbers]))
+
+    def for_moving(self) -> MovedRows:
+        arrays: list[NDArray[Any]] = []
+
+        def collect(given: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+            arrays.extend(given)
+            return arrays
+
+        self.observations.dense().moved(collect)
+        memberships = [(one.keys, one.labels) for one in self.memberships.values()]
+        return MovedRows(arrays, memberships, list(self.slopes.values()))
+
+    def like_these(self, moved: MovedRows) -> EncodedRows:
+        """Rows that came from an owner with the same design."""
+        template = self.observations.take(np.empty(0, np.int64)).dense()
+        memberships = (Membership(*one) for one in moved.memberships)
+        return EncodedRows(
+            template.moved(lambda _: list(moved.observations)),
+            dict(zip(self.memberships, memberships, strict=True)),
+            dict(zip(self.slopes, moved.slopes, strict=True)),
+        )
+
     def digest(self) -> str:
         hashed = hashlib.sha256()
         keys = (one.keys for one in self.memberships.values())
@@ -57,33 +88,6 @@ class EncodedRows:
         for array in chain(designs, self.observations.vectors, keys, self.slopes.values()):
             hashed.update(array.ravel().data)
         return hashed.hexdigest()
-
-
-@dataclass
-class EncodedShard:
-    name: str
-    model: RegressionModel
-    columns: tuple[str, ...]
-    """The names of the design's."""
-    rows: EncodedRows
-    rows_read: int
-    notes: Sequence[str]
-    split_by: str | None
-    outgoing: Mapping[int, EncodedRows] = field(default_factory=dict)
-    """Rows that other owners are to fetch, by owner."""
-    regrouped: bool = False
-
-    @property
-    def observations(self) -> Observations:
-        """As the family takes them. Any strata are numbered, in the response's last column."""
-        own = self.rows.observations
-        if self.model.strata is None:
-            return own
-        strata = np.unique(self.rows.memberships[self.model.strata].keys, return_inverse=True)[1]
-        return replace(own, response=np.column_stack([own.response, strata]))
-
-    def moments(self) -> Moments:
-        return self.model.family.summarise(self.columns, self.observations)
 
 
 def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedRows, list[str]]:

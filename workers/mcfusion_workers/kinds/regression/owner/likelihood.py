@@ -15,89 +15,83 @@ from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, Sampl
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Indices, Matrix
 from mcfusion_core.results.document import Role
-from mcfusion_core.runtime.executor import Executor
-from mcfusion_workers.kinds.regression.messages import GroupLayout
-from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard
+from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.messages import BuildLikelihood, GroupLayout
+from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows
 
 
-def become_likelihood(executor: Executor, owner: int, layout: GroupLayout | None) -> None:
-    shard = executor.owned(owner, EncodedShard)
-    if layout is None:
-        site = shard.split_by or shard.model.site_column or "site"
-        description = replace(_describe(shard), site_factor=site)
-        held = shard.model.family.likelihood(description, shard.observations)
+def build_likelihood(
+    identity: Description,
+    model: RegressionModel,
+    design: Design,
+    rows: EncodedRows,
+    request: BuildLikelihood,
+) -> BaseSubPosterior:
+    """`identity` says which shard it is. The rest of its description is worked out here."""
+    family, layout, observations = model.family, request.layout, rows.with_strata(model.strata)
+    identity = replace(identity, size=len(observations))
+    sampled = [one.effects for one in layout.sampled]
+    if sampled:
+        observations = replace(observations, design=_with_indicators(rows, layout))
+    description = _describe(identity, design, sampled)
+    if layout.integrated is None:
+        inner = family.likelihood(description, observations)
     else:
-        held = _with_groups(shard, layout, leads=owner == layout.leader)
-    executor.held[owner] = held
+        grouping, factor = layout.integrated
+        members = rows.memberships[grouping]
+        keys = members.levels()
+        parts = rows.slopes[grouping], members.codes(keys), [members.labels[key] for key in keys]
+        groups = GroupedRows.of(factor, observations.dense(), *parts)
+        inner = integrated_likelihood(description, family, groups)
+    if not sampled:
+        return inner
+    size, row_cost = inner.description.size, inner.description.row_cost
+    outer = replace(_describe(identity, design), size=size, row_cost=row_cost)
+    for factor in layout.factors:
+        outer = with_factor(outer, factor)
+    effects = [name for one in sampled for name in one.names]
+    outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
+    return SampledEffectsLikelihood(outer, inner, sampled, request.leads)
 
 
-def _describe(shard: EncodedShard, sampled: Sequence[SampledFactor] = ()) -> Description:
+def _describe(
+    identity: Description, design: Design, sampled: Sequence[SampledFactor] = ()
+) -> Description:
     """Of the model without group terms. The effects of `sampled` count as its coefficients."""
-    family = shard.model.family
-    fixed = np.array(family.coefficient_names(shard.columns), dtype=object)
+    family = design.family
+    fixed = np.array(family.coefficient_names(design.names), dtype=object)
     predictors = family.predictor_count
     names = np.hstack(
         [fixed.reshape(predictors, -1), *(one.names_by_predictor(predictors) for one in sampled)]
     )
     roles: dict[str, Role] = dict.fromkeys((*names.ravel(), *family.thresholds), "coefficient")
     roles |= {scale.name: "scale" for scale in family.scales}
-    return Description(
-        name=shard.name,
-        entry=shard.model.entry,
-        kind="regression",
+    return replace(
+        identity,
         parameters=tuple(roles),
         bounds={scale.name: (0.0, math.inf) for scale in family.scales},
         start=family.thresholds,
         roles=roles,
         prior_free=frozenset(roles),
-        rows=shard.rows_read,
-        regrouped=shard.regrouped,
-        size=len(shard.rows.observations),
         row_cost=family.row_cost * predictors,
-        digest=shard.rows.digest(),
         assumptions=family.assumptions,
-        notes=tuple(shard.notes),
     )
 
 
-def _with_groups(shard: EncodedShard, layout: GroupLayout, leads: bool) -> BaseSubPosterior:
-    family, rows, observations = shard.model.family, shard.rows, shard.observations
-    sampled = [one.effects for one in layout.sampled.values()]
-    effects = [name for one in sampled for name in one.names]
-    if sampled:
-        observations = replace(observations, design=_with_indicators(shard, layout))
-    description = _describe(shard, sampled)
-    description = replace(description, group_effects=layout.reporting)
-    if (grouping := layout.integrated) is None:
-        inner = family.likelihood(description, observations)
-    else:
-        members = rows.memberships[grouping]
-        keys = members.levels()
-        parts = rows.slopes[grouping], members.codes(keys), [members.labels[key] for key in keys]
-        groups = GroupedRows.of(layout.factors[grouping], observations.dense(), *parts)
-        inner = integrated_likelihood(description, family, groups)
-    if not sampled:
-        return inner
-    size, row_cost = inner.description.size, inner.description.row_cost
-    outer = replace(_describe(shard), size=size, row_cost=row_cost)
-    for factor in layout.factors.values():
-        outer = with_factor(outer, factor)
-    outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
-    outer = replace(outer, group_effects=layout.reporting)
-    return SampledEffectsLikelihood(outer, inner, sampled, leads)
-
-
-def _with_indicators(shard: EncodedShard, layout: GroupLayout) -> DesignMatrix:
+def _with_indicators(rows: EncodedRows, layout: GroupLayout) -> DesignMatrix:
     """The design, followed by the columns of the sampled effects."""
-    design, rows = shard.observations.design, shard.rows
+    design = rows.observations.design
     factors = [
-        (rows.slopes[grouping], rows.memberships[grouping].codes(one.keys), len(one.keys))
-        for grouping, one in layout.sampled.items()
+        (rows.slopes[grouping], rows.memberships[grouping].codes(keys), len(keys))
+        for grouping, keys, _ in layout.sampled
     ]
 
-    def part(own: slice) -> Matrix:
-        columns = (_indicators(slopes[own], codes[own], count) for slopes, codes, count in factors)
-        return np.hstack([dense(design[own]), *columns])
+    def part(block: slice) -> Matrix:
+        columns = (
+            _indicators(slopes[block], codes[block], count) for slopes, codes, count in factors
+        )
+        return np.hstack([dense(design[block]), *columns])
 
     return assembled(part, design.shape[0])
 

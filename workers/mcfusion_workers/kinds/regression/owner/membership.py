@@ -42,6 +42,10 @@ class Membership:
         labels = {key: label for part in parts for key, label in part.labels.items()}
         return Membership(np.concatenate([part.keys for part in parts]), labels)
 
+    def within(self, keys: Sequence[int]) -> Mask:
+        """The rows of these groups."""
+        return np.isin(self.keys, np.array(keys, np.int64))
+
     def levels(self) -> list[int]:
         """The keys, in the order of their labels."""
         return sorted(self.labels, key=lambda key: natural_order(self.labels[key]))

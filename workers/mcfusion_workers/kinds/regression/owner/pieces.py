@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,35 +17,16 @@ from mcfusion_workers.io.tables import Source, Table, open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
 from mcfusion_workers.kinds.regression.formula.expressions import column
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.messages import Piece
 
 _SPLIT = "split"
-
-
-@dataclass(frozen=True)
-class Piece:
-    """The rows of a table that make one shard."""
-
-    name: str
-    source: Source
-    groups: tuple[int, ...] | None = None
-    """The row groups that hold them, where the rest need not be read."""
-    share: tuple[int, int] = (0, 1)
-    """The k-th of n runs of consecutive rows."""
-    split: tuple[str, str | None] | None = None
-    """A column, and the label that these rows have in it."""
-    site: str = ""
-    """What `site_column` holds in these rows."""
-
-    @property
-    def is_whole(self) -> bool:
-        return self.split is None and self.share == (0, 1)
 
 
 def divide(
     source: Source, name: str, model: RegressionModel, shards: int | None, split_by: str | None
 ) -> list[Piece]:
     if split_by is None and (shards or 1) == 1:
-        return [Piece(name, source)]
+        return [Piece(name)]
     has_groups = source.signature == PARQUET or isinstance(source.reference, PartedTable)
     table = _open(source, model, split_by) if split_by or has_groups else None
     starts = np.cumsum([0, *(table.group_sizes if table else ())])
@@ -53,29 +34,30 @@ def divide(
         pieces, rows = [], []
         for label, positions in _split(table, split_by).items():
             value = "missing" if label is None else shown(label)
-            pieces.append(
-                Piece(f"{name} {split_by}={value}".strip(), source, split=(split_by, label))
-            )
+            pieces.append(Piece(f"{name} {split_by}={value}".strip(), split=(split_by, label)))
             rows.append(positions)
     else:
         count = shards or 1
-        pieces = [Piece(f"{name} {k + 1}/{count}", source, share=(k, count)) for k in range(count)]
+        pieces = [Piece(f"{name} {k + 1}/{count}", share=(k, count)) for k in range(count)]
         edges = [int(starts[-1]) * k // count for k in range(count + 1)]
         rows = [np.append(starts[(a < starts) & (starts < b)], a) for a, b in pairwise(edges)]
     if len(starts) <= 2 or not starts[-1]:
-        return pieces or [Piece(name or source.name, source)]
-    groups = [tuple(np.unique(np.searchsorted(starts, own, "right") - 1).tolist()) for own in rows]
+        return pieces or [Piece(name or source.name)]
+    groups = [
+        tuple(np.unique(np.searchsorted(starts, positions, "right") - 1).tolist())
+        for positions in rows
+    ]
     if sum(map(len, set(groups))) > 3 * len(starts):
         return pieces  # The shards are scattered, and reading the whole file once is cheaper.
-    return [replace(piece, groups=own) for piece, own in zip(pieces, groups, strict=True)]
+    return [replace(piece, groups=held) for piece, held in zip(pieces, groups, strict=True)]
 
 
 def read_pieces(
-    pieces: Sequence[Piece], model: RegressionModel
+    source: Source, pieces: Sequence[Piece], model: RegressionModel
 ) -> tuple[list[pd.DataFrame], Sequence[str]]:
-    """The rows of pieces that have the same source and groups, and notes on reading them."""
+    """The rows of pieces that have the same row groups, and notes on reading them."""
     split_by = pieces[0].split[0] if pieces[0].split else None
-    table = _open(pieces[0].source, model, split_by)
+    table = _open(source, model, split_by)
     added = [
         x.key for x in model.columns if x.value == model.site_column and not table.has(x.value)
     ]
@@ -93,8 +75,8 @@ def read_pieces(
         k, count = piece.share
         total = len(frame) if piece.groups is None else sum(table.group_sizes)
         skipped = sum(table.group_sizes[: piece.groups[0]]) if piece.groups else 0
-        own = frame.iloc[total * k // count - skipped : total * (k + 1) // count - skipped]
-        frames.append(own.copy() if count > 1 else own)  # A view would keep the whole table alive.
+        run = frame.iloc[total * k // count - skipped : total * (k + 1) // count - skipped]
+        frames.append(run.copy() if count > 1 else run)  # A view would keep the whole table alive.
     return frames, notes
 
 

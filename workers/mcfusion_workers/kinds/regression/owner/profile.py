@@ -16,7 +16,7 @@ from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.spelling import folded, marks_of_missing
-from mcfusion_workers.kinds.regression.owner.pieces import Piece
+from mcfusion_workers.kinds.regression.messages import Piece
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import (
     CHECKSUM_MODULUS,
@@ -66,7 +66,7 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
         and failures is not None
         and bool((outcome <= failures).all()),
         offset=_offset_summary(_values(rows, model.unlogged_offset), outcome),
-        checksums=_checksums(model, rows),
+        checksums=checksums(model, rows),
     )
 
 
@@ -141,7 +141,7 @@ def _offset_summary(offset: Vector | None, outcome: Vector | None) -> OffsetSumm
     return OffsetSummary(_summary(offset), _blurred(gain))
 
 
-def _checksums(model: RegressionModel, rows: Rows) -> Checksums:
+def checksums(model: RegressionModel, rows: Rows) -> Checksums:
     hashes = np.zeros(len(rows), dtype=np.uint64)
     for node in sorted(model.columns, key=lambda node: node.key):
         # A copy of a file differs from it in the column that holds the file's name.

@@ -1,101 +1,183 @@
-"""An owner's side of loading. What these tasks return is all that the owner reveals."""
+"""An owner's side of loading: from a piece of a table, through numbers, to a likelihood."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.model.subposterior import Description, describe
+from mcfusion_core.runtime.requests import Question, RowOwner
 from mcfusion_workers.io.spilling import spilled, spilled_frame
-from mcfusion_workers.io.tables.categories import StoredOrder
+from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.owner.encoded import EncodedShard, encode
+from mcfusion_workers.kinds.regression.messages import (
+    BuildLikelihood,
+    Census,
+    ColumnSummary,
+    Encoded,
+    EncodeRows,
+    GroupSums,
+    MovedRows,
+    Piece,
+    Regroup,
+    ReleaseRows,
+    ShardOwner,
+    SumGroups,
+    SummariseColumn,
+    TakeCensus,
+)
+from mcfusion_workers.kinds.regression.owner import summaries
+from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
+from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights
-from mcfusion_workers.kinds.regression.owner.pieces import Piece, read_pieces
-from mcfusion_workers.kinds.regression.owner.profile import profile_of
+from mcfusion_workers.kinds.regression.owner.pieces import read_pieces
+from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
-from mcfusion_workers.kinds.regression.profiles import Profile
+from mcfusion_workers.kinds.regression.profiles import Checksums
 
-R = TypeVar("R")
 # Shards of one table hand each other their rows, so they must not read at the same time.
 _READING = threading.Lock()
 
 
-@dataclass
-class Shard:
-    """What an owner holds until the design is agreed."""
-
+@dataclass(eq=False)
+class Shard(ShardOwner):
+    source: Source
     piece: Piece
-    model: RegressionModel
     frame: pd.DataFrame | None = None
+    """Its rows as they were read. Unless they came with the job, only until they are used."""
     notes: Sequence[str] = ()
-    rows: Rows = field(init=False)
 
+    model: RegressionModel = field(init=False)
+    design: Design = field(init=False)
+    _rows: Rows = field(init=False)
+    """From the census until they are encoded."""
+    _row_count: int = field(init=False)
+    _checksums: Checksums = field(init=False)
+    _encoded: EncodedRows = field(init=False)
+    """From then until the likelihood is built."""
+    _before_regrouping: EncodedRows = field(init=False)
+    """Other owners may fetch from these after this one has regrouped."""
 
-@dataclass(frozen=True)
-class Census:
-    table: str
-    kept: int
-    dropped: int
-    weightless: int
-    """Complete rows that were left out because their weight is zero."""
-    missing: Mapping[str, int]
-    """By column."""
-    labels: Mapping[Expression, Sequence[str] | None]
-    """For each factor, the labels that occur. None for one that is numeric here."""
-    orders: Mapping[Expression, StoredOrder]
-    """For each factor, and the outcome, whose levels have one."""
-    profile: Profile
+    def connect(
+        self, ask: Callable[[Sequence[Question]], list[Any]], neighbours: Collection[RowOwner]
+    ) -> None:
+        self._ask, self._neighbours = ask, neighbours
 
+    def take_census(self, request: TakeCensus) -> Census:
+        self.model = model = request.text.model
+        frame = self._take_frame()
+        complete, rows = self._usable(frame)
+        self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
+        profile, missing = profile_of(self.piece, model, rows), frame.isna().to_numpy().sum(axis=0)
+        self._row_count, self._checksums = len(rows), profile.checksums
+        by_key = dict(zip(frame.columns, missing.tolist(), strict=True))
+        return Census(
+            table=self.source.name,
+            kept=len(rows),
+            dropped=len(frame) - complete,
+            weightless=complete - len(rows),
+            missing={node.value: by_key[node.key] for node in model.columns if by_key[node.key]},
+            labels=[_labels(rows, node) for node in model.labelled if len(rows)],
+            orders=[rows.stored_order(node) for node in model.labelled if len(rows)],
+            profile=profile,
+        )
 
-def take_census(executor: Executor, owner: int) -> Census:
-    shard = executor.owned(owner, Shard)
-    frame, model = _frame(executor, shard), shard.model
-    missing = frame.isna().to_numpy()
-    counts = dict(zip(frame.columns, missing.sum(axis=0).tolist(), strict=True))
-    complete = frame[~missing.any(axis=1)] if missing.any() else frame
-    rows = Rows(shard.piece.source, complete)
-    if model.weights:
-        rows = replace(rows, frame=complete[read_weights(model, rows) > 0])
-    shard.frame = spilled_frame(rows.frame)
-    shard.rows = rows = replace(rows, frame=shard.frame)
-    return Census(
-        table=rows.source.name,
-        kept=len(rows),
-        dropped=len(frame) - len(complete),
-        weightless=len(complete) - len(rows),
-        missing={node.value: counts[node.key] for node in model.columns if counts[node.key]},
-        labels={node: _labels(rows, node) for node in model.labelled if len(rows)},
-        orders={
-            node: order
-            for node in (model.outcome, *model.factors.values())
-            if len(rows) and (order := rows.stored_order(node))
-        },
-        profile=profile_of(shard.piece, model, rows),
-    )
+    def summarise(self, request: SummariseColumn) -> ColumnSummary:
+        self._rows.constants = dict(request.constants)
+        values, weights = self._rows.numbers(request.column), read_weights(self.model, self._rows)
+        return summaries.of_column(request, values, weights)
 
+    def encode(self, request: EncodeRows) -> Encoded:
+        self.design, rows = request.design, self._rows
+        self.model = replace(self.model, family=self.design.family)
+        rows.constants = self.design.constants
+        encoded, notes = encode(self.model, self.design, rows)
+        encoded = replace(encoded, observations=encoded.observations.moved(spilled))
+        self._encoded = self._before_regrouping = encoded
+        self.notes = (*self.notes, *notes)
+        del self._rows
+        groups = [summaries.of_grouping(self.model, encoded, x) for x in self.model.groupings]
+        return Encoded(self._moments(), groups, summaries.matching_groupings(self.model, encoded))
 
-def _frame(executor: Executor, shard: Shard) -> pd.DataFrame:
-    """The first shard to ask reads for all those in this process that need the same rows."""
+    def sum_groups(self, request: SumGroups) -> GroupSums:
+        if request.sampled:
+            return GroupSums(summaries.by_level(self.model, self._encoded, request.grouping), None)
+        return GroupSums([], summaries.within_groups(self._encoded, request.grouping))
 
-    def reads(other: Shard) -> object:
-        return other.model.entry, other.piece.source.name, other.piece.groups
+    def regroup(self, request: Regroup) -> Moments:
+        grouping, rows = request.grouping, self._before_regrouping
+        questions = [(x, ReleaseRows(grouping, keys)) for x, keys in request.arriving.items()]
+        arrived = [rows.like_these(moved) for moved in self._ask(questions)]
+        kept = rows.take(~rows.memberships[grouping].within(request.leaving))
+        self._encoded = EncodedRows.joined([kept, *arrived])
+        return self._moments()
 
-    with _READING:
-        if shard.frame is None:
-            near = [shard] if shard.piece.is_whole else list(executor.held.values())
-            alike = [o for o in near if isinstance(o, Shard) and reads(o) == reads(shard)]
-            frames, notes = read_pieces([other.piece for other in alike], shard.model)
-            for other, frame in zip(alike, frames, strict=True):
-                other.frame, other.notes = frame, notes
-    return shard.frame
+    def release(self, request: ReleaseRows) -> MovedRows:
+        rows = self._before_regrouping
+        return rows.take(rows.memberships[request.grouping].within(request.keys)).for_moving()
+
+    def build(self, request: BuildLikelihood) -> Description:
+        identity = Description(
+            name=self.piece.name,
+            entry=self.model.entry,
+            kind="regression",
+            parameters=(),
+            rows=self._row_count,
+            digest=self._encoded.digest(),
+            notes=tuple(self.notes),
+        )
+        likelihood = build_likelihood(identity, self.model, self.design, self._encoded, request)
+        self.likelihood = likelihood
+        del self._encoded, self._before_regrouping
+        return describe(likelihood)
+
+    def read_again(self) -> Rows:
+        """The rows that were fitted, as the user gave them: neither merged nor regrouped.
+
+        Nothing is kept, so a process that serves its shards in turn holds one table at a time.
+        """
+        _, rows = self._usable(self._take_frame())
+        if checksums(self.model, rows) != self._checksums:
+            raise self.source.fault("changed while the job ran; run it again")
+        return replace(rows, constants=self.design.constants)
+
+    def _take_frame(self) -> pd.DataFrame:
+        """The first shard to ask reads for all those in this process that need the same rows."""
+
+        def reads(shard: Shard) -> object:
+            return shard.source.field, shard.source.name, shard.piece.groups
+
+        if self.source.reference is None:
+            return self.frame
+        with _READING:
+            if self.frame is None:
+                near = [self] if self.piece.is_whole else self._neighbours
+                alike = [x for x in near if isinstance(x, Shard) and reads(x) == reads(self)]
+                frames, notes = read_pieces(self.source, [x.piece for x in alike], self.model)
+                for shard, frame in zip(alike, frames, strict=True):
+                    shard.frame, shard.notes = frame, notes
+            frame, self.frame = self.frame, None
+        return frame
+
+    def _usable(self, frame: pd.DataFrame) -> tuple[int, Rows]:
+        """The number of complete rows, and those of them whose weight is above zero."""
+        incomplete = frame.isna().to_numpy().any(axis=1)
+        rows = Rows(self.source, frame[~incomplete] if incomplete.any() else frame)
+        if not self.model.weights:
+            return len(rows), rows
+        return len(rows), replace(rows, frame=rows.frame[read_weights(self.model, rows) > 0])
+
+    def _moments(self) -> Moments:
+        observations = self._encoded.with_strata(self.model.strata)
+        return self.model.family.summarise(self.design.names, observations)
 
 
 def _labels(rows: Rows, node: Expression) -> list[str] | None:
@@ -110,31 +192,3 @@ def _labels(rows: Rows, node: Expression) -> list[str] | None:
             column=node.columns()[0].value,
         )
     return labels
-
-
-def summarise(
-    shard: Shard,
-    node: Expression,
-    constants: Mapping[Expression, Any],
-    summary: Callable[..., R],
-    *args: Any,
-) -> R:
-    shard.rows.constants = constants
-    return summary(shard.rows.numbers(node), read_weights(shard.model, shard.rows), *args)
-
-
-def become_encoded(executor: Executor, owner: int, design: Design) -> None:
-    shard = executor.owned(owner, Shard)
-    rows, model = shard.rows, replace(shard.model, family=design.family)
-    rows.constants = design.constants
-    encoded, notes = encode(model, design, rows)
-    encoded = replace(encoded, observations=encoded.observations.moved(spilled))
-    executor.held[owner] = EncodedShard(
-        name=shard.piece.name,
-        model=model,
-        columns=design.names,
-        rows=encoded,
-        rows_read=len(rows),
-        notes=(*shard.notes, *notes),
-        split_by=shard.piece.split[0] if shard.piece.split else None,
-    )

@@ -1,0 +1,37 @@
+"""What the coordinator knows of a job's model once it is loaded. No owner needs to hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pydantic import JsonValue
+
+from mcfusion_core.job.entries import GroupReporting
+from mcfusion_core.model.subposterior import Description, NormalPrior, StudyFigures
+
+
+@dataclass
+class Specification:
+    """Each kind's loader adds its part."""
+
+    descriptions: dict[int, Description] = field(default_factory=dict)
+    """By owner."""
+    priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
+    """By entry, its model's priors, which are not part of any sub-posterior's density."""
+    studies: dict[int, StudyFigures] = field(default_factory=dict)
+    """By owner."""
+    site_factors: dict[int, str] = field(default_factory=dict)
+    """For each shard of a model without group terms, what a group term would call its site."""
+    regrouped: bool = False
+    """Rows were moved between owners, which no longer hold the shards that the user gave."""
+    group_effects: GroupReporting = "none"
+    """What owners may reveal of single groups."""
+    titles: list[str] = field(default_factory=list)
+    """Each model in a line, such as "Logistic regression: y ~ x"."""
+    ratios: dict[str, str] = field(default_factory=dict)
+    """For each parameter whose exponential is a ratio, that ratio's name, such as "odds ratio"."""
+    predictors: list[dict[str, JsonValue]] = field(default_factory=list)
+    """What predicts new rows from draws, for each distinct model."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,181 @@
+"""From the owners' censuses to one design for each entry: its levels, centres and knots."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.family import LevelledFamily
+from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.text import counted, listed, quoted, shown
+from mcfusion_workers.io.tables.categories import StoredOrder
+from mcfusion_workers.kinds.regression.coordinator.constants import (
+    PooledColumn,
+    agree_constants,
+    describe_constants,
+)
+from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
+from mcfusion_workers.kinds.regression.coordinator.slips import find_slips
+from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.formula.expressions import (
+    BASES,
+    RESCALINGS,
+    Expression,
+    FormulaError,
+)
+from mcfusion_workers.kinds.regression.formula.levels import Levels, agree_levels
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.formula.structure import plan_design
+from mcfusion_workers.kinds.regression.messages import (
+    Census,
+    ModelText,
+    SummariseColumn,
+    TakeCensus,
+)
+
+
+@dataclass
+class DesignPlanner:
+    executor: Executor
+    texts: Mapping[int, ModelText]
+    """By owner."""
+    notes: list[str]
+    warnings: list[str]
+    censuses: dict[int, Census] = field(default_factory=dict)
+    _levels: dict[Expression, Levels] = field(default_factory=dict)
+    _constants: dict[Expression, Any] = field(default_factory=dict)
+
+    def plan(self) -> dict[int, Design]:
+        """By entry."""
+        self.executor.together(self._take_census, self._agree_constants)
+        described = (describe_constants(node, x) for node, x in self._constants.items())
+        self.notes += filter(None, described)
+        models = {text.index: text.model for text in self.texts.values()}
+        outcome_positions = self._agree_outcome_levels(models)
+        designs = {}
+        for entry, model in models.items():
+            with blaming(model):
+                for node in model.factors.values():
+                    if node not in self._levels:
+                        self._agree_levels(node)
+                design = plan_design(model, self._levels, self._constants)
+            designs[entry] = replace(design, positions={**design.positions, **outcome_positions})
+        return designs
+
+    def _take_census(self) -> None:
+        requests = {text.index: TakeCensus(text) for text in self.texts.values()}
+        questions = [(owner, requests[text.index]) for owner, text in self.texts.items()]
+        self.censuses = dict(zip(self.texts, self.executor.exchange(questions), strict=True))
+        self._count_rows()
+        profiles = [(self.texts[owner].model, x.profile) for owner, x in self.censuses.items()]
+        notes, warnings = find_slips(profiles)
+        self.notes += notes
+        self.warnings += warnings
+
+    def _count_rows(self) -> None:
+        kept: Counter[str] = Counter()
+        missing: Counter[str] = Counter()
+        for census in self.censuses.values():
+            kept[census.table] += census.kept
+            missing.update(census.missing)
+        dropped = sum(census.dropped for census in self.censuses.values())
+        weightless = sum(census.weightless for census in self.censuses.values())
+        where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.most_common(12))
+        useful = {self.texts[o].index for o, census in self.censuses.items() if census.kept}
+        for owner, census in self.censuses.items():
+            if (entry := self.texts[owner].index) not in useful:
+                cause = f"every row has a missing value ({where})" if where else "it has no rows"
+                cause = "it has no row with a weight above zero" if weightless else cause
+                raise InvalidInput(
+                    f"{shown(census.table)} is of no use: {cause}; fill it in or leave it out",
+                    f"sub_posteriors[{entry}].data",
+                )
+        if dropped:
+            self.warnings.append(
+                f"Dropped {counted(dropped, 'row')} of {kept.total() + dropped:,} for missing "
+                f"values ({where})."
+            )
+        if weightless:
+            self.notes.append(f"Left out {counted(weightless, 'row')} with a weight of zero.")
+        if empty := [table for table, count in kept.items() if not count]:
+            self.warnings.append(f"No usable row was found in {listed(empty)}.")
+
+    def _agree_constants(self) -> None:
+        """All transforms at once, but each only after those inside it."""
+        pending: dict[Expression, list[int]] = {}
+        for owner, text in self.texts.items():
+            for node in text.model.nodes:
+                if node.op in (*RESCALINGS, *BASES):
+                    pending.setdefault(node, []).append(owner)
+        while ready := [x for x in pending if pending.keys().isdisjoint(x.args[0].walk())]:
+            calls = [partial(self._constants_of, node, pending.pop(node)) for node in ready]
+            self._constants.update(zip(ready, self.executor.together(*calls), strict=True))
+
+    def _constants_of(self, node: Expression, owners: list[int]) -> Any:
+        request = SummariseColumn(node.args[0], list(self._constants.items()))
+        with blaming(self.texts[owners[0]].model):
+            return agree_constants(node, PooledColumn(self.executor, owners, request))
+
+    def _agree_outcome_levels(
+        self, models: dict[int, RegressionModel]
+    ) -> dict[Expression, dict[str, int]]:
+        """The level of each label, by outcome. The families in `models` then have those levels."""
+        levelled = {k: x for k, x in models.items() if isinstance(x.family, LevelledFamily)}
+        if not levelled:
+            return {}
+        first, outcomes = next(iter(levelled.values())), {x.outcome for x in levelled.values()}
+        assert isinstance(first.family, LevelledFamily)
+        found = list(self._found(outcomes))
+        labels = {label for _, seen, _ in found for label in seen or ()}
+        orders = [order for _, _, order in found if order and order.ranked]
+        with blaming(first):
+            agreed = agree_outcome_levels(first.outcome, first.family, labels, orders)
+        models |= {entry: replace(x, family=agreed.family) for entry, x in levelled.items()}
+        self.notes.append(agreed.note)
+        self.warnings += agreed.warnings
+        return {model.outcome: agreed.positions for model in levelled.values()}
+
+    def _agree_levels(self, node: Expression) -> None:
+        found = list(self._found({node}))
+        labels = {label for _, seen, _ in found for label in seen or ()}
+        if not labels:
+            return
+        if numeric := [table for table, seen, _ in found if seen is None]:
+            text = next(table for table, seen, _ in found if seen)
+            raise FormulaError(
+                f"{quoted(node.text)} holds numbers in {shown(numeric[0])} but text such as "
+                f"{quoted(min(labels))} in {shown(text)}; correct one of them, or write it "
+                "as `C(name)` if it holds categories"
+            )
+        if len(labels) > MAX_PARAMETERS:
+            raise FormulaError(
+                f"{quoted(node.text)} has more than {MAX_PARAMETERS} levels, which is the limit; "
+                "group them or remove the term"
+            )
+        orders = [order for _, _, order in found if order]
+        self._levels[node] = levels = agree_levels(node, labels, orders)
+        self.notes.append(f"{quoted(node.text)} has the levels {listed(levels.names, 30)}.")
+        self.warnings += levels.warnings
+
+    def _found(
+        self, nodes: set[Expression]
+    ) -> Iterator[tuple[str, Sequence[str] | None, StoredOrder | None]]:
+        """For each owner with rows that has one of these factors: its table, labels and order."""
+        for owner, census in self.censuses.items():
+            for position, node in enumerate(self.texts[owner].model.labelled):
+                if census.kept and node in nodes:
+                    yield census.table, census.labels[position], census.orders[position]
+
+
+@contextmanager
+def blaming(model: RegressionModel) -> Iterator[None]:
+    try:
+        yield
+    except FormulaError as error:
+        raise InvalidInput(str(error), model.field) from None
