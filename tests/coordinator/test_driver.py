@@ -33,13 +33,13 @@ print([one.py_func for one in mcfusion_core.numerics.compiling._kernels if not o
 GROUP_KERNELS = """
 import sys
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.groups.intercept_kernels import log_integrals
+from mcfusion_core.groups.intercept_kernels import draw_intercepts
 from mcfusion_workers.kinds.loading import kinds_of
 from mcfusion_workers.runtime.startup import prepare
 
 entry = {"kind": "regression", "family": "poisson", "formula": sys.argv[1], "data": "rows.csv"}
 prepare(kinds_of(parse_job({"sub_posteriors": [entry]})))
-print(bool(log_integrals.signatures))
+print(bool(draw_intercepts.signatures))
 """
 
 

@@ -20,7 +20,7 @@ from mcfusion_core.envelopes.hat import Hat
 from mcfusion_core.envelopes.newton import newton_mode
 from mcfusion_core.envelopes.priors import ConjugatePrior
 from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
-from mcfusion_core.groups.intercepts import InterceptLikelihood
+from mcfusion_core.groups.intercepts import BoundedIntercepts
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.model.subposterior import BaseSubPosterior
@@ -359,7 +359,7 @@ def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
 R = TypeVar("R")
 
 
-class _InterceptRequest(DensityRequest[InterceptLikelihood, R]):
+class _InterceptRequest(DensityRequest[BoundedIntercepts, R]):
     """Its `parameters` are the coefficients alone."""
 
     def columns(self, owner: BaseSubPosterior) -> list[int]:
@@ -367,11 +367,11 @@ class _InterceptRequest(DensityRequest[InterceptLikelihood, R]):
 
 
 @dataclass(frozen=True)
-class CountGroups(Request[InterceptLikelihood, tuple[int, float]]):
+class CountGroups(Request[BoundedIntercepts, tuple[int, float]]):
     """Its number of groups, and a sum over them that depends on their events."""
 
-    def answer(self, owner: InterceptLikelihood) -> tuple[int, float]:
-        return len(owner.groups), owner.steepest_fall()
+    def answer(self, owner: BoundedIntercepts) -> tuple[int, float]:
+        return owner.group_count(), owner.steepest_fall()
 
 
 @dataclass(frozen=True)
@@ -380,7 +380,7 @@ class EvaluateAtSds(_InterceptRequest[Vector]):
 
     points: Matrix
 
-    def answer(self, owner: InterceptLikelihood) -> Vector:
+    def answer(self, owner: BoundedIntercepts) -> Vector:
         return owner.certified_log_density(self.points.take([*self.columns(owner), -1], axis=1))
 
 
@@ -391,7 +391,7 @@ class ExpandAtSd(_InterceptRequest[Expansion]):
     beta: Vector
     sd: float
 
-    def answer(self, owner: InterceptLikelihood) -> Expansion:
+    def answer(self, owner: BoundedIntercepts) -> Expansion:
         columns = self.columns(owner)
         return owner.expand(self.beta[columns], self.sd).embedded(columns, len(self.beta))
 
@@ -404,5 +404,5 @@ class BoundAtSd(_InterceptRequest[Cube]):
     sd: float
     radii: Vector
 
-    def answer(self, owner: InterceptLikelihood) -> Cube:
+    def answer(self, owner: BoundedIntercepts) -> Cube:
         return owner.least_drop(self.frame.rows(self.columns(owner)), self.sd, self.radii)

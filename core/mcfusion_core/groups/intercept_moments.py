@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.groups import compiled_rows
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import kernel, vector_helper
+from mcfusion_core.numerics.compiling import kernel_using, vector_helper
 
 # A logistic row beyond this is saturated, and e to the power of η + v could overflow.
 _LARGEST_ETA = 300.0
@@ -39,26 +40,21 @@ def _dot(first: Vector, second: Vector) -> float:
     return total
 
 
-@kernel
+@kernel_using(compiled_rows.__file__)
 def node_moments(
-    logistic: int,
-    design: Matrix,
+    rows: compiled_rows.CompiledRows,
     eta: Vector,
-    weight: Vector,
-    starts: Indices,
     precision: float,
     edges: Indices,
     places: Vector,
     chances: Vector,
 ) -> tuple[Vector, Vector, Matrix, Matrix, Matrix, Matrix]:
     """The fields of `NodeMoments`. Group j has the nodes edges[j] to edges[j + 1]."""
-    (n, p), count = design.shape, len(places)
+    design, weight, starts = rows.design, rows.weight, rows.starts
+    (n, p), count, logistic = design.shape, len(places), rows.loss != compiled_rows.POISSON
     means, curvatures, directions = np.zeros(n), np.zeros(n), np.empty((n, p))
-    shifts, scores, ratios = (
-        np.zeros((len(starts) - 1, p)),
-        np.zeros((p, count)),
-        np.ones((2, count)),
-    )
+    shifts, scores = np.zeros((len(starts) - 1, p)), np.zeros((p, count))
+    ratios = np.ones((2, count))
     growths, totals = np.exp(places), precision * places
     first, second = np.empty(count), np.empty(count)
     for j in range(len(starts) - 1):

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
-from mcfusion_core.groups.compiled_quadrature import CompiledQuadrature
+from mcfusion_core.groups.compiled_rows import compiled_rows
+from mcfusion_core.groups.compiled_rules import InterceptHermite, SlopeHermite
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.groups.intercept_kernels import MOST_REPEATS
+from mcfusion_core.groups.integrated import IntegratedLikelihood
+from mcfusion_core.groups.intercept_integrand import MOST_REPEATS
 from mcfusion_core.groups.intercepts import InterceptLikelihood
 from mcfusion_core.groups.normal import NormalGroupsLikelihood
+from mcfusion_core.groups.numpy_rule import NumpyHermite
 from mcfusion_core.groups.quadrature import QuadratureLikelihood
 from mcfusion_core.groups.rows import GroupedRows
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+from mcfusion_core.model.subposterior import Description
 from mcfusion_core.results.document import Role
 
 # In the compiled rule a row costs about as much as in a model without groups. These are the costs
 # of a logistic row that needs a power or a logarithm at every node, and of a group.
 _WEIGHTED_COST, _GROUP_COST = 6, 9
+# Under compiled Gauss-Hermite rules: a merged row, and a group, for each pair of effects.
+_HERMITE_ROW_COST, _HERMITE_GROUP_COST = 2, 6
 # In NumPy: what one evaluation of a row costs, and how many find its group's mode.
 _UNCOMPILED_COST, _NEWTON_COST = 2, 12
 
@@ -32,22 +38,29 @@ def integrates(family: Family) -> bool:
 
 def integrated_likelihood(
     description: Description, family: Family, groups: GroupedRows
-) -> BaseSubPosterior:
+) -> IntegratedLikelihood:
     """`description` is that of the model without the factor, whose parameters are added to it."""
     description = with_factor(description, groups.factor)
     if family.group_integral == "normal":
         return NormalGroupsLikelihood(description, groups)
     assert isinstance(family, RowFamily)
-    loss = family.compiled_loss
-    if loss is not None and groups.factor.is_intercept and isinstance(family, CanonicalFamily):
-        logistic = loss == CompiledLoss.LOGISTIC
+    q, rule_of_order = len(groups.factor.terms), partial(NumpyHermite, family, groups)
+    if family.compiled_loss is None:
+        size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5**q)
+        return QuadratureLikelihood(replace(description, size=size), family, groups, rule_of_order)
+    # Being canonical is what certifies the bounds.
+    if groups.factor.is_intercept and isinstance(family, CanonicalFamily):
+        logistic = family.compiled_loss == CompiledLoss.LOGISTIC
         weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
         size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
-        return InterceptLikelihood(replace(description, size=size), family, groups, logistic)
-    if loss is not None:
-        return CompiledQuadrature(description, family, groups, int(loss))
-    size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5 ** len(groups.factor.terms))
-    return QuadratureLikelihood(replace(description, size=size), family, groups)
+        return InterceptLikelihood(replace(description, size=size), family, groups)
+    rows = compiled_rows(family, groups)
+    size = (_HERMITE_ROW_COST * len(rows.weight) + _HERMITE_GROUP_COST * len(groups)) * q**2
+    description = replace(description, size=size, row_cost=1.0)
+    if groups.factor.is_intercept:
+        return QuadratureLikelihood(description, family, groups, partial(InterceptHermite, rows))
+    with_slopes = partial(SlopeHermite, family, groups, rows=rows)
+    return QuadratureLikelihood(description, family, groups, with_slopes)
 
 
 def with_factor(description: Description, factor: GroupFactor) -> Description:

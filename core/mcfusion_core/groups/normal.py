@@ -13,7 +13,8 @@ import numpy as np
 from mcfusion_core.families.gaussian import triangular_factor
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.groups import normal_kernels as kernels
-from mcfusion_core.groups.rows import EffectLabel, GroupedRows, HasGroups, zero_outside_support
+from mcfusion_core.groups.integrated import IntegratedLikelihood
+from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.model.subposterior import Capability, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 
@@ -21,11 +22,9 @@ from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 _SINGULAR = 1e-13
 
 
-class NormalGroupsLikelihood(HasGroups, LinearNormal):
-    """The parameters are the coefficients, sigma and then the factor's."""
-
-    def __init__(self, description: Description, groups: GroupedRows) -> None:
-        rows, self.factor, self._labels = groups.rows, groups.factor, groups.effect_labels()
+class NormalRule:
+    def __init__(self, groups: GroupedRows) -> None:
+        rows = groups.rows
         table = np.column_stack([rows.design, rows.response - rows.offset])
         weighted = groups.slopes * rows.weight[:, None]
         grams = groups.sums(weighted[:, :, None] * groups.slopes[:, None])
@@ -33,49 +32,48 @@ class NormalGroupsLikelihood(HasGroups, LinearNormal):
         values, axes = np.linalg.eigh(grams / units / units.swapaxes(1, 2))
         values = np.where(values > _SINGULAR, values, 0.0)[:, None]
         whiten = axes / units / np.sqrt(np.where(values > 0, values, np.inf))
-        self.roots: Cube = (units * axes * np.sqrt(values)).swapaxes(1, 2).copy()
+        self.slopes: Cube = (units * axes * np.sqrt(values)).swapaxes(1, 2).copy()
         """Each group's slopes in an orthonormal basis of their span: shape (groups, q, q)."""
         crossed = np.stack([groups.sums(table * x[:, None]) for x in weighted.T], axis=1)
         self.projections: Cube = whiten.swapaxes(1, 2) @ crossed
         """Its design and outcome in that basis: shape (groups, q, p + 1)."""
-        for slope, fitted in zip(
-            groups.slopes.T, (whiten @ self.projections).swapaxes(0, 1), strict=True
-        ):
+        fits = (whiten @ self.projections).swapaxes(0, 1)
+        for slope, fitted in zip(groups.slopes.T, fits, strict=True):
             table -= slope[:, None] * fitted[groups.codes]
         self.within = triangular_factor(table[:, :-1], table[:, -1], rows.weight).copy()
         self.count = float(rows.weight.sum())
-        self.description = replace(description, size=len(self.within) + self.roots.size)
+
+    def log_integrals(self, points: Matrix, roots: Cube) -> Vector:
+        flat_roots = roots.reshape(len(points), roots.shape[1] ** 2)
+        values = kernels.log_likelihoods(
+            self.within, self.slopes, self.projections, points, flat_roots
+        )
+        return values - self.count * np.log(points[:, self.within.shape[1] - 1])
+
+    def draw_effects(self, points: Matrix, roots: Cube, generator: np.random.Generator) -> Matrix:
+        flat_roots = roots.reshape(len(points), roots.shape[1] ** 2)
+        return kernels.draw_effects(self.slopes, self.projections, points, flat_roots, generator).T
+
+
+class NormalGroupsLikelihood(IntegratedLikelihood, LinearNormal):
+    rule: NormalRule
+
+    def __init__(self, description: Description, groups: GroupedRows) -> None:
+        rule = NormalRule(groups)
+        description = replace(description, size=len(rule.within) + rule.slopes.size)
+        super().__init__(description, groups.factor, groups.effect_labels(), rule)
 
     def capabilities(self) -> frozenset[Capability]:
         """The variance is linear in the squared sds only if there are no slopes."""
         return super().capabilities() - (set() if self.factor.is_intercept else {LinearNormal})
 
-    @np.errstate(all="ignore")
-    def log_density(self, points: Matrix) -> Vector:
-        p, q = self.within.shape[1] - 1, self.roots.shape[1]
-        roots = self.factor.cholesky(points[:, p + 1 :])
-        values = kernels.log_likelihoods(self.within, *self._arguments(points, roots))
-        values -= self.count * np.log(points[:, p])
-        return zero_outside_support(values, points[:, p : p + 1 + q], roots)
-
     def normal_sums(self) -> NormalSums:
         """One block within the groups, and one between them for each group size."""
         *coefficients, sigma, sd = self.description.parameters
-        blocks = [NormalBlock(self.within, self.count - len(self.roots), {sigma: 1.0})]
-        sizes = np.array([label.size for label in self._labels])
+        blocks = [NormalBlock(self.rule.within, self.rule.count - len(self.labels), {sigma: 1.0})]
+        sizes = np.array([label.size for label in self.labels])
         for size in np.unique(sizes).tolist():
-            means = self.projections[sizes == size, 0]
+            means = self.rule.projections[sizes == size, 0]
             factor = triangular_factor(means[:, :-1], means[:, -1], np.ones(len(means)))
             blocks.append(NormalBlock(factor, len(means), {sigma: 1.0, sd: size}))
         return NormalSums(tuple(coefficients), blocks)
-
-    def effect_labels(self) -> list[EffectLabel]:
-        return self._labels
-
-    def draw_effects(self, points: Matrix, generator: np.random.Generator) -> Matrix:
-        roots = self.factor.cholesky(points[:, self.within.shape[1] :])
-        return kernels.draw_effects(*self._arguments(points, roots), generator).T
-
-    def _arguments(self, points: Matrix, roots: Cube) -> tuple[Cube, Cube, Matrix, Matrix]:
-        flat = roots.reshape(len(points), self.roots.shape[1] ** 2)
-        return self.roots, self.projections, np.ascontiguousarray(points), flat

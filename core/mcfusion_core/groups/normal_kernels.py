@@ -57,10 +57,10 @@ def log_likelihoods(
     q, p = projections.shape[1], projections.shape[2] - 1
     point, root, vector = lanes.table(points.shape[1]), lanes.table(q * q), lanes.table(q)
     loadings, factor = lanes.table(q * q), lanes.table(q * q)
-    totals = lanes.table(-(-len(points) // WIDTH))
-    for block in range(len(totals)):
-        lanes.gather(points, block * WIDTH, point)
-        lanes.gather(covariance_roots, block * WIDTH, root)
+    values = np.empty(len(points))
+    for first in range(0, len(points), WIDTH):
+        lanes.gather(points, first, point)
+        lanes.gather(covariance_roots, first, root)
         precision, total = 1.0 / load(point, p), full(0.0)
         for i in range(len(within)):
             residual = _residual(within[i], point, precision)
@@ -72,11 +72,10 @@ def log_likelihoods(
                 store(vector, a, _residual(projections[j, a], point, precision))
             solve_lower(factor, vector)
             for a in range(q):
-                total -= lanes.log(load(factor, a * q + a)) + 0.5 * load(vector, a) * load(
-                    vector, a
-                )
-        store(totals, block, total)
-    return totals.ravel()[: len(points)]
+                standard = load(vector, a)
+                total -= lanes.log(load(factor, a * q + a)) + 0.5 * standard * standard
+        lanes.scatter(total, values, first)
+    return values
 
 
 @lane_kernel

@@ -16,10 +16,10 @@ from mcfusion_core.glm.observations import Observations
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import kernel
 
-EXTREME_SCALE = 1e70
+_EXTREME_SCALE = 1e70
 """A scale beyond this, or below its inverse, cannot be squared twice."""
+_BLOCK_ROWS = 2**11
 
 
 class EffectLabel(NamedTuple):
@@ -34,6 +34,14 @@ class EffectLabel(NamedTuple):
     @property
     def name(self) -> str:
         return self.factor.effect_name(self.term, self.level)
+
+
+def label_effects(factor: GroupFactor, levels: Sequence[str], sizes: Vector) -> list[EffectLabel]:
+    return [
+        EffectLabel(factor, level, term, size)
+        for level, size in zip(levels, sizes.tolist(), strict=True)
+        for term in factor.terms
+    ]
 
 
 class HasGroups(BaseSubPosterior, Protocol):
@@ -102,29 +110,20 @@ class GroupedRows:
     def _by_group(self, values: Vector) -> Any:
         return sparse.csr_array((values, np.arange(len(values)), self.starts))
 
-    def blocks(self, size: int) -> list[GroupedRows]:
-        """Views of about this many rows each, or of one larger group."""
-        if 0 < len(self.rows) <= size:
-            return [self]
-        cuts = np.unique(
-            self.starts.searchsorted([*range(0, len(self.rows), size), len(self.rows)])
-        )
-        blocks = []
+    @cached_property
+    def blocks(self) -> list[GroupedRows]:
+        """Views of about `_BLOCK_ROWS` rows each, or of one larger group."""
+        count, blocks = len(self.rows), []
+        cuts = np.unique(self.starts.searchsorted([*range(0, count, _BLOCK_ROWS), count]))
         for first, last in pairwise(cuts.tolist()):
-            own, starts = (
-                slice(self.starts[first], self.starts[last]),
-                self.starts[first : last + 1],
-            )
-            parts = self.rows.take(own), self.slopes[own], starts - starts[0]
+            starts = self.starts[first : last + 1]
+            rows = slice(starts[0], starts[-1])
+            parts = self.rows.take(rows), self.slopes[rows], starts - starts[0]
             blocks.append(GroupedRows(self.factor, *parts, self.levels[first:last]))
         return blocks
 
     def effect_labels(self) -> list[EffectLabel]:
-        return [
-            EffectLabel(self.factor, level, term, size)
-            for level, size in zip(self.levels, self.sums(self.rows.weight).tolist(), strict=True)
-            for term in self.factor.terms
-        ]
+        return label_effects(self.factor, self.levels, self.sums(self.rows.weight))
 
 
 def chunks(count: int, values_each: int, values: int = 2**15) -> Iterator[slice]:
@@ -135,16 +134,7 @@ def chunks(count: int, values_each: int, values: int = 2**15) -> Iterator[slice]
 
 def zero_outside_support(values: Vector, scales: Matrix, roots: Cube) -> Vector:
     """−∞ where the correlations fit no matrix, or a scale is extreme."""
-    return _zero_outside(values.copy(), np.ascontiguousarray(scales), roots)
-
-
-@kernel
-def _zero_outside(values: Vector, scales: Matrix, roots: Cube) -> Vector:
-    for n in range(len(values)):
-        for k in range(scales.shape[1]):
-            if scales[n, k] < 1 / EXTREME_SCALE or scales[n, k] > EXTREME_SCALE:
-                values[n] = -np.inf
-        for k in range(roots.shape[1]):
-            if np.isnan(roots[n, k, k]):
-                values[n] = -np.inf
-    return values
+    extreme = (scales < 1 / _EXTREME_SCALE) | (scales > _EXTREME_SCALE)
+    # A product, since NumPy is slow to reduce a short last axis. A NaN reaches the root's last row.
+    outside = extreme @ np.ones(scales.shape[1], bool) | np.isnan(roots[:, -1, -1])
+    return np.where(outside, -np.inf, values)

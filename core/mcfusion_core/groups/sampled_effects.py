@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.groups.quadrature import UsesQuadrature
-from mcfusion_core.groups.rows import EffectLabel, HasGroups, zero_outside_support
+from mcfusion_core.groups.rows import EffectLabel, HasGroups, label_effects, zero_outside_support
 from mcfusion_core.model.capabilities import HoldsSharedPrior
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
@@ -38,11 +38,7 @@ class SampledFactor:
 
     @cached_property
     def labels(self) -> list[EffectLabel]:
-        return [
-            EffectLabel(self.factor, level, term, size)
-            for level, size in zip(self.levels, self.sizes.tolist(), strict=True)
-            for term in self.factor.terms
-        ]
+        return label_effects(self.factor, self.levels, self.sizes)
 
     @cached_property
     def names(self) -> list[str]:
@@ -112,8 +108,8 @@ class SampledEffectsLikelihood(
         passed_on: set[Capability] = {HasGradient, UsesQuadrature}
         if not correlated:
             passed_on.add(LinearNormal)
-        own: set[Capability] = {HasGroups, HoldsSharedPrior} if self.leads else {HasGroups}
-        return self.inner.capabilities() & passed_on | own
+        added: set[Capability] = {HasGroups, HoldsSharedPrior} if self.leads else {HasGroups}
+        return self.inner.capabilities() & passed_on | added
 
     def log_density(self, points: Matrix) -> Vector:
         return self._with_prior(points, self.inner.log_density)
@@ -125,9 +121,9 @@ class SampledEffectsLikelihood(
         cells = np.flatnonzero(inside)[:, None], self._inner_columns
         gradient[cells] = inner.gradient(x[cells])
         for one in self.factors:
-            own, spread = self._columns(one.names), self._columns(one.factor.parameters)
-            parts = points.take(own, 1), points.take(spread, 1), gradient.take(own, 1)
-            gradient[:, own], gradient[:, spread] = one.gradients(*parts, self.leads)
+            latents, spread = self._columns(one.names), self._columns(one.factor.parameters)
+            parts = points.take(latents, 1), points.take(spread, 1), gradient.take(latents, 1)
+            gradient[:, latents], gradient[:, spread] = one.gradients(*parts, self.leads)
         gradient[~inside] = np.nan
         return gradient
 
@@ -171,8 +167,8 @@ class SampledEffectsLikelihood(
     def _with_effects(self, points: Matrix) -> tuple[Matrix, Vector]:
         x, log_prior = points.copy(), np.zeros(len(points))
         for one in self.factors:
-            own, spread = self._columns(one.names), points[:, self._columns(one.factor.parameters)]
-            x[:, own], term = one.effects(points.take(own, 1), spread)
+            latents, spread = self._columns(one.names), self._columns(one.factor.parameters)
+            x[:, latents], term = one.effects(points.take(latents, 1), points[:, spread])
             log_prior += term
         return x, log_prior
 

@@ -1,7 +1,7 @@
 """Adaptive Gauss-Hermite quadrature over q effects of each group, for many points side by side.
 
-The losses and the points are those of `intercept_kernels`, but a point ends with the factor's
-parameters. The effects are L · u with u standard normal, so a row has η + z · u, for z = Lᵀ slopes.
+The effects are L · u with u standard normal, so a row has η + z · u, for z = Lᵀ slopes.
+`numpy_rule` takes the same steps for any family.
 """
 
 from __future__ import annotations
@@ -9,112 +9,111 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mcfusion_core.groups.intercept_kernels import (
-    LOGISTIC,
-    MOST_REPEATS,
-    NEGATIVE_BINOMIAL,
-    POISSON,
-)
+import numpy as np
+
+from mcfusion_core.groups import compiled_rows
+from mcfusion_core.groups.compiled_rows import POISSON, CompiledRows
 from mcfusion_core.numerics import lanes
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
-from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.compiling import helper, kernel_using
 from mcfusion_core.numerics.lane_algebra import factorise, solve_lower, solve_transposed
-from mcfusion_core.numerics.lanes import WIDTH, Lanes, full, lane_kernel, load, some, store, where
+from mcfusion_core.numerics.lanes import WIDTH, Lanes, full, load, some, store, where
 
 # The search ends on a step of so many squared sds, or of this share of the value: then the point
 # has no mass, and rounding hides the gain.
-_NEAR_MODE, _HOPELESS = 0.05, 1e-10
+NEAR_MODE, HOPELESS = 0.05, 1e-10
 # Only points with no mass need more evaluations in the search for the mode.
-_MOST_EVALUATIONS = 80
+MOST_EVALUATIONS = 80
 # A step that does not gain is cut to this share.
-_SHORTENING = 0.2
+SHORTENING = 0.2
 # Below this log value the curvature may overflow, and the value stands for the integral.
-_OVERFLOWING = -1e100
+OVERFLOWING = -1e100
 # Logistic factors of at most 2 are multiplied, which saves logarithms. So many cannot overflow.
-_FACTORS = 1_000
+_FACTORS = 900
 
 
-class _Tables(NamedTuple):
-    """Each has `WIDTH` columns."""
+class _Work(NamedTuple):
+    """The rows, and room for what depends on the points and the group."""
 
-    rows: Matrix
-    """η, the weight and z, for each row of one group in turn."""
+    rows: CompiledRows
+    parameters: Matrix
+    predictors: Matrix
+    """z and then η, for each row in turn."""
     trial: Matrix
     gradient: Matrix
-    curvature: Matrix
     mode: Matrix
     step: Matrix
+    curvature: Matrix
     root: Matrix
 
 
 @helper
-def _log_integrand(loss: int, response: Vector, tables: _Tables, derivatives: bool) -> Lanes:
+def _log_integrand(work: _Work, j: int, derivatives: bool) -> Lanes:
     """At `trial`. The derivatives are its gradient, and minus the Hessian of its rows' part."""
-    q, rows, value = len(tables.trial), tables.rows, full(0.0)
+    q, rows, table, value = len(work.trial), work.rows, work.predictors, full(0.0)
     for a in range(q):
-        u = load(tables.trial, a)
+        u = load(work.trial, a)
         value -= 0.5 * u * u
-        store(tables.gradient, a, -u)
+        store(work.gradient, a, -u)
     for k in range(q * q):
-        store(tables.curvature, k, 0.0)
-    product, factors = full(1.0), 0
-    for i in range(len(response)):
-        at = i * (q + 2) + 2
-        eta, weight = load(rows, at - 2), load(rows, at - 1)
+        store(work.curvature, k, 0.0)
+    product, factors, poisson = full(1.0), 0, rows.loss == POISSON
+    for i in range(rows.starts[j], rows.starts[j + 1]):
+        at = (i - rows.starts[j]) * (q + 1)
+        eta, weight = load(table, at + q), compiled_rows.row_weight(rows, work.parameters, i)
         for a in range(q):
-            eta += load(rows, at + a) * load(tables.trial, a)
-        odds = lanes.exp(eta if loss == POISSON else -abs(eta))
-        term, repeats = odds if loss == POISSON else lanes.maximum(eta, 0.0), lanes.lane(weight, 0)
-        if loss == LOGISTIC and repeats <= MOST_REPEATS and repeats == int(repeats):
-            for _ in range(int(repeats)):
-                product, factors = product * (1.0 + odds), factors + 1
+            eta += load(table, at + a) * load(work.trial, a)
+        odds = lanes.exp(eta if poisson else -abs(eta))
+        loss = odds if poisson else lanes.maximum(eta, 0.0)
+        if rows.powers[i]:
+            product *= compiled_rows.power(1.0 + odds, rows.powers[i])
+            factors += rows.powers[i]
             if factors >= _FACTORS:
                 value, product, factors = value - lanes.log(product), full(1.0), 0
-        elif loss != POISSON:
-            term += lanes.log1p(odds)
-        value += response[i] * eta - weight * term
+        elif not poisson:
+            loss += lanes.log1p(odds)
+        value += rows.response[i] * eta - weight * loss
         if not derivatives:
             continue
         mean = variance = weight * odds
-        if loss != POISSON:
+        if not poisson:
             rest = 1.0 / (1.0 + odds)
             mean, variance = where(eta > 0.0, weight, mean) * rest, variance * rest * rest
         for a in range(q):
-            z = load(rows, at + a)
-            store(tables.gradient, a, load(tables.gradient, a) + z * (response[i] - mean))
+            z = load(table, at + a)
+            store(work.gradient, a, load(work.gradient, a) + z * (rows.response[i] - mean))
             for b in range(a + 1):
-                before = load(tables.curvature, a * q + b)
-                store(tables.curvature, a * q + b, before + z * variance * load(rows, at + b))
+                before = load(work.curvature, a * q + b)
+                store(work.curvature, a * q + b, before + z * variance * load(table, at + b))
     return value - lanes.log(product) if factors else value
 
 
 @helper
-def _find_mode(loss: int, response: Vector, tables: _Tables) -> Lanes:
+def _find_mode(work: _Work, j: int) -> Lanes:
     """By Newton steps, into `mode` and `root`. Returns the log integrand near there."""
-    q, value, share = len(tables.trial), full(-math.inf), full(1.0)
+    q, value, share = len(work.trial), full(-math.inf), full(1.0)
     searching = share > 0.0
     for a in range(q):
-        store(tables.mode, a, store(tables.step, a, 0.0))
-    for count in range(_MOST_EVALUATIONS):
+        store(work.mode, a, store(work.step, a, 0.0))
+    for count in range(MOST_EVALUATIONS):
         for a in range(q):
-            store(tables.trial, a, load(tables.mode, a) + share * load(tables.step, a))
-        ahead, rise = _log_integrand(loss, response, tables, True), full(0.0)
-        factorise(tables.curvature, q)
-        solve_lower(tables.curvature, tables.gradient)
+            store(work.trial, a, load(work.mode, a) + share * load(work.step, a))
+        ahead, rise = _log_integrand(work, j, True), full(0.0)
+        factorise(work.curvature, q)
+        solve_lower(work.curvature, work.gradient)
         for a in range(q):
-            rise += load(tables.gradient, a) * load(tables.gradient, a)
-        solve_transposed(tables.curvature, tables.gradient)
+            rise += load(work.gradient, a) * load(work.gradient, a)
+        solve_transposed(work.curvature, work.gradient)
         gained = searching & (ahead >= value) if count else searching
-        value, share = where(gained, ahead, value), where(gained, 1.0, _SHORTENING * share)
-        arrived = gained & ~((rise > _NEAR_MODE + _HOPELESS * abs(value)) & (value > _OVERFLOWING))
+        value, share = where(gained, ahead, value), where(gained, 1.0, SHORTENING * share)
+        arrived = gained & ~((rise > NEAR_MODE + HOPELESS * abs(value)) & (value > OVERFLOWING))
         for a in range(q):
-            step = store(
-                tables.step, a, where(gained, load(tables.gradient, a), load(tables.step, a))
-            )
-            place = where(gained, load(tables.trial, a), load(tables.mode, a))
-            store(tables.mode, a, where(arrived, place + step, place))
+            step = where(gained, load(work.gradient, a), load(work.step, a))
+            store(work.step, a, step)
+            place = where(gained, load(work.trial, a), load(work.mode, a))
+            store(work.mode, a, where(arrived, place + step, place))
         for k in range(q * q):
-            store(tables.root, k, where(gained, load(tables.curvature, k), load(tables.root, k)))
+            store(work.root, k, where(gained, load(work.curvature, k), load(work.root, k)))
         searching &= ~arrived
         if not some(searching):
             break
@@ -122,70 +121,46 @@ def _find_mode(loss: int, response: Vector, tables: _Tables) -> Lanes:
 
 
 @helper
-def _log_integral(
-    loss: int, response: Vector, tables: _Tables, nodes: Matrix, log_weights: Vector
-) -> Lanes:
-    q, near = len(tables.trial), _find_mode(loss, response, tables)
-    top, mass = full(_OVERFLOWING), full(0.0)
+def _log_integral(work: _Work, j: int, nodes: Matrix, log_weights: Vector) -> Lanes:
+    q, near = len(work.trial), _find_mode(work, j)
+    top, mass = full(OVERFLOWING), full(0.0)
     for k in range(len(nodes)):
         for a in range(q):
-            store(tables.trial, a, nodes[k, a])
-        solve_transposed(tables.root, tables.trial)
+            store(work.trial, a, nodes[k, a])
+        solve_transposed(work.root, work.trial)
         for a in range(q):
-            store(tables.trial, a, load(tables.trial, a) + load(tables.mode, a))
-        value = _log_integrand(loss, response, tables, False) + log_weights[k]
-        ratio = lanes.exp(-abs(value - top))
-        mass, top = where(value > top, mass * ratio + 1.0, mass + ratio), lanes.maximum(top, value)
+            store(work.trial, a, load(work.trial, a) + load(work.mode, a))
+        value = _log_integrand(work, j, False) + log_weights[k]
+        top, mass = compiled_rows.add_exponential(top, mass, value)
     total = where(mass == 0.0, -math.inf, top + lanes.log(mass))
     for a in range(q):
-        total -= lanes.log(load(tables.root, a * q + a))
-    return where(near > _OVERFLOWING, total, near)
+        total -= lanes.log(load(work.root, a * q + a))
+    return where(near > OVERFLOWING, total, near)
 
 
-@lane_kernel
+@kernel_using("lanes.py", "lane_algebra.py", compiled_rows.__file__)
 def log_integrals(
-    loss: int,
-    design: Matrix,
-    offset: Vector,
-    weight: Vector,
-    response: Vector,
-    starts: Indices,
-    slopes: Matrix,
-    points: Matrix,
-    covariance_roots: Matrix,
-    nodes: Matrix,
-    log_weights: Vector,
+    rows: CompiledRows, points: Matrix, roots: Matrix, nodes: Matrix, log_weights: Vector
 ) -> Vector:
-    """Their sum over the groups at each point. `covariance_roots` has each point's L, flattened."""
-    p, q, most = design.shape[1], slopes.shape[1], 0
-    for j in range(len(starts) - 1):
-        most = max(most, starts[j + 1] - starts[j])
-    point, root, rows = (
-        lanes.table(points.shape[1]),
-        lanes.table(q * q),
-        lanes.table(most * (q + 2)),
-    )
-    trial, gradient, mode, step = lanes.table(q), lanes.table(q), lanes.table(q), lanes.table(q)
-    tables = _Tables(rows, trial, gradient, lanes.table(q * q), mode, step, lanes.table(q * q))
-    totals = lanes.table(-(-len(points) // WIDTH))
-    for block in range(len(totals)):
-        lanes.gather(points, block * WIDTH, point)
-        lanes.gather(covariance_roots, block * WIDTH, root)
-        dispersion = load(point, p) if loss == NEGATIVE_BINOMIAL else full(1.0)
-        shift, r, total = lanes.log(dispersion), 1.0 / dispersion, full(0.0)
-        for j in range(len(starts) - 1):
-            for i in range(starts[j], starts[j + 1]):
-                at, eta = (i - starts[j]) * (q + 2) + 2, shift + offset[i]
-                for column in range(p):
-                    eta += design[i, column] * load(point, column)
-                store(rows, at - 2, eta)
-                store(rows, at - 1, weight[i] * r + response[i] * (loss == NEGATIVE_BINOMIAL))
+    """Their sum over the groups at each point. `roots` has each point's L, flattened."""
+    q, values = rows.slopes.shape[1], np.empty(len(points))
+    parameters, root = lanes.table(points.shape[1] + 1), lanes.table(q * q)
+    vectors = lanes.table(q), lanes.table(q), lanes.table(q), lanes.table(q)
+    matrices = lanes.table(q * q), lanes.table(q * q)
+    work = _Work(rows, parameters, lanes.table(rows.longest * (q + 1)), *vectors, *matrices)
+    for first in range(0, len(points), WIDTH):
+        compiled_rows.take_points(rows, points, first, parameters)
+        lanes.gather(roots, first, root)
+        total = full(0.0)
+        for j in range(len(rows.starts) - 1):
+            for i in range(rows.starts[j], rows.starts[j + 1]):
+                at = (i - rows.starts[j]) * (q + 1)
+                store(work.predictors, at + q, compiled_rows.predictor(rows, parameters, i))
                 for b in range(q):
                     z = full(0.0)
                     for a in range(b, q):
-                        z += slopes[i, a] * load(root, a * q + b)
-                    store(rows, at + b, z)
-            own = response[starts[j] : starts[j + 1]]
-            total += _log_integral(loss, own, tables, nodes, log_weights)
-        store(totals, block, total)
-    return totals.ravel()[: len(points)]
+                        z += rows.slopes[i, a] * load(root, a * q + b)
+                    store(work.predictors, at + b, z)
+            total += _log_integral(work, j, nodes, log_weights)
+        lanes.scatter(total, values, first)
+    return values

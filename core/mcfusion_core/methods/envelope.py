@@ -16,7 +16,7 @@ from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss, HasLevels, SinglesOutRows
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
-from mcfusion_core.groups.intercepts import InterceptLikelihood
+from mcfusion_core.groups.intercepts import BoundedIntercepts
 from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
@@ -39,7 +39,7 @@ def plan(problem: Problem) -> Sampler:
     remote = [descriptions[owner] for owner in product.remote_factors]
     if problem.any_can(LinearNormal) and all(one.can(LinearNormal) for one in remote):
         make = _normal
-    elif remote and all(one.can(InterceptLikelihood) for one in remote):
+    elif remote and all(one.can(BoundedIntercepts) for one in remote):
         make = _group_intercepts
     else:
         for owner in product.remote_factors:

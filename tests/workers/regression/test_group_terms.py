@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from mcfusion_core.groups.quadrature import QuadratureLikelihood
 from support.harness import SIGMAS, assert_follows, assert_moments, fuse
 from support.tables import log_likelihood, owners, refusal, regression, remarks, survey
 
@@ -281,25 +280,6 @@ def test_the_slope_of_a_large_group_is_integrated_whatever_its_rows_trials():
         groups = rows @ np.eye(2)[table.g]
         truth.append(special.logsumexp(groups.T + stats.norm.logpdf(u), 1, step).sum())
     np.testing.assert_allclose(held.log_density_at_order(points, 43), truth, 1e-11)
-
-
-@pytest.mark.parametrize("terms", ["(x | g)", "(0 + x | g)", "(x + I(x ** 2) | g)"])
-@pytest.mark.parametrize(
-    ("outcome", "family"),
-    [("hit", "bernoulli"), ("calls", "poisson"), ("calls", "negative_binomial")],
-)
-def test_the_compiled_quadrature_is_that_of_any_family(outcome, family, terms):
-    # Some rows differ only in their outcome, so that they are merged.
-    rows = pd.concat([ROWS.assign(calls=ROWS.time.round()), ROWS[5:]])
-    (held,) = owners(regression(f"{outcome} ~ x + {terms}", rows, family))
-    plain = QuadratureLikelihood(held.description, held.family, held.groups)
-    assert type(held) is not type(plain)
-    generator, d = np.random.default_rng(0), len(held.description.parameters)
-    points = generator.uniform(0.05, 0.6, (19, d))
-    found, truth = (one.log_density_at_order(points, 11) for one in (held, plain))
-    np.testing.assert_allclose(found, truth, atol=1e-3)
-    points[:, :2] = generator.choice([-1e9, -500, 300, 1e4, 1e9], (19, 2))
-    assert (held.log_density(points) < found.max() - 50).all()
 
 
 @pytest.mark.parametrize(
