@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion_core.analyses.group_effects import GroupEffects
+from mcfusion_core.checks import silenced
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
@@ -151,7 +152,10 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         *columns.effects,
     )
     notes = (line for one in descriptions for line in one.notes)
-    warnings = (line for one in descriptions for line in one.warnings)
+    found = (line for one in descriptions for line in one.warnings)
+    warnings, silences = silenced(
+        distinct([*found, *specification.warnings, *problem.warnings]), problem.job.silence
+    )
     plan = Plan(
         name=title_of(problem.job),
         model="; ".join(distinct(specification.titles)) or None,
@@ -160,8 +164,8 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         seed=problem.stream.seed,
         reason=choice.reason,
         assumptions=distinct(line for one in descriptions for line in one.assumptions),
-        notes=distinct([*notes, *specification.notes, *problem.notes]),
-        warnings=distinct([*warnings, *specification.warnings, *problem.warnings]),
+        notes=distinct([*notes, *specification.notes, *problem.notes, *silences]),
+        warnings=warnings,
         sub_posteriors=[
             SubPosteriorSummary(
                 name=one.name,

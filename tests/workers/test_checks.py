@@ -29,8 +29,7 @@ console.log(JSON.stringify(await Promise.all(jobs)));
 
 def plan_of(*entries, **settings):
     job, executor = parse_job({"sub_posteriors": entries, "seed": 1} | settings), LocalExecutor()
-    load(job, executor)
-    return engine.check(job, executor)
+    return engine.check(job, executor, load)
 
 
 def test_a_finding_names_its_code_and_the_document_lists_it():
@@ -40,6 +39,15 @@ def test_a_finding_names_its_code_and_the_document_lists_it():
     document = plan.model_dump_json()
     assert json.loads(document)["findings"] == [{"code": "total-row", "message": total}]
     assert Plan.model_validate_json(document) == plan
+
+
+def test_silence_leaves_a_note_and_every_other_warning():
+    assert plan_of(STUDIES, silence=["warm-up"]).warnings == plan_of(STUDIES).warnings
+    plan = plan_of(STUDIES, silence=list(Check))
+    assert len(plan.warnings) == 1 and plan.findings == []
+    assert [x for x in plan.notes if "silences" in x] == [
+        "The job silences what the check `total-row` found."
+    ]
 
 
 def test_silencing_stacked_sites_does_not_hide_chains_that_disagree():

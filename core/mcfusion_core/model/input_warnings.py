@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
+from mcfusion_core.checks import Check
 from mcfusion_core.expressions.parsing import constants_like_parameters
 from mcfusion_core.job.schema import Job
-from mcfusion_core.model.spellings import spelling_variants, variants
+from mcfusion_core.model.spellings import spelling_variants
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.text import listed, quoted, shown
 
@@ -16,21 +17,29 @@ def input_warnings(
     job: Job, descriptions: Sequence[Description], covered: Collection[str]
 ) -> list[str]:
     """`covered` are the parameters of the top-level prior."""
-    warnings = [*_constants(job), *_unmatched(descriptions, covered)]
+    return [
+        *_constants(job),
+        *_unmatched(descriptions, covered),
+        *_prior(job, descriptions, covered),
+    ]
+
+
+def _prior(
+    job: Job, descriptions: Sequence[Description], covered: Collection[str]
+) -> Iterator[str]:
     in_studies = any(one.roles.get(name) == "effect" for one in descriptions for name in covered)
     if in_studies and job.prior and job.prior.included == "each":
-        warnings.append(
+        yield Check.PRIOR_IN_STUDIES.finding(
             "`included: each` takes every study's figures for a posterior under this prior, and "
-            "divides it out of them. For ordinary estimates use `included: none`."
+            "divides it out of them. If they are ordinary estimates, use `included: none`."
         )
-    return warnings
 
 
 def _constants(job: Job) -> Iterator[str]:
     texts = {getattr(part, "log_density", None) or "" for part in (*job.sub_posteriors, job.prior)}
     used = {name for text in texts for name in constants_like_parameters(text)}
     for name in sorted(used - set(job.parameters)):
-        yield (
+        yield Check.CONSTANT_AS_PARAMETER.finding(
             f"{quoted(name)} was read as the mathematical constant. If it is a parameter, declare "
             "it under `parameters`."
         )
@@ -38,16 +47,13 @@ def _constants(job: Job) -> Iterator[str]:
 
 def _unmatched(descriptions: Sequence[Description], covered: Collection[str]) -> Iterator[str]:
     uses = Counter(name for one in descriptions for name in one.parameters)
-    for spellings in variants(descriptions, str.casefold):
-        yield f"{listed(sorted(spellings))} differ only in case, but are separate parameters."
-    groups = [x for x in spelling_variants(descriptions) if len(set(map(str.casefold, x))) > 1]
-    if groups:
+    if groups := spelling_variants(descriptions):
         (name, one), *_, (other, another) = groups[0].items()
         more = f" So do {listed(x for group in groups[1:] for x in group)}." if groups[1:] else ""
-        yield (
+        yield Check.PARAMETER_SPELLING.finding(
             f"{quoted(name)} of {shown(one.name)} and {quoted(other)} of {shown(another.name)} "
             f"look like one parameter in two spellings.{more} Parameters are matched by name, so "
-            "these were not fused; spell them alike in each entry's `columns`, formula or density."
+            "these were not fused; if so, spell them alike in each entry."
         )
     alone = [
         one.name
@@ -55,7 +61,7 @@ def _unmatched(descriptions: Sequence[Description], covered: Collection[str]) ->
         if all(uses[name] == 1 and name not in covered for name in one.parameters)
     ]
     if alone and len(descriptions) > 1:
-        yield (
+        yield Check.NOTHING_SHARED.finding(
             f"No other sub-posterior has a parameter of {listed(alone)}, so nothing was fused "
-            "there. Parameters are matched by name: check their spelling."
+            "there. Parameters are matched by name; if some should be shared, spell them alike."
         )

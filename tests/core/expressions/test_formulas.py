@@ -129,7 +129,7 @@ def test_a_bounded_prior_is_divided_out():
     ("texts", "words"),
     [
         (["-(theta-1)^2", "-(thetta-3)^2"], "nothing was fused"),
-        (["-a^2 - mu^2", "-a^2 - Mu^2"], "differ only in case"),
+        (["-a^2 - mu^2", "-a^2 - Mu^2"], "one parameter in two spellings"),
         (["-(b-1)^2 - (e-2)^2", "-(b-e)^2"], "`e` was read as the mathematical constant"),
         (["-b^2 - (pi - 0.3)^2"], "`pi` was read as the mathematical constant"),
         (["-e^x + x - e ** -x - 1e-3*x^2 - log(2*pi)/2", "-x^2 - X^2"], None),

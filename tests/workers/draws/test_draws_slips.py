@@ -47,7 +47,7 @@ def loaded(*entries):
     job, executor = parse_job({"sub_posteriors": list(entries), "seed": 1}), LocalExecutor()
     problem = assemble(job, executor, load(job, executor))
     lines = [line for one in problem.descriptions for line in one.warnings]
-    return problem, " ".join([*lines, *problem.warnings])
+    return problem, " ".join([*lines, *problem.specification.warnings, *problem.warnings])
 
 
 def objection(*entries):

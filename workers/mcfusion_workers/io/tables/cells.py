@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Indices, Mask, Vector
 from mcfusion_core.text import listed, quoted
@@ -132,7 +133,8 @@ class Column:
             meanings = ", ".join(f"{x:g} means {quoted(self.value_labels[x])}" for x in special[:6])
             self._warn(
                 f"was read as numbers, though {meanings}; if that is no measurement, declare it "
-                "missing"
+                "missing",
+                Check.MISSING_CODE,
             )
         elif named.mean() > 0.5:
             self._warn(
@@ -245,8 +247,9 @@ class Column:
     def _note(self, sentence: str) -> None:
         self.notes.append(self.source.about(f"{sentence}.", column=self.name))
 
-    def _warn(self, sentence: str) -> None:
-        self.warnings.append(self.source.about(f"{sentence}.", column=self.name))
+    def _warn(self, sentence: str, check: Check | None = None) -> None:
+        warning = self.source.about(f"{sentence}.", column=self.name)
+        self.warnings.append(check.finding(warning) if check else warning)
 
     def _fault(self, message: str, row: int | None = None) -> InvalidInput:
         return self.source.fault(message, row, self.name)

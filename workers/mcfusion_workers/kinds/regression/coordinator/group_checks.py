@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.families.poisson import Poisson
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Matrix
@@ -25,19 +26,19 @@ def check_labels(grouping: Grouping, parts: Sequence[GroupCensus]) -> Iterator[s
     name = quoted(grouping.name)
     groups = len(np.unique(np.concatenate([x.keys for x in parts])))
     if alike := groups - len(np.unique(np.concatenate([x.loose_keys for x in parts]))):
-        yield (
+        yield Check.LABEL_SPELLING.finding(
             f"Labels of {name} that differ only in case, spacing or leading zeros count as "
-            f"separate groups, which adds {counted(alike, 'group')}; recode any that are one."
+            f"separate groups, which adds {counted(alike, 'group')}; if some are one, recode them."
         )
     if marks := sorted({mark for part in parts for mark in part.marks}):
-        yield (
+        yield Check.MISSING_CODE.finding(
             f"In {name}, {listed(marks)} is a group of its own. If it means that there is no "
             "value, declare it under `missing`."
         )
     if len(forms := sorted({form for part in parts for form in part.date_forms})) > 1:
-        yield (
+        yield Check.LABEL_SPELLING.finding(
             f"The dates in {name} are written in several ways, like {listed(forms)}, so one day "
-            "may count as several groups; write them one way."
+            "may count as several groups; if so, write them one way."
         )
 
 
