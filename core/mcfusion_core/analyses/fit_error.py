@@ -13,7 +13,7 @@ import numpy as np
 from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.influence import Influence
+from mcfusion_core.numerics.influence import FitInfluence
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.sampler import Findings
@@ -54,7 +54,7 @@ def fit_errors(problem: Problem, draws: Matrix, names: Sequence[str], values: Ma
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def root_mean_square(sites: Sequence[Influence]) -> Vector:
+def root_mean_square(sites: Sequence[FitInfluence]) -> Vector:
     """Of each column's error, by empirical Bayes over the columns."""
     shifts = np.sum([site.shift for site in sites], axis=0)
     noises = np.sum([site.variance for site in sites], axis=0) + 1e-300
@@ -75,6 +75,6 @@ def root_mean_square(sites: Sequence[Influence]) -> Vector:
 
 def _influence(
     executor: Executor, owner: int, space: Space, draws: Matrix, values: Matrix
-) -> Influence:
+) -> FitInfluence:
     held = executor.owned(owner, FittedToDraws)
     return held.influence(draws[:, space.columns(held.description.parameters)], values)

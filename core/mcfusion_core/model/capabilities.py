@@ -14,7 +14,7 @@ import numpy as np
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.influence import Influence
+from mcfusion_core.numerics.influence import FitInfluence
 
 
 class Differentiable(BaseSubPosterior, Protocol):
@@ -66,5 +66,5 @@ class FittedToDraws(BaseSubPosterior, Protocol):
         """Warnings about an answer, given some of its draws, of shape (n, d)."""
 
     @abstractmethod
-    def influence(self, fused: Matrix, values: Matrix) -> Influence:
+    def influence(self, fused: Matrix, values: Matrix) -> FitInfluence:
         """How the fit's error moves the means of `values`, which has a row for each such draw."""

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
-class Influence:
+class FitInfluence:
     """Row 0 is degrees 0 to 2, and each later row one more degree. A column for each parameter."""
 
     shift: Matrix
@@ -36,7 +36,7 @@ class Influence:
 
 def influence(
     mixture: Mixture, y: Matrix, weights: Vector, effective_size: float, at: Matrix, x: Matrix
-) -> Influence:
+) -> FitInfluence:
     """Of the draws `y`, in the order of their chains, on the mean of the product's draws `x`.
 
     `at` has the same rows as `x`, on the mixture's scale. Its components must be normal.
@@ -65,7 +65,7 @@ def influence(
             sums[row] += np.add.reduceat(scale * gradient, starts) @ crossed
     shift, masses = sums.sum(1), np.add.reduceat(weights, starts)
     residuals = sums - masses[:, None] * shift[:, None]
-    return Influence(shift, (residuals**2).sum(1) / max(1 - masses @ masses, 1e-3))
+    return FitInfluence(shift, (residuals**2).sum(1) / max(1 - masses @ masses, 1e-3))
 
 
 def _hermite_terms(u: Matrix, mean: Vector, narrowing: Vector) -> Iterator[tuple[Vector, Matrix]]:

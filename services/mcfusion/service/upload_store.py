@@ -89,7 +89,7 @@ class UploadStore:
         return False
 
     def remove(self, upload: StoredUpload) -> None:
-        """It leaves whole, so that no glob ever finds only some of its files."""
+        """The folder is renamed first, so that no glob ever finds only some of its files."""
         doomed = self._folder / f"{_PARTIAL}{upload.id}"
         with self._lock, suppress(FileNotFoundError):
             shutil.rmtree(doomed, ignore_errors=True)
@@ -97,7 +97,7 @@ class UploadStore:
             shutil.rmtree(doomed)
 
     def remove_partial(self) -> None:
-        """What a killed server left. Recent ones may be those of another that shares the root."""
+        """Delete unfinished uploads, except recent ones, which another server may be writing."""
         for folder in self._folder.glob(f"{_PARTIAL}*"):
             with suppress(OSError):
                 if time.time() - folder.stat().st_mtime > 3600:

@@ -11,11 +11,7 @@ from anyio import move_on_after, sleep, to_thread
 from fastapi import Header, Request, Response
 from fastapi.responses import StreamingResponse
 
-from mcfusion.schemas import (
-    JobPage,
-    JobState,
-    Status,
-)
+from mcfusion.schemas import JobPage, JobState, Status
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import limited_body

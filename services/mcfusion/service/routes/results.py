@@ -11,19 +11,11 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 
 from mcfusion.results import exports
 from mcfusion.results.groups import groups_csv
-from mcfusion.schemas import (
-    DrawsFormat,
-)
+from mcfusion.schemas import DrawsFormat
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import REPORT_POLICY
-from mcfusion.service.routes.common import (
-    OF_RESULT,
-    JobId,
-    TheService,
-    api_router,
-    media,
-)
+from mcfusion.service.routes.common import OF_RESULT, JobId, TheService, api_router, media
 from mcfusion.service.routes.jobs import get_job
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix

@@ -10,7 +10,7 @@ import numpy as np
 from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.influence import Influence, influence
+from mcfusion_core.numerics.influence import FitInfluence, influence
 from mcfusion_core.numerics.mixture import NORMAL, Component, Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.numerics.space import Space
@@ -112,7 +112,7 @@ class Fitted(FittedToDraws, SuppliesDraws, Samplable):
         return self.fit.to_x(self.fit.mixture.draw(count, generator))
 
     @np.errstate(all="ignore")
-    def influence(self, fused: Matrix, values: Matrix) -> Influence:
+    def influence(self, fused: Matrix, values: Matrix) -> FitInfluence:
         fit = self.fit
         at = fit.warp.forward(fit.space.unconstrain(fused))[0]
         inside = np.isfinite(at).all(1)
