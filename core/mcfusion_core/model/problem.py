@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.job.schema import Job
@@ -22,8 +23,6 @@ from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
-
-_JOB_SECONDS, _SHARD_SECONDS, _CELL_SECONDS = 0.04, 0.004, 2e-8
 
 
 @dataclass(frozen=True)
@@ -123,12 +122,16 @@ class Problem:
         """What one evaluation of these sub-posteriors costs."""
         return sum(self.descriptions[owner].size for owner in owners)
 
+    def work(self, owners: Sequence[int]) -> Work:
+        """Of evaluating these sub-posteriors at one point."""
+        return sum((self.descriptions[owner].work for owner in owners), Work())
+
     @property
     def fixed_seconds(self) -> float:
         """The nominal time of reading the input and reviewing the answer, under any method."""
         cells = sum((one.rows or 0) * (20 + len(one.parameters)) for one in self.descriptions)
         tables = sum(one.rows is not None for one in self.descriptions)
-        return _JOB_SECONDS + _SHARD_SECONDS * tables + _CELL_SECONDS * cells
+        return Work(values=2 * cells, rounds=100 + 10 * tables).seconds
 
     @property
     def normal_besides_rows(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Annotated, Protocol, TypeGuard, TypeVar
 import numpy as np
 from pydantic import GetPydanticSchema
 
+from mcfusion_core.costs import Work
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -92,6 +93,12 @@ class Description:
     notes: tuple[str, ...] = ()
     """How its input was read. Sub-posteriors that give the same sentence are reported once."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def work(self) -> Work:
+        """Of evaluating it at one point."""
+        rows = self.size * self.row_cost
+        return Work(rows=rows, products=rows * len(self.parameters))
 
     @property
     def path(self) -> str:

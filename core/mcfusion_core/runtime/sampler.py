@@ -10,6 +10,7 @@ from typing import Any, get_args
 
 from pydantic import JsonValue
 
+from mcfusion_core import costs
 from mcfusion_core.results.document import Guarantee, Plan
 from mcfusion_core.runtime.events import Batch, Position
 
@@ -44,7 +45,7 @@ def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> f
     time) of them. The geometric mean makes the two equal.
     """
     wanted = enough_for(draws)
-    total = wanted * nanoseconds * 1e-9
+    total = costs.seconds(wanted * nanoseconds)
     balanced = min(math.sqrt(total * _OVERHEAD_SECONDS), _LONGEST_BATCH)
     batches = total / max(BATCH_SECONDS, balanced, least_seconds)
     return wanted / math.ceil(min(max(batches, wanted / _MOST_DRAWS), 1e300))
