@@ -33,6 +33,7 @@ paper: $(READY)
 
 schema: $(READY)
 	$(BIN)/python -m mcfusion_core.job > docs/job.schema.json
+	$(BIN)/python tests/request_table.py
 
 clean:
 	rm -rf $(VENV) out

@@ -162,9 +162,11 @@ class Census:
 
 @dataclass(frozen=True)
 class TakeCensus(Request[ShardOwner, Census]):
-    """Counts of rows kept and dropped, and of missing values by column. Each factor's labels, with
-    their counts and stored order. For the checks for slips, each column's mean, sd, extremes
-    rounded outwards to one digit and counts of codes such as 999; and a checksum of the rows."""
+    """Counts of rows kept and dropped, and of missing values by column. The labels of each factor,
+    of an outcome with levels and of a column that is compared with a text, with their counts and
+    stored order. For each column of numbers, its mean, sd and number of distinct values, its
+    extremes rounded outwards to one digit, and counts of small codes and of codes such as 999.
+    Checksums of all its rows together."""
 
     text: ModelText
 
