@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit
 
-from mcfusion_core.glm.binary import NonCanonicalBernoulli, NonCanonicalBinomial, Successes
+from mcfusion_core.glm.binary import AnyLinkBinomial, NonCanonicalBernoulli, NonCanonicalBinomial
 from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.glm.canonical import CanonicalFamily, CanonicalLikelihood
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOGIT, Link
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Successes
 from mcfusion_core.glm.rowwise import CompiledLoss
 from mcfusion_core.glm.softplus import softplus_slopes, softplus_sums
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -21,14 +22,14 @@ from mcfusion_core.numerics.whitening import Frame
 _FEWEST_POINTS = 8
 
 
-class Binomial(Successes, CanonicalFamily):
+class Binomial(AnyLinkBinomial, CanonicalFamily):
     compiled_loss = CompiledLoss.LOGISTIC
 
     @classmethod
     def under(cls, link: Link) -> type[Family]:
         if link == LOGIT:
             return cls
-        return NonCanonicalBinomial if cls.takes_trials else NonCanonicalBernoulli
+        return NonCanonicalBinomial if cls.outcome is Successes else NonCanonicalBernoulli
 
     def cumulant(self, eta: Matrix) -> Matrix:
         if eta.max(initial=0) > 700:
@@ -74,11 +75,11 @@ class LogisticLikelihood(CanonicalLikelihood, BoundedCurvature):
 
     def gradient_and_trace(self, frame: Frame, u: Matrix) -> tuple[Matrix, Vector]:
         gradient, trace, rows, seen = np.zeros_like(u), np.zeros(len(u)), self.rows, None
-        for own, chunk, eta in self._predictors(frame.to_z(u)):
-            if own != seen:
-                z, weight, seen = rows.design[own] @ frame.basis, rows.weight[own], own
+        for span, chunk, eta in self._predictors(frame.to_z(u)):
+            if span != seen:
+                z, weight, seen = rows.design[span] @ frame.basis, rows.weight[span], span
                 weighted, spread = z * weight[:, None], (z**2).sum(1) * weight
-                score = (rows.response[own] - weight / 2) @ z
+                score = (rows.totals[span] - weight / 2) @ z
             # expit(η) = (1 + tanh(η / 2)) / 2
             eta /= 2
             np.tanh(eta, out=eta)

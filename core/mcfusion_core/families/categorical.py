@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.glm.bounds.curvature import Curvature, lengths, psi, self_concordant_curvature
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Levels
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics import lanes
@@ -33,7 +34,6 @@ _LONGEST_REACH = 100.0
 
 class Categorical(LevelledFamily):
     links = (LOGIT,)
-    outcome = "unordered"
     row_cost = 0.4
 
     def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
@@ -48,6 +48,10 @@ class Categorical(LevelledFamily):
     def expected(self, eta: Cube, extras: Matrix) -> Cube:
         chances: Cube = softmax(np.insert(eta, 0, 0.0, axis=-1), axis=-1)
         return chances
+
+    def log_probability(self, y: Levels, eta: Cube, extras: Matrix) -> Matrix:
+        logs: Cube = log_softmax(np.insert(eta, 0, 0.0, axis=-1), axis=-1)
+        return logs[:, np.arange(len(y)), y.values.astype(np.int64)]
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return CategoricalLikelihood(description, self, rows)
@@ -97,7 +101,7 @@ class CategoricalLikelihood(ConvexLoss, HasGradient):
 
     @cached_property
     def _constant(self) -> float:
-        return float((self.rows.weight * self.rows.offset) @ (self.rows.response > 0))
+        return float((self.rows.weight * self.rows.offset) @ (self.rows.y.values > 0))
 
     def expand(self, point: Vector) -> Expansion:
         gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
@@ -127,14 +131,14 @@ class CategoricalLikelihood(ConvexLoss, HasGradient):
         return Curvature.zero(d, radii, with_cubic).plus(shares)
 
     def _pooled(
-        self, own: Mask, leverage: float, frame: Frame, radii: Vector, with_cubic: bool
+        self, rows: Mask, leverage: float, frame: Frame, radii: Vector, with_cubic: bool
     ) -> Curvature:
         d, longest = frame.basis.shape[1], 0.0
         hessian = np.zeros((d, d))
 
         def levels() -> Iterator[tuple[Matrix, Vector, Vector]]:
             nonlocal longest, hessian
-            for block in self._blocks(self.rows.take(own), d):
+            for block in self._blocks(self.rows.take(rows), d):
                 c, chances = self._directions(block, frame)
                 c, second = c.reshape(-1, d), (chances * block.weight[:, None]).ravel()
                 longest = max(longest, lengths(c).max())
@@ -166,7 +170,7 @@ class CategoricalLikelihood(ConvexLoss, HasGradient):
 
     def _chosen(self, block: Observations) -> Matrix:
         """1 at each row's level: shape (n, levels − 1)."""
-        return np.equal.outer(block.response, np.arange(1, len(self.family.levels))).astype(float)
+        return np.equal.outer(block.y.values, np.arange(1, len(self.family.levels))).astype(float)
 
     def _chances(self, block: Observations, point: Vector) -> Matrix:
         eta = self.family.predictors(block.design, block.offset, point[None])

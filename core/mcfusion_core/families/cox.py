@@ -15,10 +15,11 @@ from mcfusion_core.glm.bounds.curvature import Curvature
 from mcfusion_core.glm.bounds.log_sum_exp import LogSumExp
 from mcfusion_core.glm.bounds.set_sums import SetSums
 from mcfusion_core.glm.design_matrix import dense
-from mcfusion_core.glm.family import Family, OutcomeColumn
+from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import LOG_HAZARD
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import StratifiedSurvival, Survival
 from mcfusion_core.glm.risk_sets import Spans, risk_sets
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -36,12 +37,11 @@ _MAX_EXTRA_TERMS = 10**7
 
 @dataclass(frozen=True)
 class Cox(Family):
-    """The response has the columns start, stop, event and stratum. An owner has whole strata."""
-
     ties: Literal["efron", "breslow"] = "efron"
 
     links = (LOG_HAZARD,)
-    outcome = "survival"
+    outcome = Survival
+    is_partial = True
     has_intercept = False
     row_cost = 3.0
 
@@ -52,23 +52,19 @@ class Cox(Family):
             f"hazard, with {self.ties.capitalize()}'s rule for tied times.",
         )
 
-    def check_outcome(self, outcome: OutcomeColumn) -> None:
-        outcome.require(
-            np.isin(outcome.values, (0, 1)),
-            "is not 0 (censored) or 1 (an event); say which value is the event, as in "
-            "`Surv(time, status == 2)`",
-        )
-
     def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
-        events = float(rows.weight @ rows.response[:, 2])
-        moments = Moments.of(names, rows.design, -rows.offset, rows.weight, events, 0.0)
+        moments = super().summarise(names, rows)
         at_risk = _AtRisk.of(rows, efron=False)
         _, means = at_risk.sets.tilted(np.zeros(len(at_risk.design)))
         return replace(moments, within=LogSumExp(at_risk.design, means, at_risk.power).hessian)
 
+    def log_probability(self, y: Survival, eta: Matrix, extras: Matrix) -> None:
+        return None
+
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
+        assert isinstance(rows.outcome, Survival)
         efron = self.ties == "efron"
-        if efron and (rows.weight - 1) @ rows.response[:, 2] > _MAX_EXTRA_TERMS:
+        if efron and (rows.weight - 1) @ rows.outcome.event > _MAX_EXTRA_TERMS:
             raise InvalidInput(
                 f"the weights stand for over {_MAX_EXTRA_TERMS:,} tied events, which is too many "
                 "for Efron's rule; set `ties: breslow`",
@@ -90,13 +86,14 @@ class _AtRisk:
 
     @classmethod
     def of(cls, rows: Observations, efron: bool) -> _AtRisk:
-        spans = Spans.of(rows.response)
+        assert isinstance(rows.outcome, StratifiedSurvival)
+        spans = Spans.of(rows.outcome)
         kept = np.flatnonzero(spans.first < spans.last)
         kept = kept[np.argsort(spans.last[kept], kind="stable")]
         spans, weight = spans.only(kept), rows.weight[kept]
         columns = np.column_stack([dense(rows.design[kept]), rows.offset[kept]])
         _, starts, stratum = np.unique(
-            rows.response[kept, 3], return_index=True, return_inverse=True
+            rows.outcome.stratum[kept], return_index=True, return_inverse=True
         )
         columns -= columns[starts][stratum]  # A constant is then exactly zero.
         totals = np.add.reduceat(columns * weight[:, None], starts)

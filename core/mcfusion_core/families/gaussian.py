@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.design_matrix import DesignMatrix, dense
-from mcfusion_core.glm.family import Family, Scale
+from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Numbers
+from mcfusion_core.glm.parameters import Scale
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -22,16 +26,18 @@ _ROWS = 2**13
 
 class GaussianFamily(Family):
     links = (IDENTITY,)
-    scales = (Scale("sigma", prior_scale=2.5),)
+    parameters = (Scale("sigma", prior_sd=2.5),)
     group_integral = "normal"
 
-    def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
-    ) -> Matrix:
+    def log_probability(self, y: Numbers, eta: Matrix, extras: Matrix) -> Matrix:
+        values: Matrix = -np.square((y.values - eta) / extras) / 2 - np.log(extras)
+        return values - math.log(2 * math.pi) / 2
+
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         return generator.normal(eta, extras)
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
-        factor = triangular_factor(rows.design, rows.response - rows.offset, rows.weight)
+        factor = triangular_factor(rows.design, rows.y.values - rows.offset, rows.weight)
         return GaussianLikelihood(replace(description, size=len(factor)), factor, rows.weight.sum())
 
 

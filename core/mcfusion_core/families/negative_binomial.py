@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import digamma, expit, polygamma
+from numpy.random import Generator
+from scipy.special import expit
 
-from mcfusion_core.glm.family import OutcomeColumn, Scale, require_counts
-from mcfusion_core.glm.links import LOG, softplus
-from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily, ScaleSlopes
+from mcfusion_core.glm.links import LOG
+from mcfusion_core.glm.outcomes import Counts
+from mcfusion_core.glm.parameters import Scale
+from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
+from mcfusion_core.glm.softplus import softplus
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.compiling import helper
@@ -21,42 +24,31 @@ _STIRLING = 10
 
 class NegativeBinomial(RowFamily):
     links = (LOG,)
-    scales = (Scale("dispersion", prior_scale=5.0),)
+    outcome = Counts
+    parameters = (Scale("dispersion", prior_sd=5.0),)
     compiled_loss = CompiledLoss.NEGATIVE_BINOMIAL
 
-    def check_outcome(self, outcome: OutcomeColumn) -> None:
-        require_counts(outcome)
-
-    def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
+    def log_likelihood(self, y: Counts, eta: Matrix, extras: Matrix) -> Matrix:
         eta += np.log(extras)
         loss = softplus(eta)
         eta -= loss
-        eta *= y
+        eta *= y.values
         loss /= extras
         eta -= loss
         return eta
 
-    def normaliser(self, y: Vector, extras: Matrix) -> Matrix:
-        return _log_rising_factorials(np.ascontiguousarray(y), np.ascontiguousarray(extras)).T
+    def normaliser(self, y: Counts, extras: Matrix) -> Matrix:
+        return _log_rising_factorials(y.values.copy(), extras.copy()).T
 
-    def slopes(self, y: Vector, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
+    def constant(self, y: Counts) -> Vector:
+        return -np.log(np.maximum(y.values, 1))
+
+    def slopes(self, y: Counts, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         odds = eta + np.log(extras)
-        expected = (y + 1 / extras) * expit(odds)
-        return y - expected, -expected * expit(-odds)
+        expected = (y.values + 1 / extras) * expit(odds)
+        return y.values - expected, -expected * expit(-odds)
 
-    def scale_slopes(self, y: Vector, eta: Vector, scale: float) -> ScaleSlopes:
-        r, odds = 1 / scale, eta + np.log(scale)
-        (score,), (curvature,) = self.slopes(y, eta[None], np.array([[scale]]))
-        p, gap = expit(odds), r * (np.logaddexp(0, odds) - digamma(y + r) + digamma(r))
-        return ScaleSlopes(
-            t=score + gap,
-            eta_t=curvature + r * p,
-            t_t=curvature + 2 * r * p - gap + r**2 * (polygamma(1, y + r) - polygamma(1, r)),
-        )
-
-    def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
-    ) -> Matrix:
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         rate = generator.gamma(1 / extras, extras * np.exp(eta))
         return np.asarray(generator.poisson(rate), dtype=float)
 

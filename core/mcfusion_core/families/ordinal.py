@@ -7,8 +7,8 @@ losses and a term in the gap between its thresholds. All three are convex.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,9 +20,12 @@ from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.glm.bounds.curvature import Curvature, self_concordant_curvature
 from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
 from mcfusion_core.glm.family import LevelledFamily
-from mcfusion_core.glm.links import LOGIT, softplus
+from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import OrderedLevels, Totals
+from mcfusion_core.glm.parameters import Threshold
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily, RowLikelihood
+from mcfusion_core.glm.softplus import softplus
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -47,28 +50,29 @@ class GapLoss(UnimodalLoss):
 
 class Ordinal(LevelledFamily, RowFamily):
     links = (LOGIT,)
-    outcome = "ordered"
+    outcome = OrderedLevels
     has_intercept = False
     row_cost = 3.0
     compiled_loss = CompiledLoss.LOGISTIC
 
     @property
-    def thresholds(self) -> Mapping[str, float]:
-        return {
-            f"threshold[{below}|{above}]": math.log(k / (len(self.levels) - k))
+    def parameters(self) -> tuple[Threshold, ...]:
+        count = len(self.levels)
+        return tuple(
+            Threshold(f"threshold[{below}|{above}]", prior_sd=2.5, start=math.log(k / (count - k)))
             for k, (below, above) in enumerate(pairwise(self.levels), 1)
-        }
+        )
 
-    def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
+    def log_likelihood(self, y: OrderedLevels, eta: Matrix, extras: Matrix) -> Matrix:
         below, above = _either_side(y, extras)
         return -softplus(below - eta) - softplus(eta - above)
 
-    def normaliser(self, y: Vector, extras: Matrix) -> Matrix:
+    def normaliser(self, y: OrderedLevels, extras: Matrix) -> Matrix:
         below, above = _either_side(y, extras)
         in_order = (np.diff(extras) > 0).all(axis=1, keepdims=True)
         return np.where(in_order, -GapLoss().value(above - below), -np.inf)
 
-    def slopes(self, y: Vector, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
+    def slopes(self, y: OrderedLevels, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         below, above = _either_side(y, extras)
         lower, higher = expit(below - eta), expit(eta - above)
         return lower - higher, -lower * expit(eta - below) - higher * expit(above - eta)
@@ -86,17 +90,17 @@ class Ordinal(LevelledFamily, RowFamily):
         The coefficients of these logistic rows end with the thresholds.
         """
         count = len(self.levels) - 1
-        sides = (rows.response[:, None] + [-1, 0]).astype(np.int64)
+        sides = (rows.y.values[:, None] + [-1, 0]).astype(np.int64)
         source, above = np.nonzero((sides >= 0) & (sides < count))
-        own = rows.take(source).dense()
-        design = np.hstack([own.design, -np.eye(count)[sides[source, above]]])
-        return Observations(design, own.offset, own.weight, own.weight * (1 - above)), source
+        split = rows.take(source).dense()
+        design = np.hstack([split.design, -np.eye(count)[sides[source, above]]])
+        return replace(split, design=design, outcome=Totals(split.weight * (1 - above))), source
 
 
-def _either_side(y: Vector, thresholds: Matrix) -> tuple[Matrix, Matrix]:
+def _either_side(y: OrderedLevels, thresholds: Matrix) -> tuple[Matrix, Matrix]:
     """The thresholds below and above each row's level, which are infinite at the ends."""
     ends = np.full((len(thresholds), 1), np.inf)
-    padded, level = np.hstack([-ends, thresholds, ends]), y.astype(np.int64)
+    padded, level = np.hstack([-ends, thresholds, ends]), y.values.astype(np.int64)
     return padded.take(level, axis=1), padded.take(level + 1, axis=1)
 
 
@@ -137,13 +141,13 @@ class OrdinalLikelihood(RowLikelihood, ConvexLoss):
     def _gaps(self) -> tuple[Matrix, Vector]:
         """The map from the parameters to each inner level's gap, and the rows at that level."""
         p, levels = self.rows.design.shape[1], len(self.family.levels)
-        counts = np.bincount(self.rows.response.astype(np.int64), self.rows.weight, levels)
+        counts = np.bincount(self.rows.y.values.astype(np.int64), self.rows.weight, levels)
         return np.diff(np.eye(p + levels - 1)[p:], axis=0), counts[1:-1].astype(float)
 
     def _logistic_rows(self, point: Vector) -> Iterator[tuple[Matrix, Vector, Vector]]:
         """Blocks of losses softplus(x): the slope of x in the parameters, x, and the weight."""
         for block in self.rows.dense_blocks():
             rows, _ = self.family.compiled_rows(block)
-            sign = np.where(rows.response > 0, -1.0, 1.0)
+            sign = np.where(rows.totals > 0, -1.0, 1.0)
             design = sign[:, None] * rows.design
             yield design, design @ point + sign * rows.offset, rows.weight

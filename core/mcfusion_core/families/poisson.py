@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.random import Generator
+from scipy.special import gammaln
 
 from mcfusion_core.glm.canonical import CanonicalFamily
-from mcfusion_core.glm.family import OutcomeColumn, require_counts
 from mcfusion_core.glm.links import LOG
+from mcfusion_core.glm.outcomes import Counts
 from mcfusion_core.glm.rowwise import CompiledLoss
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
 
 class Poisson(CanonicalFamily):
     links = (LOG,)
+    outcome = Counts
     compiled_loss = CompiledLoss.POISSON
 
-    def check_outcome(self, outcome: OutcomeColumn) -> None:
-        require_counts(outcome)
+    def constant(self, y: Counts) -> Vector:
+        log_factorials: Vector = gammaln(y.values + 1)
+        return -log_factorials
 
     def cumulant(self, eta: Matrix) -> Matrix:
         return np.exp(eta, out=eta)
@@ -29,7 +33,5 @@ class Poisson(CanonicalFamily):
     def skew(self, mean: Vector) -> float:
         return 1.0
 
-    def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
-    ) -> Matrix:
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         return np.asarray(generator.poisson(np.exp(eta)), dtype=float)

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, exprel, log_ndtr
+from numpy.random import Generator
+from scipy.special import betaln, erfcx, exprel, log_ndtr
 
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.glm.bounds.curvature import Curvature
 from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
-from mcfusion_core.glm.family import OutcomeColumn, require_counts
 from mcfusion_core.glm.links import CLOGLOG, LOGIT, PROBIT
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Events, Numbers, Successes
 from mcfusion_core.glm.rowwise import RowFamily, RowLikelihood
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
@@ -82,48 +83,43 @@ _SIDES = {
 }
 
 
-class Successes(RowFamily):
+class AnyLinkBinomial(RowFamily):
     """What the binomial family is under any link. A row's `y` is its share of successes."""
 
     links = (LOGIT, PROBIT, CLOGLOG)
-    takes_trials = True
+    outcome = Successes
     linear_in_outcome = True
 
-    def check_outcome(self, outcome: OutcomeColumn) -> None:
-        if outcome.has_trials:
-            require_counts(outcome)
-        else:
-            cure = "recode it, or for counts use `binomial` with `cbind(successes, failures)`"
-            outcome.require(np.isin(outcome.values, (0, 1)), f"is not 0 or 1; {cure}")
+    def constant(self, y: Successes) -> Vector:
+        ways: Vector = -np.log1p(y.trials) - betaln(y.values + 1, y.trials - y.values + 1)
+        return ways
 
-    def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
-    ) -> Matrix:
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         counts = generator.binomial(np.asarray(trials, dtype=int), self.link.inverse(eta))
         return np.asarray(counts, dtype=float)
 
 
-class NonCanonicalBinomial(Successes):
+class NonCanonicalBinomial(AnyLinkBinomial):
     row_cost = 4.0
 
-    def sides(self, y: Vector) -> Iterator[tuple[_Side, Indices, Vector]]:
+    def sides(self, y: Numbers) -> Iterator[tuple[_Side, Indices, Vector]]:
         """Each side with the rows that have any of it, and its share of those rows."""
-        for side, share in zip(_SIDES[self.link], (y, 1 - y), strict=True):
-            own = np.flatnonzero(share)
-            yield side, own, share[own]
+        for side, share in zip(_SIDES[self.link], (y.values, 1 - y.values), strict=True):
+            rows = np.flatnonzero(share)
+            yield side, rows, share[rows]
 
-    def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
+    def log_likelihood(self, y: Numbers, eta: Matrix, extras: Matrix) -> Matrix:
         values = np.zeros(eta.shape)
-        for (loss, sign), own, share in self.sides(y):
-            values[..., own] -= share * loss.value(sign * eta[..., own])
+        for (loss, sign), rows, share in self.sides(y):
+            values[..., rows] -= share * loss.value(sign * eta[..., rows])
         return values
 
-    def slopes(self, y: Vector, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
+    def slopes(self, y: Numbers, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         gradient, hessian = np.zeros((2, *eta.shape))
-        for (loss, sign), own, share in self.sides(y):
-            first, second = loss.slopes(sign * eta[..., own])
-            gradient[..., own] -= sign * share * first
-            hessian[..., own] -= share * second
+        for (loss, sign), rows, share in self.sides(y):
+            first, second = loss.slopes(sign * eta[..., rows])
+            gradient[..., rows] -= sign * share * first
+            hessian[..., rows] -= share * second
         return gradient, hessian
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
@@ -131,7 +127,7 @@ class NonCanonicalBinomial(Successes):
 
 
 class NonCanonicalBernoulli(NonCanonicalBinomial):
-    takes_trials = False
+    outcome = Events
 
 
 @dataclass
@@ -141,9 +137,9 @@ class NonCanonicalLikelihood(RowLikelihood, ConvexLoss):
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
         parts = (
             loss.curvature(
-                sign * z[own], sign * eta[own], block.weight[own] * share, radii, with_cubic
+                sign * z[rows], sign * eta[rows], block.weight[rows] * share, radii, with_cubic
             )
             for block, z, eta in self.rows.whitened(frame)
-            for (loss, sign), own, share in self.family.sides(self.family.outcomes(block))
+            for (loss, sign), rows, share in self.family.sides(block.y)
         )
         return Curvature.zero(frame.basis.shape[1], radii, with_cubic).plus(parts)

@@ -19,6 +19,7 @@ from mcfusion_core.glm.bounds.curvature import (
 from mcfusion_core.glm.bounds.level_sums import LevelGrid, LevelSums, level_sums
 from mcfusion_core.glm.design_matrix import for_gram, gram, product_nanoseconds
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
@@ -60,13 +61,13 @@ class CanonicalFamily(RowFamily):
     def skew(self, mean: Vector) -> Vector | float:
         """b‴ / b″ where b′ is `mean`."""
 
-    def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
-        linear = y * eta
+    def log_likelihood(self, y: Numbers, eta: Matrix, extras: Matrix) -> Matrix:
+        linear = y.values * eta
         return linear - self.cumulant(eta)
 
-    def slopes(self, y: Vector, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
+    def slopes(self, y: Numbers, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         mean, variance = self.moments(eta)
-        return y - mean, -variance
+        return y.values - mean, -variance
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return CanonicalLikelihood(description, self, rows)
@@ -80,22 +81,22 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
 
     @cached_property
     def _score(self) -> Vector:
-        return self.rows.response @ self.rows.design
+        return self.rows.totals @ self.rows.design
 
     @np.errstate(over="ignore")
     def log_density(self, points: Matrix) -> Vector:
         values = points @ self._score
-        for own, chunk, eta in self._predictors(points):
-            values[chunk] -= self.family.total_cumulant(eta, self.rows.weight[own])
+        for span, chunk, eta in self._predictors(points):
+            values[chunk] -= self.family.total_cumulant(eta, self.rows.weight[span])
         return values
 
     @np.errstate(over="ignore", invalid="ignore")
     def gradient(self, points: Matrix) -> Matrix:
         gradient = np.tile(self._score, (len(points), 1))
-        for own, chunk, eta in self._predictors(points):
+        for span, chunk, eta in self._predictors(points):
             means = self.family.means(eta)
-            means *= self.rows.weight[own, None]
-            gradient[chunk] -= (self.rows.take(own).design.T @ means).T
+            means *= self.rows.weight[span, None]
+            gradient[chunk] -= (self.rows.take(span).design.T @ means).T
         return gradient
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -137,22 +138,22 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
             second, third = weight * variance / 2, weight * variance * self.family.skew(mean) / 6
             total -= weight @ self.family.cumulant(eta.copy()) + u @ (weight * mean @ z)
             shifts = replace(self, rows=replace(block, design=z, offset=np.zeros(len(z))))
-            for own, chunk, shift in shifts._predictors(u):
+            for span, chunk, shift in shifts._predictors(u):
                 power = shift * shift
-                total[chunk] -= second[own] @ power
+                total[chunk] -= second[span] @ power
                 power *= shift
-                total[chunk] -= third[own] @ power
-                shift += eta[own, None]
-                total[chunk] += self.family.total_cumulant(shift, weight[own])
+                total[chunk] -= third[span] @ power
+                shift += eta[span, None]
+                total[chunk] += self.family.total_cumulant(shift, weight[span])
         return total
 
     def overlaps(self) -> Matrix:
         total = np.zeros((len(self._score),) * 2)
         for block in self.rows.dense_blocks():
             filled = block.design != 0
-            own = gram(filled.astype(float), np.ones(len(block)))
-            np.fill_diagonal(own, (block.design != filled).any(0))
-            total += own
+            shared = gram(filled.astype(float), np.ones(len(block)))
+            np.fill_diagonal(shared, (block.design != filled).any(0))
+            total += shared
         return np.sign(total)
 
     def level_sums(self, frame: Frame, grid: LevelGrid, radii: Vector) -> LevelSums:
@@ -163,11 +164,11 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
         rows, step = self.rows, max(_POINTS, _BLOCK // max(len(self.rows), 1) // 8 * 8)
         chunks = [slice(start, start + step) for start in range(0, len(points), step)]
         columns = [np.array(points[chunk].T, order="C") for chunk in chunks]
-        for own in rows.blocks(_BLOCK // max(min(step, len(points)), 1)):
-            design, offset = rows.take(own).design, rows.offset[own, None]
+        for span in rows.blocks(_BLOCK // max(min(step, len(points)), 1)):
+            design, offset = rows.take(span).design, rows.offset[span, None]
             has_offset = offset.any()
             for chunk, coefficients in zip(chunks, columns, strict=True):
                 eta = design @ coefficients
                 if has_offset:
                     eta += offset
-                yield own, chunk, eta
+                yield span, chunk, eta

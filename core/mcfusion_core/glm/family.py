@@ -4,62 +4,42 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from importlib import import_module
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal
 
-import numpy as np
+from numpy.random import Generator
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Levels, Numbers, Successes, Survival
+from mcfusion_core.glm.parameters import Parameter, Scale, Threshold
 from mcfusion_core.job.family_names import PACKAGE, family_names
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.text import listed, quoted, suggestion
 
 
-class Scale(NamedTuple):
-    """A positive parameter that follows the coefficients."""
-
-    name: str
-    prior_scale: float
-    """Of its default half-normal prior, in the link's units."""
-
-
-class OutcomeColumn(Protocol):
-    """An owner's left-hand side, for a family to check."""
-
-    @property
-    def values(self) -> Vector: ...
-
-    @property
-    def has_trials(self) -> bool: ...
-
-    def require(self, good: Mask, demand: str) -> None:
-        """Refuse the first bad row. `demand` follows its value, as in "is negative"."""
-
-
-def require_counts(outcome: OutcomeColumn) -> None:
-    whole = (outcome.values >= 0) & (outcome.values == np.floor(outcome.values))
-    outcome.require(whole, "is not a count; give whole numbers from 0 up")
-
-
 @dataclass(frozen=True)
 class Family(ABC):
-    """Any further fields are keys of the job's entry, such as `df`."""
+    """Any further fields are keys of the job's entry, such as `df`.
+
+    Below, `y` is of the kind `outcome` and has n rows. `eta` has the shape (points, n), and
+    `extras`, the values of `parameters`, the shape (points, k).
+    """
 
     link: Link
 
     links: ClassVar[tuple[Link, ...]]
     """Those that it allows. The first is the default."""
-    scales: ClassVar[tuple[Scale, ...]] = ()
-    outcome: ClassVar[Literal["number", "ordered", "unordered", "survival"]] = "number"
-    """How the formula's left-hand side is read."""
+    outcome: ClassVar[type[Numbers]] = Numbers
+    """How the formula's left-hand side is read, checked and held."""
+    is_partial: ClassVar[bool] = False
+    """Its likelihood only compares the rows of a stratum, which must then have one owner."""
     has_intercept: ClassVar[bool] = True
     """If not, something else takes its place. Factors are coded as if it were there."""
-    takes_trials: ClassVar[bool] = False
     linear_in_outcome: ClassVar[bool] = False
     """Rows that differ only in their outcomes can then be merged."""
     row_cost: ClassVar[float] = 1.0
@@ -86,32 +66,42 @@ class Family(ABC):
         return [names[start : start + count] for start in range(0, len(names), count)]
 
     @property
-    def thresholds(self) -> Mapping[str, float]:
-        """Increasing parameters that stand for the intercept, each with a value to start from."""
-        return {}
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The extra parameters, which follow the coefficients."""
+        return ()
 
     @property
     def extra_names(self) -> tuple[str, ...]:
-        """The parameters that follow the coefficients."""
-        return (*self.thresholds, *(scale.name for scale in self.scales))
+        return tuple(x.name for x in self.parameters)
 
     @property
-    def ratio(self) -> str | None:
-        """What exp(coefficient) is called, if it means anything."""
-        return self.link.ratio
+    def scales(self) -> list[Scale]:
+        return [x for x in self.parameters if isinstance(x, Scale)]
+
+    @property
+    def thresholds(self) -> Mapping[str, float]:
+        """Each with its start."""
+        return {x.name: x.start for x in self.parameters if isinstance(x, Threshold)}
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """Sentences for the result."""
         return ()
 
-    def check_outcome(self, outcome: OutcomeColumn) -> None:  # noqa: B027
-        """Its values are finite numbers already."""
+    def demands(self, y: Any) -> Mapping[str, Mask]:
+        """What it needs beyond its kind of outcome: words to follow a bad value, and good rows."""
+        return {}
 
     def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
         """An owner's sums, for scaling the priors and finding collinear columns."""
-        totals = rows.response if self.linear_in_outcome else rows.response * rows.weight
-        return self.link.moments(names, rows, float(totals.sum()))
+        moments = self.link.moments(names, rows)
+        if isinstance(rows.outcome, Survival):
+            return replace(moments, events=float(rows.weight @ rows.outcome.event))
+        return moments
+
+    @abstractmethod
+    def log_probability(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix | None:
+        """Of each unmerged row, with every constant. None if the likelihood `is_partial`."""
 
     @abstractmethod
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
@@ -122,11 +112,11 @@ class Family(ABC):
         return coefficients @ design.T + offset
 
     def expected(self, eta: Matrix, extras: Matrix) -> Matrix:
-        """The mean outcome of one trial, given extras of shape (points, k)."""
+        """The mean outcome of one trial."""
         return self.link.inverse(eta)
 
     def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
+        self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector
     ) -> Matrix | None:
         """New outcomes, of shape (points, n), or None if the model does not say how they arise."""
         return None
@@ -134,7 +124,7 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class LevelledFamily(Family):
-    """The outcome is one of several levels, and a response is its position among them.
+    """The outcome is one of several levels, which `outcome` says are ordered or not.
 
     `expected` gives each level's probability, in an array of shape (points, n, levels).
     """
@@ -142,9 +132,9 @@ class LevelledFamily(Family):
     levels: tuple[str, ...] = ()
     """As the job gives them, until the owners have agreed on them."""
 
-    def draw(
-        self, eta: Matrix, extras: Matrix, generator: np.random.Generator, trials: Vector | int = 1
-    ) -> Matrix:
+    outcome: ClassVar[type[Levels]] = Levels
+
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         below = self.expected(eta, extras)[..., :-1].cumsum(axis=-1)
         level: Matrix = (below < generator.random((*below.shape[:-1], 1))).sum(-1, dtype=float)
         return level
@@ -152,10 +142,10 @@ class LevelledFamily(Family):
 
 def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
     """`options` are those of the entry's keys that belong to families, such as `link`."""
-    cls = _family_class(name)
+    cls = family_class(name)
     for key in options:
         if key not in _keys(cls):
-            users = [other for other in family_names() if key in _keys(_family_class(other))]
+            users = [other for other in family_names() if key in _keys(family_class(other))]
             raise InvalidInput(
                 f"applies only to the family {listed(users)}; remove it", f"{field}.{key}"
             )
@@ -165,15 +155,15 @@ def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
             f"the family `{name}` has no link {quoted(link)}; {suggestion(link, links)}",
             f"{field}.link",
         )
-    own = {x.name: options[x.name] for x in fields(cls) if x.name in options}
-    return cls.under(links[link])(**own | {"link": links[link]})
+    given = {x.name: options[x.name] for x in fields(cls) if x.name in options}
+    return cls.under(links[link])(**given | {"link": links[link]})
 
 
 def _keys(cls: type[Family]) -> set[str]:
-    return {x.name for x in fields(cls)} | ({"trials"} if cls.takes_trials else set())
+    return {x.name for x in fields(cls)} | ({"trials"} if cls.outcome is Successes else set())
 
 
-def _family_class(name: str) -> type[Family]:
+def family_class(name: str) -> type[Family]:
     module = import_module(f"{PACKAGE}.{name}")
     classes = (x for x in vars(module).values() if isinstance(x, type) and issubclass(x, Family))
     (cls,) = (x for x in classes if x.__module__ == module.__name__)

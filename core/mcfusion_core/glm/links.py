@@ -7,13 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, logsumexp, ndtr
 
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
-from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.lanes import WIDTH, lane_kernel
 
 
 @dataclass(frozen=True)
@@ -29,10 +27,10 @@ class Link:
     of_outcome: Callable[[Vector], Vector] | None = field(default=None, compare=False)
     """The link itself, if it is for continuous outcomes, which it then puts on the scale of η."""
 
-    def moments(self, names: tuple[str, ...], rows: Observations, total: float) -> Moments:
-        """An owner's sums for scaling the priors. `total` is the sum of its outcomes."""
-        response = (self.of_outcome(rows.response) if self.of_outcome else 0.0) - rows.offset
-        return Moments.of(names, rows.design, response, rows.weight, *self._totals(rows, total))
+    def moments(self, names: tuple[str, ...], rows: Observations) -> Moments:
+        """An owner's sums for scaling the priors."""
+        response = (self.of_outcome(rows.y.values) if self.of_outcome else 0.0) - rows.offset
+        return Moments.of(names, rows.design, response, rows.weight)
 
     def unit(self, pooled: Moments) -> float:
         """A large but plausible change in η."""
@@ -42,9 +40,6 @@ class Link:
         """A typical η, less the offset."""
         return float(pooled.mean[-1])
 
-    def _totals(self, rows: Observations, total: float) -> tuple[float, float]:
-        return 0.0, 0.0
-
 
 class LogLink(Link):
     """For counts. Priors are centred on the overall rate."""
@@ -52,31 +47,10 @@ class LogLink(Link):
     def centre(self, pooled: Moments) -> float:
         return math.log(pooled.events + 0.5) - pooled.log_exposure
 
-    def _totals(self, rows: Observations, total: float) -> tuple[float, float]:
-        if not len(rows):
-            return 0.0, 0.0
-        top = float(rows.offset.max())
-        return total, top + math.log(rows.weight @ np.exp(rows.offset - top))
-
-
-def softplus(x: Matrix) -> Matrix:
-    """log(1 + eˣ), several times faster than `np.logaddexp`."""
-    values = np.array(x, dtype=float)
-    _softplus_in_place(values.ravel(order="K"))
-    return values
-
-
-@lane_kernel
-def _softplus_in_place(values: Vector) -> None:
-    room = lanes.table(1)
-    for first in range(0, len(values), WIDTH):
-        if first + WIDTH <= len(values):
-            x = lanes.load(values[first:], 0)
-        else:
-            for k in range(WIDTH):
-                room[0, k] = values[min(first + k, len(values) - 1)]
-            x = lanes.load(room, 0)
-        lanes.scatter(lanes.maximum(x, 0.0) + lanes.log1p(lanes.exp(-abs(x))), values, first)
+    def moments(self, names: tuple[str, ...], rows: Observations) -> Moments:
+        exposure = float(logsumexp(rows.offset, b=rows.weight)) if len(rows) else 0.0
+        events = float(rows.totals.sum())
+        return Moments.of(names, rows.design, -rows.offset, rows.weight, events, exposure)
 
 
 @np.errstate(over="ignore")

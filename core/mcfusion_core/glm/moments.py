@@ -36,16 +36,16 @@ class Moments:
         design: DesignMatrix,
         response: Vector,
         weight: Vector,
-        events: float,
-        log_exposure: float,
+        events: float = 0.0,
+        log_exposure: float = 0.0,
     ) -> Moments:
         blocks = [slice(start, start + _ROWS) for start in range(0, len(weight), _ROWS)]
         means, within = np.zeros((len(blocks), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
-        for mean, own in zip(means, blocks, strict=True):
-            table = np.column_stack([dense(design[own]), response[own]])
-            mean[:], scatter = _centred(table, weight[own])
+        for mean, block in zip(means, blocks, strict=True):
+            table = np.column_stack([dense(design[block]), response[block]])
+            mean[:], scatter = _centred(table, weight[block])
             within += scatter
-        mean, between = _centred(means, np.array([weight[own].sum() for own in blocks]))
+        mean, between = _centred(means, np.array([weight[block].sum() for block in blocks]))
         return cls(names, float(weight.sum()), mean, within + between, events, log_exposure)
 
     @classmethod
@@ -57,11 +57,11 @@ class Moments:
         means, scatter = np.zeros((len(parts), len(names) + 1)), np.zeros((len(names) + 1,) * 2)
         contrasts = np.zeros((len(names),) * 2)
         for mean, part in zip(means, parts, strict=True):
-            own = [*map(position.__getitem__, part.names), len(names)]
-            mean[own] = part.mean
-            scatter[np.ix_(own, own)] += part.scatter
+            columns = [*map(position.__getitem__, part.names), len(names)]
+            mean[columns] = part.mean
+            scatter[np.ix_(columns, columns)] += part.scatter
             if part.within is not None:
-                contrasts[np.ix_(own[:-1], own[:-1])] += part.within
+                contrasts[np.ix_(columns[:-1], columns[:-1])] += part.within
         counts = np.array([part.count for part in parts])
         mean, between = _centred(means, counts)
         events = sum(part.events for part in parts)

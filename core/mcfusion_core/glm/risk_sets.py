@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfusion_core.glm.bounds.set_sums import SetSums
-from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
+from mcfusion_core.glm.outcomes import StratifiedSurvival
+from mcfusion_core.numerics.arrays import Indices, Mask, Vector
 
 Edges = tuple[Indices, Indices, Vector | float]
 
@@ -24,15 +25,14 @@ class Spans(NamedTuple):
     """For each time, whether it is the first of its stratum."""
 
     @classmethod
-    def of(cls, follow_up: Matrix) -> Spans:
-        """From the columns start, stop, event and stratum. A row is at risk in (start, stop]."""
-        start, stop, happened, stratum = follow_up.T
-        event = happened > 0
+    def of(cls, y: StratifiedSurvival) -> Spans:
+        """A row is at risk in (start, stop]."""
+        stop, event = y.values, y.event > 0
         clock = np.unique(stop[event])
         period = len(clock) + 1
         entry, exit_ = (
-            stratum.astype(np.int64) * period + clock.searchsorted(time, "right")
-            for time in (start, stop)
+            y.stratum.astype(np.int64) * period + clock.searchsorted(time, "right")
+            for time in (y.start, stop)
         )
         times = np.unique(exit_[event])
         opens = np.diff(times // period, prepend=-1) > 0

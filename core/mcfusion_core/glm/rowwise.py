@@ -5,25 +5,27 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from functools import cache, cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mcfusion_core.glm.design_matrix import gram
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Numbers, Successes, Totals
 from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 
 # Points and rows evaluated at once: small enough to stay in cache.
 _POINTS = 2**6
 _ROWS = 2**10
-# Of central differences: relative for a scale, and absolute for any other extra parameter.
-_STEP = 1e-5
+# Steps of differences in an extra parameter, as a share of its distance from its nearest bound.
+# The long one is for rules of the fourth order, and keeps the digits of a second derivative.
+_SHORT_STEP, _LONG_STEP = 1e-5, 5e-3
 
 
 class CompiledLoss(IntEnum):
@@ -35,18 +37,11 @@ class CompiledLoss(IntEnum):
     """Its dispersion follows the coefficients."""
 
 
-class ScaleSlopes(NamedTuple):
-    """Derivatives of each row's whole log likelihood in t, the log of the scale, and in η and t."""
-
-    t: Vector
-    eta_t: Vector
-    t_t: Vector
-
-
 class RowFamily(Family):
-    """Below, `y` has the shape (n,), `eta` (points, n) and `extras` (points, k).
+    """A row's log probability is `log_likelihood` + `normaliser` + `constant`.
 
-    `extras` are the parameters that follow the coefficients.
+    The first may hold all of it: the other two only save time. If the family is
+    `linear_in_outcome`, the first two are of one trial, and their `y` is a mean.
     """
 
     group_integral = "quadrature"
@@ -54,32 +49,48 @@ class RowFamily(Family):
     """The loss of `compiled_rows`. Without one, groups are integrated in NumPy, which is slower."""
 
     @abstractmethod
-    def log_likelihood(self, y: Vector, eta: Matrix, extras: Matrix) -> Matrix:
-        """Each row's terms that depend on η, of η's shape. η may be overwritten."""
+    def log_likelihood(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix:
+        """Of η's shape. It may overwrite η."""
 
-    def normaliser(self, y: Vector, extras: Matrix) -> Matrix:
-        """Each row's terms that depend on the extras but not on η. It broadcasts to η's shape."""
+    def normaliser(self, y: Any, extras: Matrix) -> Matrix:
+        """Terms that do not depend on η. They broadcast to its shape."""
         return np.zeros((len(extras), 1))
 
+    def constant(self, y: Any) -> Vector | float:
+        """Terms that depend on the outcome alone, which a posterior does not need."""
+        return 0.0
+
+    def log_probability(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix:
+        trials = y.trials if self.linear_in_outcome and isinstance(y, Successes) else None
+        each = y if trials is None else Numbers(y.values / np.maximum(trials, 1))
+        terms = self.log_likelihood(each, eta.copy(), extras) + self.normaliser(each, extras)
+        return (terms if trials is None else trials * terms) + self.constant(y)
+
     @abstractmethod
-    def slopes(self, y: Vector, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
+    def slopes(self, y: Any, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         """The first and second derivatives of `log_likelihood` in η, of η's shape."""
 
-    def scale_slopes(self, y: Vector, eta: Vector, scale: float) -> ScaleSlopes:
-        """At one point. A family with a scale must give them."""
-        raise NotImplementedError
+    def outside_bounds(self, extras: Matrix) -> Mask:
+        """For each point. The map from the whole line reaches a bound by under- and overflow."""
+        lower, upper = self._bounds
+        outside: Mask = ((extras <= lower + 1e-300) | (extras >= upper)).any(axis=-1)
+        return outside
 
-    def outcomes(self, rows: Observations) -> Vector:
-        """The `y` of merged rows."""
-        return rows.response / rows.weight if self.linear_in_outcome else rows.response
+    def room(self, extras: Matrix) -> Matrix:
+        """Each extra's distance from its nearest bound, or 1 if it has none."""
+        distance = np.abs(extras[..., None, :] - self._bounds).min(axis=-2)
+        return np.where(distance == np.inf, 1.0, distance)
+
+    @cached_property
+    def _bounds(self) -> Matrix:
+        return np.reshape([x.bounds for x in self.parameters], (-1, 2)).T
 
     def compiled_rows(self, rows: Observations) -> tuple[Observations, Indices]:
         """Rows of `compiled_loss` with the same `log_likelihood`, and the row that each comes from.
 
-        They keep their order, and a response is a total.
+        They keep their order.
         """
-        totals = rows.response if self.linear_in_outcome else rows.weight * rows.response
-        return replace(rows, response=totals), np.arange(len(rows))
+        return replace(rows, outcome=Totals(rows.totals)), np.arange(len(rows))
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return RowLikelihood(description, self, rows)
@@ -94,17 +105,20 @@ class RowLikelihood(Differentiable, HasGradient):
     rows: Observations
 
     @cached_property
-    def _y(self) -> Vector:
-        return self.family.outcomes(self.rows)
+    def _y(self) -> Numbers:
+        return self.rows.y
 
     @cached_property
-    def _distinct_outcomes(self) -> tuple[Vector, Vector]:
-        outcomes, which = np.unique(self._y, return_inverse=True)
-        return outcomes, np.bincount(which, self.rows.weight).astype(float)
+    def distinct_outcomes(self) -> tuple[Numbers, Vector]:
+        """With the weight of each."""
+        order = np.lexsort(self._y.vectors)
+        y = self._y[order]
+        firsts = np.flatnonzero(np.any([x != np.append(np.nan, x[:-1]) for x in y.vectors], axis=0))
+        return y[firsts], np.add.reduceat(self.rows.weight[order], firsts)
 
     def normaliser(self, extras: Matrix) -> Vector:
         """The sum of the family's over all rows: shape (points, k) to (points,)."""
-        outcomes, weight = self._distinct_outcomes
+        outcomes, weight = self.distinct_outcomes
         terms = self.family.normaliser(outcomes, extras)
         total: Vector = terms[:, 0] * weight.sum() if terms.shape[1] == 1 else terms @ weight
         return total
@@ -117,50 +131,70 @@ class RowLikelihood(Differentiable, HasGradient):
         for chunk in self._chunks(len(points)):
             beta, extras = points[chunk, :p], points[chunk, p:]
             values[chunk] = self.normaliser(extras)
-            for own in rows.blocks(_ROWS):
-                eta = beta @ rows.take(own).design.T
-                eta += rows.offset[own]
-                terms = self.family.log_likelihood(self._y[own], eta, extras)
-                values[chunk] += terms @ rows.weight[own]
-        # The map from the whole line reaches the ends of a scale's range by under- and overflow.
-        scales = points[:, points.shape[1] - len(self.family.scales) :]
-        return np.where(((scales < 1e-300) | np.isinf(scales)).any(1), -np.inf, values)
+            for block in rows.blocks(_ROWS):
+                eta = beta @ rows.take(block).design.T
+                eta += rows.offset[block]
+                terms = self.family.log_likelihood(self._y[block], eta, extras)
+                values[chunk] += terms @ rows.weight[block]
+        return np.where(self.family.outside_bounds(points[:, p:]), -np.inf, values)
 
     @np.errstate(all="ignore")
     def gradient(self, points: Matrix) -> Matrix:
-        """The few extra parameters go by differences, so that a family need say no more."""
         rows, p, gradient = self.rows, self.rows.design.shape[1], np.zeros_like(points)
         for chunk in self._chunks(len(points)):
-            for own in rows.blocks(_ROWS):
-                eta = points[chunk, :p] @ rows.design[own].T + rows.offset[own]
-                first = self.family.slopes(self._y[own], eta, points[chunk, p:])[0]
-                gradient[chunk, :p] += first * rows.weight[own] @ rows.design[own]
-        d = points.shape[1]
-        for column in range(p, d):
-            steps = _STEP * (points[:, column] if column >= d - len(self.family.scales) else 1.0)
-            offsets = np.outer(steps, np.eye(d)[column])
-            rise = self.log_density(points + offsets) - self.log_density(points - offsets)
-            gradient[:, column] = rise / (2 * steps)
+            for block in rows.blocks(_ROWS):
+                eta = points[chunk, :p] @ rows.design[block].T + rows.offset[block]
+                first = self.family.slopes(self._y[block], eta, points[chunk, p:])[0]
+                gradient[chunk, :p] += first * rows.weight[block] @ rows.design[block]
+        for j, steps in enumerate(_SHORT_STEP * self.family.room(points[:, p:]).T, p):
+            shifts = np.outer(steps, np.eye(points.shape[1])[j])
+            rise = self.log_density(points + shifts) - self.log_density(points - shifts)
+            gradient[:, j] = rise / (2 * steps)
         return gradient
+
+    @np.errstate(all="ignore")
+    def expand(self, point: Vector) -> Expansion:
+        """Derivatives in the extras go by differences, so they can certify no bound."""
+        rows, p, d = self.rows, self.rows.design.shape[1], len(point)
+        extras, (steps, for_gradient, for_hessian) = point[p:], _stencil(d - p)
+        long, short = np.outer([_LONG_STEP, _SHORT_STEP], self.family.room(extras))
+        moved = np.concatenate([[extras], extras + steps * long])
+        nudged = np.concatenate([[extras], extras + np.diag(short), extras - np.diag(short)])
+        normalisers, gradient, hessian = self.normaliser(moved), np.zeros(d), np.zeros((d, d))
+        value, rises = normalisers[0], normalisers[1:] - normalisers[0]
+        for block in rows.blocks(8 * _ROWS):
+            design, weight, y = rows.design[block], rows.weight[block], self._y[block]
+            eta = (design @ point[:p] + rows.offset[block])[None]
+            # Differences are taken row by row, since sums would lose their digits.
+            terms = self.family.log_likelihood(y, eta.repeat(len(moved), 0), moved)
+            value, rises = value + terms[0] @ weight, rises + (terms[1:] - terms[0]) @ weight
+            first, second = self.family.slopes(y, eta.repeat(len(nudged), 0), nudged)
+            mixed = (first[1 : 1 + d - p] - first[1 + d - p :]) / (2 * short[:, None])
+            gradient[:p] += (weight * first[0]) @ design
+            hessian[:p, :p] += gram(design, weight * second[0])
+            hessian[p:, :p] += (weight * mixed) @ design
+        gradient[p:] = for_gradient @ rises / long
+        hessian[p:, p:] = for_hessian @ rises / np.outer(long, long)
+        hessian[:p, p:] = hessian[p:, :p].T
+        value = -np.inf if self.family.outside_bounds(extras) else float(value)
+        return Expansion(value, gradient, hessian)
 
     def _chunks(self, points: int) -> list[slice]:
         """Longer for a small shard, where Python's own time would count for most."""
         step = _POINTS * max(1, _ROWS // max(len(self.rows), 1))
         return [slice(start, start + step) for start in range(0, points, step)]
 
-    def expand(self, point: Vector) -> Expansion:
-        rows, p = self.rows, self.rows.design.shape[1]
-        gradient, hessian = np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for own in rows.blocks(8 * _ROWS):
-            design, weight, y = rows.design[own], rows.weight[own], self._y[own]
-            eta = design @ point[:p] + rows.offset[own]
-            (first,), (second,) = self.family.slopes(y, eta[None], point[None, p:])
-            gradient[:p] += (weight * first) @ design
-            hessian[:p, :p] += gram(design, weight * second)
-            if self.family.scales:
-                slopes = self.family.scale_slopes(y, eta, scale := float(point[p]))
-                gradient[p] += weight @ slopes.t / scale
-                hessian[p, :p] += (weight * slopes.eta_t) @ design / scale
-                hessian[p, p] += weight @ (slopes.t_t - slopes.t) / scale**2
-        hessian[:p, p:] = hessian[p:, :p].T
-        return Expansion(float(self.log_density(point[None])[0]), gradient, hessian)
+
+@cache
+def _stencil(k: int) -> tuple[Matrix, Matrix, Cube]:
+    """Steps along each axis and the sum of each pair, and the weights of a function's rise there.
+
+    With m steps, the shapes are (m, k), then (k, m) for its gradient and (k, k, m) for its Hessian.
+    """
+    axes, (i, j) = np.eye(k), np.triu_indices(k, 1)
+    lines = np.vstack([axes, axes[i] + axes[j]])
+    rules = [1, -8, 8, -1], [-1, 16, 16, -1]
+    first, second = (np.kron(rule, np.eye(len(lines))) / 12 for rule in rules)
+    hessian = axes[..., None] * second[:k]
+    hessian[i, j] = hessian[j, i] = (second[k:] - second[i] - second[j]) / 2
+    return np.vstack([length * lines for length in (-2, -1, 1, 2)]), first[:k], hessian

@@ -1,6 +1,6 @@
-"""Weighted sums of log(1 + eˣ), the logistic loss, with hardly any logarithms.
+"""log(1 + eˣ), the logistic loss, and weighted sums of it with hardly any logarithms.
 
-log(1 + eˣ) is max(x, 0) plus the log of a factor between 1 and 2. The factors are multiplied, into
+It is max(x, 0) plus the log of a factor between 1 and 2. The factors are multiplied, into
 one product for each bit of their weights, and the logarithm is taken of the products.
 """
 
@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
+from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
+from mcfusion_core.numerics.lanes import WIDTH, lane_kernel
 
 # So many factors of at most 2 cannot overflow.
 _FACTORS = 1_000
@@ -85,3 +87,23 @@ def softplus_slopes(x: Matrix) -> Matrix:
         tail = _exp_of_minus(abs(values[k]))
         values[k] = (tail if values[k] < 0 else 1.0) / (1 + tail)
     return x
+
+
+def softplus(x: Matrix) -> Matrix:
+    """log(1 + eˣ), several times faster than `np.logaddexp`."""
+    values = np.array(x, dtype=float)
+    _softplus_in_place(values.ravel(order="K"))
+    return values
+
+
+@lane_kernel
+def _softplus_in_place(values: Vector) -> None:
+    room = lanes.table(1)
+    for first in range(0, len(values), WIDTH):
+        if first + WIDTH <= len(values):
+            x = lanes.load(values[first:], 0)
+        else:
+            for k in range(WIDTH):
+                room[0, k] = values[min(first + k, len(values) - 1)]
+            x = lanes.load(room, 0)
+        lanes.scatter(lanes.maximum(x, 0.0) + lanes.log1p(lanes.exp(-abs(x))), values, first)

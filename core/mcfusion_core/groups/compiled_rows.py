@@ -43,7 +43,7 @@ def compiled_rows(family: RowFamily, groups: GroupedRows) -> CompiledRows:
     assert family.compiled_loss is not None
     rows, source = family.compiled_rows(groups.rows)
     slopes, starts = groups.slopes[source], source.searchsorted(groups.starts)
-    design, offset, weight, response = rows.design, rows.offset, rows.weight, rows.response
+    design, offset, weight, response = rows.design, rows.offset, rows.weight, rows.totals
     if not family.linear_in_outcome:
         # The compiled loss is linear, so a group's rows that differ only in outcome become one.
         order, firsts = _equal_runs(np.column_stack([groups.codes[source], design, offset, slopes]))

@@ -25,7 +25,7 @@ _SINGULAR = 1e-13
 class NormalRule:
     def __init__(self, groups: GroupedRows) -> None:
         rows = groups.rows
-        table = np.column_stack([rows.design, rows.response - rows.offset])
+        table = np.column_stack([rows.design, rows.y.values - rows.offset])
         weighted = groups.slopes * rows.weight[:, None]
         grams = groups.sums(weighted[:, :, None] * groups.slopes[:, None])
         units = np.sqrt(np.diagonal(grams, axis1=1, axis2=2))[..., None] + 1e-150

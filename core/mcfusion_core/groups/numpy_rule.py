@@ -12,6 +12,7 @@ from functools import reduce
 
 import numpy as np
 
+from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups import slope_kernels as search
 from mcfusion_core.groups.quadrature import hermite_nodes
@@ -46,7 +47,7 @@ class NumpyHermite:
         p, done = self.groups.rows.design.shape[1], 0
         coefficients, extras = points[:, :p], points[:, p : p + len(self.family.extra_names)]
         for block in self.groups.blocks:
-            groups, y = slice(done, done := done + len(block)), self.family.outcomes(block.rows)
+            groups, y = slice(done, done := done + len(block)), block.rows.y
             for chunk in chunks(len(points), len(block.rows)):
                 eta = block.rows.design @ coefficients[chunk].T + block.rows.offset[:, None]
                 integrand = _Integrand(self.family, block, y, eta, extras[chunk], roots[chunk])
@@ -62,7 +63,7 @@ class _Integrand:
 
     family: RowFamily
     groups: GroupedRows
-    y: Vector
+    y: Numbers
     eta: Matrix
     extras: Matrix
     roots: Cube

@@ -61,8 +61,9 @@ class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
         rule = rule_of_order(_FIRST_ORDER)
         super().__init__(description, groups.factor, groups.effect_labels(), rule)
         self.family, self.groups, self.rule_of_order = family, groups, rule_of_order
+        self._extras = slice(groups.rows.design.shape[1], -len(self.factor.parameters))
         self._ungrouped = RowLikelihood(description, family, groups.rows)
-        self._distinct_outcomes = len(np.unique(groups.rows.response))
+        self._distinct_outcomes = len(self._ungrouped.distinct_outcomes[0])
 
     def orders(self) -> Sequence[int]:
         return affordable_orders(len(self.factor.terms))
@@ -73,9 +74,12 @@ class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
     def log_density_at_order(self, points: Matrix, order: int) -> Vector:
         return self.log_density_by(self.rule_of_order(order), points)
 
+    def log_density_by(self, rule: Rule, points: Matrix) -> Vector:
+        outside = self.family.outside_bounds(points[:, self._extras])
+        return np.where(outside, -np.inf, super().log_density_by(rule, points))
+
     def _normaliser(self, points: Matrix) -> Vector:
-        extras = points[:, self.groups.rows.design.shape[1] : -len(self.factor.parameters)]
-        values = np.zeros(len(points))
+        extras, values = points[:, self._extras], np.zeros(len(points))
         if extras.size and self.labels:
             for chunk in chunks(len(points), self._distinct_outcomes, 2**16):
                 values[chunk] = self._ungrouped.normaliser(extras[chunk])

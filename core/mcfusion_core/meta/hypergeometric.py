@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Totals
 from mcfusion_core.numerics.arrays import Vector
 
 MOST_TRIALS = 20_000
@@ -44,7 +45,7 @@ class FourfoldTable(NamedTuple):
             design=np.tile(design, (count, 1)),
             offset=2 * np.arctanh(roots),
             weight=np.ones(count),
-            response=(np.arange(count) >= count - self.successes).astype(float),
+            outcome=Totals((np.arange(count) >= count - self.successes).astype(float)),
         )
 
 

@@ -60,7 +60,7 @@ class Predictor:
     def predict(self, source: Source, outcome: bool, most_rows: int | None = None) -> Predictions:
         """Of the expected outcome, or of a new one. Any bad row is refused at once."""
         generator, levels = self._stream.at("prediction").generator(), self._levels
-        if outcome and self._family.outcome == "survival":
+        if outcome and self._family.is_partial:
             raise InvalidInput(
                 "this model leaves the baseline hazard out, so it gives no new times; leave this "
                 "option off, for the relative hazard",

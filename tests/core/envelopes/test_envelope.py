@@ -12,6 +12,7 @@ from mcfusion_core.errors import BoundViolated, InvalidInput
 from mcfusion_core.expressions.expression import Gaussian
 from mcfusion_core.glm.family import make_family
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Totals
 from mcfusion_core.glm.softplus import softplus_sums
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
@@ -39,8 +40,8 @@ def random_model(seed, link):
     about = Description("shard", 0, "regression", names)
     family = make_family({"logistic": "binomial"}.get(link, link), {}, "")
     for c in range(3):
-        columns = (column[c::3].copy() for column in (design, offset, weight, events))
-        executor.held[c] = family.likelihood(about, Observations(*columns))
+        columns = (column[c::3].copy() for column in (design, offset, weight))
+        executor.held[c] = family.likelihood(about, Observations(*columns, Totals(events[c::3])))
     precision = np.diag(scale**2 / 25)
     prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
 

@@ -17,6 +17,7 @@ from mcfusion_core.expressions.expression import Gaussian
 from mcfusion_core.glm.bounds.level_sums import LevelGrid, level_sums
 from mcfusion_core.glm.family import make_family
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Totals
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
@@ -41,9 +42,11 @@ def random_hat(seed, family):
         events = rng.poisson(weight * np.exp(eta)).astype(float)
     names, executor = tuple(f"b{j}" for j in range(d)), LocalExecutor()
     for c in range(3):
-        columns = (column[c::3].copy() for column in (design, offset, weight, events))
+        columns = (column[c::3].copy() for column in (design, offset, weight))
         about = Description("shard", 0, "regression", names)
-        executor.held[c] = make_family(family, {}, "").likelihood(about, Observations(*columns))
+        executor.held[c] = make_family(family, {}, "").likelihood(
+            about, Observations(*columns, Totals(events[c::3]))
+        )
     ties = [np.zeros(d), design.mean(0), rng.normal(size=d) / 3][seed % 3]
     precision = np.diag(scale**2 / 10 ** rng.uniform(0, 2.5, d)) + np.outer(ties, ties) / 6
     prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
@@ -96,7 +99,9 @@ def test_it_lies_above_the_density_near_and_far(seed, family):
 
 def two_rows(radius):
     """One level's table, with knots far apart. Its rows have η = ∓1 and w = ±1."""
-    rows = Observations(np.array([[1.0, 1], [-1, 1]]), np.array([-1.0, 1]), *np.ones((2, 2)))
+    rows = Observations(
+        np.array([[1.0, 1], [-1, 1]]), np.array([-1.0, 1]), np.ones(2), Totals(np.ones(2))
+    )
     knots, radii = np.array([[-9.0, -4, 0, 4, 9]]), np.array([radius])
     family, frame = make_family("binomial", {}, ""), Frame(np.zeros(2), np.eye(2, 1))
     grid = LevelGrid(np.array([1]), knots, np.array([[-1.0, 1]]))

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from mcfusion_core.glm.links import softplus
+from mcfusion_core.glm.softplus import softplus
 from mcfusion_core.numerics import lanes
 
 

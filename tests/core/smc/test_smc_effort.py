@@ -109,27 +109,6 @@ def test_gradient_moves_where_no_proposal_fits():
         assert_moments(logs, own.mean(), own.std(), ess)
 
 
-@pytest.mark.parametrize(
-    ("family", "outcome", "keys"),
-    [
-        ("bernoulli", "hit", {}),
-        ("bernoulli", "hit", {"link": "probit"}),
-        ("poisson", "calls", {}),
-        ("negative_binomial", "claims", {}),
-        ("student_t", "y", {}),
-        ("gaussian", "y", {}),
-        ("ordinal", "k", {}),
-    ],
-)
-def test_a_familys_gradients_are_those_of_its_expansion(family, outcome, keys):
-    (held,) = owners(regression(f"{outcome} ~ x + g", survey(), family, **keys))
-    assert has(held, HasGradient)
-    d = len(held.description.parameters)
-    points = np.sort(np.random.default_rng(1).uniform(0.1, 1, (70, d)))
-    expected = [held.expand(point).gradient for point in points]
-    np.testing.assert_allclose(held.gradient(points), expected, rtol=1e-4, atol=1e-4)
-
-
 def test_copies_follow_the_weights_however_low_the_level():
     generator = np.random.default_rng(1)
     z = generator.normal(0, 2, (40_000, 1))

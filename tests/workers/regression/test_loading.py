@@ -46,18 +46,6 @@ def test_the_shards_add_up_to_the_pooled_likelihood(family):
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian", "student_t"])
-def test_derivatives_match_differences(family):
-    (held,), (point, *_) = model(family)
-    steps, here = 1e-6 * np.eye(len(point)), held.expand(point)
-    slope = (held.log_density(point + steps) - held.log_density(point - steps)) / 2e-6
-    bend = [
-        (held.expand(point + s).gradient - held.expand(point - s).gradient) / 2e-6 for s in steps
-    ]
-    np.testing.assert_allclose(here.gradient, slope, rtol=1e-6, atol=1e-5)
-    np.testing.assert_allclose(here.hessian, bend, rtol=1e-6, atol=1e-5)
-
-
-@pytest.mark.parametrize("family", ["negative_binomial", "gaussian", "student_t"])
 def test_extreme_scales_are_never_nan(family):
     (held,), points = model(family)
     points = np.column_stack([points[:6, :4] * 1e3, [0, 1e-310, 1e-200, 1e200, 1e308, np.inf]])

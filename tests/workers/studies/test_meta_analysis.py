@@ -143,7 +143,7 @@ def test_a_table_is_a_sum_of_logistic_trials(counts):
     a, n, c, m = counts
     rows, theta = FourfoldTable(a, n - a, c, m - c).as_rows(np.ones(1)), np.linspace(-20, 8, 15)
     eta = theta[:, None] + rows.offset
-    values = eta @ rows.response - np.logaddexp(0, eta).sum(axis=1)
+    values = eta @ rows.totals - np.logaddexp(0, eta).sum(axis=1)
     assert np.ptp(values - conditional_log_likelihood(*counts, theta)) < 1e-6
 
 

@@ -192,7 +192,7 @@ def _check_same_model(text: ModelText, earlier: Sequence[ModelText]) -> None:
             "entries share the outcome's levels, so give them the same `levels` and `family`",
             f"{path}.levels",
         )
-    unlike = (family.link, family.outcome) != (first_family.link, first_family.outcome)
+    unlike = len({(x.link, isinstance(x, LevelledFamily)) for x in (family, first_family)}) > 1
     if uses_default(text.entry.prior) and unlike:
         raise InvalidInput(
             f"`{text.entry.family}` and `{first.entry.family}` have no default prior in common; "

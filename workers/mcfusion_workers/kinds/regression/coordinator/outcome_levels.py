@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from mcfusion_core.glm.family import LevelledFamily
+from mcfusion_core.glm.outcomes import OrderedLevels
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.categories import StoredOrder
 from mcfusion_workers.kinds.regression.formula.expressions import Expression, FormulaError
@@ -29,7 +30,7 @@ def agree_outcome_levels(
     node: Expression, family: LevelledFamily, labels: Collection[str], orders: Sequence[StoredOrder]
 ) -> OutcomeLevels:
     """`orders` come from those owners whose tables rank the labels."""
-    name = quoted(node.text)
+    name, is_ordered = quoted(node.text), family.outcome is OrderedLevels
     if len({_value(label) for label in labels}) < 2:
         raise FormulaError(f"the outcome {name} is {quoted(min(labels))} in every row; check it")
     numbers = [x for x in map(_value, labels) if isinstance(x, float)]
@@ -43,9 +44,9 @@ def agree_outcome_levels(
     names, warnings = found.names, found.warnings
     if family.levels:
         names = _as_listed(name, family.levels, found.names)
-    elif family.outcome == "ordered" and orders and (stored := agreed_order(labels, orders)):
+    elif is_ordered and orders and (stored := agreed_order(labels, orders)):
         names = list(dict.fromkeys(spelling[label] for label in stored))
-    elif family.outcome == "ordered" and any(isinstance(_value(x), str) for x in names):
+    elif is_ordered and any(isinstance(_value(x), str) for x in names):
         fault = "the tables do not agree on one order" if orders else "nothing gives the order"
         raise FormulaError(
             f"{fault} of {listed(names)} in {name}; list them under `levels`, from low to high"
@@ -56,9 +57,7 @@ def agree_outcome_levels(
             f"No row of {name} is {listed(unseen)}, so only the prior limits it.",
         ]
     note = f"The outcome {name} has the levels {listed(names, 30)}"
-    note += (
-        ", from low to high." if family.outcome == "ordered" else "; the first is the reference."
-    )
+    note += ", from low to high." if is_ordered else "; the first is the reference."
     positions = {label: names.index(level) for label, level in spelling.items()}
     return OutcomeLevels(replace(family, levels=tuple(names)), positions, note, warnings)
 

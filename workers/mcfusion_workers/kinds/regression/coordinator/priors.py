@@ -12,6 +12,7 @@ import numpy as np
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.glm.parameters import Scale, Threshold
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.text import listed, shown
@@ -32,8 +33,8 @@ def choose_priors(
     """The priors, and sentences that state them."""
     families = [design.family for design in designs]
     if choice == "flat":
-        return [], ["The regression's prior is flat on every parameter but any group sds."]
-    if choice is None or choice.sd is None:
+        priors, notes = [], ["The regression's prior is flat on every parameter but any group sds."]
+    elif choice is None or choice.sd is None:
         priors = _scaled_priors(families[0], pooled)
         each = "; ".join(
             f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
@@ -48,11 +49,18 @@ def choose_priors(
         priors = [NormalPrior(name, 0.0, choice.sd) for name in dict.fromkeys(names + thresholds)]
         which = "coefficient and threshold" if thresholds else "coefficient"
         notes = [f"Every {which} has the prior normal(0, {choice.sd:g}), counted once."]
-    links = {scale: family.link for family in families for scale in family.scales}
-    for (name, width), link in sorted(links.items(), key=lambda pair: pair[0]):
-        scale = width * _unit(link, pooled)
-        priors.append(NormalPrior(name, 0.0, scale, default=True))
-        notes.append(f"The default prior on {name} is half-normal with scale {scale:.4g}.")
+    extras = {x.name: (x, family.link) for family in families for x in family.parameters}
+    for name, (parameter, link) in sorted(extras.items()):
+        mean, sd, (lower, upper) = parameter.prior_mean, parameter.prior_sd, parameter.bounds
+        if isinstance(parameter, Threshold) or (isinstance(parameter, Scale) and choice == "flat"):
+            continue
+        if isinstance(parameter, Scale):
+            sd *= _unit(link, pooled)
+            law = f"half-normal with scale {sd:.4g}"
+        else:
+            law = f"normal({mean:g}, {sd:g}), between {lower:g} and {upper:g}"
+        priors.append(NormalPrior(name, mean, sd, default=True))
+        notes.append(f"The default prior on {name} is {law}.")
     return priors, notes
 
 
@@ -89,8 +97,9 @@ def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
     # A threshold is an intercept with the opposite sign.
     shift = {name: -m for name, m in shift.items()}
     return priors + [
-        NormalPrior(name, -centre or 0.0, _WIDTH * unit, shift, default=True)
-        for name in family.thresholds
+        NormalPrior(x.name, x.prior_mean - centre, x.prior_sd * unit, shift, default=True)
+        for x in family.parameters
+        if isinstance(x, Threshold)
     ]
 
 

@@ -68,7 +68,7 @@ def _line(entry: RegressionEntry, design: Design) -> str:
 
 def _ratios(design: Design) -> dict[str, str]:
     """Not of an intercept, or of levels that stand in for one, or of a curve's basis."""
-    if (ratio := design.family.ratio) is None:
+    if (ratio := design.family.link.ratio) is None:
         return {}
     columns: list[str] = []
     start = 0

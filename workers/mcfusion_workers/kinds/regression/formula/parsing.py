@@ -14,6 +14,7 @@ from formulaic.parser.types import ASTNode, Token
 from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily, make_family
+from mcfusion_core.glm.outcomes import OrderedLevels, Successes, Survival
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
@@ -48,17 +49,17 @@ def parse_model(
     try:
         left, right = _sides(entry.formula)
         left, trials = split_trials(left)
-        if trials and (not family.takes_trials or entry.trials):
+        if trials and (family.outcome is not Successes or entry.trials):
             raise FormulaError("`| trials(n)` needs the family `binomial` and no `trials` key")
         times: list[Expression] = []
         failures: list[Expression] = []
-        if family.outcome == "survival":
+        if family.outcome is Survival:
             *times, outcome = parse_survival(left)
         else:
             outcome, *failures = parse_outcome(left)
         weights = column(entry.weights) if entry.weights else None
         trials = column(entry.trials) if entry.trials else trials
-        if failures and (not family.takes_trials or trials):
+        if failures and (family.outcome is not Successes or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
         given = (outcome, *failures, *times, trials, weights)
         used = [c.value for node in given if node for c in node.columns()]
@@ -82,11 +83,11 @@ def parse_model(
         idle = _idle(right, {*factors, *offered, *(used if offered else ())})
         offsets = tuple(node.args[0] for node in _take_calls("offset", factors, terms))
         strata = [x for node in _take_calls("strata", factors, terms) for x in node.args]
-        if strata and not times:
-            raise FormulaError("`strata` needs a `Surv` outcome; here use `C(x)` or `(1 | x)`")
+        if strata and not family.is_partial:
+            raise FormulaError("`strata` needs a `Surv` outcome and `cox`; use `C(x)` or `(1 | x)`")
         if not family.has_intercept:
             terms = [term for term in terms if term]
-        if not terms and family.outcome != "ordered":
+        if not terms and family.outcome is not OrderedLevels:
             cure = "add a term or the intercept" if family.has_intercept else "add a term"
             raise FormulaError(f"the model has no coefficient; {cure}")
         factors |= slope_factors
@@ -105,7 +106,7 @@ def parse_model(
         terms=tuple(terms),
         offsets=offsets,
         group_terms=tuple(group_terms),
-        strata=_strata(strata) if times else None,
+        strata=_strata(strata) if family.is_partial else None,
         site_column=entry.site_column,
         times=tuple(times),
         weights=weights,

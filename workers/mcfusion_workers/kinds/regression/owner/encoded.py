@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mcfusion_core.glm.design_matrix import entries
 from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import StratifiedSurvival, Successes, Totals
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
@@ -53,12 +54,13 @@ class EncodedRows:
         )
 
     def with_strata(self, strata: Grouping | None) -> Observations:
-        """As the family takes them. Any strata are numbered, in the response's last column."""
+        """As the family takes them. Any strata are numbered."""
         rows = self.observations
         if strata is None:
             return rows
         numbers = np.unique(self.memberships[strata].keys, return_inverse=True)[1]
-        return replace(rows, response=np.column_stack([rows.response, numbers]))
+        vectors = [*rows.outcome.vectors, numbers.astype(float)]
+        return replace(rows, outcome=StratifiedSurvival(*vectors))
 
     def for_moving(self) -> MovedRows:
         arrays: list[NDArray[Any]] = []
@@ -93,23 +95,23 @@ class EncodedRows:
 def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedRows, list[str]]:
     """The rows with identical ones merged, and how they were read."""
     family = model.family
-    outcome, trials, notes = read_outcome(model, design, rows)
+    outcome, notes = read_outcome(model, design, rows)
     offset = sum(map(rows.numbers, model.offsets), np.zeros(len(rows)))
     inputs = rows.inputs(design)
     memberships = {grouping: Membership.of(grouping, rows) for grouping in model.groupings}
-    keys = [
-        *inputs.values(),
-        offset,
-        *([] if family.linear_in_outcome else np.atleast_2d(outcome.T)),
-    ]
+    keys = [*inputs.values(), offset, *([] if family.linear_in_outcome else outcome.vectors)]
     first, sets = merge([*keys, *(one.keys for one in memberships.values())], len(rows))
     repeats = read_weights(model, rows)
-    weight = np.bincount(sets, repeats * trials, len(first)).astype(float)
     if family.linear_in_outcome:
-        response = np.bincount(sets, repeats * outcome, len(first)).astype(float)
+        totals = Totals(np.bincount(sets, repeats * outcome.values, len(first)).astype(float))
+        outcome, repeats = (
+            totals,
+            repeats * (outcome.trials if isinstance(outcome, Successes) else 1),
+        )
     else:
-        response = outcome[first]
-    first, weight, response = first[weight > 0], weight[weight > 0], response[weight > 0]
+        outcome = outcome[first]
+    weight = np.bincount(sets, repeats, len(first)).astype(float)
+    first, weight, outcome = first[weight > 0], weight[weight > 0], outcome[weight > 0]
     inputs = {node: x[first] for node, x in inputs.items()}
     with np.errstate(over="ignore", invalid="ignore"):
         merged = Observations(
@@ -117,7 +119,7 @@ def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedR
             # Untouched zeros take no memory.
             offset[first] if model.offsets else np.zeros(len(first)),
             weight,
-            response,
+            outcome,
         )
         slopes = {
             grouping: np.hstack([one.matrix(inputs, len(first)) for one in designs])

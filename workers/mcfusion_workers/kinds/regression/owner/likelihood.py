@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Indices, Matrix
+from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.results.document import Role
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -65,12 +65,12 @@ def _describe(
     names = np.hstack(
         [fixed.reshape(predictors, -1), *(one.names_by_predictor(predictors) for one in sampled)]
     )
-    roles: dict[str, Role] = dict.fromkeys((*names.ravel(), *family.thresholds), "coefficient")
-    roles |= {scale.name: "scale" for scale in family.scales}
+    roles: dict[str, Role] = dict.fromkeys(names.ravel(), "coefficient")
+    roles |= {x.name: "scale" if x.bounds[0] >= 0 else "coefficient" for x in family.parameters}
     return replace(
         identity,
         parameters=tuple(roles),
-        bounds={scale.name: (0.0, math.inf) for scale in family.scales},
+        bounds={x.name: x.bounds for x in family.parameters if x.bounds != WHOLE_LINE},
         start=family.thresholds,
         roles=roles,
         prior_free=frozenset(roles),

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
-from mcfusion_core.glm.binary import Successes
-from mcfusion_core.glm.family import LevelledFamily, require_counts
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.glm.outcomes import Counts, Levels, Numbers, Successes, Survival
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
@@ -21,39 +17,22 @@ _LARGEST_WEIGHT = 2.0**53
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 
 
-@dataclass(frozen=True)
-class _Column:
-    rows: Rows
-    node: Expression
-    values: Vector
-    has_trials: bool = False
-
-    def require(self, good: Mask, demand: str) -> None:
-        self.rows.require(good, self.values, self.node, demand)
-
-
-def read_outcome(
-    model: RegressionModel, design: Design, rows: Rows
-) -> tuple[Matrix, Vector, list[str]]:
-    """The outcome and the number of trials in each row, and how words were read.
-
-    A survival outcome has the columns start, stop and event.
-    """
-    if isinstance(model.family, LevelledFamily):
-        return rows.input(design, model.outcome).astype(float), np.ones(len(rows)), []
-    values, notes = _values(model.outcome, rows)
-    outcome = _Column(rows, model.outcome, values, bool(model.failures or model.trials))
-    _refuse_miswritten(model, rows, values)
-    model.family.check_outcome(outcome)
-    trials = np.ones(len(rows))
-    if model.failures:
-        trials = values + _counts(rows, model.failures)
-    if model.trials:
-        trials = _counts(rows, model.trials)
-        outcome.require(values <= trials, "is more than the row's trials; correct it")
-    if model.times:
-        values = np.column_stack([*_times(model.times, rows), values])
-    return values, trials, notes
+def read_outcome(model: RegressionModel, design: Design, rows: Rows) -> tuple[Numbers, list[str]]:
+    """Of the kind that the family takes, with notes on how words were read."""
+    kind, node = model.family.outcome, model.outcome
+    if issubclass(kind, Levels):
+        return kind(rows.input(design, node).astype(float)), []
+    values, notes = _values(node, rows)
+    outcome: Numbers
+    if issubclass(kind, Survival):
+        node, outcome = model.times[-1], _survival(model, rows, values)
+    elif issubclass(kind, Successes):
+        outcome = kind(values, _trials(model, rows, values))
+    else:
+        outcome = kind(_counts(rows, node, values) if kind is Counts else values)
+    for demand, good in model.family.demands(outcome).items():
+        rows.require(good, outcome.values, node, demand)
+    return outcome, notes
 
 
 def read_weights(model: RegressionModel, rows: Rows) -> Vector:
@@ -70,24 +49,38 @@ def read_weights(model: RegressionModel, rows: Rows) -> Vector:
     return values
 
 
-def _times(nodes: Sequence[Expression], rows: Rows) -> tuple[Vector, Vector]:
-    *entry, stop = (_Column(rows, node, rows.numbers(node)) for node in nodes)
-    for time in (*entry, stop):
-        time.require(time.values >= 0, "is negative; measure times from the start of follow-up")
-    if not entry:
-        return np.full(len(rows), -np.inf), stop.values
-    stop.require(
-        stop.values > entry[0].values,
-        "is not after the row's start; correct or remove the row, and check that the order is "
-        "`Surv(start, stop, event)`",
-    )
-    return entry[0].values, stop.values
+def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
+    cure = "say which value is the event, as in `Surv(time, status == 2)`"
+    demand = f"is not 0 (censored) or 1 (an event); {cure}"
+    rows.require(np.isin(event, (0, 1)), event, model.outcome, demand)
+    times = [rows.numbers(node) for node in model.times]
+    for time, node in zip(times, model.times, strict=True):
+        rows.require(
+            time >= 0, time, node, "is negative; measure times from the start of follow-up"
+        )
+    start, stop = times if len(times) == 2 else (np.full(len(rows), -np.inf), *times)
+    cure = "correct or remove the row, and check that the order is `Surv(start, stop, event)`"
+    rows.require(stop > start, stop, model.times[-1], f"is not after the row's start; {cure}")
+    return Survival(stop, start, event)
 
 
-def _counts(rows: Rows, node: Expression) -> Vector:
-    column = _Column(rows, node, rows.numbers(node))
-    require_counts(column)
-    return column.values
+def _trials(model: RegressionModel, rows: Rows, successes: Vector) -> Vector:
+    _refuse_miswritten(model, rows, successes)
+    if (node := model.failures or model.trials) is None:
+        cure = "recode it, or for counts use `binomial` with `cbind(successes, failures)`"
+        rows.require(np.isin(successes, (0, 1)), successes, model.outcome, f"is not 0 or 1; {cure}")
+        return np.ones(len(rows))
+    _counts(rows, model.outcome, successes)
+    trials = _counts(rows, node, rows.numbers(node)) + (successes if model.failures else 0)
+    demand = "is more than the row's trials; correct it"
+    rows.require(successes <= trials, successes, model.outcome, demand)
+    return trials
+
+
+def _counts(rows: Rows, node: Expression, values: Vector) -> Vector:
+    whole = (values >= 0) & (values == np.floor(values))
+    rows.require(whole, values, node, "is not a count; give whole numbers from 0 up")
+    return values
 
 
 def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:
@@ -118,13 +111,13 @@ def _reading(node: Expression, yes: str) -> str:
 
 
 def _refuse_miswritten(model: RegressionModel, rows: Rows, values: Vector) -> None:
-    """The family would refuse these too, but cannot see the formula to say how to write it."""
+    """Common ways to miswrite successes, each with its own cure."""
     node, whole = model.outcome, values == np.floor(values)
-    if not isinstance(model.family, Successes) or model.failures or np.isin(values, (0, 1)).all():
+    if model.failures or np.isin(values, (0, 1)).all():
         return
     left, right = (part.text for part in (node.args if len(node.args) == 2 else (node, node)))
     good = whole if model.trials else np.isin(values, (0, 1))
-    family = "" if model.family.takes_trials else " with the family `binomial`"
+    family = "" if model.family.outcome is Successes else " with the family `binomial`"
     if node.op == "divide":
         cure = f"write {quoted(f'cbind({left}, {right} - {left}) ~')}{family}, without `trials`"
     elif model.trials and values.max() <= 100 and values.min() >= 0:

@@ -93,7 +93,7 @@ def by_level(
 def within_groups(rows: EncodedRows, grouping: Grouping) -> tuple[Matrix, float]:
     observations, keys = rows.observations.dense(), rows.memberships[grouping].keys
     _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
-    table = np.column_stack([observations.design, observations.response - observations.offset])
+    table = np.column_stack([observations.design, observations.y.values - observations.offset])
     table -= table[first][codes]
     return table.T @ table, float(observations.weight.sum()) - len(first)
 
