@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 from mcfusion_core.numerics.arrays import Indices, Mask, Vector
@@ -22,7 +22,7 @@ class Numbers:
 
     @property
     def vectors(self) -> list[Vector]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
 
 class Counts(Numbers):

@@ -57,7 +57,7 @@ class LevelSums(NamedTuple):
     @np.errstate(over="ignore", invalid="ignore")
     def sum(parts: Sequence[LevelSums]) -> LevelSums:
         *added, shares = zip(*parts, strict=True)
-        return LevelSums._make([*(np.sum(own, axis=0) for own in added), np.max(shares, axis=0)])
+        return LevelSums._make([*(np.sum(x, axis=0) for x in added), np.max(shares, axis=0)])
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -76,15 +76,20 @@ def level_sums(
     pooled, present = PooledGrams(k, radii), np.flatnonzero(grid.columns >= 0)
     for block in rows.dense_blocks(_ROWS):
         w, eta = block.design @ frame.basis, block.design @ frame.origin + block.offset
-        own, which = np.nonzero(block.design[:, grid.columns[present]])
-        assert len(np.unique(own)) == len(own), "a row has at most one of the levels"
+        members, which = np.nonzero(block.design[:, grid.columns[present]])
+        assert len(np.unique(members)) == len(members), "a row has at most one of the levels"
         (mean, held), level = moments(eta), present[which]
         held = held.copy()
-        held[own] = moments(eta[own, None] + grid.typical[level])[1].min(1, initial=np.inf)
+        held[members] = moments(eta[members, None] + grid.typical[level])[1].min(1, initial=np.inf)
         pooled.add(w, block.weight * held)
-        w, eta, mean, held = w[own], eta[own, None], mean[own, None], held[own, None]
+        w, eta, mean, held = (
+            w[members],
+            eta[members, None],
+            mean[members, None],
+            held[members, None],
+        )
         summing = sparse.csr_array(
-            (block.weight[own], (level, np.arange(len(own)))), shape=(count, len(own))
+            (block.weight[members], (level, np.arange(len(members)))), shape=(count, len(members))
         )
         t, norms = grid.knots[level], lengths(w)[:, None]
         means, variances = moments(eta + t)
