@@ -91,8 +91,8 @@ def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
         priors += [
             NormalPrior(name, centre, _WIDTH * unit, shift, default=True)
             if column == INTERCEPT
-            else NormalPrior(name, 0.0, _WIDTH * unit / own, default=True)
-            for column, name, _, own in columns
+            else NormalPrior(name, 0.0, _WIDTH * unit / width, default=True)
+            for column, name, _, width in columns
         ]
     # A threshold is an intercept with the opposite sign.
     shift = {name: -m for name, m in shift.items()}

@@ -10,14 +10,13 @@ from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import shown
 from mcfusion_workers.kinds.regression.coordinator.group_layout import group_factors
-from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.formula.design import Design, basis_numbers
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, Expression, column
 from mcfusion_workers.kinds.regression.formula.stored import (
     StoredColumns,
     StoredGrouping,
     StoredModel,
 )
-from mcfusion_workers.kinds.regression.formula.transforms import basis_numbers
 from mcfusion_workers.kinds.regression.messages import ModelText
 
 _LONGEST_FORMULA = 300

@@ -1,4 +1,4 @@
-"""The design matrix: a recipe that all owners share, and following it on one owner's rows."""
+"""The design matrix: a recipe that all owners share, and following it on some rows."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from mcfusion_core.glm.design_matrix import DesignMatrix, assembled
 from mcfusion_core.glm.family import Family
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, Expression
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
-from mcfusion_workers.kinds.regression.formula.transforms import basis
 
 Inputs = Mapping[Expression, NDArray[Any]]
 """One vector for each factor. Rows that agree in these have the same row of the design."""
@@ -48,8 +47,10 @@ class Design:
     def compact_matrix(self, inputs: Inputs, count: int) -> DesignMatrix:
         """Sparse, if that is the smaller and quicker."""
 
-        def part(own: slice) -> Matrix:
-            return self.matrix({node: x[own] for node, x in inputs.items()}, len(range(count)[own]))
+        def part(rows: slice) -> Matrix:
+            return self.matrix(
+                {node: x[rows] for node, x in inputs.items()}, len(range(count)[rows])
+            )
 
         return assembled(part, count)
 
@@ -57,3 +58,31 @@ class Design:
         if coding is not None:
             return coding.take(values, axis=0)
         return basis(node, self.constants[node], values)[1] if node.op in BASES else values[:, None]
+
+
+def basis(node: Expression, constants: Any, x: Vector) -> tuple[list[int], Matrix]:
+    """A polynomial's or spline's columns, and the numbers that formulaic gives them."""
+    if node.op == "poly":
+        degree = node.options.get("degree", 1)
+        if constants is None:
+            return list(range(degree)), x[:, None] ** np.arange(1, degree + 1)
+        centres, norms = constants
+        columns = np.column_stack(monic_polynomials(x, centres[:-1], norms)[1:])
+        return list(range(1, degree + 1)), columns / np.sqrt(norms[1:])
+    from formulaic.transforms import TRANSFORMS  # Slow to import, and owners seldom need it.
+
+    spline = TRANSFORMS[node.op](x, **constants)
+    return list(spline), np.column_stack(list(spline.values()))
+
+
+def basis_numbers(node: Expression, constants: Any) -> list[int]:
+    anywhere = 0.0 if node.op == "poly" else constants["lower_bound"]
+    return basis(node, constants, np.array([anywhere]))[0]
+
+
+def monic_polynomials(x: Vector, centres: Sequence[float], norms: Sequence[float]) -> list[Vector]:
+    polynomials = [np.ones_like(x)]
+    for k, centre in enumerate(centres):
+        before = norms[k] / norms[k - 1] * polynomials[k - 1] if k else 0.0
+        polynomials.append((x - centre) * polynomials[k] - before)
+    return polynomials

@@ -1,18 +1,26 @@
-"""What puts rows in one group, under names that all owners work out alike."""
+"""Labels: when two are one group, when they may be meant as one, and which stand for no value."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
+from mcfusion_core.text import shown
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 
 _TIMESTAMP = re.compile(
     r"(?P<date>\d{4}-\d\d-\d\d)[ T](?P<time>\d\d:\d\d:\d\d)"
     r"(?:(?P<fraction>\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?"
+)
+_MARK = re.compile(r"[-.?_*/#…]+|\.[a-z]|#.*[!?]|[#<]?n[./]? ?a\.?>?|nan|nat|null|\\n|-9+|9{3,}")
+# Only where a label silently joins one side of a test. As a level of its own it may be meant.
+_UNKNOWN = re.compile(
+    r"unk(nown)?|missing|not(known|recorded|available|stated|reported)|don'?tknow|refused|n/?[dkrs]"
+    r"|99"
 )
 
 
@@ -46,3 +54,32 @@ def loose_label(label: str) -> str:
 def digest(parts: Sequence[str]) -> int:
     hashed = hashlib.blake2b(json.dumps(parts).encode(), digest_size=8)
     return int.from_bytes(hashed.digest(), signed=True)
+
+
+def folded(label: str) -> str:
+    """Equal for labels that differ only in case, accents, spacing or the stops between words."""
+    text = unicodedata.normalize("NFKD", label.casefold())
+    text = re.sub("[\u0300-\u036f]", "", re.sub("[‐-―−]", "-", text))
+    text = re.sub(r"(?<=[^\W\d])[-_.]+(?=[^\W_])|(?<=[^\W\d])\.$", "", text)
+    return unicodedata.normalize("NFC", text.replace(" ", ""))
+
+
+def marks_of_missing(labels: Collection[str], words: bool = False) -> list[str]:
+    """Those labels that usually stand for a missing value."""
+    signs = any("+" in label for label in labels)
+    initials = len(labels) > 1 and all(re.fullmatch("[A-Z]{2}", label) for label in labels)
+    numbered = sum(label.lstrip("-").isdigit() and len(label) > 2 for label in labels) > 3
+    return [
+        label
+        for label in sorted(labels)
+        if _MARK.fullmatch(re.sub("[–—]", "-", label.casefold()))
+        or (words and _UNKNOWN.fullmatch(folded(label)))
+        # A test's result, a region's code and a clinic's number.
+        if not ((signs and set(label) <= set("-–")) or initials or (numbered and label.isdigit()))
+    ]
+
+
+def missing_key(column: str, values: Iterable[str | int | float]) -> str:
+    """What to add to the entry."""
+    cells = [shown(value) if isinstance(value, str) else value for value in values]
+    return f"`missing: {json.dumps({shown(column): cells}, ensure_ascii=False)}`"

@@ -16,12 +16,11 @@ from formulaic.parser.types import Factor, Term
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import quoted
-from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.formula.design import Design, basis_numbers
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, Expression, FormulaError
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.levels import Levels
 from mcfusion_workers.kinds.regression.formula.model import INTERCEPT, RegressionModel
-from mcfusion_workers.kinds.regression.formula.transforms import basis_numbers
 
 
 def plan_design(
@@ -29,8 +28,8 @@ def plan_design(
 ) -> Design:
     slopes: dict[Grouping, list[Design]] = {}
     for term in model.group_terms:
-        own = _plan_terms(replace(model, terms=term.terms), levels, constants)
-        slopes.setdefault(term.grouping, []).append(own)
+        design = _plan_terms(replace(model, terms=term.terms), levels, constants)
+        slopes.setdefault(term.grouping, []).append(design)
     if model.family.has_intercept:
         return replace(_plan_terms(model, levels, constants), slopes=slopes)
     # What stands in for the intercept takes a level from a factor, just as an intercept does.
@@ -53,12 +52,12 @@ def _plan_terms(
     blocks = []
     for product in _full_rank_products(model, levels):
         parts = [columns(factor, reduced) for factor, reduced in product]
-        if len(names) + math.prod(len(own) for own, _ in parts) > MAX_PARAMETERS:
+        if len(names) + math.prod(len(labels) for labels, _ in parts) > MAX_PARAMETERS:
             raise FormulaError(
                 f"the model has more than {MAX_PARAMETERS} coefficients, which is the limit; use "
                 "fewer levels or interactions"
             )
-        combinations = itertools.product(*(own for own, _ in reversed(parts)))
+        combinations = itertools.product(*(labels for labels, _ in reversed(parts)))
         names += [":".join(reversed(combination)) or INTERCEPT for combination in combinations]
         nodes = [model.factors[factor] for factor, _ in product]
         blocks.append([(node, coding) for node, (_, coding) in zip(nodes, parts, strict=True)])

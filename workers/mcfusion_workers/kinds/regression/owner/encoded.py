@@ -19,8 +19,7 @@ from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.messages import MovedRows
-from mcfusion_workers.kinds.regression.owner.membership import Membership
-from mcfusion_workers.kinds.regression.owner.merging import merge
+from mcfusion_workers.kinds.regression.owner.membership import Membership, merge
 from mcfusion_workers.kinds.regression.owner.outcome import read_outcome, read_weights
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 

@@ -14,8 +14,8 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, Expression
+from mcfusion_workers.kinds.regression.formula.grouping import folded, marks_of_missing
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.spelling import folded, marks_of_missing
 from mcfusion_workers.kinds.regression.messages import Piece
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import (

@@ -10,10 +10,14 @@ import numpy as np
 
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.numerics.arrays import IndexMatrix, Matrix, Vector
-from mcfusion_workers.kinds.regression.formula.grouping import Grouping, digest, loose_label
+from mcfusion_workers.kinds.regression.formula.design import monic_polynomials
+from mcfusion_workers.kinds.regression.formula.grouping import (
+    Grouping,
+    digest,
+    loose_label,
+    marks_of_missing,
+)
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.spelling import marks_of_missing
-from mcfusion_workers.kinds.regression.formula.transforms import monic_polynomials
 from mcfusion_workers.kinds.regression.messages import ColumnSummary, GroupCensus, SummariseColumn
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows
 

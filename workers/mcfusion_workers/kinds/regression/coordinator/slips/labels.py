@@ -13,7 +13,7 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Site, Survey, pairs
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
-from mcfusion_workers.kinds.regression.formula.spelling import folded, marks_of_missing, missing_key
+from mcfusion_workers.kinds.regression.formula.grouping import folded, marks_of_missing, missing_key
 from mcfusion_workers.kinds.regression.profiles import FEW_VALUES
 
 # A label that would be expected in this many of a site's rows is not absent by chance.

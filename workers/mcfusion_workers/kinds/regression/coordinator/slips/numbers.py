@@ -11,7 +11,7 @@ from mcfusion_core.checks import Check
 from mcfusion_core.text import counted, listed, quoted
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Survey, pairs, sd
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
-from mcfusion_workers.kinds.regression.formula.spelling import missing_key
+from mcfusion_workers.kinds.regression.formula.grouping import missing_key
 from mcfusion_workers.kinds.regression.profiles import FEW_VALUES, NumberSummary
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.])?id|id[ _.].*)|.*[a-z]I[Dd]")
