@@ -8,11 +8,11 @@ the log density, so its greatest value is at a corner.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import softmax
 
 from mcfusion_core.envelopes.priors import ConjugatePrior
@@ -22,6 +22,8 @@ from mcfusion_core.glm.bounds.normal_blocks import NormalSums
 from mcfusion_core.groups.sampled_effects import SampledFactor
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.optimiser import Objective, ascend
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.streams import Stream
@@ -49,6 +51,27 @@ def _split_cost(sds: int) -> int:
     return 2 * ((1 << sds) + 2 * sds + 1)
 
 
+@dataclass
+class _LogSds(Objective):
+    """The density of the log sds, within so far of a start that its terms can be computed."""
+
+    of_sds: Callable[[Matrix], Vector]
+    start: Vector
+
+    def log_density(self, z: Matrix) -> Vector:
+        logs = z.clip(self.start - 12, self.start + 12)
+        values = self.of_sds(np.exp(logs).reshape(-1, z.shape[-1])).reshape(z.shape[:-1])
+        return np.where(np.isnan(values), -np.inf, values + (logs - (z - logs) ** 2).sum(-1))
+
+    def mode(self) -> Vector:
+        """As sds. It only guides the search, so it may be rough."""
+        for here in ascend(self, Frame(self.start, np.eye(len(self.start)) / 4), 100):
+            if here.decrement < 1e-3:
+                break
+        sds: Vector = np.exp(here.frame.origin.clip(self.start - 12, self.start + 12))
+        return sds
+
+
 class VarianceEnvelope:
     def __init__(
         self,
@@ -69,7 +92,7 @@ class VarianceEnvelope:
         self.scales = np.array(list(prior.scales.values()))
         start = np.minimum(math.sqrt(self.model.typical), self.scales)
         while True:
-            self.mode = self._find_mode(np.log(start))
+            self.mode = _LogSds(self.log_density, np.log(start)).mode()
             self.model.recentre(self.mode**2)
             self.range = self._widened(*self._range())
             self._partition(problem.job.draws)
@@ -148,16 +171,6 @@ class VarianceEnvelope:
     def _log_prior(self, sds: Matrix) -> Vector:
         values: Vector = -((sds / self.scales) ** 2).sum(-1) / 2
         return values
-
-    def _find_mode(self, start: Vector) -> Vector:
-        """Of the log sds. It only guides the search, so it may be rough."""
-
-        def loss(logs: Vector) -> float:
-            return -float(self.log_density(np.exp(logs)[None])[0] + logs.sum())
-
-        limits = np.column_stack([start - 12, start + 12])
-        mode: Vector = np.exp(minimize(loss, start, bounds=limits, options={"ftol": 1e-12}).x)
-        return mode
 
     def _range(self) -> tuple[Vector, Vector]:
         """An sd's lower end is 0 unless the residuals would then have no variance."""

@@ -6,6 +6,7 @@ This only chooses coordinates. A poor choice costs time, and no bound depends on
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
+from mcfusion_core.numerics.expansion import Expansion
+from mcfusion_core.numerics.optimiser import Iterate, Move, Objective, ascend
+from mcfusion_core.numerics.whitening import Frame, whitening
 
 _STEPS = 2.0 ** np.arange(-160, 161)
 _ROUNDS = 100
@@ -27,9 +30,9 @@ def peak_frame(density: Density) -> Frame:
         _, gradient, hessian = density.expand(centre := _centre(density))
         basis = whitening(-hessian, names)
         return Frame(centre + basis @ (basis.T @ gradient), basis)
-    mode = _climb(density)
-    precision = -density.expand(mode).hessian
-    axes = np.eye(len(names)) if loose_names(precision, names) else whitening(precision, names)
+    climb = _Climb(density)
+    *_, last = ascend(climb, Frame(_centre(density), np.eye(len(names))), _ROUNDS, climb.search)
+    mode, axes = last.frame.origin, last.frame.basis
     return Frame(mode, np.column_stack([axis * _width(density, mode, axis) for axis in axes.T]))
 
 
@@ -50,37 +53,31 @@ def _centre(density: Density) -> Vector:
     return np.zeros(density.space.dimension) if quadratic is None else quadratic.centre
 
 
-@np.errstate(all="ignore")
-def _climb(density: Density) -> Vector:
-    z, height = _centre(density), -math.inf
-    d = len(z)
-    steps = np.concatenate([[0.0], _STEPS, -_STEPS])
-    for _ in range(_ROUNDS):
-        directions = np.vstack([_newton_step(density, z), np.eye(d), np.ones(d)])
-        candidates = (z + steps[:, None, None] * directions).reshape(-1, d)
-        heights = density.at_least(candidates)
-        best = int(heights.argmax())
-        if heights[best] == -math.inf:
-            raise undefined_at(density, z)
-        z, gain, height = candidates[best], heights[best] - height, heights[best]
-        if np.abs(z).max() >= _STEPS[-1] or height > 1e300:
-            name = density.space.names[np.abs(z).argmax()]
+@dataclass
+class _Climb(Objective):
+    density: Density
+
+    def log_density(self, z: Matrix) -> Vector:
+        return self.density.at_least(z)
+
+    @np.errstate(all="ignore")
+    def expand(self, z: Vector) -> Expansion:
+        return self.density.expand(z)
+
+    @np.errstate(all="ignore")
+    def search(self, here: Iterate) -> Move | None:
+        """At every scale, along Newton's step, each axis and the diagonal."""
+        z, d = here.frame.origin, len(here.step)
+        sizes = np.concatenate([[0.0], _STEPS, -_STEPS])[:, None, None]
+        points = (z + sizes * np.vstack([here.step, np.eye(d), np.ones(d)])).reshape(-1, d)
+        heights = self.log_density(points)
+        best, height = points[heights.argmax()], float(heights.max())
+        if height == -math.inf:
+            raise undefined_at(self.density, z)
+        if np.abs(best).max() >= _STEPS[-1] or height > 1e300:
+            name = self.density.space.names[np.abs(best).argmax()]
             raise Improper(f"cannot be normalised, since it grows without limit in {name}")
-        if gain < 1e-9:
-            break
-    return z
-
-
-def _newton_step(density: Density, z: Vector) -> Vector:
-    """Uphill even where the density is not concave."""
-    _, gradient, hessian = density.expand(z)
-    scale = np.sqrt(np.abs(np.diag(hessian)))
-    scaled = hessian / np.outer(scale, scale)
-    if not (np.isfinite(scaled).all() and np.isfinite(gradient).all()):
-        return np.zeros_like(z)
-    values, vectors = np.linalg.eigh(scaled)
-    step: Vector = vectors @ (vectors.T @ (gradient / scale) / (np.abs(values) + 1e-14)) / scale
-    return step
+        return (best, height) if height > heights[0] + 1e-9 else None
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """Finding the mode nearest to a point, in any units and with no need of derivatives.
 
-The search follows the mass, the density times the local volume, because a peak may hold none: the
-density of a hierarchical model grows without limit down a funnel.
+Where Newton's method fails, the search follows the mass, the density times the local volume, since
+a peak may hold none: the density of a hierarchical model grows without limit down a funnel.
 """
 
 from __future__ import annotations
@@ -12,22 +12,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcfusion_core.errors import Improper
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.optimiser import MAX_DIFFERENCED_DIMENSION, NEAR, ascend, expand_along
+from mcfusion_core.numerics.optimiser import local_scales as local_scales
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.target import Target
 
-_MAX_ITERATIONS = 100
-# Multiples of the current guess at a standard deviation that one round trip tries.
-_SCALE_GRID = 2.0 ** np.arange(-2, 3)
-_MAX_SCALE_ROUNDS = 50
+_MAX_NEWTON_STEPS, _MAX_ITERATIONS = 30, 100
+# The decrement at which Newton's method has arrived.
+_ARRIVED = 2e-3
+# A normal's second difference over one standard deviation is 1. Outside this range the Hessian has
+# missed a kink, a plateau or a wall.
+_LEAST_DIFFERENCE, _MOST_DIFFERENCE = 0.4, 6.0
 # Step sizes of the line search, and the part of them that is tried along every axis.
 _STEP_SIZES: Vector = np.exp2(np.arange(-8.0, 9.0))
 _AXIS_STEP_SIZES = _STEP_SIZES[6:13]
-# In standard deviations.
-_DIFFERENCE_STEP = 0.25
-# Up to this many parameters, finite differences are cheap, and unlike a Hessian they detect kinks.
-_MAX_DIFFERENCED_DIMENSION = 12
-_PAIRS_AT_ONCE = 4096
 # A plateau is crossed in steps of this many standard deviations. So many mean that it has no end.
 _PLATEAU_STEP, _MAX_PLATEAU_STEPS = 8.0, 10
 # A ridge that is this much longer than it is wide is flat but for rounding error.
@@ -59,6 +58,22 @@ class Mode:
     def is_peak(self) -> bool:
         """The density has a maximum here. On the side of a funnel only the mass has."""
         return bool(((self.frame.inverse @ self.newton_step) ** 2).sum() < 1)
+
+
+@np.errstate(all="ignore")
+def nearest_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
+    """By Newton's method where the density is smooth and well rounded, or else by `find_mode`."""
+    for here in ascend(target, start, _MAX_NEWTON_STEPS):
+        if not _ARRIVED <= here.decrement < np.inf:
+            break
+    found, height = here.concave and here.decrement <= NEAR, float(here.local.value)
+    if found and not (target.is_log_concave and target.held_by_priors.all()):
+        sides = here.frame.origin + np.array([here.frame.basis.T, -here.frame.basis.T])
+        seconds = 2 * height - target.log_density(sides).sum(0)
+        found = bool(((seconds > _LEAST_DIFFERENCE) & (seconds < _MOST_DIFFERENCE)).all())
+    if found:
+        return Mode(here.frame, height, here.step, flat=False)
+    return find_mode(target, start, floor)
 
 
 @np.errstate(all="ignore")
@@ -104,36 +119,6 @@ def improper_along(target: Target, direction: Vector, basis: Matrix) -> Improper
 
 
 @np.errstate(all="ignore")
-def local_scales(
-    target: Target, point: Vector, log_density: float, axes: Matrix
-) -> tuple[Vector, Mask]:
-    """The multiple of each row of `axes` at which the second difference is 1, and where none is.
-
-    That is a normal's standard deviation, and on a straight slope the distance to the next bend.
-    """
-    goal, d = max(1.0, 1e-10 * abs(log_density)), len(axes)
-    found, centre, pending = np.ones(d), np.ones(d), np.arange(d)
-    for _ in range(_MAX_SCALE_ROUNDS):
-        steps = centre[pending, None] * _SCALE_GRID
-        offsets = steps[:, :, None] * axes[pending, None]
-        sides = target.log_density(np.array([point + offsets, point - offsets]))
-        differences = np.abs(sides.sum(0) - 2 * log_density)
-        # Far along a straight slope, rounding error alone would pass for a bend.
-        over = differences >= np.maximum(goal, 1e-13 * np.abs(sides).min(0))
-        first, rows = over.argmax(1), np.arange(len(pending))
-        low, high = differences[rows, first - 1], differences[rows, first]
-        share = np.nan_to_num(np.log(goal / low) / np.log(high / low), nan=0.5).clip(0, 1)
-        unbracketed = np.where(over[:, 0], steps[:, 0], 1.0)
-        found[pending] = np.where(first > 0, steps[rows, first - 1] * 2**share, unbracketed)
-        centre[pending] *= np.where(
-            over[:, 0], _SCALE_GRID[0] / _SCALE_GRID[-1], _SCALE_GRID[-1] / _SCALE_GRID[0]
-        )
-        if not len(pending := pending[first == 0]):
-            break
-    return found, np.isin(np.arange(d), pending)
-
-
-@np.errstate(all="ignore")
 def approximate_at(target: Target, guess: Frame) -> Mode:
     """The normal approximation at the origin of `guess`, whose basis is a first guess."""
     point, log_density = guess.origin, float(target.log_density(guess.origin[None])[0])
@@ -152,54 +137,22 @@ def approximate_at(target: Target, guess: Frame) -> Mode:
 def _derivatives(target: Target, frame: Frame, log_density: float) -> tuple[Vector, Matrix]:
     """The gradient and the Hessian in the frame's coordinates."""
     d = len(frame.origin)
-    if d > _MAX_DIFFERENCED_DIMENSION and (local := target.expand(frame.origin)):
+    if d > MAX_DIFFERENCED_DIMENSION and (local := target.expand(frame.origin)):
         _, gradient, hessian = local
         gradient, hessian = gradient @ frame.basis, frame.basis.T @ hessian @ frame.basis
         # Scaling puts the diagonal near 1, unless there is a kink that the Hessian misses.
         if np.isfinite(gradient + hessian).all() and np.abs(np.diag(hessian)).min() > 0.1:
             return gradient, hessian
-    return differences(target, frame, log_density)
-
-
-def differences(target: Target, frame: Frame, log_density: float) -> tuple[Vector, Matrix]:
-    """The same by central differences, along axes that are about a standard deviation long."""
-    d, axes = len(frame.origin), _DIFFERENCE_STEP * frame.basis.T
-    if d > _MAX_DIFFERENCED_DIMENSION and target.has_gradient:
-        slopes = target.gradient(frame.origin + np.vstack([0 * axes[0], axes, -axes])) @ frame.basis
-        if np.isfinite(slopes).all():
-            half = (slopes[1 : d + 1] - slopes[d + 1 :]) / (4 * _DIFFERENCE_STEP)
-            return slopes[0], half + half.T
-    i, j = np.nonzero(np.tri(d, k=-1, dtype=bool).T)
-
-    def sides(offsets: Matrix) -> Matrix:
-        return (
-            target.log_density(np.array([frame.origin + offsets, frame.origin - offsets]))
-            - log_density
-        )
-
-    def crossing(first: int) -> Matrix:
-        a, b = axes[i[first : first + _PAIRS_AT_ONCE]], axes[j[first : first + _PAIRS_AT_ONCE]]
-        return np.vstack([a + b, a - b]) / 2
-
-    # The axes go with the first pairs, which in a few dimensions makes it one round trip.
-    straight, pairs = np.split(sides(np.vstack([axes, crossing(0)])), [d], axis=1)
-    rest = (sides(crossing(first)) for first in range(_PAIRS_AT_ONCE, len(i), _PAIRS_AT_ONCE))
-    along, across = np.hstack([part.sum(0).reshape(2, -1) for part in (pairs, *rest)])
-    hessian = np.diag(straight.sum(0))
-    hessian[i, j] = hessian[j, i] = along - across
-    gradient = (straight[0] - straight[1]) / (2 * _DIFFERENCE_STEP)
-    if not np.isfinite(hessian).all():
-        return np.zeros(d), -np.eye(d)
-    return gradient, hessian / _DIFFERENCE_STEP**2
+    return expand_along(target, frame, log_density)[1:]
 
 
 def _next_points(target: Target, here: Mode) -> Iterator[tuple[Vector, bool]]:
     """Places to try, the most promising first, each with whether it is a step on a plateau."""
     point, axes = here.frame.origin, here.frame.basis.T
     rays, directions = np.vstack([axes, -axes]), [here.newton_step]
-    own = np.diag(1 / np.linalg.norm(np.linalg.pinv(here.frame.basis, rcond=1e-300), axis=0))
+    plain = np.diag(1 / np.linalg.norm(np.linalg.pinv(here.frame.basis, rcond=1e-300), axis=0))
     # Newton's step is lost among kinks, where each axis searched by itself is not.
-    for searched in (rays, np.vstack([own, -own])):
+    for searched in (rays, np.vstack([plain, -plain])):
         steps, gains = _best_steps(target, here, searched, _AXIS_STEP_SIZES)
         directions += [steps[gains > 0].sum(0), steps[gains.argmax()]]
     steps, gains = _best_steps(target, here, np.array(directions), _STEP_SIZES)
