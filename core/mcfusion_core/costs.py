@@ -31,7 +31,7 @@ class Work:
         return Work(*map(add, vars(self).values(), vars(other).values()))
 
     def __mul__(self, times: float) -> Work:
-        return Work(*(times * count for count in vars(self).values()))
+        return Work(*[times * count for count in vars(self).values()])
 
     @property
     def nanoseconds(self) -> float:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core import costs
 from mcfusion_core.bridges.layers import draw_layers, draw_points
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import BoundViolated, FusionError, Unsuitable
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.compiling import kernel
@@ -30,8 +32,6 @@ _POINTS_AT_ONCE = 2**18
 _MAX_POINTS = 2e7
 _MAX_SEGMENTS = 256
 _NO_BOUNDS = Interval(np.empty(0), np.empty(0))
-# Nominal costs of one coordinate's layer, and of its position at one Poisson time.
-_LAYER_NANOSECONDS, _POINT_NANOSECONDS = 18.0, 36.0
 
 
 class Potential(ABC):
@@ -41,8 +41,8 @@ class Potential(ABC):
     """Of the Ornstein-Uhlenbeck bridges, and zero for Brownian ones."""
     floor: float
     """Φ, a certified lower bound."""
-    box_nanoseconds: float
-    point_nanoseconds: float
+    box_work: Work
+    point_work: Work
     costly = False
     """`value` is much dearer than `bounds`, which should then settle what points it can."""
 
@@ -54,10 +54,9 @@ class Potential(ABC):
     def value(self, executor: Executor, u: Matrix) -> Vector: ...
 
     def nanoseconds(self, boxes: float, points: float) -> float:
-        d = len(self.rates)
-        return boxes * (self.box_nanoseconds + d * _LAYER_NANOSECONDS) + points * (
-            self.point_nanoseconds + d * _POINT_NANOSECONDS
-        )
+        """With drawing each box's layers, and each point's position."""
+        paths = Work(values=len(self.rates) * (1.8 * boxes + 3.6 * points))
+        return (paths + self.box_work * boxes + self.point_work * points).nanoseconds
 
 
 class _Unsettled(NamedTuple):
@@ -139,8 +138,8 @@ class Coin:
 def tuned_coin(executor: Executor, potential: Potential, duration: float, widths: Vector) -> Coin:
     """With the number of segments that is cheapest on pilot bridges, whose ends have these sds."""
     generator = Stream(0).generator()
-    pilot = int(np.clip(5e4 / potential.nanoseconds(1, 0), 256, 2048))
-    # Where φ is steep the tails are light, so a normal's own would overstate the points.
+    pilot = costs.affordable(5e-5, potential.nanoseconds(1, 0), 256, 2048)
+    # Where φ is steep the tails are light, so unclipped normal ends would overstate the cost.
     start, jump = generator.standard_normal((2, pilot, len(widths))).clip(-2, 2)
     start, state = start * widths, random_state(generator)
     end = start / 2 + jump * np.minimum(math.sqrt(duration / 2), widths)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mcfusion_core.bridges.coin import Potential
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.branching import (
     BoxBudget,
@@ -44,8 +45,8 @@ class EnclosedPotential(Potential):
         """`steps` is the source's cost, in operations for each point."""
         d = len(rates)
         self.source, self.frame, self.rates = source, frame, rates
-        self.box_nanoseconds = 25.0 * steps + 60.0 * d**3 + 200.0 * d
-        self.point_nanoseconds = 1.5 * steps + 10.0 * d**2
+        self.box_work = Work(interval_steps=1.5 * steps + 4 * d**3 + 13 * d)
+        self.point_work = Work(steps=steps / 2, values=d**2)
         self.floor = self._certify_floor(executor, radius, BoxBudget.of(steps, d, 2 * seconds))
 
     @np.errstate(all="ignore")
@@ -125,10 +126,10 @@ class TabulatedPotential(Potential):
     """In one dimension, bounds are worked out once on fine cells and then looked up."""
 
     costly = True
+    box_work, point_work = Work(values=0.3), Work(values=0.8)
 
     def __init__(self, executor: Executor, exact: Potential, width: float) -> None:
         self.exact, self.rates, self.floor = exact, exact.rates, exact.floor
-        self.box_nanoseconds, self.point_nanoseconds = 3.0, 8.0
         self.cell = 2 * _TABLE_WIDTHS * width / _CELLS
         # Cells overlap a little, so that rounding cannot put a box in the wrong one.
         middles = (np.arange(_CELLS)[:, None] + 0.5 - _CELLS / 2) * self.cell

@@ -25,6 +25,7 @@ from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import BoundedHessian, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.whitening import Frame, loose_names, whitening
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
@@ -100,8 +101,8 @@ def drawn(
     problem: Problem, index: int, product: Product, source: DrawSource, count: int, stream: Stream
 ) -> Factor:
     """A factor whose shape comes from a pilot of its own draws, made at its owner."""
-    own = problem.descriptions[index].parameters
-    absent = [name for name in problem.space.names if name not in own]
+    parameters = problem.descriptions[index].parameters
+    absent = [name for name in problem.space.names if name not in parameters]
     if absent and isinstance(source, FromSuppliedDraws | FromUser):
         raise Improper(f"is flat in {', '.join(absent)}")
     has_derivatives = problem.descriptions[index].can(BoundedHessian)
@@ -150,15 +151,11 @@ def log_mass(
     rows = problem.rows(product.remote_factors)
     # A short job's log Z is rough in any case, so it spends less on passes over the rows.
     count = int(np.clip(np.clip(1e3 * problem.job.draws, 1e6, 2e7) / max(rows, 1), 200, 4_000))
-    constant = special.gammaln((_DEGREES + d) / 2) - special.gammaln(_DEGREES / 2)
-    constant -= d / 2 * math.log(_DEGREES * math.pi)
+    student = Mixture.standard(d, _DEGREES)
     for _ in range(6):
-        u = generator.standard_normal((count, d))
-        u /= np.sqrt(generator.chisquare(_DEGREES, (count, 1)) / _DEGREES)
-        log_t = constant - (_DEGREES + d) / 2 * np.log1p((u**2).sum(1) / _DEGREES)
-        log_weights = (
-            product.log_density(problem.executor, frame.to_z(u)) - log_t + frame.log_volume
-        )
+        u = student.draw(count, generator)
+        log_weights = product.log_density(problem.executor, frame.to_z(u))
+        log_weights += frame.log_volume - student.log_density(u)
         weights = special.softmax(log_weights)
         if (effective := 1 / (weights**2).sum()) > count / 10:
             break

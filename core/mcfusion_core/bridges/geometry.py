@@ -74,14 +74,14 @@ def geometry(
         else product.closed_form.blocks()
     )
     for columns, density in parts:
-        own = np.ix_(columns, columns)
-        information = shape.information[own]
+        block = np.ix_(columns, columns)
+        information = shape.information[block]
         axes = whitening(information, density.space.names) if precondition else np.eye(len(columns))
         if method != "bm":
-            fitted = whitening((root @ root.T)[own], density.space.names).T @ axes
+            fitted = whitening((root @ root.T)[block], density.space.names).T @ axes
             rates[columns], rotation = np.linalg.eigh(fitted.T @ fitted)
             axes = axes @ rotation
-        basis[own], widths[columns] = axes, np.diag(axes.T @ information @ axes) ** -0.5
+        basis[block], widths[columns] = axes, np.diag(axes.T @ information @ axes) ** -0.5
         if method != "ou-approx":
             part, frame = Product(density, product.remote_factors), Frame(shape.mean[columns], axes)
             bound = partial(_potential, executor, part, frame, widths[columns], rows)

@@ -31,7 +31,7 @@ class Branch:
     frame: Frame
     coins: tuple[tuple[list[int], Coin], ...]
     """One for each independent block of columns."""
-    flipper: int | None
+    coin_owner: int | None
     """The owner, if its coin needs that owner's data."""
 
 
@@ -46,10 +46,6 @@ class FusionNode(Rejection):
     """log P(accept) − log Z, where P is the product of its rate and its earlier stages'."""
     rate: float
     proposal_nanoseconds: float
-
-    @property
-    def nanoseconds(self) -> float:  # type: ignore[override]
-        return self.proposal_nanoseconds / self.rate
 
     @property
     def round_size(self) -> int:
@@ -73,12 +69,12 @@ class FusionNode(Rejection):
         y = self.stage.proposal.draw_y(rows, random_state(stream.at("y").generator()))
         d, alive = y.shape[1], np.arange(len(y))
         # Q is a product of independent coins, so a run of them with no data is one task.
-        for owner, run in groupby(enumerate(self.branches, 1), lambda pair: pair[1].flipper):
-            own = {number: branch for number, branch in run if branch.coins}
-            if own and len(y):
-                x = rows[:, d * min(own) : d * max(own) + d]
-                x = rows if len(own) == len(self.branches) else x.take(alive, axis=0)
-                (heads,) = executor.run([Task(owner, _flip, own, x, y, stream)])
+        for owner, run in groupby(enumerate(self.branches, 1), lambda pair: pair[1].coin_owner):
+            with_coins = {number: branch for number, branch in run if branch.coins}
+            if with_coins and len(y):
+                x = rows[:, d * min(with_coins) : d * max(with_coins) + d]
+                x = rows if len(with_coins) == len(self.branches) else x.take(alive, axis=0)
+                (heads,) = executor.run([Task(owner, _flip, with_coins, x, y, stream)])
                 alive, y = alive[heads], y.take(heads, axis=0)
         counts["rho_accepted"] = len(rows)
         counts["accepted"] = counts[f"_kept {self.stage.label}"] = len(y)

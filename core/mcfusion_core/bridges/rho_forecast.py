@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 
 from mcfusion_core.bridges.proposal import Proposal
 from mcfusion_core.bridges.rho_stage import Input, RhoStage
+from mcfusion_core.costs import Work
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
 
@@ -66,21 +67,23 @@ class RhoForecast:
             x.input.source.nanoseconds if isinstance(x, Start) else x.nanoseconds / x.rates
             for x in self.parts
         )
-        return drawing + inputs * d**2 + 5 + self.rates * 2 * d * (1 + len(self.starts))
+        test = Work(values=(inputs * d**2 + 5) / 10)
+        copy = Work(values=d * (1 + len(self.starts)) / 5)
+        return drawing + test.nanoseconds + self.rates * copy.nanoseconds
 
     def stage(self, choice: int, label: str) -> RhoStage:
         """At the duration that has this index."""
         duration, inputs, frames, rates = float(self.durations[choice]), [], [], []
         for number, part in enumerate(self.parts):
             if isinstance(part, Start):
-                own, frame, own_rates = part.input, part.frame, part.rates
+                source, frame, part_rates = part.input, part.frame, part.rates
             else:
                 half = part.stage(choice, f"{label}.{number}")
-                own, own_rates = Input(half, None), part.starts[0].rates
+                source, part_rates = Input(half, None), part.starts[0].rates
                 frame = Frame(half.proposal.frame.origin, half.proposal.basis / math.sqrt(duration))
-            inputs.append(own)
+            inputs.append(source)
             frames.append(frame)
-            rates.append(own_rates)
+            rates.append(part_rates)
         figures = float(self.rates[choice]), float(self.nanoseconds[choice])
         return RhoStage(label, tuple(inputs), Proposal(frames, rates, duration), *figures)
 

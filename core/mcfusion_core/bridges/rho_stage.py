@@ -41,10 +41,6 @@ class RhoStage(Rejection):
     proposal_nanoseconds: float
 
     @property
-    def nanoseconds(self) -> float:  # type: ignore[override]
-        return self.proposal_nanoseconds / self.rate
-
-    @property
     def round_size(self) -> int:
         """Proposals formed at once: few enough to stay in cache, and to bound memory."""
         values = len(self.proposal.frame.origin) * self.factors

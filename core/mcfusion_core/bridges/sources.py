@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.expressions.boxes import BoxSampler
@@ -45,6 +46,11 @@ class Rejection(DrawSource):
     """A source that proposes in rounds until it has enough."""
 
     rate: float
+    proposal_nanoseconds: float
+
+    @property
+    def nanoseconds(self) -> float:  # type: ignore[override]
+        return self.proposal_nanoseconds / self.rate
 
     @property
     @abstractmethod
@@ -100,7 +106,8 @@ class FromShard(Rejection):
     envelope: Envelope
 
     def __post_init__(self) -> None:
-        self.nanoseconds, self.rate = self.envelope.nanoseconds, self.envelope.rate
+        self.rate = self.envelope.rate
+        self.proposal_nanoseconds = self.envelope.nanoseconds * self.rate
 
     @property
     def round_size(self) -> int:
@@ -116,7 +123,7 @@ class FromUser(DrawSource):
 
     owner: int
     space: Space
-    nanoseconds: float = 200.0
+    nanoseconds = Work(values=20).nanoseconds
 
     def draw(self, executor: Executor, count: int, stream: Stream, first: int = 0) -> Batch:
         held = executor.owned(self.owner, Samplable)
@@ -132,7 +139,7 @@ class FromSuppliedDraws(DrawSource):
     skipped: int
     """How many went into the pilot."""
     name: str = "a site"
-    nanoseconds: float = 10.0
+    nanoseconds = Work(values=1).nanoseconds
 
     @property
     def assumptions(self) -> list[str]:

@@ -28,7 +28,7 @@ class SuppliedDerivatives:
         return SuppliedDerivatives(executor.owned(owner, BoundedHessian), space)
 
     def at(self, z: Matrix) -> Jet[Matrix]:
-        x, order = self._own(z), self._order
+        x, order = self._reordered(z), self._order
         gradient, hessian = self.held.gradient(x)[:, order], self.held.hessian(x)
         return Jet(self.held.log_density(x), gradient, hessian[:, order][:, :, order])
 
@@ -37,7 +37,7 @@ class SuppliedDerivatives:
         return Jet(*(Interval.around(part, _ROUNDING * np.abs(part)) for part in jet))
 
     def over(self, box: Interval) -> Jet[Interval]:
-        ends = self.held.hessian_bounds(self._own(box.lower), self._own(box.upper))
+        ends = self.held.hessian_bounds(self._reordered(box.lower), self._reordered(box.upper))
         lower, upper = (end[:, self._order][:, :, self._order] for end in ends)
         unknown = box.unknown_where(True)
         return Jet(unknown[:, 0], unknown, Interval.rounded(lower, upper, _ROUNDING))
@@ -46,5 +46,5 @@ class SuppliedDerivatives:
     def _order(self) -> list[int]:
         return [self.held.description.parameters.index(name) for name in self.space.names]
 
-    def _own(self, z: Matrix) -> Matrix:
+    def _reordered(self, z: Matrix) -> Matrix:
         return np.ascontiguousarray(z[:, self.space.columns(self.held.description.parameters)])

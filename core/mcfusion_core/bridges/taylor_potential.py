@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfusion_core.bridges.coin import Potential
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.model.problem import Product
@@ -30,7 +31,7 @@ class NormalPotential(Potential):
         self.rates = rates
         self.gradient = local.gradient @ frame.basis
         self.hessian = np.ascontiguousarray(frame.basis.T @ local.hessian @ frame.basis)
-        self.box_nanoseconds, self.point_nanoseconds = 6.0 * d + d**2, 10.0 * d
+        self.box_work, self.point_work = Work(values=0.6 * d + d**2 / 10), Work(values=d)
         form, pull = self.hessian @ self.hessian - np.diag(rates**2), self.hessian @ self.gradient
         values = np.linalg.eigvalsh(form)
         if rates.any() and values[0] <= 1e-9 * values[-1]:
@@ -70,8 +71,8 @@ class LogisticPotential(NormalPotential):
         self.product, self.frame = product, frame
         _, gradient, hessian = product.closed_form.expand(frame.origin)
         self.prior = gradient @ frame.basis, frame.basis.T @ hessian @ frame.basis
-        self.box_nanoseconds += 60
-        self.point_nanoseconds += rows * 1.5
+        self.box_work += Work(values=6)
+        self.point_work += Work(rows=rows / 4)
         curvatures = np.linalg.eigvalsh(-self.hessian)
         ladder = 2.0 ** (np.arange(-8, 25) / 2) / math.sqrt(curvatures[-1])
         self.radii = np.concatenate([[0.0], ladder, [math.inf]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -16,6 +17,7 @@ from mcfusion_core.bridges.node import Branch, FusionNode
 from mcfusion_core.bridges.rho_forecast import RhoForecast, Start, staged_test, whole_test
 from mcfusion_core.bridges.rho_stage import Input
 from mcfusion_core.bridges.sources import FromExpression, FromSuppliedDraws
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
@@ -44,6 +46,7 @@ class Tuner:
         self.problem, self.method, self.staged = problem, method, staged
         self.stream = problem.stream.at("tuning")
         self._memory: dict[Hashable, Any] = {}
+        self._labels = itertools.count()
 
     def _once(self, key: Hashable, work: Callable[[], R]) -> R:
         if key not in self._memory:
@@ -120,11 +123,10 @@ class Tuner:
         choice = self._choose(test, geometries, rates)
         duration, rate = float(durations[choice]), float(rates[choice])
         branches = tuple(
-            self._branch(*part, own, duration) for part, own in zip(parts, geometries, strict=True)
+            self._branch(*part, g, duration) for part, g in zip(parts, geometries, strict=True)
         )
         coins = [sum(coin.nanoseconds for _, coin in branch.coins) for branch in branches]
-        stage = test.stage(choice, label=str(len(self._memory)))
-        self._memory["node", stage.label] = None
+        stage = test.stage(choice, label=str(next(self._labels)))
         cost = _proposal_nanoseconds(test, choice, coins, rate)
         node = FusionNode(stage, branches, duration, float(constants[choice]), rate, cost)
         return Factor(product, node, shape)
@@ -146,8 +148,8 @@ class Tuner:
     ) -> tuple[RhoForecast, Vector]:
         names = self.problem.space.names
         starts = [
-            Start(Input(x.source, _owner(leaves)), x.shape.frame(names), own.frame, own.rates)
-            for (leaves, x), own in zip(parts, geometries, strict=True)
+            Start(Input(x.source, _owner(leaves)), x.shape.frame(names), g.frame, g.rates)
+            for (leaves, x), g in zip(parts, geometries, strict=True)
         ]
         if self.staged and len(parts) <= _MAX_PARTS:
             return staged_test(starts, durations)
@@ -170,22 +172,25 @@ class Tuner:
         problem, product = self.problem, factor.product
         first = problem.descriptions[leaves[0][0]]
         rows = problem.rows(product.remote_factors) if first.can(BoundedCurvature) else None
-        question = product, factor.shape, rows, self.method, problem.job.precondition
-        task = Task(_owner(leaves), geometry, *question, problem.search_seconds)
+        settings = self.method, problem.job.precondition, problem.search_seconds
+        task = Task(_owner(leaves), geometry, product, factor.shape, rows, *settings)
         with about(first.name, first.path, fatal=False):
             return self._once(("geometry", product), lambda: problem.executor.run([task])[0])
 
-    def _branch(self, leaves: Leaves, factor: Factor, own: Geometry, duration: float) -> Branch:
+    def _branch(
+        self, leaves: Leaves, factor: Factor, geometry: Geometry, duration: float
+    ) -> Branch:
         first, owner = self.problem.descriptions[leaves[0][0]], _owner(leaves)
         tasks = [
-            Task(owner, tuned_coin, block.potential, duration, block.widths) for block in own.blocks
+            Task(owner, tuned_coin, block.potential, duration, block.widths)
+            for block in geometry.blocks
         ]
         with about(first.name, first.path, fatal=False):
             key = "coins", factor.product, duration
             coins = self._once(key, lambda: self.problem.executor.run(tasks))
-        columns = (block.columns for block in own.blocks)
-        flipper = owner if factor.product.remote_factors else None
-        return Branch(factor.source, own.frame, tuple(zip(columns, coins, strict=True)), flipper)
+        pairs = zip((block.columns for block in geometry.blocks), coins, strict=True)
+        coin_owner = owner if factor.product.remote_factors else None
+        return Branch(factor.source, geometry.frame, tuple(pairs), coin_owner)
 
 
 def _owner(leaves: Leaves) -> int | None:
@@ -197,11 +202,11 @@ def _halved(parts: Sequence[Leaves]) -> list[Leaves]:
     return [half for pair in halves for half in pair if half]
 
 
-def _rough_coin_nanoseconds(own: Geometry, duration: float) -> float:
-    spans = (duration * float((block.widths**-2).sum()) for block in own.blocks)
+def _rough_coin_nanoseconds(geometry: Geometry, duration: float) -> float:
+    spans = (duration * float((block.widths**-2).sum()) for block in geometry.blocks)
     return sum(
         block.potential.nanoseconds(max(1, 2 * span), 1.5 * span)
-        for block, span in zip(own.blocks, spans, strict=True)
+        for block, span in zip(geometry.blocks, spans, strict=True)
     )
 
 
@@ -209,6 +214,6 @@ def _proposal_nanoseconds(
     test: RhoForecast, choice: int, coins: Sequence[float], rate: float
 ) -> float:
     """Later coins are flipped only for proposals that survive the earlier ones."""
-    d, rho = len(test.starts[0].rates), max(test.rates[choice], rate)
+    point, rho = Work(values=len(test.starts[0].rates)).nanoseconds, max(test.rates[choice], rate)
     survival = (rate / rho) ** (np.arange(len(coins)) / len(coins))
-    return float(test.nanoseconds[choice] + rho * (8 * d + survival @ (np.array(coins) + 8 * d)))
+    return float(test.nanoseconds[choice] + rho * (point + survival @ (np.array(coins) + point)))

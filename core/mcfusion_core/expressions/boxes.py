@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import BoundViolated, InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.partition import RIM_SHARE, partition
@@ -28,7 +29,8 @@ from mcfusion_core.runtime.streams import Stream
 # Past this many entangled parameters, no affordable partition is tight enough to be of use.
 MAX_ENTANGLED = 6
 _AT_ONCE = 2**19
-_QUICK_SEARCH_SECONDS, _QUICK_DRAW_NANOSECONDS = 0.25, 2e4
+# What `if_quick` allows: for the search, and for one draw.
+_QUICK_SEARCH_SECONDS, _QUICK_DRAW = 0.25, Work(values=2_000)
 # Of a random 64-bit word. The bits above choose among up to 2²⁰ pieces.
 _REST_BITS = 44
 
@@ -61,7 +63,7 @@ class BoxSampler:
             sampler = BoxSampler.of(density, _QUICK_SEARCH_SECONDS)
         except InvalidInput:
             return None
-        return sampler if sampler.nanoseconds < _QUICK_DRAW_NANOSECONDS else None
+        return sampler if sampler.nanoseconds < _QUICK_DRAW.nanoseconds else None
 
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.draw_counting(count, generator)[0]
@@ -70,7 +72,7 @@ class BoxSampler:
         """The draws, and how many proposals were rejected on the way to them."""
         if len(self.blocks) == 1:
             return self.blocks[0][1].draw(count, generator)
-        draws, rejections = np.empty((count, sum(len(own) for own, _ in self.blocks))), 0
+        draws, rejections = np.empty((count, sum(len(columns) for columns, _ in self.blocks))), 0
         for columns, block in self.blocks:
             draws[:, columns], rejected = block.draw(count, generator)
             rejections += rejected
@@ -100,7 +102,7 @@ class _Normal:
     def __init__(self, density: Density) -> None:
         self.frame = peak_frame(density)
         d, peak = density.space.dimension, density.log_density(self.frame.origin[None])[0]
-        self.nanoseconds = 10.0 * d
+        self.nanoseconds = Work(values=d).nanoseconds
         self.log_mass = (peak + d / 2 * math.log(2 * math.pi) + self.frame.log_volume, 0.0)
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
@@ -153,8 +155,9 @@ class _Boxes:
             log_masses.max() + math.log(masses.sum() * self.efficiency) + self.frame.log_volume,
             float(chances.var() / trials / self.efficiency**2),
         )
-        evaluation = len(capped) / trials * (60 + 2 * len(density.program(0)))
-        self.nanoseconds = ((3 if d == 1 else 20 + 8 * d) + evaluation) / self.efficiency
+        evaluation = Work(values=6, steps=len(density.program(0))) * (len(capped) / trials)
+        proposal = Work(values=0.3 if d == 1 else 2 + 0.8 * d) + evaluation
+        self.nanoseconds = proposal.nanoseconds / self.efficiency
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, int]:
         pieces, missing, rejections = list[Matrix](), count, 0

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.expressions.density import Jet
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.intervals import Interval
@@ -18,8 +19,6 @@ from mcfusion_core.numerics.whitening import Frame
 _PIECES = 4
 # A round of this many boxes costs little more than a round of one.
 _FEW_BOXES = 256
-# Nominal times: of a box, for each entry of its Hessian; of one step on it; and of calling a step.
-_BOX_SECONDS, _STEP_SECONDS, _CALL_SECONDS = 1.3e-6, 1.5e-8, 3e-5
 
 
 class Enclosable(Protocol):
@@ -137,10 +136,10 @@ class BoxBudget(NamedTuple):
     def of(source_steps: int, d: int, seconds: float) -> BoxBudget:
         """A few seconds' worth at most, and no more than the nominal `seconds`."""
         most = min(400_000, int(2e8 / (source_steps + 4 * d**3)))
-        box = _BOX_SECONDS * (d * d + d**3 / 4) + _STEP_SECONDS * source_steps
+        box = Work(values=130 * (d * d + d**3 / 4), interval_steps=source_steps).seconds
         if math.isinf(seconds):
             return BoxBudget(most, 0)
-        return BoxBudget(min(most, int(seconds / box)), int(_CALL_SECONDS * source_steps / box))
+        return BoxBudget(min(most, int(seconds / box)), int(Work(calls=source_steps).seconds / box))
 
 
 def round_size(d: int) -> int:

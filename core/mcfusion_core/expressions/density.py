@@ -176,8 +176,8 @@ class Density:
         )
         if self.quadratic is None:
             return Jet(value, gradient, hessian)
-        own_value, own_gradient = self.quadratic.over(box)
-        return Jet(value + own_value, gradient + own_gradient, hessian - self.quadratic.precision)
+        level, slope = self.quadratic.over(box)
+        return Jet(value + level, gradient + slope, hessian - self.quadratic.precision)
 
     near = over
     """For boxes that are one point and its rounding error."""
@@ -210,15 +210,15 @@ class Density:
         count, labels = connected_components(linked > 0, directed=False)
         blocks = []
         for label in range(count):
-            own = np.flatnonzero(labels == label).tolist()
-            kept = (term for term, columns in zip(terms, used, strict=True) if columns[0] in own)
-            block = Density(self.space.only([names[j] for j in own]), sympy.Add(*kept))
+            group = np.flatnonzero(labels == label).tolist()
+            kept = (term for term, columns in zip(terms, used, strict=True) if columns[0] in group)
+            block = Density(self.space.only([names[j] for j in group]), sympy.Add(*kept))
             if quadratic is not None:
                 value = 0.0 if label else quadratic.value
-                precision = quadratic.precision[np.ix_(own, own)]
-                part = Quadratic(quadratic.centre[own], value, quadratic.slope[own], precision)
+                precision = quadratic.precision[np.ix_(group, group)]
+                part = Quadratic(quadratic.centre[group], value, quadratic.slope[group], precision)
                 block = replace(block, quadratic=part)
-            blocks.append((own, block))
+            blocks.append((group, block))
         return blocks
 
 

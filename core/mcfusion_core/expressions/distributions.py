@@ -201,8 +201,8 @@ class _Mixture(Distribution):
         chosen = generator.choice(len(self.weights), count, p=self.weights)
         draws = np.empty((count, len(self.support)))
         for label in np.unique(chosen):
-            own = chosen == label
-            draws[own] = self.components[label].sample(int(own.sum()), generator)
+            rows = chosen == label
+            draws[rows] = self.components[label].sample(int(rows.sum()), generator)
         return draws
 
 

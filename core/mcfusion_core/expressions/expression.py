@@ -43,7 +43,7 @@ class LogDensityExpression(ABC):
 
 class Symbolic(LogDensityExpression):
     def __init__(self, expression: Expr, parameters: Sequence[str] | None = None) -> None:
-        self.expression = _in_own_functions(sympy.sympify(expression, strict=True))
+        self.expression = _in_primitives(sympy.sympify(expression, strict=True))
         self.parameters = tuple(parameters or sorted(x.name for x in self.expression.free_symbols))
 
     @classmethod
@@ -89,9 +89,9 @@ class Gaussian(LogDensityExpression):
     def on(self, space: Space) -> Density:
         if space.only(self.parameters).bounded:
             return _unconstrained(self.expression, space)
-        d, own = space.dimension, space.columns(self.parameters)
+        d, columns = space.dimension, space.columns(self.parameters)
         centre, precision = np.zeros(d), np.zeros((d, d))
-        centre[own], precision[np.ix_(own, own)] = self.mean, self.precision
+        centre[columns], precision[np.ix_(columns, columns)] = self.mean, self.precision
         return Density(space, quadratic=Quadratic(centre, 0.0, np.zeros(d), precision))
 
     def raised(self, power: float) -> Gaussian:
@@ -110,11 +110,11 @@ def jacobian(space: Space) -> Density:
     return Density(space, sympy.Add(*terms))
 
 
-def _in_own_functions(expression: Expr) -> Expr:
-    own = {sympy.log: Log, sympy.exp: Exp, sympy.Abs: lambda x: AbsPower(x, 1)}
+def _in_primitives(expression: Expr) -> Expr:
+    ours = {sympy.log: Log, sympy.exp: Exp, sympy.Abs: lambda x: AbsPower(x, 1)}
     floats = expression.atoms(sympy.Float)
     expression = expression.xreplace({x: number(float(x)) for x in floats})
-    expression = expression.replace(lambda x: x.func in own, lambda x: own[x.func](*x.args))
+    expression = expression.replace(lambda x: x.func in ours, lambda x: ours[x.func](*x.args))
     return expression.replace(lambda x: x.is_Pow and not x.exp.is_Integer, lambda x: Power(*x.args))
 
 

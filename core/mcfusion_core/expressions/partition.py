@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, SearchFailed
 from mcfusion_core.expressions.branching import (
     BoxBudget,
@@ -33,8 +34,6 @@ RIM_SHARE = 1e-9
 _IMPROPER_SHARE = 1e-3
 _SMALLEST_RADIUS = 30.0
 _ROUNDS = 300
-# The nominal time of differentiating one step for one entry of the Hessian.
-_DIFFERENTIATING_SECONDS = 5e-5
 # The budget is spent in parts, and the region shrinks after each to what has been bounded.
 _BUDGET_PARTS = (2, 4, 4)
 
@@ -64,9 +63,10 @@ class _Cells(NamedTuple):
 def partition(density: Density, seconds: float) -> Partition:
     """`seconds` limits the search, in nominal time. A short one may give a looser envelope."""
     d = density.space.dimension
-    if len(density.program(0)) * d * d * _DIFFERENTIATING_SECONDS > seconds:
+    # SymPy differentiates each step for each entry of the Hessian.
+    if Work(calls=1.7 * len(density.program(0)) * d * d).seconds > seconds:
         raise SearchFailed("is too long an expression to bound in the time that planning has")
-    search, budget = _Search(density), BoxBudget.of(len(density.program(2)), d, seconds)
+    search, budget = _Refinement(density), BoxBudget.of(len(density.program(2)), d, seconds)
     for part in _BUDGET_PARTS:
         if search.refine(budget.boxes // part, budget.a_round):
             break
@@ -76,7 +76,7 @@ def partition(density: Density, seconds: float) -> Partition:
     return search.result()
 
 
-class _Search:
+class _Refinement:
     """Masses are relative to a unit cube at the highest level that is certain."""
 
     least: Vector

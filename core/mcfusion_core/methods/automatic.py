@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import (
     BoundViolated,
     FusionError,
@@ -26,22 +27,25 @@ from mcfusion_core.text import duration
 
 Plans = Mapping[str, Callable[[Problem], Sampler]]
 
-# A method that is this quick is not worth the time of planning another.
+# Once an exact method is predicted to be this quick, no other is planned.
 _QUICK_SECONDS = 2.0
-# The search for an exact envelope gets this share of the budget, within these limits. The upper
-# one grows in proportion for a budget above the usual.
-_PLANNING_SHARE, _MIN_PLANNING, _MAX_PLANNING, _USUAL_BUDGET = 0.1, 1.0, 2.5, 600.0
-# A short search comes first, since it is usually enough. Bridges get this share on top.
-_FIRST_SHARE, _BRIDGES_SHARE = 0.2, 0.4
-# Bridges search about this often for each distinct factor: tilted and plain, draws and bounds.
-_SEARCHES_A_FACTOR = 4
-# Below this nominal time for each, they are not planned: a factor's peak and pilot take as long.
-_FACTOR_SECONDS = 0.08
-# The nominal time of bounding one row's share of one Hessian entry, and a hopeless d² / √n.
-_CURVATURE_SECONDS, _HOPELESS_LOSS = 4e-9, 100.0
-# An exact method is far slower than `smc` at this ratio. That is said from so many seconds on, and
-# `smc` is taken instead from so many seconds and this share of the budget on.
-_FAR_SLOWER, _NOTED_SECONDS, _SLOW_SECONDS, _SLOW_SHARE = 10.0, 3.0, 10.0, 0.05
+# The search for bounds on an expression gets this share of `max_seconds`, within these limits. The
+# upper limit grows in proportion to a `max_seconds` above the default.
+_SEARCH_SHARE, _MIN_SEARCH_SECONDS, _MAX_SEARCH_SECONDS, _DEFAULT_BUDGET = 0.1, 1.0, 2.5, 600.0
+# `envelope` first tries this share of that time, which usually suffices.
+_FIRST_TRY_SHARE = 0.2
+# Bridges get this share of it, if `envelope` has used it already.
+_BRIDGES_SHARE = 0.4
+# Bridges make about four searches for each distinct factor: for its draws and for its bounds, each
+# with and without recentring. With less time than this for each, they are not planned.
+_SEARCHES_A_FACTOR, _MIN_FACTOR_SEARCH_SECONDS = 4, 0.02
+# A regression's envelope loses about d² / √n from its log acceptance rate. This much is hopeless.
+_HOPELESS_LOSS = 100.0
+# An exact method that takes this many times as long as `smc` is far slower. The result says so if
+# it takes over `_NOTED_SECONDS`.
+_FAR_SLOWER, _NOTED_SECONDS = 10.0, 3.0
+# `smc` is taken instead if it also takes over this time and this share of `max_seconds`.
+_SLOW_SECONDS, _SLOW_SHARE = 10.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -52,16 +56,19 @@ class Choice:
 
 
 def automatic(problem: Problem, plans: Plans) -> Choice:
-    search, budget = _Search(problem, plans), problem.job.max_seconds
+    planner, budget = _Planner(problem, plans), problem.job.max_seconds
     for method in _exact_candidates(problem):
-        if search.seconds < _QUICK_SECONDS or (method == "ou" and search.seconds <= budget):
+        if planner.seconds < _QUICK_SECONDS or (method == "ou" and planner.seconds <= budget):
             break
-        search.try_exact(method)
-    if search.seconds <= budget:
-        return search.exact_or_quicker()
-    if trusting := supplied.last_resort(search.limited("bm")):
-        return Choice("bm", trusting, supplied.REASON)
-    return search.without_exact()
+        if method == "envelope":
+            planner.plan_envelope()
+        else:
+            planner.plan_bridges(method)
+    if planner.seconds <= budget:
+        return planner.exact_unless_far_slower()
+    if on_supplied_draws := supplied.last_resort(planner.limited_for_bridges()):
+        return Choice("bm", on_supplied_draws, supplied.REASON)
+    return planner.when_no_exact_method_fits()
 
 
 def _exact_candidates(problem: Problem) -> Iterator[str]:
@@ -76,13 +83,21 @@ def _exact_candidates(problem: Problem) -> Iterator[str]:
 
 
 def _too_wide(problem: Problem) -> bool:
-    """A regression's envelope loses about d² / √n in its log acceptance rate, for n rows."""
+    """Whether a regression's envelope would be both slow to plan and hopeless."""
     owners, d = problem.product.remote_factors, problem.space.dimension
     shards = [problem.descriptions[owner] for owner in owners]
     if not shards or not all(one.can(ConvexLoss) for one in shards):
         return False
-    slow = problem.rows(owners) * d * d * _CURVATURE_SECONDS > problem.search_seconds / 10
+    # Each row adds to d² entries of some 80 matrices of bounds.
+    slow = Work(products=80 * problem.rows(owners) * d * d).seconds > problem.search_seconds / 10
     return slow and d * d > _HOPELESS_LOSS * math.sqrt(sum(one.rows or 0 for one in shards))
+
+
+def _search_seconds(problem: Problem) -> float:
+    """How long a search for bounds may take. A job that is long in any case repays a longer one."""
+    budget = problem.job.max_seconds
+    most = max(_MAX_SEARCH_SECONDS * max(1, budget / _DEFAULT_BUDGET), smc.least_seconds(problem))
+    return max(_MIN_SEARCH_SECONDS, min(_SEARCH_SHARE * budget, most))
 
 
 def _distinct_forms(problem: Problem) -> int:
@@ -95,7 +110,9 @@ def _wants_bridges(problem: Problem) -> bool:
 
 
 @dataclass
-class _Search:
+class _Planner:
+    """The exact methods that have been planned so far, and why the others failed."""
+
     problem: Problem
     plans: Plans
     exact: dict[str, Sampler] = field(default_factory=dict)
@@ -109,46 +126,41 @@ class _Search:
     def seconds(self) -> float:
         return self.exact[self.quickest].seconds if self.exact else math.inf
 
-    def limited(self, method: str) -> Problem:
-        """The problem with the time that each of this method's searches may take."""
-        problem, budget = self.problem, self.problem.job.max_seconds
-        most = _MAX_PLANNING * max(1, budget / _USUAL_BUDGET)
-        seconds = max(_MIN_PLANNING, min(_PLANNING_SHARE * budget, most))
-        # Many draws repay a longer search.
-        seconds = max(seconds, min(smc.least_seconds(problem), _PLANNING_SHARE * budget))
-        if method == "envelope":
-            return replace(problem, search_seconds=seconds)
-        if _wants_bridges(problem):
-            return problem
-        factors = max(1, _distinct_forms(problem))
-        share = _BRIDGES_SHARE if self._searched_in_vain or self.exact else 1.0
-        return replace(problem, search_seconds=share * seconds / (_SEARCHES_A_FACTOR * factors))
-
     @property
-    def _searched_in_vain(self) -> bool:
+    def _envelope_search_failed(self) -> bool:
         failure = self.failures.get("envelope")
         return failure is not None and isinstance(failure.__cause__, SearchFailed)
 
-    def try_exact(self, method: str) -> None:
-        problem = self.limited(method)
-        if method == "envelope" and _too_wide(problem):
-            self.failures[method] = Unsuitable(
+    def plan_envelope(self) -> None:
+        seconds = _search_seconds(self.problem)
+        problem = replace(self.problem, search_seconds=seconds)
+        if _too_wide(problem):
+            self.failures["envelope"] = Unsuitable(
                 f"an envelope in {problem.space.dimension} parameters would be slow to plan, and "
                 "with so few rows would accept almost nothing"
             )
             return
-        if method != "envelope" and _SEARCHES_A_FACTOR * problem.search_seconds < _FACTOR_SECONDS:
+        if not problem.product.remote_factors:
+            self._try("envelope", replace(problem, search_seconds=_FIRST_TRY_SHARE * seconds))
+            if self.seconds < _QUICK_SECONDS or not (self.exact or self._envelope_search_failed):
+                return
+        self._try("envelope", problem)
+
+    def limited_for_bridges(self) -> Problem:
+        """The problem with the time that each of their searches may take."""
+        if _wants_bridges(problem := self.problem):
+            return problem
+        share = _BRIDGES_SHARE if self._envelope_search_failed or self.exact else 1.0
+        searches = _SEARCHES_A_FACTOR * max(1, _distinct_forms(problem))
+        return replace(problem, search_seconds=share * _search_seconds(problem) / searches)
+
+    def plan_bridges(self, method: str) -> None:
+        if (problem := self.limited_for_bridges()).search_seconds >= _MIN_FACTOR_SEARCH_SECONDS:
+            self._try(method, problem)
+        else:
             self.failures[method] = Unsuitable(
                 f"{method} would be slow to plan for {_distinct_forms(problem):,} distinct factors"
             )
-            return
-        if method == "envelope" and not problem.product.remote_factors:
-            self._try(
-                method, replace(problem, search_seconds=_FIRST_SHARE * problem.search_seconds)
-            )
-            if self.seconds < _QUICK_SECONDS or not (self.exact or self._searched_in_vain):
-                return
-        self._try(method, problem)
 
     def _try(self, method: str, problem: Problem) -> None:
         try:
@@ -157,11 +169,11 @@ class _Search:
             raise
         except (FusionError, ArithmeticError, ValueError, RecursionError) as failure:
             if method == "envelope" and isinstance(failure.__cause__, OutsideDomain):
-                raise  # That is the product itself.
-            # A trial factor may overflow, or be singular, where the product itself is sound.
+                raise  # The product itself is undefined there, so no method can work.
+            # One factor may overflow or be singular although the product is sound.
             self.failures[method] = failure
 
-    def exact_or_quicker(self) -> Choice:
+    def exact_unless_far_slower(self) -> Choice:
         method, seconds, budget = self.quickest, self.seconds, self.problem.job.max_seconds
         others = [x for x in self.exact if x != method and self.exact[x].seconds <= budget]
         reason = "It is exact and fits the budget" + "".join(
@@ -195,12 +207,12 @@ class _Search:
             self.failures["smc"] = failure
             return None
 
-    def without_exact(self) -> Choice:
+    def when_no_exact_method_fits(self) -> Choice:
         sampler = self._smc_if_possible()
         if sampler and sampler.seconds <= max(self.seconds, self.problem.job.max_seconds):
             return Choice("smc", sampler, f"No exact method fits: {self._obstacle()}.")
-        if not sampler and self._searched_in_vain:
-            self._try("envelope", self.problem)
+        if not sampler and self._envelope_search_failed:
+            self._try("envelope", self.problem)  # With no limit on its search.
         if self.exact:
             reason = "It is exact, and no other method is predicted to be quicker."
             return Choice(self.quickest, self.exact[self.quickest], reason)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mcfusion_core import costs
 from mcfusion_core.bridges.diagnostics import describe_tree
 from mcfusion_core.bridges.factors import uses_supplied_draws
 from mcfusion_core.bridges.geometry import Method
@@ -136,7 +137,7 @@ class _Fusion(Sampler):
             root = _after_pilot(problem, root, portable)
         elif draws + 2 * math.sqrt(draws) > supply * root.rate:
             raise Unsuitable(*self._shortage(supply, root.rate))
-        self.seconds = draws * root.nanoseconds * 1e-9
+        self.seconds = costs.seconds(draws * root.nanoseconds)
         self.piloted = root.rate != predicted
         self.is_nested = len(root.stage.inputs) < len(factors)
         wanted = min(max(batch_draws(draws, root.nanoseconds) / root.rate, 64), supply)
@@ -193,10 +194,10 @@ class _Fusion(Sampler):
                 return Findings(
                     log_z=normalising.log_z(self.problem, log_z + mass, variance + noise)
                 )
-            own_mass, own_noise = self._log_masses(self.plain)
+            base, base_noise = self._log_masses(self.plain)
         except Unsuitable:
             return Findings()
-        return Findings(log_z=(log_z + mass - own_mass, math.sqrt(variance + noise + own_noise)))
+        return Findings(log_z=(log_z + mass - base, math.sqrt(variance + noise + base_noise)))
 
     def _log_masses(self, products: Sequence[Product]) -> tuple[float, float]:
         """The sum of the logs of their integrals, and its variance."""
@@ -209,7 +210,7 @@ class _Fusion(Sampler):
 
 def _after_pilot(problem: Problem, root: FusionNode, portable: bool) -> FusionNode:
     """Corrects the predicted rate by a short run, whose draws are thrown away."""
-    affordable = _PILOT_SECONDS * 1e9 / root.proposal_nanoseconds
+    affordable = _PILOT_SECONDS / costs.seconds(root.proposal_nanoseconds)
     proposals = int(min(_PILOT_DRAWS / root.rate, affordable, root.round_size))
     if not proposals:
         return root
@@ -234,7 +235,7 @@ class _Alone(Sampler):
                 more = f"{one.name} needs {draws - one.size:,} more effective draws"
                 raise Unsuitable(f"{more}, or the job fewer `draws`", one.path)
         self.problem, self.source = problem, source
-        self.seconds = draws * source.nanoseconds * 1e-9
+        self.seconds = costs.seconds(draws * source.nanoseconds)
         self.findings = Findings(
             assumptions=list(source.assumptions),
             notes=["There is one sub-posterior, so its own draws are the answer."],

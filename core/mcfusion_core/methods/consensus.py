@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from mcfusion_core import costs
 from mcfusion_core.bridges.factors import Factor, drawn, leaf
 from mcfusion_core.bridges.sources import FromShard, FromSuppliedDraws, FromUser
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
@@ -49,7 +51,7 @@ class _Consensus(Sampler):
             else:
                 with _as_unsuitable(one):
                     self.tempered[index] = smc.plan(_only(problem, index), f"{one.name} by itself")
-        self.seconds = draws * sum(x.source.nanoseconds for x in self.exact.values()) * 1e-9
+        self.seconds = costs.seconds(draws * sum(x.source.nanoseconds for x in self.exact.values()))
         self.seconds += sum(sampler.seconds for sampler in self.tempered.values())
         self.findings = Findings(
             warnings=["Consensus is right only if every sub-posterior is Gaussian."]
@@ -134,23 +136,14 @@ def _factor(problem: Problem, index: int) -> Factor | None:
     """None if there is no exact sampler, or only a slow one."""
     one, product = problem.descriptions[index], problem.product_of([index])
     stream = problem.stream.at("tuning", index)
+    drawn_from = partial(drawn, problem, index, product, stream=stream)
     with about(one.name, one.path, fatal=False):
         if one.can(SuppliesDraws, Samplable) and not problem.job.prior:
             # As it is practised: the draws as they come, with no regard for a Jacobian.
             if one.can(SuppliesDraws) and one.size >= problem.job.draws:
-                return drawn(
-                    problem,
-                    index,
-                    product,
-                    FromSuppliedDraws(index, problem.space, 0),
-                    one.size,
-                    stream,
-                )
+                return drawn_from(FromSuppliedDraws(index, problem.space, 0), one.size)
             if one.can(Samplable):
-                return drawn(
-                    problem, index, product, FromUser(index, problem.space), _PILOT, stream
-                )
-        if one.can(SuppliesDraws) and not problem.job.prior:
+                return drawn_from(FromUser(index, problem.space), _PILOT)
             raise Unsuitable(f"needs {problem.job.draws - one.size:,} more effective draws")
         try:
             factor = leaf(problem, index, product, stream)
@@ -158,6 +151,4 @@ def _factor(problem: Problem, index: int) -> Factor | None:
             return None
         if not isinstance(factor.source, FromShard):
             return factor
-        if factor.source.rate < _MIN_ACCEPTANCE:
-            return None
-        return drawn(problem, index, product, factor.source, _PILOT, stream)
+        return drawn_from(factor.source, _PILOT) if factor.source.rate >= _MIN_ACCEPTANCE else None

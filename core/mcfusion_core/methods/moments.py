@@ -23,8 +23,8 @@ def check_moments(problem: Problem, sampler: Sampler) -> None:
     """Adds the warnings to the sampler's findings. An improper product earns no guarantee."""
     target, product = Target(problem, subject="the product"), problem.product
     normal = product.closed_form.is_quadratic and not product.remote_factors
-    # A regression that has an envelope falls off exponentially at the least.
-    enveloped = target.is_regression and (target.is_log_concave or sampler.guarantee == "exact")
+    # A family's likelihood that has an envelope has tails no heavier than exponential.
+    enveloped = target.is_smooth and (target.is_log_concave or sampler.guarantee == "exact")
     if sampler.studies_tails or normal or enveloped or problem.any_can(FittedToDraws):
         return
     with about("the product", "sub_posteriors"):

@@ -15,9 +15,7 @@ from mcfusion_core.smc.search.start import find_start
 from mcfusion_core.smc.target import Target
 
 # Evaluations for each draw on an easy product, and in finding its mode and a proposal.
-_EASY_COST, _PLANNING_COST = 2, 5_000
-# The nominal time of planning, apart from its evaluations.
-_FITTING_SECONDS = 0.08
+_EASY_POINTS, _PLANNING_POINTS = 2, 5_000
 # Evaluations for each draw, from a proposal that fits only loosely.
 _LOOSE_COST = 3.0
 
@@ -30,14 +28,15 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
         quadrature = calibrate(problem, start.modes)
         tuned = tune(target, start, stream.at("tuning"))
-        tempering, trial = Tempering(target, start, tuned), tuned.best
-        resampling = Resampling(trial, stream) if trial and _suffices(trial, tempering) else None
-        # The particles' time is so far that of an easy product, and this one may be much harder.
-        sampler: SmcSampler = tempering
-        if resampling and resampling.seconds < 3 * tempering.seconds:
-            sampler = resampling
-    sampler.planning_seconds = _FITTING_SECONDS + target.seconds_spent
-    # One factor by itself is a step of another method, which makes its own prediction.
+        sampler: SmcSampler
+        sampler = tempering = Tempering(target, start, tuned)
+        if tuned.best and _suffices(tuned.best, tempering):
+            resampling = Resampling(tuned.best, stream)
+            # Before its pilot, tempering's prediction assumes an easy product.
+            if resampling.seconds < 3 * tempering.seconds:
+                sampler = resampling
+    sampler.planning_seconds = target.work_done.seconds
+    # A single factor is sampled for `consensus`, which needs no better prediction.
     if sampler is tempering and problem.only is None:
         tempering.pilot()
     sampler.findings.diagnostics |= quadrature.diagnostics
@@ -55,5 +54,5 @@ def _suffices(trial: Trial, tempering: Tempering) -> bool:
 
 def least_seconds(problem: Problem) -> float:
     """What it would take on an easy product. This evaluates nothing."""
-    nanoseconds = Target(problem, subject="the product").nanoseconds
-    return (_EASY_COST * problem.job.draws + _PLANNING_COST) * nanoseconds * 1e-9
+    points = _EASY_POINTS * problem.job.draws + _PLANNING_POINTS
+    return points * Target(problem, subject="the product").work.seconds

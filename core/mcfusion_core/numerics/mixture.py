@@ -54,6 +54,11 @@ class Mixture:
         return Mixture(tuple(replace(one, weight=one.weight / total) for one in components))
 
     @staticmethod
+    def standard(d: int, degrees: float) -> Mixture:
+        """One t at the origin, with unit scale."""
+        return Mixture((Component(1.0, Frame(np.zeros(d), np.eye(d)), degrees),))
+
+    @staticmethod
     def from_table(table: Matrix) -> Mixture:
         d = math.isqrt(table.shape[1] - 2)
         frames = (Frame(row[2 : 2 + d].copy(), row[2 + d :].reshape(d, d).copy()) for row in table)

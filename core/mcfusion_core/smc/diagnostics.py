@@ -61,3 +61,9 @@ def effective_sizes(sums: Matrix, squares: Vector, counts: Vector, lineage: Inde
     oldest = next((row for row in lineage if concentration(row) < 1 / _MIN_FAMILIES), alone)
     sizes: Vector = total / np.maximum(1, np.maximum(inflation(alone), inflation(oldest)))
     return sizes
+
+
+def centre_and_unit(x: Matrix) -> tuple[Vector, Vector]:
+    """Measuring draws from this centre in this unit keeps their sums of squares accurate."""
+    low, centre, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
+    return centre, np.where(high > low, high - low, 1.0)

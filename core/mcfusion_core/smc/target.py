@@ -7,45 +7,35 @@ from functools import cached_property
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.expressions.special import LogGamma
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
-from mcfusion_core.model.capabilities import Differentiable, FittedToDraws
+from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.gradients import HasGradient
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
+from mcfusion_core.model.subposterior import Capability
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.space import WHOLE_LINE
 
-# Nominal costs at one point: of a row of data, of each of its cells, and of an expression's step.
-_ROW_NANOSECONDS, _CELL_NANOSECONDS, _STEP_NANOSECONDS = 5.0, 0.05, 4.0
-# Nominal costs of a call: with the search's own steps around it, and for each owner.
-_CALL_SECONDS, _OWNER_SECONDS = 4e-4, 2e-5
 # A Hessian costs about as much as this many points, and one more for each parameter.
 _EXPANSION_POINTS = 10
 # Limits the size of one request to the owners.
 _VALUES_AT_ONCE = 2**21
 # Standard deviations from every mode, past which a NaN is put down to overflow.
 _FAR = 30.0
-# Terms grow large enough to cancel only at large z, where a bounded parameter is e to this power.
-_LARGE_Z = 15.0
-# The same for a parameter with no bounds, in an expression with no lgamma.
-_LARGE_FREE_Z = 1e6
+# Rounding error is checked only beyond this |z|: for a parameter that is bounded or is in an
+# expression with lgamma, and for any other.
+_LARGE_Z, _LARGE_FREE_Z = 15.0, 1e6
+# Beyond this |z|, a NaN in a bounded parameter's terms is put down to overflow.
 _OVERFLOWING_Z = 100.0
 # Steps of an expression times its Hessian's entries, beyond which differences are the quicker.
 _MAX_DIFFERENTIATED = 20_000
-# A value whose bound on its rounding error is this wide is unknown. The error is far smaller.
+# A log density counts as unknown if the bound on its rounding error is wider than this.
 _MAX_ROUNDING = 10.0
-
-
-@dataclass
-class Work:
-    """What a target has been asked so far."""
-
-    calls: int = 0
-    points: float = 0
 
 
 @dataclass(frozen=True)
@@ -53,57 +43,71 @@ class Target:
     problem: Problem
     subject: str = field(kw_only=True)
     """What messages call it."""
-    work: Work = field(default_factory=Work, kw_only=True)
+    calls: list[float] = field(default_factory=list, kw_only=True)
+    """The number of points in each call so far."""
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.problem.space.names
 
     @cached_property
-    def nanoseconds(self) -> float:
-        """The nominal cost of one point."""
+    def work(self) -> Work:
+        """Of one point."""
         product, d = self.problem.product, len(self.names)
-        own = 30 + 15 * d + d * d / 10 + _STEP_NANOSECONDS * len(product.closed_form.program(0))
-        owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
-        # The size of a fitted sub-posterior counts its draws, which its density does not visit.
-        rows = sum(20 * d if one.can(FittedToDraws) else one.size * one.row_cost for one in owners)
-        return own + (_ROW_NANOSECONDS + _CELL_NANOSECONDS * d) * rows
+        steps = len(product.closed_form.program(0))
+        here = Work(values=3 + 1.5 * d, products=2 * d * d, steps=steps)
+        return here + self.problem.work(product.remote_factors)
 
     @property
-    def seconds_spent(self) -> float:
-        """The nominal time of `work`."""
-        call = _CALL_SECONDS + _OWNER_SECONDS * len(self.problem.product.remote_factors)
-        return self.work.calls * call + self.work.points * self.nanoseconds * 1e-9
+    def work_done(self) -> Work:
+        trip = Work(rounds=1, calls=len(self.problem.product.remote_factors))
+        return trip * len(self.calls) + self.work * sum(self.calls)
 
-    def _count(self, points: float) -> None:
-        self.work.calls += 1
-        self.work.points += points
+    def _all_owners_can(self, capability: Capability) -> bool:
+        problem = self.problem
+        return all(problem.descriptions[i].can(capability) for i in problem.product.remote_factors)
 
     @cached_property
-    def is_regression(self) -> bool:
-        """Every factor is a likelihood of rows, and the only priors are their models' own."""
-        problem = self.problem
-        owners = problem.product.remote_factors
-        return (
-            not problem.job.prior
-            and len(owners) == (len(problem.descriptions) if problem.only is None else 1)
-            and all(problem.descriptions[owner].is_likelihood for owner in owners)
-        )
+    def may_cancel(self) -> bool:
+        """Large terms may cancel in a user's expression, but not in a model's normal priors."""
+        problem, product = self.problem, self.problem.product
+        factors = len(problem.descriptions) if problem.only is None else 1
+        return bool(problem.job.prior) or len(product.remote_factors) < factors
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """It holds only the families' likelihoods and their models' priors, so it has no kinks."""
+        owners = (self.problem.descriptions[i] for i in self.problem.product.remote_factors)
+        return not self.may_cancel and all(one.is_likelihood for one in owners)
 
     @cached_property
     def is_log_concave(self) -> bool:
-        problem = self.problem
-        owners = (problem.descriptions[owner] for owner in problem.product.remote_factors)
-        return problem.normal_besides_rows and all(one.can(ConvexLoss) for one in owners)
+        return self.problem.normal_besides_rows and self._all_owners_can(ConvexLoss)
+
+    @property
+    def is_likely_unimodal(self) -> bool:
+        """A density that has fallen away is not expected to rise again further out."""
+        return self.is_log_concave or self.is_smooth
+
+    @property
+    def funnel_scales(self) -> list[int] | None:
+        """The only columns that can cause a funnel, or None if any may."""
+        return np.flatnonzero(self.bounded).tolist() if self.is_smooth else None
 
     @cached_property
+    def normal_tails(self) -> Mask:
+        """Shape (2, d): the lower and upper tails that a prior keeps no heavier than a normal's.
+
+        That needs a likelihood which is bounded there. As a scale falls to zero, it may not be.
+        """
+        priors = {prior.parameter for prior in self.problem.priors if self.is_smooth}
+        upper = np.array([name in priors for name in self.problem.space.names])
+        return np.array([upper & ~self.bounded, upper])
+
+    @property
     def held_by_priors(self) -> Mask:
-        """The coefficients of a regression that have normal priors, and so normal tails at most."""
-        space = self.problem.space
-        priors = {prior.parameter for prior in self.problem.priors}
-        pairs = zip(space.names, space.bounds, strict=True)
-        free = {name for name, bounds in pairs if bounds == WHOLE_LINE and self.is_regression}
-        return np.array([name in free and name in priors for name in self.names])
+        """The parameters that have normal tails on both sides."""
+        return np.array([self.normal_tails[0, j] for j in self.problem.space.columns(self.names)])
 
     @cached_property
     def bounded(self) -> Mask:
@@ -111,9 +115,8 @@ class Target:
         return np.array([bounds != WHOLE_LINE for bounds in self.problem.space.bounds])
 
     @cached_property
-    def _may_cancel(self) -> bool:
-        """A regression's own priors are sums of squares, in which nothing cancels."""
-        return not (self.problem.product.closed_form.is_quadratic or self.is_regression)
+    def _checks_rounding(self) -> bool:
+        return self.may_cancel and not self.problem.product.closed_form.is_quadratic
 
     @cached_property
     def _limits(self) -> Matrix:
@@ -134,9 +137,9 @@ class Target:
         """The log density at points of shape (..., d), and NaN where it cannot be computed."""
         space, product = self.problem.space, self.problem.product
         points = z.reshape(-1, space.dimension)
-        self._count(len(points))
+        self.calls.append(len(points))
         values = product.closed_form.log_density(points)
-        if self._may_cancel:
+        if self._checks_rounding:
             large = np.flatnonzero((np.abs(points) > self._large_z).any(1))
             values[large[self._rounding(points[large], values[large]) > _MAX_ROUNDING]] = np.nan
         if product.remote_factors:
@@ -155,14 +158,14 @@ class Target:
     def _rounding(self, z: Matrix, values: Vector | None = None) -> Vector:
         """What cancellation may have cost the value, as in lgamma(a + b) − lgamma(a) far out."""
         density = self.problem.product.closed_form
-        if not (self._may_cancel and len(z)):
+        if not (self._checks_rounding and len(z)):
             return np.zeros(len(z))
         values = density.log_density(z) if values is None else values
         errors = values - density.at_least(z) - 1e-9 * np.abs(values)
         return np.where(np.isfinite(errors), errors, 0.0)
 
     def check_rounding(self, z: Matrix) -> None:
-        """Where rounding spoils the value it counts as zero, so no mass may come near there."""
+        """Refuse draws near where rounding spoils the density, since it is taken as zero there."""
         errors = self._rounding(z)
         if (errors > _MAX_ROUNDING / 100).sum() > max(0.002 * len(z), 0.5):
             where = self.problem.space.show(z[[errors.argmax()]])
@@ -178,24 +181,22 @@ class Target:
         entries = len(density.expression.free_symbols) ** 2
         if len(density.program(0)) * entries > _MAX_DIFFERENTIATED:
             return None
-        if all(problem.descriptions[i].can(Differentiable) for i in problem.product.remote_factors):
-            self._count(_EXPANSION_POINTS + len(z))
+        if self._all_owners_can(Differentiable):
+            self.calls.append(_EXPANSION_POINTS + len(z))
             return problem.product.expand(problem.executor, z)
         return None
 
     @cached_property
     def has_gradient(self) -> bool:
-        product = self.problem.product
-        owners = (self.problem.descriptions[owner] for owner in product.remote_factors)
-        steps = len(product.closed_form.program(0))
-        return steps < _MAX_DIFFERENTIATED and all(one.can(HasGradient) for one in owners)
+        steps = len(self.problem.product.closed_form.program(0))
+        return steps < _MAX_DIFFERENTIATED and self._all_owners_can(HasGradient)
 
     def gradient(self, z: Matrix) -> Matrix:
         """Shape (n, d) to (n, d). It is not finite where it cannot be computed."""
         product, executor = self.problem.product, self.problem.executor
         size = max(1, _VALUES_AT_ONCE // (z.shape[1] * max(1, len(product.remote_factors))))
         starts = range(0, len(z), size)
-        self._count(2 * len(z))
+        self.calls.append(2 * len(z))
         return np.concatenate([product.gradient(executor, z[k : k + size]) for k in starts])
 
     def log_density(self, z: Matrix) -> Vector:
@@ -216,7 +217,7 @@ class Target:
         if len(near := z[lost[suspect]]):
             self.refuse(near[:1])
         values[lost] = -np.inf
-        # Nor is one at which a bounded parameter is so extreme that its terms overflow.
+        # Overflow in a bounded parameter's terms is expected, and so is not counted.
         overflowed = (np.abs(z[lost]) * self.bounded > _OVERFLOWING_Z).any(1)
         return values, int((inside & ~overflowed).sum())
 

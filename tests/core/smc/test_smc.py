@@ -10,7 +10,6 @@ from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_core.smc.diagnostics import effective_sizes, pareto_k
-from mcfusion_core.smc.samplers.state import State
 from mcfusion_workers.kinds.loading import load
 from support.harness import SIGMAS, assert_moments, assert_rate, density, distribution, fuse
 from support.paths import DATA
@@ -181,18 +180,6 @@ def test_a_run_resumed_at_any_stage_gives_the_same_draws(monkeypatch, sampler):
         np.testing.assert_array_equal(following.draws, batches[done].draws)
         np.testing.assert_equal(dict(following.checkpoint), dict(batches[done].checkpoint))
     assert list(resumed)[-1].outline.ess == finished.outline.ess
-
-
-def test_a_checkpoint_of_journal_format_1_restores_and_is_written_alike():
-    arrays = "z heights lineage fitted sums squares centre unit leaps"
-    numbers = "beta log_evidence evidence_variance leap_share nudge_size settlings steps memory"
-    stored = {key: np.full(2, k) for k, key in enumerate(arrays.split())}
-    stored |= {key: np.asarray(10 + k) for k, key in enumerate([*numbers.split(), "drift"])}
-    state = State.restore(stored)
-    assert (state.log_densities[0], state.importance_log_weights[0]) == (1, 8)
-    assert (state.independence_share, state.pcn_step) == (13, 14)
-    assert (state.burn_in_stages, state.autocorrelation) == (15, 17)
-    np.testing.assert_equal(dict(state.checkpoint()), stored)
 
 
 def consensus_with(log_density):

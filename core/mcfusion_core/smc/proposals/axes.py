@@ -41,7 +41,7 @@ class AxisProposal:
         heights = target.log_density(frame.origin + _OFFSETS[:, None] * frame.basis.T[:, None])
         peak = heights[0, len(_OFFSETS) // 2]
         traces = [_Trace(_OFFSETS, peak - row) for row in heights]
-        # A wall, as of a level with no events, may lie anywhere between two offsets.
+        # A steep fall, as for a level with no events, may lie anywhere between two offsets.
         for _ in range(_MAX_REFINEMENTS):
             wanted = [one.gaps() for one in traces]
             axes = np.repeat(np.arange(len(traces)), list(map(len, wanted)))

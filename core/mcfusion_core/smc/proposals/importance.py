@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from mcfusion_core.costs import Work
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.diagnostics import pareto_k
@@ -29,7 +30,7 @@ _DEFENSIVE_SHARE = 0.04
 # of any one parameter. The level is raised to a power, since trials miss the largest weights.
 _INFLATION, _MEAN_INFLATION, _MARGIN = 1.2, 1.6, 1.3
 _LEVELS: Vector = np.geomspace(1, 1e6, 285)
-# A trial vouches for a proposal if its Pareto k is below this, and it would give so many draws.
+# A proposal is sound if its trial's Pareto k is below this, and it would give so many draws.
 _MAX_K, _MIN_TRIAL_DRAWS = 0.55, 120
 # About one standard error of a trial's k.
 _K_ERROR = 0.1
@@ -67,7 +68,7 @@ class Proposal:
         d, fitted = len(self.target.names), self.fitted
         parts = len(self.start.modes.components)
         parts += len(fitted.components) if isinstance(fitted, Mixture) else 12
-        return self.target.nanoseconds + 30 * d + parts * (20 + 4 * d + d * d / 15)
+        return (self.target.work + Work(values=3 * d) + component_work(d) * parts).nanoseconds
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,8 @@ class Trial:
     @cached_property
     def cost(self) -> float:
         """Evaluations for each draw, which is also the level over the mean weight."""
-        x = self.proposal.target.problem.space.constrain(self.z[own := self.weights > 1e-12])
-        weights, offsets = self.weights[own], np.abs(x - np.median(x, axis=0))
+        x = self.proposal.target.problem.space.constrain(self.z[kept := self.weights > 1e-12])
+        weights, offsets = self.weights[kept], np.abs(x - np.median(x, axis=0))
         squares = np.nan_to_num(offsets / offsets.max(0)) ** 2
 
         def suffices(level: float) -> bool:
@@ -141,3 +142,8 @@ def copies(log_ratios: Vector, most: int, generator: np.random.Generator) -> Ind
     """How often each proposal is drawn, given log(w / c). No job can use more than `most`."""
     expected = np.exp(np.minimum(log_ratios, math.log(most + 1)))
     return (expected + generator.random(len(expected))).astype(np.int64)
+
+
+def component_work(d: int) -> Work:
+    """Of one component's density in a mixture, at one point."""
+    return Work(values=2 + d / 3, products=2 * d * d)

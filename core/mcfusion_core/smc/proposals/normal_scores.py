@@ -1,7 +1,7 @@
 """Coordinates v in which an axis proposal is close to a standard normal.
 
-A level with no events has a wall on one side and only its prior on the other, so a leapfrog's step
-must be as short as the wall is steep. In v the wall is stretched (cf. Parno and Marzouk 2018). Any
+For a level with no events, the density falls steeply on one side and slowly on the other, which
+forces short leapfrog steps. In v the steep side is stretched (cf. Parno and Marzouk 2018). Any
 invertible map gives the same answer, since the density carries its Jacobian.
 """
 
@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.mixture import Component, Mixture
-from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.proposals.axes import AxisProposal
 from mcfusion_core.smc.search.start import Start
 from mcfusion_core.smc.target import Target
@@ -49,10 +48,6 @@ class NormalScores:
         bends = np.pad(bends, ((0, 0), (1, 1)))
         self._bends = np.where(bends == 0, 1e-200, bends)
         self._scales = np.exp(self._log_slopes) / self._bends
-
-    def standard(self, degrees: float) -> Mixture:
-        d = len(self._u)
-        return Mixture((Component(1.0, Frame(np.zeros(d), np.eye(d)), degrees),))
 
     def to_z(self, v: Matrix) -> Matrix:
         return self._image(v).z

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import gammaln
 
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.piecewise import PiecewiseExponential
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.search.ridge import Ridge
@@ -25,8 +25,8 @@ from mcfusion_core.smc.target import Target
 # Knots go on until the marginal has fallen this far, in logs.
 _DEPTH = 11.0
 _MAX_KNOTS_A_SIDE = 40
-# A knot that strains the interpolation more than this is taken again, nearer.
-_MAX_STRAIN = 4.0
+# A knot whose interpolation error is above this is placed again, nearer.
+_MAX_ERROR = 4.0
 # A parameter is tried as the pivot this many first steps to each side, with so many points.
 _PROBE, _PROBE_POINTS = 3.0, 50
 
@@ -64,9 +64,11 @@ class RidgeProposal:
         falls = knots[0].log_mass < knots[1].log_mass and knots[-1].log_mass < knots[-2].log_mass
         return RidgeProposal(pivot, knots) if falls else None
 
-    @property
-    def _degrees(self) -> float:
-        return 10.0 + 4 * len(self.knots[0].centre)
+    @cached_property
+    def _residual(self) -> Mixture:
+        """Of the other parameters given the pivot, once they are whitened."""
+        d = len(self.knots[0].centre)
+        return Mixture.standard(d, 10.0 + 4 * d)
 
     @cached_property
     def _marginal(self) -> PiecewiseExponential:
@@ -86,26 +88,23 @@ class RidgeProposal:
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         pivots = self._marginal.draw(count, generator)
         nearest, rest, stretch = self._given(pivots)
-        u = generator.standard_normal(rest.shape) * np.exp(stretch)
-        u *= np.sqrt(self._degrees / generator.chisquare(self._degrees, (count, 1)))
+        u = self._residual.draw(count, generator) * np.exp(stretch)
         for index, knot in enumerate(self.knots):
-            own = np.flatnonzero(nearest == index)
-            rest[own] += u[own] @ knot.root.T
+            rows = np.flatnonzero(nearest == index)
+            rest[rows] += u[rows] @ knot.root.T
         return np.insert(rest, self.pivot, pivots, axis=1)
 
     def log_density(self, z: Matrix) -> Vector:
         values = self._marginal.log_density(pivots := z[:, self.pivot])
-        if not (d := z.shape[1] - 1):
+        if z.shape[1] == 1:
             return values
         nearest, centres, stretch = self._given(pivots)
-        u, nu = np.delete(z, self.pivot, axis=1) - centres, self._degrees
+        u = np.delete(z, self.pivot, axis=1) - centres
         for index, knot in enumerate(self.knots):
-            own = np.flatnonzero(nearest == index)
-            u[own] = solve_triangular(knot.root, u[own].T, lower=True, check_finite=False).T
-            values[own] -= knot.log_scales.sum()
-        squares = np.square(u * np.exp(-stretch)).sum(1)
-        values += gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * math.log(nu * math.pi)
-        values -= stretch.sum(1) + (nu + d) / 2 * np.log1p(squares / nu)
+            rows = np.flatnonzero(nearest == index)
+            u[rows] = solve_triangular(knot.root, u[rows].T, lower=True, check_finite=False).T
+            values[rows] -= knot.log_scales.sum()
+        values += self._residual.log_density(u * np.exp(-stretch)) - stretch.sum(1)
         return values
 
 
@@ -128,19 +127,19 @@ def _side(ridge: Ridge, sign: int) -> list[_Knot]:
             break
         depth = max(one.log_mass for one in knots) - knot.log_mass
         # Where there is little mass, a rough fit costs little.
-        strain = (
-            _strain(knots[-2], knots[-1], knot) / max(1, 1 + depth / 3) if len(knots) > 1 else 1.0
-        )
-        step *= float(np.clip(1 / math.sqrt(strain + 1e-9), 0.4, 2.0))
-        if strain < _MAX_STRAIN:
+        error = 1.0
+        if len(knots) > 1:
+            error = _interpolation_error(knots[-2], knots[-1], knot) / max(1, 1 + depth / 3)
+        step *= float(np.clip(1 / math.sqrt(error + 1e-9), 0.4, 2.0))
+        if error < _MAX_ERROR:
             knots.append(knot)
             if depth > _DEPTH:
                 break
     return knots
 
 
-def _strain(first: _Knot, second: _Knot, third: _Knot) -> float:
-    """How far the third knot is from what the others predict. At 1, a little is lost."""
+def _interpolation_error(first: _Knot, second: _Knot, third: _Knot) -> float:
+    """The error of predicting the third knot from the others, in units that are tolerable."""
     ratio = (third.value - second.value) / (second.value - first.value)
     bend = third.log_mass - second.log_mass - ratio * (second.log_mass - first.log_mass)
     if not len(third.centre):

@@ -37,7 +37,7 @@ class RunRecord:
     poor_fit_matters: bool = True
     """False if the run shows that unreliable weights have not harmed its draws."""
     divergent: bool = False
-    """Hamiltonian moves met steep walls, along which a proposal can miss mass and not show it."""
+    """Hamiltonian moves diverged, so the proposal may miss mass without its weights showing it."""
 
     @property
     def evidence(self) -> tuple[float, float]:
@@ -53,9 +53,9 @@ class RunRecord:
 
 
 def diagnose(
-    target: Target, record: RunRecord, position: Position, disowned: Collection[str]
+    target: Target, record: RunRecord, position: Position, infinite: Collection[str]
 ) -> Findings:
-    """The moments of the `disowned` parameters are already known not to exist."""
+    """The parameters in `infinite` are known to have no variance, and have their warning."""
     names, subject, sizes = target.names, target.subject, record.effective_sizes
     k, reliable = min(pareto_k(softmax(record.log_weights)), 10.0), record.reliable_evidence
     evidence, variance = reliable or record.tempered_evidence or record.evidence
@@ -85,12 +85,12 @@ def diagnose(
             f"that {subject} is proper, and reparameterise any funnel or curved ridge."
         )
     pairs = zip(names, sizes, strict=True)
-    if few := [name for name, size in pairs if size < position.draws / 3 and name not in disowned]:
+    if few := [name for name, size in pairs if size < position.draws / 3 and name not in infinite]:
         warn(f"The effective sample size is below a third of the draws for {listed(few)}.")
     if len(record.sample) >= _MIN_TAIL_SAMPLE:
         x = target.problem.space.constrain(record.sample)
         distances = zip(names, np.abs(x - np.median(x, axis=0)).T, strict=True)
-        if heavy := [n for n, r in distances if n not in disowned and pareto_k(r) > _UNRELIABLE_K]:
+        if heavy := [n for n, r in distances if n not in infinite and pareto_k(r) > _UNRELIABLE_K]:
             warn(
                 f"The tails of {listed(heavy)} are too heavy for a mean and sd; use the quantiles."
             )

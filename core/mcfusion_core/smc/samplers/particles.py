@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.smc.proposals.normal_scores import NormalScores
 from mcfusion_core.smc.samplers.hamiltonian import trajectories
+from mcfusion_core.smc.samplers.state import State
 from mcfusion_core.smc.target import Target
 
 # The acceptance rate that the pCN step size is adapted towards.
@@ -65,71 +66,60 @@ class Walk:
     target: Target | NormalScores
     start: Mixture
     proposal: Mixture
-    beta: float
-    z: Matrix
-    log_densities: Vector
-    """The product's log density at `z`."""
-    independence_share: float
-    pcn_step: float
-    leapfrog_step: float
+    state: State
+    """Its particles and step sizes change as the walk goes on."""
     counts: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.log_weights = self._log_weights(self.z, self.log_densities)
+        self.log_weights = self._log_weights(self.state.z, self.state.log_densities)
 
     def step(self, generator: np.random.Generator, adapt: bool) -> Vector:
         """Returns the log weights of the independence proposals, a plain importance sample."""
-        count = len(self.z)
-        independent = generator.random(count) < self.independence_share
-        sizes = np.minimum(
-            1, self.pcn_step * np.exp(generator.normal(0, _PCN_JITTER, (~independent).sum()))
-        )
-        z = np.empty_like(self.z)
+        state, count = self.state, len(self.state.z)
+        independent = generator.random(count) < state.independence_share
+        jitter = np.exp(generator.normal(0, _PCN_JITTER, (~independent).sum()))
+        z, sizes = np.empty_like(state.z), np.minimum(1, state.pcn_step * jitter)
         z[independent] = self.proposal.draw(int(independent.sum()), generator)
-        z[~independent] = self.proposal.pcn_move(self.z[~independent], sizes, generator)
+        z[~independent] = self.proposal.pcn_move(state.z[~independent], sizes, generator)
         log_densities, undefined = self.target.checked_log_density(z, self.start)
         log_weights = self._log_weights(z, log_densities)
         moved = log_weights + generator.standard_exponential(count) > self.log_weights
-        self.z = np.where(moved[:, None], z, self.z)
-        self.log_densities = np.where(moved, log_densities, self.log_densities)
+        self._accept(moved, z, log_densities)
         self.log_weights = np.where(moved, log_weights, self.log_weights)
         self.counts.update(proposals=count, accepted=int(moved.sum()), _undefined=undefined)
         if adapt:
             independence_rate, pcn_rate = moved[independent].mean(), moved[~independent].mean()
             # Each kind of move is used in proportion to how far it gets.
             progress = pcn_rate * np.mean(1 - np.sqrt(1 - sizes**2))
-            self.independence_share = float(
-                np.clip(
-                    independence_rate / (independence_rate + 2 * progress + 1e-9),
-                    _MIN_SHARE,
-                    _MAX_SHARE,
-                )
-            )
-            self.pcn_step = min(1.0, self.pcn_step * math.exp(pcn_rate - _PCN_ACCEPTANCE))
-        if self.leapfrog_step:
+            share = independence_rate / (independence_rate + 2 * progress + 1e-9)
+            state.independence_share = float(np.clip(share, _MIN_SHARE, _MAX_SHARE))
+            state.pcn_step = min(1.0, state.pcn_step * math.exp(pcn_rate - _PCN_ACCEPTANCE))
+        if state.leapfrog_step:
             self._hamiltonian_move(generator, adapt)
         return log_weights[independent]
 
+    def _accept(self, moved: Mask, z: Matrix, log_densities: Vector) -> None:
+        self.state.z = np.where(moved[:, None], z, self.state.z)
+        self.state.log_densities = np.where(moved, log_densities, self.state.log_densities)
+
     @np.errstate(invalid="ignore")
     def _hamiltonian_move(self, generator: np.random.Generator, adapt: bool) -> None:
-        shape = max(self.proposal.components, key=lambda one: one.weight).frame.basis
-        z, gain = trajectories(self._gradient, self.z, shape, self.leapfrog_step, generator)
-        # A trajectory may end anywhere, so an undefined density there is a plain refusal.
+        state, shape = self.state, max(self.proposal.components, key=lambda x: x.weight).frame.basis
+        z, gain = trajectories(self._gradient, state.z, shape, state.leapfrog_step, generator)
+        # A trajectory may end anywhere, so an undefined density there only rejects the move.
         log_densities = self.target.log_density(z)
-        gain += self._tempered(z, log_densities) - self._tempered(self.z, self.log_densities)
-        moved = gain + generator.standard_exponential(len(z)) > 0
-        self.z = np.where(moved[:, None], z, self.z)
-        self.log_densities = np.where(moved, log_densities, self.log_densities)
-        self.log_weights = self._log_weights(self.z, self.log_densities)
+        gain += self._tempered(z, log_densities) - self._tempered(state.z, state.log_densities)
+        self._accept(moved := gain + generator.standard_exponential(len(z)) > 0, z, log_densities)
+        self.log_weights = self._log_weights(state.z, state.log_densities)
         if adapt:
             change = math.exp(1.5 * (moved.mean() - _LEAPFROG_ACCEPTANCE))
-            self.leapfrog_step = min(1.0, self.leapfrog_step * change)
+            state.leapfrog_step = min(1.0, state.leapfrog_step * change)
         else:
             self.counts.update(trajectories=len(z), divergences=int((~(gain > -_DIVERGENT)).sum()))
 
     def _gradient(self, z: Matrix) -> Matrix:
-        if self.beta < 1:
-            return self.beta * self.target.gradient(z) + (1 - self.beta) * self.start.gradient(z)
+        if (beta := self.state.beta) < 1:
+            return beta * self.target.gradient(z) + (1 - beta) * self.start.gradient(z)
         return self.target.gradient(z)
 
     def decorrelate(
@@ -148,11 +138,10 @@ class Walk:
 
     def _features(self) -> Matrix:
         """Standardised positions, distances from the median and log densities. Tails are cut."""
-        low, middle, high = np.quantile(self.z[:_QUANTILE_SAMPLE], [0.005, 0.5, 0.995], axis=0)
-        clipped = np.clip(self.z, low, high) - middle
-        features = np.column_stack(
-            [clipped, np.abs(clipped), self.log_densities - self.log_densities.max()]
-        )
+        z, log_densities = self.state.z, self.state.log_densities
+        low, middle, high = np.quantile(z[:_QUANTILE_SAMPLE], [0.005, 0.5, 0.995], axis=0)
+        clipped = np.clip(z, low, high) - middle
+        features = np.column_stack([clipped, np.abs(clipped), log_densities - log_densities.max()])
         features -= features.mean(0)
         scaled: Matrix = features / np.maximum(features.std(0), 1e-300)
         return scaled
@@ -161,6 +150,6 @@ class Walk:
         return self._tempered(z, log_densities) - self.proposal.log_density(z)
 
     def _tempered(self, z: Matrix, log_densities: Vector) -> Vector:
-        if self.beta < 1:
-            return self.beta * log_densities + (1 - self.beta) * self.start.log_density(z)
+        if (beta := self.state.beta) < 1:
+            return beta * log_densities + (1 - beta) * self.start.log_density(z)
         return log_densities

@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
+from mcfusion_core import costs
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Quota
 from mcfusion_core.runtime.sampler import BATCH_SECONDS, batch_draws
 from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.diagnostics import centre_and_unit
 from mcfusion_core.smc.proposals.importance import Trial, copies
 from mcfusion_core.smc.samplers.findings import RunRecord
 from mcfusion_core.smc.samplers.particles import resample
@@ -23,7 +25,7 @@ from mcfusion_core.smc.search.tails import check_ridges
 _VALUES_AT_ONCE = 2**21
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 128
-# Until one proposal gives this many draws, the effective sample size tells the whole story.
+# A poor fit is reported only if one proposal gives this many draws. Below that, `ess` shows it.
 _HEAVY_WEIGHT = 20.0
 # A long tail raises the level by up to this factor, as far as this much more nominal time allows.
 _MOST_RESERVE, _RESERVE_SECONDS = 3.0, 0.5
@@ -34,7 +36,7 @@ class Resampling(SmcSampler):
         proposal, target = trial.proposal, trial.proposal.target
         draws, self.cost = target.problem.job.draws, trial.cost
         if trial.has_long_tail:
-            spare = _RESERVE_SECONDS * 1e9 / (draws * proposal.nanoseconds)
+            spare = _RESERVE_SECONDS / costs.seconds(draws * proposal.nanoseconds)
             self.cost = min(_MOST_RESERVE * trial.cost, trial.cost + spare)
         nanoseconds = self.cost * proposal.nanoseconds
         wanted = batch_draws(draws, nanoseconds, 4 * BATCH_SECONDS) * self.cost
@@ -43,30 +45,28 @@ class Resampling(SmcSampler):
         super().__init__(target, proposal.start, self.size)
         self.proposal, self.stream = proposal, stream
         self.log_level = trial.log_mean_weight + math.log(self.cost)
-        self.seconds = draws * nanoseconds * 1e-9
+        self.seconds = costs.seconds(draws * nanoseconds)
         self.undefined_in_trial = trial.undefined
         z = trial.z[resample(trial.weights, stream.at("checks").generator())]
         target.check_rounding(z)
-        if not (target.is_regression or target.is_log_concave):
+        if not target.is_likely_unimodal:
             check_ridges(target, z)
-        low, centre, high = np.quantile(self.problem.space.constrain(z), [0.1, 0.5, 0.9], axis=0)
-        self.first = Tally.empty(centre, np.where(high > low, high - low, 1.0))
+        self.first = Tally.empty(*centre_and_unit(self.problem.space.constrain(z)))
 
     def batches(self, position: Position) -> Iterator[Batch]:
         problem, made = self.problem, position.draws
         tally = Tally(**position.checkpoint) if position.checkpoint else self.first
         quota = Quota(position, problem.job.draws, self.size / self.cost)
         for batch in problem.executor.in_order(self._batch, quota):
-            own, z = batch.checkpoint, batch.draws[: problem.job.draws - made]
-            _, first, counts = np.unique(
-                own["sources"][: len(z)], return_index=True, return_counts=True
-            )
+            z = batch.draws[: problem.job.draws - made]
+            sources, log_weights = batch.checkpoint["sources"], batch.checkpoint["log_weights"]
+            _, first, counts = np.unique(sources[: len(z)], return_index=True, return_counts=True)
             x = problem.space.constrain(z[first])
-            tally, made = tally.after(z[first], x, counts, own["log_weights"]), made + len(z)
+            tally, made = tally.after(z[first], x, counts, log_weights), made + len(z)
             yield Batch(z, batch.counts, tally.checkpoint())
 
     def _batch(self, number: int) -> Batch:
-        """Its checkpoint is only what the tally needs of it."""
+        """Its checkpoint holds what the tally needs, and `batches` puts the tally in its place."""
         generator = self.stream.at("batch", number).generator()
         with naming(self.target), np.errstate(over="ignore"):
             z, log_weights, undefined = self.proposal.weigh(self.size, generator)

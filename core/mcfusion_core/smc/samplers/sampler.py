@@ -18,7 +18,7 @@ _MAX_NORMALISED_ENTRIES, _MAX_NORMALISED_DIMENSION = 16, 3
 
 
 def naming(target: Target) -> AbstractContextManager[None]:
-    """One factor may be improper where the product is not, so that another method can work."""
+    """Names the target in errors. One improper factor is not fatal: the product may be proper."""
     return about(target.subject, "sub_posteriors", fatal=target.problem.only is None)
 
 

@@ -12,19 +12,12 @@ from mcfusion_core.runtime.events import Checkpoint
 
 WEIGHTS_KEPT = 20_000
 """Importance weights that a checkpoint keeps, for the evidence and Pareto k."""
-# Journal format 1 stores these fields under other keys.
-_STORED_AS = {
-    "log_densities": "heights",
-    "importance_log_weights": "leaps",
-    "independence_share": "leap_share",
-    "pcn_step": "nudge_size",
-    "burn_in_stages": "settlings",
-    "autocorrelation": "memory",
-}
 
 
-@dataclass(frozen=True)
+@dataclass
 class State:
+    """A stage replaces its arrays and never writes into them, since checkpoints share them."""
+
     z: Matrix
     """The particles, of shape (n, d), on the unconstrained scale or as normal scores."""
     log_densities: Vector
@@ -37,6 +30,8 @@ class State:
     squares: Vector
     centre: Vector
     unit: Vector
+    first_spread: Vector
+    """Of the particles after the first stage of burn-in."""
     importance_log_weights: Vector
     """The log weights of the first independence proposals since tuning ended."""
     beta: float = 0.0
@@ -56,13 +51,10 @@ class State:
     """Of the Hamiltonian moves, in standard deviations. It is 0 where there are none."""
 
     def checkpoint(self) -> Checkpoint:
-        fields = {k: x for k, x in vars(self).items() if k != "leapfrog_step" or self.leapfrog_step}
-        return {_STORED_AS.get(name, name): np.asarray(value) for name, value in fields.items()}
+        return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @staticmethod
     def restore(checkpoint: Checkpoint) -> State:
-        names = {key: name for name, key in _STORED_AS.items()}
-        fields: dict[str, Any] = {
-            names.get(key, key): x if x.ndim else x.item() for key, x in checkpoint.items()
-        }
+        """Only the build that wrote a checkpoint is given it back."""
+        fields: dict[str, Any] = {key: x if x.ndim else x.item() for key, x in checkpoint.items()}
         return State(**fields)

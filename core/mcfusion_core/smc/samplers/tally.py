@@ -38,7 +38,7 @@ class Tally:
         rows = min(_ROWS_KEPT, _VALUES_KEPT // len(self.centre))
         return replace(
             self,
-            sums=self.sums + np.array([own @ power for own in (k, k**2) for power in powers]),
+            sums=self.sums + np.array([factor @ power for factor in (k, k**2) for power in powers]),
             first_draws=np.concatenate([self.first_draws, z[:rows]])[:rows],
             log_weights=np.concatenate([self.log_weights, log_weights])[:WEIGHTS_KEPT],
         )
@@ -49,9 +49,9 @@ class Tally:
         count, total, squares, k2, k2_total, k2_squares = self.sums
         mean = total / count
         between = k2_squares - 2 * mean * k2_total + mean**2 * k2
-        own = np.nan_to_num(between / (squares - mean * total), nan=1.0, posinf=1.0)
+        inflation = np.nan_to_num(between / (squares - mean * total), nan=1.0, posinf=1.0)
         # One heavy cluster pulls the mean to itself, and so would hide its own effect.
-        sizes: Vector = count / np.maximum(own, k2 / count)
+        sizes: Vector = count / np.maximum(inflation, k2 / count)
         return sizes
 
     def checkpoint(self) -> Checkpoint:

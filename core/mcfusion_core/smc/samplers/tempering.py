@@ -8,19 +8,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from mcfusion_core import costs
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import FusionError, Improper
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 from mcfusion_core.runtime.sampler import BATCH_SECONDS
-from mcfusion_core.smc.diagnostics import effective_sizes
+from mcfusion_core.smc.diagnostics import centre_and_unit, effective_sizes
 from mcfusion_core.smc.proposals.extension import DEFENSIVE_SHARE, extend_proposal
+from mcfusion_core.smc.proposals.importance import component_work
 from mcfusion_core.smc.proposals.normal_scores import NormalScores
 from mcfusion_core.smc.samplers.findings import RunRecord
 from mcfusion_core.smc.samplers.hamiltonian import leapfrogs
@@ -41,18 +43,17 @@ _MIN_PARTICLES, _MAX_PARTICLES, _DRAWS_PER_PARTICLE = 2_000, 20_000, 50
 # With fewer starting particles of positive density, there is nothing to fit a proposal to.
 _MIN_SURVIVORS = 20
 # A stage may take as many steps as this nominal time allows, within these limits.
-_STAGE_SECONDS, _MIN_STEP_LIMIT, _MAX_STEP_LIMIT = 20, 30, 300
+_STAGE_SECONDS, _STEP_LIMITS = 20, (30, 300)
 # The autocorrelation at which particles stop moving: between temperatures, and between draws.
 _TEMPERING_AUTOCORRELATION, _DRAWING_AUTOCORRELATION = 0.15, 0.02
 _MAX_TEMPERATURES = 200
 _MAX_BURN_IN_STAGES = 4
-# The proposal is fitted to at most this many particles.
-_MAX_FITTED = 20_000
 # A population that widens this much after it has reached the product is diverging.
 _DIVERGENT_GROWTH = 1e3
-# Hamiltonian moves pay from this many parameters on. They need fewer particles: so many, and the
-# least if a step would take more than this nominal time.
-_MIN_GRADIENT_DIMENSION, _FEWEST_PARTICLES, _LONG_STEP_SECONDS = 11, 500, 0.05
+# Hamiltonian moves are used from this many parameters on.
+_MIN_GRADIENT_DIMENSION = 11
+# They need fewer particles: as many as make a step of this nominal time, and at least so many.
+_HAMILTONIAN_STEP_SECONDS, _MIN_HAMILTONIAN_PARTICLES = 0.015, 500
 # Above this share of divergent trajectories, the Hamiltonian moves miss part of the product.
 _MAX_DIVERGENT = 0.002
 # The drift, in standard errors, that chance explains; and the autocorrelation between a particle's
@@ -62,36 +63,36 @@ _MAX_DRIFT, _MAX_AUTOCORRELATION = 4.5, 0.2
 _PILOT_SECONDS, _PILOT_SHARE = 2.0, 0.1
 # Particles take about this many times as many steps between draws as between temperatures.
 _DRAWING_STEPS = 2.5
-# For predictions: a stage's refit in steps, a component's fixed time in a step, and a limit.
-_REFIT_STEPS, _COMPONENT_SECONDS, _MOST_TEMPERATURES_LEFT = 10, 8e-5, 10
+# For predictions: the cost of a refit in steps, the most temperatures that are expected after the
+# pilot, and the size of a proposal that is not yet fitted.
+_REFIT_STEPS, _MOST_TEMPERATURES_LEFT, _USUAL_COMPONENTS = 10, 10, 8
 
 
 class Tempering(SmcSampler):
     def __init__(self, target: Target, start: Start, tuned: Tuned) -> None:
         problem, d = target.problem, len(target.names)
+        self.target = target
         self.stream, draws = problem.stream.at("smc"), problem.job.draws
         self.hamiltonian = target.has_gradient and d >= _MIN_GRADIENT_DIMENSION
         self.modes, wide = tuned.mixture if self.hamiltonian else start.modes, start.wide
-        self.moved: Target | NormalScores = target
-        """The product in the particles' own coordinates."""
+        self.density: Target | NormalScores = target
+        """The product in the coordinates in which the particles move."""
         if self.hamiltonian and tuned.axes:
-            self.moved = NormalScores(target, start, tuned.axes)
-            self.modes, wide = map(self.moved.standard, (start.modes.components[0].degrees, 1.0))
+            self.density = NormalScores(target, start, tuned.axes)
+            self.modes = Mixture.standard(d, start.modes.components[0].degrees)
+            wide = Mixture.standard(d, 1.0)
         self.start = self.modes.blended(wide, _CAUCHY_SHARE)
         self.leapfrog_step = min(1.0, 1.2 * d**-0.25) if self.hamiltonian else 0.0
-        nanoseconds = target.nanoseconds + 400 + 120 * d + d * d
+        move = self._move_work(_USUAL_COMPONENTS, self.leapfrog_step)
+        wanted = max(2 * d * d, _MIN_PARTICLES)
         if self.hamiltonian:
-            nanoseconds *= 2 + 2 * leapfrogs(self.leapfrog_step)
-            wanted, least = _LONG_STEP_SECONDS * 1e9 / nanoseconds, _FEWEST_PARTICLES
-            wanted = min(wanted, _MIN_PARTICLES)
-        else:
-            wanted, least = 2 * d * d, _MIN_PARTICLES
-        self.size = int(np.clip(max(wanted, draws / _DRAWS_PER_PARTICLE), least, _MAX_PARTICLES))
+            limits = _MIN_HAMILTONIAN_PARTICLES, _MIN_PARTICLES
+            wanted = costs.affordable(_HAMILTONIAN_STEP_SECONDS, move.nanoseconds, *limits)
+        self.size = min(max(wanted, draws // _DRAWS_PER_PARTICLE), _MAX_PARTICLES)
         super().__init__(target, start, self.size)
-        self.step_seconds = self.size * nanoseconds * 1e-9
-        self.max_steps = int(
-            np.clip(_STAGE_SECONDS / self.step_seconds, _MIN_STEP_LIMIT, _MAX_STEP_LIMIT)
-        )
+        step = move * self.size
+        self.step_seconds = step.seconds
+        self.max_steps = costs.affordable(_STAGE_SECONDS, step.nanoseconds, *_STEP_LIMITS)
         self.fitter = Fitter(
             _DEGREES, max_components=len(self.modes.components) + 7, tolerance=0.02
         )
@@ -128,12 +129,15 @@ class Tempering(SmcSampler):
 
     def _seconds_a_step(self, state: State) -> float:
         """With the proposal and the leapfrog that the particles have come to."""
-        d, components = len(self.target.names), len(state.fitted) + len(self.start.components)
-        own = self.target.nanoseconds + 200 + 40 * d
-        if state.leapfrog_step:
-            own *= 2 + leapfrogs(state.leapfrog_step)
-        own += components * (30 + 3 * d + d * d / 6)
-        return self.size * own * 1e-9 + components * _COMPONENT_SECONDS
+        components = len(state.fitted) + len(self.start.components)
+        moves = self._move_work(components, state.leapfrog_step) * self.size
+        return (moves + Work(calls=3 * components)).seconds
+
+    def _move_work(self, components: int, leapfrog_step: float) -> Work:
+        """Of one particle's step, under a proposal of so many components."""
+        d, points = len(self.target.names), 2 + leapfrogs(leapfrog_step) if leapfrog_step else 1
+        point = self.target.work + Work(values=20 + 4 * d)
+        return point * points + component_work(d) * (2 * components)
 
     def batches(self, position: Position) -> Iterator[Batch]:
         missing, checkpoint = self.problem.job.draws - position.draws, position.checkpoint
@@ -151,19 +155,11 @@ class Tempering(SmcSampler):
         with naming(self.target), np.errstate(over="ignore"):
             state = State.restore(checkpoint) if checkpoint else self._begin(generator)
             if state.beta < 1:
-                state, walk = self._temper(state, generator)
+                walk = self._temper(state, generator)
             elif not state.steps:
-                state, walk = self._burn_in(state, generator)
+                walk = self._burn_in(state, generator)
             else:
-                state, walk, draws = self._draw(state, missing, generator)
-        state = replace(
-            state,
-            z=walk.z,
-            log_densities=walk.log_densities,
-            independence_share=walk.independence_share,
-            pcn_step=walk.pcn_step,
-            leapfrog_step=walk.leapfrog_step,
-        )
+                walk, draws = self._draw(state, missing, generator)
         return Batch(draws, dict(walk.counts), state.checkpoint())
 
     def record(self, position: Position) -> RunRecord:
@@ -178,7 +174,7 @@ class Tempering(SmcSampler):
             self._to_z(state.z),
             {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
             tempered_evidence=(state.log_evidence, state.evidence_variance),
-            settled=state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION,
+            settled=_has_settled(state),
             poor_fit_matters=poor_fit_matters,
             divergent=poor_fit_matters and divergences > 0,
         )
@@ -186,18 +182,18 @@ class Tempering(SmcSampler):
     def _begin(self, generator: np.random.Generator) -> State:
         z = self.start.draw(self.size, generator)
         self.problem.space.check_resolution(self._to_z(z))
-        log_densities, _ = self.moved.checked_log_density(z, self.start)
+        log_densities, _ = self.density.checked_log_density(z, self.start)
         if np.isfinite(log_densities).sum() < _MIN_SURVIVORS:
             raise FusionError(
                 f"{self.target.subject} is zero nearly everywhere around its mode; give the "
                 "parameters' bounds under `parameters`, or reparameterise its constraints"
             )
         lineage, zeros = np.empty((0, self.size), np.int64), np.zeros(z.shape[1])
-        empty = 0 * z, zeros, zeros, zeros, np.empty(0)
+        empty = 0 * z, zeros, zeros, zeros, zeros, np.empty(0)
         fitted = self.modes.table()
         return State(z, log_densities, lineage, fitted, *empty, leapfrog_step=self.leapfrog_step)
 
-    def _temper(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
+    def _temper(self, state: State, generator: np.random.Generator) -> Walk:
         if len(state.lineage) == _MAX_TEMPERATURES:
             raise FusionError(
                 f"smc did not reach {self.target.subject} in {_MAX_TEMPERATURES} temperatures; "
@@ -208,96 +204,87 @@ class Tempering(SmcSampler):
         log_weights = max(beta - state.beta, 1e-300) * log_ratios
         weights = softmax(log_weights)
         parents = resample(weights, generator)
-        state = replace(
-            state,
-            beta=beta,
-            fitted=self._refit(state, weights),
-            z=state.z[parents],
-            log_densities=state.log_densities[parents],
-            lineage=np.vstack([state.lineage, np.arange(self.size)])[:, parents],
-            log_evidence=state.log_evidence + logsumexp(log_weights) - math.log(self.size),
-            evidence_variance=state.evidence_variance + weights @ weights - 1 / self.size,
-        )
+        state.beta, state.fitted = beta, self._refit(state, weights).table()
+        state.z, state.log_densities = state.z[parents], state.log_densities[parents]
+        state.lineage = np.vstack([state.lineage, np.arange(self.size)])[:, parents]
+        state.log_evidence += logsumexp(log_weights) - math.log(self.size)
+        state.evidence_variance += float(weights @ weights) - 1 / self.size
         walk = self._walk(state)
         walk.decorrelate(generator, _TEMPERING_AUTOCORRELATION, self.max_steps // 3)
-        return state, walk
+        return walk
 
-    def _burn_in(self, state: State, generator: np.random.Generator) -> tuple[State, Walk]:
+    def _burn_in(self, state: State, generator: np.random.Generator) -> Walk:
         """Refit and move at β = 1, until that no longer shifts the population."""
         self.target.check_rounding(z := self._to_z(state.z))
         check_ridges(self.target, z)
-        fitted = Mixture.from_table(self._refit(state, np.ones(self.size)))
-        count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))
-        proposal, worst = fitted, 0.0
+        proposal = fitted = self._refit(state, np.ones(self.size))
+        before, least_steps = np.column_stack([state.z, state.log_densities]), 0.0
         if not self.hamiltonian:
-            proposal, worst = extend_proposal(
+            count = self.size * int(np.clip(BATCH_SECONDS / self.step_seconds, 1, 8))
+            proposal, least_steps = extend_proposal(
                 self.target, fitted, self.start, self.modes, count, generator
             )
-        walk = self._walk(replace(state, fitted=proposal.table()))
-        for _ in range(min(int(worst), self.max_steps // 3)):
+        state.fitted = proposal.table()
+        walk = self._walk(state)
+        for _ in range(min(int(least_steps), self.max_steps // 3)):
             walk.step(generator, adapt=True)
-        steps, autocorrelation = walk.decorrelate(
+        steps, state.autocorrelation = walk.decorrelate(
             generator, _DRAWING_AUTOCORRELATION, self.max_steps
         )
-        drift = _drift(np.column_stack([state.z, state.log_densities]), walk)
-        spread = np.ptp(np.quantile(z := self._to_z(walk.z), [0.1, 0.9], axis=0), axis=0)
-        first = state.unit if state.burn_in_stages else spread
-        if (diverged := spread > _DIVERGENT_GROWTH * first).any():
+        state.drift = _drift(before, np.column_stack([state.z, state.log_densities]))
+        spread = np.ptp(np.quantile(z := self._to_z(state.z), [0.1, 0.9], axis=0), axis=0)
+        if not state.burn_in_stages:
+            state.first_spread = spread
+        if (diverged := spread > _DIVERGENT_GROWTH * state.first_spread).any():
             names = ", ".join(np.array(self.target.names)[diverged])
             raise Improper(f"cannot be normalised, since it spreads without limit in {names}")
-        state = replace(
-            state, burn_in_stages=state.burn_in_stages + 1, unit=first, fitted=fitted.table()
-        )
-        if (
-            drift > _MAX_DRIFT or autocorrelation > _MAX_AUTOCORRELATION
-        ) and state.burn_in_stages < _MAX_BURN_IN_STAGES:
-            return state, walk
-        low, centre, high = np.quantile(self.problem.space.constrain(z), [0.1, 0.5, 0.9], 0)
-        unit = np.where(high > low, high - low, 1.0)
-        state = replace(state, fitted=proposal.table(), centre=centre, unit=unit)
-        return replace(state, steps=steps, autocorrelation=autocorrelation, drift=drift), walk
+        state.burn_in_stages += 1
+        if _has_settled(state) or state.burn_in_stages == _MAX_BURN_IN_STAGES:
+            state.steps = steps
+            state.centre, state.unit = centre_and_unit(self.problem.space.constrain(z))
+        else:
+            state.fitted = fitted.table()
+        return walk
 
     def _draw(
         self, state: State, missing: int, generator: np.random.Generator
-    ) -> tuple[State, Walk, Matrix]:
+    ) -> tuple[Walk, Matrix]:
         walk, draws, log_weights = self._walk(state), [], [state.importance_log_weights]
-        sums, squares = state.sums.copy(), state.squares.copy()
+        state.sums, state.squares = state.sums.copy(), state.squares.copy()
         rounds = math.ceil(4 * BATCH_SECONDS / (state.steps * self.step_seconds))
         for first in range(0, min(missing, rounds * self.size), self.size):
             log_weights += [walk.step(generator, adapt=False) for _ in range(state.steps)]
-            draws.append(self._to_z(walk.z[: missing - first]))
+            draws.append(self._to_z(state.z[: missing - first]))
             scaled = (self.problem.space.constrain(draws[-1]) - state.centre) / state.unit
-            sums[: len(scaled)] += scaled
-            squares += (scaled**2).sum(0)
-        kept = np.concatenate(log_weights)[:WEIGHTS_KEPT]
-        return (
-            replace(state, sums=sums, squares=squares, importance_log_weights=kept),
-            walk,
-            np.concatenate(draws),
-        )
+            state.sums[: len(scaled)] += scaled
+            state.squares += (scaled**2).sum(0)
+        state.importance_log_weights = np.concatenate(log_weights)[:WEIGHTS_KEPT]
+        return walk, np.concatenate(draws)
 
-    def _refit(self, state: State, weights: Vector) -> Matrix:
-        own = np.flatnonzero(weights > 1e-9 * weights.max())[:_MAX_FITTED]
-        # Siblings may be copies, so they are held out together.
-        held = (state.lineage[-1, own] if len(state.lineage) else np.arange(len(own))) % 4 == 0
-        if held.all() or not held.any():
-            return state.fitted
+    def _refit(self, state: State, weights: Vector) -> Mixture:
         mixture = Mixture.from_table(state.fitted)
-        return self.fitter.fit(mixture, state.z[own], weights[own], held)[0].table()
+        kept = np.flatnonzero(weights > 1e-9 * weights.max())
+        # Siblings may be copies, so they are held out together.
+        held = (state.lineage[-1, kept] if len(state.lineage) else np.arange(len(kept))) % 4 == 0
+        if held.all() or not held.any():
+            return mixture
+        return self.fitter.fit(mixture, state.z[kept], weights[kept], held)[0]
 
     def _walk(self, state: State) -> Walk:
         proposal = Mixture.from_table(state.fitted).blended(self.start, DEFENSIVE_SHARE)
-        place = state.beta, state.z, state.log_densities
-        tuning = state.independence_share, state.pcn_step, state.leapfrog_step
-        return Walk(self.moved, self.start, proposal, *place, *tuning)
+        return Walk(self.density, self.start, proposal, state)
 
     def _to_z(self, particles: Matrix) -> Matrix:
-        return self.moved.to_z(particles) if isinstance(self.moved, NormalScores) else particles
+        return self.density.to_z(particles) if isinstance(self.density, NormalScores) else particles
 
 
-def _drift(before: Matrix, walk: Walk) -> float:
+def _has_settled(state: State) -> bool:
+    return state.drift <= _MAX_DRIFT and state.autocorrelation <= _MAX_AUTOCORRELATION
+
+
+def _drift(before: Matrix, after: Matrix) -> float:
     """The largest change in the share of particles below a quantile, in standard errors."""
-    after, levels = np.column_stack([walk.z, walk.log_densities]), np.array([[0.05], [0.5], [0.95]])
+    levels = np.array([[0.05], [0.5], [0.95]])
     marks = np.quantile(before, levels[:, 0], axis=0)[:, None]
     change = (after < marks).mean(1) - (before < marks).mean(1)
     return float(np.abs(change / np.sqrt(2 * levels * (1 - levels) / len(after))).max())

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from mcfusion_core import costs
+from mcfusion_core.costs import Work
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
@@ -21,16 +23,16 @@ from mcfusion_core.smc.search.start import Start
 from mcfusion_core.smc.target import Target
 
 # A trial takes about this nominal time, within these limits on its size.
-_TRIAL_NANOSECONDS, _MIN_TRIAL, _MAX_TRIAL = 2e7, 800, 12_000
+_TRIAL_SECONDS, _MIN_TRIAL, _MAX_TRIAL = 0.02, 800, 12_000
 _MAX_REFITS = 3
-# The nominal time of one refit, and of tracing a ridge, apart from their evaluations.
-_REFIT_NANOSECONDS, _RIDGE_NANOSECONDS = 3e7, 2e8
+# The work of one refit, and of tracing a ridge, apart from their evaluations.
+_REFIT, _RIDGE = Work(calls=1_000), Work(rounds=500)
 # So many parameters are tried as a ridge's pivot; and in up to so many, ridges are traced at all.
 _FEW_PIVOTS, _MAX_RIDGE_DIMENSION = 4, 120
 # At this many evaluations for each draw, a proposal has the wrong shape, whatever its weights show.
 _POOR_COST = 2.0
 # Trials with a smaller effective size than this are ranked by chance.
-_TELLING_SIZE = 50
+_RANKABLE_SIZE = 50
 
 
 class Tuned(NamedTuple):
@@ -43,30 +45,30 @@ class Tuned(NamedTuple):
 
 @np.errstate(all="ignore")
 def tune(target: Target, start: Start, stream: Stream) -> Tuned:
-    search = _Search(target, start, stream.generator())
+    search = _ProposalSearch(target, start, stream.generator())
     if np.isfinite(search.best.log_weights).sum() < 20:
         return Tuned(None, start.modes)
     first = search.best
     if ridge_first := search.suggests_a_funnel:
         search.follow_ridge()
-    # Where sections cost more than a trial, moving the proposal comes first. It is often enough.
+    # If fitting the axes costs more than a trial, a refit is tried first, since it often suffices.
     sections = EVALUATIONS_AN_AXIS * search.d
     early = search.refit_mixture(first) if sections > search.count else None
-    if len(start.modes.components) == 1 and (search.fits_poorly or search.worth(sections)):
+    if len(start.modes.components) == 1 and (search.fits_poorly or search.repays(sections)):
         search.follow_axes()
     mixture = early or search.refit_mixture(first)
-    if not ridge_first and search.worth(search.ridge_evaluations, _RIDGE_NANOSECONDS):
+    if not ridge_first and search.repays(search.ridge_evaluations, _RIDGE):
         search.follow_ridge()
     return Tuned(search.best, mixture, search.unbeaten_axes)
 
 
-class _Search:
+class _ProposalSearch:
     def __init__(self, target: Target, start: Start, generator: np.random.Generator) -> None:
         self.target, self.start, self.generator = target, start, generator
         self.d, self.draws = len(target.names), target.problem.job.draws
         self.mode = max(start.modes.components, key=lambda one: one.weight).frame
-        affordable = _TRIAL_NANOSECONDS / target.nanoseconds
-        self.count = self.least = max(5 * self.d, int(np.clip(affordable, _MIN_TRIAL, _MAX_TRIAL)))
+        size = costs.affordable(_TRIAL_SECONDS, target.work.nanoseconds, _MIN_TRIAL, _MAX_TRIAL)
+        self.count = self.least = max(5 * self.d, size)
         self.best = self._trial(start.modes)
         self.axes: AxisProposal | None = None
 
@@ -74,16 +76,16 @@ class _Search:
         proposal = Proposal(self.target, fitted, self.start)
         return Trial(proposal, *proposal.weigh(self.count, self.generator))
 
-    def _tried(self, fitted: Fitted) -> Trial:
+    def _try(self, fitted: Fitted) -> Trial:
         wanted = min(self.best.cost, 10) * self.draws / 15
         self.count = max(self.least, min(int(wanted), _MAX_TRIAL))
         trial = self._trial(fitted)
         self.best = min(self.best, trial, key=lambda one: one.rank)
         return trial
 
-    def worth(self, evaluations: float = 0, nanoseconds: float = _REFIT_NANOSECONDS) -> bool:
+    def repays(self, evaluations: float = 0, work: Work = _REFIT) -> bool:
         """Whether that work and a trial cost under half of what a perfect fit would save."""
-        price = self.count + evaluations + nanoseconds / self.best.proposal.nanoseconds
+        price = self.count + evaluations + work.nanoseconds / self.best.proposal.nanoseconds
         return not self.best.is_sound or 2 * price < (self.best.cost - 1.1) * self.draws
 
     @property
@@ -96,40 +98,40 @@ class _Search:
 
     @property
     def suggests_a_funnel(self) -> bool:
-        """Other proposals can miss its neck without their weights showing it."""
+        """A ridge is then tried first, since other proposals can miss a funnel's neck unnoticed."""
         target, cost = self.target, self.best.cost
-        if not target.is_regression:
+        if target.funnel_scales is None:
             return self.fits_poorly
-        budget = max(self.draws * min(cost, 10), _RIDGE_NANOSECONDS / target.nanoseconds)
+        budget = max(self.draws * min(cost, 10), _RIDGE.seconds / target.work.seconds)
         poor = self.fits_poorly or not self.best.is_sound
-        return poor and bool(target.bounded.any()) and self.ridge_evaluations < budget
+        return poor and bool(target.funnel_scales) and self.ridge_evaluations < budget
 
     @property
     def unbeaten_axes(self) -> AxisProposal | None:
         fitted = self.best.proposal.fitted
         if isinstance(fitted, AxisProposal):
             return fitted
-        by_chance = isinstance(fitted, Mixture) and self.best.effective_size < _TELLING_SIZE
+        by_chance = isinstance(fitted, Mixture) and self.best.effective_size < _RANKABLE_SIZE
         return self.axes if by_chance else None
 
     def follow_axes(self) -> None:
         self.axes = AxisProposal.fit(self.target, self.mode)
-        trial = self._tried(self.axes)
-        if self.worth():
-            self._tried(self.axes.tilted(_slopes(self.axes.frame, trial)))
+        trial = self._try(self.axes)
+        if self.repays():
+            self._try(self.axes.tilted(_slopes(self.axes.frame, trial)))
 
     def follow_ridge(self) -> None:
         pivots = self._pivots() if self.d <= _MAX_RIDGE_DIMENSION else []
         if pivots and (ridge := RidgeProposal.fit(self.target, self.mode, pivots, self.generator)):
-            self._tried(ridge)
+            self._try(ridge)
 
     def refit_mixture(self, trial: Trial) -> Mixture:
         best = mixture = self.start.modes
         least = trial.rank
         for _ in range(_MAX_REFITS):
-            if not self.worth():
+            if not self.repays():
                 break
-            before, trial = trial, self._tried(mixture := _refitted(mixture, trial))
+            before, trial = trial, self._try(mixture := _refitted(mixture, trial))
             if trial.rank < least:
                 best, least = mixture, trial.rank
             if trial.effective_size / len(trial.z) < 1.1 * before.effective_size / len(before.z):
@@ -139,7 +141,7 @@ class _Search:
     def _pivots(self) -> list[int]:
         """Bounded parameters, or else those whose extremes have the most to do with the misfit."""
         target, trial = self.target, self.best
-        if target.is_regression or (self.d > _FEW_PIVOTS and target.bounded.any()):
+        if target.funnel_scales is not None or (self.d > _FEW_PIVOTS and target.bounded.any()):
             return list(map(int, np.flatnonzero(target.bounded)[-_FEW_PIVOTS:]))
         ranks = trial.z.argsort(0).argsort(0) / len(trial.z) - 0.5
         misfit = np.abs(trial.log_weights.argsort().argsort() / len(trial.z) - 0.5) - 0.25
@@ -157,21 +159,21 @@ def _refitted(mixture: Mixture, trial: Trial) -> Mixture:
     if not others and size < d * d:
         return Mixture((_moment_matched(first, trial),))
     fitter = Fitter((4.0, 8.0, 16.0, 50.0), len(mixture.components) + 2, tolerance=0.02)
-    own = np.flatnonzero(trial.weights > 1e-9)
-    if len(own) < 8:
+    kept = np.flatnonzero(trial.weights > 1e-9)
+    if len(kept) < 8:
         return mixture
-    return fitter.fit(mixture, trial.z[own], trial.weights[own], np.arange(len(own)) % 4 == 0)[0]
+    return fitter.fit(mixture, trial.z[kept], trial.weights[kept], np.arange(len(kept)) % 4 == 0)[0]
 
 
 def _slopes(frame: Frame, trial: Trial) -> Vector:
     """Of the log weights in u, by least squares, which needs no large effective size."""
     u, d = frame.to_u(trial.z), trial.z.shape[1]
-    own = np.isfinite(trial.log_weights) & ((u**2).sum(1) < 3 * d + 20)
-    if own.sum() < 2 * d + 10:
+    kept = np.isfinite(trial.log_weights) & ((u**2).sum(1) < 3 * d + 20)
+    if kept.sum() < 2 * d + 10:
         return np.zeros(d)
-    log_weights = trial.log_weights[own] - trial.log_weights[own].max()
+    log_weights = trial.log_weights[kept] - trial.log_weights[kept].max()
     roots = np.sqrt(softmax(next_temperature(log_weights, 0.0) * log_weights))
-    features = np.column_stack([u[own], np.ones(own.sum())]) * roots[:, None]
+    features = np.column_stack([u[kept], np.ones(kept.sum())]) * roots[:, None]
     slopes: Vector = np.linalg.lstsq(features, log_weights * roots)[0][:d].clip(-1, 1)
     return slopes
 

@@ -28,12 +28,13 @@ _BOUNDED_LINE: Vector = np.array([10.0, 20.0, 30.0, 60.0, 120.0])
 # A ridge is followed in steps that grow from this many standard deviations.
 _FIRST_STEP, _FREE_STEPS = 8.0, 9
 _LONGEST_BOUNDED_STEP, _FURTHEST_BOUNDED = 6.0, 30.0
-# A ridge is left once its share of every variance has fallen by this much, in logs.
-_SPENT, _SPENT_IN_REGRESSION = 12.0, 0.0
-# Up to this many parameters every ridge is followed. Beyond, at most so many that look heavy.
+# A ridge is left once its share of every variance has fallen by this much, in logs. Where a second
+# mode is unlikely, any fall will do.
+_NEGLIGIBLE_FALL = 12.0
+# With more than this many parameters, only so many of the heaviest tails are checked.
 _FEW_PARAMETERS, _MAX_TAILS = 4, 8
-# The least rate of decay that counts as finite. Towards a bound, vague priors come nearer to zero.
-_MIN_DECAY, _MIN_BOUNDED_DECAY = 0.02, 1e-4
+# Mass at distance r must fall as r to minus this power. Towards a bound, a vague prior is slower.
+MIN_DECAY, _MIN_BOUNDED_DECAY = 0.02, 1e-4
 # A standard deviation of fewer steps of floating point than this has collapsed.
 _COLLAPSED = 256.0
 # Distances in z by which a scale is raised, to see whether it is the cause.
@@ -71,8 +72,8 @@ class Tails:
         return warnings
 
 
-class _Station(NamedTuple):
-    """A place in a tail."""
+class _Place(NamedTuple):
+    """A point in a tail."""
 
     log_distance: float
     log_mass: float
@@ -83,24 +84,20 @@ class _Station(NamedTuple):
 @np.errstate(all="ignore")
 def study_tails(target: Target, frame: Frame) -> Tails:
     """`frame` is at a mode. Raises `Improper` if a tail outweighs it, and so leaves no answer."""
-    tails, study = Tails(), _Study(target, frame)
+    tails, study = Tails(), _TailSearch(target, frame)
     study.check_collapse()
-    sides = [(j, sign) for j in np.flatnonzero(~target.held_by_priors).tolist() for sign in (-1, 1)]
-    if target.is_regression:
-        # A scale's own prior gives it a normal tail upwards.
-        priors = {prior.parameter for prior in target.problem.priors}
-        sides = [(j, sign) for j, sign in sides if sign < 0 or target.names[j] not in priors]
+    sides = [(j, 2 * upper - 1) for j, upper in np.argwhere(~target.normal_tails.T).tolist()]
     if not sides:
         return tails
     for side, near, far in study.lines(sides):
         study.judge(tails, *side, near, far)
-    for side in study.heavy_looking(sides):
+    for side in study.heaviest(sides):
         if ends := study.ridge(*side):
             study.judge(tails, *side, *ends)
     return tails
 
 
-class _Study:
+class _TailSearch:
     def __init__(self, target: Target, frame: Frame) -> None:
         self.target, self.frame, self.space = target, frame, target.problem.space
         self.bounded = target.bounded
@@ -108,12 +105,12 @@ class _Study:
         self.conditional_sds = 1 / np.linalg.norm(frame.inverse, axis=0)
         self.centre = self.space.constrain(frame.origin[None])[0]
         self.units = self.sds * np.abs(self.space.slopes(frame.origin[None])[0][0])
-        self.spent = _SPENT_IN_REGRESSION if target.is_regression else _SPENT
+        self.negligible_fall = 0.0 if target.is_likely_unimodal else _NEGLIGIBLE_FALL
         self.height = float(target.log_density(frame.origin[None])[0])
 
     def lines(
         self, sides: list[tuple[int, int]]
-    ) -> Iterator[tuple[tuple[int, int], _Station, _Station]]:
+    ) -> Iterator[tuple[tuple[int, int], _Place, _Place]]:
         """The two furthest places on each straight line that falls no faster than a low power."""
         d, rows = len(self.sds), np.arange(len(sides))
         columns, signs = np.transpose(sides)
@@ -132,13 +129,13 @@ class _Study:
             near, far = (self._on_line(columns[row], points[row, k], values[row, k]) for k in pair)
             yield sides[row], near, far
 
-    def _on_line(self, column: int, point: Vector, height: float) -> _Station:
+    def _on_line(self, column: int, point: Vector, height: float) -> _Place:
         axes = np.delete(np.diag(self.conditional_sds), column, axis=0)
         scales = local_scales(self.target, point, height, axes)[0] if len(axes) else np.empty(0)
         sds = scales * np.delete(self.conditional_sds, column)
-        return self._station(column, point, height + np.log(sds).sum(), sds)
+        return self._place(column, point, height + np.log(sds).sum(), sds)
 
-    def heavy_looking(self, sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    def heaviest(self, sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """The sides whose ridges are worth following. A bounded parameter's tend to bend."""
         if len(self.sds) == 1:
             return sides if self.bounded[0] else []
@@ -151,9 +148,9 @@ class _Study:
         heavy = np.flatnonzero((falls < _FIRST_STEP**2 / 4) | self.bounded[columns])
         return [sides[k] for k in heavy[np.argsort(falls[heavy], kind="stable")][:_MAX_TAILS]]
 
-    def ridge(self, column: int, sign: int) -> tuple[_Station, _Station] | None:
-        """Two far places on it, unless it is spent or lost first."""
-        ridge, stations = Ridge(self.target, self.frame, column), list[_Station]()
+    def ridge(self, column: int, sign: int) -> tuple[_Place, _Place] | None:
+        """Two far places on it, unless its mass becomes negligible or its mode is lost first."""
+        ridge, places = Ridge(self.target, self.frame, column), list[_Place]()
         peak = self.height + self.frame.log_volume
         for offset in self._offsets(column):
             value = self.frame.origin[column] + sign * offset
@@ -163,17 +160,14 @@ class _Study:
             point = np.insert(mode.frame.origin, column, value)
             if (sds < _COLLAPSED * np.spacing(np.abs(mode.frame.origin))).any():
                 break
-            stations.append(station := self._station(column, point, mode.log_mass, sds))
-            if station.log_mass + 2 * station.log_sizes.max() < peak - self.spent:
+            places.append(place := self._place(column, point, mode.log_mass, sds))
+            if place.log_mass + 2 * place.log_sizes.max() < peak - self.negligible_fall:
                 return None
         # A ridge that was lost early may have been cut off by the density itself.
-        if len(stations) < 3 or stations[-1].log_distance - stations[0].log_distance < 12:
+        if len(places) < 3 or places[-1].log_distance - places[0].log_distance < 12:
             return None
-        near, far = stations[-3], stations[-1]
-        if (
-            far.log_mass > max(peak, stations[-2].log_mass)
-            and stations[-2].log_mass > near.log_mass
-        ):
+        near, far = places[-3], places[-1]
+        if far.log_mass > max(peak, places[-2].log_mass) and places[-2].log_mass > near.log_mass:
             raise self._improper(column, sign)
         return near, far
 
@@ -187,7 +181,7 @@ class _Study:
             yield offset
             offset += min(2 * offset, _LONGEST_BOUNDED_STEP)
 
-    def _station(self, column: int, point: Vector, log_mass: float, sds: Vector) -> _Station:
+    def _place(self, column: int, point: Vector, log_mass: float, sds: Vector) -> _Place:
         """`log_mass` is for each unit of z, and `sds` are those of the other parameters."""
         offset = abs(point[column] - self.frame.origin[column])
         if not self.bounded[column]:
@@ -195,15 +189,15 @@ class _Study:
             log_mass += offset
         sizes = np.abs(self.space.constrain(point[None])[0] - self.centre)
         sizes += np.where(self.bounded, 0.0, np.insert(sds, column, 0.0))
-        return _Station(offset, log_mass, np.log1p(sizes / self.units))
+        return _Place(offset, log_mass, np.log1p(sizes / self.units))
 
-    def judge(self, tails: Tails, column: int, sign: int, near: _Station, far: _Station) -> None:
+    def judge(self, tails: Tails, column: int, sign: int, near: _Place, far: _Place) -> None:
         span, decay = far.log_distance - near.log_distance, near.log_mass - far.log_mass
         names, growth = np.array(self.space.names), far.log_sizes - near.log_sizes
-        if decay < span * (_MIN_BOUNDED_DECAY if self.bounded[column] else _MIN_DECAY):
+        if decay < span * (_MIN_BOUNDED_DECAY if self.bounded[column] else MIN_DECAY):
             tails.mass[self.space.names[column]] = self._end(column, sign)
         for power, found in ((1, tails.mean), (2, tails.variance)):
-            infinite = (growth > 0.1 * span) & (decay < (power + _MIN_DECAY) * growth)
+            infinite = (growth > 0.1 * span) & (decay < (power + MIN_DECAY) * growth)
             found.update(names[infinite].tolist())
 
     def check_collapse(self) -> None:
@@ -230,7 +224,7 @@ class _Study:
     def _improper(self, column: int, sign: int) -> Improper:
         name = self.space.names[column]
         error = Improper(f"cannot be normalised, since it does not fall away fast enough in {name}")
-        if self.target.is_regression and self._end(column, sign) == "0":
+        if column in (self.target.funnel_scales or ()) and self._end(column, sign) == "0":
             error = Improper(f"cannot be normalised, since it grows without limit as {name} falls")
             error.cure = (
                 "the model fits many outcomes exactly, as when they are tied, so use another "

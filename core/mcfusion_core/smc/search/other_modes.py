@@ -11,12 +11,13 @@ import math
 
 import numpy as np
 
+from mcfusion_core import costs
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.smc.search.modes import Mode
 from mcfusion_core.smc.target import Target
 
 # A round's climbing takes about this nominal time, within the limits on the number of climbers.
-_ROUND_NANOSECONDS, _MIN_CLIMBERS, _MAX_CLIMBERS = 3e8, 32, 512
+_ROUND_SECONDS, _CLIMBER_LIMITS = 0.3, (32, 512)
 _MAX_STEPS = 250
 # A step that succeeds grows by this factor. One in five must succeed to keep its size.
 _GROWTH = 1.8
@@ -27,8 +28,7 @@ def climbed_points(target: Target, modes: list[Mode], generator: np.random.Gener
     """Points near local maxima that are not the known ones, the highest first."""
     d = len(target.names)
     steps = min(30 + 20 * d, _MAX_STEPS)
-    affordable = _ROUND_NANOSECONDS / (steps * target.nanoseconds)
-    count = int(np.clip(affordable, _MIN_CLIMBERS, _MAX_CLIMBERS))
+    count = costs.affordable(_ROUND_SECONDS / steps, target.work.nanoseconds, *_CLIMBER_LIMITS)
     origins = np.array([one.frame.origin for one in modes])
     images = _images(origins, generator)
     images = images[_unexplained(images, modes)]

@@ -30,7 +30,7 @@ class Ridge:
             height = float(target.log_density(np.array([[value]]))[0])
             nothing = Frame(np.empty(0), np.empty((0, 0)))
             return Mode(nothing, height, np.empty(0), False) if height > -np.inf else None
-        across = Slice(target.problem, column, value, subject=target.subject, work=target.work)
+        across = Slice(target.problem, column, value, subject=target.subject, calls=target.calls)
         guesses, basis = self._guesses(value)
         heights = across.log_density(guesses)
         if heights.max() == -np.inf:
@@ -53,6 +53,6 @@ class Ridge:
         else:
             covariances = start.basis @ start.basis[column]
             slope = np.delete(covariances / covariances[column], column)
-        own = np.diag(np.delete(1 / np.linalg.norm(start.inverse, axis=0), column))
-        basis = self.visited[-1][1].frame.basis if self.visited else own
+        conditional = np.diag(np.delete(1 / np.linalg.norm(start.inverse, axis=0), column))
+        basis = self.visited[-1][1].frame.basis if self.visited else conditional
         return np.array([last, last + slope * (value - where)]), basis

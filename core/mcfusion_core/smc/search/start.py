@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from mcfusion_core import costs
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
@@ -43,10 +44,8 @@ _NEGLIGIBLE = 30.0
 _APPRECIABLE = 1e-3
 # Added to each mode's weight, in case its mass was underestimated.
 _EXTRA_WEIGHT = 0.02
-# Random candidates are as many as this nominal time allows, within these limits.
-_CANDIDATE_NANOSECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 1e8, 24, 384
-# A regression seldom has a second mode.
-_REGRESSION_NANOSECONDS = 1e6
+# Nominal time for random candidates, and where a second mode is unlikely; and limits on how many.
+_SEARCH_SECONDS, _BRIEF_SEARCH_SECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 0.1, 1e-3, 24, 384
 # Where the line from a candidate to a mode is checked for a valley.
 _PATH = np.linspace(0, 1, 13)[:-1]
 
@@ -71,7 +70,7 @@ def find_start(target: Target, stream: Stream) -> Start:
     pilot = _pilot_draws(target.problem, stream)
     modes = [_first_mode(target, pilot)]
     check_tails(target, modes[0])
-    # The tails of a fit to draws are the fit's own, and say nothing of the product's.
+    # A density that was fitted to draws has tails that the fit chose, so they are not studied.
     fitted = target.problem.any_can(FittedToDraws)
     tails = Tails() if fitted else study_tails(target, modes[0].frame)
     candidates = _candidates(target, modes[0].frame, pilot, stream.generator())
@@ -96,7 +95,7 @@ def first_mode(target: Target, stream: Stream) -> Mode:
 
 
 def _first_mode(target: Target, pilot: Matrix) -> Mode:
-    search = nearest_mode if target.is_regression else find_mode
+    search = nearest_mode if target.is_smooth else find_mode
     return search(target, _first_frame(target, pilot))
 
 
@@ -122,13 +121,13 @@ def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
     return bool(shares[before:] @ [one.is_peak for one in modes[before:]] > _APPRECIABLE)
 
 
-def _own_sampler(problem: Problem, one: Description) -> BoxSampler | None:
+def _quick_sampler(problem: Problem, one: Description) -> BoxSampler | None:
     """Of an expression by itself, if it is proper and that is quick."""
     if one.closed_form is None or one.is_estimate or len(one.parameters) > _MAX_SAMPLED_DIMENSION:
         return None
-    own = problem.space.only(one.parameters)
+    space = problem.space.only(one.parameters)
     try:
-        return BoxSampler.if_quick(Density.sum([one.closed_form.on(own), jacobian(own)]))
+        return BoxSampler.if_quick(Density.sum([one.closed_form.on(space), jacobian(space)]))
     except InvalidInput:
         return None
 
@@ -138,13 +137,13 @@ def _pilot_draws(problem: Problem, stream: Stream) -> Matrix:
     space, blocks = problem.space, [np.empty((0, problem.space.dimension))]
     entries = list({one.entry: index for index, one in enumerate(problem.descriptions)}.values())
     for index in entries[:: math.ceil(len(entries) / _MAX_PILOT_ENTRIES)]:
-        one, own = problem.descriptions[index], stream.at(index)
+        one, substream = problem.descriptions[index], stream.at(index)
         if one.can(SuppliesDraws, Samplable):
             z = space.only(one.parameters).unconstrain(
-                problem.executor.run([Task(index, _draws, index, own)])[0]
+                problem.executor.run([Task(index, _draws, index, substream)])[0]
             )
-        elif sampler := _own_sampler(problem, one):
-            z = sampler.draw(_PILOT_DRAWS, own.generator())
+        elif sampler := _quick_sampler(problem, one):
+            z = sampler.draw(_PILOT_DRAWS, substream.generator())
         else:
             continue
         blocks.append(np.full((len(z), space.dimension), np.nan))
@@ -184,8 +183,8 @@ def _candidates(
     d = len(frame.origin)
     if target.is_log_concave:
         return pilot[:0]
-    nanoseconds = _REGRESSION_NANOSECONDS if target.is_regression else _CANDIDATE_NANOSECONDS
-    count = int(np.clip(nanoseconds / target.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES))
+    budget = _BRIEF_SEARCH_SECONDS if target.is_likely_unimodal else _SEARCH_SECONDS
+    count = costs.affordable(budget, target.work.nanoseconds, _MIN_CANDIDATES, _MAX_CANDIDATES)
     radii = np.exp(generator.exponential(3.0, (2, count, 1)) + 1)
     scattered = frame.to_z(generator.standard_normal((count, d)) * radii[0] / math.sqrt(d))
     alone = np.eye(d)[generator.integers(d, size=count)]

@@ -1,4 +1,4 @@
-"""Refusing a product whose tails hold infinite mass. Particles would give a plausible answer."""
+"""Refusing an improper product before `smc` samples it, since its draws would look plausible."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
-from mcfusion_core.numerics.space import WHOLE_LINE
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
+from mcfusion_core.smc.search.integrability import MIN_DECAY
 from mcfusion_core.smc.search.modes import Mode, improper_along, local_scales
 from mcfusion_core.smc.search.ridge import Ridge
 from mcfusion_core.smc.target import Target
@@ -21,8 +21,6 @@ _EDGES = np.array([690.0, 300.0, 100.0, 30.0])
 _NEGLIGIBLE = 40.0
 # The mass is estimated along at most this many of the rays that never die out.
 _MAX_RAYS = 6
-# The mass around radius r must shrink at least as fast as r to minus this power.
-_MIN_DECAY = 0.02
 # A curved ridge costs a search for a mode at each doubling of the distance, so few are traced.
 _MAX_RIDGES = 2
 _MAX_TRACED_DIMENSION = 30
@@ -39,9 +37,10 @@ def check_tails(target: Target, mode: Mode) -> None:
         return
     if target.problem.product.remote_factors:
         _check_edges(target, mode)
-    own, held = np.diag(1 / np.linalg.norm(frame.inverse, axis=0)), target.held_by_priors
-    only_scales = all(bounds != WHOLE_LINE for bounds in _bounds(target, ~held))
-    searched = [(own, own[~held])] + [(frame.basis.T,) * 2] * (not (held.any() and only_scales))
+    coordinates, held = np.diag(1 / np.linalg.norm(frame.inverse, axis=0)), target.held_by_priors
+    searched = [(coordinates, coordinates[~held])]
+    if not (held.any() and (held | target.bounded).all()):
+        searched.append((frame.basis.T, frame.basis.T))
     for axes, followed in searched:
         rays = np.vstack([followed, -followed])
         log_densities, last = _follow(target, mode, rays)
@@ -55,20 +54,15 @@ def check_tails(target: Target, mode: Mode) -> None:
                 for k in pair
             )
             decay = (near - far) / math.log(_RADII[pair[1]] / _RADII[pair[0]])
-            if decay < _MIN_DECAY and far > mode.log_density - _NEGLIGIBLE:
+            if decay < MIN_DECAY and far > mode.log_density - _NEGLIGIBLE:
                 endless += np.abs(rays[ray])
         if endless.any():
             raise improper_along(target, endless, frame.basis)
 
 
-def _bounds(target: Target, chosen: Mask) -> list[tuple[float, float]]:
-    return [target.problem.space.bounds[column] for column in np.flatnonzero(chosen)]
-
-
 def _check_edges(target: Target, mode: Mode) -> None:
     """Owners work on the user's scale, where floating point cuts off a tail towards a bound."""
-    space, d = target.problem.space, len(target.names)
-    bounded = np.flatnonzero([bounds != WHOLE_LINE for bounds in space.bounds])
+    bounded, d = np.flatnonzero(target.bounded), len(target.names)
     if not len(bounded):
         return
     points = np.tile(mode.frame.origin, (len(bounded), 2, len(_EDGES), 1))
@@ -102,7 +96,7 @@ def _endless(target: Target, z: Matrix, middle: Vector, column: int) -> bool:
         if masses[-1] < masses[0] - 3 - len(middle) / 2:
             return False
     first, second = np.array_split(masses, 2)
-    return bool(first.mean() - second.mean() < _MIN_DECAY * math.log(2) * len(first))
+    return bool(first.mean() - second.mean() < MIN_DECAY * math.log(2) * len(first))
 
 
 def _follow(target: Target, mode: Mode, rays: Matrix) -> tuple[Matrix, Indices]:
