@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from mcfusion_core.checks import Check
 from mcfusion_core.job.entries import StudiesEntry
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.studies.reading import read_studies
-from mcfusion_workers.kinds.studies.slips.across_tables import slips_across
+from mcfusion_workers.kinds.studies.slips import slips_across
 
 WAYS = ["counts", "small round counts", "errors", "intervals", "ratios", "means"]
 
@@ -18,7 +19,8 @@ WAYS = ["counts", "small round counts", "errors", "intervals", "ratios", "means"
 def slips(*entries) -> list[str]:
     parsed = [StudiesEntry(**entry) for entry in entries]
     tables = [table for entry in parsed for table in read_studies(0, entry, Access())]
-    return [*(line for table in tables for line in table.slips), *slips_across(tables)]
+    warnings = [*(line for table in tables for line in table.warnings), *slips_across(tables)]
+    return list(filter(Check.behind, warnings))
 
 
 def honest_entry(way, generator):

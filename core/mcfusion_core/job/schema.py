@@ -27,9 +27,15 @@ class Bounds(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise ValueError(f"lower ({self.lower:g}) must be less than upper ({self.upper:g})")
+        lower, upper = self.ends
+        if lower >= upper:
+            raise ValueError(f"lower ({lower:g}) must be less than upper ({upper:g})")
         return self
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
 
 
 class Prior(Section):

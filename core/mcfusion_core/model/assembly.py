@@ -103,9 +103,7 @@ def _shared_support(
 ) -> tuple[float, float]:
     supports = [(one.bounds.get(name, WHOLE_LINE), one.name, one.path) for one in descriptions]
     if given := job.parameters.get(name):
-        lower = -math.inf if given.lower is None else given.lower
-        upper = math.inf if given.upper is None else given.upper
-        supports.append(((lower, upper), "`parameters`", f"parameters.{name}"))
+        supports.append((given.ends, "`parameters`", f"parameters.{name}"))
     (lower, _), above, field = max(supports, key=lambda support: support[0][0])
     (_, upper), below, _ = min(supports, key=lambda support: support[0][1])
     if lower >= upper:

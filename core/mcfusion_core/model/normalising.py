@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 from fractions import Fraction
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
-from mcfusion_core.job.schema import Bounds
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.subposterior import Description
-from mcfusion_core.numerics.space import Space
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
 
 
 def log_z(
     problem: Problem, log_evidence: float, variance: float, max_dimension: float = math.inf
 ) -> tuple[float, float] | None:
-    """With its standard error, from the log of the product's own integral and its variance.
+    """With its standard error, from the log of the product's support integral and its variance.
 
     None unless each factor is a closed form that is soon normalised, in at most so many parameters.
     """
@@ -40,21 +37,15 @@ def _alone(problem: Problem, index: int) -> Density | None:
     one, space = problem.descriptions[index], problem.space
     if one.closed_form is None:
         return None
-    own = Space(one.parameters, tuple(_support(problem, one)))
+    declared = {name: bounds.ends for name, bounds in problem.job.parameters.items()}
+    ends = declared | dict(one.bounds)
+    support = Space(one.parameters, tuple(ends.get(name, WHOLE_LINE) for name in one.parameters))
     if not (problem.job.prior or problem.priors):
         try:
-            return Density.sum([one.closed_form.on(own), jacobian(own)])
+            return Density.sum([one.closed_form.on(support), jacobian(support)])
         except InvalidInput:
             return None
-    if own != space.only(own.names):
+    if support != space.only(support.names):
         return None  # The prior need not be defined beyond the shared support.
     rest = jacobian(space).times(1 - Fraction(1, len(problem.descriptions)))
     return Density.sum([problem.product_of([index]).closed_form, rest])
-
-
-def _support(problem: Problem, one: Description) -> Iterable[tuple[float, float]]:
-    """Its own bounds; or the job's, on a parameter for which it states none."""
-    for name in one.parameters:
-        given = problem.job.parameters.get(name, Bounds())
-        lower = -math.inf if given.lower is None else given.lower
-        yield one.bounds.get(name, (lower, math.inf if given.upper is None else given.upper))

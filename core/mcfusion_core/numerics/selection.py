@@ -7,12 +7,9 @@ next ranks that sample, which narrows them. Once their values fit in memory, the
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.chunks import Chunks, blocks
@@ -21,98 +18,51 @@ HELD_VALUES = 2**20
 """Memory use is a small multiple of this many numbers."""
 
 
-@dataclass(frozen=True)
-class _Bracket:
-    """An open interval of one column, and the wanted ranks whose values lie in it."""
-
-    column: int
-    ranks: Sequence[int]
-    size: int
-    below: int = 0
-    """How many of the column's values come before it."""
-    ends: tuple[float | None, float | None] = (None, None)
-
-    def within(self, sorted_columns: Matrix) -> Vector:
-        values, (lower, upper) = sorted_columns[self.column], self.ends
-        first = None if lower is None else values.searchsorted(lower, "right")
-        last = None if upper is None else values.searchsorted(upper, "left")
-        return np.asarray(values[first:last])
-
-
 def order_statistics(
     chunks: Chunks, shape: tuple[int, int], ranks: Sequence[int], held: int = HELD_VALUES
 ) -> Matrix:
     """What `np.sort(rows, axis=0)[ranks]` gives, where the rows together have this shape."""
-    total, width = shape
-    found: dict[tuple[int, int], float] = {}
-    brackets = [_Bracket(column, ranks, total) for column in range(width)]
+    (total, width), wanted = shape, np.array(ranks)
     generator = np.random.default_rng(0)  # It changes the work done, and never the answer.
+    # For each column and rank: the open interval that holds it, and how many values come before.
+    # Its ends are equal once the value is known. NaN sorts last.
+    lower, upper = (np.full((width, len(ranks)), end) for end in (-np.inf, np.nan))
+    before, candidates = np.zeros(lower.shape, int), total * width
 
-    def sorted_blocks() -> Iterator[Matrix]:
+    def sorted_columns() -> Iterator[tuple[int, Vector]]:
         for block in blocks(chunks(), held):
             columns = np.ascontiguousarray(block.T)
             columns.sort()
-            yield columns
+            yield from enumerate(columns)
 
-    while brackets:
-        candidates = sum(bracket.size for bracket in brackets)
-        if candidates <= held:
-            samples = _sample(sorted_blocks(), brackets, 1, generator)
-            for bracket, values in zip(brackets, samples, strict=True):
-                found |= {(r, bracket.column): values[r - bracket.below] for r in bracket.ranks}
-            break
-        # A rank's next bracket holds about two strides, so the second figure lets them all fit.
-        stride = max(math.ceil(candidates / held), held // (4 * width * len(ranks)))
-        samples = _sample(sorted_blocks(), brackets, stride, generator)
-        counts = [np.zeros((2, len(pivots)), np.int64) for pivots in samples]
-        for columns in sorted_blocks():
-            for bracket, pivots, count in zip(brackets, samples, counts, strict=True):
-                values = bracket.within(columns)
-                count[0] += values.searchsorted(pivots, "left")
-                count[1] += values.searchsorted(pivots, "right")
-        brackets = [
-            narrower
-            for bracket, pivots, count in zip(brackets, samples, counts, strict=True)
-            for narrower in _narrow(bracket, pivots, count, found)
-        ]
-    return np.array([[found[rank, column] for column in range(width)] for rank in ranks])
+    def sample(stride: int) -> list[Vector]:
+        """For each column, its intervals' ends and one in `stride` of the values within them."""
+        parts = [[lower[j], upper[j]] for j in range(width)]
+        for j, values in sorted_columns():
+            starts, stops = values.searchsorted(lower[j], "right"), values.searchsorted(upper[j])
+            offset = generator.integers(stride)
+            spans = set(zip((starts + offset).tolist(), stops.tolist(), strict=True))
+            parts[j].append(np.concatenate([values[start:stop:stride] for start, stop in spans]))
+        return [np.sort(np.concatenate(part)) for part in parts]
 
-
-def _sample(
-    sorted_blocks: Iterator[Matrix],
-    brackets: Sequence[_Bracket],
-    stride: int,
-    generator: np.random.Generator,
-) -> list[Vector]:
-    """One in `stride` of each bracket's values, sorted."""
-    parts: list[list[Vector]] = [[np.empty(0)] for _ in brackets]
-    for columns in sorted_blocks:
-        offsets = generator.integers(stride, size=len(brackets))
-        for bracket, offset, part in zip(brackets, offsets, parts, strict=True):
-            if len(values := bracket.within(columns)[offset::stride]):
-                part.append(values.copy())
-    return [np.sort(np.concatenate(part)) for part in parts]
-
-
-def _narrow(
-    bracket: _Bracket,
-    pivots: Vector,
-    counts: NDArray[np.int64],
-    found: dict[tuple[int, int], float],
-) -> Iterator[_Bracket]:
-    """`counts` has how many of its values are under each pivot, and how many are not over it."""
-    under, not_over = counts + bracket.below
-    between: defaultdict[int, list[int]] = defaultdict(list)
-    for rank in bracket.ranks:
-        index = int(not_over.searchsorted(rank, "right"))
-        if index < len(pivots) and under[index] <= rank:
-            found[rank, bracket.column] = pivots[index]
-        else:
-            between[index].append(rank)
-    for index, ranks in between.items():
-        (lower, upper), start, stop = bracket.ends, bracket.below, bracket.below + bracket.size
-        if index:
-            lower, start = pivots[index - 1], int(not_over[index - 1])
-        if index < len(pivots):
-            upper, stop = pivots[index], int(under[index])
-        yield _Bracket(bracket.column, ranks, stop - start, start, (lower, upper))
+    if candidates <= held:
+        return np.column_stack([values[wanted] for _, values in sorted_columns()])
+    while candidates > held:
+        # A rank's next interval holds about two strides, so the second figure lets them all fit.
+        pivots = sample(max(math.ceil(candidates / held), held // (4 * lower.size)))
+        counts = [np.zeros((2, len(column)), int) for column in pivots]
+        for j, values in sorted_columns():
+            counts[j] += values.searchsorted(pivots[j]), values.searchsorted(pivots[j], "right")
+        candidates = 0
+        for j, (under, not_over) in enumerate(counts):
+            above = not_over.searchsorted(wanted, "right")
+            known = under[above] <= wanted
+            below = np.where(known, above, above - 1)
+            lower[j], upper[j], before[j] = pivots[j][below], pivots[j][above], not_over[below]
+            gaps = np.unique(above[~known])
+            candidates += int((under[gaps] - not_over[gaps - 1]).sum())
+    # Counted from just past the lower end. A known value is that end itself.
+    offsets = np.maximum(wanted - before, -1)
+    return np.column_stack(
+        [x[x.searchsorted(lower[j], "right") + offsets[j]] for j, x in enumerate(sample(1))]
+    )

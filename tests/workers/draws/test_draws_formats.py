@@ -14,8 +14,8 @@ from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source
-from mcfusion_workers.kinds.draws.chain_set import ChainSet
-from mcfusion_workers.kinds.draws.chains import Request
+from mcfusion_workers.kinds.draws.chains import ChainSet
+from mcfusion_workers.kinds.draws.columns import Selection
 from mcfusion_workers.kinds.draws.formats import read_chains
 from mcfusion_workers.kinds.loading import load
 
@@ -27,8 +27,8 @@ def read(*items, columns=None):
     job = parse_job({"sub_posteriors": [{"kind": "draws", "data": list(items)}]})
     references = EntryData.of(job.sub_posteriors[0]).references(Access(), "data")
     sources = [Source(reference, "data", "site") for _, reference in references]
-    request = Request(columns)
-    return ChainSet.of(read_chains(sources, request), sources[0], request)
+    selection = Selection(columns)
+    return ChainSet.of(read_chains(sources, selection), sources[0], selection)
 
 
 def assert_read(stock, names, values=VALUES, chains=1):

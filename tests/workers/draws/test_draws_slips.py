@@ -14,7 +14,7 @@ from mcfusion_core.model.spellings import plain_spelling
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.draws.convergence import Convergence
 from mcfusion_workers.kinds.draws.derived import find_dependence
-from mcfusion_workers.kinds.draws.weights import weights_key
+from mcfusion_workers.kinds.draws.slips import weights_key
 from mcfusion_workers.kinds.loading import load
 from support.harness import assert_moments, fuse
 

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 from statsmodels.stats.meta_analysis import effectsize_smd
 
-from mcfusion_core.meta.hypergeometric import FourfoldTable
+from mcfusion_workers.kinds.studies.likelihoods import logistic_rows
+from mcfusion_workers.kinds.studies.study import FourfoldTable
 from support.harness import SIGMAS, assert_moments, fuse
 from support.tables import owners, refusal, remarks
 
@@ -141,7 +142,8 @@ def conditional_log_likelihood(a, n, c, m, theta):
 )
 def test_a_table_is_a_sum_of_logistic_trials(counts):
     a, n, c, m = counts
-    rows, theta = FourfoldTable(a, n - a, c, m - c).as_rows(np.ones(1)), np.linspace(-20, 8, 15)
+    rows = logistic_rows(FourfoldTable(a, n - a, c, m - c), np.ones(1))
+    theta = np.linspace(-20, 8, 15)
     eta = theta[:, None] + rows.offset
     values = eta @ rows.totals - np.logaddexp(0, eta).sum(axis=1)
     assert np.ptp(values - conditional_log_likelihood(*counts, theta)) < 1e-6

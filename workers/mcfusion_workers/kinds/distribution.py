@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +16,7 @@ from mcfusion_core.model.capabilities import Samplable
 from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.runtime.executor import Executor, Task
-from mcfusion_workers.kinds.loader import Build, Loader
+from mcfusion_workers.kinds.loading import Build, Loader
 
 
 @dataclass
@@ -39,66 +37,49 @@ class SampledDistribution(ScipyDistribution, Samplable):
         return self.distribution.sample(count, generator)
 
 
-class _Pending(NamedTuple):
-    name: str
-    entry: int
+class DistributionLoader(Loader[DistributionEntry, int]):
+    """Nothing is built until the other kinds have given their parameters' names."""
 
+    def survey(self, index: int, entry: DistributionEntry) -> list[int]:
+        return [index] * entry.copies
 
-class DistributionLoader(Loader[DistributionEntry]):
-    """Owners hold only their name and entry number until the parameters' names are known."""
-
-    def survey(self, index: int, entry: DistributionEntry) -> list[Build]:
-        names = entry.names(f"{entry.family} {index + 1}")
-        return [partial(_Pending, name, index) for name in names]
-
-    def settle(self, entries: Mapping[int, DistributionEntry]) -> None:
-        others = sorted(self.specification.descriptions.items())
+    def settle(self, surveyed: Mapping[int, int]) -> None:
+        job, others = self.job, sorted(self.specification.descriptions.items())
+        entries = {k: x for k, x in enumerate(job.sub_posteriors) if x.kind == "distribution"}
         groups = [
-            self.job.parameters,
+            job.parameters,
             *(one.parameters for _, one in others),
             *map(_stated_parameters, entries.values()),
         ]
-        if prior := self.job.prior:
+        if prior := job.prior:
             groups.append(parse_expression(prior.log_density, "prior.log_density", groups[0])[1])
         known = tuple(dict.fromkeys(name for group in groups for name in group))
-        declared = tuple(self.job.parameters)
-        self.executor.run([Task(at, _build, at, x, declared, known) for at, x in entries.items()])
+        builds = [x for index, entry in entries.items() for x in self._builds(index, entry, known)]
+        self.install(dict(zip(surveyed, builds, strict=True)))
+
+    def _builds(self, index: int, entry: DistributionEntry, known: tuple[str, ...]) -> list[Build]:
+        field, declared = f"sub_posteriors[{index}]", tuple(self.job.parameters)
+        distribution = distribution_of(entry.family, entry.args, field)
+        parameters = _parameters(entry, len(distribution.support), declared, known, field)
+        expression = distribution.closed_form(parameters)
+        description = Description(
+            name="",
+            entry=index,
+            kind=entry.kind,
+            parameters=parameters,
+            bounds=dict(zip(parameters, distribution.support, strict=True)),
+            closed_form=expression.raised(entry.power) if expression else None,
+            power=entry.power,
+        )
+        copies = [replace(description, name=x) for x in entry.names(f"{entry.family} {index + 1}")]
+        if expression:
+            return [partial(ClosedForm, one) for one in copies]
+        by_scipy = SampledDistribution if entry.power == 1 else ScipyDistribution
+        return [partial(by_scipy, one, distribution) for one in copies]
 
 
 def _stated_parameters(entry: DistributionEntry) -> list[str]:
     return entry.parameters or ([entry.parameter] if entry.parameter else [])
-
-
-def _build(
-    executor: Executor,
-    owner: int,
-    entry: DistributionEntry,
-    declared: tuple[str, ...],
-    known: tuple[str, ...],
-) -> None:
-    name, index = executor.owned(owner, _Pending)
-    field = f"sub_posteriors[{index}]"
-    before = executor.held.get(owner - 1)
-    if isinstance(before, ClosedForm | ScipyDistribution) and before.description.entry == index:
-        executor.held[owner] = replace(before, description=replace(before.description, name=name))
-        return
-    distribution = distribution_of(entry.family, entry.args, field)
-    parameters = _parameters(entry, len(distribution.support), declared, known, field)
-    description = Description(
-        name=name,
-        entry=index,
-        kind=entry.kind,
-        parameters=parameters,
-        bounds=dict(zip(parameters, distribution.support, strict=True)),
-        power=entry.power,
-    )
-    if expression := distribution.closed_form(parameters):
-        closed = replace(description, closed_form=expression.raised(entry.power))
-        executor.held[owner] = ClosedForm(closed)
-    elif entry.power == 1:
-        executor.held[owner] = SampledDistribution(description, distribution)
-    else:
-        executor.held[owner] = ScipyDistribution(description, distribution)
 
 
 def _parameters(

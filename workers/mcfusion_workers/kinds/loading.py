@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import Entry
+from mcfusion_core.job.entries import BaseEntry, Entry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.runtime.executor import Executor, Task
+from mcfusion_core.runtime.requests import RowOwner
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.kinds.loader import Build, Loader
 
+E = TypeVar("E", bound=BaseEntry)
+P = TypeVar("P")
+Build = Callable[[], BaseSubPosterior | RowOwner]
+"""It is pickled, and called at an owner."""
 # Imported on demand, so that a job pays only for the libraries of its own kinds. Kinds settle in
 # this order: a distribution may take its parameter's name from any of the others.
 LOADERS = {
@@ -31,6 +38,43 @@ GROUPS = "groups"
 """Counts among a job's kinds if it may have group effects, whose kernels are slow to compile."""
 
 
+@dataclass
+class Loader(ABC, Generic[E, P]):
+    """One for each kind of entry. It runs at the coordinator, and reaches files through tasks."""
+
+    job: Job
+    executor: Executor
+    access: Access
+    specification: Specification
+
+    @classmethod
+    def preload(cls) -> None:
+        """Import what would otherwise wait until a job names it, so that its kernels are loaded."""
+        return
+
+    @abstractmethod
+    def survey(self, index: int, entry: E) -> list[P]:
+        """An item for each of the entry's sub-posteriors. No owner has been chosen yet."""
+
+    @abstractmethod
+    def settle(self, surveyed: Mapping[int, P]) -> None:
+        """Given this kind's items by owner, make each owner hold its sub-posterior.
+
+        Their descriptions, and whatever they share, go into the `specification`.
+        """
+
+    def install(self, builds: Mapping[int, Build]) -> None:
+        """Each owner makes its call and holds the result. A `RowOwner` is not described yet."""
+        tasks = [Task(owner, _install, owner, build) for owner, build in builds.items()]
+        described = zip(builds, self.executor.run(tasks), strict=True)
+        self.specification.descriptions |= {owner: one for owner, one in described if one}
+
+
+def _install(executor: Executor, owner: int, build: Build) -> Description | None:
+    executor.hold(owner, held := build())
+    return None if isinstance(held, RowOwner) else describe(held)
+
+
 def kinds_of(job: Job) -> set[str]:
     kinds: set[str] = {entry.kind for entry in job.sub_posteriors}
     return kinds | {GROUPS} if any(map(_may_have_groups, job.sub_posteriors)) else kinds
@@ -43,9 +87,9 @@ def _may_have_groups(entry: Entry) -> bool:
     return entry.kind == "regression" and "|" in entry.formula
 
 
-def loader_of(kind: str) -> type[Loader[Any]]:
+def loader_of(kind: str) -> type[Loader[Any, Any]]:
     module, name = LOADERS[kind].split(":")
-    loader: type[Loader[Any]] = getattr(import_module(module), name)
+    loader: type[Loader[Any, Any]] = getattr(import_module(module), name)
     return loader
 
 
@@ -56,31 +100,19 @@ def load(job: Job, executor: Executor, access: Access | None = None) -> Specific
         for kind in LOADERS
         if kind in kinds
     }
-    entries, builds = [], []
+    entries: list[Entry] = []
+    surveyed: dict[str, dict[int, Any]] = {kind: {} for kind in loaders}
     for index, entry in enumerate(job.sub_posteriors):
-        pieces = loaders[entry.kind].survey(index, entry)
-        builds += pieces
-        entries += [entry] * len(pieces)
-        if len(builds) > MAX_SUB_POSTERIORS:
+        items = loaders[entry.kind].survey(index, entry)
+        surveyed[entry.kind].update(enumerate(items, len(entries)))
+        entries += [entry] * len(items)
+        if len(entries) > MAX_SUB_POSTERIORS:
             raise InvalidInput(
                 f"the job has more than {MAX_SUB_POSTERIORS:,} sub-posteriors, which is the "
                 "limit; use fewer shards or copies",
                 f"sub_posteriors[{index}]",
             )
     executor.place([entry.resources for entry in entries])
-    executor.run([Task(owner, _install, owner, build) for owner, build in enumerate(builds)])
     for kind, loader in loaders.items():
-        owners = {owner: entry for owner, entry in enumerate(entries) if entry.kind == kind}
-        loader.settle(owners)
-        silent = [owner for owner in owners if owner not in specification.descriptions]
-        described = executor.run([Task(owner, _describe, owner) for owner in silent])
-        specification.descriptions.update(zip(silent, described, strict=True))
+        loader.settle(surveyed[kind])
     return specification
-
-
-def _install(executor: Executor, owner: int, build: Build) -> None:
-    executor.hold(owner, build())
-
-
-def _describe(executor: Executor, owner: int) -> Description:
-    return describe(executor.owned(owner, BaseSubPosterior))

@@ -1,22 +1,21 @@
-"""What every format of draws gives, and which of its columns are wanted."""
+"""A chain as every format gives it, and one site's chains as a checked whole."""
 
 from __future__ import annotations
 
-import re
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.spellings import plain_spelling
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
-from mcfusion_core.text import listed, quoted, suggestion
+from mcfusion_core.text import counted, listed, shown
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.bookkeeping import bookkeeping, is_summary
+from mcfusion_workers.kinds.draws.columns import Selection
+from mcfusion_workers.kinds.draws.convergence import Convergence
 
-LOG_WEIGHT = ".log_weight"
-_MOST_SPARE = 30
+_LEAST_DRAWS = 10
 
 
 @dataclass(frozen=True)
@@ -59,11 +58,11 @@ class Chain:
         return np.column_stack([self.columns[name] for name in names])
 
     @np.errstate(divide="ignore")
-    def log_weights(self, request: Request) -> Vector | None:
-        if (values := self.spare.get(name := request.weights)) is None:
+    def log_weights(self, selection: Selection) -> Vector | None:
+        if (values := self.spare.get(name := selection.weights)) is None:
             return None
         self._refuse(~(values < np.inf), name, "the weight is missing or not finite; fix it")
-        if request.logged:
+        if selection.logged:
             return values
         self._refuse(values < 0, name, "the weight is negative; for logarithms use `log_weights`")
         return np.log(values)
@@ -73,87 +72,111 @@ class Chain:
             raise self.source.fault(message, int(self.row_numbers[bad.argmax()]), name)
 
 
-@dataclass
-class Request:
-    """What an entry asks of its files, and what their readers have to say in return."""
+@dataclass(frozen=True)
+class ChainSet:
+    names: tuple[str, ...]
+    chains: Sequence[Matrix]
+    weights: Vector
+    """Of all the chains, one after another. The largest is 1."""
+    spare: Mapping[str, Vector]
+    """Likewise: columns that all the chains have, and that are not parameters."""
+    files: Sequence[int]
+    """For each chain, the number of the file or object that it came from."""
 
-    columns: Sequence[str] | None = None
-    stated: bool = True
-    """The user listed `columns`, so their order means something."""
-    sole_name: str = "x"
-    """For a single column that has no name."""
-    weights: str = LOG_WEIGHT
-    """The column of weights. Only R's, which is the default, may be absent."""
-    logged: bool = True
-    """That column holds their logarithms."""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    approximation: str | None = None
-    """The algorithm, if it was one that only approximates a posterior."""
-    file_per_chain: bool = False
-    """The files are as a sampler wrote them, one for each chain."""
+    @staticmethod
+    def of(chains: Sequence[Chain], whole: Source, selection: Selection) -> ChainSet:
+        chains = [chain for chain in chains if len(chain)]
+        if not chains:
+            raise whole.fault("holds no draws; check that the sampler finished")
+        names, seen = tuple(chains[0].columns), set()
+        values, log_weights = [], []
+        for chain in chains:
+            if odd := sorted(set(names) ^ set(chain.columns)):
+                raise chain.source.fault(
+                    f"differs from {shown(chains[0].source.name)} in {listed(odd)}; a list holds "
+                    "one sub-posterior's chains, so set `files: sites` if each file is a site"
+                )
+            if (selection.weights in chain.spare) != (selection.weights in chains[0].spare):
+                raise chain.source.fault("only some chains have weights; give all or none")
+            values.append(chain.values(names))
+            if (key := _digest(values[-1])) in seen:
+                raise chain.source.fault("repeats an earlier chain; give each chain once")
+            seen.add(key)
+            given = chain.log_weights(selection)
+            log_weights.append(np.zeros(len(values[-1])) if given is None else given)
+        logs = np.concatenate(log_weights)
+        spare = {
+            name: np.concatenate([chain.spare[name] for chain in chains])
+            for name in chains[0].spare
+            if all(name in chain.spare for chain in chains)
+        }
+        numbers: dict[Source, int] = {}
+        files = [numbers.setdefault(chain.source, len(numbers)) for chain in chains]
+        found = ChainSet(names, values, np.exp(logs - max(logs.max(), -1e300)), spare, files)
+        found._check(whole)
+        return found
 
-    def choose(self, names: Sequence[str], source: Source) -> dict[str, str]:
-        """The parameters, each with its name in the file.
+    @cached_property
+    def values(self) -> Matrix:
+        return np.concatenate(self.chains)
 
-        A wanted name such as `beta` stands for all of `beta[1]`, `beta[2]` and so on.
-        """
-        if self.weights not in (LOG_WEIGHT, *names):
-            cure = suggestion(self.weights, names)
-            raise source.fault(f"has no column {quoted(self.weights)} of weights; {cure}")
-        if is_summary(names):
-            raise source.fault("is a summary of draws, with their means and sds; give the draws")
-        if self.columns is None:
-            skipped = bookkeeping(names) - {self.weights}
-            chosen = {name: name for name in names if name not in skipped}
-            if passed := [name for name in names if name in skipped]:
-                self.notes.append(f"{listed(passed)} in the draws are not taken for parameters.")
-        else:
-            chosen = {}
-            for wanted in self.columns:
-                chosen |= _matches(wanted, names, source)
-        chosen = {name: stored for name, stored in chosen.items() if stored != self.weights}
-        if not chosen:
-            raise source.fault("has no column of draws; give each parameter a named column")
-        if len(chosen) > MAX_PARAMETERS:
-            raise source.fault(
-                f"has {len(chosen):,} parameters; keep at most {MAX_PARAMETERS} with `columns`"
+    @property
+    def digest(self) -> str:
+        return _digest(np.column_stack([self.values, self.weights]))
+
+    @property
+    def chain_digests(self) -> frozenset[str]:
+        order = np.argsort(self.names)
+        return frozenset(_digest(chain[:, order]) for chain in self.chains)
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return Convergence.of(self.chains)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The longest integrated autocorrelation time, of any parameter or of its spread."""
+        count, figures = len(self.values), self.convergence
+        longest = count / float(min(figures.bulk_ess.min(), figures.folded_ess.min()))
+        # The largest of several noisy estimates is above 1 for independent draws too.
+        return min(longest, count / 3) if longest > 1 + 12 / np.sqrt(count) else 1.0
+
+    @property
+    def effective_size(self) -> float:
+        return float(self.weights.sum() ** 2 / (self.weights @ self.weights) / self.spacing)
+
+    def supply(self, generator: np.random.Generator) -> Matrix:
+        """Thinned and shuffled. Weights are honoured by rejection, so no draw is used twice."""
+        kept = np.arange(0, len(self.values) - 0.5, self.spacing).astype(int)
+        kept = kept[generator.random(len(kept)) < self.weights[kept] / self.weights[kept].max()]
+        return self.values.take(generator.permutation(kept), axis=0)
+
+    def _check(self, whole: Source) -> None:
+        least = max(_LEAST_DRAWS, len(self.names) + 3)
+        if len(self.values) >= _LEAST_DRAWS:
+            for name, column in zip(self.names, self.values.T, strict=True):
+                if fault := _not_continuous(column):
+                    cure = "keep only continuous parameters, with `columns`; name any `weights`"
+                    raise whole.fault(f"{fault}; {cure}", column=name)
+        effective = self.weights.sum() ** 2 / max(self.weights @ self.weights, 1e-300)
+        if effective < least:
+            raise whole.fault(
+                f"has an effective sample size of only {counted(round(effective), 'draw')} for "
+                f"{counted(len(self.names), 'parameter')}; supply at least {least}"
             )
-        if twice := [name for name in chosen.values() if names.count(name) > 1]:
-            raise source.fault(f"two columns are called {quoted(twice[0])}; rename one")
-        return chosen
-
-    def spare(self, names: Sequence[str], chosen: Mapping[str, str]) -> list[str]:
-        """The weights, or else scalars that were not chosen and so might be weights or labels."""
-        if self.weights in names:
-            return [self.weights]
-        taken = {*chosen.values(), *bookkeeping(names)}
-        scalars = [name for name in names if name not in taken and "[" not in name]
-        # Weights and labels are put first or last.
-        return list(dict.fromkeys(scalars[: _MOST_SPARE // 2] + scalars[-_MOST_SPARE // 2 :]))
 
 
-def indexed(name: str, labels: Sequence[object]) -> str:
-    return f"{name}[{','.join(map(str, labels))}]" if labels else name
+def _digest(values: Matrix) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()
 
 
-def canonical(name: str) -> str:
-    """`Sigma[1, 2]` is `Sigma[1,2]`."""
-    return re.sub(r"\s*,\s*", ",", name) if name.endswith("]") else name
-
-
-def _matches(wanted: str, names: Sequence[str], source: Source) -> dict[str, str]:
-    """Failing the name as it is, another tool's spelling of it: `beta.1.` gives `beta[1]`."""
-    wanted = canonical(wanted)
-    found = [wanted] if wanted in names else [x for x in names if x.startswith(f"{wanted}[")]
-    if found:
-        return {name: name for name in found}
-    key = plain_spelling(wanted)
-    if len(alike := [name for name in names if plain_spelling(name) == key]) == 1:
-        return {wanted: alike[0]}
-    element = re.compile(rf"{re.escape(wanted)}((?:[._][0-9]+)+)[._]?")
-    matches = list(filter(None, map(element.fullmatch, names)))
-    elements = {indexed(wanted, re.findall("[0-9]+", x[1])): x[0] for x in matches}
-    if not elements or len(elements) < len(matches):
-        raise source.fault(f"there are no draws of {quoted(wanted)}; {suggestion(wanted, names)}")
-    return elements
+def _not_continuous(column: Vector) -> str | None:
+    distinct = np.unique(column)
+    if len(distinct) <= 2:
+        return "is constant" if len(distinct) == 1 else "takes only two values"
+    if np.abs(distinct).max() > 1e150:
+        return "has draws too large to compute with"
+    whole = (distinct == np.round(distinct)).all()
+    if whole and np.median(np.diff(distinct)) == 1 and len(distinct) < 1000:
+        return "takes only whole numbers"
+    return "counts the rows" if (np.diff(column) == 1).mean() > 0.9 else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,24 +18,25 @@ from mcfusion_core.job.schema import Bounds, Prior
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.runtime.streams import Stream
-from mcfusion_core.text import counted, listed, quoted, shown
+from mcfusion_core.text import counted, listed, shown
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.reference import Reference
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.across_sites import Origin
-from mcfusion_workers.kinds.draws.chain_set import ChainSet
-from mcfusion_workers.kinds.draws.chains import LOG_WEIGHT, Request
-from mcfusion_workers.kinds.draws.coverage import uneven_coverage
-from mcfusion_workers.kinds.draws.derived import find_dependence
+from mcfusion_workers.kinds.draws.chains import ChainSet
+from mcfusion_workers.kinds.draws.columns import LOG_WEIGHT, Selection
 from mcfusion_workers.kinds.draws.fitted import Fit, Fitted, LogDensity
 from mcfusion_workers.kinds.draws.formats import read_chains
-from mcfusion_workers.kinds.draws.stacking import Trouble, stacking_troubles
-from mcfusion_workers.kinds.draws.weights import weights_key
-from mcfusion_workers.kinds.score_test import mismatch
+from mcfusion_workers.kinds.draws.slips import (
+    Trouble,
+    computed_column,
+    stacking_troubles,
+    unnamed_weights,
+)
+from mcfusion_workers.kinds.goodness_of_fit import mismatch, uneven_coverage
 
 _FEW_DRAWS_A_PARAMETER = 100
 _QUICKLY_DRAWN = 2
@@ -48,9 +49,17 @@ class Supplied(ClosedForm, SuppliesDraws):
 
 
 @dataclass(frozen=True)
-class LoadedSite:
-    sub_posterior: BaseSubPosterior
-    origin: Origin
+class Origin:
+    """What a site tells the coordinator of where its draws came from."""
+
+    chain_digests: frozenset[str]
+    means: Vector
+    errors: Vector
+    """Their Monte Carlo standard errors."""
+    like_chains: bool
+    """Its files have the form, or the names, of a sampler's single chains."""
+    stacked: int
+    """How many files were taken for its chains, where the entry does not say that they are."""
 
 
 @dataclass(frozen=True)
@@ -71,45 +80,33 @@ class Site:
     def path(self) -> str:
         return f"sub_posteriors[{self.index}]"
 
-    def load(self) -> LoadedSite:
+    def load(self) -> tuple[BaseSubPosterior, Origin]:
         entry, expression, (sources, whole) = self.entry, None, self._sources()
         if entry.log_density:
             expression = Symbolic.parse(
                 entry.log_density, f"{self.path}.log_density", self.declared
             )
-        request = Request(
+        selection = Selection(
             entry.columns or (expression and expression.parameters) or None,
             stated=bool(entry.columns),
             sole_name=next(iter(self.declared)) if len(self.declared) == 1 else "x",
             weights=entry.weights or entry.log_weights or LOG_WEIGHT,
             logged=entry.weights is None,
         )
-        chains = ChainSet.of(read_chains(sources, request), whole, request)
+        chains = ChainSet.of(read_chains(sources, selection), whole, selection)
         supply = chains.supply(self.stream.generator())
-        description = self._described(chains, len(supply), request, whole)
-        if request.approximation and expression:
-            raise whole.fault(
-                f"comes from Stan's method `{request.approximation}`, not from `log_density`; "
-                "remove that key, or run the method `sample`"
-            )
-        if request.approximation:
-            trouble = f"comes from Stan's method `{request.approximation}`, an approximation"
-            description = _warned(description, f"{trouble} that is often too narrow")
-        named = all(
-            _CHAIN_NAME.search(source.reference.name) for source in sources if source.reference
-        )
+        description = self._described(chains, len(supply), selection, whole)
+        named = all(_CHAIN_NAME.search(x.reference.name) for x in sources if x.reference)
         origin = Origin(
             chains.chain_digests,
             chains.values.mean(0),
             chains.values.std(0) / np.sqrt(chains.effective_size),
-            like_chains=request.file_per_chain or named,
+            like_chains=selection.file_per_chain or named,
             stacked=0 if entry.files else len(sources),
         )
         if expression:
-            return LoadedSite(self._supplied(description, supply, expression, chains), origin)
-        if doubt := _computed_column(chains, whole):
-            description = _warned(description, doubt, Check.COMPUTED_COLUMN)
-        return LoadedSite(self._fitted(description, supply, chains, whole), origin)
+            return self._supplied(description, supply, expression, chains), origin
+        return self._fitted(description, supply, chains, whole), origin
 
     def _sources(self) -> tuple[list[Source], Source]:
         """Each file or object, and the site as a whole."""
@@ -128,7 +125,7 @@ class Site:
         return sources, Source(None, field, label if several else sources[0].name)
 
     def _described(
-        self, chains: ChainSet, size: int, request: Request, whole: Source
+        self, chains: ChainSet, size: int, selection: Selection, whole: Source
     ) -> Description:
         weighted = " with their weights" if chains.weights.min() < 1 else ""
         read = (
@@ -144,24 +141,27 @@ class Site:
             rows=len(chains.values),
             size=size,
             digest=chains.digest,
-            notes=(*request.notes, read),
-            warnings=tuple(request.warnings),
+            notes=(*selection.notes, read),
+            warnings=tuple(selection.warnings),
         )
         troubles = list(stacking_troubles(chains, self.entry.files is not None))
-        if request.weights not in chains.spare:
-            troubles += _unnamed_weights(chains, listed_by_user=request.columns is not None)
-        for trouble in troubles:
-            description = _warned(description, *trouble)
-        return description
+        if selection.weights not in chains.spare:
+            troubles += unnamed_weights(chains, listed_by_user=selection.columns is not None)
+        if selection.approximation:
+            trouble = f"comes from Stan's method `{selection.approximation}`"
+            if self.entry.log_density:
+                cure = "remove that key, or run the method `sample`"
+                raise whole.fault(f"{trouble}, not from `log_density`; {cure}")
+            troubles.append((f"{trouble}, an approximation that is often too narrow", None))
+        return _warned(description, troubles)
 
     def _space(self, chains: ChainSet) -> Space:
         """The job's bounds, less any that the draws cross: those only truncate the product."""
         bounds = []
         for name, column in zip(chains.names, chains.values.T, strict=True):
-            given = self.declared.get(name, Bounds())
-            lower = -math.inf if given.lower is None or column.min() < given.lower else given.lower
-            upper = math.inf if given.upper is None or column.max() > given.upper else given.upper
-            bounds.append((lower, upper))
+            lower, upper = self.declared.get(name, Bounds()).ends
+            lower = -math.inf if column.min() < lower else lower
+            bounds.append((lower, math.inf if column.max() > upper else upper))
         return Space(chains.names, tuple(bounds))
 
     def _supplied(
@@ -183,13 +183,13 @@ class Site:
         reach = _QUICKLY_DRAWN if self.method in ("auto", "envelope") else MAX_ENTANGLED
         if trouble := uneven_coverage(expression, space, supply, reach):
             cure = "A chain may have missed a mode, so only the log_density was used; check it"
-            return ClosedForm(_warned(description, f"{trouble}. {cure}"))
+            return ClosedForm(_warned(description, [(f"{trouble}. {cure}", None)]))
         return Supplied(description, supply)
 
     def _fitted(
         self, description: Description, supply: Matrix, chains: ChainSet, whole: Source
     ) -> Fitted:
-        space = self._space(chains)
+        space, troubles = self._space(chains), list(computed_column(chains, whole))
         on_bound = ~np.isfinite(space.unconstrain(chains.values))
         if on_bound.mean(0).max() > 0.01:
             raise whole.fault(
@@ -198,21 +198,21 @@ class Site:
             )
         if count := int(on_bound.any(1).sum()):
             trouble = f"has {counted(count, 'draw')} exactly on a bound, which the fit leaves out"
-            description = _warned(description, trouble)
+            troubles.append((trouble, None))
         kept = ~on_bound.any(1) & (chains.weights > 1e-12)
         x = chains.values[kept]
         fit = Fit.of(space, x, chains.weights[kept], chains.effective_size)
         if chains.effective_size < _FEW_DRAWS_A_PARAMETER * space.dimension:
             trouble = f"has an effective sample size of only {chains.effective_size:,.0f}"
-            description = _warned(description, f"{trouble}, so its fit is rough")
+            troubles.append((f"{trouble}, so its fit is rough", None))
         below = (fit.to_x(fit.mixture.draw(10_000, Stream(0).generator())) < 0).mean(0)
         if spilt := np.array(chains.names)[(x.min(0) >= 0) & (below * len(x) > 3)].tolist():
             trouble = f"has only positive draws of {listed(spilt)}, yet its fit goes below 0"
             cure = "If they must be positive, set `lower: 0` under `parameters`"
-            description = _warned(description, f"{trouble}. {cure}", Check.MISSING_BOUND)
+            troubles.append((f"{trouble}. {cure}", Check.MISSING_BOUND))
         size = counted(len(fit.mixture.components), "component")
         description = replace(
-            description,
+            _warned(description, troubles),
             best_guarantee="approximate",
             assumptions=("Draws that came with no log_density are replaced by a fitted density.",),
             notes=(*description.notes, f"{shown(whole.name)}: the fit is a mixture of {size}."),
@@ -228,35 +228,11 @@ class Site:
         return _on_users_scale(held, space) if held.parameters else None
 
 
-def _unnamed_weights(chains: ChainSet, listed_by_user: bool) -> Iterator[Trouble]:
-    """A column that the user listed as a parameter is taken at their word."""
-    parameters = {} if listed_by_user else dict(zip(chains.names, chains.values.T, strict=True))
-    for name, column in {**chains.spare, **parameters}.items():
-        if key := weights_key(name, column):
-            fate = "fused as a parameter" if name in parameters else "ignored"
-            trouble = f"has a column {quoted(name)} that looks like weights, and it was {fate}"
-            yield f"{trouble}. If so, name it under `{key}`", Check.UNNAMED_WEIGHTS
-
-
-def _computed_column(chains: ChainSet, whole: Source) -> str | None:
-    """Refuses one that certainly is computed from others, and describes one that may be."""
-    if not (found := find_dependence(chains.values)):
-        return None
-    cure = "leave it out with `columns`, or name it under `weights` if it weighs the draws"
-    tied = listed(chains.names[j] for j in found.columns)
-    if found.certain:
-        raise whole.fault(f"one of {tied} is a function of the others; {cure}")
-    return (
-        f"has columns {tied} of which one is very nearly a function of the others. If it was "
-        f"computed from them, the answer is wrong: {cure}. If not, save more digits"
-    )
-
-
 def _on_users_scale(expression: Symbolic, space: Space) -> LogDensity:
     return expression.on(Space(space.names, (WHOLE_LINE,) * space.dimension)).log_density
 
 
-def _warned(description: Description, trouble: str, check: Check | None = None) -> Description:
-    warning = f"{shown(description.name)} {trouble}."
-    warning = check.finding(warning) if check else warning
-    return replace(description, warnings=(*description.warnings, warning))
+def _warned(description: Description, troubles: list[Trouble]) -> Description:
+    sentences = ((f"{shown(description.name)} {text}.", check) for text, check in troubles)
+    warnings = (check.finding(text) if check else text for text, check in sentences)
+    return replace(description, warnings=(*description.warnings, *warnings))

@@ -11,8 +11,8 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import quoted
+from mcfusion_workers.kinds.goodness_of_fit import mismatch
 from mcfusion_workers.kinds.python.wrapper import PythonModel
-from mcfusion_workers.kinds.score_test import mismatch
 
 _DRAWS = 4_000
 _POINTS = 11
@@ -104,13 +104,13 @@ def _check_slopes(
         best = errors + 1e-9 * np.abs(np.nan_to_num(slopes[0])) / _STEPS[1:, None, None] ** 0.5
         best = best.argmin(0)[None]
         slope, error = (np.take_along_axis(y, best, 0)[0] for y in (slopes[1:], errors))
-        own = claimed[..., j].reshape(n, -1)
+        given = claimed[..., j].reshape(n, -1)
         allowed = 10 * error + _TOLERANCE * (np.abs(slope) + np.median(np.abs(slope), axis=0))
         allowed += 1e-9 / scale[j] / (scale if method == "hessian" else 1)
-        if (wrong := np.isfinite(error) & ~(np.abs(own - slope) <= allowed)).any():
+        if (wrong := np.isfinite(error) & ~(np.abs(given - slope) <= allowed)).any():
             at = np.unravel_index(wrong.argmax(), wrong.shape)
             raise model.fault(
-                f"has a `{method}` of {own[at]:.6g} in {quoted(name)} at "
+                f"has a `{method}` of {given[at]:.6g} in {quoted(name)} at "
                 f"{_place(model, x[at[0]])}, where differences give {slope[at]:.6g}; fix it"
             )
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterable, Mapping
+import traceback
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -19,7 +21,6 @@ from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.text import quoted, shown
-from mcfusion_workers.kinds.python.importing import blaming
 
 _NEEDS: dict[Capability, tuple[str, ...]] = {
     Samplable: ("sample",),
@@ -29,6 +30,7 @@ _NEEDS: dict[Capability, tuple[str, ...]] = {
 }
 # The cost of a user's code is unknown, so it is charged as this many rows a parameter.
 _NOMINAL_ROWS = 20
+_CALLERS = {"mcfusion_workers", "contextlib", "importlib"}
 # By the object's id, since two entries may share one.
 _locks: WeakValueDictionary[int, threading.RLock] = WeakValueDictionary()
 
@@ -133,3 +135,27 @@ class PythonModel(Differentiable, Samplable, BoundedHessian, HasGradient):
                 f"needs (lower, upper), in that order, as the bounds of {quoted(name)}"
             )
         return lower, upper
+
+
+@contextmanager
+def blaming(action: str, field: str) -> Iterator[None]:
+    """Around the user's code, which may raise anything, or even exit."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (Exception, SystemExit) as error:
+        fault = InvalidInput(
+            f"{action} raised {type(error).__name__} ({shown(error, 300)}); fix the model", field
+        )
+        # Unlike a chained cause, a note survives the trip from a worker to the driver.
+        fault.add_note(f"\nIn the model's own code:\n{_users_traceback(error)}")
+        raise fault from error
+
+
+def _users_traceback(error: BaseException) -> str:
+    """From the first frame that is neither ours nor Python's machinery for calling the model."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()

@@ -20,7 +20,7 @@ from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source
 from mcfusion_workers.io.tables.locating import sources_of
 from mcfusion_workers.io.tables.table import loosely
-from mcfusion_workers.kinds.loader import Build, Loader
+from mcfusion_workers.kinds.loading import Build, Loader
 from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.coordinator.priors import uses_default
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -39,7 +39,7 @@ R = TypeVar("R")
 
 
 @dataclass
-class RegressionLoader(Loader[RegressionEntry]):
+class RegressionLoader(Loader[RegressionEntry, Build]):
     texts: list[ModelText] = field(default_factory=list)
     """Of each shard, in the order of their owners."""
     names: set[str] = field(default_factory=set)
@@ -76,10 +76,11 @@ class RegressionLoader(Loader[RegressionEntry]):
         self.texts += [text] * len(builds)
         return builds
 
-    def settle(self, entries: Mapping[int, RegressionEntry]) -> None:
+    def settle(self, surveyed: Mapping[int, Build]) -> None:
+        self.install(surveyed)
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
-        texts = dict(zip(entries, self.texts, strict=True))
+        texts = dict(zip(surveyed, self.texts, strict=True))
         ModelCoordinator(self.executor, texts, self.specification).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )

@@ -6,20 +6,24 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
 from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression, Symbolic
 from mcfusion_core.expressions.functions import Log, number, symbol
+from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.family import make_family
+from mcfusion_core.glm.observations import Observations
+from mcfusion_core.glm.outcomes import Totals
 from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
 from mcfusion_core.groups.likelihood import integrated_likelihood
 from mcfusion_core.groups.rows import GroupedRows
-from mcfusion_core.meta.hypergeometric import FourfoldTable
-from mcfusion_core.meta.normal_study import NormalStudy
+from mcfusion_core.model.capabilities import Differentiable
 from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, StudyFigures
-from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.results.document import Role
-from mcfusion_workers.kinds.studies.study import Study
+from mcfusion_workers.kinds.studies.study import FourfoldTable, Study
 
 _NORMAL = "Each study's estimate is normal, with its standard error known."
 _CONDITIONAL = "Given its margins, each 2×2 table is noncentral hypergeometric."
@@ -33,23 +37,14 @@ _QUADRATURE = (
 class StudiesModel:
     """What all the studies of a job share."""
 
-    title: str
     random: bool
     slopes: tuple[str, ...]
-    ratio: str | None
-    """What exp(mu) is called, if it is a ratio."""
     as_expressions: bool
     """Under random effects. Any method and prior can use these, but they are slow to plan."""
 
     @property
     def coefficients(self) -> tuple[str, ...]:
         return ("mu", *self.slopes)
-
-    @property
-    def ratios(self) -> dict[str, str]:
-        if self.ratio is None:
-            return {}
-        return {"mu": self.ratio} | dict.fromkeys(self.slopes, f"ratio of {self.ratio}s")
 
     def figures(self, study: Study, design: Vector) -> StudyFigures:
         by_name = dict(zip(self.coefficients, design.tolist(), strict=True))
@@ -105,7 +100,7 @@ def _conditional(
     if not counts.trials:
         flat = Gaussian(["mu"], 0.0, 0.0)
         return ClosedForm(replace(description, closed_form=flat))
-    family, rows = make_family("binomial", {}, description.path), counts.as_rows(design)
+    family, rows = make_family("binomial", {}, description.path), logistic_rows(counts, design)
     if not model.random:
         return family.likelihood(replace(description, size=len(rows)), rows)
     factor = GroupFactor("study", ((INTERCEPT_TERM,),))
@@ -118,3 +113,65 @@ def _conditional(
         description, size=held.description.size, assumptions=(_CONDITIONAL, _QUADRATURE)
     )
     return held
+
+
+def logistic_rows(table: FourfoldTable, design: Vector) -> Observations:
+    """A 2×2 table given its margins. `design` gives the log odds ratio θ from the coefficients.
+
+    The treated arm's events follow Fisher's noncentral hypergeometric law. Its normaliser is a
+    Jacobi polynomial in the odds ratio, with real roots, so it is a product of terms
+    1 + exp(θ + oᵣ): the count is a sum of independent trials with log odds θ + oᵣ.
+    """
+    (a, b, c, d), count = table, table.trials
+    return Observations(
+        design=np.tile(design, (count, 1)),
+        offset=2 * np.arctanh(_jacobi_roots(count, abs(a - d), abs(b - c))),
+        weight=np.ones(count),
+        outcome=Totals((np.arange(count) >= count - table.successes).astype(float)),
+    )
+
+
+def _jacobi_roots(degree: int, alpha: float, beta: float) -> Vector:
+    """By Golub and Welsch's matrix. SciPy's `roots_jacobi` overflows at the sizes of real arms."""
+    if not degree:
+        return np.zeros(0)
+    k, total = np.arange(1.0, degree), alpha + beta
+    s = 2 * k + total
+    diagonal = (beta - alpha) * np.append(1 / (total + 2), total / (s * (s + 2)))
+    beside = 2 / s * np.sqrt(k * (k + alpha) * (k + beta) * (k + total) / (s**2 - 1))
+    roots: Vector = eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
+    return roots
+
+
+@dataclass
+class NormalStudy(LinearNormal, Differentiable):
+    """Its estimate is normal(design · β, √(se² + τ²)). The parameters are β and then τ."""
+
+    description: Description
+    design: Vector
+    estimate: float
+    se: float
+
+    @np.errstate(over="ignore")
+    def log_density(self, points: Matrix) -> Vector:
+        sd = np.hypot(self.se, points[:, -1])
+        values: Vector = (
+            -np.log(sd) - ((points[:, :-1] @ self.design - self.estimate) / sd) ** 2 / 2
+        )
+        return values
+
+    def expand(self, point: Vector) -> Expansion:
+        x, tau = self.design, point[-1]
+        precision = 1 / (self.se**2 + tau**2)
+        pull = (self.estimate - point[:-1] @ x) * precision
+        hessian = np.empty((len(point), len(point)))
+        hessian[:-1, :-1] = -precision * np.outer(x, x)
+        hessian[-1, :-1] = hessian[:-1, -1] = -2 * tau * precision * pull * x
+        hessian[-1, -1] = pull**2 - precision + 2 * tau**2 * precision * (precision - 2 * pull**2)
+        gradient = np.append(pull * x, tau * (pull**2 - precision))
+        return Expansion(float(self.log_density(point[None])[0]), gradient, hessian)
+
+    def normal_sums(self) -> NormalSums:
+        *coefficients, spread = self.description.parameters
+        factor = np.append(self.design, self.estimate)[None]
+        return NormalSums(tuple(coefficients), [NormalBlock(factor, 1, {spread: 1.0}, self.se**2)])

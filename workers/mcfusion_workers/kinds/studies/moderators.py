@@ -12,7 +12,8 @@ import pandas as pd
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import RegressionEntry
-from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.model.specification import Specification
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_core.runtime.rounds import counted
 from mcfusion_core.text import quoted
@@ -24,7 +25,7 @@ from mcfusion_workers.kinds.regression.messages import ModelText, Piece
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.owner.shard import Shard
 from mcfusion_workers.kinds.studies.sheet import Sheet
-from mcfusion_workers.kinds.studies.study import ModeratorDesign, StudyTable
+from mcfusion_workers.kinds.studies.study import StudyTable
 
 _OUTCOME = "_estimate"
 
@@ -44,8 +45,10 @@ def read_moderators(index: int, text: str, sheet: Sheet, estimates: Vector) -> p
     return frame.assign(**{model.outcome.key: estimates})
 
 
-def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> ModeratorDesign:
-    """Levels, centres and knots are those of all the tables together."""
+def design_of(
+    text: str, tables: Sequence[StudyTable], random: bool, specification: Specification
+) -> tuple[tuple[str, ...], Matrix]:
+    """The slopes' names, and the design of all the tables together, intercept first."""
     index, executor = tables[0].entry, LocalExecutor()
     shards = [
         Shard(replace(table.source, reference=None), Piece(table.source.name), table.moderators)
@@ -55,7 +58,7 @@ def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> Moderato
     for owner, shard in enumerate(shards):
         executor.hold(owner, shard)
     texts = dict.fromkeys(range(len(shards)), ModelText.of(index, _entry(text)))
-    planner = DesignPlanner(executor, texts, notes=[], warnings=[])
+    planner = DesignPlanner(executor, texts, specification.notes, specification.warnings)
     # These owners are the coordinator's own, so asking them takes no round.
     with _blaming_moderators(index):
         design = counted(planner.plan)[0][index]
@@ -68,8 +71,8 @@ def design_of(text: str, tables: Sequence[StudyTable], random: bool) -> Moderato
         coefficients=("mu", *design.names[1:]),
         extras=("tau",) if random else (),
     )
-    remarks = planner.notes, planner.warnings
-    return ModeratorDesign(design.names[1:], matrix, *remarks, stored.model_dump(mode="json"))
+    specification.predictors.append(stored.model_dump(mode="json"))
+    return design.names[1:], matrix
 
 
 def _entry(text: str) -> RegressionEntry:

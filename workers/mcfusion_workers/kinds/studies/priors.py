@@ -1,16 +1,17 @@
-"""A meta-analysis's priors, and whether its studies are enough without them."""
+"""A meta-analysis's priors, and whether its studies bear out its model without them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linprog
+from scipy.special import chdtrc
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import StudiesPrior
+from mcfusion_core.job.entries import StudiesEntry, StudiesPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.text import listed
@@ -97,3 +98,21 @@ def _loose(studies: Sequence[Study], design: Matrix) -> tuple[Vector, str] | Non
     if best.success and best.fun < -1e-6:
         return best.x, "the tables that bear on it all have a zero cell on the same side"
     return None
+
+
+def unsuited_effect(entry: StudiesEntry, studies: Sequence[Study], design: Matrix) -> Iterator[str]:
+    informative = [study.informative for study in studies]
+    estimate, se = np.array([(study.estimate, study.se) for study in studies])[informative].T
+    weighted = design[informative] / se[:, None]
+    weighted /= np.abs(weighted).max(axis=0) + 1e-300
+    scores = (estimate - np.average(estimate, weights=se**-2)) / se
+    fit, _, rank, _ = np.linalg.lstsq(weighted, scores)
+    q, df = float(np.sum((scores - weighted @ fit) ** 2)), len(se) - int(rank)
+    beyond = " beyond one for each moderator" if rank > 1 else ""
+    if entry.effect == "random" and entry.prior.tau is None and df < 4:
+        yield f"With fewer than five studies{beyond} tau depends on its prior; set `prior.tau`."
+    if entry.effect == "common" and df > 0 and chdtrc(df, q) < 0.01:
+        yield (
+            f"The studies differ by more than chance (Cochran's Q is {q:.1f} on {df} degrees of "
+            "freedom), so a common effect overstates the precision; consider `effect: random`."
+        )

@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
-from pydantic import JsonValue
 
-from mcfusion_core.meta.hypergeometric import FourfoldTable
-from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_workers.io.tables import Source
+
+
+class FourfoldTable(NamedTuple):
+    events_treated: int
+    others_treated: int
+    events_control: int
+    others_control: int
+
+    @property
+    def successes(self) -> int:
+        """How far the treated arm's events are above the least that the margins allow."""
+        return min(self.events_treated, self.others_control)
+
+    @property
+    def trials(self) -> int:
+        """How far they could be. It is 0 if everyone, or no one, had an event."""
+        return self.successes + min(self.others_treated, self.events_control)
 
 
 class Study(NamedTuple):
@@ -35,18 +48,4 @@ class StudyTable(NamedTuple):
     measure: str | None
     moderators: pd.DataFrame | None
     notes: list[str]
-    slips: list[str]
-    """Warnings about the table."""
-    advice: list[str]
-    """Warnings about the choice of model."""
-
-
-class ModeratorDesign(NamedTuple):
-    names: tuple[str, ...]
-    """Of the columns after the intercept."""
-    matrix: Matrix
-    """A row for each study. Its first column is the intercept's."""
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    predictor: Mapping[str, JsonValue] | None = None
-    """What gives the effect at new values of the moderators."""
+    warnings: list[str]

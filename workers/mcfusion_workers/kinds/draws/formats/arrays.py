@@ -12,8 +12,8 @@ import numpy as np
 from mcfusion_core.limits import MAX_TABLE_COLUMNS
 from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.bookkeeping import bookkeeping
-from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical, indexed
+from mcfusion_workers.kinds.draws.chains import Chain
+from mcfusion_workers.kinds.draws.columns import Selection, bookkeeping, canonical, indexed
 
 Labels = Mapping[str, Sequence[Sequence[object]]]
 _MOST_CHAINS = 64
@@ -33,36 +33,36 @@ def recognises(source: Source) -> bool:
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
-def read(source: Source, request: Request) -> list[Chain]:
-    return from_arrays(source, request, source.value if source.in_memory else _loaded(source))
+def read(source: Source, selection: Selection) -> list[Chain]:
+    return from_arrays(source, selection, source.value if source.in_memory else _loaded(source))
 
 
-def from_arrays(source: Source, request: Request, data: Any) -> list[Chain]:
+def from_arrays(source: Source, selection: Selection, data: Any) -> list[Chain]:
     """One array, or several by name, whose axes have no names."""
     if isinstance(getattr(data, "name", None), str):  # A pandas Series.
         data = {data.name: data}
     elif fields := getattr(getattr(data, "dtype", None), "names", None):
         data = {name: data[name] for name in fields}
     if not isinstance(data, Mapping):
-        return from_variables(source, request, _unnamed(source, request, np.asarray(data)), {})
+        return from_variables(source, selection, _unnamed(source, selection, np.asarray(data)), {})
     named = {canonical(str(name)): np.asarray(values) for name, values in data.items()}
     # Arrays that nobody asked for, such as a scalar setting, have no say in the layout.
-    wanted = {name: x for name, x in named.items() if _is_wanted(name, request)} or named
+    wanted = {name: x for name, x in named.items() if _is_wanted(name, selection)} or named
     leading = {values.shape[:2] for values in wanted.values()}
     shape = leading.pop() if len(leading) == 1 else ()
     if len(shape) == 2 and shape[0] <= min(_MOST_CHAINS, shape[1]):
-        request.notes.append(source.about("the arrays were read as (chain, draw, …)."))
-        return from_variables(source, request, named, {})
-    return from_variables(source, request, {name: x[None] for name, x in named.items()}, {})
+        selection.notes.append(source.about("the arrays were read as (chain, draw, …)."))
+        return from_variables(source, selection, named, {})
+    return from_variables(source, selection, {name: x[None] for name, x in named.items()}, {})
 
 
 def from_variables(
-    source: Source, request: Request, variables: Mapping[str, Any], labels: Labels
+    source: Source, selection: Selection, variables: Mapping[str, Any], labels: Labels
 ) -> list[Chain]:
     """Each variable has the shape (chain, draw, …). Axes with no `labels` count from 0."""
     places: list[tuple[str, tuple[str, tuple[int, ...]]]] = []
-    skipped = set() if request.columns else bookkeeping(list(variables)) - {request.weights}
-    wanted = [name for name in variables if _is_wanted(name, request) and name not in skipped]
+    skipped = set() if selection.columns else bookkeeping(list(variables)) - {selection.weights}
+    wanted = [name for name in variables if _is_wanted(name, selection) and name not in skipped]
     shape: tuple[int, ...] = variables[wanted[0]].shape[:2] if wanted else ()
     for name, values in variables.items():
         if name not in wanted:
@@ -79,8 +79,8 @@ def from_variables(
             label = indexed(name, [axis[k] for axis, k in zip(axes, index, strict=True)])
             places.append((canonical(label), (name, index)))
     names, where = [label for label, _ in places], dict(places)
-    chosen, columns = request.choose(names, source), {}
-    spare = request.spare(names, chosen)
+    chosen, columns = selection.choose(names, source), {}
+    spare = selection.spare(names, chosen)
     for label in [*chosen.values(), *spare]:
         name, index = where[label]
         values = variables[name]
@@ -88,7 +88,7 @@ def from_variables(
             if not source.in_memory:
                 source.check_unpacked(values.size)
             columns[label] = np.asarray(values[:, :, *index], dtype=float)
-        elif label not in spare or label == request.weights:
+        elif label not in spare or label == selection.weights:
             raise source.fault("does not hold numbers; leave it out with `columns`", column=label)
     return [
         Chain(
@@ -100,11 +100,11 @@ def from_variables(
     ]
 
 
-def _is_wanted(variable: str, request: Request) -> bool:
+def _is_wanted(variable: str, selection: Selection) -> bool:
     """Whether the entry may mean some of its elements, in any spelling."""
-    if not request.columns:
+    if not selection.columns:
         return True
-    stems = {_stem(name) for name in (*request.columns, request.weights)}
+    stems = {_stem(name) for name in (*selection.columns, selection.weights)}
     return _stem(variable) in stems
 
 
@@ -126,14 +126,14 @@ def _loaded(source: Source) -> Any:
     return named["arr_0"] if list(named) == ["arr_0"] else named
 
 
-def _unnamed(source: Source, request: Request, values: Any) -> dict[str, Any]:
+def _unnamed(source: Source, selection: Selection, values: Any) -> dict[str, Any]:
     """The entry's `columns` name the last axis."""
     if not 1 <= values.ndim <= 3:
         raise source.fault("must have the shape (draw), (draw, column) or (chain, draw, column)")
     values = values[:, None] if values.ndim == 1 else values
     values = values[None] if values.ndim == 2 else values
-    names = list(dict.fromkeys(map(canonical, request.columns or [request.sole_name])))
-    if len(names) != values.shape[2] or (len(names) > 1 and not request.stated):
+    names = list(dict.fromkeys(map(canonical, selection.columns or [selection.sole_name])))
+    if len(names) != values.shape[2] or (len(names) > 1 and not selection.stated):
         raise source.fault(
             f"has {counted(values.shape[2], 'column')} and no names; name each, in order, under "
             "`columns`, and put the draws on the axis before theirs"

@@ -11,7 +11,8 @@ from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import decode, quoted, wide_encoding
 from mcfusion_workers.io.reference import StoredFile
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical
+from mcfusion_workers.kinds.draws.chains import Chain
+from mcfusion_workers.kinds.draws.columns import Selection, canonical
 
 _ENTRY = re.compile(r'\s*"?([^\W\d][^\s"]*)"?\s+([0-9]{1,15})\s+([0-9]{1,15})\s*')
 
@@ -26,7 +27,7 @@ def is_index(source: Source) -> bool:
     return first is not None and int(first[2]) == 1
 
 
-def read(sources: Sequence[Source], request: Request) -> list[Chain]:
+def read(sources: Sequence[Source], selection: Selection) -> list[Chain]:
     index, *others = filter(is_index, sources)
     files = [source for source in sources if source is not index]
     if others or not files:
@@ -36,9 +37,9 @@ def read(sources: Sequence[Source], request: Request) -> list[Chain]:
         if not (match := _ENTRY.fullmatch(line)) or not 0 < int(match[2]) <= int(match[3]):
             raise index.fault("is not `name first last`; fix the line", number)
         entries.append((canonical(match[1]), slice(int(match[2]) - 1, int(match[3]))))
-    chosen, spans = request.choose([name for name, _ in entries], index), dict(entries)
-    names = [*chosen.values(), *spans.keys() & {request.weights}]
-    request.file_per_chain = True
+    chosen, spans = selection.choose([name for name, _ in entries], index), dict(entries)
+    names = [*chosen.values(), *spans.keys() & {selection.weights}]
+    selection.file_per_chain = True
     length, chains = max(span.stop for span in spans.values()), []
     for source in files:
         iterations, values = _pairs(source).T

@@ -1,14 +1,18 @@
-"""ArviZ's netCDF files, and ArviZ and xarray objects in memory."""
+"""ArviZ's and xarray's draws: in memory, in netCDF files, or in zarr stores."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mcfusion_core.text import listed, quoted
+from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.draws.chains import Chain, Request
-from mcfusion_workers.kinds.draws.formats.arrays import from_variables
+from mcfusion_workers.io.tables.zarr_store import names_axes, zarr_arrays, zarr_store
+from mcfusion_workers.kinds.draws.chains import Chain
+from mcfusion_workers.kinds.draws.columns import Selection
+from mcfusion_workers.kinds.draws.formats.arrays import from_arrays, from_variables
 
 
 def recognises(source: Source) -> bool:
@@ -17,20 +21,20 @@ def recognises(source: Source) -> bool:
     return type(source.value).__module__.startswith(("xarray", "arviz"))
 
 
-def read(source: Source, request: Request) -> list[Chain]:
+def read(source: Source, selection: Selection) -> list[Chain]:
     if not source.in_memory:
         with source.file.on_disk() as path:
-            return _from_file(source, request, path)
+            return _from_file(source, selection, path)
     data = source.value
     if not hasattr(data, "data_vars") and hasattr(data, "dims"):
-        data = data.to_dataset(name=data.name or request.sole_name)
+        data = data.to_dataset(name=data.name or selection.sole_name)
     elif not getattr(data, "data_vars", None):
         groups = list(data.children if hasattr(data, "children") else data)
         data = data[_posterior(source, groups)]
-    return from_dataset(source, request, data)
+    return _from_dataset(source, selection, data)
 
 
-def _from_file(source: Source, request: Request, path: Path) -> list[Chain]:
+def _from_file(source: Source, selection: Selection, path: Path) -> list[Chain]:
     import h5py
     import xarray
 
@@ -43,7 +47,7 @@ def _from_file(source: Source, request: Request, path: Path) -> list[Chain]:
             groups = [name for name in file if isinstance(file[name], h5py.Group)]
         options = {"engine": "h5netcdf", "group": _posterior(source, groups) if groups else None}
     with xarray.open_dataset(path, decode_times=False, **options) as dataset:
-        return from_dataset(source, request, dataset)
+        return _from_dataset(source, selection, dataset)
 
 
 def _outside(file: Any, name: str, link: Any) -> str | None:
@@ -60,7 +64,7 @@ def _posterior(source: Source, groups: list[str]) -> str:
     return "posterior"
 
 
-def from_dataset(source: Source, request: Request, dataset: Any) -> list[Chain]:
+def _from_dataset(source: Source, selection: Selection, dataset: Any) -> list[Chain]:
     draw = next((name for name in ("draw", "sample", "__sample__") if name in dataset.dims), None)
     if draw is None:
         raise source.fault("has no dimension `draw` or `sample`; name the dimension of its draws")
@@ -73,8 +77,23 @@ def from_dataset(source: Source, request: Request, dataset: Any) -> list[Chain]:
                 variable = variable.set_dims(("chain", *variable.dims))
             variables[str(name)] = variable.transpose("chain", draw, *axes)
             labels[str(name)] = [list(map(_text, values[axis].values.tolist())) for axis in axes]
-    return from_variables(source, request, variables, labels)
+    return from_variables(source, selection, variables, labels)
 
 
 def _text(label: object) -> str:
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def read_zarr(source: Source, selection: Selection) -> list[Chain]:
+    store = zarr_store(source, "posterior")
+    import xarray
+    import zarr
+
+    source = replace(source, reference=InMemory(store))
+    root = zarr.open(store, mode="r")
+    if isinstance(root, zarr.Array):
+        return from_arrays(source, selection, root[...])
+    if not names_axes(arrays := zarr_arrays(store)):
+        return from_arrays(source, selection, arrays)
+    with xarray.open_zarr(store, chunks=None, consolidated=False, decode_times=False) as dataset:
+        return _from_dataset(source, selection, dataset[sorted(dataset.data_vars, key=str)])

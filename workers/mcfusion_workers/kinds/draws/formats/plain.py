@@ -1,50 +1,57 @@
-"""Tables with a row for each draw: files in any format of tables, and data frames, as R's too."""
+"""Tables with a row for each draw: CmdStan's and R's, any other table, and data frames."""
 
 from __future__ import annotations
+
+import math
+import re
 
 import numpy as np
 import pandas as pd
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables import Source, Table, open_table
+from mcfusion_workers.io.tables.delimited import Delimited
 from mcfusion_workers.io.tables.formats import DELIMITED, reader_of
 from mcfusion_workers.io.tables.table import loosely
-from mcfusion_workers.kinds.draws.bookkeeping import CHAIN_LABELS
-from mcfusion_workers.kinds.draws.chains import Chain, Request, canonical
-from mcfusion_workers.kinds.draws.formats import cmdstan
+from mcfusion_workers.kinds.draws.chains import Chain
+from mcfusion_workers.kinds.draws.columns import CHAIN_LABELS, Selection, canonical, indexed
+
+# A spreadsheet's error, such as #DIV/0!, starts a row of draws and not a comment.
+_COMMENT = re.compile(rb'[ \t"]*#(?![A-Z/0]+[!?]|N/A)')
+_SETTING = re.compile(rb'[ \t"]*#\s*(\w+)\s*=\s*(\w+)')
+_HEADER = re.compile(rb"lp__", re.IGNORECASE)
+_BLANK = b' \t,;|"'
+_APPROXIMATIONS = ("variational", "pathfinder", "laplace")
 
 
-def recognises(source: Source) -> bool:
-    return True
-
-
-def read(source: Source, request: Request) -> list[Chain]:
+def read(source: Source, selection: Selection) -> list[Chain]:
     if not source.in_memory and reader_of(source) == DELIMITED:
-        table = text = cmdstan.StanText(source, ["lp__", *(request.columns or ())])
-        request.approximation = request.approximation or text.approximation
-        request.file_per_chain |= text.from_stan
+        table = text = _StanText(source, ["lp__", *(selection.columns or ())])
+        selection.approximation = selection.approximation or text.approximation
+        selection.file_per_chain |= text.from_stan
     else:
-        table = open_table(source, request.columns or ())  # type: ignore[assignment]
-    if table.has("log_g__") and not request.approximation:
+        table = open_table(source, selection.columns or ())  # type: ignore[assignment]
+    if table.has("log_g__") and not selection.approximation:
         raise source.fault("is variational output without its `#` lines; give the whole file")
-    rename = cmdstan.bracketed if table.has("lp__") else canonical
+    rename = _bracketed if table.has("lp__") else canonical
     # A header that is typed in another case or spacing takes the spelling that was asked for.
     names = list(map(rename, table.names))
     found = {*names, *(name.partition("[")[0] for name in names)}
-    wanted = [*(request.columns or ()), request.weights]
+    wanted = [*(selection.columns or ()), selection.weights]
     asked = {loosely(name): name for name in wanted if name not in found}
     names = [asked.get(loosely(name), name) for name in names]
     stored = dict(zip(names, table.names, strict=True))
-    indexes = set(table.names) - set(table.variables) if request.columns is None else set()
+    indexes = set(table.names) - set(table.variables) if selection.columns is None else set()
     names = [name for name in names if stored[name] not in indexes]
-    chosen = request.choose(names, source)
+    chosen = selection.choose(names, source)
     label = next((x for x in CHAIN_LABELS if table.has(x) and x not in chosen.values()), "")
-    spare = request.spare(names, chosen)
-    needed = [*chosen.values(), *set(spare) & {request.weights}]
+    spare = selection.spare(names, chosen)
+    needed = [*chosen.values(), *set(spare) & {selection.weights}]
     frame = table.read({x: stored[x] for x in needed} | ({label: label} if label else {}), [label])
-    request.notes += frame.attrs["notes"]
-    request.warnings += frame.attrs["warnings"]
+    selection.notes += frame.attrs["notes"]
+    selection.warnings += frame.attrs["warnings"]
     for name in needed:
         if isinstance(frame[name].dtype, pd.CategoricalDtype):
             raise source.fault("holds text, not draws; leave it out with `columns`", column=name)
@@ -78,3 +85,67 @@ def _numbers(column: pd.Series) -> Vector:
     coded = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column
     values: Vector = coded.to_numpy(float, na_value=np.nan)
     return values
+
+
+def _bracketed(name: str) -> str:
+    """`Z.2.1` is `Z[2,1]`."""
+    if match := re.fullmatch(r"(.+?)((?:\.[0-9]+)+)", name):
+        return indexed(match[1], match[2].split(".")[1:])
+    return canonical(name)
+
+
+class _StanText(Delimited):
+    """CmdStan's CSV: a table among `#` lines, which say what its rows are.
+
+    Lines that are not draws are emptied, so that the rest keep their numbers. Text that is not
+    Stan's passes through untouched.
+    """
+
+    approximation: str | None = None
+    from_stan = False
+
+    def _utf8(self) -> bytes:
+        raw = super()._utf8()
+        if not re.search(rb'(?:^|[\r\n])[ \t"]*#\s*(stan_version_major|method)\s*=', raw[: 2**16]):
+            return raw
+        lines, self.from_stan = raw.splitlines(), True
+        comments = {i for i, line in enumerate(lines) if _COMMENT.match(line)}
+        settings: dict[str, str] = {}
+        for match in filter(None, (_SETTING.match(lines[i]) for i in sorted(comments))):
+            settings.setdefault(match[1].decode(), match[2].decode().lower())
+        method = settings.get("method", "sample")
+        if method not in ("sample", "sampling", *_APPROXIMATIONS):
+            raise self.source.fault(
+                f"is output of Stan's method {quoted(method)}, which holds no posterior draws; "
+                "run the method `sample`"
+            )
+        filled = [i for i, line in enumerate(lines) if i not in comments and line.strip(_BLANK)]
+        headers = [i for i in filled if _HEADER.search(lines[i])]
+        if len(headers) > 1:
+            raise self.source.fault("joins several chains; list their files", headers[1] + 1)
+        rows = [i for i in filled if i > headers[0]] if headers else filled[1:]
+        if method in _APPROXIMATIONS:
+            self.approximation, skipped = method, int(method == "variational")
+            if skipped:
+                self.note("the first row is the approximation's mean, and was left out")
+        else:
+            ends = [i for i in comments if b"Adaptation terminated" in lines[i]]
+            skipped = sum(i < min(ends) for i in rows) if ends else self._warm_up(settings)
+            if skipped:
+                self.note(f"{counted(skipped, 'row')} of warm-up were left out")
+        for i in (*comments, *rows[:skipped]):
+            lines[i] = b""
+        return b"\n".join(lines) + b"\n"
+
+    def _warm_up(self, settings: dict[str, str]) -> int:
+        """The saved rows of a run that did not adapt, or that stopped before it had."""
+        saved = settings.get("save_warmup") in ("1", "true")
+        if not saved or settings.get("algorithm") == "fixed_param":
+            return 0
+        count, thin = (
+            settings.get("num_warmup", settings.get("warmup", "")),
+            settings.get("thin", "1"),
+        )
+        if not (count.isdecimal() and thin.isdecimal() and int(thin)):
+            raise self.source.fault("does not say where its warm-up ends; give the whole file")
+        return math.ceil(int(count) / int(thin))

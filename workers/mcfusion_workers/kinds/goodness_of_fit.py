@@ -1,4 +1,4 @@
-"""Stein's test of whether draws come from a density that is known only up to a constant."""
+"""Tests of whether draws come from a density that is known only up to a constant."""
 
 from __future__ import annotations
 
@@ -6,14 +6,23 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.expressions.boxes import BoxSampler
+from mcfusion_core.expressions.density import Density
+from mcfusion_core.expressions.expression import Symbolic, jacobian
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
+from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import quoted
 
 _AT_ONCE = 20_000
 # Standard errors. Chance gets this far about once in 500 million comparisons.
-_CLEAR = 6.0
+_CLEAR_SCORE = 6.0
 _STEP = 1e-4
+_EXACT_DRAWS = 100_000
+_LEVELS = np.array([0.001, 0.003, 0.01, 0.03, *np.arange(1, 10) / 10, 0.97, 0.99, 0.997, 0.999])
+# Standard errors, with room for what thinning leaves of the autocorrelation.
+_CLEAR_SHARE = 7.0
 
 
 @np.errstate(all="ignore")
@@ -24,7 +33,7 @@ def mismatch(
     weights: Vector | None = None,
     spacing: float = 1.0,
 ) -> str | None:
-    """Why these draws cannot be from the density, or None if they may be.
+    """Why these draws cannot be from the density, by Stein's score test, or None if they may be.
 
     On the whole line E[g · ∂ log p + ∂g] = 0 for every smooth, bounded g. The functions here feel
     location, scale, skewness, tails and correlation, but not the weights of separate modes.
@@ -61,7 +70,29 @@ def mismatch(
         squares[4:] += bent.T**2 @ scores**2
     np.fill_diagonal(sums[4:], 0)
     worst = np.nan_to_num(np.abs(sums) / np.sqrt(squares * spacing)).max(0)
-    if worst.max() < _CLEAR:
+    if worst.max() < _CLEAR_SCORE:
         return None
     name = quoted(space.names[worst.argmax()])
     return f"a score test in {name} is off by {worst.max():.0f} standard errors"
+
+
+def uneven_coverage(expression: Symbolic, space: Space, supply: Matrix, reach: int) -> str | None:
+    """How the draws differ from exact ones, in parameters of which at most `reach` are tied."""
+    for columns, block in Density.sum([expression.on(space), jacobian(space)]).blocks():
+        if block.is_quadratic or len(columns) > reach:
+            continue
+        try:
+            z = BoxSampler.of(block).draw(_EXACT_DRAWS, Stream(0).generator())
+        except InvalidInput:
+            continue
+        marks = np.quantile(block.space.constrain(z), _LEVELS, axis=0)
+        shares = np.array([(supply[:, columns] < mark).mean(0) for mark in marks])
+        # On this scale a proportion has the variance 1 / n, however small it is.
+        gaps = 2 * np.abs(np.arcsin(np.sqrt(shares)) - np.arcsin(np.sqrt(_LEVELS))[:, None])
+        if gaps.max() > _CLEAR_SHARE * np.sqrt(1 / len(supply) + 1 / _EXACT_DRAWS):
+            level, j = np.unravel_index(gaps.argmax(), gaps.shape)
+            return (
+                f"has {shares[level, j]:.1%} of its draws of {quoted(block.space.names[j])} below "
+                f"{marks[level, j]:.3g}, where its log_density has {_LEVELS[level]:.1%}"
+            )
+    return None

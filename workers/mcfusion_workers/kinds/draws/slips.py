@@ -1,17 +1,21 @@
-"""Signs that one entry's draws are not from one settled run: several sites, or a warm-up."""
+"""Signs that a site's draws are not one settled run of its parameters alone."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, logsumexp
+from scipy.stats import skew
 
 from mcfusion_core.checks import Check
-from mcfusion_core.numerics.arrays import Mask, Matrix
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.text import counted, listed, quoted
-from mcfusion_workers.kinds.draws.chain_set import ChainSet
+from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.kinds.draws.chains import ChainSet
 from mcfusion_workers.kinds.draws.convergence import Convergence, normal_scores
+from mcfusion_workers.kinds.draws.derived import find_dependence, rounding_errors
 
 _LARGE_R_HAT = 1.05
 _FALSE_ALARMS = 1e-4
@@ -22,6 +26,10 @@ _MOST_GROUPS = 200
 _SITES_CURE = "set `files: sites`, or give each an entry of its own"
 Trouble = tuple[str, Check | None]
 """The rest of a sentence that starts with the entry's name, and the check if it is a suspicion."""
+_WORD = r"(importance|imp|is|psis|sample|particle|norm|normali[sz]ed)?(weights?|wts?|wgts?|w)"
+_WEIGHT = re.compile(rf"{_WORD}|iw|mult|multiplicity")
+_LOG_WEIGHT = re.compile(rf"(log|ln){_WORD}|lw")
+_LEAST_DRAWS = 50
 
 
 def stacking_troubles(chains: ChainSet, files_stated: bool) -> Iterator[Trouble]:
@@ -102,3 +110,61 @@ def _warm_up(chains: Sequence[Matrix]) -> int:
         if opening >= 3 and beyond[0].max() > 0.5:
             counts.append(opening)
     return max(counts)
+
+
+def unnamed_weights(chains: ChainSet, listed_by_user: bool) -> Iterator[Trouble]:
+    """A column that the user listed as a parameter is taken at their word."""
+    parameters = {} if listed_by_user else dict(zip(chains.names, chains.values.T, strict=True))
+    for name, column in {**chains.spare, **parameters}.items():
+        if key := weights_key(name, column):
+            fate = "fused as a parameter" if name in parameters else "ignored"
+            trouble = f"has a column {quoted(name)} that looks like weights, and it was {fate}"
+            yield f"{trouble}. If so, name it under `{key}`", Check.UNNAMED_WEIGHTS
+
+
+@np.errstate(all="ignore")
+def weights_key(name: str, column: Vector) -> str | None:
+    """The job's key for this column, if it seems to hold weights.
+
+    A total of exactly 1 is enough. A name is not, since `weight` may well be a coefficient: the
+    values must also be uneven.
+    """
+    if len(column) < _LEAST_DRAWS or not (column < np.inf).all() or not np.ptp(column) > 0:
+        return None
+    word, errors = re.sub(r"[\s._-]", "", name.lower()), rounding_errors(column)
+    shares = np.exp(column - column.max())
+    slack = 5 * np.sqrt(np.nansum((shares * errors) ** 2)) / shares.sum()
+    named = _LOG_WEIGHT.fullmatch(word) and (np.ptp(column) > 10 or abs(skew(column)) > 1.5)
+    if named or _is_normalised(logsumexp(column), slack, shares):
+        return "log_weights"
+    if column.min() < 0:
+        return None
+    low, high = np.quantile(column, [0.05, 0.95])
+    whole = (column == np.round(column)).all()
+    uneven = whole or high > 100 * low or (len(word) > 1 and abs(skew(column)) > 1.5)
+    slack = (5 * np.linalg.norm(errors) + errors.sum() / 5) / column.sum()
+    normalised = _is_normalised(np.log(column.sum()), slack, column)
+    return "weights" if normalised or (uneven and _WEIGHT.fullmatch(word)) else None
+
+
+def _is_normalised(log_total: float, slack: float, shares: Vector) -> bool:
+    """Whether they sum or average to 1 but for rounding, far more closely than by chance."""
+    count, slack = len(shares), slack + 1e-10
+    chance = shares.std() / shares.mean() / np.sqrt(count)
+    averages = abs(log_total - np.log(count)) < slack < 0.01 * chance
+    return bool(averages or abs(log_total) < slack < chance / 2)
+
+
+def computed_column(chains: ChainSet, whole: Source) -> Iterator[Trouble]:
+    """Refuses one that certainly is computed from others, and describes one that may be."""
+    if not (found := find_dependence(chains.values)):
+        return
+    cure = "leave it out with `columns`, or name it under `weights` if it weighs the draws"
+    tied = listed(chains.names[j] for j in found.columns)
+    if found.certain:
+        raise whole.fault(f"one of {tied} is a function of the others; {cure}")
+    trouble = (
+        f"has columns {tied} of which one is very nearly a function of the others. If it was "
+        f"computed from them, the answer is wrong: {cure}. If not, save more digits"
+    )
+    yield trouble, Check.COMPUTED_COLUMN

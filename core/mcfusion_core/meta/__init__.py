@@ -1,1 +1,0 @@
-"""Meta-analysis: the likelihoods of single studies, and what the result says of them."""
