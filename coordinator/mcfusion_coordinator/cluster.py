@@ -5,8 +5,9 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
@@ -22,37 +23,30 @@ from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import LOADERS
 from mcfusion_workers.runtime import startup
 
-__all__ = ["Cluster", "LocalCluster", "connect"]
+if TYPE_CHECKING:
+    from mcfusion_coordinator.ray_cluster.attempts import RayCluster
 
 _PINS_IGNORED = "In-process, `resources` are ignored: every entry read the files of this machine."
 
 
 @contextmanager
-def connect(address: str | None = None, kinds: Iterable[str] = LOADERS) -> Iterator[Cluster]:
+def connect(address: str | None = None, kinds: Iterable[str] = LOADERS) -> Iterator[RayCluster]:
     """The caller's own Ray connection, the cluster at `address`, or else an embedded one.
 
     An embedded one imports the code for these kinds of entry while it starts.
     """
     began, policy = time.monotonic(), Policy.from_environment()
-    with open_connection(address, kinds) as connection:
+    with ExitStack() as cleanup:
+        connection = open_connection(address, kinds, cleanup)
         # Ray may be imported only once the connection has chosen its settings.
         from mcfusion_coordinator.ray_cluster.attempts import RayCluster
 
-        cluster = RayCluster(connection, policy, time.monotonic() - began)
-        try:
+        with closing(RayCluster(connection, policy, time.monotonic() - began)) as cluster:
             yield cluster
-        finally:
-            cluster.close()
 
 
 class LocalCluster(Cluster):
     """Runs jobs in this process, with the same draws as on Ray."""
-
-    def warm(self, groups: int) -> None:
-        threading.Thread(target=startup.prepare, args=((), lambda: None), daemon=True).start()
-
-    def ready(self) -> bool:
-        return True
 
     def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
         def on_compiling() -> None:

@@ -7,8 +7,9 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
-from mcfusion_coordinator.cluster import Cluster, LocalCluster, connect
+from mcfusion_coordinator.cluster import LocalCluster, connect
 from mcfusion_coordinator.ray_cluster.connection import current_identity
+from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_workers.kinds.loading import LOADERS, kinds_of
@@ -68,7 +69,7 @@ class _SharedConnection:
                     # The connection is the whole process's, so such calls take turns.
                     call.enter_context(self._lock)
                 if address is not None or (current_identity() and not self._embedded):
-                    cluster = call.enter_context(connect(address))
+                    cluster: Cluster = call.enter_context(connect(address))
                 else:
                     cluster = self._embedded or self._start(kinds)
             yield cluster

@@ -20,7 +20,7 @@ from mcfusion.report.densities import MOST_DRAWS, thinned
 from mcfusion.result import Result
 from mcfusion.results.folder import staging
 from mcfusion.tracebacks import short_traceback
-from mcfusion_coordinator.cluster import Cluster
+from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable

@@ -163,7 +163,7 @@ def test_a_worker_leads_one_batch_at_a_time_unless_it_waits_for_another_worker(c
         made = first_batches(executor, alone, 8)
         assert [batch.draws.item() for batch in made] == list(range(8))
         assert {batch.counts["together"] for batch in made} == {1}
-        executor.run([Task(1, lambda own: own.held.update({1: threading.Barrier(2)}))])
+        executor.run([Task(1, lambda other: other.held.update({1: threading.Barrier(2)}))])
         executor._free = [0]
         assert len(first_batches(executor, waiting, 2)) == 2
 
@@ -284,7 +284,7 @@ def test_a_stopped_worker_is_treated_as_lost(cluster, undisturbed):
 
 def test_a_long_task_that_keeps_its_worker_silent_is_no_hang(cluster, tmp_path, monkeypatch):
     """It holds Python's lock and sleeps, until its process has been looked at five times."""
-    pipe, looks, judge = tmp_path / "pipe", [], watchdog._ActorWatch._judge
+    pipe, looks, judge = tmp_path / "pipe", [], watchdog.Watchdog._judge
     os.mkfifo(pipe)
 
     def silent():
@@ -298,7 +298,7 @@ def test_a_long_task_that_keeps_its_worker_silent_is_no_hang(cluster, tmp_path, 
             with suppress(OSError):
                 os.close(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK))
 
-    monkeypatch.setattr(watchdog._ActorWatch, "_judge", counted)
+    monkeypatch.setattr(watchdog.Watchdog, "_judge", counted)
     for name in ("_ROUND_SECONDS", "_SILENT_SECONDS", "_STOPPED_SECONDS"):
         monkeypatch.setattr(watchdog, name, 0.1)
     job, reports = {"sub_posteriors": [{"kind": "python", "factory": silent}]}, []

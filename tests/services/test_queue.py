@@ -9,8 +9,8 @@ import pytest
 
 from mcfusion.service.queue.runner import MAX_CRASHES
 from mcfusion.service.queue.scheduling import SUSPECT_CRASHES, QueuedJob, Scheduler
+from mcfusion_coordinator.run.driver import RunRecorder
 from mcfusion_coordinator.run.journal import Journal
-from mcfusion_coordinator.run.recorder import RunRecorder
 from support.cluster_jobs import cancelled_midway
 from support.sample_jobs import endless, normals
 from support.serving import fault, until

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from mcfusion import Client, FusionError
-from mcfusion.service import retention
+from mcfusion.service.server import sweep
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.runtime.events import Batch
 from support.cluster_jobs import run
@@ -79,7 +79,7 @@ def test_retention_deletes_only_what_is_old_and_not_needed(tmp_path, days):
         server.http.post(f"/v1/jobs/{ended}/cancel")
 
         def left_after(age):
-            retention.sweep(server.service, datetime.now(UTC) + timedelta(age))
+            sweep(server.service, datetime.now(UTC) + timedelta(age))
             jobs, files = (server.http.get(f"/v1/{what}").json() for what in ("jobs", "files"))
             return {one["id"] for one in jobs["jobs"] + files["uploads"]}
 

@@ -27,8 +27,8 @@ class InProcessServer(Server):
             settings = Settings(**self.settings)
             store = stack.enter_context(open_store(settings.state_folder))
             self.service = Service(settings, store, LocalCluster())
-            self.service.checker.warm.set()
-            stack.callback(self.service.checker.close)
+            self.service.admission.warm.set()
+            stack.callback(self.service.admission.close)
             stack.callback(self.service.runner.suspend, PATIENCE)
             if not self.paused:
                 self.service.runner.start()

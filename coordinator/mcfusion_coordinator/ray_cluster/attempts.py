@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import ray
@@ -53,6 +54,7 @@ class RayCluster(Cluster):
         self._warm_groups = 0
 
     def warm(self, groups: int) -> None:
+        """Start the processes for this many concurrent jobs, without waiting for them."""
         self._warm_groups, self._startup = groups, 0.0
         nodes, home = self._nodes()
         self._pool.warm(home, self._slots(nodes, home, None), groups)
@@ -72,19 +74,17 @@ class RayCluster(Cluster):
         nodes, home = self._await_nodes(request.job, queue)
         self._pool.kill_idle(keep_nodes=[node.id for node in nodes])
         group = self._pool.lend(home, self._slots(nodes, home, request.job))
-        watchdog = Watchdog(group.members)
-        scaling = Scaling(
-            self.connection,
-            request,
-            cpus_used(group.slots),
-            (self.policy.workers or MOST_WORKERS) if self._can_grow else 0,
-            lambda: self._cpus_on_offer(request.job),
-        )
+        attempt = _Attempt(self._pool, group, queue)
         try:
-            self._prepare(group, request, queue, watchdog)
+            # An embedded cluster is this machine, whose user may have set a key since it started.
+            settings = store_settings() if self.connection.embedded else None
+            attempt.prepare(request, settings, self.policy.placement_seconds)
             queue.put(Stage("planning"))
-            with closing(scaling):
-                refusal = self._relay(group, payload, queue, watchdog, scaling)
+            most_cpus = (self.policy.workers or MOST_WORKERS) if self._can_grow else 0
+            on_offer = partial(self._cpus_on_offer, request.job)
+            with closing(Demand(self.connection)) as demand:
+                scaling = Scaling(demand, request, cpus_used(group.slots), most_cpus, on_offer)
+                refusal = attempt.relay(payload, scaling)
         except BaseException:
             # The actors may be dead, or still busy with the abandoned job.
             self._pool.kill(group.members)
@@ -94,95 +94,6 @@ class RayCluster(Cluster):
         self._pool.take_back(group)
         if refusal is not None:
             raise refusal
-
-    def _relay(
-        self,
-        group: ActorGroup,
-        payload: bytes,
-        queue: EventQueue,
-        watchdog: Watchdog,
-        scaling: Scaling,
-    ) -> FusionError | None:
-        """Pass the job's events on. If this returns, the actors are fit for another job.
-
-        That is why the job's `FusionError` is returned and not raised.
-        """
-        call = group.coordinator.begin.remote(payload, group.workers)
-        try:
-            self._get([call], queue, watchdog.check)
-            while True:
-                call = group.coordinator.pull.remote()
-                pulled = unpack(*self._get([call], queue, watchdog.check))
-                if pulled is None or isinstance(pulled, FusionError):
-                    break
-                if isinstance(pulled, BaseException):
-                    raise pulled
-                for message in pulled:
-                    queue.put(message)
-                scaling.follow(pulled)
-        except Abandoned:
-            if not self._wind_down(group, call):
-                raise
-            return None
-        self._get([member.actor.clear.remote() for member in group.members], queue, watchdog.check)
-        return pulled
-
-    def _wind_down(self, group: ActorGroup, last_call: Any) -> bool:
-        """Whether an abandoned job's actors became idle, which saves the next job a cold start."""
-
-        def answers(calls: list[Any]) -> list[Any]:
-            self._pool.check_open()
-            return ray.get(calls, timeout=_WIND_DOWN_SECONDS)
-
-        try:
-            self._pool.check_open()
-            # Calls can overtake each other, and a late pull would take the next job's events.
-            answers([last_call, *(worker.actor.abandon.remote() for worker in group.workers)])
-            if answers([group.coordinator.abandon.remote(_WIND_DOWN_SECONDS)]) != [True]:
-                return False
-            answers([member.actor.clear.remote() for member in group.members])
-        except (RayError, FusionError):
-            return False
-        return True
-
-    def _prepare(
-        self, group: ActorGroup, request: RunRequest, queue: EventQueue, watchdog: Watchdog
-    ) -> None:
-        asked = [group.coordinator.is_compiling.remote()]
-        began = time.monotonic()
-
-        def watch() -> None:
-            watchdog.check()
-            if asked and ray.wait(asked, timeout=0)[0]:
-                if ray.get(asked.pop()):
-                    queue.put(COMPILING)
-                else:
-                    asked.append(group.coordinator.is_compiling.remote())
-
-        workers, blocks = group.workers, object_refs(request.job)
-        # An embedded cluster is this machine, whose user may have set a key since it started.
-        settings = store_settings() if self.connection.embedded else None
-        try:
-            preparing = prepare(group.members, request.kinds)
-            joining = [
-                worker.actor.join.remote(workers, me, blocks, settings)
-                for me, worker in enumerate(workers)
-            ]
-            while not self._arrived(joining, queue, watch):
-                if time.monotonic() - began > max(
-                    self.policy.placement_seconds, Policy.placement_seconds
-                ):
-                    raise FusionError(
-                        "the job's workers did not start; see that the nodes have memory to "
-                        "spare, and that other programs do not hold the entries' `resources`"
-                    )
-            for failure in map(unpack, self._get(preparing, queue, watch)):
-                if failure is not None:
-                    raise failure
-        except Lost:
-            # Whatever killed an idle actor may have killed more.
-            self._pool.kill_idle()
-            raise
 
     def _await_nodes(self, job: Job, queue: EventQueue) -> tuple[list[RayNode], RayNode]:
         deadline = time.monotonic() + self.policy.placement_seconds
@@ -232,19 +143,99 @@ class RayCluster(Cluster):
             raise FusionError("the Ray node of this process has stopped; restart them both")
         return list(nodes.values()), home
 
-    def _get(self, calls: list[Any], queue: EventQueue, watch: Callable[[], None]) -> list[Any]:
-        while not (results := self._arrived(calls, queue, watch)):
+
+class _Attempt:
+    """The driver's calls to the actors of one attempt. Every wait heeds a cancel and a hang."""
+
+    def __init__(self, pool: Pool, group: ActorGroup, queue: EventQueue) -> None:
+        self._pool, self._group, self._queue = pool, group, queue
+        self._watchdogs = [Watchdog(member) for member in group.members]
+
+    def prepare(
+        self, request: RunRequest, settings: Mapping[str, str] | None, placement_seconds: float
+    ) -> None:
+        """Introduce the workers to each other, and wait until all have imported and compiled."""
+        workers, blocks = self._group.workers, object_refs(request.job)
+        deadline = time.monotonic() + max(placement_seconds, Policy.placement_seconds)
+        try:
+            preparing = prepare(self._group.members, request.kinds)
+            joining = [
+                worker.actor.join.remote(workers, me, blocks, settings)
+                for me, worker in enumerate(workers)
+            ]
+            while not self._arrived(joining):
+                if time.monotonic() > deadline:
+                    raise FusionError(
+                        "the job's workers did not start; see that the nodes have memory to "
+                        "spare, and that other programs do not hold the entries' `resources`"
+                    )
+            while not (prepared := self._arrived(preparing)):
+                if self._get(self._group.coordinator.is_compiling.remote()) == [True]:
+                    self._queue.put(COMPILING)
+        except Lost:
+            # Whatever killed an idle actor may have killed more.
+            self._pool.kill_idle()
+            raise
+        for failure in map(unpack, prepared):
+            if failure is not None:
+                raise failure
+
+    def relay(self, payload: bytes, scaling: Scaling) -> FusionError | None:
+        """Pass the job's events on. If this returns, the actors are fit for another job.
+
+        That is why the job's `FusionError` is returned and not raised.
+        """
+        call = self._group.coordinator.begin.remote(payload, self._group.workers)
+        try:
+            self._get(call)
+            while True:
+                call = self._group.coordinator.pull.remote()
+                pulled = unpack(*self._get(call))
+                if pulled is None or isinstance(pulled, FusionError):
+                    break
+                if isinstance(pulled, BaseException):
+                    raise pulled
+                for message in pulled:
+                    self._queue.put(message)
+                scaling.follow(pulled)
+        except Abandoned:
+            if not self._wind_down(call):
+                raise
+            return None
+        self._get(*(member.actor.clear.remote() for member in self._group.members))
+        return pulled
+
+    def _wind_down(self, last_call: Any) -> bool:
+        """Whether an abandoned job's actors became idle, which saves the next job a cold start."""
+        group = self._group
+
+        def answers(calls: list[Any]) -> list[Any]:
+            self._pool.check_open()
+            return ray.get(calls, timeout=_WIND_DOWN_SECONDS)
+
+        try:
+            self._pool.check_open()
+            # Calls can overtake each other, and a late pull would take the next job's events.
+            answers([last_call, *(worker.actor.abandon.remote() for worker in group.workers)])
+            if answers([group.coordinator.abandon.remote(_WIND_DOWN_SECONDS)]) != [True]:
+                return False
+            answers([member.actor.clear.remote() for member in group.members])
+        except (RayError, FusionError):
+            return False
+        return True
+
+    def _get(self, *calls: Any) -> list[Any]:
+        while not (results := self._arrived(list(calls))):
             pass
         return results
 
-    def _arrived(
-        self, calls: list[Any], queue: EventQueue, watch: Callable[[], None]
-    ) -> list[Any] | None:
+    def _arrived(self, calls: list[Any]) -> list[Any] | None:
         """The results, if they all come within a tick."""
-        queue.check_wanted()
+        self._queue.check_wanted()
         self._pool.check_open()
         try:
-            watch()
+            for watchdog in self._watchdogs:
+                watchdog.check()
             return ray.get(calls, timeout=TICK)
         except GetTimeoutError:
             return None

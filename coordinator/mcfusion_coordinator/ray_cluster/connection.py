@@ -6,9 +6,11 @@ Nothing here imports Ray at the top, because Ray reads some of its settings as i
 from __future__ import annotations
 
 import logging
+import os
 import secrets
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -20,8 +22,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from mcfusion_coordinator.ray_cluster.fork_request import SOCKET_VARIABLE
-from mcfusion_coordinator.ray_cluster.head import SYSTEM_CONFIG, minimal_head, start_fork_server
+from mcfusion_coordinator.ray_cluster import fork_request
 from mcfusion_coordinator.ray_cluster.reaper import reaping
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import quoted, shown
@@ -49,6 +50,20 @@ _READ_AT_IMPORT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": ("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True),
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": ("RAY_DISABLE_FAILURE_SIGNAL_HANDLER", False),
 }
+_SYSTEM_CONFIG = {
+    "enable_metrics_collection": False,
+    "task_events_report_interval_ms": 0,
+    # So most batches travel in their replies, which costs far less than the object store.
+    "max_direct_call_object_size": 4 * 2**20,
+    # `ray.init` would wait for workers that nobody has asked for yet.
+    "enable_worker_prestart": False,
+    "prestart_worker_first_driver": False,
+}
+
+_FORK_SERVER = (
+    "import gc, sys; gc.disable(); "
+    "from mcfusion_coordinator.ray_cluster.fork_server import main; main(*sys.argv[1:])"
+)
 
 
 @dataclass(frozen=True)
@@ -82,19 +97,12 @@ def is_listening(address: str) -> bool:
     return True
 
 
-@contextmanager
-def open_connection(address: str | None, kinds: Iterable[str]) -> Iterator[Connection]:
-    with ExitStack() as cleanup:
-        if identity := current_identity():
-            _check_same(address)
-            yield Connection(identity)
-        elif address in (None, "local"):
-            yield _embed(cleanup, kinds)
-        else:
-            yield _join(str(address), cleanup)
-
-
-def _check_same(address: str | None) -> None:
+def open_connection(address: str | None, kinds: Iterable[str], cleanup: ExitStack) -> Connection:
+    """Whatever this starts ends with `cleanup`."""
+    if (identity := current_identity()) is None:
+        if address is None or address == "local":
+            return _embed(cleanup, kinds)
+        return _join(address, cleanup)
     current = sys.modules["ray"].get_runtime_context().gcs_address
     if address not in (None, "auto", current):
         raise InvalidInput(
@@ -102,6 +110,7 @@ def _check_same(address: str | None) -> None:
             "or call `ray.shutdown()` first",
             "address",
         )
+    return Connection(identity)
 
 
 def _join(address: str, cleanup: ExitStack) -> Connection:
@@ -142,19 +151,19 @@ def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        SOCKET_VARIABLE: f"{folder}/forks",
+        fork_request.SOCKET_VARIABLE: f"{folder}/forks",
     }
     # NumPy's thread pools are the caller's business, so they are sized before the limits are set.
     import numpy  # noqa: F401
 
     with _settings(_ALWAYS | ONE_THREAD | _KEEP_FREED_MEMORY | settings):
         try:
-            if fork_server := start_fork_server(home, kinds):
+            if fork_server := _start_fork_server(home, kinds):
                 cleanup.enter_context(fork_server)
                 cleanup.callback(fork_server.kill)
             _forget_token()
             cleanup.callback(_forget_token)
-            with minimal_head(fork_server):
+            with _minimal_head(fork_server):
                 identity = _initialise(
                     cleanup,
                     address="local",
@@ -163,13 +172,65 @@ def _embed(cleanup: ExitStack, kinds: Iterable[str]) -> Connection:
                     object_store_memory=OBJECT_STORE_BYTES,
                     # Ray opens its own folder to all users, so it must lie within the private one.
                     _temp_dir=f"{folder}/r",
-                    _system_config=dict(SYSTEM_CONFIG),
+                    _system_config=dict(_SYSTEM_CONFIG),
                 )
         except Exception as error:
             raise FusionError(
                 f"cannot start Ray ({shown(error, 200)}); run the job in-process instead"
             ) from error
     return Connection(identity, True, {"HOME": home})
+
+
+def _start_fork_server(home: str, kinds: Iterable[str]) -> subprocess.Popen[bytes] | None:
+    """None except on Linux: the system libraries of macOS do not survive a fork."""
+    if sys.platform != "linux":
+        return None
+    with socket.socket(socket.AF_UNIX) as listener:
+        # Requests wait here until the server is ready, and are refused if it has died.
+        listener.bind(os.environ[fork_request.SOCKET_VARIABLE])
+        listener.listen()
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", _FORK_SERVER, str(listener.fileno()), home, *kinds],
+            # Ray's threads take calls in turn, and glibc would give each its own cold heap.
+            env={**os.environ, "MALLOC_ARENA_MAX": "1"},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            pass_fds=[listener.fileno()],
+            start_new_session=True,
+        )
+
+
+@contextmanager
+def _minimal_head(fork_server: subprocess.Popen[bytes] | None) -> Iterator[None]:
+    """Within it, `ray.init` starts no dashboard, autoscaler or log monitor.
+
+    It has no settings for that, so it is given a subclass of its node. Ray's version is pinned.
+    """
+    node: Any = import_module("ray._private.node")
+    ray_node = node.Node
+
+    class Head(ray_node):  # type: ignore[misc, valid-type]
+        def __init__(self, ray_params: Any, **options: Any) -> None:
+            ray_params.update(no_monitor=True, include_log_monitor=False)
+            if fork_server is not None:
+                ray_params.update(worker_path=fork_request.__file__)
+            super().__init__(ray_params, **options)
+
+        def start_api_server(self, **_: object) -> None:
+            """Even with no dashboard, Ray would start this to collect usage statistics."""
+
+        def kill_all_processes(self, **options: Any) -> None:
+            # A graceful stop takes a second, and there is nothing to save.
+            super().kill_all_processes(**options | {"allow_graceful": False})
+            if fork_server is not None:
+                fork_server.kill()
+
+    node.Node = Head
+    try:
+        yield
+    finally:
+        node.Node = ray_node
 
 
 def _initialise(cleanup: ExitStack, **options: Any) -> tuple[str, str]:

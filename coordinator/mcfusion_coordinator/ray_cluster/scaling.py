@@ -89,7 +89,7 @@ class Scaling:
 
     def __init__(
         self,
-        connection: Connection,
+        demand: Demand,
         request: RunRequest,
         cpus: int,
         most_cpus: int,
@@ -97,7 +97,7 @@ class Scaling:
     ) -> None:
         """`most_cpus` is 0 where the cluster cannot grow."""
         made = request.position.draws if request.position else 0
-        self._pace, self._demand = Pace(request.job.draws - made, cpus), Demand(connection)
+        self._pace, self._demand = Pace(request.job.draws - made, cpus), demand
         self._most_cpus, self._cpus_on_offer = most_cpus, cpus_on_offer
         self._looked = time.monotonic()
 
@@ -117,6 +117,3 @@ class Scaling:
                 self._demand.show([{"CPU": 1}] * wanted)
                 if self._pace.gains_from(min(self._cpus_on_offer(), self._most_cpus), now):
                     raise Outgrown
-
-    def close(self) -> None:
-        self._demand.close()

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
+import psutil
 import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mcfusion_coordinator.ray_cluster.pool import PooledActor
-from mcfusion_workers.runtime.activity import Activity, activity_of
 from mcfusion_workers.runtime.handle import Hung
 
 _ROUND_SECONDS = 1.0
@@ -29,28 +28,20 @@ _FROZEN_SECONDS = 30.0
 
 
 class Watchdog:
-    def __init__(self, members: Iterable[PooledActor]) -> None:
-        self._watches = [_ActorWatch(member) for member in members]
-        self._checked = time.monotonic()
-
-    def check(self) -> None:
-        """Raises `Hung`. Call it often: it never waits, and does nothing most of the time."""
-        if (now := time.monotonic()) - self._checked >= _ROUND_SECONDS:
-            self._checked = now
-            for watch in self._watches:
-                watch.check(now)
-
-
-class _ActorWatch:
     def __init__(self, member: PooledActor) -> None:
         self._member = member
+        self._checked = time.monotonic()
         self._ping: Any = None
         self._probe: Any = None
         self._pinged = self._probed = math.inf
         self._cpu_seconds: float | None = None
         self._still_since = math.inf
 
-    def check(self, now: float) -> None:
+    def check(self) -> None:
+        """Raises `Hung`. Call it often: it never waits, and does nothing most of the time."""
+        if (now := time.monotonic()) - self._checked < _ROUND_SECONDS:
+            return
+        self._checked = now
         if self._ping is None or _is_ready(self._ping):
             self._ping, self._pinged = self._member.actor.pid.remote(), now
             self._probe = self._cpu_seconds = None
@@ -65,16 +56,17 @@ class _ActorWatch:
 
     def _judge(self, now: float) -> None:
         try:
-            activity: Activity | None = ray.get(self._probe)
+            status, cpu_seconds = ray.get(self._probe)
         except RayError:
             # A dead actor or node is reported by the job's own calls.
-            activity = None
-        if activity is None or activity.runnable:
+            status = cpu_seconds = None
+        # A process that waits for a core counts as running.
+        if status in (None, psutil.STATUS_RUNNING):
             self._cpu_seconds = None
-        elif activity.cpu_seconds != self._cpu_seconds:
-            self._cpu_seconds, self._still_since = activity.cpu_seconds, now
+        elif cpu_seconds != self._cpu_seconds:
+            self._cpu_seconds, self._still_since = cpu_seconds, now
         elif self._probed - self._still_since >= (
-            _STOPPED_SECONDS if activity.stopped else _FROZEN_SECONDS
+            _STOPPED_SECONDS if status == psutil.STATUS_STOPPED else _FROZEN_SECONDS
         ):
             raise Hung(f"process {ray.get(self._member.pid)} has stopped running")
 
@@ -85,4 +77,10 @@ def _is_ready(call: Any) -> bool:
 
 @cache
 def _activity_task() -> Any:
-    return ray.remote(num_cpus=0, max_retries=0)(activity_of)
+    # Nested, so that it is sent whole, and the process that runs it imports none of our code.
+    def status_and_cpu_seconds(pid: int) -> tuple[str, float]:
+        process = psutil.Process(pid)
+        times = process.cpu_times()
+        return process.status(), times.user + times.system
+
+    return ray.remote(num_cpus=0, max_retries=0)(status_and_cpu_seconds)

@@ -1,4 +1,4 @@
-"""The driver's loop: it commits batches, enforces the time limit and retries after a crash."""
+"""The driver: it makes attempts at a job until one ends, and records what they send back."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ from mcfusion_coordinator.run.progress import (
     Progress,
     Stage,
 )
-from mcfusion_coordinator.run.recorder import RunRecorder
 from mcfusion_coordinator.run.request import RunRequest
-from mcfusion_coordinator.run.resuming import EarlierAttempt, this_build
+from mcfusion_coordinator.run.resuming import EarlierAttempt, Resumed, this_build
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
-from mcfusion_core.results.document import Plan, Summary
-from mcfusion_core.runtime.events import Batch, Planned
+from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
+from mcfusion_core.results.summary import summarise
+from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.runtime.handle import Hung, Lost
 
@@ -41,6 +41,8 @@ MOST_LOSSES = 4
 """A job fails once it has lost a process this often with no batch committed in between."""
 # Seconds that an abandoned attempt gets to clean up, and the shortest timeout of a check.
 _GRACE = 2.0
+# Seconds between progress reports within one stage.
+_REPORT_EVERY = 0.1
 
 
 class Cluster(ABC):
@@ -50,13 +52,9 @@ class Cluster(ABC):
         self._startup = startup
         """What it took to start, which the first job reports as its own."""
 
-    @abstractmethod
-    def warm(self, groups: int) -> None:
-        """Start the processes for this many concurrent jobs, without waiting for them."""
-
-    @abstractmethod
     def ready(self) -> bool:
         """Whether a job could start now."""
+        return True
 
     @abstractmethod
     def _attempt(self, request: RunRequest, queue: EventQueue) -> None:
@@ -76,7 +74,7 @@ class Cluster(ABC):
         # Giving up kills the actors, and replacing them takes longer than a short wait.
         limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
         plan, deadline = None, math.inf
-        with closing(self._messages(_seeded(job, None), access, None)) as messages:
+        with closing(self._messages(seeded(job), access, None)) as messages:
             for message in messages:
                 match message:
                     case Planned(planned):
@@ -127,7 +125,7 @@ class Cluster(ABC):
         cancel: threading.Event,
     ) -> RunRecorder:
         """`run` without its summary, which reads every draw."""
-        job = _seeded(job, journal.plan)
+        job = seeded(job, journal.plan)
         startup, self._startup = self._startup, 0.0
         recorder = RunRecorder(job, journal, startup, on_progress)
         # Before any worker starts, and so as part of the start-up. A server has it already.
@@ -184,7 +182,132 @@ class Cluster(ABC):
             yield stage
 
 
-def _seeded(job: Job, earlier: Plan | None) -> Job:
+class RunRecorder:
+    """One run's book-keeping: from messages to the journal, the clocks, progress and summary."""
+
+    def __init__(
+        self,
+        job: Job,
+        journal: Journal,
+        startup: float,
+        on_progress: Callable[[Progress], None] | None,
+    ) -> None:
+        self._job, self._journal, self._on_progress = job, journal, on_progress
+        self._stage = Stage("starting")
+        self._startup, self._sampling = startup, journal.seconds
+        self._ticked = self._reported = time.monotonic()
+        # The draws and the time when sampling last began, to measure its rate from.
+        self._origin = 0, 0.0
+        self._resumed: Resumed | None = None
+        self._report()
+
+    @property
+    def out_of_time(self) -> bool:
+        # With every draw made, the closing diagnostics get as long again, so as not to waste them.
+        grace = 2 if self._journal.position.draws >= self._job.draws else 1
+        return self._sampling > grace * self._job.max_seconds
+
+    def take(self, message: Message | None) -> None:
+        """Record a message. None only advances the clock."""
+        now, stage = time.monotonic(), self._stage
+        if stage.name in ("planning", "sampling"):
+            self._sampling += now - self._ticked
+        else:
+            self._startup += now - self._ticked
+        self._ticked = now
+        match message:
+            case Stage():
+                self._stage = message
+                if message is RECOVERING_FROM_HANG:
+                    # Waiting for a hung process does not count against `max_seconds`.
+                    self._startup += self._sampling - self._journal.seconds
+                    self._sampling = self._journal.seconds
+            case Resumed():
+                self._resumed = message
+            case Planned(plan):
+                self._begin(plan)
+            case Batch():
+                self._journal.append(message, self._sampling)
+                if message.outline:
+                    self._journal.record(message.outline)
+            case Finished(plan):
+                self._journal.record(plan, finished=True)
+        urgent = self._stage != stage or isinstance(message, Finished)
+        if urgent or now - self._reported >= _REPORT_EVERY:
+            self._reported = now
+            self._report()
+
+    def summary(self, cancelled: bool) -> Summary:
+        journal, job = self._journal, self._job
+        plan, complete = journal.plan, journal.finished
+        sampling = journal.seconds if complete else self._sampling
+        summary = summarise(
+            plan or _unplanned(job),
+            journal.chunks,
+            journal.position.counts,
+            Seconds(startup=self._startup, sampling=sampling),
+            complete,
+        )
+        summary.notes += journal.notes
+        if not complete:
+            summary.stop_reason = _stop_reason(job, summary.draws, cancelled)
+            summary.warnings.append(summary.stop_reason.warning)
+        return summary
+
+    def _begin(self, plan: Plan) -> None:
+        journal, resumed, self._resumed = self._journal, self._resumed, None
+        note = resumed.note(journal.position.draws) if resumed else None
+        if resumed and not resumed.carries_on:
+            if resumed.upgraded:
+                # The lost work was no fault of the job's, so it gets its time back.
+                self._sampling -= journal.seconds
+            journal.discard_batches()
+        if note:
+            logger.info("%s", note)
+        journal.record(plan, build=this_build(), note=note)
+        self._stage = Stage("sampling", note)
+        self._origin = self._journal.position.draws, self._sampling
+
+    def _report(self) -> None:
+        if self._on_progress is None:
+            return
+        position, stage = self._journal.position, self._stage
+        progress = stage.progress(position.draws, self._job.draws)
+        if position.counts.get("proposals"):
+            progress.acceptance = position.counts.get("accepted", 0) / position.counts["proposals"]
+        draws, seconds = position.draws - self._origin[0], self._sampling - self._origin[1]
+        if stage.name == "sampling" and draws > 0 and seconds > 0:
+            progress.rate = draws / seconds
+            progress.seconds_left = (self._job.draws - position.draws) / progress.rate
+        self._on_progress(progress)
+
+
+def _stop_reason(job: Job, draws: int, cancelled: bool) -> StopReason:
+    made = f"{draws:,} of {job.draws:,} draws"
+    if cancelled:
+        return StopReason(code="cancelled", message=f"the job was cancelled after {made}.")
+    return StopReason(
+        code="timed_out",
+        message=f"the {job.max_seconds:g} s allowed ran out after {made}; "
+        "raise `max_seconds` or ask for fewer draws.",
+    )
+
+
+def _unplanned(job: Job) -> Plan:
+    """For a job that was stopped before it had a plan, and so can promise nothing."""
+    return Plan(
+        method=job.method,
+        guarantee="approximate",
+        seed=job.seed or 0,
+        reason="The job was stopped before it was planned.",
+        names=[],
+        predicted_seconds=0,
+        fingerprint="",
+    )
+
+
+def seeded(job: Job, earlier: Plan | None = None) -> Job:
+    """With its own seed, or else that of its earlier plan, or else a random one."""
     if job.seed is not None:
         return job
     # Below 2⁵³, so that it survives every reader of JSON.

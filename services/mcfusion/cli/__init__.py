@@ -1,4 +1,4 @@
-"""The `mcfusion` command. Commands import what they need when called, to keep `--help` quick."""
+"""The `mcfusion` program: its list of commands, and how it ends."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import remote, running, saved
+from mcfusion.cli import commands
 from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
@@ -68,16 +68,16 @@ def _options(
     """Exact draws from a product of sub-posteriors."""
 
 
-app.command()(running.run)
-app.command()(running.check)
-app.command()(running.compare)
-app.command()(saved.report)
-app.command()(saved.predict)
-app.command()(saved.influence)
-app.command()(remote.serve)
-app.command()(remote.submit)
-app.command()(remote.jobs)
-app.command()(remote.cancel)
+app.command()(commands.run)
+app.command()(commands.check)
+app.command()(commands.compare)
+app.command()(commands.report)
+app.command()(commands.predict)
+app.command()(commands.influence)
+app.command()(commands.serve)
+app.command()(commands.submit)
+app.command()(commands.jobs)
+app.command()(commands.cancel)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ import typer
 from rich import box
 from rich.table import Table
 
-from mcfusion.report import ratios, studies
+from mcfusion.report import charts, studies
 from mcfusion.report.numbers import duration, percent, precision, rounded
 from mcfusion.results.folder import saved_names
 from mcfusion.results.influence import answers_without, ranked, require_influence
@@ -51,8 +51,8 @@ def show_summary(summary: Summary) -> None:
         cells += [rounded(getattr(one, field), digits=2) for field in errors]
         rows.append([name, *cells, f"{one.ess:,.0f}"])
     show_table(["parameter", "mean", "sd", "2.5%", "50%", "97.5%", *errors, "ess"], rows)
-    for ratio, names in ratios.by_name(summary).items():
-        cells_of = ([name, *ratios.cells(summary, name)] for name in names)
+    for ratio, names in charts.ratios_by_name(summary).items():
+        cells_of = ([name, *charts.ratio_cells(summary, name)] for name in names)
         show_table(["exp(parameter)", ratio, "2.5%", "97.5%"], cells_of)
     _show_studies(summary)
     state = "" if summary.complete else " (incomplete)"

@@ -10,7 +10,7 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from mcfusion.report import charts, densities, influence, numbers, ratios, studies, svg
+from mcfusion.report import charts, densities, numbers, studies, svg
 from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
 from mcfusion_core.job.title import title_of
@@ -34,7 +34,7 @@ def render(result: Reportable) -> str:
         "report.html",
         result,
         **_plots(result, densities.MOST_PANELS),
-        influence=influence.view(summary),
+        influence=charts.influence_view(summary),
         caterpillars=charts.caterpillars(summary),
         pairs=charts.pairs(summary, draws),
         funnel=charts.funnel(summary),
@@ -112,10 +112,10 @@ def _environment() -> Environment:
     )
     environment.globals.update(
         svg=svg,
-        ratios=ratios,
+        charts=charts,
         PROMISES=PROMISES,
         METHOD_NAMES=METHOD_NAMES,
-        MOST_PLOTTED=influence.MOST_PLOTTED,
+        MOST_PLOTTED=charts.MOST_PLOTTED,
         MOST_ROWS=charts.MOST_ROWS,
     )
     return environment

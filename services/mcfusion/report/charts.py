@@ -1,4 +1,4 @@
-"""What the report's forest plots, pairs plot and funnel show. The templates draw them."""
+"""What the report's ratios, forest plots, pairs plot and funnel show. The templates draw them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion.report import ratios
 from mcfusion.report.densities import FEWEST_DRAWS, bulk, thinned
-from mcfusion.report.numbers import Axis, RatioAxis, precision
+from mcfusion.report.numbers import Axis, RatioAxis, precision, rounded_ratio
+from mcfusion.results.influence import AnswerWithout, answers_without, ranked
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import ParameterSummary, Role, Summary
 
@@ -26,6 +26,10 @@ _SCALES_APART = 30
 # Up to so many groups each get a named row. More stand side by side, and may be thinned.
 _MOST_NAMED, _MOST_DRAWN = 24, 400
 _EXTREMES = 3
+# Rows of one plot of influence, and of all the plots together.
+MOST_PLOTTED = 30
+_MOST_IN_ALL = 36
+_MOST_PLOTS = 4
 
 
 class ForestRow(NamedTuple):
@@ -62,9 +66,25 @@ class FunnelStage(NamedTuple):
     """Of the stage before."""
 
 
+def ratios_by_name(summary: Summary) -> dict[str, list[str]]:
+    """The parameters that give each sort of ratio, such as odds. Empty until there are draws."""
+    found = defaultdict(list)
+    for name, one in summary.parameters.items():
+        if name in summary.ratios and one.sd is not None:
+            found[summary.ratios[name]].append(name)
+    return dict(found)
+
+
+def ratio_cells(summary: Summary, name: str) -> list[str]:
+    """Its median and 95% interval. Unlike a mean, they carry over from its logarithm."""
+    one, levels = summary.parameters[name], ("0.5", "0.025", "0.975")
+    median = one.quantiles["0.5"]
+    return [rounded_ratio(one.quantiles[level], precision(one), median) for level in levels]
+
+
 def ratio_forests(summary: Summary) -> dict[str, list[Forest]]:
     """For each sort of ratio that the model has."""
-    named = ratios.by_name(summary).items()
+    named = ratios_by_name(summary).items()
     return {ratio: _by_size(summary, names, ratio=True) for ratio, names in named}
 
 
@@ -187,3 +207,49 @@ def _caterpillar(factor: str, term: str, rows: list[ForestRow]) -> Caterpillar:
     picks = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_DRAWN)).round().astype(int)
     ends = forest(rows[:_EXTREMES] + rows[-_EXTREMES:])
     return Caterpillar(factor, term, len(rows), ends, forest([rows[pick] for pick in picks]))
+
+
+@dataclass(frozen=True)
+class InfluenceView:
+    ranked: list[AnswerWithout]
+    plots: dict[str, Forest]
+    """By parameter."""
+
+
+def influence_view(summary: Summary, names: list[str] | None = None) -> InfluenceView | None:
+    """With plots of these parameters, or else of the effect and those that move most."""
+    if not summary.influence or not summary.influence.without:
+        return None
+    rows = answers_without(summary)
+    order = ranked(rows)
+    known = [row for row in (rows if len(rows) <= MOST_PLOTTED else order) if row.estimates]
+    plotted = known[:MOST_PLOTTED]
+    if not plotted:
+        return InfluenceView(order[:MOST_ROWS], {})
+    if names is None:
+        moved = {x: max(abs(row.estimates[x].shift) for row in plotted) for x in known[0].estimates}
+        leading = [name for name in with_role(summary, "effect") if name in moved]
+        names = list(dict.fromkeys([*leading, *sorted(moved, key=lambda name: -moved[name])]))
+        names = names[: min(_MOST_PLOTS, _MOST_IN_ALL // len(plotted))]
+    plots = {
+        name: _influence_forest(summary, name, plotted)
+        for name in names
+        if name in known[0].estimates
+    }
+    return InfluenceView(order[:MOST_ROWS], plots)
+
+
+def _influence_forest(summary: Summary, name: str, answers: list[AnswerWithout]) -> Forest:
+    """Only the mean and sd are estimated, so the whole answer's quantiles are moved to fit them."""
+    figures = summary.parameters[name]
+    whole, mean, sd = interval(name, figures), figures.mean, figures.sd
+    assert mean is not None
+    assert sd
+    rows = []
+    for left_out, estimates in answers:
+        one = estimates[name]
+        quantiles = [one.mean + (quantile - mean) * one.sd / sd for quantile in whole.quantiles]
+        label = left_out.name + ("" if left_out.reliable else " †")
+        rows.append(ForestRow(label, quantiles, whole.unit))
+    rows.append(whole._replace(name="With all", fused=True))
+    return forest(rows, ratio=name in summary.ratios, reference=whole.quantiles[2])

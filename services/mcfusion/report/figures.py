@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from mcfusion.report import densities, influence
+from mcfusion.report import charts, densities
 from mcfusion.report.source import Reportable
 from mcfusion.results.influence import require_influence
 from mcfusion_core.errors import InvalidInput
@@ -111,7 +111,7 @@ def plot_result(result: Reportable, names: Sequence[str] | None) -> Figure:
 def plot_influence(summary: Summary, names: Sequence[str] | None) -> Figure:
     """Forest plots side by side, which share their rows."""
     require_influence(summary, names or ())
-    found = influence.view(summary, list(names) if names else None)
+    found = charts.influence_view(summary, list(names) if names else None)
     assert found is not None
     labels = [shown(row.name, 32) for row in next(iter(found.plots.values())).rows]
     size = (2 + 2.8 * len(found.plots), 1.3 + 0.26 * len(labels))

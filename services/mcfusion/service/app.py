@@ -15,19 +15,18 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from mcfusion.schemas import Health
-from mcfusion.service import metrics
+from mcfusion.service import monitoring
 from mcfusion.service.context import Service
-from mcfusion.service.faults import Refusal, response_to
+from mcfusion.service.faults import RETRY_AFTER, Refusal, response_to
 from mcfusion.service.guards import Guards
-from mcfusion.service.routes import common, jobs, prediction, results, uploads
-from mcfusion.service.routes.admission import RETRY_AFTER
+from mcfusion.service.routes import common, jobs, results, uploads
 from mcfusion.service.routes.common import TheService
 from mcfusion_core.errors import FusionError
 
 _WEB = Path(__file__).parents[1] / "web"
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
-API_ROUTERS = (jobs.router, results.router, prediction.router, uploads.router)
+API_ROUTERS = (jobs.router, results.router, uploads.router)
 _open = APIRouter(tags=["operation"])
 
 
@@ -40,7 +39,7 @@ async def health() -> Health:
 @_open.get("/readyz", responses=common.errors("not_ready"))
 async def readiness(service: TheService) -> Health:
     """Jobs can run: the first processes are warm, and the Ray cluster answers."""
-    if not service.checker.warm.is_set():
+    if not service.admission.warm.is_set():
         raise Refusal("not_ready", "the server is warming up; wait a moment", headers=RETRY_AFTER)
     if not service.runner.health.up:
         message = "the Ray cluster does not answer; jobs are kept until it is back"
@@ -52,9 +51,9 @@ async def readiness(service: TheService) -> Health:
 def scrape(service: TheService) -> Response:
     """Metrics for Prometheus."""
     for status, count in service.store.counts().items():
-        metrics.JOBS.labels(status).set(count)
-    metrics.CLUSTER_UP.set(service.runner.health.up)
-    metrics.DISK_FREE.set(shutil.disk_usage(service.settings.state_folder).free)
+        monitoring.JOBS.labels(status).set(count)
+    monitoring.CLUSTER_UP.set(service.runner.health.up)
+    monitoring.DISK_FREE.set(shutil.disk_usage(service.settings.state_folder).free)
     return Response(generate_latest(), media_type=_PROMETHEUS_TEXT)
 
 
@@ -86,4 +85,4 @@ def create_app(service: Service) -> ASGIApp:
     for kind in (FusionError, HTTPException, RequestValidationError, OSError, sqlite3.Error):
         app.add_exception_handler(kind, explain)
     app.add_exception_handler(Exception, explain)
-    return metrics.Observed(Guards(app, service.settings))
+    return Guards(app, service.settings)

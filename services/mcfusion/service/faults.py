@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 # A job's record may still fit into a free page of the database, but its draws would not fit.
 _LEAST_FREE_BYTES = 2**20
+RETRY_AFTER = {"Retry-After": "5"}
 STATUS_OF = {
     "bad_request": 400,
     "unauthorized": 401,
@@ -41,7 +42,7 @@ STATUS_OF = {
 
 
 class Refusal(FusionError):
-    """A request that the service turns down. `code` is a key of `STATUS_OF`."""
+    """A request that the service turns down. A `code` outside `STATUS_OF` has status 500."""
 
     def __init__(
         self,
@@ -56,7 +57,8 @@ class Refusal(FusionError):
 
     def response(self) -> Response:
         fault = Fault(code=self.code, message=self.message, field=self.field)
-        return _response(fault, self.headers)
+        body = ErrorBody(error=fault).model_dump_json()
+        return Response(body, STATUS_OF.get(self.code, 500), self.headers, "application/json")
 
 
 def require_room(folder: Path, size: int = 0) -> None:
@@ -102,9 +104,4 @@ def response_to(error: Exception, settings: Settings) -> Response:
         code = {404: "not_found", 405: "method_not_allowed"}.get(error.status_code, "bad_request")
         message = f"{HTTPStatus(error.status_code).phrase.lower()}; /docs lists the routes"
         return Refusal(code, message, headers=error.headers).response()
-    return _response(fault_of(error, settings))
-
-
-def _response(fault: Fault, headers: Mapping[str, str] | None = None) -> Response:
-    body = ErrorBody(error=fault).model_dump_json()
-    return Response(body, STATUS_OF.get(fault.code, 500), headers, "application/json")
+    return Refusal(**fault_of(error, settings).model_dump()).response()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 from hashlib import sha256
@@ -16,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mcfusion.loopback import is_loopback
 from mcfusion.service.faults import Refusal
+from mcfusion.service.monitoring import observe_request
 from mcfusion.service.settings import Settings
 
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:]+)\]|(?P<name>[^:]+))(?::[0-9]{1,5})?", re.IGNORECASE)
@@ -32,14 +34,17 @@ REPORT_POLICY = f"{_POLICY}; script-src 'none'"
 
 @dataclass
 class Guards:
-    """ASGI middleware. It runs before routing, so a new route cannot forget it."""
+    """ASGI middleware. It guards and counts each request, so a new route cannot forget to."""
 
     app: ASGIApp
     settings: Settings
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        start = time.perf_counter()
+
         async def send_secured(message: Message) -> None:
             if message["type"] == "http.response.start":
+                observe_request(scope, message["status"], time.perf_counter() - start)
                 headers = MutableHeaders(scope=message)
                 for name, value in _security_headers(scope["path"]).items():
                     headers.setdefault(name, value)

@@ -1,4 +1,4 @@
-"""The life of the server's process: start, serve, and stop without losing a job."""
+"""The life of the server's process: start, serve, delete what expires, and stop losing no job."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ import signal
 import socket
 import threading
 from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
 
 import uvicorn
 
-from mcfusion.service import logs, retention
+from mcfusion.service import monitoring
 from mcfusion.service.app import create_app
 from mcfusion.service.context import Service
 from mcfusion.service.settings import Settings
@@ -26,10 +27,12 @@ _DRAIN_SECONDS = 5
 _SUSPEND_SECONDS = 10
 _LEAVE_SECONDS = 10
 
+_SWEEP_SECONDS = 60
+
 
 def serve(settings: Settings) -> None:
     """Returns after SIGTERM or Ctrl-C. Raises if the cluster is lost, to be started again."""
-    logs.configure(settings)
+    monitoring.configure_logging(settings)
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(settings.host, settings.port))
         store = stack.enter_context(open_store(settings.state_folder))
@@ -45,10 +48,10 @@ def serve(settings: Settings) -> None:
         stack.callback(server.wind_down)
         # One spare actor group, so that no check or quick job has to start its own.
         cluster.warm(settings.max_running + bool(settings.check_seconds or settings.quick_limit))
-        stack.callback(service.checker.close)
-        service.checker.start()
+        stack.callback(service.admission.close)
+        service.admission.start()
         service.runner.start()
-        retention.start(service)
+        threading.Thread(target=_keep_sweeping, args=(service,), daemon=True).start()
         server.run([listener])
     if server.cluster_lost:
         raise FusionError("the Ray cluster is lost; start the server again, and its jobs resume")
@@ -69,6 +72,33 @@ def _bind(host: str, port: int) -> socket.socket:
             "another --host or --port"
         ) from None
     return listener
+
+
+def _keep_sweeping(service: Service) -> None:
+    while not service.runner.stopping.is_set():
+        try:
+            sweep(service, datetime.now(UTC))
+        except Exception:
+            log.exception("could not delete what has expired")
+        service.runner.stopping.wait(_SWEEP_SECONDS)
+
+
+def sweep(service: Service, now: datetime) -> None:
+    """Delete the jobs and uploads that are older than the operator wants to keep."""
+    if days := service.settings.keep_jobs_days:
+        for job_id in service.store.ended_before(now - timedelta(days)):
+            with monitoring.logging_job(job_id):
+                log.info("expired")
+            service.runner.stop(job_id, "delete")
+    if days := service.settings.keep_uploads_days:
+        old = [one for one in service.uploads.listing() if one.uploaded_at < now - timedelta(days)]
+        needed = set().union(*service.store.locations_in_use().values()) if old else set()
+        for upload in old:
+            # It may have been uploaded again since it was listed.
+            unchanged = service.uploads.find(upload.id) == upload
+            if unchanged and not service.uploads.is_named_by(upload, needed):
+                log.info("upload %s expired", upload.id)
+                service.uploads.remove(upload)
 
 
 class _Server(uvicorn.Server):

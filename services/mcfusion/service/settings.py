@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator
+from pydantic import BeforeValidator, ByteSize, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from mcfusion.loopback import is_loopback
@@ -16,6 +16,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.io.access import split_prefixes
 
 _QUICK_SECONDS = 30.0
+_ANY_CASE = BeforeValidator(str.lower)
 
 
 class Settings(BaseSettings):
@@ -42,8 +43,8 @@ class Settings(BaseSettings):
     keep_jobs_days: float | None = Field(default=None, gt=0, le=36_500)
     keep_uploads_days: float | None = Field(default=None, gt=0, le=36_500)
     cluster_grace_seconds: float = Field(default=30, ge=2)
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
-    log_format: Literal["text", "json"] = "text"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], _ANY_CASE] = "info"
+    log_format: Annotated[Literal["text", "json"], _ANY_CASE] = "text"
 
     @field_validator("modules", mode="before")
     @classmethod
@@ -54,11 +55,6 @@ class Settings(BaseSettings):
     @classmethod
     def _urls(cls, value: Any) -> Any:
         return split_prefixes(value) if isinstance(value, str) else value
-
-    @field_validator("log_level", "log_format", mode="before")
-    @classmethod
-    def _any_case(cls, value: str) -> str:
-        return value.lower()
 
     @field_validator("token")
     @classmethod

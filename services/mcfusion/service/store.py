@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import secrets
 import shutil
 import sqlite3
 import threading
@@ -21,6 +22,7 @@ from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
+from mcfusion_core.job.title import title_of
 from mcfusion_core.results.document import Summary
 from mcfusion_core.results.migration import read_summary
 from mcfusion_workers.io.entry_data import unpinned_locations
@@ -72,6 +74,16 @@ _PRIVATE_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jo
 
 Stop = Literal["cancel", "delete"]
 Statement = tuple[str, Sequence[Any]]
+
+
+class Submission(NamedTuple):
+    job: Job
+    document: str
+    """As JSON, with the seed."""
+    digest: str
+    """The same for the same document, however it is laid out."""
+    key: str | None
+    """For idempotency."""
 
 
 class QueuedJob(NamedTuple):
@@ -142,9 +154,10 @@ class Store:
     def journal(self, job_id: str) -> Journal:
         return Journal(self.folder_of(job_id))
 
-    def add(
-        self, job_id: str, name: str, document: str, seed: int, key: str | None, digest: str
-    ) -> None:
+    def add(self, submission: Submission) -> str:
+        """Returns the new job's id."""
+        job, document, digest, key = submission
+        job_id = secrets.token_hex(8)
         with self._lock:
             if not self._reserve.exists() or self._reserve.stat().st_size < _RESERVE_BYTES:
                 self._reserve.write_bytes(bytes(_RESERVE_BYTES))
@@ -152,11 +165,12 @@ class Store:
                 (
                     "INSERT INTO jobs (id, seed, idempotency_key, digest, created_at) "
                     "VALUES (?, ?, ?, ?, ?)",
-                    (job_id, seed, key, digest, _now()),
+                    (job_id, job.seed, key, digest, _now()),
                 ),
                 ("INSERT INTO documents VALUES (?, 'job', ?)", (job_id, document)),
-                ("INSERT INTO documents VALUES (?, 'name', ?)", (job_id, name)),
+                ("INSERT INTO documents VALUES (?, 'name', ?)", (job_id, title_of(job))),
             )
+        return job_id
 
     def state(self, job_id: str) -> JobState | None:
         return next(map(_state, self._rows(f"{_STATES} AND id = ?", job_id)), None)
@@ -208,13 +222,9 @@ class Store:
 
     def claim(self, job_id: str) -> bool:
         """Mark a job as running, so that a crash counts against it. False if it no longer waits."""
-        with self._lock:
-            query = f"SELECT 1 FROM jobs WHERE id = ? AND status = 'queued' AND {_VISIBLE}"
-            if not self._rows(query, job_id):
-                return False
-            change = "status = 'running', started_at = coalesce(started_at, ?)"
-            self._update((f"UPDATE jobs SET {change} WHERE id = ?", (_now(), job_id)))
-            return True
+        change = "status = 'running', started_at = coalesce(started_at, ?)"
+        query = f"UPDATE jobs SET {change} WHERE id = ? AND status = 'queued' AND {_VISIBLE}"
+        return self._update((query, (_now(), job_id)))
 
     def record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> bool:
         """End a job, or put it back in the queue. False if it had already ended."""
@@ -222,17 +232,12 @@ class Store:
         finished_at = None if status == "queued" else _now()
         change = "status = ?, finished_at = ?, error = ?, progress = coalesce(?, progress)"
         texts = [part and part.model_dump_json() for part in (fault, progress)]
-        statements: list[Statement] = [
-            (f"UPDATE jobs SET {change} WHERE id = ?", (status, finished_at, *texts, job_id))
-        ]
+        query = f"UPDATE jobs SET {change} WHERE id = ? AND {_UNFINISHED}"
+        statements: list[Statement] = [(query, (status, finished_at, *texts, job_id))]
         if summary is not None:
             body = summary.model_dump_json()
             statements.append(("INSERT INTO documents VALUES (?, 'result', ?)", (job_id, body)))
-        with self._lock:
-            if not self._rows(f"SELECT 1 FROM jobs WHERE id = ? AND {_UNFINISHED}", job_id):
-                return False
-            self._update(*statements)
-            return True
+        return self._update(*statements)
 
     def ask_to_stop(self, job_id: str, stop: Stop) -> None:
         change = "stop = ?" if stop == "cancel" else "stop = ?, idempotency_key = NULL"
@@ -262,20 +267,20 @@ class Store:
         with self._lock:
             return self._database.execute(query, values).fetchall()
 
-    def _commit(self, *statements: Statement) -> None:
+    def _commit(self, *statements: Statement) -> bool:
+        """One transaction. It stops, and returns False, at a statement that changes no row."""
         with self._lock, self._database:
-            for statement in statements:
-                self._database.execute(*statement)
+            return all(self._database.execute(*statement).rowcount for statement in statements)
 
-    def _update(self, *statements: Statement) -> None:
+    def _update(self, *statements: Statement) -> bool:
         """On a full disk the reserve makes room, so that jobs can still fail and be deleted."""
         try:
-            self._commit(*statements)
+            return self._commit(*statements)
         except sqlite3.Error as error:
             if not is_disk_full(error):
                 raise
             self._reserve.unlink(missing_ok=True)
-            self._commit(*statements)
+            return self._commit(*statements)
 
 
 def _now() -> str:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+from mcfusion_coordinator.run.driver import RunRecorder
 from mcfusion_coordinator.run.journal import Journal
-from mcfusion_coordinator.run.recorder import RunRecorder
 from mcfusion_core import engine
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job

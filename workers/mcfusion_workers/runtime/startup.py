@@ -45,20 +45,18 @@ def prepare(
 @contextmanager
 def _not_collecting() -> Iterator[None]:
     """Imports make a great many objects and almost no garbage."""
-    with ExitStack() as stack:
-        if gc.isenabled():
-            gc.disable()
-            stack.callback(gc.enable)
-            stack.callback(_age_imports)
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
         yield
-
-
-def _age_imports() -> None:
-    """Move them to the oldest generation, or the first job's collections walk them three times."""
-    # Unfreezing would undo a freeze of the caller's.
-    if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
-        gc.freeze()
-        gc.unfreeze()
+    finally:
+        if was_collecting:
+            # This moves them to the oldest generation, or the first job's collections would walk
+            # them three times. But unfreezing would undo a freeze of the caller's.
+            if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()
 
 
 @contextmanager

@@ -12,13 +12,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from mcfusion.schemas import Fault
-from mcfusion.service import logs, metrics
+from mcfusion.service import monitoring
 from mcfusion.service.faults import fault_of
-from mcfusion.service.queue.health import HealthMonitor
 from mcfusion.service.queue.scheduling import Lane, Scheduler
 from mcfusion.service.settings import Settings
-from mcfusion.service.store import Outcome, QueuedJob, Stop, Store
-from mcfusion_coordinator.cluster import Cluster
+from mcfusion.service.store import Outcome, QueuedJob, Stop, Store, Submission
+from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_coordinator.run.resuming import this_build
 from mcfusion_core.errors import FusionError
@@ -30,6 +29,9 @@ log = logging.getLogger(__name__)
 MAX_CRASHES = 10
 # The wait before trying the database or the cluster again.
 _RETRY_SECONDS = 1.0
+# Seconds between probes, and without an answer before the cluster counts as down.
+_PROBE_SECONDS = 0.5
+_DOWN_AFTER_SECONDS = 10.0
 
 
 @dataclass
@@ -46,6 +48,30 @@ class _Running:
         self.progress = progress
         if progress.stage not in ("starting", "compiling"):
             self.began = min(self.began, time.monotonic())
+
+
+class HealthMonitor:
+    """Whether the cluster answers. A thread asks, since a call to a lost head may never return."""
+
+    def __init__(self, cluster: Cluster, stopping: threading.Event) -> None:
+        self._answered = time.monotonic()
+        self._refused = False
+        threading.Thread(target=self._ask, args=(cluster, stopping), daemon=True).start()
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the cluster last answered."""
+        return time.monotonic() - self._answered
+
+    @property
+    def up(self) -> bool:
+        return not self._refused and self.silence < _DOWN_AFTER_SECONDS
+
+    def _ask(self, cluster: Cluster, stopping: threading.Event) -> None:
+        while not stopping.wait(_PROBE_SECONDS):
+            self._refused = not cluster.ready()
+            if not self._refused:
+                self._answered = time.monotonic()
 
 
 class Runner:
@@ -85,14 +111,14 @@ class Runner:
         for running in halted:
             running.thread.join(max(0, deadline - time.monotonic()))
 
-    @contextmanager
-    def adding(self, job_id: str, predicted_seconds: float | None) -> Iterator[None]:
-        """Put a new job in the store within this block."""
+    def add(self, submission: Submission, predicted_seconds: float | None) -> str:
+        """Queue a new job, and return its id."""
         with self._changed:
-            yield
+            job_id = self._store.add(submission)
             if predicted_seconds is not None:
                 self._expected_seconds[job_id] = predicted_seconds
             self._changed.notify()
+        return job_id
 
     def progress(self, job_id: str) -> Progress | None:
         running = self._running.get(job_id)
@@ -101,7 +127,7 @@ class Runner:
     def stop(self, job_id: str, stop: Stop) -> None:
         """Cancel or delete. If the job is running or has draws to summarise, that takes a while."""
         self._store.ask_to_stop(job_id, stop)
-        with logs.about(job_id):
+        with monitoring.logging_job(job_id):
             with self._changed:
                 if running := self._running.get(job_id):
                     running.halt.set()
@@ -116,7 +142,9 @@ class Runner:
         recovered = False
         while not self.stopping.is_set():
             try:
-                recovered = recovered or self._recover()
+                if not recovered:
+                    self._recover()
+                    recovered = True
                 with self._changed:
                     self._halt_slow_jobs()
                     if not self._start_next():
@@ -125,15 +153,14 @@ class Runner:
                 log.error("cannot start a job: %s", error)
                 self.stopping.wait(_RETRY_SECONDS)
 
-    def _recover(self) -> bool:
+    def _recover(self) -> None:
         for job_id, crashes in self._store.recover().items():
-            with logs.about(job_id), _logging_failure():
+            with monitoring.logging_job(job_id), _logging_failure():
                 if self._store.stop_asked(job_id) == "delete":
                     self._purge_if_asked(job_id)
                 elif crashes >= MAX_CRASHES:
                     message = f"the server died {crashes} times during this job; try a smaller one"
                     self._record(job_id, self._failure(job_id, FusionError(message)))
-        return True
 
     def _halt_slow_jobs(self) -> None:
         overdue = time.monotonic() - self._scheduler.quick_seconds
@@ -165,9 +192,9 @@ class Runner:
 
     def _work(self, job_id: str) -> None:
         running = self._running[job_id]
-        with logs.about(job_id), _logging_failure():
+        with monitoring.logging_job(job_id), _logging_failure():
             try:
-                with metrics.JOB_SECONDS.time():
+                with monitoring.JOB_SECONDS.time():
                     outcome = self._attempt(job_id, running)
                 self._record_with_retries(job_id, outcome, running.progress)
             finally:
@@ -233,9 +260,9 @@ class Runner:
         log.info("%s", f"{status}: {fault.message}" if fault else status)
         if status != "queued":
             self._expected_seconds.pop(job_id, None)
-            metrics.FINISHED.labels(status).inc()
+            monitoring.FINISHED.labels(status).inc()
         if summary:
-            metrics.DRAWS.labels(summary.method, summary.guarantee).inc(summary.draws)
+            monitoring.DRAWS.labels(summary.method, summary.guarantee).inc(summary.draws)
 
     def _purge_if_asked(self, job_id: str) -> None:
         with self._purging:

@@ -15,7 +15,6 @@ from mcfusion.schemas import JobPage, JobState, Status
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.guards import limited_body
-from mcfusion.service.routes import admission
 from mcfusion.service.routes.common import (
     JOB_BODY,
     OF_JOB,
@@ -60,7 +59,7 @@ async def submit_job(
 ) -> JobState:
     """Check a job, in JSON or YAML, and queue it. Its paths start at the data root."""
     chunks = limited_body(request, MAX_JOB_BYTES, "put the job's data in files")
-    job_id = await admission.submit(service, b"".join([chunk async for chunk in chunks]), key)
+    job_id = await service.admission.submit(b"".join([chunk async for chunk in chunks]), key)
     response.headers["Location"] = f"/v1/jobs/{job_id}"
     return await to_thread.run_sync(get_job, service, job_id)
 

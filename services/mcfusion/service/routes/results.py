@@ -1,30 +1,49 @@
-"""A job's result: its summary, draws, groups and report."""
+"""A job's result: its summary, draws, groups and report, and predictions from it."""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
 
 from anyio import to_thread
-from fastapi import Response
+from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse, StreamingResponse
 
 from mcfusion.results import exports
 from mcfusion.results.groups import groups_csv
-from mcfusion.schemas import DrawsFormat
+from mcfusion.schemas import DrawsFormat, PredictionOptions, PredictionTable
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
-from mcfusion.service.guards import REPORT_POLICY
-from mcfusion.service.routes.common import OF_RESULT, JobId, TheService, api_router, media
+from mcfusion.service.guards import REPORT_POLICY, limited_body
+from mcfusion.service.routes.common import (
+    OF_RESULT,
+    TABLE_BODY,
+    JobId,
+    TheService,
+    api_router,
+    errors,
+    media,
+)
 from mcfusion.service.routes.jobs import get_job
+from mcfusion_coordinator.run.journal import Journal
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import evenly_spaced
 from mcfusion_core.results.document import Summary
+from mcfusion_workers.io.reference import LocalFile
 
 # The numbers in a large download, and the most that a report's plots are made from.
 _LARGE_VALUES = 2**19
 _PLOTTED_VALUES = 2**22
+# Predictions are made in this process, so the table's size is limited.
+_MOST_BYTES = 16 * 2**20
+# Rows times draws times levels: several seconds of work.
+_MOST_WORK = 200_000_000
+_MOST_ROWS = 50_000
 
 router = api_router()
 
@@ -117,3 +136,45 @@ def _page(service: Service, job_id: str, plot_only: bool) -> Response:
     result = _Sampled(summary, values, service.store.job(job_id))
     page = render_plot(result) if plot_only else render(result)
     return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
+
+
+@router.post(
+    "/jobs/{id}/predict", responses=OF_RESULT | errors("too_large"), openapi_extra=TABLE_BODY
+)
+async def predict(
+    service: TheService,
+    job_id: JobId,
+    request: Request,
+    options: Annotated[PredictionOptions, Query()],
+) -> PredictionTable:
+    """Predict new rows from a regression's result. The body is their table, in any format."""
+    summary = await to_thread.run_sync(get_result, service, job_id)
+    if request.headers.get("content-type", "").lower().startswith("multipart/"):
+        raise InvalidInput("send the table itself as the body, and not in a form", "data")
+    with TemporaryDirectory(prefix="mcfusion-") as folder:
+        with (path := Path(folder, "table")).open("wb") as file:
+            async for chunk in limited_body(request, _MOST_BYTES, "send fewer rows at a time"):
+                file.write(chunk)
+        arguments = service.store.journal(job_id), summary, path, options
+        return await to_thread.run_sync(_predict, *arguments, limiter=service.predicting)
+
+
+def _predict(
+    journal: Journal, summary: Summary, path: Path, options: PredictionOptions
+) -> PredictionTable:
+    from mcfusion.prediction.predictor import Predictor, as_cells
+    from mcfusion_workers.io.tables import Source
+
+    @dataclass(frozen=True, eq=False)
+    class Posted(Source):
+        def unpacked_limit(self) -> int:
+            return 2 * _MOST_BYTES
+
+    predictor = Predictor(summary, journal.chunks(), options.entry)
+    source = Posted(LocalFile(path), "data", "the table", options.decimal, options.sheet)
+    most = min(_MOST_ROWS, _MOST_WORK // predictor.work_per_row)
+    found = predictor.predict(source, options.outcome, most)
+    rows = [row for block in found.blocks for row in as_cells(block)]
+    return PredictionTable(
+        columns=found.columns, rows=rows, notes=found.notes, warnings=found.warnings
+    )
