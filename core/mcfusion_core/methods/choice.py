@@ -1,18 +1,27 @@
-"""Which method does a job. The choice comes from counts and sizes, so a seed fixes the draws."""
+"""Choosing the method for a job, and the checks that its plan must pass whichever it is."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from mcfusion_core.errors import Unsuitable
+import numpy as np
+
+from mcfusion_core.errors import InvalidInput, Unsuitable, about
+from mcfusion_core.expressions.boxes import MAX_ENTANGLED
+from mcfusion_core.expressions.peak import peak_frame
 from mcfusion_core.methods import bridges, consensus, envelope, smc
 from mcfusion_core.methods.automatic import Choice as Choice
 from mcfusion_core.methods.automatic import automatic
-from mcfusion_core.methods.moments import check_moments
+from mcfusion_core.model.capabilities import FittedToDraws
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.sampler import Sampler
+from mcfusion_core.smc.search.start import first_mode
+from mcfusion_core.smc.search.tails import study_tails
+from mcfusion_core.smc.target import Target
 from mcfusion_core.text import duration
 
 METHODS: dict[str, Callable[[Problem], Sampler]] = {
@@ -41,7 +50,7 @@ def choose(problem: Problem) -> Choice:
             "method",
         )
     promised = choice.sampler.guarantee
-    check_moments(problem, choice.sampler)
+    _check_moments(problem, choice.sampler)
     if choice.sampler.guarantee != promised and job.method == "auto":
         return replace(choice, reason="It fits the budget, but the product is improper.")
     return choice
@@ -61,3 +70,29 @@ def _named(problem: Problem, method: str) -> Choice:
             f"{method} cannot do this job: {refusal.message}; use method auto or smc",
             refusal.field or "method",
         ) from refusal
+
+
+@np.errstate(all="ignore")
+def _check_moments(problem: Problem, sampler: Sampler) -> None:
+    """Warn if the product has no integral, mean or variance. An improper one is approximate."""
+    target, product = Target(problem, subject="the product"), problem.product
+    normal = product.closed_form.is_quadratic and not product.remote_factors
+    # A family's likelihood that has an envelope has tails no heavier than exponential.
+    enveloped = target.is_smooth and (target.is_log_concave or sampler.guarantee == "exact")
+    if sampler.studies_tails or normal or enveloped or problem.any_can(FittedToDraws):
+        return
+    with about("the product", "sub_posteriors"):
+        tails = study_tails(target, _mode(target, sampler))
+    sampler.findings.warnings += tails.warnings
+    if tails.mass:
+        sampler.guarantee = "approximate"
+
+
+def _mode(target: Target, sampler: Sampler) -> Frame:
+    """An exact method on closed forms has found one already."""
+    problem = target.problem
+    small = problem.space.dimension <= MAX_ENTANGLED
+    if sampler.guarantee == "exact" and small and not problem.product.remote_factors:
+        with suppress(InvalidInput):
+            return peak_frame(problem.product.closed_form)
+    return first_mode(target, problem.stream.at("tails")).frame

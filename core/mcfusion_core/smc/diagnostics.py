@@ -9,6 +9,8 @@ from scipy.special import softmax
 
 from mcfusion_core.numerics.arrays import IndexMatrix, Indices, Matrix, Vector
 
+UNRELIABLE_K = 0.7
+"""Above this Pareto k, importance sampling is unreliable (Vehtari et al. 2024)."""
 # A variance from fewer families than this would itself be too noisy to report.
 _MIN_FAMILIES = 200
 # No weight below this multiple of the mean can dominate, whatever the shape of the tail.
@@ -29,7 +31,7 @@ def pareto_k(values: Vector) -> float:
     return float(np.log1p(-rate * excess).mean())
 
 
-def weights_are_reliable(weights: Vector, max_k: float) -> bool:
+def weights_are_reliable(weights: Vector, max_k: float = UNRELIABLE_K) -> bool:
     """Whether importance weights have a Pareto k below `max_k`, or are all near their mean."""
     return bool(weights.max() < _SAFE_WEIGHT_RATIO * weights.mean() or pareto_k(weights) < max_k)
 

@@ -118,19 +118,16 @@ def test_a_pilot_that_belies_the_prediction_moves_auto_on(monkeypatch, rare_leve
 
 def test_a_pilot_stops_early_if_its_proposals_need_the_rows(monkeypatch):
     """Small levels give this envelope wide tails, where the squeeze settles nothing."""
-    work, attempt = [], Envelope.attempt
-
-    def counting(self, *args):
-        batch = attempt(self, *args)
-        work.append(batch.counts["data_passes"] * self.pass_nanoseconds * 1e-9)
-        return batch
-
-    monkeypatch.setattr(Envelope, "attempt", counting)
+    attempts, attempt = [], Envelope.attempt
+    monkeypatch.setattr(
+        Envelope, "attempt", lambda *x: attempts.append(attempt(*x)) or attempts[-1]
+    )
     table = pd.read_csv(DATA / "lung.csv")
     entry = regression("Surv(time, status == 2) ~ age + sex + C(inst)", table, "cox")
     assert fuse(entry, draws=1_000).summary.method == "smc"
-    # In nominal seconds. The pilot is allowed 0.05, and all of its proposals would take over 0.25.
-    assert 0 < sum(work) < 0.1
+    # With so few acceptances, only the passes over the rows can have stopped it after one try.
+    (counts,) = (batch.counts for batch in attempts)
+    assert counts["accepted"] <= 10 and counts["data_passes"] > counts["proposals"] / 10
 
 
 def test_bridges_are_not_planned_for_dozens_of_distinct_factors(monkeypatch):

@@ -81,8 +81,11 @@ def test_fifty_skewed_and_correlated_parameters_with_no_derivatives():
         logs = (x - 10) @ unmixing.T
         return (shape * logs - np.exp(logs)).sum(1)
 
-    run, own = smc(BlackBox(log_density, d)), stats.loggamma(shape)
-    means, sds = 10 + mixing.sum(1) * own.mean(), np.linalg.norm(mixing, axis=1) * own.std()
+    run, marginal = smc(BlackBox(log_density, d)), stats.loggamma(shape)
+    means, sds = (
+        10 + mixing.sum(1) * marginal.mean(),
+        np.linalg.norm(mixing, axis=1) * marginal.std(),
+    )
     assert_matches(run, **{f"x{j}": (means[j], sds[j]) for j in range(d)})
 
 
@@ -221,9 +224,9 @@ def test_reported_errors_cover_the_truth_as_often_as_they_claim(monkeypatch, sam
         x, figures = summary.parameters["x0"], summary.diagnostics
         evidence = (figures["log_evidence"] - np.log(4)) / figures["log_evidence_se"]
         scores.append([(x.mean - truth) / x.mcse, evidence])
-    for own in np.transpose(scores):
-        assert_rate((np.abs(own) < 1.96).sum(), len(own), 0.95)
-        assert_moments(own, 0, 1)
+    for scaled in np.transpose(scores):
+        assert_rate((np.abs(scaled) < 1.96).sum(), len(scaled), 0.95)
+        assert_moments(scaled, 0, 1)
 
 
 def test_copies_of_one_ancestor_count_once():

@@ -16,7 +16,7 @@ from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.smc.proposals.axes import AxisProposal
 from mcfusion_core.smc.proposals.importance import copies
 from mcfusion_core.smc.proposals.normal_scores import NormalScores
-from mcfusion_core.smc.samplers.tally import Tally
+from mcfusion_core.smc.samplers.resampling import Tally
 from mcfusion_core.smc.search.start import find_start
 from mcfusion_core.smc.target import Target
 from support.harness import (
@@ -101,12 +101,12 @@ class Rotated:
 
 def test_gradient_moves_where_no_proposal_fits():
     model = Rotated()
-    run, own = fuse(model, method="smc", draws=2_000), stats.loggamma(model.shape)
+    run, known = fuse(model, method="smc", draws=2_000), stats.loggamma(model.shape)
     assert run.summary.diagnostics["trajectories"] <= 8 * 2_000
     assert run.summary.warnings == []
     ess = min(one.ess for one in run.summary.parameters.values())
     for logs in (np.column_stack(list(run.draws.values())) @ model.rotation).T:
-        assert_moments(logs, own.mean(), own.std(), ess)
+        assert_moments(logs, known.mean(), known.std(), ess)
 
 
 def test_copies_follow_the_weights_however_low_the_level():
@@ -121,13 +121,13 @@ def test_copies_follow_the_weights_however_low_the_level():
 
 
 def test_a_piecewise_exponential_draws_from_its_own_density():
-    own = PiecewiseExponential(np.array([-1.0, 0, 0.5, 2, 3]), np.array([-1.0, 0, 0, -2, -1.5]))
+    known = PiecewiseExponential(np.array([-1.0, 0, 0.5, 2, 3]), np.array([-1.0, 0, 0, -2, -1.5]))
     grid = np.linspace(-40, 90, 130_001)
-    mass = integrate.cumulative_trapezoid(np.exp(own.log_density(grid)), grid, initial=0)
+    mass = integrate.cumulative_trapezoid(np.exp(known.log_density(grid)), grid, initial=0)
     assert mass[-1] == pytest.approx(1, abs=1e-6)
     levels = np.linspace(0.001, 0.999, 40)
-    np.testing.assert_allclose(np.interp(own.quantiles(levels), grid, mass), levels, atol=1e-6)
-    assert_follows(own.draw(20_000, np.random.default_rng(1)), lambda x: np.interp(x, grid, mass))
+    np.testing.assert_allclose(np.interp(known.quantiles(levels), grid, mass), levels, atol=1e-6)
+    assert_follows(known.draw(20_000, np.random.default_rng(1)), lambda x: np.interp(x, grid, mass))
 
 
 def test_tempering_is_predicted_from_its_first_stages_which_change_no_draw(monkeypatch):
@@ -170,16 +170,16 @@ def truth_by_level(sizes, events, sd, a):
     Returns the coefficients' means and sds, and the log evidence.
     """
     b = np.linspace(-400, 400, 8_001)
-    own = np.exp(events[0] * a - sizes[0] * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, sd)
+    known = np.exp(events[0] * a - sizes[0] * np.logaddexp(0, a)) * stats.norm.pdf(a, 0, sd)
     eta, moments = a[:, None] + b, []
     for n, y in zip(sizes[1:], events[1:], strict=True):
         weights = np.exp(y * eta - n * np.logaddexp(0, eta)) * stats.norm.pdf(b, 0, sd)
         moments.append([np.trapezoid(weights * b**k, b) for k in range(3)])
     moments = np.array(moments)
-    own *= moments[:, 0].prod(0)
-    powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ own / own.sum()
+    known *= moments[:, 0].prod(0)
+    powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ known / known.sum()
     means, squares = powers.T
-    evidence = np.log(np.trapezoid(own, a) * (sd * np.sqrt(2 * np.pi)) ** len(sizes))
+    evidence = np.log(np.trapezoid(known, a) * (sd * np.sqrt(2 * np.pi)) ** len(sizes))
     return means, (squares - means**2) ** 0.5, evidence
 
 
@@ -197,26 +197,43 @@ def test_levels_with_no_events_under_a_wide_prior_need_few_gradients(monkeypatch
     assert 4_000 < sum(asked) < 30 * 4_000
 
 
-@pytest.mark.parametrize("method", ["smc", "envelope"])
-def test_a_small_reference_level_keeps_the_intercepts_tail(method):
-    """With this seed a loose fit along the axes passes its trial. The truth is by quadrature."""
+def small_reference_level(method):
+    """The intercept has a long tail that lies between the axes. The truth is by quadrature."""
     sizes, events = (
         list(map(int, digits))
         for digits in ("376534222376856876558376248527", "104100000210223210013001201020")
     )
     run = fuse(by_level(sizes, events), method=method, draws=4_000, seed=27)
     assert_moments(run.draws["Intercept"], -2.051, 1.520, run.summary.parameters["Intercept"].ess)
-    found = run.summary.diagnostics
-    assert found.get("rho_accepted", found["accepted"]) <= found["proposals"]
+    return run.summary.diagnostics
 
 
-def test_an_evidence_that_may_miss_mass_along_a_wall_is_called_rough():
+def test_a_loose_fit_along_the_axes_gives_way_to_gradient_moves(monkeypatch):
+    tunings, tune = [], smc.tune
+    monkeypatch.setattr(smc, "tune", lambda *x: tunings.append(tune(*x)) or tunings[-1])
+    found = small_reference_level("smc")
+    trial = tunings[0].best
+    assert isinstance(trial.proposal.fitted, AxisProposal) and trial.is_usable
+    assert found["trajectories"] > 0
+
+
+def test_the_envelope_keeps_the_tail_of_a_small_reference_level():
+    found = small_reference_level("envelope")
+    assert found["accepted"] <= found["rho_accepted"] <= found["proposals"]
+
+
+@pytest.mark.parametrize(("sd", "steep"), [(30, True), (3, False)])
+def test_the_evidence_is_called_rough_only_if_many_trajectories_diverge(monkeypatch, sd, steep):
+    monkeypatch.setattr("mcfusion_core.smc.proposals.importance._MIN_TRIAL_DRAWS", np.inf)
     sizes, events = (list(map(int, digits)) for digits in ("27653422237685", "00021010003000"))
-    run = fuse(by_level(sizes, events, prior={"sd": 30}), method="smc", draws=4_000, seed=6)
-    means, sds, evidence = truth_by_level(sizes, events, 30, np.linspace(-100, 20, 241))
+    run = fuse(by_level(sizes, events, prior={"sd": sd}), method="smc", draws=4_000, seed=6)
+    means, sds, evidence = truth_by_level(sizes, events, sd, np.linspace(-100, 20, 241))
     assert_matches(run, means, sds)
-    found, rough = run.summary.diagnostics, "`log_evidence` is rough" in str(run.summary.notes)
-    assert rough or abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
+    found = run.summary.diagnostics
+    assert (found["divergences"] > found["trajectories"] / 500) == steep
+    assert ("moves diverged, so `log_evidence` is rough" in str(run.summary.notes)) == steep
+    if not steep:
+        assert abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -256,10 +273,10 @@ def test_normal_scores_carry_their_jacobian_and_its_gradient():
 def test_sampled_group_effects_have_the_gradient_of_their_density(family, formula):
     for held in owners(regression(formula, survey(), family, shards=2)):
         assert has(held, HasGradient)
-        own = held.description
-        points = np.random.default_rng(1).uniform(-1, 1, (5, len(own.parameters)))
-        for column, name in enumerate(own.parameters):
-            if name in own.bounds:
+        known = held.description
+        points = np.random.default_rng(1).uniform(-1, 1, (5, len(known.parameters)))
+        for column, name in enumerate(known.parameters):
+            if name in known.bounds:
                 points[:, column] = np.abs(points[:, column]) / (4 if "_cor" in name else 1)
         steps = 1e-6 * np.eye(points.shape[1])
         rises = [held.log_density(points + h) - held.log_density(points - h) for h in steps]

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import IndexMatrix, Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
+from mcfusion_core.runtime.events import Checkpoint
 from mcfusion_core.smc.proposals.normal_scores import NormalScores
-from mcfusion_core.smc.samplers.hamiltonian import trajectories
-from mcfusion_core.smc.samplers.state import State
 from mcfusion_core.smc.target import Target
 
 # The acceptance rate that the pCN step size is adapted towards.
@@ -28,6 +28,57 @@ _MIN_SHARE, _MAX_SHARE = 0.1, 0.9
 _MIN_LOG_INCREMENT, _BISECTIONS = -700.0, 24
 # Features are clipped to quantiles of this many particles.
 _QUANTILE_SAMPLE = 2_000
+# A quarter of a normal's period, after which a particle has forgotten where it began.
+_DURATION = math.pi / 2
+_MAX_LEAPFROGS = 24
+# The sd of each particle's log step size, which also varies the duration.
+_LEAPFROG_JITTER = 0.25
+
+
+@dataclass
+class State:
+    """A stage replaces its arrays and never writes into them, since checkpoints share them."""
+
+    z: Matrix
+    """The particles, of shape (n, d), on the unconstrained scale or as normal scores."""
+    log_densities: Vector
+    lineage: IndexMatrix
+    """Each particle's ancestor before each resampling."""
+    fitted: Matrix
+    """The table of the mixture that was last fitted to the particles."""
+    sums: Matrix
+    """Of each particle's draws so far, less `centre` and over `unit`, on the user's scale."""
+    squares: Vector
+    centre: Vector
+    unit: Vector
+    first_spread: Vector
+    """Of the particles after the first stage of burn-in."""
+    log_weights: Vector
+    """The log weights of the first independence proposals since tuning ended."""
+    beta: float = 0.0
+    log_evidence: float = 0.0
+    evidence_variance: float = 0.0
+    independence_share: float = 0.5
+    pcn_step: float = 0.5
+    burn_in_stages: int = 0
+    """Stages at β = 1 before the first draw."""
+    steps: int = 0
+    """Between two draws of one particle. It is 0 until tuning has ended."""
+    autocorrelation: float = 0.0
+    """The correlation that is left after that many steps."""
+    drift: float = 0.0
+    """How far the population moved in the last burn-in stage, in standard errors."""
+    leapfrog_step: float = 0.0
+    """Of the Hamiltonian moves, in standard deviations. It is 0 where there are none."""
+
+    def checkpoint(self) -> Checkpoint:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    @staticmethod
+    def restore(checkpoint: Checkpoint) -> State:
+        """Only the build that wrote a checkpoint is given it back."""
+        fields: dict[str, Any] = {key: x if x.ndim else x.item() for key, x in checkpoint.items()}
+        return State(**fields)
 
 
 def next_temperature(log_ratios: Vector, beta: float) -> float:
@@ -102,10 +153,19 @@ class Walk:
         self.state.z = np.where(moved[:, None], z, self.state.z)
         self.state.log_densities = np.where(moved, log_densities, self.state.log_densities)
 
-    @np.errstate(invalid="ignore")
+    @np.errstate(all="ignore")
     def _hamiltonian_move(self, generator: np.random.Generator, adapt: bool) -> None:
-        state, shape = self.state, max(self.proposal.components, key=lambda x: x.weight).frame.basis
-        z, gain = trajectories(self._gradient, state.z, shape, state.leapfrog_step, generator)
+        """One trajectory for each particle (Neal 2011), with the heaviest component's metric."""
+        state, basis = self.state, max(self.proposal.components, key=lambda x: x.weight).frame.basis
+        sizes = state.leapfrog_step * np.exp(
+            generator.normal(0, _LEAPFROG_JITTER, (len(state.z), 1))
+        )
+        z, first = state.z, generator.standard_normal(state.z.shape)
+        momenta = first + sizes / 2 * self._force(z, basis)
+        for left in reversed(range(leapfrogs(state.leapfrog_step))):
+            z = z + sizes * momenta @ basis.T
+            momenta += (sizes if left else sizes / 2) * self._force(z, basis)
+        gain = ((first**2).sum(1) - (momenta**2).sum(1)) / 2
         # A trajectory may end anywhere, so an undefined density there only rejects the move.
         log_densities = self.target.log_density(z)
         gain += self._tempered(z, log_densities) - self._tempered(state.z, state.log_densities)
@@ -117,10 +177,13 @@ class Walk:
         else:
             self.counts.update(trajectories=len(z), divergences=int((~(gain > -_DIVERGENT)).sum()))
 
-    def _gradient(self, z: Matrix) -> Matrix:
+    def _force(self, z: Matrix, basis: Matrix) -> Matrix:
+        """Zero where it is not finite. Any function of z alone keeps the leapfrog reversible."""
+        gradient = self.target.gradient(z)
         if (beta := self.state.beta) < 1:
-            return beta * self.target.gradient(z) + (1 - beta) * self.start.gradient(z)
-        return self.target.gradient(z)
+            gradient = beta * gradient + (1 - beta) * self.start.gradient(z)
+        force: Matrix = gradient @ basis
+        return np.where(np.isfinite(force).all(1, keepdims=True), force, 0.0)
 
     def decorrelate(
         self, generator: np.random.Generator, goal: float, max_steps: int
@@ -153,3 +216,7 @@ class Walk:
         if (beta := self.state.beta) < 1:
             return beta * log_densities + (1 - beta) * self.start.log_density(z)
         return log_densities
+
+
+def leapfrogs(step: float) -> int:
+    return min(math.ceil(_DURATION / step), _MAX_LEAPFROGS)

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
 
 from mcfusion_core import costs
+from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Quota
-from mcfusion_core.runtime.sampler import BATCH_SECONDS, batch_draws
+from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings, batch_draws
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.smc.diagnostics import centre_and_unit
 from mcfusion_core.smc.proposals.importance import Trial, copies
-from mcfusion_core.smc.samplers.findings import RunRecord
 from mcfusion_core.smc.samplers.particles import resample
-from mcfusion_core.smc.samplers.sampler import SmcSampler, naming
-from mcfusion_core.smc.samplers.tally import Tally
+from mcfusion_core.smc.samplers.sampler import WEIGHTS_KEPT, SmcSampler, naming
 from mcfusion_core.smc.search.tails import check_ridges
 
 # Limits the memory of one batch.
@@ -29,6 +29,8 @@ _POINTS_PER_PASS = 128
 _HEAVY_WEIGHT = 20.0
 # A long tail raises the level by up to this factor, as far as this much more nominal time allows.
 _MOST_RESERVE, _RESERVE_SECONDS = 3.0, 0.5
+# The first draws are kept for judging their tails, up to so many rows and values.
+_ROWS_KEPT, _VALUES_KEPT = 2_000, 100_000
 
 
 class Resampling(SmcSampler):
@@ -63,7 +65,7 @@ class Resampling(SmcSampler):
             _, first, counts = np.unique(sources[: len(z)], return_index=True, return_counts=True)
             x = problem.space.constrain(z[first])
             tally, made = tally.after(z[first], x, counts, log_weights), made + len(z)
-            yield Batch(z, batch.counts, tally.checkpoint())
+            yield Batch(z, batch.counts, vars(tally))
 
     def _batch(self, number: int) -> Batch:
         """Its checkpoint holds what the tally needs, and `batches` puts the tally in its place."""
@@ -77,11 +79,53 @@ class Resampling(SmcSampler):
         totals = {"proposals": self.size, "accepted": accepted, "_undefined": undefined}
         return Batch(z[sources], totals, {"sources": sources, "log_weights": log_weights})
 
-    def record(self, position: Position) -> RunRecord:
+    def diagnose(self, position: Position) -> Findings:
         tally = Tally(**position.checkpoint)
-        diagnostics = {"temperatures": 0, "steps_per_draw": round(self.cost, 2)}
-        sizes, weights = tally.effective_sizes(), softmax(tally.log_weights)
-        heavy = bool(weights.max() * len(weights) > _HEAVY_WEIGHT * self.cost)
-        return RunRecord(
-            sizes, tally.log_weights, tally.first_draws, diagnostics, poor_fit_matters=heavy
+        heaviest = softmax(tally.log_weights).max() * len(tally.log_weights) / self.cost
+        sizes, harmed = tally.effective_sizes(), bool(heaviest > _HEAVY_WEIGHT)
+        findings = self._common_findings(position, sizes, tally.first_draws, harmed)
+        findings.diagnostics |= {"temperatures": 0, "steps_per_draw": round(self.cost, 2)}
+        return findings
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one batch hands to the next, for the diagnostics alone."""
+
+    centre: Vector
+    unit: Vector
+    """Draws are measured from `centre` in these units, on the user's scale."""
+    sums: Matrix
+    """Rows of Σ k, Σ k·x, Σ k·x², and the same with k², over proposals with k copies each."""
+    first_draws: Matrix
+    """Distinct ones, on the unconstrained scale."""
+    log_weights: Vector
+    """Of the first proposals."""
+
+    @staticmethod
+    def empty(centre: Vector, unit: Vector) -> Tally:
+        d = len(centre)
+        return Tally(centre, unit, np.zeros((6, d)), np.empty((0, d)), np.empty(0))
+
+    def after(self, z: Matrix, x: Matrix, copies: Indices, log_weights: Vector) -> Tally:
+        """`z` and `x` are the distinct draws, on both scales. The weights are of all proposals."""
+        scaled, k = (x - self.centre) / self.unit, copies.astype(float)
+        powers = (np.ones_like(scaled), scaled, scaled**2)
+        rows = min(_ROWS_KEPT, _VALUES_KEPT // len(self.centre))
+        return replace(
+            self,
+            sums=self.sums + np.array([factor @ power for factor in (k, k**2) for power in powers]),
+            first_draws=np.concatenate([self.first_draws, z[:rows]])[:rows],
+            log_weights=np.concatenate([self.log_weights, log_weights])[:WEIGHTS_KEPT],
         )
+
+    @np.errstate(all="ignore")
+    def effective_sizes(self) -> Vector:
+        """The copies of one proposal are a cluster, and clusters are independent."""
+        count, total, squares, k2, k2_total, k2_squares = self.sums
+        mean = total / count
+        between = k2_squares - 2 * mean * k2_total + mean**2 * k2
+        inflation = np.nan_to_num(between / (squares - mean * total), nan=1.0, posinf=1.0)
+        # One heavy cluster pulls the mean to itself, and so would hide its own effect.
+        sizes: Vector = count / np.maximum(inflation, k2 / count)
+        return sizes

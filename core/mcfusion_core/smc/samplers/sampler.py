@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
 
+import numpy as np
+from scipy.special import logsumexp, softmax
+
 from mcfusion_core.errors import about
 from mcfusion_core.model import normalising
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.events import Position
 from mcfusion_core.runtime.sampler import Findings, Sampler
-from mcfusion_core.smc.samplers.findings import RunRecord, diagnose
+from mcfusion_core.smc.diagnostics import UNRELIABLE_K, pareto_k, weights_are_reliable
 from mcfusion_core.smc.search.start import Start
 from mcfusion_core.smc.target import Target
+from mcfusion_core.text import counted, listed
 
+WEIGHTS_KEPT = 20_000
+"""How many importance weights a checkpoint keeps under `log_weights`, for the evidence and k."""
+# Fewer draws than this say nothing of their tails.
+_MIN_TAIL_SAMPLE = 1_000
 # `log_z` needs each entry's own integral, which is quick only for so many, in so many parameters.
 _MAX_NORMALISED_ENTRIES, _MAX_NORMALISED_DIMENSION = 16, 3
 
@@ -42,19 +52,72 @@ class SmcSampler(Sampler):
             )
 
     @abstractmethod
-    def record(self, position: Position) -> RunRecord:
-        """From the last checkpoint, of a run that has draws."""
+    def diagnose(self, position: Position) -> Findings:
+        """From the last checkpoint of a run that has draws."""
 
     def interim(self, position: Position) -> Findings | None:
-        if not position.draws:
-            return None
-        return diagnose(self.target, self.record(position), position, self.tails.variance)
+        return self.diagnose(position) if position.draws else None
+
+    def _common_findings(
+        self,
+        position: Position,
+        sizes: Vector,
+        z: Matrix,
+        poor_fit_matters: bool,
+        other_evidence: tuple[float, float] | None = None,
+    ) -> Findings:
+        """Given effective `sizes` and some draws. `other_evidence` replaces unreliable weights'."""
+        names, log_weights = self.target.names, position.checkpoint["log_weights"]
+        weights = softmax(log_weights)
+        k, reliable = min(pareto_k(weights), 10.0), weights_are_reliable(weights)
+        evidence, variance = _evidence(log_weights)
+        if other_evidence and not reliable:
+            evidence, variance = other_evidence
+        figures = {"pareto_k": k, "log_evidence": evidence, "log_evidence_se": math.sqrt(variance)}
+        findings = Findings({**figures}, ess=dict(zip(names, sizes.tolist(), strict=True)))
+        warn, note = findings.warnings.append, findings.notes.append
+        if not reliable and poor_fit_matters:
+            warn(
+                f"The proposal fits {self.target.subject} poorly (Pareto k is {k:.2f}), so the "
+                "evidence is rough and a tail or a mode may be under-represented; compare runs "
+                "with different seeds."
+            )
+        elif not reliable:
+            note("The importance weights have a long tail, so `log_evidence` is rough.")
+        # Those with no variance have their warning already.
+        columns = [j for j, name in enumerate(names) if name not in self.tails.variance]
+        if few := [names[j] for j in columns if sizes[j] < position.draws / 3]:
+            warn(f"The effective sample size is below a third of the draws for {listed(few)}.")
+        if len(z) >= _MIN_TAIL_SAMPLE:
+            x = self.problem.space.constrain(z)
+            distances = np.abs(x - np.median(x, axis=0))
+            if heavy := [names[j] for j in columns if pareto_k(distances[:, j]) > UNRELIABLE_K]:
+                warn(
+                    f"The tails of {listed(heavy)} are too heavy for a mean and sd; "
+                    "use the quantiles."
+                )
+        if undefined := position.counts.get("_undefined"):
+            warn(
+                "The log density was not a number, or all rounding error, at "
+                f"{counted(undefined, 'proposal')} far from every mode, and was taken as zero "
+                "density there."
+            )
+        return findings
 
     def conclude(self, position: Position) -> Findings:
-        problem, findings = self.problem, super().conclude(position)
+        problem, findings = self.problem, self.diagnose(position)
         few = len(problem.job.sub_posteriors) <= _MAX_NORMALISED_ENTRIES
         whole = problem.only is None and not problem.job.prior
         studies = any(one.is_estimate for one in problem.descriptions)
-        if few and whole and not studies and (evidence := self.record(position).reliable_evidence):
+        log_weights = position.checkpoint["log_weights"]
+        if few and whole and not studies and weights_are_reliable(softmax(log_weights)):
+            evidence = _evidence(log_weights)
             findings.log_z = normalising.log_z(problem, *evidence, _MAX_NORMALISED_DIMENSION)
         return findings
+
+
+def _evidence(log_weights: Vector) -> tuple[float, float]:
+    """The log of the product's integral, from a plain importance sample, and its variance."""
+    weights = softmax(log_weights)
+    evidence = float(logsumexp(log_weights)) - math.log(len(weights))
+    return evidence, max(0.0, float(weights @ weights) - 1 / len(weights))

@@ -19,16 +19,13 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.numerics.mixture_fitting import Fitter
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
-from mcfusion_core.runtime.sampler import BATCH_SECONDS
-from mcfusion_core.smc.diagnostics import centre_and_unit, effective_sizes
+from mcfusion_core.runtime.sampler import BATCH_SECONDS, Findings
+from mcfusion_core.smc.diagnostics import centre_and_unit, effective_sizes, weights_are_reliable
 from mcfusion_core.smc.proposals.extension import DEFENSIVE_SHARE, extend_proposal
 from mcfusion_core.smc.proposals.importance import component_work
 from mcfusion_core.smc.proposals.normal_scores import NormalScores
-from mcfusion_core.smc.samplers.findings import RunRecord
-from mcfusion_core.smc.samplers.hamiltonian import leapfrogs
-from mcfusion_core.smc.samplers.particles import Walk, next_temperature, resample
-from mcfusion_core.smc.samplers.sampler import SmcSampler, naming
-from mcfusion_core.smc.samplers.state import WEIGHTS_KEPT, State
+from mcfusion_core.smc.samplers.particles import State, Walk, leapfrogs, next_temperature, resample
+from mcfusion_core.smc.samplers.sampler import WEIGHTS_KEPT, SmcSampler, naming
 from mcfusion_core.smc.samplers.tuning import Tuned
 from mcfusion_core.smc.search.start import Start
 from mcfusion_core.smc.search.tails import check_ridges
@@ -162,22 +159,32 @@ class Tempering(SmcSampler):
                 walk, draws = self._draw(state, missing, generator)
         return Batch(draws, dict(walk.counts), state.checkpoint())
 
-    def record(self, position: Position) -> RunRecord:
+    def diagnose(self, position: Position) -> Findings:
         state, counts = State.restore(position.checkpoint), position.counts
-        rounds, rest = divmod(position.draws, len(state.z))
-        each = rounds + (np.arange(len(state.z)) < rest) * 1.0
-        divergences = counts.get("divergences", 0)
-        poor_fit_matters = divergences >= _MAX_DIVERGENT * counts.get("trajectories", 0)
-        return RunRecord(
-            effective_sizes(state.sums, state.squares, each, state.lineage),
-            state.importance_log_weights,
-            self._to_z(state.z),
-            {"temperatures": len(state.lineage), "steps_per_draw": state.steps},
-            tempered_evidence=(state.log_evidence, state.evidence_variance),
-            settled=_has_settled(state),
-            poor_fit_matters=poor_fit_matters,
-            divergent=poor_fit_matters and divergences > 0,
-        )
+        rounds, rest = divmod(position.draws, self.size)
+        each = rounds + (np.arange(self.size) < rest) * 1.0
+        sizes = effective_sizes(state.sums, state.squares, each, state.lineage)
+        # Hamiltonian moves that seldom diverge do not depend on the proposal's fit.
+        harmed = counts.get("divergences", 0) >= _MAX_DIVERGENT * counts.get("trajectories", 0)
+        tempered = state.log_evidence, state.evidence_variance
+        findings = self._common_findings(position, sizes, self._to_z(state.z), harmed, tempered)
+        findings.diagnostics |= {"temperatures": len(state.lineage), "steps_per_draw": state.steps}
+        if (
+            harmed
+            and counts.get("divergences")
+            and weights_are_reliable(softmax(state.log_weights))
+        ):
+            findings.notes.append(
+                "Some Hamiltonian moves diverged, so `log_evidence` is rough, and its error may be "
+                "understated."
+            )
+        if not _has_settled(state):
+            findings.warnings.append(
+                "The particles had not settled, so the draws and their errors cannot be trusted; "
+                f"check that {self.target.subject} is proper, and reparameterise any funnel or "
+                "curved ridge."
+            )
+        return findings
 
     def _begin(self, generator: np.random.Generator) -> State:
         z = self.start.draw(self.size, generator)
@@ -249,7 +256,7 @@ class Tempering(SmcSampler):
     def _draw(
         self, state: State, missing: int, generator: np.random.Generator
     ) -> tuple[Walk, Matrix]:
-        walk, draws, log_weights = self._walk(state), [], [state.importance_log_weights]
+        walk, draws, log_weights = self._walk(state), [], [state.log_weights]
         state.sums, state.squares = state.sums.copy(), state.squares.copy()
         rounds = math.ceil(4 * BATCH_SECONDS / (state.steps * self.step_seconds))
         for first in range(0, min(missing, rounds * self.size), self.size):
@@ -258,7 +265,7 @@ class Tempering(SmcSampler):
             scaled = (self.problem.space.constrain(draws[-1]) - state.centre) / state.unit
             state.sums[: len(scaled)] += scaled
             state.squares += (scaled**2).sum(0)
-        state.importance_log_weights = np.concatenate(log_weights)[:WEIGHTS_KEPT]
+        state.log_weights = np.concatenate(log_weights)[:WEIGHTS_KEPT]
         return walk, np.concatenate(draws)
 
     def _refit(self, state: State, weights: Vector) -> Mixture:

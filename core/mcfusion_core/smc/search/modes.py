@@ -13,8 +13,13 @@ import numpy as np
 
 from mcfusion_core.errors import Improper
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.optimiser import MAX_DIFFERENCED_DIMENSION, NEAR, ascend, expand_along
-from mcfusion_core.numerics.optimiser import local_scales as local_scales
+from mcfusion_core.numerics.optimiser import (
+    MAX_DIFFERENCED_DIMENSION,
+    NEAR,
+    ascend,
+    expand_along,
+    local_scales,
+)
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.smc.target import Target
 

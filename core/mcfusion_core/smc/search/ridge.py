@@ -8,8 +8,7 @@ import numpy as np
 
 from mcfusion_core.errors import Improper
 from mcfusion_core.numerics.whitening import Frame
-from mcfusion_core.smc.search.modes import Mode
-from mcfusion_core.smc.search.newton import nearest_mode
+from mcfusion_core.smc.search.modes import Mode, nearest_mode
 from mcfusion_core.smc.target import Slice, Target
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -21,11 +22,8 @@ from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
-from mcfusion_core.smc.search.integrability import Tails, study_tails
-from mcfusion_core.smc.search.modes import Mode, find_mode
-from mcfusion_core.smc.search.newton import nearest_mode
-from mcfusion_core.smc.search.other_modes import climbed_points
-from mcfusion_core.smc.search.tails import check_tails
+from mcfusion_core.smc.search.modes import Mode, find_mode, nearest_mode
+from mcfusion_core.smc.search.tails import Tails, check_rays, study_tails
 from mcfusion_core.smc.target import Target
 
 MAX_MODES = 64
@@ -48,6 +46,12 @@ _EXTRA_WEIGHT = 0.02
 _SEARCH_SECONDS, _BRIEF_SEARCH_SECONDS, _MIN_CANDIDATES, _MAX_CANDIDATES = 0.1, 1e-3, 24, 384
 # Where the line from a candidate to a mode is checked for a valley.
 _PATH = np.linspace(0, 1, 13)[:-1]
+# A round's climbing takes about this nominal time, within the limits on the number of climbers.
+_ROUND_SECONDS, _CLIMBER_LIMITS = 0.3, (32, 512)
+_MAX_CLIMBING_STEPS = 250
+# A step that succeeds grows by this factor. One in five must succeed to keep its size.
+_GROWTH = 1.8
+_MAX_EXCHANGED_DIMENSION = 24
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ def find_start(target: Target, stream: Stream) -> Start:
     """Raises `Improper` if the product cannot be normalised."""
     pilot = _pilot_draws(target.problem, stream)
     modes = [_first_mode(target, pilot)]
-    check_tails(target, modes[0])
+    check_rays(target, modes[0])
     # A density that was fitted to draws has tails that the fit chose, so they are not studied.
     fitted = target.problem.any_can(FittedToDraws)
     tails = Tails() if fitted else study_tails(target, modes[0].frame)
@@ -78,7 +82,7 @@ def find_start(target: Target, stream: Stream) -> Start:
     growing = sum(one.is_peak for one in modes) > 1
     for number in range(_MAX_ROUNDS):
         if growing and len(modes) < MAX_MODES:
-            points = climbed_points(target, modes, stream.at("climb", number).generator())
+            points = _climbed_points(target, modes, stream.at("climb", number).generator())
             growing = _add_modes(target, modes, points)
     shares = softmax([one.log_mass for one in modes])
     components = [
@@ -114,7 +118,7 @@ def _add_modes(target: Target, modes: list[Mode], candidates: Matrix) -> bool:
             # Skip ahead, since similar candidates would end at the same place.
             candidates = np.roll(candidates, len(candidates) // 3, axis=0)
             continue
-        check_tails(target, found)
+        check_rays(target, found)
         modes.append(found)
         repeats += not found.is_peak
     shares = softmax([one.log_mass for one in modes])
@@ -208,11 +212,62 @@ def _beyond_a_valley(target: Target, points: Matrix, mode: Mode) -> Mask:
     log_densities = target.log_density(points + _PATH[:, None, None] * (mode.frame.origin - points))
     log_densities = np.minimum(log_densities, np.maximum(mode.log_density, log_densities[0]))
     falls: Vector = (np.maximum.accumulate(log_densities) - log_densities).max(0)
-    outside = (mode.frame.to_u(points) ** 2).sum(1) > 4
-    beyond: Mask = outside & (falls > 0.5 + 1e-9 * np.abs(log_densities[0]))
+    beyond: Mask = _away_from(points, [mode]) & (falls > 0.5 + 1e-9 * np.abs(log_densities[0]))
     return beyond
 
 
 def _same(a: Mode, b: Mode) -> bool:
     gaps = (x.frame.to_u(y.frame.origin[None]) for x, y in ((a, b), (b, a)))
     return all((gap**2).sum() < 2 + gap.size / 2 for gap in gaps)
+
+
+def _climbed_points(target: Target, modes: list[Mode], generator: np.random.Generator) -> Matrix:
+    """Points near local maxima that are not the known ones, the highest first.
+
+    Many points climb at once, from around the known modes and from their symmetric images.
+    """
+    d = len(target.names)
+    steps = min(30 + 20 * d, _MAX_CLIMBING_STEPS)
+    count = costs.affordable(_ROUND_SECONDS / steps, target.work.nanoseconds, *_CLIMBER_LIMITS)
+    origins = np.array([one.frame.origin for one in modes])
+    images = _images(origins, generator)
+    images = images[_away_from(images, modes)]
+    images = images[np.argsort(-target.log_density(images), kind="stable")[: count // 2]]
+    points = np.vstack([images, _scattered(origins, count - len(images), generator)])
+    units = np.median([np.linalg.norm(one.frame.basis, axis=1) for one in modes], axis=0)
+    heights, sizes = target.log_density(points), np.ones(count)
+    for _ in range(steps):
+        moves = generator.standard_normal(points.shape) / math.sqrt(d)
+        trial = points + sizes[:, None] * units * moves
+        higher = (values := target.log_density(trial)) > heights
+        points[higher], heights[higher] = trial[higher], values[higher]
+        sizes *= np.where(higher, _GROWTH, _GROWTH**-0.25)
+    kept = np.flatnonzero(np.isfinite(heights) & _away_from(points, modes))
+    return points[kept[np.argsort(-heights[kept], kind="stable")]]
+
+
+def _away_from(points: Matrix, modes: list[Mode]) -> Mask:
+    squares: Vector = np.min([(one.frame.to_u(points) ** 2).sum(1) for one in modes], axis=0)
+    return squares > 4
+
+
+def _scattered(origins: Matrix, count: int, generator: np.random.Generator) -> Matrix:
+    """Around the modes, with the spread that they have in each parameter, or in all together."""
+    spreads = np.array([np.ptp(origins, axis=0), np.full(origins.shape[1], np.ptp(origins))])
+    sizes = spreads[generator.integers(2, size=count)] * generator.lognormal(-0.7, 0.8, (count, 1))
+    centres = origins[generator.integers(len(origins), size=count)]
+    points: Matrix = centres + sizes * generator.standard_normal(centres.shape)
+    return points
+
+
+def _images(origins: Matrix, generator: np.random.Generator) -> Matrix:
+    """Where a symmetry would put further modes: of signs, of labels, of blocks or of a period."""
+    d = origins.shape[1]
+    a, b, c = origins[generator.integers(len(origins), size=(3, 16 * len(origins)))]
+    images = [-origins, a + b - c, np.where(generator.random(a.shape) < 0.5, a, b)]
+    if d <= _MAX_EXCHANGED_DIMENSION:
+        images += [origins * signs for signs in 1 - 2 * np.eye(d)]
+        for i, j in itertools.combinations(range(d), 2):
+            images.append(origins.copy())
+            images[-1][:, [i, j]] = origins[:, [j, i]]
+    return np.unique(np.concatenate(images), axis=0)
