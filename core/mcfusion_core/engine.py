@@ -7,13 +7,12 @@ import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.analyses.group_effects import GroupEffects
+from mcfusion_core.analyses import group_effects
 from mcfusion_core.checks import silenced
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
@@ -26,7 +25,7 @@ from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
 from mcfusion_core.results.document import Plan, SubPosteriorSummary
-from mcfusion_core.reviews import Reviewer
+from mcfusion_core.reviews import Reviewer, find_analyses
 from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.rounds import counted
@@ -37,6 +36,7 @@ _ROUNDS = "_rounds"
 
 def warm_up() -> None:
     """Load the kernels of every module imported so far, so that no job has to."""
+    find_analyses()
     load_kernels()
     # SymPy would import this at its first sum.
     import_module("sympy.tensor.tensor")
@@ -60,30 +60,32 @@ def run(
     load: Load,
     position: Position,
     carries_on: Callable[[Plan, Iterator[Batch]], bool] = lambda plan, batches: True,
+    stored: Matrix | None = None,
 ) -> Generator[Event, None, None]:
     """Plans afresh, which gives the same plan each time, and carries on from `position`.
 
     `carries_on` gets the plan and its batches from the first. If it says no, the job starts again.
+    `stored` has some of the first draws before `position`, which then need not be made again.
     """
-    (problem, groups, columns, choice, plan), planning = counted(_prepare, job, executor, load)
+    (problem, columns, choice, plan), planning = counted(_prepare, job, executor, load)
     with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
         if not carries_on(plan, (_reported(columns, batch) for batch in opening)):
             position = Position()
     plan = _with_rounds(plan, planning)
-    reviewer = Reviewer(problem, groups, columns, choice.sampler, plan)
+    reviewer = Reviewer(problem, columns, choice.sampler, plan)
+    if count := min(position.draws, reviewer.draws_wanted):
+        reviewer.keep(_first_draws(problem, columns, choice.sampler, stored, count))
     yield Planned(reviewer.plan_at(position))
     for batch in _batches(problem, choice.sampler, position, job.draws):
         reported = _reported(columns, batch)
         position = position.after(reported)
         yield replace(reported, outline=reviewer.follow(batch.draws, position))
-    first_draws = partial(_first_draws, problem, choice.sampler)
-    plan, reviewing = counted(reviewer.conclude, position, first_draws)
+    plan, reviewing = counted(reviewer.conclude, position)
     yield Finished(_with_rounds(plan, planning + position.counts.get(_ROUNDS, 0) + reviewing))
 
 
 class _Prepared(NamedTuple):
     problem: Problem
-    groups: GroupEffects
     columns: ReportedColumns
     choice: Choice
     plan: Plan
@@ -91,14 +93,17 @@ class _Prepared(NamedTuple):
 
 def _prepare(job: Job, executor: Executor, load: Load) -> _Prepared:
     problem = assemble(job, executor, load(job, executor))
-    groups = GroupEffects(problem)
-    columns = ReportedColumns.of(problem, groups if groups.as_columns else None)
+    as_columns = problem.specification.group_effects == "draws"
+    effects = group_effects.EffectColumns(problem) if as_columns else None
+    columns = ReportedColumns.of(problem, effects)
     choice = choose(problem)
     plan = _plan(problem, columns, choice)
     plan.predicted_seconds += (
-        problem.fixed_seconds + choice.sampler.planning_seconds + groups.seconds
+        problem.fixed_seconds
+        + choice.sampler.planning_seconds
+        + group_effects.work(problem).seconds
     )
-    return _Prepared(problem, groups, columns, choice, plan)
+    return _Prepared(problem, columns, choice, plan)
 
 
 def _with_rounds(plan: Plan, rounds: int) -> Plan:
@@ -128,8 +133,14 @@ def _batches(
             missing -= len(batch.draws)
 
 
-def _first_draws(problem: Problem, sampler: Sampler, draws: int) -> Matrix:
-    return np.concatenate([one.draws for one in _batches(problem, sampler, Position(), draws)])
+def _first_draws(
+    problem: Problem, columns: ReportedColumns, sampler: Sampler, stored: Matrix | None, count: int
+) -> Matrix:
+    """Of a resumed job, so that its analyses see the same draws as if it had never stopped."""
+    # Latent parameters are never stored.
+    if stored is not None and len(stored) >= count and columns.shared == columns.sampled:
+        return stored[:count, : len(columns.sampled)]
+    return np.concatenate([one.draws for one in _batches(problem, sampler, Position(), count)])
 
 
 def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:

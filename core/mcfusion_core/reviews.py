@@ -1,105 +1,107 @@
-"""What a job's plan gains as its draws arrive: the method's findings, and reviews of the answer."""
+"""What a job's plan gains as its draws arrive: the method's findings, and then the analyses'."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import logging
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from pkgutil import iter_modules
+from types import ModuleType
 
 import numpy as np
 
-from mcfusion_core.analyses.agreement import compare_sub_posteriors
-from mcfusion_core.analyses.fit_error import fit_errors
-from mcfusion_core.analyses.group_effects import GroupEffects
-from mcfusion_core.analyses.heterogeneity import heterogeneity_warnings
-from mcfusion_core.analyses.influence.estimate import estimate_influence
-from mcfusion_core.analyses.studies import StudySummaries
-from mcfusion_core.model.capabilities import FittedToDraws
+from mcfusion_core import analyses
+from mcfusion_core.errors import FusionError
+from mcfusion_core.fit import USUAL_DRAWS, Additions, Fit
 from mcfusion_core.model.columns import ReportedColumns
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Position
-from mcfusion_core.runtime.executor import Executor, Task
-from mcfusion_core.runtime.sampler import Findings, Sampler
+from mcfusion_core.runtime.sampler import Findings, Sampler, distinct
+from mcfusion_core.text import shown
 
-# How many of the draws the sub-posteriors are compared with: at most, and at least.
-_REVIEWED, _FEWEST_REVIEWED = 2_000, 200
+logger = logging.getLogger("mcfusion.analyses")
+
+_EARLY_DRAWS = 200
+
+
+def find_analyses() -> list[ModuleType]:
+    """Importing them also makes their requests known."""
+    names = sorted(module.name for module in iter_modules(analyses.__path__))
+    return [import_module(f"{analyses.__name__}.{name}") for name in names]
 
 
 class Reviewer:
-    """Follows one run, and keeps as many of its first draws as the reviews need."""
+    """Follows one run, and keeps as many of its first draws as the analyses need."""
 
     def __init__(
-        self,
-        problem: Problem,
-        groups: GroupEffects,
-        columns: ReportedColumns,
-        sampler: Sampler,
-        plan: Plan,
+        self, problem: Problem, columns: ReportedColumns, sampler: Sampler, plan: Plan
     ) -> None:
-        self._problem, self._groups, self._columns = problem, groups, columns
-        self._sampler, self._plan = sampler, plan
-        self._studies = StudySummaries(problem)
-        self._summarised = max(groups.draws_wanted, self._studies.draws_wanted)
+        self._problem, self._columns, self._sampler, self._plan = problem, columns, sampler, plan
+        self._analyses = find_analyses()
+        wishes = (x.draws_wanted(problem) for x in self._analyses if hasattr(x, "draws_wanted"))
+        self.draws_wanted: int = max([USUAL_DRAWS, *wishes])
         self._draws: Matrix = np.empty((0, problem.space.dimension))
         self._early: Plan | None = None
-        """The plan with the reviews of the first few draws."""
+        """The plan with the analyses of the first few draws."""
 
     def plan_at(self, position: Position) -> Plan:
         return self._with(self._early or self._plan, self._sampler.interim(position))
 
+    def keep(self, draws: Matrix, may_stop: bool = True) -> bool:
+        """Takes the job's next draws, and returns whether they changed the plan."""
+        if (room := self.draws_wanted - len(self._draws)) > 0:
+            self._draws = np.concatenate([self._draws, draws[:room]])
+        if self._early or not may_stop or len(self._draws) < _EARLY_DRAWS:
+            return False
+        early = [module for module in self._analyses if getattr(module, "EARLY", False)]
+        self._early = self._analysed(self._plan, early, final=False)
+        return self._early != self._plan
+
     def follow(self, draws: Matrix, position: Position) -> Plan | None:
         """Takes the draws of the batch that led to `position`. Returns the plan if it changed."""
-        if (room := max(_REVIEWED, self._summarised) - len(self._draws)) > 0:
-            self._draws = np.concatenate([self._draws, draws[:room]])
+        changed = self.keep(draws, may_stop=position.draws < self._problem.job.draws / 3)
         findings = self._sampler.interim(position)
-        changed = findings is not None
-        far_to_go = position.draws < self._problem.job.draws / 3
-        if self._early is None and far_to_go and len(self._draws) >= _FEWEST_REVIEWED:
-            # The job may be stopped, and must not lose these warnings.
-            self._early = self._of_fits(self._draws).added_to(self._plan)
-            changed |= self._early != self._plan
-        return self._with(self._early or self._plan, findings) if changed else None
+        return self._with(self._early or self._plan, findings) if changed or findings else None
 
-    def conclude(self, position: Position, first_draws: Callable[[int], Matrix]) -> Plan:
-        """`first_draws` makes some again, which a job needs if it was resumed at its very end."""
-        draws, total = self._draws, self._problem.job.draws
-        if len(draws) < (fewest := min(total, max(_FEWEST_REVIEWED, self._summarised))):
-            draws = first_draws(fewest)
+    def conclude(self, position: Position) -> Plan:
         plan = self._with(self._plan, self._sampler.conclude(position))
-        plan.groups = self._groups.summaries(draws, self._columns.shared, plan.ess, total)
-        plan.meta_analysis = self._studies.of(draws, plan.ess)
-        plan = self._with_each_alone_and_left_out(plan, draws[:_REVIEWED])
-        return self._of_fits(draws[:_REVIEWED]).added_to(plan)
+        return self._analysed(plan, self._analyses, final=True)
 
     def _with(self, plan: Plan, findings: Findings | None) -> Plan:
         if findings is None:
             return plan
         return replace(findings, ess=self._columns.effective_sizes(findings.ess)).added_to(plan)
 
-    def _with_each_alone_and_left_out(self, plan: Plan, draws: Matrix) -> Plan:
-        """Adds what each sub-posterior says by itself, and what the others say without it."""
-        problem, guarantee = self._problem, self._sampler.guarantee
-        centre = np.median(draws, axis=0)
-        plan, expansions = compare_sub_posteriors(plan, problem, centre)
-        plan.influence = estimate_influence(plan, problem, guarantee, draws, centre, expansions)
-        return Findings(warnings=heterogeneity_warnings(problem, centre, expansions)).added_to(plan)
-
-    def _of_fits(self, draws: Matrix) -> Findings:
-        """What the sub-posteriors that were fitted to draws make of the answer."""
-        problem, columns = self._problem, self._columns
-        tasks = [
-            Task(owner, _review, owner, draws[:, problem.space.columns(one.parameters)])
-            for owner, one in enumerate(problem.descriptions)
-            if one.can(FittedToDraws)
-        ]
-        warnings = [line for lines in problem.executor.run(tasks) for line in lines]
-        # A method with a bias of its own does not draw from the product of the fits.
-        if not tasks or self._sampler.guarantee == "approximate":
-            return Findings(warnings=warnings)
-        errors = fit_errors(problem, draws, columns.names, columns.at(draws))
-        return replace(errors, warnings=warnings + errors.warnings)
+    def _analysed(self, plan: Plan, modules: list[ModuleType], final: bool) -> Plan:
+        """They run in lockstep, so all together take as many rounds as the longest."""
+        fit = Fit(self._problem, plan, self._columns, self._sampler.guarantee, self._draws)
+        calls = [partial(_attempt, module, fit) for module in modules]
+        shared = partial(_expand, fit, fit.row_owners if final else [])
+        for added in self._problem.executor.together(shared, *calls):
+            warnings = distinct(plan.warnings + added.get("warnings", []))
+            tables = plan.tables | added.get("tables", {})
+            plan = plan.model_copy(update={**added, "warnings": warnings, "tables": tables})
+        return plan
 
 
-def _review(executor: Executor, owner: int, draws: Matrix) -> list[str]:
-    return executor.owned(owner, FittedToDraws).review(draws)
+def _expand(fit: Fit, owners: list[int]) -> Additions:
+    try:
+        fit.row_expansions.set_result(fit.expand(owners, fit.centre))
+    except Exception as error:
+        fit.row_expansions.set_exception(error)
+    return {}
+
+
+def _attempt(module: ModuleType, fit: Fit) -> Additions:
+    """The draws are made, and are worth more than any analysis of them."""
+    try:
+        added: Additions = module.analyse(fit)
+    except Exception as error:
+        name = module.__name__.rpartition(".")[2]
+        logger.info("the analysis %s failed", name, exc_info=True)
+        cause = shown(error if isinstance(error, FusionError) else repr(error), 400)
+        return {"warnings": [f"The analysis `{name}` failed, which affects no draw: {cause}."]}
+    return added

@@ -216,12 +216,13 @@ class Result:
 
     @short_traceback
     def save(self, folder: str | PathLike[str]) -> Path:
-        """Write draws.csv, result.json, posterior.nc, report.html, job.json and any groups.csv."""
+        """Write draws.csv, result.json, posterior.nc, report.html, job.json and any tables."""
         from mcfusion.report import render
 
         folder, base = Path(folder), self._base
         if self.job is not None:
             files.protect_inputs(self.job, base or Path(), folder)
+        earlier, tables = files.earlier_tables(folder), files.table_files(self.document, folder)
         with files.staging(folder) as create:
             if self.job is not None:
                 text = job_text(self.job, self.seed, base, folder)
@@ -229,12 +230,13 @@ class Result:
             table = exports.FORMATS["csv"].stream(self.document, [self.values])
             create(files.DRAWS).writelines(table)
             exports.write_netcdf(self.document, [self.values], create(files.POSTERIOR))
-            if self.document.groups:
-                create(files.groups_filename(folder)).write(groups.groups_csv(self.document))
+            for name, content in tables.items():
+                create(name).write(content)
             create(files.REPORT).write(render(self).encode())
             create(files.SUMMARY).write(self.document.model_dump_json(indent=2).encode() + b"\n")
-        if not self.document.groups:
-            files.remove_groups(folder)
+        for path in earlier:
+            if path.name not in tables:
+                path.unlink(missing_ok=True)
         return folder
 
     def __repr__(self) -> str:

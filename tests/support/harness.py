@@ -35,6 +35,8 @@ def fuse(*entries, **settings) -> Run:
             batches.append(event.draws)
         else:
             outline = event.outline
+    # A job outlives an analysis that fails, but a test should not.
+    assert [x for x in outline.warnings if x.startswith("The analysis")] == []
     draws = np.concatenate(batches)
     summary = summarise(outline, draws, position.counts, Seconds(startup=0, sampling=0), True)
     return Run(summary, dict(zip(outline.names, draws.T, strict=True)))

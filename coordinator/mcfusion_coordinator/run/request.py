@@ -45,7 +45,8 @@ class RunRequest:
                 resumed.append(self.earlier.compare(plan, batches))
             return all(one.carries_on for one in resumed)
 
-        events = engine.run(self.job, executor, load_data, self.position, carries_on)
+        stored = self.earlier.first_draws if self.earlier else None
+        events = engine.run(self.job, executor, load_data, self.position, carries_on, stored)
         with closing(events):
             planned = next(events)
             yield from resumed

@@ -21,6 +21,7 @@ import numpy as np
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.errors import FusionError
 from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.chunks import blocks
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Batch
 
@@ -29,6 +30,8 @@ _COMPARED_DRAWS = 100
 _COMPARED_BATCHES = 8
 # In standard deviations. CPUs of different kinds round differently.
 _ROUNDING = 1e-6
+# So much of the journal goes to the next attempt, whose analyses need the job's first draws.
+_RETURNED_VALUES = 2**20
 
 
 @cache
@@ -90,6 +93,7 @@ class EarlierAttempt:
     upgraded: bool
     checkpointed: bool
     opening: Sequence[_Excerpt]
+    first_draws: Matrix | None
 
     @classmethod
     def of(cls, journal: Journal) -> Self | None:
@@ -102,7 +106,8 @@ class EarlierAttempt:
             opening.append(_Excerpt(rows, counts, first_draws))
             if len(opening) == _COMPARED_BATCHES or sum(x.rows for x in opening) >= _COMPARED_DRAWS:
                 break
-        return cls(plan, journal.build != this_build(), bool(position.checkpoint), opening)
+        first = next(blocks(journal.chunks(), _RETURNED_VALUES), None)
+        return cls(plan, journal.build != this_build(), bool(position.checkpoint), opening, first)
 
     def compare(self, plan: Plan, batches: Iterator[Batch]) -> Resumed:
         """`batches` are the new plan's, from its first. Few are taken, or none."""

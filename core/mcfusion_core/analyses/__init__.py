@@ -1,1 +1,1 @@
-"""What is computed after the fit, from the fused draws. No draw depends on it."""
+"""What is computed after the fit, one module each: see `fit.py`. No draw depends on them."""

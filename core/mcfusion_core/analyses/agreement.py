@@ -1,7 +1,4 @@
-"""What each sub-posterior says by itself, and how far that is from the rest.
-
-This describes the inputs for a reader. No draw depends on it.
-"""
+"""What each sub-posterior says by itself, and how far that is from the rest."""
 
 from __future__ import annotations
 
@@ -14,15 +11,15 @@ from scipy.special import ndtri
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
-from mcfusion_core.model.capabilities import Differentiable, Samplable, SuppliesDraws
+from mcfusion_core.fit import Additions, Fit
+from mcfusion_core.model.capabilities import Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
-from mcfusion_core.model.requests import Expand
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.numerics.whitening import loose_names, whitening
-from mcfusion_core.results.document import Marginal, Plan
+from mcfusion_core.results.document import Marginal
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 
@@ -43,41 +40,25 @@ class _NormalApproximation:
     marginals: dict[str, Marginal] | None = None
 
 
-def compare_sub_posteriors(
-    plan: Plan, problem: Problem, centre: Vector
-) -> tuple[Plan, list[Expansion | None]]:
-    """About the answer's centre. It hands on its expansions there, since each reads all rows."""
+def analyse(fit: Fit) -> Additions:
+    problem, plan = fit.problem, fit.plan
     space, count = problem.space, len(problem.descriptions)
     points = 200 if count * space.dimension <= 256 else 40
-    # Only a shard needs the prior: by itself it may say nothing of a level that it lacks.
-    shares = np.zeros((space.dimension, space.dimension))
-    if problem.common.quadratic is not None:
-        free = np.array([bounds == WHOLE_LINE for bounds in space.bounds])
-        shares = problem.common.quadratic.precision * np.outer(free, free) / count
-    approximations = _from_samples(problem, points)
-    rest = [x for x in range(count) if x not in approximations]
-    expansions = _expansions(problem, rest, centre)
-    approximations |= _from_expansions(problem, expansions, centre, shares, points)
-    normals = [approximations.get(owner) for owner in range(count)]
-    distances = _distances(space, centre, normals)
-    summaries = [
-        summary.model_copy(
-            update={
-                "marginals": (normal.marginals or _normal_marginals(normal, points))
-                if normal
-                else {},
-                "normal_approximation": bool(normal and not normal.marginals),
-                "distance": distance and distance[0],
-            }
-        )
-        for summary, normal, distance in zip(plan.sub_posteriors, normals, distances, strict=True)
-    ]
-    agreement = plan.agreement
-    if ranked := [(far, one.name) for far, one in zip(distances, summaries, strict=True) if far]:
-        (distance, _), name = max(ranked, key=lambda pair: (round(pair[0][0], 6), pair[0][1]))
-        agreement = agreement.model_copy(update={"furthest": name, "furthest_distance": distance})
-    plan = plan.model_copy(update={"sub_posteriors": summaries, "agreement": agreement})
-    return plan, [expansions.get(owner) for owner in range(count)]
+    normals = _from_samples(problem, points)
+    normals |= _from_expansions(fit, [x for x in range(count) if x not in normals], points)
+    proper = {owner: normal for owner, normal in sorted(normals.items()) if normal}
+    distances = _distances(space, fit.centre, proper)
+    summaries = [summary.model_copy() for summary in plan.sub_posteriors]
+    for owner, normal in proper.items():
+        summaries[owner].marginals = normal.marginals or _normal_marginals(normal, points)
+        summaries[owner].normal_approximation = not normal.marginals
+        summaries[owner].distance = distances[owner][0] if owner in distances else None
+    agreement = plan.agreement.model_copy()
+    if distances:
+        ranks = {owner: (round(far, 6), tie) for owner, (far, tie) in distances.items()}
+        furthest = summaries[max(ranks, key=ranks.__getitem__)]
+        agreement.furthest, agreement.furthest_distance = furthest.name, furthest.distance
+    return {"sub_posteriors": summaries, "agreement": agreement}
 
 
 def _from_samples(problem: Problem, points: int) -> dict[int, _NormalApproximation | None]:
@@ -108,26 +89,26 @@ def _from_sample(
     return _from_expression(Density.sum([expression.on(space), jacobian(space)]), points)
 
 
-def _expansions(problem: Problem, owners: list[int], point: Vector) -> dict[int, Expansion]:
-    owners = [owner for owner in owners if problem.descriptions[owner].can(Differentiable)]
-    replies = problem.executor.ask(owners, Expand(problem.space.names, point))
-    return dict(zip(owners, replies, strict=True))
-
-
 @np.errstate(all="ignore")
 def _from_expansions(
-    problem: Problem, expansions: dict[int, Expansion], centre: Vector, prior: Matrix, points: int
+    fit: Fit, owners: list[int], points: int
 ) -> dict[int, _NormalApproximation | None]:
+    problem, centre = fit.problem, fit.centre
     space, descriptions = problem.space, problem.descriptions
+    # Only a shard needs the prior: by itself it may say nothing of a level that it lacks.
+    prior = np.zeros((space.dimension, space.dimension))
+    if problem.common.quadratic is not None:
+        free = np.array([bounds == WHOLE_LINE for bounds in space.bounds])
+        prior = problem.common.quadratic.precision * np.outer(free, free) / len(descriptions)
     normals = {
         owner: _from_expansion(space, descriptions[owner], centre, local, prior)
-        for owner, local in expansions.items()
+        for owner, local in fit.expansions(owners).items()
     }
     # A study is shown with its own interval, as if the studies did not differ.
     studies = {x: normal for x, normal in normals.items() if normal and descriptions[x].is_estimate}
     scales = {x for o in studies for x, role in descriptions[o].roles.items() if role == "scale"}
     point = np.where([name in scales for name in space.names], 0.0, centre)
-    for owner, local in _expansions(problem, list(studies), point).items():
+    for owner, local in fit.expand(list(studies), point).items():
         alone = _from_expansion(space, descriptions[owner], point, local, prior)
         marginals = _normal_marginals(alone, points) if alone else None
         normals[owner] = replace(studies[owner], marginals=marginals)
@@ -182,40 +163,32 @@ def _normal_marginals(normal: _NormalApproximation, points: int) -> dict[str, Ma
 
 
 def _distances(
-    space: Space, centre: Vector, normals: list[_NormalApproximation | None]
-) -> list[tuple[float, float] | None]:
+    space: Space, centre: Vector, normals: dict[int, _NormalApproximation]
+) -> dict[int, tuple[float, float]]:
     """From the product of the others; then, to break a tie, from the fused answer."""
-    d = space.dimension
 
-    def information(normal: _NormalApproximation) -> tuple[Matrix, Vector]:
-        columns, precision, pull = space.columns(normal.names), np.zeros((d, d)), np.zeros(d)
-        precision[np.ix_(columns, columns)] = normal.precision
-        pull[columns] = normal.precision @ (normal.mean - centre[columns])
-        return precision, pull
+    def about_centre(normal: _NormalApproximation) -> Expansion:
+        offset = normal.mean - centre[columns := space.columns(normal.names)]
+        slope = normal.precision @ offset
+        local = Expansion(-float(offset @ slope) / 2, slope, -normal.precision)
+        return local.embedded(columns, space.dimension)
 
-    present = [normal for normal in normals if normal]
-    precision = sum(information(normal)[0] for normal in present)
-    pull = sum(information(normal)[1] for normal in present)
-
-    def distance(normal: _NormalApproximation) -> tuple[float, float] | None:
-        own_precision, own_pull = information(normal)
-        rest, columns = precision - own_precision, space.columns(normal.names)
-        told = np.flatnonzero(np.diag(rest) > 1e-12 * np.diag(precision)).tolist()
-        rest = rest[np.ix_(told, told)]
-        shared = [j for j in columns if j in told]
-        if not shared or loose_names(rest, [""] * len(told)):
-            return None
-        spread, mine, theirs = (
-            _inverse(rest),
-            [columns.index(j) for j in shared],
-            [told.index(j) for j in shared],
-        )
-        offset = normal.mean - centre[columns]
-        gap = offset[mine] - (spread @ (pull - own_pull)[told])[theirs]
-        both = _inverse(normal.precision)[np.ix_(mine, mine)] + spread[np.ix_(theirs, theirs)]
-        return float(gap @ np.linalg.solve(both, gap)) ** 0.5, float(offset @ own_pull[columns])
-
-    return [normal and distance(normal) for normal in normals]  # type: ignore[misc]
+    whole, distances = Expansion(0.0, np.zeros(len(centre)), np.zeros((len(centre),) * 2)), {}
+    for normal in normals.values():
+        whole = Expansion.sum([whole, about_centre(normal)])
+    for owner, normal in normals.items():
+        alone, columns = about_centre(normal), space.columns(normal.names)
+        rest = alone.hessian - whole.hessian
+        told = np.flatnonzero(np.diag(rest) > -1e-12 * np.diag(whole.hessian))
+        shared, here, there = np.intersect1d(columns, told, return_indices=True)
+        if not len(shared) or loose_names(rest[np.ix_(told, told)], [""] * len(told)):
+            continue
+        spread = _inverse(rest[np.ix_(told, told)])
+        others = centre[told] + spread @ (whole.gradient - alone.gradient)[told]
+        gap = normal.mean[here] - others[there]
+        both = _inverse(normal.precision)[np.ix_(here, here)] + spread[np.ix_(there, there)]
+        distances[owner] = float(gap @ np.linalg.solve(both, gap)) ** 0.5, -alone.value
+    return distances
 
 
 def _inverse(matrix: Matrix) -> Matrix:

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.model.capabilities import FittedToDraws
-from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.influence import FitInfluence
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.runtime.executor import Executor, Task
-from mcfusion_core.runtime.sampler import Findings
 from mcfusion_core.text import listed
 
 # In posterior standard deviations.
@@ -30,27 +29,32 @@ _STANDS_OUT = 5.0
 # A degree that is this much noisier than the third is decided by a few outlying draws.
 _TOO_NOISY = 9.0
 
+EARLY = True
 
-def fit_errors(problem: Problem, draws: Matrix, names: Sequence[str], values: Matrix) -> Findings:
-    """For the columns `values`, which are functions of some of the product's `draws`."""
+
+def analyse(fit: Fit) -> Additions:
+    problem, draws, names = fit.problem, fit.draws, fit.columns.names
     owners = [k for k, one in enumerate(problem.descriptions) if one.can(FittedToDraws)]
-    if len(draws) < _LEAST_DRAWS:
-        return Findings()
+    reviews = problem.executor.run([Task(x, _review, x, problem.space, draws) for x in owners])
+    warnings = [line for lines in reviews for line in lines]
+    # A method with a bias of its own does not draw from the product of the fits.
+    if not owners or fit.guarantee == "approximate" or len(draws) < _LEAST_DRAWS:
+        return {"warnings": warnings}
+    values = fit.columns.at(draws)
     unit = np.maximum(np.abs(values).max(0), 1e-300)
     sds = np.maximum((values / unit).std(0), 1e-300)
     scaled = (values / unit - (values / unit).mean(0)) / sds
     tasks = [Task(owner, _influence, owner, problem.space, draws, scaled) for owner in owners]
-    sites = problem.executor.run(tasks)
-    errors = root_mean_square(sites)
-    findings = Findings(fit_error=dict(zip(names, (errors * sds * unit).tolist(), strict=True)))
+    errors = root_mean_square(problem.executor.run(tasks))
     if large := [names[j] for j in np.argsort(-errors) if errors[j] > _LARGE]:
-        findings.warnings.append(
+        warnings.append(
             f"The densities fitted to the draws put a large error into the mean of "
             f"{listed(large, 6)}: up to {errors.max():.2f} standard deviations (see `fit_error`). "
             "More fused draws will not reduce it; supply more draws at each site, keep fewer "
             "`columns`, or give each site's log_density."
         )
-    return findings
+    fit_error = dict(zip(names, (errors * sds * unit).tolist(), strict=True))
+    return {"warnings": warnings, "fit_error": fit_error}
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -71,6 +75,11 @@ def root_mean_square(sites: Sequence[FitInfluence]) -> Vector:
         variance += believed * noise
     errors: Vector = np.sqrt(bias**2 + variance)
     return errors
+
+
+def _review(executor: Executor, owner: int, space: Space, draws: Matrix) -> list[str]:
+    held = executor.owned(owner, FittedToDraws)
+    return held.review(draws[:, space.columns(held.description.parameters)])
 
 
 def _influence(

@@ -4,102 +4,122 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.costs import Work, affordable
 from mcfusion_core.errors import FusionError
+from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.groups.rows import EffectLabel, HasGroups
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import DensityRequest
-from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import GroupEffect
 from mcfusion_core.results.summary import PROBABILITIES
-from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import natural_order, quoted
 
-# Draws for the summaries: as many as this much work and memory allow, between these limits.
-_FEWEST, _MOST = 1_000, 10_000
-_ROW_VISITS, _VALUES = 1e7, 2e7
-# Nominal times: of visiting a row for one draw, of an effect's draw, and of an owner's summary.
-_ROW_SECONDS, _VALUE_SECONDS, _OWNER_SECONDS = 4e-9, 6e-8, 5e-4
-_BINS = 512
+# Draws for the summaries: as many as this much time allows, between these limits.
+_SECONDS, _FEWEST, _MOST = 0.1, 1_000, 10_000
 
 
-class GroupEffects:
+def analyse(fit: Fit) -> Additions:
+    problem, names, total = fit.problem, fit.problem.space.names, fit.problem.job.draws
+    if not (owners := _owners(problem)):
+        return {}
+    points, stream = fit.first_draws[: draws_wanted(problem)], problem.stream.at("group effects")
+    predictors = _Predictors.of(points[:, problem.space.columns(fit.columns.shared)])
+    parts = problem.executor.exchange(
+        [(x, SummariseEffects(names, points, stream.at(x), predictors)) for x in owners]
+    )
+    # A stable sort, so that a group's terms stay in their order.
+    ranked = sorted(
+        (pair for part in parts for pair in part), key=lambda x: (x[0], natural_order(x[1].level))
+    )
+    for _, effect in ranked:
+        effect.mcse *= math.sqrt(total / min(fit.plan.ess.values(), default=total))
+    return {"groups": [effect for _, effect in ranked]}
+
+
+def draws_wanted(problem: Problem) -> int:
+    if not _owners(problem):
+        return 0
+    return affordable(_SECONDS, _work_per_draw(problem).nanoseconds, _FEWEST, _MOST)
+
+
+def work(problem: Problem) -> Work:
+    draws = min(draws_wanted(problem), problem.job.draws)
+    return _work_per_draw(problem) * draws + Work(calls=16 * len(_owners(problem)))
+
+
+def _work_per_draw(problem: Problem) -> Work:
+    owners = _owners(problem)
+    effects = sum(problem.descriptions[owner].effects for owner in owners)
+    return problem.work(owners) + Work(values=effects)
+
+
+def _owners(problem: Problem) -> list[int]:
+    if problem.specification.group_effects == "none":
+        return []
+    return [owner for owner, one in enumerate(problem.descriptions) if one.effects]
+
+
+class EffectColumns:
+    """Every effect as a column of the draws, for a job that has `group_effects: draws`."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, descriptions = problem, problem.descriptions
-        reporting = problem.specification.group_effects
-        self.owners = [
-            owner
-            for owner, one in enumerate(descriptions)
-            if one.can(HasGroups)
-            and reporting != "none"
-            and owner not in problem.specification.studies
-        ]
-        parts = problem.executor.ask(self.owners, ListEffects())
-        labels = [label for part in parts for label in part]
-        position = {name: j for j, name in enumerate(problem.space.names)}
-        # A stable sort, so that a group's terms stay in their order.
-        self._order = sorted(
-            range(len(labels)),
-            key=lambda j: (position[labels[j].factor.sds[0]], natural_order(labels[j].level)),
-        )
-        self.labels = [labels[j] for j in self._order]
-        self.as_columns = bool(self.owners) and reporting == "draws"
-        """The job asks for their draws."""
-
-    @property
-    def draws_wanted(self) -> int:
-        """For `summaries`."""
-        if not self.labels:
-            return 0
-        affordable = min(_ROW_VISITS / self.problem.rows(self.owners), _VALUES / len(self.labels))
-        return int(np.clip(affordable, _FEWEST, _MOST))
-
-    @property
-    def seconds(self) -> float:
-        """The nominal time of `summaries`."""
-        each = _ROW_SECONDS * self.problem.rows(self.owners) + _VALUE_SECONDS * len(self.labels)
-        draws = min(self.draws_wanted, self.problem.job.draws)
-        return draws * each + _OWNER_SECONDS * len(self.owners)
-
-    @property
-    def names(self) -> list[str]:
-        return [label.name for label in self.labels]
+        self._problem, parameters = problem, problem.space.names
+        replies = self._ask(np.empty((0, len(parameters))), problem.stream)
+        labels = [label for reply in replies for label in reply.labels]
+        ranks = [(_factor_rank(x, parameters), natural_order(x.level)) for x in labels]
+        self._order = sorted(range(len(labels)), key=ranks.__getitem__)
+        self.names = [labels[j].name for j in self._order]
 
     def draw(self, points: Matrix) -> Matrix:
-        """Shape (n, d) to (n, `labels`), on the user's scale."""
         if not len(points):
-            return np.empty((0, len(self.labels)))
+            return np.empty((0, len(self.names)))
         # Keyed by the points, so that each batch has a stream of its own.
         digest = hashlib.blake2b(points.tobytes(), digest_size=8).digest()
-        stream = self.problem.stream.at("group draws", int.from_bytes(digest))
-        names = self.problem.space.names
-        parts = self.problem.executor.exchange(
-            [(owner, DrawEffects(names, points, stream.at(owner))) for owner in self.owners]
-        )
-        return np.hstack(parts)[:, self._order]
+        replies = self._ask(points, self._problem.stream.at("group draws", int.from_bytes(digest)))
+        return np.hstack([reply.draws for reply in replies])[:, self._order]
 
-    def summaries(
-        self, points: Matrix, shared: Sequence[str], ess: Mapping[str, float], draws: int
-    ) -> list[GroupEffect]:
-        """`shared` are the parameters that the result reports, and `ess` is of all its `draws`."""
-        points, stream = points[: self.draws_wanted], self.problem.stream.at("group effects")
-        if not self.labels:
-            return []
-        predictors = _Predictors.of(points[:, self.problem.space.columns(shared)])
-        names = self.problem.space.names
-        parts = self.problem.executor.exchange(
-            [(x, SummariseEffects(names, points, stream.at(x), predictors)) for x in self.owners]
-        )
-        effects = [effect for part in parts for effect in part]
-        for effect in effects:
-            effect.mcse *= math.sqrt(draws / min(ess.values(), default=draws))
-        return [effects[j] for j in self._order]
+    def _ask(self, points: Matrix, stream: Stream) -> list[Effects]:
+        problem, names = self._problem, self._problem.space.names
+        questions = [(x, DrawEffects(names, points, stream.at(x))) for x in _owners(problem)]
+        return problem.executor.exchange(questions)
+
+
+def _factor_rank(label: EffectLabel, parameters: Sequence[str]) -> int:
+    return parameters.index(label.factor.sds[0])
+
+
+class Effects(NamedTuple):
+    draws: Matrix
+    labels: Sequence[EffectLabel] = ()
+
+
+@dataclass(frozen=True)
+class DrawEffects(DensityRequest[HasGroups, Effects]):
+    """Only under `group_effects: draws`, or of a study: a draw of each group's effects at each
+    point. Given no point, each group's label and size. These say much about a small group."""
+
+    points: Matrix
+    stream: Stream
+
+    def answer(self, owner: HasGroups) -> Effects:
+        if not len(self.points):
+            return Effects(self.points, owner.effect_labels())
+        points = self.points.take(self.columns(owner), axis=1)
+        effects = owner.draw_effects(points, self.stream.generator())
+        if not np.isfinite(effects).all():
+            name = owner.effect_labels()[np.isfinite(effects).all(0).argmin()].name
+            raise FusionError(
+                f"the effect {quoted(name)} is beyond floating point; lower `prior.group_scale`"
+            )
+        return Effects(effects)
 
 
 class _Predictors(NamedTuple):
@@ -121,52 +141,29 @@ class _Predictors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ListEffects(Request[HasGroups, list[EffectLabel]]):
-    """Each group's label and size. `group_effects: none` sends nothing about single groups."""
-
-    def answer(self, owner: HasGroups) -> list[EffectLabel]:
-        return owner.effect_labels()
-
-
-@dataclass(frozen=True)
-class DrawEffects(DensityRequest[HasGroups, Matrix]):
-    """A draw of each group's effects at each point. These say much about a small group."""
-
-    points: Matrix
-    stream: Stream
-
-    def answer(self, owner: HasGroups) -> Matrix:
-        points = self.points.take(self.columns(owner), axis=1)
-        effects = owner.draw_effects(points, self.stream.generator())
-        if not np.isfinite(effects).all():
-            name = owner.effect_labels()[np.isfinite(effects).all(0).argmin()].name
-            raise FusionError(
-                f"the effect {quoted(name)} is beyond floating point; lower `prior.group_scale`"
-            )
-        return effects
-
-
-@dataclass(frozen=True)
-class SummariseEffects(DensityRequest[HasGroups, list[GroupEffect]]):
-    """Each group's posterior summary, with its regression on the shared parameters."""
+class SummariseEffects(DensityRequest[HasGroups, list[tuple[int, GroupEffect]]]):
+    """Unless `group_effects` is `none`: each group's label, size and posterior summary, with its
+    regression on the shared parameters. These say much about a small group."""
 
     points: Matrix
     stream: Stream
     predictors: _Predictors
 
-    def answer(self, owner: HasGroups) -> list[GroupEffect]:
-        if not (labels := owner.effect_labels()):
-            return []
-        draws = DrawEffects(self.parameters, self.points, self.stream).answer(owner)
-        return _summarise(labels, np.ascontiguousarray(draws.T), self.predictors)
+    def answer(self, owner: HasGroups) -> list[tuple[int, GroupEffect]]:
+        """Each comes with the rank of its factor."""
+        labels = owner.effect_labels()
+        draws = DrawEffects(self.parameters, self.points, self.stream).answer(owner).draws
+        summaries = _summarise(labels, np.ascontiguousarray(draws.T), self.predictors)
+        return list(zip((_factor_rank(x, self.parameters) for x in labels), summaries, strict=True))
 
 
 def _summarise(
     labels: Sequence[EffectLabel], effects: Matrix, predictors: _Predictors
 ) -> list[GroupEffect]:
     """`effects` has a row for each label, and is overwritten."""
-    count = effects.shape[1]
-    means, quantiles = effects.mean(1), _quantiles(effects).tolist()
+    count, means = effects.shape[1], effects.mean(1)
+    # Sorting first is several times quicker than the selection that `quantile` makes.
+    quantiles = np.quantile(np.sort(effects), PROBABILITIES, 1, overwrite_input=True).T.tolist()
     effects -= means[:, None]
     sds = np.sqrt(np.einsum("ij,ij->i", effects, effects) / max(1, count - 1))
     slopes, residuals = predictors.fit(effects)
@@ -191,24 +188,3 @@ def _summarise(
             )
         )
     return summaries
-
-
-def _quantiles(rows: Matrix) -> Matrix:
-    """As `np.quantile` gives along each row. It is several times quicker."""
-    places = np.multiply(PROBABILITIES, rows.shape[1] - 1)
-    ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
-    below, above = np.split(np.array([_order_statistics(row, ranks) for row in rows]), 2, axis=1)
-    quantiles: Matrix = below + (above - below) * (places % 1)
-    return quantiles
-
-
-def _order_statistics(values: Vector, ranks: Indices) -> Vector:
-    """Only the bins of a histogram that hold these ranks are sorted."""
-    low, high = values.min(), values.max()
-    bins = ((values - low) / (high - low + 1e-300) * _BINS).astype(np.int64)
-    counts, wanted = np.bincount(bins), np.zeros(_BINS + 1, bool)
-    holders = counts.cumsum().searchsorted(ranks, "right")
-    wanted[holders] = True
-    skipped = np.where(wanted[: len(counts)], 0, counts).cumsum()
-    found: Vector = np.sort(values[wanted[bins]])[ranks - skipped[holders]]
-    return found

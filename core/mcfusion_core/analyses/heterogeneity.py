@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from mcfusion_core.model.problem import Problem
+from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.expansion import Expansion
@@ -22,15 +22,12 @@ _LEVEL, _EXCESS = 1e-4, 1.6
 _STEP_SIZES = np.array([1.0, 0.4])
 
 
-def heterogeneity_warnings(
-    problem: Problem, centre: Vector, expansions: Sequence[Expansion | None]
-) -> list[str]:
-    """`expansions` are the sub-posteriors' own, about the answer's `centre`."""
+def analyse(fit: Fit) -> Additions:
+    problem, centre, site_factors = fit.problem, fit.centre, fit.problem.specification.site_factors
     space, descriptions = problem.space, problem.descriptions
-    site_factors = problem.specification.site_factors
-    shards = {owner: local for owner in site_factors if (local := expansions[owner])}
+    shards = fit.expansions(list(site_factors))
     if len(shards) < 2 or problem.specification.regrouped:
-        return []
+        return {}
     roles = {name: role for owner in shards for name, role in descriptions[owner].roles.items()}
     coefficients = space.columns([name for name, role in roles.items() if role == "coefficient"])
     # All coefficients at once, and the first alone: sites differ most often in the intercept.
@@ -53,21 +50,22 @@ def heterogeneity_warnings(
         statistic, freedom = 2 * gain - step @ total.gradient, freedom - rank
         if freedom > 0 and statistic > _EXCESS * freedom and chdtrc(freedom, statistic) < _LEVEL:
             site = shown(site_factors[next(iter(shards))])
-            return [
+            warning = (
                 f"The shards differ by far more than chance (chi-squared is {statistic:,.0f} on "
                 f"{freedom:,.0f} degrees of freedom), but the answer pools them as if they were "
                 f"alike. Add a group term such as `(1 | {site})`, or `(0 + x | {site})` for a "
                 "slope; if no column tells the shards apart, `site_column` makes one."
-            ]
-    return []
+            )
+            return {"warnings": [warning]}
+    return {}
 
 
-def _newton_step(local: Expansion, own: Sequence[int]) -> tuple[Vector, int]:
+def _newton_step(local: Expansion, columns: Sequence[int]) -> tuple[Vector, int]:
     """In those directions among these coordinates that have curvature, and how many they are."""
-    curvature = np.nan_to_num(-local.hessian[np.ix_(own, own)])
+    curvature = np.nan_to_num(-local.hessian[np.ix_(columns, columns)])
     unit = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
     values, axes = np.linalg.eigh(curvature / np.outer(unit, unit))
     values, axes = values[values > 1e-9], axes[:, values > 1e-9] / unit[:, None]
     step = np.zeros(len(local.gradient))
-    step[own] = axes @ (local.gradient[own] @ axes / values)
+    step[columns] = axes @ (local.gradient[columns] @ axes / values)
     return step, len(values)

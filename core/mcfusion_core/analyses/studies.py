@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from mcfusion_core.analyses.group_effects import DrawEffects
+from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import StudyFigures
@@ -19,70 +18,66 @@ from mcfusion_core.runtime.streams import Stream
 _FEWEST, _MOST, _VALUES = 1_000, 20_000, 5e6
 
 
-class StudySummaries:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.studies = problem.specification.studies
+def draws_wanted(problem: Problem) -> int:
+    studies = problem.specification.studies
+    return int(np.clip(_VALUES / len(studies), _FEWEST, _MOST)) if studies else 0
 
-    @property
-    def draws_wanted(self) -> int:
-        return int(np.clip(_VALUES / len(self.studies), _FEWEST, _MOST)) if self.studies else 0
 
-    def of(self, points: Matrix, ess: Mapping[str, float]) -> MetaAnalysis | None:
-        """`points` are draws on the user's scale, and `ess` is of all the job's draws."""
-        if not self.studies:
-            return None
-        points, space = points[: self.draws_wanted], self.problem.space
-        share = min(ess.values(), default=self.problem.job.draws) / self.problem.job.draws
-        studies = list(self.studies.values())
-        names, spread = list(studies[0].design), studies[0].spread
-        design = np.array([list(study.design.values()) for study in studies])
-        beta = points[:, space.columns(names)]
-        tau = points[:, space.names.index(spread)] if spread else np.zeros(len(points))
-        variances = np.array([study.se**2 if study.informative else np.inf for study in studies])
-        weights = 1 / (variances + np.median(tau) ** 2)
-        centre = design.mean(axis=0)
-        centre[np.abs(centre) < 1e-12 * np.abs(design).max(axis=0)] = 0.0  # A centred column.
-        average = beta @ centre
-        fitted = _summaries(beta @ design.T, share) if len(names) > 1 else [None] * len(studies)
-        shrunken = _summaries(self._effects(points, beta, tau), share) if spread else None
-        result = MetaAnalysis(
-            parameter=names[0],
-            moderators=dict(zip(names[1:], centre[1:].tolist(), strict=True)),
-            average=_summaries(average[:, None], share)[0],
-            studies=[
-                StudyEffect(
-                    name=self.problem.descriptions[owner].name,
-                    estimate=study.estimate if study.informative else None,
-                    se=study.se if study.informative else None,
-                    weight=weights[row] / weights.sum() if study.informative else 0.0,
-                    fitted=fitted[row],
-                    shrunken=shrunken[row] if shrunken else None,
-                )
-                for row, (owner, study) in enumerate(self.studies.items())
-            ],
-        )
-        if spread:
-            noise = self.problem.stream.at("new study").generator().standard_normal(len(points))
-            (result.prediction,) = _summaries((average + tau * noise)[:, None], share)
-            if typical := _typical_variance(design, variances):
-                (result.i_squared,) = _summaries((tau**2 / (tau**2 + typical))[:, None], share)
-        return result
+def analyse(fit: Fit) -> Additions:
+    problem, space, total = fit.problem, fit.problem.space, fit.problem.job.draws
+    if not (studies := list(problem.specification.studies.values())):
+        return {}
+    points = fit.first_draws[: draws_wanted(problem)]
+    share = min(fit.plan.ess.values(), default=total) / total
+    names, spread = list(studies[0].design), studies[0].spread
+    design = np.array([list(study.design.values()) for study in studies])
+    beta = points[:, space.columns(names)]
+    tau = points[:, space.names.index(spread)] if spread else np.zeros(len(points))
+    variances = np.array([study.se**2 if study.informative else np.inf for study in studies])
+    weights = 1 / (variances + np.median(tau) ** 2)
+    centre = design.mean(axis=0)
+    centre[np.abs(centre) < 1e-12 * np.abs(design).max(axis=0)] = 0.0  # A centred column.
+    average = beta @ centre
+    fitted = _summaries(beta @ design.T, share) if len(names) > 1 else None
+    shrunken = _summaries(_effects(problem, points, beta, tau), share) if spread else None
+    result = MetaAnalysis(
+        parameter=names[0],
+        moderators=dict(zip(names[1:], centre[1:].tolist(), strict=True)),
+        average=_summaries(average[:, None], share)[0],
+        studies=[
+            StudyEffect(
+                name=problem.descriptions[owner].name,
+                estimate=study.estimate if study.informative else None,
+                se=study.se if study.informative else None,
+                weight=weights[row] / weights.sum() if study.informative else 0.0,
+                fitted=fitted[row] if fitted else None,
+                shrunken=shrunken[row] if shrunken else None,
+            )
+            for row, (owner, study) in enumerate(problem.specification.studies.items())
+        ],
+    )
+    if spread:
+        noise = problem.stream.at("new study").generator().standard_normal(len(points))
+        (result.prediction,) = _summaries((average + tau * noise)[:, None], share)
+        if typical := _typical_variance(design, variances):
+            (result.i_squared,) = _summaries((tau**2 / (tau**2 + typical))[:, None], share)
+    return {"meta_analysis": result}
 
-    def _effects(self, points: Matrix, beta: Matrix, tau: Vector) -> Matrix:
-        """One draw of each study's true effect for each point: shape (n, studies)."""
-        problem, stream = self.problem, self.problem.stream.at("study effects")
-        owners = [owner for owner in self.studies if problem.descriptions[owner].can(HasGroups)]
-        questions = [(x, DrawEffects(problem.space.names, points, stream.at(x))) for x in owners]
-        drawn = dict(zip(owners, problem.executor.exchange(questions), strict=True))
-        columns = []
-        for owner, study in self.studies.items():
-            mean = beta @ np.array(list(study.design.values()))
-            if owner in drawn and study.informative:
-                columns.append(mean + drawn[owner][:, 0])
-            else:
-                columns.append(_normal_effects(study, mean, tau, stream.at(owner)))
-        return np.column_stack(columns)
+
+def _effects(problem: Problem, points: Matrix, beta: Matrix, tau: Vector) -> Matrix:
+    """One draw of each study's true effect for each point: shape (n, studies)."""
+    studies, stream = problem.specification.studies, problem.stream.at("study effects")
+    owners = [owner for owner in studies if problem.descriptions[owner].can(HasGroups)]
+    questions = [(x, DrawEffects(problem.space.names, points, stream.at(x))) for x in owners]
+    drawn = dict(zip(owners, problem.executor.exchange(questions), strict=True))
+    columns = []
+    for owner, study in studies.items():
+        mean = beta @ np.array(list(study.design.values()))
+        if owner in drawn and study.informative:
+            columns.append(mean + drawn[owner].draws[:, 0])
+        else:
+            columns.append(_normal_effects(study, mean, tau, stream.at(owner)))
+    return np.column_stack(columns)
 
 
 def _normal_effects(study: StudyFigures, mean: Vector, tau: Vector, stream: Stream) -> Vector:

@@ -87,6 +87,8 @@ class Description:
     """What one evaluation costs in rows, after merging; or the length of `supply`."""
     row_cost: float = 1.0
     """Of each of those rows, against a usual one."""
+    effects: int = 0
+    """How many effects of single groups it can draw."""
     digest: str = ""
     """A hash of its data, so that a resumed job notices when they have changed."""
     assumptions: tuple[str, ...] = ()

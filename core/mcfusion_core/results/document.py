@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, computed_field
 
@@ -16,6 +16,9 @@ a positive spread such as a residual sd; a correlation; or a latent one, which i
 reported."""
 
 InfluenceMethod = Literal["reweighting", "moment matching", "normal approximation"]
+
+Table = list[dict[str, str | int | float | None]]
+"""Its rows, which all have the same columns."""
 
 PROMISES: dict[Guarantee, str] = {
     "exact": "Independent draws from the product itself.",
@@ -187,6 +190,8 @@ class RunDescription(Record):
     """Null for one sub-posterior, and until the job is complete."""
     meta_analysis: MetaAnalysis | None = None
     """Null without studies, and until the job is complete."""
+    tables: dict[Annotated[str, Field(pattern=r"^\w+$")], Table] = Field(default_factory=dict)
+    """Of any other analyses, once the job is complete. Each is also saved as `NAME.csv`."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)
     """The fitted designs that `predict` follows. Their layout is internal."""
 

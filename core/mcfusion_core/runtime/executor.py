@@ -127,6 +127,10 @@ class Executor(ABC):
         """
         return tuple(in_lockstep(self._deliver, calls))
 
+    def skip_round(self) -> None:
+        """Under `together`, wait until the other computations have had their next replies."""
+        send(self._deliver, [[]])
+
     def run(self, tasks: Sequence[Task[R]]) -> list[R]:
         """Run the tasks at the same time, and return their results in order."""
         done = self._run(tasks)

@@ -1,41 +1,35 @@
-"""A group's effects at each draw: of a group that the fit knows, or of a new one."""
+"""A group's effects at each draw: rebuilt from its summary, where the result has no draws of it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import GroupEffect, Summary
 from mcfusion_core.text import counted, listed, quoted
+from mcfusion_workers.kinds.regression.owner.prediction import EffectDraws
 
 
 @dataclass(frozen=True)
-class EffectDraws:
-    """Of one grouping factor, with q terms. Arrays have the shape (draws, q)."""
-
-    factor: GroupFactor
+class SummarisedEffects(EffectDraws):
     summary: Summary
-    draws: Mapping[str, Vector]
-    normals: Matrix
-    """All groups share them, so that a row's prediction does not depend on the other rows."""
 
     def of(self, level: str | None) -> Matrix:
-        if level is not None and self._has_draws(level):
-            return np.column_stack([self.draws[name] for name in self._names(level)])
-        return self._rebuilt(level) if level is not None and level in self._stored else self._new
+        if level is not None and self.approximates([level]):
+            return self._rebuilt(level)
+        return super().of(level)
 
     def approximates(self, levels: Iterable[str | None]) -> bool:
-        return any(x is not None and x in self._stored and not self._has_draws(x) for x in levels)
+        return any(x is not None and x in self._stored and not self.has_draws(x) for x in levels)
 
     def warnings(self, levels: Iterable[str | None]) -> list[str]:
         """Of labels that the user may have meant for known groups."""
         named = (x for x in dict.fromkeys(levels) if x is not None)
-        unknown = [x for x in named if x not in self._stored and not self._has_draws(x)]
+        unknown = [x for x in named if x not in self._stored and not self.has_draws(x)]
         name = quoted(self.factor.name)
         if not unknown:
             return []
@@ -44,12 +38,6 @@ class EffectDraws:
             return [f"The result {reason}, so each group of {name} was predicted as a new one."]
         count = counted(len(unknown), "group")
         return [f"Not in the fit, so predicted as new: {count} of {name}, {listed(unknown)}."]
-
-    def _names(self, level: str) -> list[str]:
-        return [self.factor.effect_name(term, level) for term in self.factor.terms]
-
-    def _has_draws(self, level: str) -> bool:
-        return self._names(level)[0] in self.draws
 
     @cached_property
     def _stored(self) -> dict[str, list[GroupEffect]]:
@@ -61,16 +49,10 @@ class EffectDraws:
         return stored
 
     @cached_property
-    def _new(self) -> Matrix:
-        values = np.column_stack([self.draws[name] for name in self.factor.parameters])
-        effects: Matrix = np.einsum("nij,nj->ni", self.factor.cholesky(values), self.normals)
-        return effects
-
-    @cached_property
     def _shared(self) -> Matrix:
         """The shared parameters, which come first among the draws, less their means."""
         count = len(next(iter(self._stored.values()))[0].slopes)
-        values = np.column_stack(list(self.draws.values())[:count])
+        values = np.column_stack(list(self.draws.values.values())[:count])
         centred: Matrix = values - values.mean(0)
         return centred
 

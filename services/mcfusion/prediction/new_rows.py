@@ -9,19 +9,16 @@ from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source, open_table
-from mcfusion_workers.kinds.regression.formula.design import Design, Inputs
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
-from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
-from mcfusion_workers.kinds.regression.owner.membership import Membership
+from mcfusion_workers.kinds.regression.owner.prediction import PredictorRows
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 
 _ANY_COLUMN = "any"
@@ -33,18 +30,9 @@ class NewRows:
 
     complete: Mask
     """Of every row, whether it has all the values that are needed."""
-    design: Design
-    inputs: Inputs
-    offset: Vector
+    values: PredictorRows
     trials: Vector
-    labels: Mapping[Grouping, list[str | None]]
-    """Each row's group, or None where the table does not say."""
     warnings: list[str]
-
-    def matrix(self, design: Design, rows: slice) -> Matrix:
-        """These rows of the fixed terms' design, or of a group term's."""
-        inputs = {node: values[rows] for node, values in self.inputs.items()}
-        return design.matrix(inputs, len(self.offset[rows]))
 
 
 def source_of(data: Any, decimal: str | None, sheet: str | None) -> Source:
@@ -69,10 +57,9 @@ def read_new_rows(
     offsets = model.offsets
     trials = [model.trials] if model.trials and with_trials else []
     needed = [column for root in (*factors, *offsets, *trials) for column in root.columns()]
-    naming = {x: [c for node in x.factors for c in node.columns()] for x in design.slopes}
+    naming = [[c for node in x.factors for c in node.columns()] for x in design.slopes]
     table = open_table(replace(source, missing=model.missing), [column.value for column in needed])
-    naming = {x: own for x, own in naming.items() if all(table.has(c.value) for c in own)}
-    columns = [*needed, *(column for own in naming.values() for column in own)]
+    columns = needed + [c for one in naming if all(table.has(c.value) for c in one) for c in one]
     # What was text in the fit is text here, even if these few rows look like numbers.
     compared = (node.compared_text for root in (*factors, *offsets) for node in root.walk())
     texts = {x.key for x in columns if x.op == "label" or x in design.positions}
@@ -97,15 +84,8 @@ def read_new_rows(
             design = replace(design, positions={**design.positions, node: levels})
         elif node.op == "bs":
             _check_within_ends(rows, node)
-    return NewRows(
-        complete,
-        design,
-        rows.inputs(design),
-        sum(map(rows.numbers, offsets), np.zeros(len(rows))),
-        _trials(rows, trials[0]) if trials else np.ones(len(rows)),
-        {x: _labels(rows, x, naming.get(x)) for x in design.slopes},
-        warnings,
-    )
+    counts = _trials(rows, trials[0]) if trials else np.ones(len(rows))
+    return NewRows(complete, PredictorRows.of(model, design, rows), counts, warnings)
 
 
 def _check_count(source: Source, count: int, most: int | None) -> None:
@@ -148,12 +128,3 @@ def _trials(rows: Rows, node: Expression) -> Vector:
     whole = (values >= 0) & (values == np.floor(values)) & (values < 2**53)
     rows.require(whole, values, node, "is not a number of trials; give whole numbers from 0 up")
     return values
-
-
-def _labels(rows: Rows, grouping: Grouping, columns: list[Expression] | None) -> list[str | None]:
-    labels = pd.Series([None] * len(rows), dtype=object)
-    if columns is not None:
-        named = rows.frame[[column.key for column in columns]].notna().to_numpy().all(axis=1)
-        members = Membership.of(grouping, replace(rows, frame=rows.frame[named]))
-        labels[named] = [members.labels[key] for key in members.keys.tolist()]
-    return list(labels)

@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.prediction.group_effects import EffectDraws
+from mcfusion.prediction.group_effects import SummarisedEffects
 from mcfusion.prediction.new_rows import NewRows, read_new_rows
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.glm.family import LevelledFamily
+from mcfusion_core.glm.row_blocks import Draws
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import evenly_spaced
 from mcfusion_core.results.document import Summary
@@ -21,9 +21,10 @@ from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_workers.io.tables import Source
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
+from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 
-# These bound the memory: draws that are used, their values, and rows times draws at once.
-_MOST_DRAWS, _MOST_VALUES, _BLOCK = 100_000, 10_000_000, 500_000
+# These bound the memory: the draws that are used, and their values.
+_MOST_DRAWS, _MOST_VALUES = 100_000, 10_000_000
 _FEWEST_DRAWS = 100
 _FIGURES = ("mean", "sd", *(f"{100 * p:g}%" for p in PROBABILITIES))
 
@@ -41,25 +42,20 @@ class Predictions:
 class Predictor:
     def __init__(self, summary: Summary, chunks: Iterable[Matrix], entry: int | None) -> None:
         self._summary, self._model = summary, _model_of(summary, entry)
-        self._family, self._stream = self._model.restore().family, Stream(summary.seed)
-        shape = summary.draws, len(summary.parameters)
+        shape, self._stream = (summary.draws, len(summary.parameters)), Stream(summary.seed)
         values = evenly_spaced(chunks, shape, min(_MOST_DRAWS, _MOST_VALUES // shape[1]))
-        self._draws = len(values)
-        self._levels = self._family.levels if isinstance(self._family, LevelledFamily) else ()
-        self.work_per_row = len(values) * (len(self._levels) or 1)
-        columns = {name: j for j, name in enumerate(summary.parameters)}
-        self._coefficients = values[:, [columns[name] for name in self._model.coefficients]]
-        self._extras = values[:, [columns[name] for name in self._model.extras]]
-        self._effects = {}
-        for one in self._model.groups:
-            generator = self._stream.at("prediction", one.factor.name).generator()
-            normals = generator.standard_normal((len(values), len(one.factor.terms)))
-            draws = dict(zip(columns, values.T, strict=True))
-            self._effects[one.grouping] = EffectDraws(one.factor, summary, draws, normals)
+        draws = Draws(dict(zip(summary.parameters, values.T, strict=True)), self._stream)
+        self._fitted = fitted = FittedModel(self._model, draws)
+        self._effects = {
+            x.grouping: SummarisedEffects(x.factor, draws, summary) for x in self._model.groups
+        }
+        fitted.effects |= self._effects
+        self._family, self._draws = fitted.family, len(values)
+        self.work_per_row = fitted.values_per_row
 
     def predict(self, source: Source, outcome: bool, most_rows: int | None = None) -> Predictions:
         """Of the expected outcome, or of a new one. Any bad row is refused at once."""
-        generator, levels = self._stream.at("prediction").generator(), self._levels
+        generator, levels = self._stream.at("prediction").generator(), self._fitted.levels
         if outcome and self._family.is_partial:
             raise InvalidInput(
                 "this model leaves the baseline hazard out, so it gives no new times; leave this "
@@ -75,14 +71,14 @@ class Predictor:
         notes, warnings = self._remarks(rows)
 
         def blocks() -> Iterator[Matrix]:
-            step, done, overflowed = max(1, _BLOCK // self.work_per_row), 0, False
+            step, done, overflowed = self._fitted.block_rows, 0, False
             for start in range(0, len(rows.complete), step):
                 complete = rows.complete[start : start + step]
-                own = slice(done, done + int(complete.sum()))
-                block, done = np.full((len(complete), len(columns)), np.nan), own.stop
+                span = slice(done, done + int(complete.sum()))
+                block, done = np.full((len(complete), len(columns)), np.nan), span.stop
                 if complete.any():
                     found = self._summarise(
-                        rows, own, generator if outcome and not levels else None
+                        rows, span, generator if outcome and not levels else None
                     )
                     block[complete] = found[..., : len(figures)].reshape(-1, len(columns))
                     overflowed |= not np.isfinite(found).all()
@@ -94,21 +90,14 @@ class Predictor:
 
     @np.errstate(all="ignore")
     def _summarise(
-        self, rows: NewRows, own: slice, generator: np.random.Generator | None
+        self, rows: NewRows, span: slice, generator: np.random.Generator | None
     ) -> Matrix:
         """The last axis has `_FIGURES`. With a generator they are of new outcomes."""
-        design = rows.matrix(rows.design, own)
-        eta = self._family.predictors(design, rows.offset[own], self._coefficients)
-        for grouping, effects in self._effects.items():
-            slopes = np.hstack([rows.matrix(one, own) for one in rows.design.slopes[grouping]])
-            labels = np.array(rows.labels[grouping][own], dtype=object)
-            for level in set(labels.tolist()):
-                members = labels == level
-                eta[:, members] += effects.of(level) @ slopes[members].T
-        values = self._family.expected(eta, self._extras)
+        eta, extras = self._fitted.predictors(rows.values, span), self._fitted.extras
+        values = self._family.expected(eta, extras)
         if generator is not None:
             try:
-                drawn = self._family.draw(eta, self._extras, generator, rows.trials[own])
+                drawn = self._family.draw(eta, extras, generator, rows.trials[span])
             except ValueError:  # NumPy refuses a count's mean above about 10¹⁸.
                 raise InvalidInput(
                     "an outcome is too large to draw; check the units", "data"
@@ -133,7 +122,7 @@ class Predictor:
                 f"{self._draws:,} evenly spaced draws of {self._summary.draws:,} were used."
             )
         for grouping, effects in self._effects.items():
-            warnings += effects.warnings(labels := rows.labels[grouping])
+            warnings += effects.warnings(labels := rows.values.labels[grouping].tolist())
             approximated += effects.approximates(set(labels))
             if None in labels:
                 notes.append(f"Rows that give no `{grouping.name}` were predicted for a new one.")

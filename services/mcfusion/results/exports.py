@@ -42,6 +42,13 @@ def as_text(name: str) -> str:
     return f"'{name}" if _STARTS_A_FORMULA.match(name) else name
 
 
+def table_csv(columns: Iterable[str], rows: Iterable[Iterable[str | float | None]]) -> bytes:
+    text = io.StringIO()
+    cells = ([as_text(x) if isinstance(x, str) else x for x in row] for row in [columns, *rows])
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    return text.getvalue().encode()
+
+
 def netcdf_names(names: Iterable[str]) -> dict[str, str]:
     """Each parameter's variable: its own name, wherever netCDF and ArviZ allow that."""
     variables = {name: _NOT_IN_NETCDF.sub("_", name) for name in names}

@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 
 from mcfusion.results import groups
-from mcfusion.results.exports import as_text
+from mcfusion.results.exports import as_text, table_csv
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import read_job
 from mcfusion_core.job.schema import Job
@@ -30,10 +30,8 @@ POSTERIOR = "posterior.nc"
 REPORT = "report.html"
 SUMMARY = "result.json"
 JOB = "job.json"
-GROUPS = "groups.csv"
-# These take the place of `job.json` and `groups.csv` in a folder where those are the user's own.
+# It takes the place of `job.json` in a folder where that is the user's own.
 SPARE_JOB = "job.repeat.json"
-SPARE_GROUPS = "groups.effects.csv"
 
 
 @contextmanager
@@ -86,27 +84,36 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
     return JOB if ours and not run_from_here else SPARE_JOB
 
 
-def groups_filename(folder: Path) -> str:
-    """`groups.csv`, unless a file of that name is not ours."""
-    taken = (folder / GROUPS).exists() and not _holds_groups(folder / GROUPS)
-    return SPARE_GROUPS if taken else GROUPS
+def table_files(summary: Summary, folder: Path) -> dict[str, bytes]:
+    """Each table by its file, which is `NAME.csv` unless a file of that name is not ours."""
+    tables = {"groups": groups.groups_csv(summary)} if summary.groups else {}
+    for name, rows in summary.tables.items():
+        tables[name] = table_csv(rows[0] if rows else (), (row.values() for row in rows))
+    files = {}
+    for name, content in tables.items():
+        path, spare = folder / f"{name}.csv", "effects" if name == "groups" else "result"
+        taken = path.exists() and not _starts_alike(path, content)
+        files[f"{name}.{spare}.csv" if taken else path.name] = content
+    return files
 
 
-def remove_groups(folder: Path) -> None:
-    """Delete an earlier result's table of groups, which would pass for this result's."""
-    if _holds_groups(path := folder / groups_filename(folder)):
-        path.unlink()
+def earlier_tables(folder: Path) -> list[Path]:
+    """Those of the result that is there now, which would pass for the next one's."""
+    with suppress(FusionError):
+        return [folder / name for name in table_files(read_document(folder), folder)]
+    return []
 
 
-def _holds_groups(path: Path) -> bool:
+def _starts_alike(path: Path, content: bytes) -> bool:
+    header = content[: content.index(b"\n") + 1]
     with suppress(OSError), path.open("rb") as file:
-        return file.read(len(groups.HEADER)) == groups.HEADER
+        return file.read(len(header)) == header
     return False
 
 
 def saved_names(summary: Summary, folder: Path) -> str:
     """What saving wrote, for a message."""
-    tables = [DRAWS, groups_filename(folder)] if summary.groups else [DRAWS]
+    tables = [DRAWS, *table_files(summary, folder)]
     return f"{', '.join(tables)}, {SUMMARY}, {POSTERIOR} and {REPORT}"
 
 

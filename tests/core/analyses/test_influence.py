@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from mcfusion.results.influence import answers_without
-from mcfusion_core import reviews
+from mcfusion_core.analyses import heterogeneity, influence
+from mcfusion_core.analyses.influence.normal import NormalApproximation
 from mcfusion_core.glm.canonical import CanonicalLikelihood
 from support.harness import SIGMAS, density, distribution, fuse
 from support.tables import regression, survey
@@ -38,7 +39,7 @@ def assert_matches_reruns(entries, indices, **settings):
 
 def sites(frame, count, formula, family):
     rows = np.array_split(np.arange(len(frame)), count)
-    return [regression(formula, frame.iloc[own], family, prior={"sd": 2.5}) for own in rows]
+    return [regression(formula, frame.iloc[part], family, prior={"sd": 2.5}) for part in rows]
 
 
 def test_studies_with_random_effects():
@@ -113,7 +114,7 @@ def test_regrouped_rows_give_no_table_but_sites_that_keep_their_groups_do():
     assert moved.without == []
     assert "no longer your shards" in moved.warnings[0]
     assert_matches_reruns(
-        [regression(data=own, **model) for _, own in rows.groupby("site")], [0, 1]
+        [regression(data=part, **model) for _, part in rows.groupby("site")], [0, 1]
     )
 
 
@@ -123,7 +124,9 @@ def test_a_mixed_model_with_no_derivatives_and_a_site_far_from_the_rest():
     eta = generator.normal(size=90)[rows.ward] + rows.x * np.where(rows.site == 0, 1.5, 0.3)
     rows["hit"] = generator.binomial(1, stats.logistic.cdf(eta))
     model = {"formula": "hit ~ x + (1 | ward)", "prior": {"sd": 2.5, "group_scale": 1}}
-    entries = [regression(data=own, family="bernoulli", **model) for _, own in rows.groupby("site")]
+    entries = [
+        regression(data=part, family="bernoulli", **model) for _, part in rows.groupby("site")
+    ]
     summary = assert_matches_reruns(entries, [0], draws=4000)
     assert answers_without(summary)[0].estimates["x"].shift < -4
 
@@ -135,18 +138,19 @@ def test_an_approximate_method_gives_no_table():
 
 
 def test_many_rows_are_read_once_more_at_most(monkeypatch):
-    visits, estimate, evaluate = [], reviews.estimate_influence, CanonicalLikelihood.log_density
+    visits, estimate, evaluate = [], influence.analyse, CanonicalLikelihood.log_density
 
     def counting(held, points):
         visits.append(len(held.rows) * len(points))
         return evaluate(held, points)
 
-    def watched(*args):
+    def watched(fit):
         with monkeypatch.context() as patch:
             patch.setattr(CanonicalLikelihood, "log_density", counting)
-            return estimate(*args)
+            return estimate(fit)
 
-    monkeypatch.setattr(reviews, "estimate_influence", watched)
+    monkeypatch.setattr(influence, "analyse", watched)
+    monkeypatch.setattr(heterogeneity, "analyse", lambda fit: {})
     entry = regression("hit ~ x + z", survey(200_000), "bernoulli", shards=4)
     assert all(one.reliable for one in fuse(entry, draws=2000).summary.influence.without)
     assert sum(visits) <= 200_000
@@ -169,10 +173,25 @@ def test_the_prior_of_sampled_effects_stays_without_the_site_that_holds_it():
         assert found[name].sd == pytest.approx(truth.sd, rel=0.15), name
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_level_that_one_shard_alone_has_is_not_reliably_narrow_without_it(seed):
-    entry = regression("hit ~ x + g", survey(), "bernoulli", split_by="g", prior={"sd": 5})
-    answers = answers_without(fuse(entry, draws=500, seed=seed).summary)
-    for answer, name in zip(answers[1:], ("g[T.b]", "g[T.c]"), strict=True):
-        # Only its prior is left.
-        assert not answer.left_out.reliable or answer.estimates[name].sd == pytest.approx(5, 0.2)
+def reliably_narrow():
+    """Without the one shard that has a level, only its prior is left, whose sd is 5."""
+    entry, count = (
+        regression("hit ~ x + g", survey(), "bernoulli", split_by="g", prior={"sd": 5}),
+        0,
+    )
+    for seed in range(8):
+        answers = answers_without(fuse(entry, draws=500, seed=seed).summary)
+        for answer, name in zip(answers[1:], ("g[T.b]", "g[T.c]"), strict=True):
+            count += answer.left_out.reliable and answer.estimates[name].sd < 4
+    return count
+
+
+def test_a_level_that_one_shard_alone_has_is_not_reliably_narrow_without_it(monkeypatch):
+    assert reliably_narrow() == 0
+    # The weights' own checks miss it.
+    monkeypatch.setattr(NormalApproximation, "too_wide_for_weights", lambda self, index: False)
+    assert reliably_narrow() > 0
+
+
+def test_a_few_rows_with_a_skewed_scale():
+    assert_matches_reruns(sites(survey(100), 3, "y ~ x + z", "gaussian"), range(3))

@@ -7,16 +7,21 @@ and how far its spread is from what the curvature says.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from mcfusion_core.analyses.influence.expanding import expand_each
 from mcfusion_core.analyses.influence.removal import Change, Removal
+from mcfusion_core.costs import Work
+from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
+from mcfusion_core.numerics.optimiser import differences
+from mcfusion_core.numerics.whitening import Frame
 
 # How far from normal the answer may be: its mean from its mode in sds, and its sd in proportion.
 _MOST_SKEW, _MOST_MISFIT = 0.3, 0.15
@@ -32,6 +37,17 @@ _MOST_GROWTH, _MOST_DRIFT = 1.6, 1.2
 _LEAST_KEPT, _NEARLY_FLAT = 0.25, 0.1
 # Draws that carry a change from the unconstrained scale to the user's.
 _CARRIERS = 400
+# The step of a difference, in the answer's sds.
+_STEP = 0.05
+
+
+def expansion_seconds(problem: Problem, calls: int = 0) -> float:
+    """Of expanding every sub-posterior at one point, with this overhead for each."""
+    total = Work(calls=calls * len(problem.descriptions))
+    for one in problem.descriptions:
+        d = len(one.parameters)
+        total += one.work * (4 + d if one.can(Differentiable) else 2 + 2 * d * d)
+    return total.seconds
 
 
 @dataclass(frozen=True)
@@ -48,18 +64,18 @@ class _Normal:
         """How far it is from the whole product, as a squared length."""
         return float(self.mode @ self.mode + np.abs(np.diag(self.covariance) - 1).max())
 
+    def is_like(self, other: _Normal) -> bool:
+        return bool(np.abs(np.log(self.growth / other.growth)).max() < math.log(_MOST_DRIFT))
 
-@dataclass
+
 class NormalApproximation:
-    removal: Removal
-    centre: Vector
-    """On the unconstrained scale."""
-    factors: Sequence[Expansion]
-    """Of each sub-posterior there, on the user's scale."""
-
-    def __post_init__(self) -> None:
-        """Raises `LinAlgError` unless the product is concave at the centre."""
+    def __init__(self, removal: Removal) -> None:
+        """Raises `LinAlgError` unless the product is concave at the answer's centre."""
+        self.removal, fit = removal, removal.fit
+        self.centre = fit.problem.space.unconstrain(fit.centre[None])[0]
+        self.factors = self._expand(fit.centre, fit.expansions)
         self._whole = self._total(self.centre, self.factors)
+        self._steps: dict[int, _Normal] = {}
         scale = np.sqrt(np.abs(np.diag(self._whole.hessian)))
         root = np.linalg.cholesky(-self._whole.hessian / np.outer(scale, scale))
         self._basis = np.linalg.inv(root).T / scale[:, None]
@@ -75,32 +91,55 @@ class NormalApproximation:
         self._deviations = np.asfortranarray(z[:_CARRIERS] - self._middle)
         self._before = self._summary(z[:_CARRIERS])
 
-    def changes(self, indices: list[int], checks: int) -> Iterator[tuple[int, Change]]:
-        """The longest steps, up to `checks` of them, are checked by an expansion where they end."""
-        first = {
-            index: self._step(index, self.centre, self._whole, self.factors) for index in indices
-        }
-        steps = {index: step for index, step in first.items() if step}
-        longest = sorted(steps, key=lambda index: -steps[index].reach)[:checks]
-        bends = []
-        for index in (index for index in longest if steps[index].reach > _SHORT):
-            step = steps.pop(index)
-            if (second := self._step_from(index, step.mode)) is None:
-                bends.append(math.inf)
-                yield index, self._change(step, np.zeros_like(step.mode), trusted=False)
-                continue
-            correction = second.mode - step.mode
-            bends.append(float(np.linalg.norm(correction)) / step.reach)
-            # Newton's method squares its error, so what remains is far less than the correction.
-            error = np.abs(self._basis @ correction) / self._sds / 4
-            error += _SAFETY * bends[-1] * (correction @ correction)
-            trusted = self._alike(step, second) and self._holds_further_out(index, second)
-            yield index, self._change(second, error, trusted)
-        bend = min(_SAFETY * max(bends), 1.0) if bends else _ASSUMED_BEND
+    def first_steps(self, indices: list[int]) -> dict[int, Change]:
+        for index in indices:
+            if step := self._step(index, self.centre, self._whole, self.factors):
+                self._steps[index] = step
+        return {i: self._unchecked(step, _ASSUMED_BEND) for i, step in self._steps.items()}
+
+    def longest(self, count: int) -> list[int]:
+        """Of the first steps that are worth checking."""
+        long = (index for index, step in self._steps.items() if step.reach > _SHORT)
+        return sorted(long, key=lambda index: -self._steps[index].reach)[:count]
+
+    def checked(self, indices: list[int]) -> dict[int, Change]:
+        """These steps are corrected, in one round. How they bend gives the errors of the others."""
+        checks = self.removal.problem.executor.together(*(partial(self._check, i) for i in indices))
+        changes = {index: change for index, (change, _) in zip(indices, checks, strict=True)}
+        bend = min(_SAFETY * max(bend for _, bend in checks), 1.0)
+        return {i: changes.get(i) or self._unchecked(step, bend) for i, step in self._steps.items()}
+
+    def moments(self, index: int) -> tuple[Vector, Matrix] | None:
+        """The mean and covariance of the rest, by the first step, on the unconstrained scale."""
+        if (step := self._steps.get(index)) is None:
+            return None
+        mean = self.removal.z.mean(0) + self._basis @ step.mode
+        return mean, self._basis @ step.covariance @ self._basis.T
+
+    def _unchecked(self, step: _Normal, bend: float) -> Change:
         skew = np.maximum(self._skew - 2 * self._noise, 0)
-        for index, step in steps.items():
-            error = bend * step.reach + skew * (self._basis @ step.mode / self._sds) ** 2
-            yield index, self._change(step, error, step.growth.max() < _MOST_GROWTH)
+        error = bend * step.reach + skew * (self._basis @ step.mode / self._sds) ** 2
+        return self._change(step, error, step.growth.max() < _MOST_GROWTH)
+
+    def _check(self, index: int) -> tuple[Change, float]:
+        """By a second step from where the first ends. Also returns how much the first one bent."""
+        step = self._steps[index]
+        starts = [step.mode]
+        # Where the rest are much wider than the answer, its shape says little about theirs.
+        if step.growth.max() >= _MOST_GROWTH:
+            variances, directions = np.linalg.eigh(step.covariance)
+            starts.append(step.mode + directions[:, -1] * math.sqrt(variances[-1]))
+        calls = (partial(self._step_from, index, start) for start in starts)
+        second, *further = self.removal.problem.executor.together(*calls)
+        if second is None:
+            return self._change(step, np.zeros_like(step.mode), trusted=False), math.inf
+        correction = second.mode - step.mode
+        bend = float(np.linalg.norm(correction)) / step.reach
+        # Newton's method squares its error, so what remains is far less than the correction.
+        error = np.abs(self._basis @ correction) / self._sds / 4
+        error += _SAFETY * bend * (correction @ correction)
+        trusted = all(other and second.is_like(other) for other in (step, *further))
+        return self._change(second, error, trusted), bend
 
     def too_wide_for_weights(self, index: int) -> bool:
         """The rest reach far beyond the draws, which the weights' own checks can miss."""
@@ -109,23 +148,26 @@ class NormalApproximation:
         flat = np.abs(kept).min() < _NEARLY_FLAT
         return bool(flat or (self._nearly_normal and kept.min() < _LEAST_KEPT))
 
-    def _holds_further_out(self, index: int, step: _Normal) -> bool:
-        """Where the rest are much wider than the answer, its shape says little about theirs."""
-        if step.growth.max() < _MOST_GROWTH:
-            return True
-        variances, directions = np.linalg.eigh(step.covariance)
-        further = self._step_from(index, step.mode + directions[:, -1] * math.sqrt(variances[-1]))
-        return further is not None and self._alike(step, further)
-
-    def _alike(self, one: _Normal, other: _Normal) -> bool:
-        ratios = one.growth / other.growth
-        return bool(np.abs(np.log(ratios)).max() < math.log(_MOST_DRIFT))
-
     def _step_from(self, index: int, start: Vector) -> _Normal | None:
         """It expands every sub-posterior again, which reads all their rows."""
         point = self._mode + self._basis @ start
-        factors = expand_each(self.removal, range(len(self.factors)), point)
+        x = self.removal.problem.space.constrain(point[None])[0]
+        factors = self._expand(x, partial(self.removal.fit.expand, point=x))
         return self._step(index, point, self._total(point, factors), factors)
+
+    def _expand(
+        self, x: Vector, derivatives: Callable[[list[int]], dict[int, Expansion]]
+    ) -> list[Expansion]:
+        """Each sub-posterior at x, on the user's scale: by its own derivatives, or differences."""
+        problem, originals = self.removal.problem, sorted(set(self.removal.originals))
+        rough = [i for i in originals if not problem.descriptions[i].can(Differentiable)]
+
+        def differenced() -> dict[int, Expansion]:
+            calls = (partial(_by_differences, self.removal, index, x) for index in rough)
+            return dict(zip(rough, problem.executor.together(*calls), strict=True))
+
+        known, found = problem.executor.together(partial(derivatives, originals), differenced)
+        return [known.get(index) or found[index] for index in self.removal.originals]
 
     def _step(
         self, index: int, point: Vector, whole: Expansion, factors: Sequence[Expansion]
@@ -145,8 +187,8 @@ class NormalApproximation:
         self, index: int, point: Vector, whole: Expansion, factors: Sequence[Expansion]
     ) -> tuple[Vector, Matrix]:
         """The gradient and Hessian of the product without this factor."""
-        own = self._unconstrained(point, [factors[index]])
-        gradient, hessian = whole.gradient - own.gradient, whole.hessian - own.hessian
+        factor = self._unconstrained(point, [factors[index]])
+        gradient, hessian = whole.gradient - factor.gradient, whole.hessian - factor.hessian
         if copy := self.removal.prior_copy(index):
             prior = copy.expand(point)
             gradient, hessian = gradient + prior.gradient, hessian + prior.hessian
@@ -182,3 +224,15 @@ class NormalApproximation:
         """The sum of these factors, as a function of the unconstrained parameters."""
         space, total = self.removal.problem.space, Expansion.sum(factors)
         return space.pull_back(total, point) if space.bounded else total
+
+
+def _by_differences(removal: Removal, index: int, x: Vector) -> Expansion:
+    space, executor = removal.problem.space, removal.problem.executor
+    lower, upper = np.transpose(space.bounds)
+    steps = _STEP * np.minimum(removal.x.std(0), np.minimum(x - lower, upper - x))
+
+    def log_density(points: Matrix) -> Vector:
+        return executor.ask([index], Evaluate(space.names, points, allow_nan=True))[0]
+
+    value, gradient, hessian = differences(log_density, Frame(x, np.diag(steps)), step=1.0)
+    return Expansion(value, gradient / steps, hessian / np.outer(steps, steps))

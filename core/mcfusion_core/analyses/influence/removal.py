@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Symbolic
+from mcfusion_core.fit import Fit
 from mcfusion_core.job.entries import ClosedFormEntry
-from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE
@@ -55,27 +56,19 @@ class Change:
         return self.trusted and self.doubt <= 0.25
 
 
-@dataclass
 class Removal:
-    """A finished job's product, with some of its draws."""
+    """A finished job's product, with some of its draws: x on the user's scale, z unconstrained."""
 
-    problem: Problem
-    x: Matrix
-    """The draws, on the user's scale."""
-    efficiency: float
-    """Their effective size, as a share of their number."""
-    reported: list[int]
-    """The columns whose changes are wanted."""
-    _copies: dict[tuple[tuple[str, ...], float], Density] = field(default_factory=dict)
-
-    @cached_property
-    def z(self) -> Matrix:
-        return self.problem.space.unconstrain(self.x)
-
-    @cached_property
-    def sds(self) -> Vector:
-        sds: Vector = self.x[:, self.reported].std(0)
-        return sds
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.problem = fit, fit.problem
+        self.x, self.z = fit.draws, fit.problem.space.unconstrain(fit.draws)
+        self.reported = fit.problem.space.columns(fit.columns.shared)
+        """The columns whose changes are wanted."""
+        self.sds: Vector = self.x[:, self.reported].std(0)
+        sizes = (fit.plan.ess.get(name, np.inf) for name in fit.columns.shared)
+        self.efficiency = min(min(sizes) / fit.problem.job.draws, 1.0)
+        """The draws' effective size, as a share of their number."""
+        self._copies: dict[tuple[tuple[str, ...], float], Density] = {}
 
     @cached_property
     def originals(self) -> list[int]:
@@ -88,9 +81,9 @@ class Removal:
             for index, one in enumerate(self.problem.descriptions)
         ]
 
-    def cost(self, indices: list[int] | range) -> int:
-        """Of evaluating these sub-posteriors at one point, in rows."""
-        return self.problem.rows(indices) + _OVERHEAD * len(indices)
+    def seconds(self, indices: list[int] | range) -> float:
+        """Of evaluating these sub-posteriors at one point."""
+        return (self.problem.work(indices) + Work(rows=_OVERHEAD * len(indices))).seconds
 
     def prior_copy(self, index: int) -> Density | None:
         """The prior that it holds, which the product divides out and the rest need not."""
@@ -99,20 +92,20 @@ class Removal:
             return None
         if (key := (one.parameters, one.power)) not in self._copies:
             terms = Symbolic.parse(prior.log_density, "prior", self.problem.job.parameters).terms
-            own = Symbolic.sum(term for term in terms if set(term.parameters) & set(one.parameters))
-            self._copies[key] = own.on(self.problem.space).times(one.power)
+            held = Symbolic.sum(x for x in terms if set(x.parameters) & set(one.parameters))
+            self._copies[key] = held.on(self.problem.space).times(one.power)
         return self._copies[key]
 
     def log_factors(self, indices: list[int], z: Matrix) -> list[Vector]:
         """For each of these, the log of the product less the log of the rest, at each point."""
         space = self.problem.space
         request = Evaluate(space.names, space.constrain(z), allow_nan=True, with_shared_prior=False)
-        own = self.problem.executor.ask(indices, request)
+        replies = self.problem.executor.ask(indices, request)
         copies = [self.prior_copy(index) for index in indices]
         held = {copy: copy.log_density(z) for copy in set(copies) if copy}
         return [
             values - held[copy] if copy else values
-            for values, copy in zip(own, copies, strict=True)
+            for values, copy in zip(replies, copies, strict=True)
         ]
 
     def indispensable(self) -> set[int]:

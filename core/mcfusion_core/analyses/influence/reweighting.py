@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import softmax
@@ -37,22 +38,29 @@ def reweight(removal: Removal, indices: list[int], count: int) -> Iterator[tuple
             yield index, _change(removal, "reweighting", x, softmax(-values))
 
 
-def match_moments(removal: Removal, index: int) -> Iterator[Change]:
-    """One estimate after each move. Each costs an evaluation of the product at every draw."""
+def match_moments(
+    removal: Removal, index: int, guess: tuple[Vector, Matrix] | None = None
+) -> Iterator[Change]:
+    """One estimate after each move, which takes a round and evaluates the product at every draw.
+
+    The first move is to `guess`, the rest's mean and covariance, or else to the weighted ones.
+    """
     problem, z = removal.problem, removal.z
-    source = problem.product.log_density(problem.executor, z)
+    product = partial(problem.product.log_density, problem.executor)
+    before_moving = cache(partial(product, z))
     white = np.linalg.solve(np.linalg.cholesky(_covariance(z)), (z - z.mean(0)).T).T
-    weights, moved = softmax(-removal.log_factors([index], z)[0]), z
+    if guess:
+        mean, spread = guess[0], _WIDENING**2 * guess[1]
+    else:
+        mean, spread = _next_move(z, softmax(-_log_factor(removal, index, z)))
     for _ in range(MOST_MATCHES):
-        if not np.isfinite(weights).all():
+        if not np.isfinite(spread).all():
             return
-        # The fewer the draws that count, the less their covariance is believed.
-        belief = 1 / (1 + 2 * z.shape[1] * (weights @ weights))
-        spread = belief * _WIDENING**2 * _covariance(moved, weights)
-        spread += (1 - belief) * _covariance(moved)
-        moved = weights @ moved + white @ np.linalg.cholesky(spread).T
-        rest = problem.product.log_density(problem.executor, moved)
-        weights = softmax(rest - removal.log_factors([index], moved)[0] - source)
+        moved = mean + white @ np.linalg.cholesky(spread).T
+        source, whole, factor = problem.executor.together(
+            before_moving, partial(product, moved), partial(_log_factor, removal, index, moved)
+        )
+        weights = softmax(whole - factor - source)
         x = problem.space.constrain(moved)[:, removal.reported]
         change = _change(removal, "moment matching", x, weights)
         # Whatever their tail looks like, the draws have not arrived if the weights are uneven, or
@@ -60,6 +68,18 @@ def match_moments(removal: Removal, index: int) -> Iterator[Change]:
         covers = np.diag(_covariance(moved, weights) <= _covariance(moved)).all()
         arrived = covers and _MATCHED * len(z) * weights @ weights < 1
         yield replace(change, trusted=bool(change.trusted and arrived))
+        mean, spread = _next_move(moved, weights)
+
+
+def _log_factor(removal: Removal, index: int, z: Matrix) -> Vector:
+    return removal.log_factors([index], z)[0]
+
+
+def _next_move(z: Matrix, weights: Vector) -> tuple[Vector, Matrix]:
+    """The fewer the draws that count, the less their covariance is believed."""
+    belief = 1 / (1 + 2 * z.shape[1] * (weights @ weights))
+    spread = belief * _WIDENING**2 * _covariance(z, weights) + (1 - belief) * _covariance(z)
+    return weights @ z, spread
 
 
 def _covariance(z: Matrix, weights: Vector | None = None) -> Matrix:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.glm.row_blocks import Draws, ReadsRows, RowBlock
+from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.subposterior import Description, describe
+from mcfusion_core.model.subposterior import Description, describe, has
 from mcfusion_core.runtime.requests import Question, RowOwner
 from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     Census,
@@ -39,6 +42,7 @@ from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
 from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights
 from mcfusion_workers.kinds.regression.owner.pieces import read_pieces
+from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import Checksums
@@ -48,7 +52,7 @@ _READING = threading.Lock()
 
 
 @dataclass(eq=False)
-class Shard(ShardOwner):
+class Shard(ShardOwner, ReadsRows):
     source: Source
     piece: Piece
     frame: pd.DataFrame | None = None
@@ -57,6 +61,7 @@ class Shard(ShardOwner):
 
     model: RegressionModel = field(init=False)
     design: Design = field(init=False)
+    _stored: StoredModel = field(init=False)
     _rows: Rows = field(init=False)
     """From the census until they are encoded."""
     _row_count: int = field(init=False)
@@ -96,7 +101,7 @@ class Shard(ShardOwner):
         return summaries.of_column(request, values, weights)
 
     def encode(self, request: EncodeRows) -> Encoded:
-        self.design, rows = request.design, self._rows
+        self._stored, self.design, rows = request.model, request.design, self._rows
         self.model = replace(self.model, family=self.design.family)
         rows.constants = self.design.constants
         encoded, notes = encode(self.model, self.design, rows)
@@ -137,17 +142,20 @@ class Shard(ShardOwner):
         likelihood = build_likelihood(identity, self.model, self.design, self._encoded, request)
         self.likelihood = likelihood
         del self._encoded, self._before_regrouping
-        return describe(likelihood)
+        description = describe(likelihood)
+        return replace(
+            description,
+            capabilities=description.capabilities | {ReadsRows.__name__},
+            effects=len(likelihood.effect_labels()) if has(likelihood, HasGroups) else 0,
+        )
 
-    def read_again(self) -> Rows:
-        """The rows that were fitted, as the user gave them: neither merged nor regrouped.
-
-        Nothing is kept, so a process that serves its shards in turn holds one table at a time.
-        """
+    def blocks(self, draws: Draws) -> Iterator[RowBlock]:
+        """Nothing is kept, so a process that serves its shards in turn holds one table at once."""
         _, rows = self._usable(self._take_frame())
         if checksums(self.model, rows) != self._checksums:
             raise self.source.fault("changed while the job ran; run it again")
-        return replace(rows, constants=self.design.constants)
+        rows.constants = self.design.constants
+        return FittedModel(self._stored, draws).blocks(self.model, rows)
 
     def _take_frame(self) -> pd.DataFrame:
         """The first shard to ask reads for all those in this process that need the same rows."""

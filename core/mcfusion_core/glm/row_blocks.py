@@ -1,0 +1,54 @@
+"""An owner's rows after the fit, as an analysis reads them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.outcomes import Numbers
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.runtime.streams import Stream
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Settings = Mapping[str, float | str]
+"""By column, a value to put in every row."""
+
+
+class Draws(NamedTuple):
+    values: Mapping[str, Vector]
+    """By name. A group whose effects are not among them is predicted as a new one."""
+    stream: Stream
+    """For the effects of new groups, which are then the same at every owner."""
+
+
+@dataclass(frozen=True)
+class RowBlock:
+    """Some n rows. The arrays have the shapes that `Family` takes."""
+
+    columns: pd.DataFrame
+    """Those that the model uses, by name, as the user gave them."""
+    outcome: Numbers
+    weights: Vector
+    """How many identical rows each stands for."""
+    family: Family
+    extras: Matrix
+    predictors: Callable[[Settings], Matrix]
+    """η at each draw."""
+
+    def expected(self, settings: Settings | None = None) -> Matrix:
+        """The mean outcome of one trial: shape (draws, n), or (draws, n, levels)."""
+        return self.family.expected(self.predictors(settings or {}), self.extras)
+
+
+class ReadsRows(ABC):
+    @abstractmethod
+    def blocks(self, draws: Draws) -> Iterator[RowBlock]:
+        """The rows of its shard that were fitted, neither merged nor regrouped, in order.
+
+        The more draws there are, the fewer rows a block has. It refuses a table that has changed.
+        """
