@@ -5,8 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mcfusion_core.numerics.chunks import blocks, evenly_spaced
-from mcfusion_core.numerics.selection import order_statistics
+from mcfusion_core.numerics.chunks import blocks, evenly_spaced, order_statistics
 from mcfusion_core.results.summary import PROBABILITIES, summarise_columns
 
 

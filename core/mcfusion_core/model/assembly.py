@@ -15,8 +15,8 @@ from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
-from mcfusion_core.model.input_warnings import input_warnings
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.slips import job_slips
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.model.subposterior import Description, NormalPrior
 from mcfusion_core.numerics.space import WHOLE_LINE, Space, far_bound
@@ -68,7 +68,7 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
         if absent := [name for name in space.names if name not in names]:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
-    common, warnings = Density.sum(terms), input_warnings(job, descriptions, covered)
+    common, warnings = Density.sum(terms), list(job_slips(job, descriptions, covered))
     stream = Stream(job.seed)
     return Problem(
         job, executor, stream, space, specification, descriptions, common, notes, warnings, priors

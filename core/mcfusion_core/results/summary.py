@@ -8,8 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_core.numerics.chunks import Chunks, blocks
-from mcfusion_core.numerics.selection import HELD_VALUES, order_statistics
+from mcfusion_core.numerics.chunks import HELD_VALUES, Chunks, blocks, order_statistics
 from mcfusion_core.results.document import ParameterSummary, Plan, RunDescription, Seconds, Summary
 
 PROBABILITIES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)

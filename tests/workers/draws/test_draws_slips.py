@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.model.assembly import assemble
-from mcfusion_core.model.spellings import plain_spelling
+from mcfusion_core.model.slips import plain_spelling
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.draws.convergence import Convergence
 from mcfusion_workers.kinds.draws.derived import find_dependence

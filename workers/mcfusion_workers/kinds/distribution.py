@@ -13,9 +13,9 @@ from mcfusion_core.expressions.distributions import Distribution, distribution_o
 from mcfusion_core.expressions.parsing import parse_expression
 from mcfusion_core.job.entries import DistributionEntry
 from mcfusion_core.model.capabilities import Samplable
-from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_workers.kinds.closed_form import ClosedForm
 from mcfusion_workers.kinds.loading import Build, Loader
 
 

@@ -17,9 +17,11 @@ from mcfusion_core.model.subposterior import BaseSubPosterior, Description, desc
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.requests import RowOwner
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.entry_data import EntryData
 
 E = TypeVar("E", bound=BaseEntry)
 P = TypeVar("P")
+R = TypeVar("R")
 Build = Callable[[], BaseSubPosterior | RowOwner]
 """It is pickled, and called at an owner."""
 # Imported on demand, so that a job pays only for the libraries of its own kinds. Kinds settle in
@@ -29,7 +31,7 @@ LOADERS = {
     "studies": "mcfusion_workers.kinds.studies.loader:StudiesLoader",
     "draws": "mcfusion_workers.kinds.draws.loader:DrawsLoader",
     "python": "mcfusion_workers.kinds.python.loader:PythonLoader",
-    "density": "mcfusion_workers.kinds.density:DensityLoader",
+    "density": "mcfusion_workers.kinds.closed_form:DensityLoader",
     "distribution": "mcfusion_workers.kinds.distribution:DistributionLoader",
 }
 
@@ -63,11 +65,21 @@ class Loader(ABC, Generic[E, P]):
         Their descriptions, and whatever they share, go into the `specification`.
         """
 
+    def beside_data(self, entry: E, call: Callable[[], R]) -> R:
+        """The call's result, where the entry's files are. Data frames are here already."""
+        if EntryData.of(entry).travels_with_job:
+            return call()
+        return self.executor.run([Task(entry.resources, _call, call)])[0]
+
     def install(self, builds: Mapping[int, Build]) -> None:
         """Each owner makes its call and holds the result. A `RowOwner` is not described yet."""
         tasks = [Task(owner, _install, owner, build) for owner, build in builds.items()]
         described = zip(builds, self.executor.run(tasks), strict=True)
         self.specification.descriptions |= {owner: one for owner, one in described if one}
+
+
+def _call(executor: Executor, call: Callable[[], R]) -> R:
+    return call()
 
 
 def _install(executor: Executor, owner: int, build: Build) -> Description | None:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.spellings import plain_spelling
+from mcfusion_core.model.slips import plain_spelling
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.source import Source
 

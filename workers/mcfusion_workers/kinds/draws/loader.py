@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,13 +14,12 @@ import numpy as np
 from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import DrawsEntry
-from mcfusion_core.model.spellings import variants
+from mcfusion_core.model.slips import variants
 from mcfusion_core.model.subposterior import Description, describe
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.entry_data import EntryData
-from mcfusion_workers.io.reference import Reference
 from mcfusion_workers.kinds.draws.site import Origin, Site
 from mcfusion_workers.kinds.loading import Loader
 
@@ -34,10 +34,8 @@ class DrawsLoader(Loader[DrawsEntry, Site]):
         site = Site(index, entry, self.access, job.parameters, job.prior, job.method, stream)
         if entry.files != "sites":
             return [site]
-        if (data := EntryData.of(entry)).in_memory:
-            files = data.references(self.access, f"{site.path}.data")
-        else:
-            files = self.executor.run([Task(entry.resources, _find, site)])[0]
+        find = partial(EntryData.of(entry).references, self.access, f"{site.path}.data")
+        files = self.beside_data(entry, find)
         # No owner is sent another's draws.
         bare = replace(site, entry=entry.model_copy(update={"data": None}))
         return [
@@ -51,10 +49,6 @@ class DrawsLoader(Loader[DrawsEntry, Site]):
         _refuse_clashes(sites)
         self.specification.descriptions.update(zip(surveyed, sites, strict=True))
         self.specification.warnings += _miscounts(sites, origins, self.executor.size)
-
-
-def _find(executor: Executor, site: Site) -> list[tuple[str, Reference]]:
-    return EntryData.of(site.entry).references(site.access, f"{site.path}.data")
 
 
 def _load(executor: Executor, owner: int, site: Site) -> tuple[Description, Origin]:

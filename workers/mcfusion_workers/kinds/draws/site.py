@@ -16,7 +16,6 @@ from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.job.entries import DrawsEntry
 from mcfusion_core.job.schema import Bounds, Prior
 from mcfusion_core.model.capabilities import SuppliesDraws
-from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
@@ -26,6 +25,7 @@ from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.reference import Reference
 from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.kinds.closed_form import ClosedForm
 from mcfusion_workers.kinds.draws.chains import ChainSet
 from mcfusion_workers.kinds.draws.columns import LOG_WEIGHT, Selection
 from mcfusion_workers.kinds.draws.fitted import Fit, Fitted, LogDensity

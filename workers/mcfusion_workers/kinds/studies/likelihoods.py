@@ -18,11 +18,11 @@ from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
 from mcfusion_core.groups.likelihood import integrated_likelihood
 from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.model.closed_form import ClosedForm
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, StudyFigures
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.results.document import Role
+from mcfusion_workers.kinds.closed_form import ClosedForm
 from mcfusion_workers.kinds.studies.study import FourfoldTable, Study
 
 _NORMAL = "Each study's estimate is normal, with its standard error known."

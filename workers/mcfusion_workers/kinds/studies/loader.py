@@ -11,7 +11,6 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import StudiesEntry
 from mcfusion_core.text import shown
-from mcfusion_workers.io.tables.locating import beside_data
 from mcfusion_workers.kinds.loading import Loader
 from mcfusion_workers.kinds.studies.likelihoods import StudiesModel, sub_posterior
 from mcfusion_workers.kinds.studies.priors import check_identified, choose_priors, unsuited_effect
@@ -39,7 +38,7 @@ class StudiesLoader(Loader[StudiesEntry, tuple[int, Study]]):
                     "the same `effect`, `moderators` and `prior`",
                     f"sub_posteriors[{index}].{key}",
                 )
-        tables = beside_data(self.executor, entry, read_studies, index, entry, self.access)
+        tables = self.beside_data(entry, partial(read_studies, index, entry, self.access))
         self.tables += tables
         return [(index, study) for table in tables for study in table.studies]
 
