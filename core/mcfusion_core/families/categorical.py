@@ -17,7 +17,7 @@ from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Levels
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector

@@ -21,7 +21,7 @@ from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import StratifiedSurvival, Survival
 from mcfusion_core.glm.risk_sets import Spans, risk_sets
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion

@@ -15,8 +15,7 @@ from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.parameters import Scale
-from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion

@@ -21,7 +21,7 @@ from mcfusion_core.glm.design_matrix import for_gram, gram, product_nanoseconds
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion

@@ -14,8 +14,7 @@ from mcfusion_core.glm.design_matrix import gram
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers, Successes, Totals
-from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion

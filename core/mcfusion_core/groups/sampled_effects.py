@@ -18,8 +18,7 @@ from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.groups.quadrature import UsesQuadrature
 from mcfusion_core.groups.rows import EffectLabel, HasGroups, label_effects, zero_outside_support
-from mcfusion_core.model.capabilities import HoldsSharedPrior
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector

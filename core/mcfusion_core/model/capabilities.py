@@ -23,6 +23,14 @@ class Differentiable(BaseSubPosterior, Protocol):
         """The value, gradient and Hessian of `log_density` at a point of shape (d,)."""
 
 
+class HasGradient(BaseSubPosterior, Protocol):
+    """Gradients at many points at once, which `smc`'s Hamiltonian moves need."""
+
+    @abstractmethod
+    def gradient(self, points: Matrix) -> Matrix:
+        """Of `log_density`, on the user's scale: shape (n, d) to (n, d)."""
+
+
 class Samplable(BaseSubPosterior, Protocol):
     @abstractmethod
     def sample(self, count: int, generator: np.random.Generator) -> Matrix:

@@ -8,8 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.model.capabilities import Differentiable, HoldsSharedPrior
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import Differentiable, HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, has
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion

@@ -11,8 +11,7 @@ from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, InvalidInput
 from mcfusion_core.expressions.special import LogGamma
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
-from mcfusion_core.model.capabilities import Differentiable
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.model.subposterior import Capability

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from mcfusion_core.glm import design_matrix
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient
 from mcfusion_core.model.subposterior import has
 from mcfusion_workers.io import spilling
 from support.executors import sub_posterior_at

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 from mcfusion_core.methods import smc
 from mcfusion_core.methods.choice import METHODS
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import HasGradient
 from mcfusion_core.model.subposterior import has
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.piecewise import PiecewiseExponential

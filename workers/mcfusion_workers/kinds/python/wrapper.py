@@ -14,8 +14,7 @@ import numpy as np
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.capabilities import BoundedHessian, Differentiable, Samplable
-from mcfusion_core.model.gradients import HasGradient
+from mcfusion_core.model.capabilities import BoundedHessian, Differentiable, HasGradient, Samplable
 from mcfusion_core.model.subposterior import Capability, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
