@@ -51,6 +51,15 @@ JOBS = {
     "ou": quartic(method="ou", draws=1_000),
     "envelope": regression(shards=5, method="envelope", draws=100_000),
     "smc": regression(shards=4, family="gaussian", method="smc", draws=1_000),
+    "kinds without rows": {
+        "sub_posteriors": [
+            {"kind": "distribution", "family": "rice", "args": {"b": 1, "loc": -2}, "copies": 2},
+            {"kind": "draws", "files": "sites", "data": [{"mu": survey(300, k).x} for k in (1, 2)]},
+            {"kind": "studies", "data": survey(3).assign(se=1.0), "estimate": "x"},
+        ],
+        "draws": 300,
+        "seed": 1,
+    },
 }
 LONG = quartic(draws=250_000)
 GAMMA_MODEL = """
