@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 
 from mcfusion.clusters import cluster_for, shared_connection
 from mcfusion.comparison import Comparison, compare_methods, time_budget
-from mcfusion.job_source import JobSource, load_job
 from mcfusion.result import Result
 from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.errors import FusionError
+from mcfusion_core.job.parsing import JobSource, load_job
 from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.datasets import with_blocks

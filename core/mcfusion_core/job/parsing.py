@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,10 +18,18 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_JOB_BYTES, MAX_JOB_DEPTH
 from mcfusion_core.text import listed, quoted, shown, suggestion
 
-__all__ = ["decode_job", "parse_job", "read_job"]
+__all__ = ["JobSource", "decode_job", "load_job", "parse_job", "read_job"]
 
+JobSource = Job | Mapping[str, Any] | str | PathLike[str]
 Location = Sequence[str | int]
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+
+
+def load_job(source: JobSource) -> tuple[Job, Path]:
+    """The job, and the folder at which its relative paths start."""
+    if isinstance(source, str | PathLike):
+        return read_job(Path(source)), Path(source).parent
+    return parse_job(source), Path()
 
 
 def read_job(path: str | Path) -> Job:

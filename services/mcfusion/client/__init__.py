@@ -16,7 +16,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from mcfusion.client.upload import UploadBatch, upload_job
-from mcfusion.job_source import JobSource, load_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
 from mcfusion.schemas import (
@@ -34,6 +33,7 @@ from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.parsing import JobSource, load_job
 from mcfusion_core.results.migration import read_summary
 from mcfusion_core.text import quoted, shown
 
