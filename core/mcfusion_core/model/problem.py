@@ -124,7 +124,11 @@ class Problem:
 
     def work(self, owners: Sequence[int]) -> Work:
         """Of evaluating these sub-posteriors at one point."""
-        return sum((self.descriptions[owner].work for owner in owners), Work())
+        total = Work()
+        for one in (self.descriptions[owner] for owner in owners):
+            # The size of a fit counts its draws, which its density does not visit.
+            total += Work(rows=20 * len(one.parameters)) if one.can(FittedToDraws) else one.work
+        return total
 
     @property
     def fixed_seconds(self) -> float:

@@ -52,14 +52,6 @@ class AxisProposal:
             traces = [one.plus(wanted[k], falls[axes == k]) for k, one in enumerate(traces)]
         return AxisProposal(frame, [one.section() for one in traces])
 
-    def tilted(self, slopes: Vector) -> AxisProposal:
-        """Times exp(slopes · u)."""
-        pairs = zip(self.sections, slopes, strict=True)
-        sections = [
-            PiecewiseExponential(x.knots, x.heights + slope * x.knots) for x, slope in pairs
-        ]
-        return AxisProposal(self.frame, sections)
-
     def draw(self, count: int, generator: np.random.Generator) -> Matrix:
         return self.frame.to_z(np.array([one.draw(count, generator) for one in self.sections]).T)
 

@@ -116,9 +116,7 @@ class _ProposalSearch:
 
     def follow_axes(self) -> None:
         self.axes = AxisProposal.fit(self.target, self.mode)
-        trial = self._try(self.axes)
-        if self.repays():
-            self._try(self.axes.tilted(_slopes(self.axes.frame, trial)))
+        self._try(self.axes)
 
     def follow_ridge(self) -> None:
         pivots = self._pivots() if self.d <= _MAX_RIDGE_DIMENSION else []
