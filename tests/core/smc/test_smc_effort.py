@@ -225,6 +225,8 @@ def test_the_envelope_keeps_the_tail_of_a_small_reference_level():
 @pytest.mark.parametrize(("sd", "steep"), [(30, True), (3, False)])
 def test_the_evidence_is_called_rough_only_if_many_trajectories_diverge(monkeypatch, sd, steep):
     monkeypatch.setattr("mcfusion_core.smc.proposals.importance._MIN_TRIAL_DRAWS", np.inf)
+    if steep:  # Long steps, so that the share of divergences is far from the threshold.
+        monkeypatch.setattr("mcfusion_core.smc.samplers.particles._LEAPFROG_ACCEPTANCE", 0.6)
     sizes, events = (list(map(int, digits)) for digits in ("27653422237685", "00021010003000"))
     run = fuse(by_level(sizes, events, prior={"sd": sd}), method="smc", draws=4_000, seed=6)
     means, sds, evidence = truth_by_level(sizes, events, sd, np.linspace(-100, 20, 241))
