@@ -10,7 +10,7 @@ from scipy import stats
 
 import mcfusion
 from mcfusion_core import limits
-from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
+from mcfusion_core.expressions.distributions import LOG_DENSITIES
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from support.harness import SIGMAS
 from support.manual import ROOT, follow, run

@@ -12,11 +12,8 @@ import numpy as np
 from mcfusion_core.bridges.coin import Potential
 from mcfusion_core.bridges.enclosed_potential import EnclosedPotential, TabulatedPotential
 from mcfusion_core.bridges.factors import Shape
-from mcfusion_core.bridges.supplied_derivatives import SuppliedDerivatives
 from mcfusion_core.bridges.taylor_potential import LogisticPotential, NormalPotential
 from mcfusion_core.errors import Unsuitable
-from mcfusion_core.expressions.branching import Enclosable, widest_radius
-from mcfusion_core.expressions.density import Density
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.numerics.whitening import Frame, whitening
@@ -26,9 +23,6 @@ Method = Literal["bm", "ou", "ou-approx"]
 
 # Algorithm 2 needs a fitted precision that is under the tails' own, so it is shrunk until it is.
 _SHRINKAGE = (1.0, 0.9, 0.7, 0.4, 0.15)
-# A user's functions are not asked about points further than this many widths from the mean.
-SUPPLIED_RADIUS = 1e4
-_SUPPLIED_STEPS = 2_000
 
 
 @dataclass(frozen=True)
@@ -113,22 +107,9 @@ def _potential(
     rates: Vector,
     seconds: float,
 ) -> Potential:
-    density, d = product.closed_form, len(rates)
     if rows is not None:
         return LogisticPotential(executor, product, frame, rows)
-    if product.remote_factors:
-        supplied = partial(SuppliedDerivatives.of, product.remote_factors[0], product.space)
-        radius = SUPPLIED_RADIUS * widths.max()
-        potential = EnclosedPotential(executor, supplied, frame, rates, radius, _SUPPLIED_STEPS)
-    elif density.is_quadratic:
-        return NormalPotential(density.expand(frame.origin), frame, rates)
-    else:
-        radius, steps = widest_radius(d) * widths.max(), len(density.program(2))
-        potential = EnclosedPotential(
-            executor, partial(_itself, density), frame, rates, radius, steps, seconds
-        )
-    return TabulatedPotential(executor, potential, widths[0]) if d == 1 else potential
-
-
-def _itself(density: Density, executor: Executor) -> Enclosable:
-    return density
+    if not product.remote_factors and product.closed_form.is_quadratic:
+        return NormalPotential(product.closed_form.expand(frame.origin), frame, rates)
+    potential = EnclosedPotential(executor, product, frame, rates, widths.max(), seconds)
+    return TabulatedPotential(executor, potential, widths[0]) if len(rates) == 1 else potential

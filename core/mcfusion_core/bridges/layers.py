@@ -18,11 +18,11 @@ from scipy import special
 from mcfusion_core.numerics.arrays import ArrayType, Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
 from mcfusion_core.numerics.intervals import Interval
-from mcfusion_core.numerics.intrinsics import likely
 from mcfusion_core.numerics.variates import (
     RandomState,
     exponential,
     fork,
+    likely,
     normal,
     random_kernel,
     uniform,
@@ -111,11 +111,9 @@ def _widen_outer_layers(
         while chance <= _BEYOND[layer]:
             layer += 1
         further = spread * (EDGES[layer + 1] - EDGES[1])
-        layers[axis, row], lower[row], upper[row] = (
-            layer,
-            lower[row] - further,
-            upper[row] + further,
-        )
+        layers[axis, row] = layer
+        lower[row] -= further
+        upper[row] += further
 
 
 @helper
@@ -253,10 +251,10 @@ def _standard_bridges(
     for k in range(m):
         before = _exit_bound(edge, follows[k] * path[k], path[k + 1], t[k + 1] - follows[k] * t[k])
         risks[k] = before + (1 - follows[k + 1]) * _exit_bound(edge, path[k + 1], 0.0, 1 - t[k + 1])
-    own_times, own_path, settled = np.empty(m + 2), np.empty(m + 2), 0
-    own_layers = layers[axis]
+    row_times, row_path, settled = np.empty(m + 2), np.empty(m + 2), 0
+    axis_layers = layers[axis]
     for k in range(m):
-        chance, layer = uniform(state), int(own_layers[np.uint64(rows[k])])
+        chance, layer = uniform(state), int(axis_layers[np.uint64(rows[k])])
         if likely(chance >= risks[k] + layer) or k < settled:
             continue
         if not layer:
@@ -272,10 +270,10 @@ def _standard_bridges(
         while follows[settled]:
             settled += 1
         for i in range(settled - first):
-            own_times[i + 1] = times[first + i]
-        _bridge_in_layer(layer, own_times, own_path, settled - first, state)
+            row_times[i + 1] = times[first + i]
+        _bridge_in_layer(layer, row_times, row_path, settled - first, state)
         for i in range(settled - first):
-            path[first + i + 1] = own_path[i + 1]
+            path[first + i + 1] = row_path[i + 1]
     return path[1:]
 
 

@@ -19,9 +19,15 @@ import numpy as np
 from scipy.special import exprel
 
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
-from mcfusion_core.numerics.compiling import helper, kernel
-from mcfusion_core.numerics.intrinsics import likely
-from mcfusion_core.numerics.variates import RandomState, fork, normal, random_kernel, uniform
+from mcfusion_core.numerics.compiling import helper
+from mcfusion_core.numerics.variates import (
+    RandomState,
+    fork,
+    likely,
+    normal,
+    random_kernel,
+    uniform,
+)
 from mcfusion_core.numerics.whitening import Frame, whitening
 
 # Proposals weighed at once: few enough to stay in the fastest cache.
@@ -45,47 +51,41 @@ class _Legs(NamedTuple):
 
 class Proposal:
     def __init__(self, frames: Sequence[Frame], rates: Sequence[Vector], duration: float) -> None:
-        d = len(rates[0])
+        # The first axis of each array is the factor's.
+        p, d = np.array(rates), len(rates[0])
+        origins = np.array([frame.origin for frame in frames])
+        inverses = np.array([frame.inverse for frame in frames])
         # Measuring y from the middle of the factors keeps the sums below from cancelling.
-        metrics = [frame.inverse.T @ frame.inverse for frame in frames]
-        offsets = [frame.origin - frames[0].origin for frame in frames]
-        root = whitening(np.sum(metrics, axis=0), [""] * d)
-        origin = frames[0].origin + root @ root.T @ np.einsum("cij,cj->i", metrics, offsets)
-        moves, reaches, holds, held_at, log_scale = [], [], [], [], 0.0
-        for frame, p in zip(frames, rates, strict=True):
-            decay = np.exp(-p * duration)
-            decayed = duration * exprel(-2 * p * duration)
-            a, s = (1 + decay**2) / (2 * decayed), 2 * decay / (1 + decay**2)
-            reach = np.sqrt(a)[:, None] * frame.inverse
-            hold = np.sqrt(p * np.tanh(p * duration))[:, None] * frame.inverse
-            moves.append(np.concatenate([s[:, None] * reach, hold]))
-            reaches.append(reach)
-            holds.append(hold)
-            held_at.append(hold @ (frame.origin - origin))
-            log_scale += frame.log_volume + (np.log(2 * math.pi * decayed) + p * duration).sum() / 2
-        self.frame = Frame(origin, whitening(sum(r.T @ r for r in reaches), [""] * d))  # type: ignore[arg-type]
-        self.basis = np.ascontiguousarray(self.frame.basis)
-        origins, rows = np.array([x.origin for x in frames]), 2 * d if np.any(rates) else d
-        padded = np.pad(reaches, ((0, 0), (0, rows - d), (0, 0)))
-        shifts = np.einsum("cij,cj->ci", padded, origins - origin)
-        legs = origins, np.array(moves)[:, :rows], shifts, padded @ self.basis
+        metrics = inverses.mT @ inverses
+        root = whitening(metrics.sum(0), [""] * d)
+        origin = origins[0] + root @ root.T @ np.einsum("cij,cj->i", metrics, origins - origins[0])
+        decay, decayed = np.exp(-p * duration), duration * exprel(-2 * p * duration)
+        a, s = (1 + decay**2) / (2 * decayed), 2 * decay / (1 + decay**2)
+        reach = np.sqrt(a)[..., None] * inverses
+        hold = np.sqrt(p * np.tanh(p * duration))[..., None] * inverses
+        self.frame = Frame(origin, whitening((reach.mT @ reach).sum(0), [""] * d))
+        self.basis, rows = np.ascontiguousarray(self.frame.basis), 2 * d if p.any() else d
+        move = np.concatenate([s[..., None] * reach, hold], axis=1)[:, :rows]
+        padded = np.pad(reach, ((0, 0), (0, rows - d), (0, 0)))
+        legs = origins, move, np.einsum("cij,cj->ci", padded, origins - origin), padded @ self.basis
         self.legs = _Legs(*(np.ascontiguousarray(part, dtype=float) for part in legs))
         # The weight is greatest when each u is s · v, which leaves a least-squares problem in y.
-        matrix, target = np.concatenate(holds) @ root, np.concatenate(held_at)
-        self.least_energy = float(
-            ((matrix @ np.linalg.lstsq(matrix, target)[0] - target) ** 2).sum()
-        )
-        self.log_constant = float(
-            log_scale
-            - self.frame.log_volume
-            - d / 2 * math.log(2 * math.pi)
-            + self.least_energy / 2
-        )
+        matrix = np.concatenate(hold) @ root
+        target = np.einsum("cij,cj->ci", hold, origins - origin).ravel()
+        residuals = matrix @ np.linalg.lstsq(matrix, target)[0] - target
+        self.least_energy = float(residuals @ residuals)
+        log_volume = sum(frame.log_volume for frame in frames) - self.frame.log_volume
+        log_scale = (np.log(2 * math.pi * decayed) + p * duration).sum() - d * math.log(2 * math.pi)
+        self.log_constant = float(log_volume + (log_scale + self.least_energy) / 2)
         """log P(accept) = log Z + log_constant + T · Σ Φ."""
 
     def log_rho(self, draws: Sequence[Matrix]) -> Vector:
-        """For each of n proposals. Each x is in the first d columns of its matrix."""
-        return _log_rho(draws[0], np.stack(draws[1:]), *self.legs, self.least_energy)
+        """For each of n proposals, given each factor's n draws."""
+        origin, move, shift, pull = self.legs
+        terms = (np.array(draws) - origin[:, None]) @ move.mT + shift[:, None]
+        energy = (terms**2).sum((0, 2)) - ((terms @ pull).sum(0) ** 2).sum(1)
+        log_rho: Vector = (self.least_energy - energy) / 2
+        return log_rho
 
     def test(self, draws: Sequence[Matrix], state: RandomState) -> Matrix:
         """A row for each proposal that passes the ρ test: the mean of y, and then every x.
@@ -94,7 +94,7 @@ class Proposal:
         """
         others = np.stack(draws[1:]) if len(draws) > 2 else draws[1][None]
         frame = self.frame.origin, self.basis
-        return _test(draws[0], others, *self.legs, self.least_energy, *frame, state)
+        return _test(draws[0], others, self.legs, self.least_energy, *frame, state)
 
     def draw_y(self, means: Matrix, state: RandomState) -> Matrix:
         """Each mean is in the first d columns."""
@@ -141,38 +141,17 @@ def _weigh(
     return count
 
 
-@kernel
-def _log_rho(
-    leader: Matrix,
-    others: Cube,
-    origin: Matrix,
-    move: Cube,
-    shift: Matrix,
-    pull: Cube,
-    least: float,
-) -> Vector:
-    log_rho, scratch = np.empty(len(leader)), np.empty((4, origin.shape[1], _BLOCK))
-    legs = _Legs(origin, move, shift, pull)
-    for first in range(0, len(leader), _BLOCK):
-        for i in range(_weigh(leader, others, first, legs, least, scratch)):
-            log_rho[first + i] = scratch[0, 0, i]
-    return log_rho
-
-
 @random_kernel
 def _test(
     leader: Matrix,
     others: Cube,
-    origin: Matrix,
-    move: Cube,
-    shift: Matrix,
-    pull: Cube,
+    legs: _Legs,
     least: float,
     centre: Vector,
     basis: Matrix,
     state: RandomState,
 ) -> Matrix:
-    d, legs, state = len(centre), _Legs(origin, move, shift, pull), fork(state)
+    d, state = len(centre), fork(state)
     width = d + max(leader.shape[1] - d, d) + len(others) * max(others.shape[2] - d, d)
     rows, done = np.empty((len(leader), width)), 0
     scratch, passed = np.empty((4, d, _BLOCK)), np.empty(_BLOCK, np.uint64)
@@ -196,7 +175,7 @@ def _test(
                 weight, start = basis[j, k], centre[j]
                 for i in range(len(block)):
                     block[i, j] = (block[i, j] if k else start) + weight * mean[k, passed[i]]
-        for c in range(len(origin)):
+        for c in range(len(legs.origin)):
             x = others[c - 1, first:] if c else leader[first:]
             for k in range(d if x.shape[1] > d else 0, x.shape[1]):
                 for i in range(len(block)):

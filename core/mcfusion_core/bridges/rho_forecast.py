@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from mcfusion_core.bridges.factors import Factor
+from mcfusion_core.bridges.geometry import Geometry
+from mcfusion_core.bridges.node import Input, RhoStage
 from mcfusion_core.bridges.proposal import Proposal
-from mcfusion_core.bridges.rho_stage import Input, RhoStage
 from mcfusion_core.costs import Work
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
@@ -26,14 +28,15 @@ _PILOT = 400
 
 
 class Start(NamedTuple):
-    """One factor, as the ρ test sees it."""
+    """One factor of a fusion, and the bridges that start from its draws."""
 
-    input: Input
-    spread: Frame
-    """Whitens its draws, roughly."""
-    frame: Frame
-    rates: Vector
-    """Of its bridges, in that frame."""
+    factor: Factor
+    bridges: Geometry
+
+    @property
+    def spread(self) -> Frame:
+        """Whitens its draws, roughly."""
+        return self.factor.shape.frame(self.factor.product.space.names)
 
 
 @dataclass(frozen=True)
@@ -62,9 +65,9 @@ class RhoForecast:
     @cached_property
     def nanoseconds(self) -> Vector:
         """For each proposal."""
-        d, inputs = len(self.starts[0].rates), len(self.parts)
+        d, inputs = len(self.starts[0].bridges.rates), len(self.parts)
         drawing = sum(
-            x.input.source.nanoseconds if isinstance(x, Start) else x.nanoseconds / x.rates
+            x.factor.source.nanoseconds if isinstance(x, Start) else x.nanoseconds / x.rates
             for x in self.parts
         )
         test = Work(values=(inputs * d**2 + 5) / 10)
@@ -73,17 +76,19 @@ class RhoForecast:
 
     def stage(self, choice: int, label: str) -> RhoStage:
         """At the duration that has this index."""
-        duration, inputs, frames, rates = float(self.durations[choice]), [], [], []
+        duration, inputs, frames = float(self.durations[choice]), [], []
         for number, part in enumerate(self.parts):
             if isinstance(part, Start):
-                source, frame, part_rates = part.input, part.frame, part.rates
+                inputs.append(Input(part.factor.source, part.factor.owner))
+                frames.append(part.bridges.frame)
             else:
                 half = part.stage(choice, f"{label}.{number}")
-                source, part_rates = Input(half, None), part.starts[0].rates
-                frame = Frame(half.proposal.frame.origin, half.proposal.basis / math.sqrt(duration))
-            inputs.append(source)
-            frames.append(frame)
-            rates.append(part_rates)
+                inputs.append(Input(half, None))
+                frames.append(
+                    Frame(half.proposal.frame.origin, half.proposal.basis / duration**0.5)
+                )
+        # Only Brownian bridges go in stages, and all their rates are zero.
+        rates = [start.bridges.rates for start in self.starts[: len(frames)]]
         figures = float(self.rates[choice]), float(self.nanoseconds[choice])
         return RhoStage(label, tuple(inputs), Proposal(frames, rates, duration), *figures)
 
@@ -92,7 +97,7 @@ def whole_test(
     starts: Sequence[Start], durations: Vector, generator: np.random.Generator
 ) -> tuple[RhoForecast, Vector]:
     """With the proposal's `log_constant` at each duration."""
-    d = len(starts[0].rates)
+    d = len(starts[0].bridges.rates)
     pilot = [start.spread.to_z(generator.standard_normal((_PILOT, d))) for start in starts]
     log_rates, constants = np.empty((2, len(durations)))
     for k, duration in enumerate(durations.tolist()):
@@ -112,7 +117,7 @@ def staged_test(starts: Sequence[Start], durations: Vector) -> tuple[RhoForecast
 
 
 def _proposal(starts: Sequence[Start], duration: float) -> Proposal:
-    return Proposal([x.frame for x in starts], [x.rates for x in starts], duration)
+    return Proposal([x.bridges.frame for x in starts], [x.bridges.rates for x in starts], duration)
 
 
 class _Half(NamedTuple):
@@ -132,8 +137,8 @@ def _half(starts: Sequence[Start], durations: Vector, common: Frame) -> _Half:
 
     if len(starts) == 1:
         (start,) = starts
-        noise = durations[:, None, None] * covariance(start.frame)
-        mean = common.to_u(start.spread.origin[None])[:, :, None]
+        noise = durations[:, None, None] * covariance(start.bridges.frame)
+        mean = common.to_u(start.factor.shape.mean[None])[:, :, None]
         return _Half(start, mean, covariance(start.spread) + noise, noise)
     middle = (len(starts) + 1) // 2
     a, b = (_half(some, durations, common) for some in (starts[:middle], starts[middle:]))

@@ -14,7 +14,6 @@ from mcfusion_core.glm.bounds.capabilities import BoundedCurvature
 from mcfusion_core.model.problem import Product
 from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
-from mcfusion_core.numerics.compiling import kernel
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.whitening import Frame
@@ -54,7 +53,11 @@ class NormalPotential(Potential):
         return twice * 0.5
 
     def _squared_gradient(self, box: Interval) -> Interval:
-        return Interval(*_squared_norm(box.lower, box.upper, self.gradient, self.hessian))
+        middle = np.abs(self.gradient + (box.lower + box.upper) @ (self.hessian / 2))
+        reach = (box.upper - box.lower) / 2 + _ROUNDING * box.magnitude
+        radius = reach @ np.abs(self.hessian) + _ROUNDING * np.abs(self.gradient)
+        ends = np.maximum(middle - radius, 0.0), middle + radius
+        return Interval(*(np.einsum("ij,ij->i", end, end) for end in ends))
 
 
 class LogisticPotential(NormalPotential):
@@ -127,22 +130,3 @@ class DifferentiateTwice(DensityRequest[BoundedCurvature, tuple[Matrix, Vector]]
 
     def answer(self, owner: BoundedCurvature) -> tuple[Matrix, Vector]:
         return owner.gradient_and_trace(self.frame.rows(self.columns(owner)), self.u)
-
-
-@kernel
-def _squared_norm(
-    lower: Matrix, upper: Matrix, shift: Vector, matrix: Matrix
-) -> tuple[Vector, Vector]:
-    """The range of ‖shift + matrix · u‖² on each box."""
-    n, d = lower.shape
-    least, most = np.zeros(n), np.zeros(n)
-    for i in range(n):
-        for j in range(d):
-            middle, radius = shift[j], _ROUNDING * abs(shift[j])
-            for k in range(d):
-                term = matrix[j, k] * (lower[i, k] + upper[i, k]) / 2
-                half = abs(matrix[j, k]) * (upper[i, k] - lower[i, k]) / 2
-                middle, radius = middle + term, radius + half + _ROUNDING * (abs(term) + half)
-            least[i] += max(abs(middle) - radius, 0.0) ** 2
-            most[i] += (abs(middle) + radius) ** 2
-    return least, most

@@ -6,17 +6,23 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mcfusion_core.bridges.coin import tuned_coin
-from mcfusion_core.bridges.factors import Factor, Shape, leaf, log_mass
+from mcfusion_core.bridges.factors import (
+    Factor,
+    FromExpression,
+    FromSuppliedDraws,
+    Shape,
+    leaf,
+    log_mass,
+)
 from mcfusion_core.bridges.geometry import Geometry, Method, geometry
 from mcfusion_core.bridges.node import Branch, FusionNode
 from mcfusion_core.bridges.rho_forecast import RhoForecast, Start, staged_test, whole_test
-from mcfusion_core.bridges.rho_stage import Input
-from mcfusion_core.bridges.sources import FromExpression, FromSuppliedDraws
 from mcfusion_core.costs import Work
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.density import Density
@@ -57,7 +63,8 @@ class Tuner:
     def leaf(self, index: int, product: Product) -> Factor:
         key = product, index if self.problem.descriptions[index].can(SuppliesDraws) else None
         stream = self.stream.at("leaf", index)
-        return self._once(("leaf", key), lambda: leaf(self.problem, index, product, stream))
+        factor = self._once(("leaf", key), lambda: leaf(self.problem, index, product, stream))
+        return replace(factor, indices=(index,))
 
     def log_mass(self, factor: Factor) -> tuple[float, float]:
         """With the variance of the estimate."""
@@ -78,7 +85,7 @@ class Tuner:
 
     def _best(self, leaves: Leaves, tree: bool) -> Factor:
         def flat() -> Factor:
-            return self._fuse([([one], self.leaf(*one)) for one in leaves])
+            return self._fuse([self.leaf(*one) for one in leaves])
 
         if not tree or len(leaves) == 2:
             return flat()
@@ -89,7 +96,7 @@ class Tuner:
         while len(parts) < len(leaves) and len(parts) <= (_MAX_PARTS if self.staged else 2):
             # A part's φ may be unbounded, or beyond bounding, where its factors' are not.
             with suppress(Unsuitable):
-                options.append(self._fuse([(part, self.best(part, tree)) for part in parts]))
+                options.append(self._fuse([self.best(part, tree) for part in parts]))
             parts = _halved(parts)
         return min(options or [flat()], key=lambda factor: factor.source.nanoseconds)
 
@@ -103,98 +110,76 @@ class Tuner:
         # A tree of two levels draws every leaf about this often, if both are pairs.
         return node.nanoseconds < drawing / _PAIR_RATE ** (2 * self.problem.space.dimension)
 
-    def _fuse(self, parts: Sequence[tuple[Leaves, Factor]]) -> Factor:
-        problem, factors = self.problem, [factor for _, factor in parts]
-        geometries = [self._geometry(*part) for part in parts]
+    def _fuse(self, factors: Sequence[Factor]) -> Factor:
+        problem, starts = self.problem, [Start(x, self._geometry(x)) for x in factors]
         product = Product(
             Density.sum([factor.product.closed_form for factor in factors]),
             tuple(owner for factor in factors for owner in factor.product.remote_factors),
         )
         shape = Shape.product([factor.shape for factor in factors], problem.space.names)
-        floor = math.fsum(one.floor for one in geometries)
-        durations = self._durations(geometries, floor)
-        test, constants = self._forecast(parts, geometries, durations)
+        floor = math.fsum(start.bridges.floor for start in starts)
+        durations = self._durations(starts, floor)
+        if self.staged and len(starts) <= _MAX_PARTS:
+            test, constants = staged_test(starts, durations)
+        else:
+            test, constants = whole_test(starts, durations, self.stream.at("rho").generator())
         constants, log_rates = constants + durations * floor, test.log_rates
         if self.method != "ou-approx":
             masses = (self.log_mass(factor)[0] for factor in factors)
             log_z = self._log_mass(product, shape)[0] - math.fsum(masses)
             log_rates = log_z + constants - test.log_earlier
         rates = np.exp(log_rates.clip(_LEAST_LOG_RATE, 0))
-        choice = self._choose(test, geometries, rates)
+        choice = self._choose(test, rates)
         duration, rate = float(durations[choice]), float(rates[choice])
-        branches = tuple(
-            self._branch(*part, g, duration) for part, g in zip(parts, geometries, strict=True)
-        )
+        branches = tuple(self._branch(*start, duration) for start in starts)
         coins = [sum(coin.nanoseconds for _, coin in branch.coins) for branch in branches]
         stage = test.stage(choice, label=str(next(self._labels)))
         cost = _proposal_nanoseconds(test, choice, coins, rate)
         node = FusionNode(stage, branches, duration, float(constants[choice]), rate, cost)
-        return Factor(product, node, shape)
+        return Factor(product, node, shape, tuple(i for x in factors for i in x.indices))
 
-    def _durations(self, geometries: Sequence[Geometry], floor: float) -> Vector:
+    def _durations(self, starts: Sequence[Start], floor: float) -> Vector:
         if self.problem.job.T:
             return np.array([self.problem.job.T], dtype=float)
         if self.method == "ou-approx":
-            return float(np.median([x.widths**2 for x in geometries])) * 2.0 ** np.arange(-5, 5)
+            return np.median([x.bridges.widths**2 for x in starts]).item() * 2.0 ** np.arange(-5, 5)
         # The rate peaks here, and shorter bridges are cheaper.
-        peak = (len(geometries) - 1) * self.problem.space.dimension / (-2 * floor)
+        peak = (len(starts) - 1) * self.problem.space.dimension / (-2 * floor)
         return peak * 2.0 ** (np.arange(-9, 2) / 3)
 
-    def _forecast(
-        self,
-        parts: Sequence[tuple[Leaves, Factor]],
-        geometries: Sequence[Geometry],
-        durations: Vector,
-    ) -> tuple[RhoForecast, Vector]:
-        names = self.problem.space.names
-        starts = [
-            Start(Input(x.source, _owner(leaves)), x.shape.frame(names), g.frame, g.rates)
-            for (leaves, x), g in zip(parts, geometries, strict=True)
-        ]
-        if self.staged and len(parts) <= _MAX_PARTS:
-            return staged_test(starts, durations)
-        return whole_test(starts, durations, self.stream.at("rho").generator())
-
-    def _choose(self, test: RhoForecast, geometries: Sequence[Geometry], rates: Vector) -> int:
+    def _choose(self, test: RhoForecast, rates: Vector) -> int:
         """The index of the best duration."""
         if self.method == "ou-approx":
             # With no coin, a shorter T is less biased: take the shortest that is not much slower.
             return int((rates >= rates.max() / 4).argmax())
-        if any(isinstance(start.input.source, FromSuppliedDraws) for start in test.starts):
+        if any(isinstance(start.factor.source, FromSuppliedDraws) for start in test.starts):
             return int(rates.argmax())
         costs = []
         for k, duration in enumerate(test.durations.tolist()):
-            coins = [_rough_coin_nanoseconds(one, duration) for one in geometries]
+            coins = [_rough_coin_nanoseconds(start.bridges, duration) for start in test.starts]
             costs.append(math.log(_proposal_nanoseconds(test, k, coins, rates[k])))
         return int((costs - np.log(rates)).argmin())
 
-    def _geometry(self, leaves: Leaves, factor: Factor) -> Geometry:
+    def _geometry(self, factor: Factor) -> Geometry:
         problem, product = self.problem, factor.product
-        first = problem.descriptions[leaves[0][0]]
+        first = problem.descriptions[factor.indices[0]]
         rows = problem.rows(product.remote_factors) if first.can(BoundedCurvature) else None
         settings = self.method, problem.job.precondition, problem.search_seconds
-        task = Task(_owner(leaves), geometry, product, factor.shape, rows, *settings)
-        with about(first.name, first.path, fatal=False):
-            return self._once(("geometry", product), lambda: problem.executor.run([task])[0])
+        task = Task(factor.owner, geometry, product, factor.shape, rows, *settings)
+        return self._run_once(("geometry", product), factor, [task])[0]
 
-    def _branch(
-        self, leaves: Leaves, factor: Factor, geometry: Geometry, duration: float
-    ) -> Branch:
-        first, owner = self.problem.descriptions[leaves[0][0]], _owner(leaves)
-        tasks = [
-            Task(owner, tuned_coin, block.potential, duration, block.widths)
-            for block in geometry.blocks
-        ]
-        with about(first.name, first.path, fatal=False):
-            key = "coins", factor.product, duration
-            coins = self._once(key, lambda: self.problem.executor.run(tasks))
-        pairs = zip((block.columns for block in geometry.blocks), coins, strict=True)
+    def _branch(self, factor: Factor, bridges: Geometry, duration: float) -> Branch:
+        owner, blocks = factor.owner, bridges.blocks
+        tasks = [Task(owner, tuned_coin, x.potential, duration, x.widths) for x in blocks]
+        tuned = self._run_once(("coins", factor.product, duration), factor, tasks)
+        coins = tuple((block.columns, coin) for block, coin in zip(blocks, tuned, strict=True))
         coin_owner = owner if factor.product.remote_factors else None
-        return Branch(factor.source, geometry.frame, tuple(pairs), coin_owner)
+        return Branch(factor.source, bridges.frame, coins, coin_owner)
 
-
-def _owner(leaves: Leaves) -> int | None:
-    return leaves[0][0] if len(leaves) == 1 else None
+    def _run_once(self, key: Hashable, factor: Factor, tasks: Sequence[Task[R]]) -> list[R]:
+        first = self.problem.descriptions[factor.indices[0]]
+        with about(first.name, first.path, fatal=False):
+            return self._once(key, lambda: self.problem.executor.run(tasks))
 
 
 def _halved(parts: Sequence[Leaves]) -> list[Leaves]:
@@ -214,6 +199,7 @@ def _proposal_nanoseconds(
     test: RhoForecast, choice: int, coins: Sequence[float], rate: float
 ) -> float:
     """Later coins are flipped only for proposals that survive the earlier ones."""
-    point, rho = Work(values=len(test.starts[0].rates)).nanoseconds, max(test.rates[choice], rate)
+    point = Work(values=len(test.starts[0].bridges.rates)).nanoseconds
+    rho = max(test.rates[choice], rate)
     survival = (rate / rho) ** (np.arange(len(coins)) / len(coins))
     return float(test.nanoseconds[choice] + rho * (point + survival @ (np.array(coins) + point)))

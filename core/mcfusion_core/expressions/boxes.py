@@ -11,14 +11,14 @@ import numpy as np
 from mcfusion_core.costs import Work
 from mcfusion_core.errors import BoundViolated, InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.expressions.partition import RIM_SHARE, partition
+from mcfusion_core.expressions.partition import RIM_SHARE, Partition
 from mcfusion_core.expressions.peak import peak_frame, undefined_at
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel
-from mcfusion_core.numerics.intrinsics import likely
 from mcfusion_core.numerics.variates import (
     RandomState,
     fork,
+    likely,
     random_kernel,
     random_state,
     random_word,
@@ -119,10 +119,10 @@ class _Boxes:
                 f"ties {d} parameters together, and exact draws from an expression reach "
                 f"{MAX_ENTANGLED}"
             )
-        tiling = partition(density, seconds)
+        tiling = Partition(density, seconds)
         self.density, self.frame, self.radius = density, tiling.frame, tiling.radius
-        self.low, self.high = tiling.value.lower, tiling.value.upper
-        corner, sides = tiling.box.lower, tiling.box.upper - tiling.box.lower
+        self.low, self.high = tiling.boxes.low, tiling.boxes.high
+        corner, sides = tiling.boxes.lower, tiling.boxes.upper - tiling.boxes.lower
         log_masses = np.log(sides).sum(1) + self.high
         masses = np.exp(log_masses - log_masses.max())
         self.cap_share = -np.expm1(self.low - self.high)

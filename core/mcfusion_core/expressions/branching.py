@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -125,21 +125,16 @@ def widest_radius(d: int) -> float:
     return {1: 1e30, 2: 1e15}.get(d, 1e7)
 
 
-class BoxBudget(NamedTuple):
-    """How much a search may do."""
+def box_budget(steps: int, d: int, seconds: float) -> tuple[int, int]:
+    """How many boxes a search may bound, and what each round costs besides its own, in boxes.
 
-    boxes: int
-    a_round: int
-    """What each round costs besides its own boxes, in boxes."""
-
-    @staticmethod
-    def of(source_steps: int, d: int, seconds: float) -> BoxBudget:
-        """A few seconds' worth at most, and no more than the nominal `seconds`."""
-        most = min(400_000, int(2e8 / (source_steps + 4 * d**3)))
-        box = Work(values=130 * (d * d + d**3 / 4), interval_steps=source_steps).seconds
-        if math.isinf(seconds):
-            return BoxBudget(most, 0)
-        return BoxBudget(min(most, int(seconds / box)), int(Work(calls=source_steps).seconds / box))
+    It is a few seconds' worth at most, and no more than the nominal `seconds`.
+    """
+    most = min(400_000, int(2e8 / (steps + 4 * d**3)))
+    if math.isinf(seconds):
+        return most, 0
+    box = Work(values=130 * (d * d + d**3 / 4), interval_steps=steps).seconds
+    return min(most, int(seconds / box)), int(Work(calls=steps).seconds / box)
 
 
 def round_size(d: int) -> int:

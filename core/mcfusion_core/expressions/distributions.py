@@ -9,14 +9,12 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 from scipy import special, stats
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.expression import Gaussian, LogDensityExpression, Symbolic
 from mcfusion_core.expressions.functions import Log, log_sum_exp, number, symbol
 from mcfusion_core.expressions.parsing import parse_expression
-from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
@@ -34,6 +32,42 @@ _USUAL_NAMES = {
     "sd": "scale",
     "sigma": "scale",
 }
+# The closed forms of SciPy's families, up to a constant, in the standardised x and their shapes.
+LOG_DENSITIES = {
+    "arcsine": "-log(x)/2 - log(1-x)/2",
+    "beta": "(a-1)*log(x) + (b-1)*log(1-x)",
+    "betaprime": "(a-1)*log(x) - (a+b)*log(1+x)",
+    "cauchy": "-log(1+x^2)",
+    "chi": "(df-1)*log(x) - x^2/2",
+    "chi2": "(df/2-1)*log(x) - x/2",
+    "expon": "-x",
+    "f": "(dfn/2-1)*log(x) - (dfn+dfd)/2*log(dfd+dfn*x)",
+    "fisk": "(c-1)*log(x) - 2*softplus(c*log(x))",
+    "gamma": "(a-1)*log(x) - x",
+    "genlogistic": "-c*softplus(-x) - softplus(x)",
+    "gennorm": "-abs(x)^beta",
+    "gumbel_l": "x - exp(x)",
+    "gumbel_r": "-x - exp(-x)",
+    "halfcauchy": "-log(1+x^2)",
+    "halfnorm": "-x^2/2",
+    "hypsecant": "-log(cosh(x))",
+    "invgamma": "-(a+1)*log(x) - 1/x",
+    "invgauss": "-3/2*log(x) - x/(2*mu^2) - 1/(2*x)",
+    "laplace": "-abs(x)",
+    "loggamma": "c*x - exp(x)",
+    "logistic": "-softplus(x) - softplus(-x)",
+    "lognorm": "-log(x) - log(x)^2/(2*s^2)",
+    "lomax": "-(c+1)*log(1+x)",
+    "norm": "-x^2/2",
+    "pareto": "-(b+1)*log(x)",
+    "rayleigh": "log(x) - x^2/2",
+    "skewnorm": "-x^2/2 + log_ndtr(a*x)",
+    "t": "-(df+1)/2*log(1+x^2/df)",
+    "truncnorm": "-x^2/2",
+    "uniform": "0",
+    "weibull_max": "(c-1)*log(-x) - (-x)^c",
+    "weibull_min": "(c-1)*log(x) - x^c",
+}
 
 
 class Distribution(ABC):
@@ -42,7 +76,7 @@ class Distribution(ABC):
     """A point inside the support."""
 
     @abstractmethod
-    def closed_form(self, names: Sequence[str]) -> Symbolic | Gaussian | None:
+    def closed_form(self, names: Sequence[str]) -> LogDensityExpression | None:
         """Up to a constant, or None if we hold no closed form for it."""
 
     @abstractmethod
@@ -139,7 +173,7 @@ class _Multivariate(_Frozen):
         self.frozen = stats.multivariate_t(shape=matrix / units, df=self.df, allow_singular=True)
         self.support = [WHOLE_LINE] * d
 
-    def closed_form(self, names: Sequence[str]) -> Symbolic | Gaussian:
+    def closed_form(self, names: Sequence[str]) -> LogDensityExpression:
         normal = Gaussian(names, self.typical, self.precision)
         if self.df == math.inf:
             return normal
@@ -190,7 +224,7 @@ class _Mixture(Distribution):
             if not math.isfinite(constant):
                 return None
             terms.append(expression.expression + number(constant))
-        return Symbolic(sympy.sympify(log_sum_exp(terms)), names)
+        return Symbolic(log_sum_exp(terms), names)
 
     def log_density(self, points: Matrix) -> Vector:
         parts = [part.log_density(points) for part in self.components]

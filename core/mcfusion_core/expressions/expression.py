@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -14,11 +13,8 @@ import sympy
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.density import Density, Quadratic
 from mcfusion_core.expressions.functions import (
-    AbsPower,
     Exp,
     Expr,
-    Log,
-    Power,
     Sigmoid,
     Softplus,
     number,
@@ -30,20 +26,11 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 
 
-class LogDensityExpression(ABC):
-    parameters: tuple[str, ...]
+class Symbolic:
+    """Made of sums, products, integer powers and primitives, with rational constants."""
 
-    @abstractmethod
-    def on(self, space: Space) -> Density:
-        """The same function, of z. It has no Jacobian, which belongs to the product alone."""
-
-    @abstractmethod
-    def raised(self, power: float) -> LogDensityExpression: ...
-
-
-class Symbolic(LogDensityExpression):
     def __init__(self, expression: Expr, parameters: Sequence[str] | None = None) -> None:
-        self.expression = _in_primitives(sympy.sympify(expression, strict=True))
+        self.expression = expression
         self.parameters = tuple(parameters or sorted(x.name for x in self.expression.free_symbols))
 
     @classmethod
@@ -51,6 +38,7 @@ class Symbolic(LogDensityExpression):
         return cls(*parse_expression(text, field, declared))
 
     def on(self, space: Space) -> Density:
+        """The same function, of z. It has no Jacobian, which belongs to the product alone."""
         return _unconstrained(self.expression, space)
 
     def raised(self, power: float) -> Symbolic:
@@ -65,7 +53,7 @@ class Symbolic(LogDensityExpression):
         return Symbolic(sympy.Add(*(term.expression for term in terms)))
 
 
-class Gaussian(LogDensityExpression):
+class Gaussian:
     """Held as numbers, since SymPy is slow on a large quadratic form."""
 
     def __init__(self, parameters: Sequence[str], mean: Any, precision: Any) -> None:
@@ -98,6 +86,9 @@ class Gaussian(LogDensityExpression):
         return Gaussian(self.parameters, self.mean, power * self.precision)
 
 
+LogDensityExpression = Symbolic | Gaussian
+
+
 def jacobian(space: Space) -> Density:
     """log |dx/dz|."""
     terms = []
@@ -108,14 +99,6 @@ def jacobian(space: Space) -> Density:
         elif math.isfinite(lower) or math.isfinite(upper):
             terms.append(z)
     return Density(space, sympy.Add(*terms))
-
-
-def _in_primitives(expression: Expr) -> Expr:
-    ours = {sympy.log: Log, sympy.exp: Exp, sympy.Abs: lambda x: AbsPower(x, 1)}
-    floats = expression.atoms(sympy.Float)
-    expression = expression.xreplace({x: number(float(x)) for x in floats})
-    expression = expression.replace(lambda x: x.func in ours, lambda x: ours[x.func](*x.args))
-    return expression.replace(lambda x: x.is_Pow and not x.exp.is_Integer, lambda x: Power(*x.args))
 
 
 @lru_cache(maxsize=4096)

@@ -4,7 +4,7 @@ They replace SymPy's own, whose automatic rules can cancel a kink or build an en
 rules here only move towards forms that stay accurate in the far tails.
 """
 
-# mypy: disable-error-code="misc"
+# mypy: disable-error-code="misc, override"
 from __future__ import annotations
 
 import math
@@ -39,8 +39,8 @@ class Primitive(sympy.Function):
     slack = LIBRARY
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        return Interval.rising(args[0], cls.value, cls.slack)
+    def range(cls, x: Interval) -> Interval:
+        return x.rising(cls.value, cls.slack)
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
@@ -93,8 +93,7 @@ class Log(Primitive):
     value = np.log
 
     @classmethod
-    def simpler(cls, *args: Expr) -> Expr:
-        (x,) = args
+    def simpler(cls, x: Expr) -> Expr:
         if isinstance(x, Primitive):
             return x.logarithm()
         if x.is_Pow and positive(x.base):
@@ -126,8 +125,7 @@ class LogAddExp(Primitive):
         return a + Softplus(b - a) if a.is_Number else None
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        a, b = args
+    def range(cls, a: Interval, b: Interval) -> Interval:
         ends = np.logaddexp(a.lower, b.lower), np.logaddexp(a.upper, b.upper)
         return Interval.rounded(ends[0] - LIBRARY, ends[1] + LIBRARY, LIBRARY)
 
@@ -169,8 +167,7 @@ class Power(Primitive):
     value = np.power
 
     @classmethod
-    def simpler(cls, *args: Expr) -> Expr:
-        x, p = args
+    def simpler(cls, x: Expr, p: Expr) -> Expr:
         if isinstance(x, Exp | AbsPower) or (p.is_Integer and _may_expand(x, p)):
             return x**p
         if isinstance(x, Sigmoid) or (x.is_Mul and positive(x)):
@@ -180,9 +177,8 @@ class Power(Primitive):
         return AbsPower(x.base, x.exp * p) if x.is_Pow and x.exp.is_even else None
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        x, p = args
-        ends: Interval = (x.rising if p > 0 else x.falling)(lambda end: end**p)
+    def range(cls, x: Interval, p: float) -> Interval:
+        ends = (x.rising if p > 0 else x.falling)(lambda end: end**p)
         return ends.unknown_where(x.lower < 0)
 
     def logarithm(self) -> Expr:
@@ -200,15 +196,14 @@ class AbsPower(Primitive):
         return np.abs(x) ** p
 
     @classmethod
-    def simpler(cls, *args: Expr) -> Expr:
-        x, p = args
+    def simpler(cls, x: Expr, p: Expr) -> Expr:
         if positive(x):
             return Power(x, p)
         return x**p if p.is_even and _may_expand(x, p) else None
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        return Power.range(abs(args[0]), args[1])
+    def range(cls, x: Interval, p: float) -> Interval:
+        return Power.range(abs(x), p)
 
     def slope(self, x: Expr, p: Expr) -> Expr:
         return p * SignedPower(x, p - 1)
@@ -225,9 +220,8 @@ class SignedPower(Primitive):
         return np.sign(x) * np.abs(x) ** p
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        x, p = args
-        ends: Interval = (x.rising if p >= 0 else x.falling)(lambda end: cls.value(end, p))
+    def range(cls, x: Interval, p: float) -> Interval:
+        ends = (x.rising if p >= 0 else x.falling)(lambda end: cls.value(end, p))
         return ends if p >= 0 else ends.unknown_where(x.holds_zero)
 
     def slope(self, x: Expr, p: Expr) -> Expr:
@@ -240,6 +234,6 @@ class Kink(Primitive):
     value = staticmethod(np.zeros_like)
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        zero = np.zeros_like(args[0].lower)
-        return Interval(zero, zero).unknown_where(args[0].holds_zero)
+    def range(cls, x: Interval) -> Interval:
+        zero = np.zeros_like(x.lower)
+        return Interval(zero, zero).unknown_where(x.holds_zero)

@@ -110,7 +110,7 @@ class _Reader:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return sympy.Add(*self._chain(node, ast.Add, ast.Sub, lambda x: -x, depth))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return sympy.Mul(*self._chain(node, ast.Mult, ast.Div, _reciprocal, depth))
+                return sympy.Mul(*self._chain(node, ast.Mult, ast.Div, lambda x: 1 / x, depth))
             case ast.BinOp(op=ast.Pow()):
                 return power(self.build(node.left, depth), self.build(node.right, depth))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -158,9 +158,3 @@ class _Reader:
                 f"give {name} {function.arity} argument(s), not {arguments}", self.field
             )
         return function.symbolic
-
-
-def _reciprocal(x: Expr) -> Expr:
-    if x == 0:
-        raise ArithmeticError("it divides by zero")
-    return 1 / x

@@ -7,7 +7,6 @@ so it finds every mode, and it proves on the way that the density can be normali
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ import numpy as np
 from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, SearchFailed
 from mcfusion_core.expressions.branching import (
-    BoxBudget,
     Enclosure,
+    box_budget,
     first_boxes,
     round_size,
     split,
@@ -26,7 +25,6 @@ from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.peak import peak_frame, undefined_at
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.intervals import Interval
-from mcfusion_core.numerics.whitening import Frame
 
 # The region's outer half may hold at most this share of the mass.
 RIM_SHARE = 1e-9
@@ -38,17 +36,9 @@ _ROUNDS = 300
 _BUDGET_PARTS = (2, 4, 4)
 
 
-@dataclass(frozen=True)
-class Partition:
-    """Boxes in the frame's coordinates that tile a cube, with the log density's range on each."""
-
-    frame: Frame
-    radius: float
-    box: Interval
-    value: Interval
-
-
 class _Cells(NamedTuple):
+    """Boxes, the log density's range on each, and how much each side deserves a cut."""
+
     lower: Matrix
     upper: Matrix
     low: Vector
@@ -59,32 +49,23 @@ class _Cells(NamedTuple):
         return _Cells(*(column[mask] for column in self))
 
 
-@np.errstate(all="ignore")
-def partition(density: Density, seconds: float) -> Partition:
-    """`seconds` limits the search, in nominal time. A short one may give a looser envelope."""
-    d = density.space.dimension
-    # SymPy differentiates each step for each entry of the Hessian.
-    if Work(calls=1.7 * len(density.program(0)) * d * d).seconds > seconds:
-        raise SearchFailed("is too long an expression to bound in the time that planning has")
-    search, budget = _Refinement(density), BoxBudget.of(len(density.program(2)), d, seconds)
-    for part in _BUDGET_PARTS:
-        if search.refine(budget.boxes // part, budget.a_round):
-            break
-        unbounded = search.most > 1e3 * (search.least.sum() or 1)
-        if unbounded.any() and search.distance.lower[unbounded].max(1).min() > 2 * _SMALLEST_RADIUS:
-            search.shrink_to_avoid(search.distance.lower[unbounded])
-    return search.result()
+class Partition:
+    """`boxes` tile a cube in the coordinates of `frame`.
 
-
-class _Refinement:
-    """Masses are relative to a unit cube at the highest level that is certain."""
+    Masses are relative to a unit cube at the highest level that is certain.
+    """
 
     least: Vector
     most: Vector
     distance: Interval
 
-    def __init__(self, density: Density) -> None:
+    @np.errstate(all="ignore")
+    def __init__(self, density: Density, seconds: float) -> None:
+        """`seconds` limits the search, in nominal time. A short one may give a looser envelope."""
         d = density.space.dimension
+        # SymPy differentiates each step for each entry of the Hessian.
+        if Work(calls=1.7 * len(density.program(0)) * d * d).seconds > seconds:
+            raise SearchFailed("is too long an expression to bound in the time that planning has")
         self.density, self.frame, self.radius = density, peak_frame(density), widest_radius(d)
         self.waste = {1: 0.01, 2: 0.25}.get(d, 2.0 ** (d - 3))
         self.peak = density.log_density(self.frame.origin[None])[0]
@@ -92,8 +73,17 @@ class _Refinement:
         corners, values = np.empty((0, d)), np.empty(0)
         self.boxes = _Cells(corners, corners, values, values, corners)
         self._add(first_boxes(self.radius, d), by_effect=False)
+        budget, a_round = box_budget(len(density.program(2)), d, seconds)
+        for part in _BUDGET_PARTS:
+            if self._refine(budget // part, a_round):
+                break
+            unbounded = self.distance.lower[self.most > 1e3 * (self.least.sum() or 1)]
+            if len(unbounded) and unbounded.max(1).min() > 2 * _SMALLEST_RADIUS:
+                self._shrink_to_avoid(unbounded)
+        self._check()
+        self.boxes = self.boxes.where(self.most > 0)
 
-    def refine(self, budget: int, a_round: int) -> bool:
+    def _refine(self, budget: int, a_round: int) -> bool:
         """Cut the boxes whose bounds are loosest. True if the envelope became tight."""
         for turn in range(_ROUNDS):
             total, gaps = self.least.sum(), self.most - self.least
@@ -134,9 +124,9 @@ class _Refinement:
             nearest = self.frame.to_z(points[[np.abs(points).max(1).argmin()]])
             if self.density.outside_domain(nearest):
                 raise undefined_at(self.density, nearest)
-            self.shrink_to_avoid(points)
+            self._shrink_to_avoid(points)
 
-    def shrink_to_avoid(self, points: Matrix) -> None:
+    def _shrink_to_avoid(self, points: Matrix) -> None:
         """Never past mass that is known to be there."""
         distances = np.abs(points).max(1)
         radius, boxes = 0.8 * distances.min(), self.boxes
@@ -173,7 +163,7 @@ class _Refinement:
         widths = np.linalg.norm(self.frame.basis, axis=1)
         return self.density.space.names[int(np.abs(side / widths).argmax())]
 
-    def result(self) -> Partition:
+    def _check(self) -> None:
         boxes, total = self.boxes, self.least.sum()
         if not self.most[self._at_rim].sum() <= RIM_SHARE * total:
             raise SearchFailed(
@@ -183,6 +173,3 @@ class _Refinement:
             worst = (boxes.lower + boxes.upper)[[self.most.argmax()]] / 2
             where = self.density.space.show(self.frame.to_z(worst))
             raise SearchFailed(f"could not be bounded from above near {where}")
-        kept = boxes.where(self.most > 0)
-        box, value = Interval(kept.lower, kept.upper), Interval(kept.low, kept.high)
-        return Partition(self.frame, self.radius, box, value)

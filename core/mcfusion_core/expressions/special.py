@@ -1,10 +1,9 @@
 """Trigonometric, normal and gamma functions for log densities."""
 
-# mypy: disable-error-code="misc"
+# mypy: disable-error-code="misc, override"
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,8 +20,7 @@ class Cos(Primitive):
     value = np.cos
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        (x,) = args
+    def range(cls, x: Interval) -> Interval:
         turns = x * (0.5 / math.pi) + Interval(np.array(-LIBRARY), np.array(LIBRARY))
         a, b = np.cos(x.lower), np.cos(x.upper)
         trough = np.floor(turns.upper - 0.5) >= turns.lower - 0.5
@@ -38,8 +36,8 @@ class Sin(Primitive):
     value = np.sin
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        return Cos.range(args[0] - Interval.around(np.array([math.pi / 2]), LIBRARY))
+    def range(cls, x: Interval) -> Interval:
+        return Cos.range(x - Interval.around(np.array([math.pi / 2]), LIBRARY))
 
     def slope(self, x: Expr) -> Expr:
         return Cos(x)
@@ -81,8 +79,8 @@ class Mills(Primitive):
         return ratio
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        return Interval.falling(args[0], cls.value, _TAIL_SLACK)
+    def range(cls, x: Interval) -> Interval:
+        return x.falling(cls.value, _TAIL_SLACK)
 
     def slope(self, x: Expr) -> Expr:
         return MillsSlope(x)
@@ -116,8 +114,7 @@ class LogGamma(Primitive):
         return values
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        (x,) = args
+    def range(cls, x: Interval) -> Interval:
         a, b = cls.value(x.lower), cls.value(x.upper)
         lower = np.where((x - cls._LEAST_AT).holds_zero, cls._LEAST, np.minimum(a, b))
         return Interval.rounded(lower - LIBRARY, np.maximum(a, b) + LIBRARY, LIBRARY)
@@ -130,8 +127,8 @@ class Digamma(Primitive):
     value = special.digamma
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        ends = Interval.rising(args[0], cls.value).unknown_where(args[0].lower <= 0)
+    def range(cls, x: Interval) -> Interval:
+        ends = x.rising(cls.value).unknown_where(x.lower <= 0)
         return Interval(ends.lower - LIBRARY, ends.upper + LIBRARY)
 
     def slope(self, x: Expr) -> Expr:
@@ -144,5 +141,5 @@ class Trigamma(Primitive):
         return np.where(x > 0, special.zeta(2, np.abs(x)), math.nan)
 
     @classmethod
-    def range(cls, *args: Any) -> Interval:
-        return Interval.falling(args[0], cls.value).unknown_where(args[0].lower <= 0)
+    def range(cls, x: Interval) -> Interval:
+        return x.falling(cls.value).unknown_where(x.lower <= 0)

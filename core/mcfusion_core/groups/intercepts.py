@@ -22,7 +22,6 @@ from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
-from mcfusion_core.numerics.exponential import exp_remainder
 from mcfusion_core.numerics.whitening import Frame
 
 _VALUES_AT_ONCE = 2**16
@@ -151,10 +150,10 @@ def _least_drop(block: GroupedRows, nodes: _Nodes, basis: Matrix, sd: float, rad
     starts, group = edges[:-1], np.repeat(np.arange(len(block)), edges[1:] - edges[:-1])
     fall = 1 - one.ratios[1]
     change = np.maximum(one.ratios[0] - 1, fall)
-    curvatures = one.curvatures * exp_remainder(-np.sqrt(squares) * radii)
+    curvatures = one.curvatures * _exp_remainder(-np.sqrt(squares) * radii)
     trace = block.sums(curvatures * squares, axis=1)
     reach = np.sqrt(score_squares) * radii + fall * largest[group] * radii**2
-    weights = chances * exp_remainder(reach)
+    weights = chances * _exp_remainder(reach)
     # Both parts of the variance, as traces. The split ε between them minimises their sum.
     linear = np.add.reduceat(weights * score_squares, starts, axis=1)
     relative = np.add.reduceat(weights * change**2, starts, axis=1) * radii**2 * largest
@@ -184,3 +183,9 @@ def _gram(rows: Matrix, weights: Vector) -> Matrix:
     if weights.ndim > 1 and weights.size * rows.shape[1] > _VALUES_AT_ONCE:
         return np.array([_gram(rows, one) for one in weights])
     return (rows.T * weights[..., None, :]) @ rows
+
+
+@np.errstate(all="ignore")
+def _exp_remainder(t: Vector) -> Vector:
+    """(eᵗ − 1 − t) / t², which rises through ½ at zero. It is ψ(−t) in docs/mathematics.md."""
+    return np.where(np.abs(t) < 1e-4, 1 / 2 + t / 6 + t * t / 24, (np.expm1(t) - t) / (t * t))

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from mcfusion_core.bridges.factors import uses_supplied_draws
 from mcfusion_core.costs import Work
 from mcfusion_core.errors import (
     BoundViolated,
@@ -20,7 +22,8 @@ from mcfusion_core.errors import (
 )
 from mcfusion_core.expressions.peak import OutsideDomain
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
-from mcfusion_core.methods import smc, supplied
+from mcfusion_core.methods import smc
+from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
 from mcfusion_core.text import duration
@@ -66,9 +69,7 @@ def automatic(problem: Problem, plans: Plans) -> Choice:
             planner.plan_bridges(method)
     if planner.seconds <= budget:
         return planner.exact_unless_far_slower()
-    if on_supplied_draws := supplied.last_resort(planner.limited_for_bridges()):
-        return Choice("bm", on_supplied_draws, supplied.REASON)
-    return planner.when_no_exact_method_fits()
+    return planner.on_supplied_draws() or planner.when_no_exact_method_fits()
 
 
 def _exact_candidates(problem: Problem) -> Iterator[str]:
@@ -146,7 +147,7 @@ class _Planner:
                 return
         self._try("envelope", problem)
 
-    def limited_for_bridges(self) -> Problem:
+    def _limited_for_bridges(self) -> Problem:
         """The problem with the time that each of their searches may take."""
         if _wants_bridges(problem := self.problem):
             return problem
@@ -155,7 +156,7 @@ class _Planner:
         return replace(problem, search_seconds=share * _search_seconds(problem) / searches)
 
     def plan_bridges(self, method: str) -> None:
-        if (problem := self.limited_for_bridges()).search_seconds >= _MIN_FACTOR_SEARCH_SECONDS:
+        if (problem := self._limited_for_bridges()).search_seconds >= _MIN_FACTOR_SEARCH_SECONDS:
             self._try(method, problem)
         else:
             self.failures[method] = Unsuitable(
@@ -164,7 +165,7 @@ class _Planner:
 
     def _try(self, method: str, problem: Problem) -> None:
         try:
-            self.exact[method] = supplied.from_densities(self.plans[method], problem)
+            self.exact[method] = _from_densities(self.plans[method], problem)
         except (BoundViolated, ImproperProduct):
             raise
         except (FusionError, ArithmeticError, ValueError, RecursionError) as failure:
@@ -207,6 +208,21 @@ class _Planner:
             self.failures["smc"] = failure
             return None
 
+    def on_supplied_draws(self) -> Choice | None:
+        """`bm` on them, if there are any and it fits the budget."""
+        problem = self._limited_for_bridges()
+        if any(uses_supplied_draws(problem, index) for index in range(len(problem.descriptions))):
+            with suppress(Unsuitable):
+                if (sampler := self.plans["bm"](problem)).seconds <= problem.job.max_seconds:
+                    return Choice(
+                        "bm",
+                        sampler,
+                        "The densities alone give no exact answer within the budget, so this one "
+                        "is exact only if the supplied draws are true draws from them, with every "
+                        "mode in its right share.",
+                    )
+        return None
+
     def when_no_exact_method_fits(self) -> Choice:
         sampler = self._smc_if_possible()
         if sampler and sampler.seconds <= max(self.seconds, self.problem.job.max_seconds):
@@ -233,3 +249,23 @@ class _Planner:
             return failure.message
         cause = failure.message if isinstance(failure, FusionError) else repr(failure)
         return f"{method} could not be planned ({cause})"
+
+
+def _from_densities(plan: Callable[[Problem], Sampler], problem: Problem) -> Sampler:
+    """A method's plan for the problem as it would be if no density had come with draws.
+
+    No test of draws can show that they miss no mode, so the densities alone are tried first.
+    """
+    if not any(one.closed_form and one.can(SuppliesDraws) for one in problem.descriptions):
+        return plan(problem)
+    descriptions = [
+        replace(one, capabilities=one.capabilities - {SuppliesDraws.__name__})
+        if one.closed_form
+        else one
+        for one in problem.descriptions
+    ]
+    sampler = plan(replace(problem, descriptions=descriptions))
+    sampler.findings.notes.append(
+        "The supplied draws were not used, since their log_density gives an exact answer by itself."
+    )
+    return sampler

@@ -11,8 +11,14 @@ from functools import partial
 import numpy as np
 
 from mcfusion_core import costs
-from mcfusion_core.bridges.factors import Factor, drawn, leaf
-from mcfusion_core.bridges.sources import FromShard, FromSuppliedDraws, FromUser
+from mcfusion_core.bridges.factors import (
+    Factor,
+    FromShard,
+    FromSuppliedDraws,
+    FromUser,
+    drawn,
+    leaf,
+)
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.methods import smc
 from mcfusion_core.model.capabilities import Samplable, SuppliesDraws

@@ -86,14 +86,10 @@ class Interval:
         lower, upper = np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d))
         if not (lower.all() and upper.all()):
             # A zero may be an underflow, if the signs allow a product beyond it.
-            up, down, other_up, other_down = (
-                self.upper > 0,
-                self.lower < 0,
-                other.upper > 0,
-                other.lower < 0,
-            )
-            upper[(upper == 0) & ((up & other_up) | (down & other_down))] = _SMALLEST
-            lower[(lower == 0) & ((up & other_down) | (down & other_up))] = -_SMALLEST
+            positive = (self.upper > 0) & (other.upper > 0) | (self.lower < 0) & (other.lower < 0)
+            negative = (self.upper > 0) & (other.lower < 0) | (self.lower < 0) & (other.upper > 0)
+            upper[(upper == 0) & positive] = _SMALLEST
+            lower[(lower == 0) & negative] = -_SMALLEST
         return Interval.rounded(lower, upper)
 
     __radd__ = __add__

@@ -7,24 +7,48 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import ArrayType, Vector
 from mcfusion_core.numerics.compiling import helper, kernel_using
-from mcfusion_core.numerics.intrinsics import four_words_on_stack, likely
 
 RandomState = Annotated[NDArray[np.uint64], ArrayType("uint64", 1)]
 """SFC64's four words. Each variate advances them in place."""
 
-random_kernel = kernel_using("variates.py", "intrinsics.py")
+random_kernel = kernel_using("variates.py")
 
 _STRIPS = 256
 # Where each tail starts, so that 256 strips of equal area end at the density's peak.
 _NORMAL_TAIL, _EXPONENTIAL_TAIL = 3.6541528853610088, 7.69711747013105
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _four_words_on_stack(typing_context: Any) -> Any:
+    """A pointer that lasts as long as the calling kernel."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(numba.uint64), size=4)
+
+    return numba.types.CPointer(numba.uint64)(), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def likely(typing_context: Any, condition: Any) -> Any:
+    """Marks a branch that is nearly always taken, so that the other gets none of the registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bit = cgutils.true_bit
+        kind = cgutils.ir.FunctionType(bit.type, [bit.type, bit.type])
+        expect = builder.module.declare_intrinsic("llvm.expect", [bit.type], kind)
+        return builder.call(expect, [*args, bit])
+
+    return numba.boolean(numba.boolean), generate
 
 
 def random_state(generator: np.random.Generator) -> RandomState:
@@ -69,7 +93,7 @@ def random_word(state: RandomState) -> np.uint64:
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def fork(parent: RandomState) -> RandomState:
     """A state seeded from this one, on the kernel's own stack, so that it stays in registers."""
-    child: RandomState = numba.carray(four_words_on_stack(), 4)
+    child: RandomState = numba.carray(_four_words_on_stack(), 4)
     _reseed(child, parent)
     return child
 

@@ -6,8 +6,17 @@ from scipy import linalg, optimize, stats
 
 from mcfusion_core.bridges.proposal import Proposal
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.numerics.variates import random_state
 from mcfusion_core.numerics.whitening import Frame
-from support.harness import SIGMAS, assert_follows, assert_moments, density, distribution, fuse
+from support.harness import (
+    SIGMAS,
+    assert_follows,
+    assert_moments,
+    assert_rate,
+    density,
+    distribution,
+    fuse,
+)
 
 MEANS = np.array([[0.5, -0.3], [1.2, 0.4]])
 PRECISIONS = np.array([[[2, 0.9], [0.9, 1]], [[0.7, -0.4], [-0.4, 3]]])
@@ -86,7 +95,10 @@ def test_rho_is_the_integral_over_y_and_at_most_one(seed):
     assert offsets == pytest.approx([offsets[0]] * 4, abs=1e-7)
     best = optimize.minimize(lambda xs: -log_rho(xs.reshape(-1, 2)), means.ravel())
     assert best.fun == pytest.approx(0, abs=1e-7)
-    assert proposal.log_rho(list(rng.normal(size=(count, 20_000, 2)))).max() <= 0
+    draws = list(rng.normal(size=(count, 20_000, 2)))
+    assert proposal.log_rho(draws).max() <= 0
+    passed = proposal.test(draws, random_state(rng))
+    assert_rate(len(passed), 20_000, np.exp(proposal.log_rho(draws)).mean())
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,8 @@ from mcfusion_core.bridges.geometry import geometry
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.branching import Enclosure
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.expressions.distributions import distribution_of
+from mcfusion_core.expressions.distributions import LOG_DENSITIES, distribution_of
 from mcfusion_core.expressions.expression import Symbolic, jacobian
-from mcfusion_core.expressions.scipy_families import LOG_DENSITIES
 from mcfusion_core.model.problem import Product
 from mcfusion_core.numerics.intervals import Interval
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
