@@ -8,7 +8,6 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from importlib import import_module
-from typing import NamedTuple
 
 import numpy as np
 
@@ -50,8 +49,8 @@ Load = Callable[[Job, Executor], Specification]
 
 def check(job: Job, executor: Executor, load: Load) -> Plan:
     """Everything short of sampling."""
-    prepared, rounds = counted(_prepare, job, executor, load)
-    return _with_rounds(prepared.plan, rounds)
+    (*_, plan), rounds = counted(_prepare, job, executor, load)
+    return _with_rounds(plan, rounds)
 
 
 def run(
@@ -67,16 +66,16 @@ def run(
     `carries_on` gets the plan and its batches from the first. If it says no, the job starts again.
     `stored` has some of the first draws before `position`, which then need not be made again.
     """
-    (problem, columns, choice, plan), planning = counted(_prepare, job, executor, load)
-    with closing(_batches(problem, choice.sampler, Position(), job.draws)) as opening:
+    (problem, columns, sampler, plan), planning = counted(_prepare, job, executor, load)
+    with closing(_batches(problem, sampler, Position(), job.draws)) as opening:
         if not carries_on(plan, (_reported(columns, batch) for batch in opening)):
             position = Position()
     plan = _with_rounds(plan, planning)
-    reviewer = Reviewer(problem, columns, choice.sampler, plan)
+    reviewer = Reviewer(problem, columns, sampler, plan)
     if count := min(position.draws, reviewer.draws_wanted):
-        reviewer.keep(_first_draws(problem, columns, choice.sampler, stored, count))
+        reviewer.keep(_first_draws(problem, columns, sampler, stored, count))
     yield Planned(reviewer.plan_at(position))
-    for batch in _batches(problem, choice.sampler, position, job.draws):
+    for batch in _batches(problem, sampler, position, job.draws):
         reported = _reported(columns, batch)
         position = position.after(reported)
         yield replace(reported, outline=reviewer.follow(batch.draws, position))
@@ -84,14 +83,9 @@ def run(
     yield Finished(_with_rounds(plan, planning + position.counts.get(_ROUNDS, 0) + reviewing))
 
 
-class _Prepared(NamedTuple):
-    problem: Problem
-    columns: ReportedColumns
-    choice: Choice
-    plan: Plan
-
-
-def _prepare(job: Job, executor: Executor, load: Load) -> _Prepared:
+def _prepare(
+    job: Job, executor: Executor, load: Load
+) -> tuple[Problem, ReportedColumns, Sampler, Plan]:
     problem = assemble(job, executor, load(job, executor))
     as_columns = problem.specification.group_effects == "draws"
     effects = group_effects.EffectColumns(problem) if as_columns else None
@@ -103,7 +97,7 @@ def _prepare(job: Job, executor: Executor, load: Load) -> _Prepared:
         + choice.sampler.planning_seconds
         + group_effects.work(problem).seconds
     )
-    return _Prepared(problem, columns, choice, plan)
+    return problem, columns, choice.sampler, plan
 
 
 def _with_rounds(plan: Plan, rounds: int) -> Plan:

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from pydantic import ValidationError
 
-from mcfusion.prediction.group_effects import SummarisedEffects
 from mcfusion.prediction.new_rows import NewRows, read_new_rows
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.row_blocks import Draws
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import evenly_spaced
-from mcfusion_core.results.document import Summary
+from mcfusion_core.results.document import GroupEffect, Summary
 from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.text import counted, listed, quoted
 from mcfusion_workers.io.tables import Source
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
-from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
+from mcfusion_workers.kinds.regression.owner.prediction import EffectDraws, FittedModel
 
 # These bound the memory: the draws that are used, and their values.
 _MOST_DRAWS, _MOST_VALUES = 100_000, 10_000_000
@@ -34,9 +35,65 @@ class Predictions:
     columns: list[str]
     blocks: Iterator[Matrix]
     """A row for each new row, in order. It is NaN where the new row has a missing value."""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
     """Whole once every block has been taken."""
+
+
+@dataclass(frozen=True)
+class _SummarisedEffects(EffectDraws):
+    """A known group's are rebuilt from their summaries, where the result has no draws of them."""
+
+    summary: Summary
+
+    def of(self, level: str | None) -> Matrix:
+        if level is not None and self.approximates([level]):
+            return self._rebuilt(level)
+        return super().of(level)
+
+    def approximates(self, levels: Iterable[str | None]) -> bool:
+        return any(x is not None and x in self._stored and not self.has_draws(x) for x in levels)
+
+    def warnings(self, levels: Iterable[str | None]) -> list[str]:
+        """Of labels that the user may have meant for known groups."""
+        named = (x for x in dict.fromkeys(levels) if x is not None)
+        unknown = [x for x in named if x not in self._stored and not self.has_draws(x)]
+        name = quoted(self.factor.name)
+        if not unknown:
+            return []
+        if not self._stored:
+            reason = "has `group_effects: none`" if self.summary.complete else "is incomplete"
+            return [f"The result {reason}, so each group of {name} was predicted as a new one."]
+        count = counted(len(unknown), "group")
+        return [f"Not in the fit, so predicted as new: {count} of {name}, {listed(unknown)}."]
+
+    @cached_property
+    def _stored(self) -> dict[str, list[GroupEffect]]:
+        """By level, in the order of the terms."""
+        stored: dict[str, list[GroupEffect]] = {}
+        for effect in self.summary.groups:
+            if effect.factor == self.factor.name:
+                stored.setdefault(effect.level, []).append(effect)
+        return stored
+
+    @cached_property
+    def _shared(self) -> Matrix:
+        """The shared parameters, which come first among the draws, less their means."""
+        count = len(next(iter(self._stored.values()))[0].slopes)
+        values = np.column_stack(list(self.draws.values.values())[:count])
+        centred: Matrix = values - values.mean(0)
+        return centred
+
+    def _rebuilt(self, level: str) -> Matrix:
+        """From each effect's regression on the shared parameters and the group's earlier terms."""
+        effects, count = self._stored[level], self._shared.shape[1]
+        centred = np.empty_like(self.normals)
+        for j, effect in enumerate(effects):
+            slopes = np.array(effect.slopes)
+            centred[:, j] = self._shared @ slopes[:count] + centred[:, :j] @ slopes[count:]
+            centred[:, j] += (effect.residual_sd or 0) * self.normals[:, j]
+        centred += [effect.mean for effect in effects]
+        return centred
 
 
 class Predictor:
@@ -47,7 +104,7 @@ class Predictor:
         draws = Draws(dict(zip(summary.parameters, values.T, strict=True)), self._stream)
         self._fitted = fitted = FittedModel(self._model, draws)
         self._effects = {
-            x.grouping: SummarisedEffects(x.factor, draws, summary) for x in self._model.groups
+            x.grouping: _SummarisedEffects(x.factor, draws, summary) for x in self._model.groups
         }
         fitted.effects |= self._effects
         self._family, self._draws = fitted.family, len(values)

@@ -105,8 +105,8 @@ def test_memory_holds_one_shard_and_one_block_and_then_nothing(tmp_path):
 @pytest.mark.parametrize("split", [{}, {"split_by": "g"}])
 @pytest.mark.parametrize(
     "change",
-    [lambda t: t[:-1], lambda t: t.assign(x=t.x + (t.index == 49))],
-    ids=["a row", "a cell"],
+    [lambda t: t[:-1], lambda t: t.assign(x=t.x + (t.index == 49)), lambda t: t[t.g != "c"]],
+    ids=["a row", "a cell", "a shard"],
 )
 def test_a_table_that_has_changed_is_refused(tmp_path, change, split):
     survey(50).to_csv(path := tmp_path / "t.csv", index=False)

@@ -69,7 +69,8 @@ def read_pieces(
         frame[key] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [pieces[0].site])
     if split_by:
         positions = _positions(frame.pop(_SPLIT))
-        return [frame.take(positions[piece.split[1]]) for piece in pieces if piece.split], notes
+        # A label is gone only if the table has changed, which its owner then notices.
+        return [frame.take(positions.get(x.split[1], [])) for x in pieces if x.split], notes
     frames = []
     for piece in pieces:
         k, count = piece.share
