@@ -22,8 +22,8 @@ from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import natural_order, quoted
 
-# Draws for the summaries: as many as this much time allows, between these limits.
-_SECONDS, _FEWEST, _MOST = 0.1, 1_000, 10_000
+# Draws for the summaries: as many as this much time and memory allow, between these limits.
+_SECONDS, _VALUES, _FEWEST, _MOST = 0.05, 20_000_000, 1_000, 10_000
 
 
 def analyse(fit: Fit) -> Additions:
@@ -45,20 +45,20 @@ def analyse(fit: Fit) -> Additions:
 
 
 def draws_wanted(problem: Problem) -> int:
-    if not _owners(problem):
+    if not (owners := _owners(problem)):
         return 0
-    return affordable(_SECONDS, _work_per_draw(problem).nanoseconds, _FEWEST, _MOST)
+    most = min(max(_VALUES // _effect_count(problem), _FEWEST), _MOST)
+    return affordable(_SECONDS, problem.work(owners).nanoseconds, _FEWEST, most)
 
 
 def work(problem: Problem) -> Work:
-    draws = min(draws_wanted(problem), problem.job.draws)
-    return _work_per_draw(problem) * draws + Work(calls=16 * len(_owners(problem)))
+    owners, draws = _owners(problem), min(draws_wanted(problem), problem.job.draws)
+    each = problem.work(owners) + Work(values=6 * _effect_count(problem))
+    return each * draws + Work(calls=16 * len(owners))
 
 
-def _work_per_draw(problem: Problem) -> Work:
-    owners = _owners(problem)
-    effects = sum(problem.descriptions[owner].effects for owner in owners)
-    return problem.work(owners) + Work(values=effects)
+def _effect_count(problem: Problem) -> int:
+    return sum(one.effects for one in problem.descriptions)
 
 
 def _owners(problem: Problem) -> list[int]:

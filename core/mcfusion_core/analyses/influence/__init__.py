@@ -158,8 +158,11 @@ class _Estimates:
         return bool((best := self.best(index)) and best.reliable)
 
     def _open(self) -> list[int]:
-        waiting = (i for i in self.indices if i not in self._being_checked)
-        return [i for i in waiting if not ((best := self.best(i)) and best.precise)]
+        if self._being_checked:
+            # A check in the same round is likely to make the reliable ones precise.
+            unchecked = (i for i in self.indices if i not in self._being_checked)
+            return [i for i in unchecked if not self._is_reliable(i)]
+        return [i for i in self.indices if not ((best := self.best(i)) and best.precise)]
 
     def _keep(self, changes: Iterable[tuple[int, Change]]) -> None:
         for index, change in changes:
