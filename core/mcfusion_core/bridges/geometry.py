@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -91,10 +92,8 @@ def _shrunk(
     if not rates.any():
         return bound(rates, seconds)
     for share in _SHRINKAGE[:-1]:
-        try:
+        with suppress(Unsuitable):
             return bound(share * rates, seconds / 2)
-        except Unsuitable:
-            continue
     return bound(_SHRINKAGE[-1] * rates, seconds / 2)
 
 

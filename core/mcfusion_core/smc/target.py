@@ -9,7 +9,7 @@ import numpy as np
 
 from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, InvalidInput
-from mcfusion_core.expressions.special import LogGamma
+from mcfusion_core.expressions.vocabulary import LogGamma
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.problem import Problem
