@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
@@ -17,8 +16,6 @@ from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_coordinator.run.event_queue import Abandoned, EventQueue
 from mcfusion_coordinator.run.progress import COMPILING, Stage
 from mcfusion_coordinator.run.request import RunRequest
-from mcfusion_core.results.document import Plan
-from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_core.runtime.executor import LocalExecutor
 from mcfusion_workers.kinds.loading import LOADERS
 from mcfusion_workers.runtime import startup
@@ -55,20 +52,10 @@ class LocalCluster(Cluster):
 
         startup.prepare(request.kinds, on_compiling)
         pinned = any(entry.resources for entry in request.job.sub_posteriors)
+        warnings = [_PINS_IGNORED] if pinned else []
         with _one_blas_thread:
             queue.put(Stage("planning"))
-            for event in request.events(_StoppableExecutor(queue)):
-                match event:
-                    case Planned(plan) | Finished(plan) if pinned:
-                        event = type(event)(_unpinned(plan))
-                    case Batch(outline=Plan() as plan) if pinned:
-                        event = replace(event, outline=_unpinned(plan))
-                queue.put(event)
-
-
-def _unpinned(plan: Plan) -> Plan:
-    warnings = list(dict.fromkeys([*plan.warnings, _PINS_IGNORED]))
-    return plan.model_copy(update={"warnings": warnings})
+            request.carry_out(_StoppableExecutor(queue), queue.put, warnings)
 
 
 class _StoppableExecutor(LocalExecutor):

@@ -102,7 +102,8 @@ class Comparison:
         """Each method's densities over the reference's."""
         from mcfusion.report.figures import plot_overlaid
 
-        return plot_overlaid(self.results, self.table.reference)
+        results = {method: (one.document, one.values) for method, one in self.results.items()}
+        return plot_overlaid(results, self.table.reference)
 
     @short_traceback
     def save(self, folder: str | PathLike[str]) -> Path:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import JsonValue
 
-from mcfusion.results import exports, groups
+from mcfusion.results import exports
 from mcfusion.results import folder as files
 from mcfusion.results.influence import ChangedEstimate, answers_without, require_influence
 from mcfusion.results.provenance import job_text
@@ -64,7 +64,7 @@ class Result:
         from mcfusion.results.frames import with_provenance
 
         return with_provenance(
-            self.document, groups.group_rows(self.document), columns=groups.COLUMNS
+            self.document, exports.group_rows(self.document), columns=exports.GROUP_COLUMNS
         )
 
     @property
@@ -212,7 +212,8 @@ class Result:
         """The fused density over each sub-posterior's, for these parameters or for all."""
         from mcfusion.report.figures import plot_result
 
-        return plot_result(self, [parameters] if isinstance(parameters, str) else parameters)
+        names = [parameters] if isinstance(parameters, str) else parameters
+        return plot_result(self.document, self.values, names)
 
     @short_traceback
     def save(self, folder: str | PathLike[str]) -> Path:
@@ -232,7 +233,7 @@ class Result:
             exports.write_netcdf(self.document, [self.values], create(files.POSTERIOR))
             for name, content in tables.items():
                 create(name).write(content)
-            create(files.REPORT).write(render(self).encode())
+            create(files.REPORT).write(render(self.document, self.values, self.job).encode())
             create(files.SUMMARY).write(self.document.model_dump_json(indent=2).encode() + b"\n")
         for path in earlier:
             if path.name not in tables:
@@ -249,4 +250,4 @@ class Result:
     def _repr_html_(self) -> str:
         from mcfusion.report import render_brief
 
-        return render_brief(self)
+        return render_brief(self.document)

@@ -10,7 +10,7 @@ import pytest
 
 import mcfusion
 from mcfusion_coordinator.run.journal import Journal
-from mcfusion_coordinator.run.resuming import this_build
+from mcfusion_coordinator.run.request import this_build
 from mcfusion_core import engine
 from mcfusion_core.runtime import sampler
 from mcfusion_core.runtime.events import Batch

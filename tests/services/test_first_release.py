@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from mcfusion import Result
-from mcfusion.report import charts, render, studies
+from mcfusion.report import charts, studies
 from mcfusion_core.results.migration import read_summary
+from support.results import report_of
 from support.surface import surface
 
 STORED = Path(__file__).parent / "first-release"
@@ -44,7 +45,7 @@ def test_its_studies_keep_their_forest_plot(tmp_path):
     assert result.document.sub_posteriors[0].roles == {"mu": "effect", "tau": "scale"}
     forest = studies.study_forest(result.document)
     assert (len(forest.rows), forest.pooled.name) == (3, "Fused")
-    assert "says of <code>mu</code>" in render(result)
+    assert "says of <code>mu</code>" in report_of(result)
 
 
 @pytest.mark.parametrize(
@@ -70,4 +71,4 @@ def test_its_incomplete_results_say_why_they_stopped(code, words, tmp_path):
     assert result.document.stop_reason.code == code
     assert words in result.document.stop_reason.message
     assert result.warnings == json.loads(stored(code))["warnings"]
-    assert render(result).count(words) == 1
+    assert report_of(result).count(words) == 1

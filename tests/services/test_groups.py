@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import mcfusion
-from mcfusion.report import render
-from support.results import text_of
+from support.results import report_of, text_of
 from support.tables import regression
 
 LABELS = ["=1+1", 'a"><x-tag b="c', "007", "Zürich, Süd", "NA ward"]
@@ -41,13 +40,13 @@ def test_saving_spares_the_user_s_file_and_removes_our_stale_one(result, tmp_pat
 
 
 def test_the_report_names_a_few_groups_in_rising_order(result):
-    page = render(result)
+    page = report_of(result)
     places = [text_of(page, "groups").index(label) for label in LABELS]
     assert places == sorted(places) and "<x-tag" not in page
 
 
 def test_the_report_of_many_groups_stays_small():
-    page = render(mcfusion.fuse(job([f"w{j}" for j in range(2_000)]), local=True))
+    page = report_of(mcfusion.fuse(job([f"w{j}" for j in range(2_000)]), local=True))
     assert "2,000 groups" in text_of(page, "groups") and len(page) < 500_000
 
 

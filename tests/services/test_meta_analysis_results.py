@@ -8,9 +8,8 @@ import pytest
 
 from mcfusion import InvalidInput, Result
 from mcfusion.cli.display import show_summary
-from mcfusion.report import render
 from support.harness import fuse
-from support.results import result_of, text_of
+from support.results import report_of, result_of, text_of
 
 RATIOS = pd.DataFrame(
     {
@@ -45,7 +44,7 @@ def test_the_frames_of_a_saved_result(result):
 def test_the_plot_and_the_terminal_show_ratios(result, capsys):
     show_summary(result.document)
     ends = np.exp(result.meta_analysis().loc["prediction", ["50%", "2.5%", "97.5%"]])
-    for text in (" ".join(capsys.readouterr().out.split()), text_of(render(result), "studies")):
+    for text in (" ".join(capsys.readouterr().out.split()), text_of(report_of(result), "studies")):
         for name, expected in (("<b>Oslo</b>", [0.5, 0.25, 1.0]), ("New study", ends)):
             shown = re.search(rf"{name} ([\d.]+) \[([\d.]+), ([\d.]+)\]", text).groups()
             np.testing.assert_allclose(np.array(shown, dtype=float), expected, atol=0.005)

@@ -1,5 +1,7 @@
 """`check` and `compare` from Python, and how errors and warnings reach the caller."""
 
+import subprocess
+import sys
 import threading
 import traceback
 
@@ -28,6 +30,11 @@ def printed(call):
     with pytest.raises(InvalidInput) as caught:
         call()
     return "".join(traceback.format_exception(caught.value))
+
+
+def test_a_driver_imports_no_kernels_before_its_cluster_starts():
+    code = "import sys, mcfusion.api; print({'numba', 'scipy', 'sympy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"
 
 
 def test_check_gives_the_plan_that_fuse_follows():

@@ -6,16 +6,16 @@ from scipy import integrate, stats
 from typer.testing import CliRunner
 
 from mcfusion.cli import app
-from mcfusion.report import charts, densities, render
+from mcfusion.report import charts, densities
 from mcfusion.report.numbers import Axis, RatioAxis, rounded
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.results.document import PROMISES, Agreement
-from support.results import HOSTILE, LEVELS, part, result_of, sharded, text_of
+from support.results import HOSTILE, LEVELS, part, report_of, result_of, sharded, text_of
 from support.sample_jobs import studies
 
 
 def test_the_report_describes_the_run():
-    page = render(
+    page = report_of(
         result_of(
             {"x": [1, 2, 6]},
             [part("north", "density", {"x": stats.norm()})],
@@ -50,7 +50,7 @@ def test_users_text_is_escaped_wherever_it_appears():
         agreement=Agreement(furthest=tag),
         **{key: [f"{tag} `{tag}`"] for key in ("assumptions", "notes", "warnings")},
     )
-    page = render(result)
+    page = report_of(result)
     assert "<x-tag" not in page
     for section in ("warnings", "densities", "summary", "studies", "coefficients", "pairs"):
         assert tag in text_of(page, section)
@@ -58,7 +58,7 @@ def test_users_text_is_escaped_wherever_it_appears():
 
 def test_studies_get_their_own_intervals_and_the_fused_one():
     parts = [part(HOSTILE[2], "studies", {"mu": stats.norm(1, 0.5)}), part("empty", "studies", {})]
-    forest = text_of(render(result_of({"mu": np.linspace(0, 2, 1001)}, parts)), "studies")
+    forest = text_of(report_of(result_of({"mu": np.linspace(0, 2, 1001)}, parts)), "studies")
     assert f"{HOSTILE[2]} 1.00 [0.02, 1.98]" in forest
     assert "Fused 1.00 [0.05, 1.95]" in forest
 
@@ -77,7 +77,7 @@ def test_forest_plots_go_by_role_and_not_by_name_or_kind():
     laws = dict.fromkeys(["mu", "sigma", "dispersion", "delta"], stats.norm())
     roles = {"sigma": "coefficient", "dispersion": "scale", "delta": "effect"}
     columns = dict.fromkeys(laws, np.linspace(0, 2, 1001))
-    page = render(result_of(columns, [part("north", "new kind", laws, **roles)]))
+    page = report_of(result_of(columns, [part("north", "new kind", laws, **roles)]))
     assert [name for name in laws if f" {name} " in text_of(page, "coefficients")] == ["sigma"]
     assert "says of delta" in text_of(page, "studies")
 
@@ -91,7 +91,7 @@ def test_the_report_leads_with_the_answer_under_the_job_s_name():
         ratios={"dose": "odds ratio"},
         warnings=["Three rows were dropped."],
     )
-    page = render(result)
+    page = report_of(result)
     assert "<title>Trial &lt;7&gt; · mcfusion" in page
     order = ["model", "warnings", "ratios", "summary", "densities", "guarantee"]
     assert sorted(order, key=lambda section: page.index(f'id="{section}"')) == order
@@ -121,7 +121,7 @@ def test_a_ratio_axis_is_logarithmic_with_round_labels(lower, upper, labels):
 
 def test_a_large_job_shows_every_parameter_and_shard_in_a_small_file():
     result = sharded(50, 128)
-    page = render(result)
+    page = report_of(result)
     assert page.count('<path class="fused"') == 50
     assert page.count('<path class="crowd"') + page.count('<path class="part') == 50 * 128
     assert len(page) < 2_500_000

@@ -6,6 +6,7 @@ import re
 import numpy as np
 from scipy import stats
 
+from mcfusion.report import render
 from mcfusion.result import Result
 from mcfusion_core.results.document import Agreement, Marginal, Plan, Seconds, SubPosteriorSummary
 from mcfusion_core.results.summary import summarise
@@ -76,3 +77,7 @@ def sharded(d, shards, draws=4000):
 def text_of(page, section):
     body = re.search(f'id="{section}">(.*?)</(section|header)>', page, re.DOTALL)[1]
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+
+
+def report_of(result):
+    return render(result.document, result.values, result.job)

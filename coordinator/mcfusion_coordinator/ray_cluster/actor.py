@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Sequence
-from contextlib import closing
 from functools import partial
 
 import ray
@@ -54,9 +53,7 @@ def _coordinate(payload: bytes, workers: Sequence[WorkerHandle], queue: EventQue
     request: RunRequest = unpack(payload)
     executor = RayExecutor(workers)
     _choose_readers(executor, request)
-    with closing(request.events(executor)) as events:
-        for event in events:
-            queue.put(event)
+    request.carry_out(executor, queue.put)
 
 
 def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:

@@ -23,8 +23,7 @@ from mcfusion_coordinator.run.progress import (
     Progress,
     Stage,
 )
-from mcfusion_coordinator.run.request import RunRequest
-from mcfusion_coordinator.run.resuming import EarlierAttempt, Resumed, this_build
+from mcfusion_coordinator.run.request import EarlierAttempt, Resumed, RunRequest, this_build
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary

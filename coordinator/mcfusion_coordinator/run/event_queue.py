@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 
 from mcfusion_coordinator.run.progress import Stage
-from mcfusion_coordinator.run.resuming import Resumed
+from mcfusion_coordinator.run.request import Resumed
 from mcfusion_core.runtime.events import Batch, Event
 
 Message = Event | Stage | Resumed

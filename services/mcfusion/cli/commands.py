@@ -133,13 +133,12 @@ def report(folder: ResultFolder) -> None:
     """Write report.html again, from a folder's result.json and draws.csv."""
     from mcfusion.cli.display import say, show_summary
     from mcfusion.report import render
-    from mcfusion.result import Result
-    from mcfusion.results.folder import REPORT, staging
+    from mcfusion.results.folder import REPORT, read, staging
 
-    result = Result.load(folder)
+    summary, draws, job = read(folder)
     with staging(folder) as create:
-        create(REPORT).write(render(result).encode())
-    show_summary(result.document)
+        create(REPORT).write(render(summary, draws, job).encode())
+    show_summary(summary)
     say(f"Wrote {folder / REPORT}")
 
 

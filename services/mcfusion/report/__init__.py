@@ -11,10 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from mcfusion.report import charts, densities, numbers, studies, svg
-from mcfusion.report.source import Reportable
 from mcfusion.results.provenance import job_text
+from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
-from mcfusion_core.results.document import PROMISES
+from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.results.document import PROMISES, Summary
 from mcfusion_core.text import counted
 
 _MAIN_PANELS = 4
@@ -28,35 +29,35 @@ METHOD_NAMES = {
 }
 
 
-def render(result: Reportable) -> str:
-    summary, draws = result.document, result.values
+def render(summary: Summary, draws: Matrix, job: Job | None) -> str:
+    """`draws` has a column for each parameter. An even sample of its rows will do."""
     return _render(
         "report.html",
-        result,
-        **_plots(result, densities.MOST_PANELS),
+        summary,
+        **_plots(summary, draws, job, densities.MOST_PANELS),
         influence=charts.influence_view(summary),
         caterpillars=charts.caterpillars(summary),
         pairs=charts.pairs(summary, draws),
         funnel=charts.funnel(summary),
         acceptance=charts.acceptance(summary),
-        job=result.job and job_text(result.job, summary.seed),
+        job=job and job_text(job, summary.seed),
         version=version("mcfusion"),
     )
 
 
-def render_plot(result: Reportable) -> str:
+def render_plot(summary: Summary, draws: Matrix, job: Job | None) -> str:
     """A page with the main plot alone: of the studies, ratios or coefficients, or the densities."""
-    return _render("plot.html", result, **_plots(result, _MAIN_PANELS))
+    return _render("plot.html", summary, **_plots(summary, draws, job, _MAIN_PANELS))
 
 
-def _plots(result: Reportable, most_panels: int) -> dict[str, object]:
-    summary, parts = result.document, result.document.sub_posteriors
-    title = summary.name or (result.job and title_of(result.job))
+def _plots(summary: Summary, draws: Matrix, job: Job | None, most_panels: int) -> dict[str, object]:
+    parts = summary.sub_posteriors
+    title = summary.name or (job and title_of(job))
     return {
         "title": title or f"Product of {counted(len(parts), 'sub-posterior')}",
         "style": _style(),
         "parts": parts,
-        "panels": densities.panels(summary, result.values, list(summary.parameters)[:most_panels]),
+        "panels": densities.panels(summary, draws, list(summary.parameters)[:most_panels]),
         "most_panels": most_panels,
         "drawn": densities.drawn(summary),
         "colours": densities.colours(summary),
@@ -66,13 +67,13 @@ def _plots(result: Reportable, most_panels: int) -> dict[str, object]:
     }
 
 
-def render_brief(result: Reportable) -> str:
+def render_brief(summary: Summary) -> str:
     """A fragment for a notebook, which brings its own styles."""
-    return _render("brief.html", result)
+    return _render("brief.html", summary)
 
 
-def _render(template: str, result: Reportable, **values: object) -> str:
-    summary, warnings, incomplete = result.document, list(result.document.warnings), None
+def _render(template: str, summary: Summary, **values: object) -> str:
+    warnings, incomplete = summary.warnings, None
     if summary.stop_reason:
         incomplete = summary.stop_reason.message
         warnings = [warning for warning in warnings if warning != summary.stop_reason.warning]

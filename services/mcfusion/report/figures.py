@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from mcfusion.report import charts, densities
-from mcfusion.report.source import Reportable
 from mcfusion.results.influence import require_influence
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Summary
 from mcfusion_core.text import counted, quoted, shown, suggestion
 
@@ -74,8 +74,8 @@ def add_legend(figure: Figure) -> None:
         text.set(text=name, parse_math=False, usetex=False, color=INK)
 
 
-def plot_result(result: Reportable, names: Sequence[str] | None) -> Figure:
-    summary, parameters = result.document, list(result.document.parameters)
+def plot_result(summary: Summary, draws: Matrix, names: Sequence[str] | None) -> Figure:
+    parameters = list(summary.parameters)
     for name in names or ():
         if name not in parameters:
             raise InvalidInput(
@@ -83,7 +83,7 @@ def plot_result(result: Reportable, names: Sequence[str] | None) -> Figure:
                 "parameters",
             )
     chosen = names or parameters[: densities.MOST_PANELS]
-    panels = densities.panels(summary, result.values, chosen)
+    panels = densities.panels(summary, draws, chosen)
     colours = densities.colours(summary)
     figure, all_axes = grid([panel.name for panel in panels])
     for panel, axes in zip(panels, all_axes, strict=True):
@@ -138,21 +138,20 @@ def plot_influence(summary: Summary, names: Sequence[str] | None) -> Figure:
     return figure
 
 
-def plot_overlaid(results: Mapping[str, Reportable], reference: str) -> Figure:
+def plot_overlaid(results: Mapping[str, tuple[Summary, Matrix]], reference: str) -> Figure:
     """Each method's densities over the reference's."""
-    truth = results[reference]
-    names = list(truth.document.parameters)[: densities.MOST_PANELS]
+    names = list(results[reference][0].parameters)[: densities.MOST_PANELS]
     figure, all_axes = grid(names)
     others = [method for method in results if method != reference]
     for method, colour in zip([reference, *others], (FUSED, *COLOURS), strict=False):
-        result, summary = results[method], results[method].document
-        columns = dict(zip(summary.parameters, densities.thinned(result.values).T, strict=True))
+        summary, draws = results[method]
+        columns = dict(zip(summary.parameters, densities.thinned(draws).T, strict=True))
         label = f"{method} ({summary.guarantee}{'' if summary.complete else ', incomplete'})"
         dashes = "--" if summary.guarantee == "approximate" else "-"
         for name, axes in zip(names, all_axes, strict=True):
             if curve := densities.from_draws(columns[name]):
                 axes.plot(*curve, dashes, color=colour, linewidth=1.4, gid=label)
-                if result is truth:
+                if method == reference:
                     axes.fill_between(*curve, color=colour, alpha=0.14, linewidth=0)
     for axes in all_axes:
         axes.set_ylim(bottom=0)

@@ -1,4 +1,4 @@
-"""Draws as CSV, JSON, Parquet or netCDF, made chunk by chunk so that memory stays bounded."""
+"""A result's tables as files. Draws are written chunk by chunk, so that memory stays bounded."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from pydantic_core import to_json
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import blocks
 from mcfusion_core.results.document import Summary
+from mcfusion_core.results.summary import PROBABILITIES
 
 # Numbers encoded at a time, as text and in columns, and bytes sent at a time, to bound memory.
 _BLOCK_VALUES = 2**15
@@ -27,6 +28,8 @@ _FEWEST_COLUMNAR_ROWS = 2**12
 _STARTS_A_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
 _NOT_IN_NETCDF = re.compile(r"[/\x00-\x1f\x7f]")
 _RESERVED_IN_NETCDF = ("chain", "draw", "sample", "__sample__", ".", "..")
+_PERCENTILES = [f"{100 * p:g}%" for p in PROBABILITIES]
+GROUP_COLUMNS = ("factor", "level", "term", "size", "mean", "sd", *_PERCENTILES, "mcse")
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,27 @@ def table_csv(columns: Iterable[str], rows: Iterable[Iterable[str | float | None
     cells = ([as_text(x) if isinstance(x, str) else x for x in row] for row in [columns, *rows])
     csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue().encode()
+
+
+def group_rows(summary: Summary) -> list[tuple[str | float, ...]]:
+    """Each group's own effect, in the order of `GROUP_COLUMNS`."""
+    return [
+        (
+            one.factor,
+            one.level,
+            one.term,
+            one.size,
+            one.mean,
+            one.sd,
+            *(one.quantiles[str(p)] for p in PROBABILITIES),
+            one.mcse,
+        )
+        for one in summary.groups
+    ]
+
+
+def groups_csv(summary: Summary) -> bytes:
+    return table_csv(GROUP_COLUMNS, group_rows(summary))
 
 
 def netcdf_names(names: Iterable[str]) -> dict[str, str]:

@@ -6,23 +6,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import BaseEntry, Entry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
-from mcfusion_core.model.specification import Specification
-from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.requests import RowOwner
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 
+# The model needs SymPy and Numba. A driver imports this module before Ray starts, and has no use
+# for either.
+if TYPE_CHECKING:
+    from mcfusion_core.model.specification import Specification
+    from mcfusion_core.model.subposterior import BaseSubPosterior, Description
+
 E = TypeVar("E", bound=BaseEntry)
 P = TypeVar("P")
 R = TypeVar("R")
-Build = Callable[[], BaseSubPosterior | RowOwner]
+Build = Callable[[], "BaseSubPosterior | RowOwner"]
 """It is pickled, and called at an owner."""
 # Imported on demand, so that a job pays only for the libraries of its own kinds. Kinds settle in
 # this order: a distribution may take its parameter's name from any of the others.
@@ -83,6 +87,8 @@ def _call(executor: Executor, call: Callable[[], R]) -> R:
 
 
 def _install(executor: Executor, owner: int, build: Build) -> Description | None:
+    from mcfusion_core.model.subposterior import describe
+
     executor.hold(owner, held := build())
     return None if isinstance(held, RowOwner) else describe(held)
 
@@ -106,6 +112,8 @@ def loader_of(kind: str) -> type[Loader[Any, Any]]:
 
 
 def load(job: Job, executor: Executor, access: Access | None = None) -> Specification:
+    from mcfusion_core.model.specification import Specification
+
     kinds, specification = kinds_of(job), Specification()
     loaders = {
         kind: loader_of(kind)(job, executor, access or Access(), specification)

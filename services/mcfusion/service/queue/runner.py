@@ -19,7 +19,7 @@ from mcfusion.service.settings import Settings
 from mcfusion.service.store import Outcome, QueuedJob, Stop, Store, Submission
 from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_coordinator.run.progress import Progress
-from mcfusion_coordinator.run.resuming import this_build
+from mcfusion_coordinator.run.request import this_build
 from mcfusion_core.errors import FusionError
 from mcfusion_workers.io.access import Access
 

@@ -13,7 +13,6 @@ from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse, StreamingResponse
 
 from mcfusion.results import exports
-from mcfusion.results.groups import groups_csv
 from mcfusion.schemas import DrawsFormat, PredictionOptions, PredictionTable
 from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
@@ -30,8 +29,6 @@ from mcfusion.service.routes.common import (
 from mcfusion.service.routes.jobs import get_job
 from mcfusion_coordinator.run.journal import Journal
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.schema import Job
-from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import evenly_spaced
 from mcfusion_core.results.document import Summary
 from mcfusion_workers.io.reference import LocalFile
@@ -46,15 +43,6 @@ _MOST_WORK = 200_000_000
 _MOST_ROWS = 50_000
 
 router = api_router()
-
-
-@dataclass
-class _Sampled:
-    """A result with only as many of its draws as the report's plots need."""
-
-    document: Summary
-    values: Matrix
-    job: Job | None
 
 
 @router.get("/jobs/{id}/result", responses=OF_RESULT)
@@ -103,7 +91,7 @@ async def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "c
 def get_groups(service: TheService, job_id: JobId) -> Response:
     """One row for each group and term of a mixed model. Other models have only the header."""
     headers = {"Content-Disposition": 'attachment; filename="groups.csv"'}
-    table = groups_csv(get_result(service, job_id))
+    table = exports.groups_csv(get_result(service, job_id))
     return Response(table, media_type=exports.FORMATS["csv"].media_type, headers=headers)
 
 
@@ -133,8 +121,7 @@ def _page(service: Service, job_id: str, plot_only: bool) -> Response:
     shape = summary.draws, len(summary.parameters)
     most = min(MOST_DRAWS, _PLOTTED_VALUES // shape[1])
     values = evenly_spaced(service.store.journal(job_id).chunks(), shape, most)
-    result = _Sampled(summary, values, service.store.job(job_id))
-    page = render_plot(result) if plot_only else render(result)
+    page = (render_plot if plot_only else render)(summary, values, service.store.job(job_id))
     return HTMLResponse(page, headers={"Content-Security-Policy": REPORT_POLICY})
 
 
