@@ -33,7 +33,7 @@ print([one.py_func for one in mcfusion_core.numerics.compiling._kernels if not o
 GROUP_KERNELS = """
 import sys
 from mcfusion_core.job.parsing import parse_job
-from mcfusion_core.groups.intercept_kernels import draw_intercepts
+from mcfusion_core.groups.intercept_rules import draw_intercepts
 from mcfusion_workers.kinds.loading import kinds_of
 from mcfusion_workers.runtime.startup import prepare
 

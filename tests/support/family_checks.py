@@ -10,9 +10,8 @@ from scipy import special, stats
 from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.glm import outcomes
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
-from mcfusion_core.glm.family import Family, family_class, make_family
-from mcfusion_core.glm.parameters import Threshold
-from mcfusion_core.groups.quadrature import UsesQuadrature
+from mcfusion_core.glm.family import Family, Threshold, family_class, make_family
+from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.model.subposterior import has
 from support.harness import assert_follows, problem_of
 from support.tables import log_likelihood, owners, regression, remarks

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
+from mcfusion_core.glm.family import Scale
 from mcfusion_core.glm.links import LOG_AMOUNT
 from mcfusion_core.glm.outcomes import Numbers
-from mcfusion_core.glm.parameters import Scale
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 

@@ -10,11 +10,10 @@ from numpy.random import Generator
 
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.design_matrix import DesignMatrix, dense
-from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.family import Family, Scale
 from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers
-from mcfusion_core.glm.parameters import Scale
 from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Matrix, Vector

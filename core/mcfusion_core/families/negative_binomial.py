@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit
 
+from mcfusion_core.glm.family import Scale
 from mcfusion_core.glm.links import LOG
 from mcfusion_core.glm.outcomes import Counts
-from mcfusion_core.glm.parameters import Scale
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
 from mcfusion_core.glm.softplus import softplus
 from mcfusion_core.numerics import lanes

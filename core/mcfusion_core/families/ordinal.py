@@ -15,15 +15,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit
 
-from mcfusion_core.glm.binary import log_one_minus_exp
+from mcfusion_core.families.binomial import log_one_minus_exp
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.glm.bounds.curvature import Curvature, self_concordant_curvature
 from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
-from mcfusion_core.glm.family import LevelledFamily
+from mcfusion_core.glm.family import LevelledFamily, Threshold
 from mcfusion_core.glm.links import LOGIT
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import OrderedLevels, Totals
-from mcfusion_core.glm.parameters import Threshold
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily, RowLikelihood
 from mcfusion_core.glm.softplus import softplus
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -15,11 +16,35 @@ from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Levels, Numbers, Successes, Survival
-from mcfusion_core.glm.parameters import Parameter, Scale, Threshold
 from mcfusion_core.job.family_names import PACKAGE, family_names
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.text import listed, quoted, suggestion
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Its default prior is normal, cut off at its bounds. It keeps that under `prior: flat`."""
+
+    name: str
+    prior_sd: float
+    prior_mean: float = 0.0
+    bounds: tuple[float, float] = WHOLE_LINE
+
+
+@dataclass(frozen=True)
+class Scale(Parameter):
+    """The outcome's spread about η. Its `prior_sd` is in the link's units."""
+
+    bounds: tuple[float, float] = (0.0, math.inf)
+
+
+@dataclass(frozen=True)
+class Threshold(Parameter):
+    """One of several increasing parameters that take the intercept's place, and its prior."""
+
+    start: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -99,6 +124,10 @@ class Family(ABC):
             return replace(moments, events=float(rows.weight @ rows.outcome.event))
         return moments
 
+    def null_intercept(self, pooled: Moments) -> float:
+        """About where the intercept would be if no other term mattered. Searches begin there."""
+        return self.link.centre(pooled)
+
     @abstractmethod
     def log_probability(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix | None:
         """Of each unmerged row, with every constant. None if the likelihood `is_partial`."""
@@ -164,7 +193,8 @@ def _keys(cls: type[Family]) -> set[str]:
 
 
 def family_class(name: str) -> type[Family]:
+    """The one family that the file of this name defines and does not keep private."""
     module = import_module(f"{PACKAGE}.{name}")
-    classes = (x for x in vars(module).values() if isinstance(x, type) and issubclass(x, Family))
-    (cls,) = (x for x in classes if x.__module__ == module.__name__)
+    public = (x for key, x in vars(module).items() if isinstance(x, type) and key[0] != "_")
+    (cls,) = (x for x in public if issubclass(x, Family) and x.__module__ == module.__name__)
     return cls

@@ -92,16 +92,6 @@ def row_weight(rows: CompiledRows, parameters: Matrix, i: int) -> Lanes:
 
 
 @helper
-def power(x: Lanes, exponent: int) -> Lanes:
-    result = x if exponent & 1 else full(1.0)
-    while exponent > 1:
-        x, exponent = x * x, exponent >> 1
-        if exponent & 1:
-            result *= x
-    return result
-
-
-@helper
 def add_exponential(top: Lanes, mass: Lanes, value: Lanes) -> tuple[Lanes, Lanes]:
     """Adds exp(value) to a sum that is kept as mass · exp(top), so that it cannot overflow."""
     ratio = lanes.exp(-abs(value - top))

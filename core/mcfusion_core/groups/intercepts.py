@@ -5,6 +5,7 @@ docs/mathematics.md derives the bounds. Below, the sd of the intercepts is τ an
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -12,15 +13,19 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mcfusion_core.glm.canonical import CanonicalFamily
-from mcfusion_core.groups import intercept_kernels as kernels
 from mcfusion_core.groups.compiled_rows import POISSON, CompiledRows, compiled_rows
-from mcfusion_core.groups.compiled_rules import Trapezoid
 from mcfusion_core.groups.integrated import IntegratedLikelihood
-from mcfusion_core.groups.intercept_moments import NodeMoments, node_moments
+from mcfusion_core.groups.intercept_rules import (
+    DEPTH,
+    Trapezoid,
+    posterior_nodes,
+    trapezoid_log_integrals,
+)
 from mcfusion_core.groups.numpy_rule import NumpyHermite
 from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
+from mcfusion_core.numerics.compiling import kernel_using, vector_helper
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame
 
@@ -33,16 +38,29 @@ _NEGLIGIBLE = 1e-9
 _SMALL_SHARE = 1e-3
 # For the points, far from any mass, that the compiled rule cannot reach.
 _FALLBACK_ORDER = 11
+# A logistic row beyond this is saturated, and e to the power of η + v could overflow.
+_LARGEST_ETA = 300.0
 
 
 class _Nodes(NamedTuple):
-    """Of one block of groups at one point."""
+    """Of one block of groups at one point, with E over each group's intercept v."""
 
     value: float
     edges: Indices
     """Where each group's nodes start."""
     chances: Vector
-    moments: NodeMoments
+    means: Vector
+    """Each row's weighted E b′."""
+    curvatures: Vector
+    """E ℓ″ for each row."""
+    directions: Matrix
+    """Each row's design, plus its group's shift."""
+    shifts: Matrix
+    """How far each group's intercept is moved for each unit of β: shape (groups, p)."""
+    scores: Matrix
+    """The group's score at each node, less its mean: shape (p, nodes)."""
+    ratios: Matrix
+    """At each node, the greatest and least ℓ″ / E ℓ″ among the group's rows: shape (2, nodes)."""
 
 
 class BoundedIntercepts(BaseSubPosterior, Protocol):
@@ -85,7 +103,7 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
         return values
 
     def certified_log_density(self, points: Matrix) -> Vector:
-        values = kernels.trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))
+        values = trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))
         return values + self._constant
 
     @np.errstate(all="ignore")
@@ -93,11 +111,13 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
         p = len(coefficients)
         total, gradient, hessian = self._constant, np.zeros(p), np.zeros((p, p))
         for _, rows in self._blocks:
-            value, _, chances, one = _nodes(rows, coefficients, sd, kernels.DEPTH)
-            total += value
-            gradient += (rows.response - one.means) @ rows.design
-            hessian += _gram(one.scores.T, chances) - _gram(one.directions, one.curvatures)
-            hessian -= one.shifts.T @ one.shifts / sd**2
+            nodes = _nodes(rows, coefficients, sd, DEPTH)
+            total += nodes.value
+            gradient += (rows.response - nodes.means) @ rows.design
+            hessian += _gram(nodes.scores.T, nodes.chances) - _gram(
+                nodes.directions, nodes.curvatures
+            )
+            hessian -= nodes.shifts.T @ nodes.shifts / sd**2
         return Expansion(total, gradient, hessian)
 
     @np.errstate(all="ignore")
@@ -128,10 +148,10 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
 
 def _nodes(rows: CompiledRows, coefficients: Vector, sd: float, depth: float) -> _Nodes:
     point = np.concatenate([coefficients, [sd]])[None]
-    value, edges, places, chances = kernels.posterior_nodes(rows, point, depth)
+    value, edges, places, chances = posterior_nodes(rows, point, depth)
     eta = rows.design @ coefficients + rows.offset
-    moments = node_moments(rows, eta, sd**-2, edges, places, chances)
-    return _Nodes(value, edges, chances, NodeMoments(*moments))
+    moments = _node_moments(rows, eta, sd**-2, edges, places, chances)
+    return _Nodes(value, edges, chances, *moments)
 
 
 def _least_drop(block: GroupedRows, nodes: _Nodes, basis: Matrix, sd: float, radii: Matrix) -> Cube:
@@ -139,18 +159,18 @@ def _least_drop(block: GroupedRows, nodes: _Nodes, basis: Matrix, sd: float, rad
 
     A share that is of no use is 0, which concavity allows.
     """
-    value, edges, chances, one = nodes
-    if np.isnan(value):
+    edges, chances = nodes.edges, nodes.chances
+    if np.isnan(nodes.value):
         return np.full((len(radii), basis.shape[1], basis.shape[1]), np.nan)
     directions, shifts, scores = (
-        x @ basis for x in (one.directions, one.shifts / sd, one.scores.T)
+        x @ basis for x in (nodes.directions, nodes.shifts / sd, nodes.scores.T)
     )
     squares, score_squares = (np.einsum("ij,ij->i", x, x) for x in (directions, scores))
-    largest = _largest_curvatures(block, directions, one.curvatures) / 2
+    largest = _largest_curvatures(block, directions, nodes.curvatures) / 2
     starts, group = edges[:-1], np.repeat(np.arange(len(block)), edges[1:] - edges[:-1])
-    fall = 1 - one.ratios[1]
-    change = np.maximum(one.ratios[0] - 1, fall)
-    curvatures = one.curvatures * _exp_remainder(-np.sqrt(squares) * radii)
+    fall = 1 - nodes.ratios[1]
+    change = np.maximum(nodes.ratios[0] - 1, fall)
+    curvatures = nodes.curvatures * _exp_remainder(-np.sqrt(squares) * radii)
     trace = block.sums(curvatures * squares, axis=1)
     reach = np.sqrt(score_squares) * radii + fall * largest[group] * radii**2
     weights = chances * _exp_remainder(reach)
@@ -189,3 +209,62 @@ def _gram(rows: Matrix, weights: Vector) -> Matrix:
 def _exp_remainder(t: Vector) -> Vector:
     """(eᵗ − 1 − t) / t², which rises through ½ at zero. It is ψ(−t) in docs/mathematics.md."""
     return np.where(np.abs(t) < 1e-4, 1 / 2 + t / 6 + t * t / 24, (np.expm1(t) - t) / (t * t))
+
+
+@vector_helper
+def _dot(first: Vector, second: Vector) -> float:
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total
+
+
+@kernel_using("../groups/compiled_rows.py")
+def _node_moments(
+    rows: CompiledRows,
+    eta: Vector,
+    precision: float,
+    edges: Indices,
+    places: Vector,
+    chances: Vector,
+) -> tuple[Vector, Vector, Matrix, Matrix, Matrix, Matrix]:
+    """`_Nodes` from `means` on. Group j has the nodes edges[j] to edges[j + 1]."""
+    design, weight, starts = rows.design, rows.weight, rows.starts
+    (n, p), count, logistic = design.shape, len(places), rows.loss != POISSON
+    means, curvatures, directions = np.zeros(n), np.zeros(n), np.empty((n, p))
+    shifts, scores = np.zeros((len(starts) - 1, p)), np.zeros((p, count))
+    ratios = np.ones((2, count))
+    growths, totals = np.exp(places), precision * places
+    first, second = np.empty(count), np.empty(count)
+    for j in range(len(starts) - 1):
+        a, b, whole = edges[j], edges[j + 1], precision
+        growth, chance, total = growths[a:b], chances[a:b], totals[a:b]
+        most, least = ratios[0, a:b], ratios[1, a:b]
+        for i in range(starts[j], starts[j + 1]):
+            odds = math.exp(min(eta[i], _LARGEST_ETA) if logistic else eta[i])
+            for k in range(b - a):
+                x = odds * growth[k]
+                rest = 1 / (1 + x) if logistic else 1.0
+                first[k] = weight[i] * x * rest
+                second[k] = first[k] * rest
+                total[k] += first[k]
+            means[i], curvatures[i] = _dot(chance, first), _dot(chance, second)
+            curvature, whole = curvatures[i], whole + curvatures[i]
+            if curvature > 0:
+                for k in range(b - a):
+                    ratio = second[k] / curvature
+                    most[k], least[k] = max(most[k], ratio), min(least[k], ratio)
+            for column in range(p):
+                x, score = design[i, column], scores[column, a:b]
+                shifts[j, column] -= x * curvature
+                for k in range(b - a):
+                    score[k] += x * first[k]
+        for column in range(p):
+            shifts[j, column] = shift = shifts[j, column] / whole
+            score = scores[column, a:b]
+            mean = _dot(chance, score) + shift * _dot(chance, total)
+            for k in range(b - a):
+                score[k] += shift * total[k] - mean
+            for i in range(starts[j], starts[j + 1]):
+                directions[i, column] = design[i, column] + shift
+    return means, curvatures, directions, shifts, scores, ratios

@@ -10,15 +10,14 @@ from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
 from mcfusion_core.groups.compiled_rows import compiled_rows
-from mcfusion_core.groups.compiled_rules import InterceptHermite, SlopeHermite
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.groups.integrated import IntegratedLikelihood
-from mcfusion_core.groups.intercept_integrand import MOST_REPEATS
+from mcfusion_core.groups.integrated import IntegratedLikelihood, QuadratureLikelihood
+from mcfusion_core.groups.intercept_rules import MOST_REPEATS, InterceptHermite
 from mcfusion_core.groups.intercepts import InterceptLikelihood
 from mcfusion_core.groups.normal import NormalGroupsLikelihood
 from mcfusion_core.groups.numpy_rule import NumpyHermite
-from mcfusion_core.groups.quadrature import QuadratureLikelihood
 from mcfusion_core.groups.rows import GroupedRows
+from mcfusion_core.groups.slope_rule import SlopeHermite
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.results.document import Role
 

@@ -14,12 +14,20 @@ import numpy as np
 
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
-from mcfusion_core.groups import slope_kernels as search
-from mcfusion_core.groups.quadrature import hermite_nodes
+from mcfusion_core.groups.integrated import hermite_nodes
 from mcfusion_core.groups.rows import GroupedRows, chunks
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 
+# The search ends on a step of so many squared sds, or of this share of the value: then the point
+# has no mass, and rounding hides the gain.
+NEAR_MODE, HOPELESS = 0.05, 1e-10
+# Only points with no mass need more evaluations in the search for the mode.
+MOST_EVALUATIONS = 80
+# A step that does not gain is cut to this share.
+SHORTENING = 0.2
+# Below this log value the curvature may overflow, and the value stands for the integral.
+OVERFLOWING = -1e100
 # Effects are drawn by independence Metropolis from a t about the mode, which is seldom refused.
 _DEGREES, _METROPOLIS_STEPS = 5.0, 20
 
@@ -82,7 +90,7 @@ class _Integrand:
         for node, log_weight in zip(*hermite_nodes(order, mode.shape[2]), strict=True):
             value = self.log_value(mode + batched.solve_transposed(root, node))
             total = np.logaddexp(total, value + log_weight)
-        return np.where(near > search.OVERFLOWING, total - batched.half_log_determinant(root), near)
+        return np.where(near > OVERFLOWING, total - batched.half_log_determinant(root), near)
 
     def draw(self, generator: np.random.Generator) -> Cube:
         """The effects, L · u."""
@@ -114,7 +122,7 @@ class _Integrand:
         shape = len(self.groups), self.eta.shape[1], self.roots.shape[1]
         mode, step, roots = np.zeros(shape), np.zeros(shape), np.empty((*shape, shape[2]))
         value, searching = np.full(shape[:2], -np.inf), np.ones(shape[:2], bool)
-        for count in range(search.MOST_EVALUATIONS):
+        for count in range(MOST_EVALUATIONS):
             if not (active := searching.sum(0) > 0).any():
                 break
             columns = slice(None) if active.all() else active
@@ -124,10 +132,10 @@ class _Integrand:
             newton = batched.solve_transposed(root, half)
             # Each group stops by itself, so that no value depends on the batch or on the split.
             gained = searching[:, columns] & ((ahead >= value[:, columns]) | (count == 0))
-            far = (half**2).sum(2) > search.NEAR_MODE + search.HOPELESS * np.abs(ahead)
-            arrived = gained & ~(far & (ahead > search.OVERFLOWING))
+            far = (half**2).sum(2) > NEAR_MODE + HOPELESS * np.abs(ahead)
+            arrived = gained & ~(far & (ahead > OVERFLOWING))
             trial += np.where((arrived & np.isfinite(ahead))[..., None], newton, 0.0)
-            step *= search.SHORTENING
+            step *= SHORTENING
             for kept, new in ((mode, trial), (step, newton), (roots, root), (value, ahead)):
                 kept[:, columns] = np.where(gained.T, new.T, kept[:, columns].T).T
             searching[:, columns] &= ~arrived

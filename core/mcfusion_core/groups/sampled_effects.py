@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.groups.quadrature import UsesQuadrature
+from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.groups.rows import EffectLabel, HasGroups, label_effects, zero_outside_support
 from mcfusion_core.model.capabilities import HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import softmax
 
-from mcfusion_core.groups.quadrature import UsesQuadrature
+from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Vector

@@ -2,7 +2,7 @@
 
 A kernel that is written for one point then serves `WIDTH` of them, one in each lane. Arithmetic
 and comparisons work as in NumPy, and mix with plain numbers. Numba's own loops do not vectorise
-once they call exp or log, or search for a root.
+once they call exp or log, or search for a root. A q × q matrix of them is a table of q² rows.
 
 The Python bodies below say what each function means. Kernels run the machine code beside them.
 """
@@ -29,7 +29,7 @@ WIDTH = 16
 Lanes = Vector
 Flags = Mask
 
-lane_kernel = kernel_using("lanes.py", "lane_algebra.py")
+lane_kernel = kernel_using("lanes.py")
 
 _FLOATS, _BITS, _FLAGS = (
     ir.VectorType(element, WIDTH) for element in (ir.DoubleType(), ir.IntType(64), ir.IntType(1))
@@ -253,6 +253,32 @@ def log1p(x: Lanes) -> Lanes:
 
 
 @helper
+def power(x: Lanes, exponent: int) -> Lanes:
+    result = x if exponent & 1 else full(1.0)
+    while exponent > 1:
+        x, exponent = x * x, exponent >> 1
+        if exponent & 1:
+            result *= x
+    return result
+
+
+@helper
+def softplus(x: Lanes) -> Lanes:
+    """log(1 + eˣ)."""
+    return maximum(x, 0.0) + log1p(exp(-abs(x)))
+
+
+@helper
+def run_of(values: Vector, first: int, room: Matrix) -> Lanes:
+    """From the contiguous `values`, from that place on. The last is repeated if they run out."""
+    if first + WIDTH <= len(values):
+        return load(values[first:], 0)
+    for k in range(WIDTH):
+        room[0, k] = values[min(first + k, len(values) - 1)]
+    return load(room, 0)
+
+
+@helper
 def gather(points: Matrix, first: int, table: Matrix) -> None:
     """Puts `WIDTH` points in the columns of `table`. The last is repeated if they run out."""
     for k in range(WIDTH):
@@ -277,3 +303,39 @@ def table(rows: int) -> Matrix:
     room = np.empty(rows * WIDTH + 8)
     skipped = -(np.int64(room.ctypes.data) // 8) % 8
     return room[skipped : skipped + rows * WIDTH].reshape(rows, WIDTH)
+
+
+@helper
+def factorise(matrix: Matrix, q: int) -> None:
+    """Puts the Cholesky factor of I plus a semidefinite matrix in place of its lower triangle."""
+    for a in range(q):
+        for b in range(a + 1):
+            total = load(matrix, a * q + b)
+            for k in range(b):
+                total -= load(matrix, a * q + k) * load(matrix, b * q + k)
+            if a == b:
+                # Rounding must not take a pivot below 1.
+                store(matrix, a * q + a, sqrt(1.0 + maximum(total, 0.0)))
+            else:
+                store(matrix, a * q + b, total / load(matrix, b * q + b))
+
+
+@helper
+def solve_lower(root: Matrix, vector: Matrix) -> None:
+    """In place."""
+    q = len(vector)
+    for a in range(q):
+        total = load(vector, a)
+        for k in range(a):
+            total -= load(root, a * q + k) * load(vector, k)
+        store(vector, a, total / load(root, a * q + a))
+
+
+@helper
+def solve_transposed(root: Matrix, vector: Matrix) -> None:
+    q = len(vector)
+    for a in range(q - 1, -1, -1):
+        total = load(vector, a)
+        for k in range(a + 1, q):
+            total -= load(root, k * q + a) * load(vector, k)
+        store(vector, a, total / load(root, a * q + a))

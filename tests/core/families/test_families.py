@@ -8,7 +8,7 @@ from scipy import special
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from mcfusion_core.glm.binary import CloglogSuccessLoss, ProbitLoss
+from mcfusion_core.families.binomial import CloglogSuccessLoss, ProbitLoss
 from mcfusion_core.glm.family import make_family
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import StratifiedSurvival

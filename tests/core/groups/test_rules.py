@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from mcfusion_core.groups.compiled_rules import InterceptHermite, SlopeHermite, Trapezoid
+from mcfusion_core.groups.intercept_rules import InterceptHermite, Trapezoid
 from mcfusion_core.groups.normal import NormalRule
 from mcfusion_core.groups.numpy_rule import NumpyHermite
+from mcfusion_core.groups.slope_rule import SlopeHermite
 from support.harness import SIGMAS
 from support.tables import owners, regression
 

@@ -24,7 +24,7 @@ def is_mapped(array):
 def allow(monkeypatch, size):
     monkeypatch.setattr(spilling, "RESIDENT_BYTES", size)
     monkeypatch.setattr(spilling, "_SMALLEST_BYTES", 1)
-    monkeypatch.setattr(spilling, "_resident", {})
+    monkeypatch.setattr(spilling, "_resident", type(spilling._resident)())
 
 
 @pytest.mark.parametrize(

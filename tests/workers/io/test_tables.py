@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.io.tables import open_table
-from mcfusion_workers.io.tables.locating import sources_of
+from mcfusion_workers.io.tables import open_table, sources_of
 from support.tables import regression
 
 CLEAN = "dose,town,count\n1.5,Köln,3\n-0.25,Le Mans,1200\n16.826,Köln,0\n"

@@ -15,6 +15,8 @@ from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.parts import Block, Part, PartedTable
 from mcfusion_workers.io.reference import InMemory, Reference
 
+_OBJECT_REF, _RAY_DATASET = "ray.ObjectRef", "ray.data.Dataset"
+_ARROW_DATASET = "pyarrow.dataset.Dataset"
 # A Parquet file of more rows than this is taken a row group at a time.
 _LARGE_FRAGMENT = 2**20
 _borrowed: dict[str, Any] = {}
@@ -36,13 +38,13 @@ class RayBlock(Block):
 
     def fetch(self, wanted: Callable[[str], bool]) -> Any:
         value = _get(_borrowed[self.id] if self.ref is None else self.ref)
-        if not _is_instance(value, "pyarrow", "Table"):
+        if not _is_a(value, "pyarrow.Table"):
             return value
         return value.select(_columns(value.schema.names, wanted))
 
     def empty(self) -> Any:
         value = super().empty()
-        return value.slice(0, 0) if _is_instance(value, "pyarrow", "Table") else value
+        return value.slice(0, 0) if _is_a(value, "pyarrow.Table") else value
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def borrow(refs: Iterable[Any]) -> None:
 
 
 def is_dataset(value: Any) -> bool:
-    return _is_ref(value) or _is_ray_dataset(value) or _is_arrow_dataset(value)
+    return any(_is_a(value, kind) for kind in (_OBJECT_REF, _RAY_DATASET, _ARROW_DATASET))
 
 
 def _converted(entry: BaseEntry, index: int) -> BaseEntry:
@@ -93,7 +95,8 @@ def _converted(entry: BaseEntry, index: int) -> BaseEntry:
         raise InvalidInput("mixes datasets with other data; give each an entry of its own", field)
     if not isinstance(entry, RegressionEntry):
         return entry.model_copy(update={"data": list(map(_whole, data.items))})
-    groups = [data.items] if all(map(_is_ref, data.items)) else [[item] for item in data.items]
+    are_blocks = all(_is_a(item, _OBJECT_REF) for item in data.items)
+    groups = [data.items] if are_blocks else [[item] for item in data.items]
     tables, seen = [], set[str]()
     for number, items in enumerate(groups, 1):
         name = entry.name or "table" if len(groups) == 1 else f"table {number}"
@@ -114,9 +117,9 @@ def _converted(entry: BaseEntry, index: int) -> BaseEntry:
 
 def _blocks(value: Any) -> list[tuple[Reference, int | None]]:
     """Each with its number of rows, if that is known."""
-    if _is_ref(value):
+    if _is_a(value, _OBJECT_REF):
         return [(RayBlock(value.hex(), value), None)]
-    if _is_ray_dataset(value):
+    if _is_a(value, _RAY_DATASET):
         bundles = value.materialize().iter_internal_ref_bundles()
         return [
             (RayBlock(ref.hex(), ref), metadata.num_rows)
@@ -127,7 +130,7 @@ def _blocks(value: Any) -> list[tuple[Reference, int | None]]:
         fragments = list(value.get_fragments())
     except ValueError:  # Arrow does not give the fragments of a dataset that has a filter.
         fragments = []
-    if not fragments or not _is_instance(value, "pyarrow.dataset", "FileSystemDataset"):
+    if not fragments or not _is_a(value, "pyarrow.dataset.FileSystemDataset"):
         table = value.to_table()
         # Only the driver can produce these rows, so they travel with the job.
         return [(InMemory(table), len(table))]
@@ -144,9 +147,9 @@ def _blocks(value: Any) -> list[tuple[Reference, int | None]]:
 
 
 def _whole(value: Any) -> Any:
-    if _is_ref(value):
+    if _is_a(value, _OBJECT_REF):
         return _get(value)
-    return value.to_pandas() if _is_ray_dataset(value) else value.to_table()
+    return value.to_pandas() if _is_a(value, _RAY_DATASET) else value.to_table()
 
 
 def _get(ref: Any) -> Any:
@@ -166,18 +169,7 @@ def _columns(names: list[str], wanted: Callable[[str], bool]) -> list[str]:
     return [name for name in names if wanted(name)] or names[:1]
 
 
-def _is_ref(value: Any) -> bool:
-    return _is_instance(value, "ray", "ObjectRef")
-
-
-def _is_ray_dataset(value: Any) -> bool:
-    return _is_instance(value, "ray.data", "Dataset")
-
-
-def _is_arrow_dataset(value: Any) -> bool:
-    return _is_instance(value, "pyarrow.dataset", "Dataset")
-
-
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    """Without importing the module: whoever has such a value has imported it already."""
+def _is_a(value: Any, kind: str) -> bool:
+    """Without importing the class: whoever has such a value has imported it already."""
+    module, _, name = kind.rpartition(".")
     return isinstance(value, getattr(sys.modules.get(module), name, ()))

@@ -25,24 +25,19 @@ RESIDENT_BYTES = 2**28
 # Smaller arrays stay in memory, since each mapping keeps a file open.
 _SMALLEST_BYTES = 2**20
 _ALIGNMENT = 64
-_resident: dict[int, tuple[weakref.ref[Array], int]] = {}
+_resident = weakref.WeakValueDictionary[int, Array]()
 _lock = threading.Lock()
 
 
 def spilled(arrays: Sequence[Array]) -> list[Array]:
     """The same values: the arrays themselves while there is room, and else mapped copies."""
     size = sum(array.nbytes for array in arrays)
+    if size < _SMALLEST_BYTES:
+        return list(arrays)
     with _lock:
-        for key in [key for key, (array, _) in _resident.items() if array() is None]:
-            del _resident[key]
-        held = sum(nbytes for _, nbytes in _resident.values())
-        if size < _SMALLEST_BYTES:
-            return list(arrays)
-        if held + size <= RESIDENT_BYTES:
-            owners = [
-                array.base if isinstance(array.base, np.ndarray) else array for array in arrays
-            ]
-            _resident.update({id(one): (weakref.ref(one), one.nbytes) for one in owners})
+        if size + sum(array.nbytes for array in _resident.values()) <= RESIDENT_BYTES:
+            bases = (x.base if isinstance(x.base, np.ndarray) else x for x in arrays)
+            _resident.update({id(base): base for base in bases})
             return list(arrays)
     return _mapped(arrays)
 

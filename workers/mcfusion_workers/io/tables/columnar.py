@@ -1,4 +1,4 @@
-"""Tables whose columns already have types: Parquet files and data frames."""
+"""Tables whose columns already have types: Parquet and Feather files, and data frames."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.feather
 import pyarrow.parquet
 
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.numerics.arrays import Indices
-from mcfusion_workers.io.tables.arrow_types import as_text, decoded, in_days, unusual
-from mcfusion_workers.io.tables.cells import tidy
+from mcfusion_workers.io.tables.cells import as_text, decoded, in_days, tidy, unusual
 from mcfusion_workers.io.tables.table import Table
 
 PARQUET = b"PAR1"
@@ -32,7 +32,7 @@ class ArrowTable(Table):
     has_nulls = True
 
     def _describe(self, schema: pa.Schema) -> None:
-        self.schema, self.stored_names = schema, schema.names
+        self.schema = schema
         self.header = [tidy(name) for name in schema.names]
         metadata = schema.metadata or {}
         self.lists_levels = b"pandas" in metadata or b"r" in metadata
@@ -89,7 +89,7 @@ class Parquet(ArrowTable):
     def _cells(
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], Indices | range]:
-        names = [self.stored_names[position] for position in positions]
+        names = [self.schema.field(position).name for position in positions]
         self._check_size(len(names), self.metadata.num_rows)
         with self._reader(self.metadata) as file:
             if groups is None:
@@ -105,6 +105,56 @@ class Parquet(ArrowTable):
         with self.source.file.open() as stream:
             # Pre-buffering would call the Python stream from Arrow's own threads.
             yield pyarrow.parquet.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+
+
+class Feather(ArrowTable):
+    """Also Arrow's IPC files and streams."""
+
+    def _open(self, expected: set[str]) -> None:
+        with self.source.reading():
+            self.contents = pa.py_buffer(self.source.file.read())
+            self.kind = self.contents[:4].to_pybytes()
+            if self.kind == b"FEA1":
+                schema = pyarrow.feather.read_table(pa.BufferReader(self.contents)).schema
+            else:
+                start = pa.ipc.open_file if self.kind == b"ARRO" else pa.ipc.open_stream
+                schema = start(self.contents).schema
+            self._describe(schema)
+
+    def _cells(
+        self, positions: Sequence[int], groups: Sequence[int] | None
+    ) -> tuple[list[pa.ChunkedArray], range]:
+        batches, size = [], 0
+        try:
+            for batch in self._batches(list(positions)):
+                size += batch.nbytes
+                self.source.check_unpacked(size)
+                # Arrow trusts a file's offsets, and would read past its end.
+                batch.validate(full=True)
+                batches.append(batch)
+        except pa.ArrowMemoryError:
+            raise self.source.fault(
+                "is damaged, or too large for the memory; save it again, as Parquet"
+            ) from None
+        schema = pa.schema([self.schema.field(position) for position in positions])
+        table = pa.Table.from_batches(batches, schema)
+        self._check_size(len(positions), len(table))
+        return self._columns(table, schema.names), range(1, len(table) + 1)
+
+    def _batches(self, positions: list[int]) -> Iterator[pa.RecordBatch]:
+        options = pa.ipc.IpcReadOptions(included_fields=positions, use_threads=False)
+        if self.kind == b"FEA1":
+            table = pyarrow.feather.read_table(pa.BufferReader(self.contents))
+            yield from table.select(positions).to_batches()
+        elif self.kind == b"ARRO":
+            from pyarrow.dataset import IpcFileFormat
+
+            rows = IpcFileFormat().make_fragment(self.contents).count_rows()
+            self._check_size(len(positions), rows)
+            file = pa.ipc.open_file(self.contents, options=options)
+            yield from map(file.get_batch, range(file.num_record_batches))
+        else:
+            yield from pa.ipc.open_stream(self.contents, options=options)
 
 
 class InMemoryTable(Table):

@@ -1,26 +1,41 @@
-"""Telling a file's format from its contents, since an extension may lie."""
+"""Telling a file's format and compression from its contents, since an extension may lie."""
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import io
+import lzma
 import re
 import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, TypeVar
+
+import pyarrow as pa
 
 from mcfusion_core.text import listed
+from mcfusion_workers.io.reference import StoredFile
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.io.tables.unpacking import ZIP, data_members, is_compressed
 from mcfusion_workers.io.tables.zarr_store import is_zarr
+
+T = TypeVar("T")
 
 DELIMITED = "delimited:Delimited"
 _SAS = rb"\0{12}\xc2\xea\x81"
+READSTAT = {
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "read_dta",
+    rb"\$FL[23].{60}(\0\0\0)?[\x02\x03]": "read_sav",
+    rb".{40}ASCII SPSS PORT FILE": "read_por",
+    _SAS + rb"\x60": "read_sas7bdat",
+    rb"HEADER RECORD\*{7}LIB": "read_xport",
+}
+"""The first bytes of Stata's, SPSS's and SAS's formats, and pyreadstat's function for each."""
 # The first bytes of a format, and the module and class of its reader.
 _READERS = {
     rb"PAR1(?![\w,;\t|])": "columnar:Parquet",
-    rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff": "feather:Feather",
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "statistical:Stata",
-    rb"\$FL[23].{60}(\0\0\0)?[\x02\x03]": "statistical:Spss",
-    rb".{40}ASCII SPSS PORT FILE": "statistical:SpssPortable",
-    _SAS + rb"\x60": "statistical:Sas",
-    rb"HEADER RECORD\*{7}LIB": "statistical:SasTransport",
+    rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff": "columnar:Feather",
+    **dict.fromkeys(READSTAT, "statistical:StatisticalFile"),
 }
 _SAVE = "save the table as CSV or Parquet"
 _UNPACK = "unpack it, and name the files inside"
@@ -56,6 +71,19 @@ _REFUSED_ZIPS = {
     r"word/document\.xml": f"a Word document; {_SAVE}",
     r".*\.npy": f"NumPy arrays, which are read only as draws; {_SAVE}",
 }
+_ZIP = b"PK\3\4"
+_CODECS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda x: pa.CompressedInputStream(x, "zstd"),
+    rb"\x04\x22\x4d\x18": lambda x: pa.CompressedInputStream(x, "lz4"),
+}
+# What a file manager or a publisher puts in a zip beside the data.
+_NOT_DATA = re.compile(
+    r"(.*/)?(__MACOSX/.*|\._.*|\.DS_Store|Thumbs\.db|(readme|licen[cs]e)[^/]*|.*\.(pdf|docx?|md))",
+    re.IGNORECASE,
+)
 
 
 def reader_of(source: Source) -> str:
@@ -64,22 +92,24 @@ def reader_of(source: Source) -> str:
         if is_zarr(source):
             return "zarr_store:ZarrTable"
         head = source.file.read(512)
-        if head.startswith(ZIP):
+        if head.startswith(_ZIP):
             return _zip_reader(source)
-    for mark, reader in _READERS.items():
-        if re.match(mark, head, re.DOTALL):
-            return reader
-    for mark, what in _REFUSED.items():
-        if re.match(mark, head, re.DOTALL):
-            raise source.fault(f"is {what}")
-    if is_compressed(head):
+    if reader := by_first_bytes(head, _READERS):
+        return reader
+    if what := by_first_bytes(head, _REFUSED):
+        raise source.fault(f"is {what}")
+    if by_first_bytes(head, _CODECS):
         raise source.fault("is compressed twice; unpack it once")
     return DELIMITED
 
 
+def by_first_bytes(head: bytes, formats: Mapping[bytes, T]) -> T | None:
+    return next((x for mark, x in formats.items() if re.match(mark, head, re.DOTALL)), None)
+
+
 def _zip_reader(source: Source) -> str:
     with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
-        members = data_members(archive)
+        members = _data_members(archive)
     names = [member.filename for member in members]
     if "xl/workbook.xml" in names:
         return "workbook:Workbook"
@@ -89,3 +119,49 @@ def _zip_reader(source: Source) -> str:
     if any(member.flag_bits & 1 for member in members):
         raise source.fault(f"is a zip with a password; {_UNPACK}")
     raise source.fault(f"is a zip that holds {listed(names, 5) or 'no table'}; {_UNPACK}")
+
+
+@dataclass(frozen=True)
+class UnpackedFile(StoredFile):
+    """Its `size` is the packed one, so that a second layer of compression gets no more room."""
+
+    contents: bytes = field(repr=False)
+
+    def open(self) -> IO[bytes]:
+        return io.BytesIO(self.contents)
+
+
+def unpacked(source: Source) -> Source:
+    """The source itself, unless it is a compressed file or a zip of one file."""
+    file = source.reference
+    if not isinstance(file, StoredFile) or isinstance(file, UnpackedFile):
+        return source
+    with source.reading(), file.open() as stream:
+        inner = _inner_stream(stream)
+        if inner is None:
+            return source
+        contents = io.BytesIO()
+        while block := inner.read(2**22):
+            contents.write(block)
+            source.check_unpacked(contents.tell())
+    plain = UnpackedFile(file.location, file.size, file.version, contents.getvalue())
+    return replace(source, reference=plain)
+
+
+def _data_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    files = [member for member in archive.infolist() if not member.is_dir()]
+    return [member for member in files if not _NOT_DATA.fullmatch(member.filename)]
+
+
+def _inner_stream(stream: IO[bytes]) -> Any:
+    head = stream.read(16)
+    stream.seek(0)
+    if head.startswith(_ZIP):
+        archive = zipfile.ZipFile(stream)
+        members = _data_members(archive)
+        # An .npz names its arrays by their files, and is a format of its own.
+        if len(members) != 1 or members[0].filename.endswith(".npy") or members[0].flag_bits & 1:
+            return None
+        return archive.open(members[0])
+    codec = by_first_bytes(head, _CODECS)
+    return codec(stream) if codec else None

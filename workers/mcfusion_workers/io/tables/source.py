@@ -11,7 +11,7 @@ from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.parts import PartedTable
-from mcfusion_workers.io.reference import InMemory, Reference, StoredFile
+from mcfusion_workers.io.reference import InMemory, Reference, StoredFile, StoredFolder
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +77,13 @@ class Source:
 
     def unpacked_limit(self) -> int:
         """No real table compresses 200-fold, and a file that does could exhaust the memory."""
-        return int(min(MAX_FILE_BYTES, max(2**28, 200 * self.file.size)))
+        folder = self.reference
+        files = folder.files.values() if isinstance(folder, StoredFolder) else [self.file]
+        return int(min(MAX_FILE_BYTES, max(2**28, 200 * sum(file.size for file in files))))
 
     def check_unpacked(self, size: int) -> None:
         if size > self.unpacked_limit():
             raise self.fault(
                 f"unpacks to more than {self.unpacked_limit() // 2**20:,} MiB, which is the limit "
-                "for its size; save it as plain CSV or Parquet"
+                "for its size; save only the columns that are needed, as plain CSV or Parquet"
             )

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import pyarrow as pa
 import pyreadstat
 
 from mcfusion_core.text import quoted
 from mcfusion_workers.io.tables.cells import tidy
+from mcfusion_workers.io.tables.formats import READSTAT, by_first_bytes
+from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.table import Table
 
 
 class StatisticalFile(Table):
     has_nulls = True
-    reader: ClassVar[str]
-    """The name of pyreadstat's function."""
 
     def _open(self, expected: set[str]) -> None:
         self.options: dict[str, str] = {}
         with self.source.reading():
+            self.reader = str(by_first_bytes(self.source.file.read(512), READSTAT))
+            if self.reader == "read_xport":
+                _check_transport(self.source)
             _, self.metadata = self._read(metadataonly=True)
         self.stored_names: list[str] = self.metadata.column_names
         self.header = [tidy(name or "") for name in self.stored_names]
@@ -73,31 +76,10 @@ class StatisticalFile(Table):
         return array
 
 
-class Stata(StatisticalFile):
-    reader = "read_dta"
-
-
-class Spss(StatisticalFile):
-    reader = "read_sav"
-
-
-class SpssPortable(StatisticalFile):
-    reader = "read_por"
-
-
-class Sas(StatisticalFile):
-    reader = "read_sas7bdat"
-
-
-class SasTransport(StatisticalFile):
-    reader = "read_xport"
-
-    def _open(self, expected: set[str]) -> None:
-        """It has no count of rows, so whatever follows the first data set would pass for more."""
-        with self.source.reading():
-            contents = self.source.file.read()
-        if contents.count(b"HEADER RECORD*******MEMB") > 1:
-            raise self.source.fault("holds several SAS data sets; save each in a file of its own")
-        if len(contents) % 80:
-            raise self.source.fault("is a SAS transport file that was cut short; copy it again")
-        super()._open(expected)
+def _check_transport(source: Source) -> None:
+    """It has no count of rows, so whatever follows the first data set would pass for more."""
+    contents = source.file.read()
+    if contents.count(b"HEADER RECORD*******MEMB") > 1:
+        raise source.fault("holds several SAS data sets; save each in a file of its own")
+    if len(contents) % 80:
+        raise source.fault("is a SAS transport file that was cut short; copy it again")

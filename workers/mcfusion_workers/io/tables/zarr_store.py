@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import listed, quoted
 from mcfusion_workers.io.reference import StoredFolder
 from mcfusion_workers.io.tables.columnar import InMemoryTable
@@ -46,7 +45,6 @@ _CODECS = frozenset(
         "vlen-bytes",
     ]
 )
-Members = Mapping[str, tuple[int, Callable[[], bytes]]]
 
 
 def is_zarr(source: Source) -> bool:
@@ -66,7 +64,7 @@ def zarr_store(source: Source, group: str | None) -> Any:
     except ImportError:
         raise source.fault("is a zarr store; install `mcfusion[zarr]` to read it") from None
     with _members(source) as members:
-        nodes = {key: json.loads(members[key][1]()) for key in members if _is_node(key)}
+        nodes = {key: json.loads(members[key]()) for key in members if _is_node(key)}
         root = min(map(posixpath.dirname, nodes), key=len)
         groups = {
             posixpath.relpath(posixpath.dirname(key) or ".", root or ".")
@@ -84,9 +82,8 @@ def zarr_store(source: Source, group: str | None) -> Any:
             )
         prefix = posixpath.join(root, group if groups and group else "", "")
         files = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
-        limit = min(MAX_FILE_BYTES, max(2**28, 200 * sum(size for size, _ in files.values())))
-        _check_arrays(source, [x for key, x in nodes.items() if key.startswith(prefix)], limit)
-        contents = {key: read() for key, (_, read) in files.items() if key != ".zmetadata"}
+        _check_arrays(source, [x for key, x in nodes.items() if key.startswith(prefix)])
+        contents = {key: read() for key, read in files.items() if key != ".zmetadata"}
     return MemoryStore({key: Buffer.from_bytes(x) for key, x in contents.items()}, read_only=True)
 
 
@@ -113,18 +110,18 @@ def _is_node(key: str) -> bool:
 
 
 @contextmanager
-def _members(source: Source) -> Iterator[Members]:
-    """Each file's stored size, and a call that reads it."""
+def _members(source: Source) -> Iterator[Mapping[str, Callable[[], bytes]]]:
+    """For each file, a call that reads it."""
     if isinstance(folder := source.reference, StoredFolder):
-        yield {key: (file.size, file.read) for key, file in folder.files.items()}
+        yield {key: file.read for key, file in folder.files.items()}
         return
     with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
         files = [member for member in archive.infolist() if not member.is_dir()]
         source.check_unpacked(sum(member.file_size for member in files))
-        yield {x.filename: (x.compress_size, partial(archive.read, x)) for x in files}
+        yield {x.filename: partial(archive.read, x) for x in files}
 
 
-def _check_arrays(source: Source, nodes: list[dict[str, Any]], limit: int) -> None:
+def _check_arrays(source: Source, nodes: list[dict[str, Any]]) -> None:
     size = 0
     for node in nodes:
         codecs = [node.get(key) for key in ("compressor", "filters", "codecs")]
@@ -135,11 +132,7 @@ def _check_arrays(source: Source, nodes: list[dict[str, Any]], limit: int) -> No
         grid = node.get("chunk_grid", {}).get("configuration", {})
         shapes = (node.get("shape"), node.get("chunks"), grid.get("chunk_shape"))
         size += 8 * max(math.prod(map(int, shape or ())) for shape in shapes)
-    if size > limit:
-        raise source.fault(
-            f"unpacks to more than {limit // 2**20:,} MiB, which is the limit for its size; save "
-            "only the variables that are needed"
-        )
+    source.check_unpacked(size)
 
 
 def _codec_names(value: Any) -> Iterator[str]:

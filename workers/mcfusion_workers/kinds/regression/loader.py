@@ -17,8 +17,7 @@ from mcfusion_core.runtime.requests import Request, answer
 from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
-from mcfusion_workers.io.tables import Source
-from mcfusion_workers.io.tables.locating import sources_of
+from mcfusion_workers.io.tables import Source, sources_of
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.loading import Build, Loader
 from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator

@@ -13,7 +13,7 @@ from mcfusion_core.job.entries import COUNT_KEYS, StudiesEntry
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.text import listed
 from mcfusion_workers.io.access import Access
-from mcfusion_workers.io.tables.locating import sources_of
+from mcfusion_workers.io.tables import sources_of
 from mcfusion_workers.kinds.studies.sheet import Sheet, read_sheet, rounding_unit
 from mcfusion_workers.kinds.studies.slips import slips_in
 from mcfusion_workers.kinds.studies.study import FourfoldTable, Study, StudyTable

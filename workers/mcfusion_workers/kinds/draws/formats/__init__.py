@@ -9,8 +9,8 @@ from scipy import fft
 
 from mcfusion_core.checks import Check
 from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_workers.io.tables.formats import unpacked
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.io.tables.unpacking import unpacked
 from mcfusion_workers.io.tables.zarr_store import is_zarr
 from mcfusion_workers.kinds.draws.chains import Chain
 from mcfusion_workers.kinds.draws.columns import Selection

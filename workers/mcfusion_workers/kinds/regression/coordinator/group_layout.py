@@ -13,8 +13,8 @@ import numpy as np
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
+from mcfusion_core.groups.integrated import affordable_orders
 from mcfusion_core.groups.likelihood import integrates
-from mcfusion_core.groups.quadrature import affordable_orders
 from mcfusion_core.groups.sampled_effects import SampledFactor
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.specification import Specification

@@ -9,10 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.family import Family, Scale, Threshold
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
-from mcfusion_core.glm.parameters import Scale, Threshold
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.text import listed, shown

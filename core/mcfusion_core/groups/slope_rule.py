@@ -7,29 +7,34 @@ The effects are L · u with u standard normal, so a row has η + z · u, for z =
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mcfusion_core.groups import compiled_rows
+from mcfusion_core.groups import compiled_rows, numpy_rule
 from mcfusion_core.groups.compiled_rows import POISSON, CompiledRows
+from mcfusion_core.groups.integrated import hermite_nodes
+from mcfusion_core.groups.numpy_rule import HOPELESS, NEAR_MODE, OVERFLOWING, SHORTENING
 from mcfusion_core.numerics import lanes
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.compiling import helper, kernel_using
-from mcfusion_core.numerics.lane_algebra import factorise, solve_lower, solve_transposed
 from mcfusion_core.numerics.lanes import WIDTH, Lanes, full, load, some, store, where
 
-# The search ends on a step of so many squared sds, or of this share of the value: then the point
-# has no mass, and rounding hides the gain.
-NEAR_MODE, HOPELESS = 0.05, 1e-10
-# Only points with no mass need more evaluations in the search for the mode.
-MOST_EVALUATIONS = 80
-# A step that does not gain is cut to this share.
-SHORTENING = 0.2
-# Below this log value the curvature may overflow, and the value stands for the integral.
-OVERFLOWING = -1e100
 # Logistic factors of at most 2 are multiplied, which saves logarithms. So many cannot overflow.
 _FACTORS = 900
+
+
+@dataclass(frozen=True)
+class SlopeHermite(numpy_rule.NumpyHermite):
+    """For any terms. Only the integrals are compiled."""
+
+    rows: CompiledRows
+
+    def log_integrals(self, points: Matrix, roots: Cube) -> Vector:
+        q = roots.shape[1]
+        flat_roots, nodes = roots.reshape(len(points), q * q), hermite_nodes(self.order, q)
+        return _log_integrals(self.rows, points, flat_roots, *nodes)
 
 
 class _Work(NamedTuple):
@@ -66,7 +71,7 @@ def _log_integrand(work: _Work, j: int, derivatives: bool) -> Lanes:
         odds = lanes.exp(eta if poisson else -abs(eta))
         loss = odds if poisson else lanes.maximum(eta, 0.0)
         if rows.powers[i]:
-            product *= compiled_rows.power(1.0 + odds, rows.powers[i])
+            product *= lanes.power(1.0 + odds, rows.powers[i])
             factors += rows.powers[i]
             if factors >= _FACTORS:
                 value, product, factors = value - lanes.log(product), full(1.0), 0
@@ -95,17 +100,20 @@ def _find_mode(work: _Work, j: int) -> Lanes:
     searching = share > 0.0
     for a in range(q):
         store(work.mode, a, store(work.step, a, 0.0))
-    for count in range(MOST_EVALUATIONS):
+    for count in range(numpy_rule.MOST_EVALUATIONS):
         for a in range(q):
             store(work.trial, a, load(work.mode, a) + share * load(work.step, a))
         ahead, rise = _log_integrand(work, j, True), full(0.0)
-        factorise(work.curvature, q)
-        solve_lower(work.curvature, work.gradient)
+        lanes.factorise(work.curvature, q)
+        lanes.solve_lower(work.curvature, work.gradient)
         for a in range(q):
             rise += load(work.gradient, a) * load(work.gradient, a)
-        solve_transposed(work.curvature, work.gradient)
+        lanes.solve_transposed(work.curvature, work.gradient)
         gained = searching & (ahead >= value) if count else searching
-        value, share = where(gained, ahead, value), where(gained, 1.0, SHORTENING * share)
+        value, share = (
+            where(gained, ahead, value),
+            where(gained, 1.0, SHORTENING * share),
+        )
         arrived = gained & ~((rise > NEAR_MODE + HOPELESS * abs(value)) & (value > OVERFLOWING))
         for a in range(q):
             step = where(gained, load(work.gradient, a), load(work.step, a))
@@ -127,7 +135,7 @@ def _log_integral(work: _Work, j: int, nodes: Matrix, log_weights: Vector) -> La
     for k in range(len(nodes)):
         for a in range(q):
             store(work.trial, a, nodes[k, a])
-        solve_transposed(work.root, work.trial)
+        lanes.solve_transposed(work.root, work.trial)
         for a in range(q):
             store(work.trial, a, load(work.trial, a) + load(work.mode, a))
         value = _log_integrand(work, j, False) + log_weights[k]
@@ -138,8 +146,8 @@ def _log_integral(work: _Work, j: int, nodes: Matrix, log_weights: Vector) -> La
     return where(near > OVERFLOWING, total, near)
 
 
-@kernel_using("lanes.py", "lane_algebra.py", compiled_rows.__file__)
-def log_integrals(
+@kernel_using("lanes.py", compiled_rows.__file__, numpy_rule.__file__)
+def _log_integrals(
     rows: CompiledRows, points: Matrix, roots: Matrix, nodes: Matrix, log_weights: Vector
 ) -> Vector:
     """Their sum over the groups at each point. `roots` has each point's L, flattened."""
