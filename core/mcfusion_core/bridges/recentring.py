@@ -30,7 +30,7 @@ def recentred(
     try:
         whole = problem.product
         frame = (
-            newton_mode(whole, problem.executor)[0]
+            newton_mode(whole, problem.executor).frame
             if whole.remote_factors
             else peak_frame(whole.closed_form)
         )

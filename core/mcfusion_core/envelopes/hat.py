@@ -37,40 +37,66 @@ class Integrated(NamedTuple):
 _NO_OTHERS = Integrated()
 
 
+class Proposals(NamedTuple):
+    u: Matrix
+    depth: Vector
+    """−log of the hat at each."""
+    made: int
+    """With those that were dropped, so that the share accepted is what `log_mass` implies."""
+
+
 @dataclass(frozen=True)
 class Shell:
-    """exp(−floor − uᵀ matrix u), for inner < ‖u‖ ≤ outer."""
+    """exp(gradient · u − uᵀ matrix u − floor), for inner < ‖u‖ ≤ outer."""
 
     inner: float
     outer: float
     matrix: Matrix
     floor: float
+    gradient: Vector
 
     def beyond(self, inner: float) -> Shell:
         """The part of a ball that lies beyond that radius.
 
         There uᵀMu ≥ uᵀ(M − θI)u + θ inner² for any θ ≥ 0, which moves proposals outwards.
         """
-        tilts = self.eigenvalues[0] * _TILTS
-        log_masses = -np.log(self.eigenvalues - tilts[:, None]).sum(1) / 2 - tilts * inner**2
+        values, vectors = self._eigen
+        tilts = values[0] * _TILTS
+        left = values - tilts[:, None]
+        shifts = (self.gradient @ vectors) ** 2 / left
+        log_masses = (shifts / 4 - np.log(left) / 2).sum(1) - tilts * inner**2
         tilt = float(tilts[log_masses.argmin()])
         matrix = self.matrix - tilt * np.eye(len(self.matrix))
-        return Shell(inner, self.outer, matrix, self.floor + tilt * inner**2)
+        return Shell(inner, self.outer, matrix, self.floor + tilt * inner**2, self.gradient)
 
     @cached_property
-    def eigenvalues(self) -> Vector:
-        return np.asarray(np.linalg.eigvalsh(self.matrix), dtype=float)
+    def _eigen(self) -> tuple[Vector, Matrix]:
+        return np.linalg.eigh(self.matrix)
+
+    @property
+    def least_eigenvalue(self) -> float:
+        return float(self._eigen[0][0])
 
     @property
     def is_definite(self) -> bool:
         """With room for the greatest tilt, beyond rounding error."""
-        return bool(self.eigenvalues[0] > 1e-9 * np.trace(self.matrix))
+        return bool(self.least_eigenvalue > 1e-9 * np.trace(self.matrix))
+
+    @cached_property
+    def centre(self) -> Vector:
+        values, vectors = self._eigen
+        return vectors @ (self.gradient @ vectors / values) / 2
+
+    @property
+    def least_depth(self) -> float:
+        return self.floor - float(self.gradient @ self.centre) / 2
 
     @cached_property
     def log_mass(self) -> float:
         """Over all of space."""
-        log_determinant = float(np.linalg.slogdet(self.matrix)[1])
-        return (len(self.matrix) * math.log(math.pi) - log_determinant) / 2 - self.floor
+        if self.least_eigenvalue <= 0:
+            return math.inf
+        return float(np.log(math.pi / self._eigen[0]).sum()) / 2 - self.least_depth
 
     @cached_property
     def root(self) -> Matrix:
@@ -90,13 +116,14 @@ class Hat:
     """If coordinates were integrated out, the tail has (‖u‖ / radius)^power · exp(−this) too."""
 
     @staticmethod
-    def at(radius: float, least: Matrix, gradient: float, others: Integrated = _NO_OTHERS) -> Hat:
-        ball = Shell(0.0, radius, least, -gradient * radius - others.log_mass)
-        decay = radius * ball.eigenvalues[0] - gradient + others.lowest / radius
+    def at(radius: float, least: Matrix, gradient: Vector, others: Integrated = _NO_OTHERS) -> Hat:
+        ball = Shell(0.0, radius, least, -others.log_mass, gradient)
+        slope = float(np.linalg.norm(gradient))
+        decay = radius * ball.least_eigenvalue - slope + others.lowest / radius
         return Hat((ball,), decay * (1 - 1e-9), others.dimension, -others.log_mass - others.lowest)
 
     @staticmethod
-    def lightest(radii: Vector, least: Cube, gradient: float) -> Hat:
+    def lightest(radii: Vector, least: Cube, gradient: Vector) -> Hat:
         """The one with the least mass, given the drop's bound within each increasing radius.
 
         The exponential tail is as slow in every direction as in the slowest. So one rare level
@@ -126,11 +153,6 @@ class Hat:
             yield replace(balls[last], shells=(*ball.shells, *shells[first:last]))
 
     @property
-    def log_target(self) -> float:
-        """Laplace's approximation to the mass that lies under it, for tuning."""
-        return len(self.shells[0].matrix) / 2 * math.log(2 * math.pi)
-
-    @property
     def radius(self) -> float:
         """Where the tail begins."""
         return self.shells[-1].outer
@@ -145,16 +167,18 @@ class Hat:
         radii = lengths(u)
         depth = self._tail_depth(np.maximum(radii, self.radius))
         for shell in reversed(self.shells):
-            own = radii <= shell.outer
-            depth[own] = shell.floor + quadratic_form(shell.matrix, u[own])
+            inside = radii <= shell.outer
+            offsets = u[inside] - shell.centre
+            depth[inside] = shell.least_depth + quadratic_form(shell.matrix, offsets)
         return depth
 
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """Points and −log of the hat there. Those that miss their own shell are dropped."""
-        limits = np.array([(x.inner, x.outer, x.floor) for x in self.shells])
+    def draw(self, count: int, generator: np.random.Generator) -> Proposals:
+        """Those that miss their own shell are dropped."""
+        limits = np.array([(x.inner, x.outer, x.least_depth) for x in self.shells])
         shares = special.softmax(self._log_masses).cumsum()[:-1]
         roots = np.array([shell.root for shell in self.shells])
-        u, depth = _draw_in_shells(count, shares, roots, limits, generator)
+        centres = np.array([shell.centre for shell in self.shells])
+        u, depth = _draw_in_shells(count, shares, centres, roots, limits, generator)
         if len(tail := np.flatnonzero(np.isnan(depth))):
             shape = u.shape[1] + self.power
             beyond = special.gammaincc(shape, self.decay * self.radius)
@@ -162,7 +186,7 @@ class Hat:
             radii /= self.decay
             u[tail] *= (radii / lengths(u[tail]))[:, None]
             depth[tail] = self._tail_depth(radii)
-        return u, depth
+        return Proposals(u, depth, count)
 
     def _tail_depth(self, radii: Vector) -> Vector:
         growth: Vector = self.power * np.log(radii / self.radius)
@@ -190,11 +214,11 @@ class Hat:
 
 
 @vector_helper
-def _transform(root: Matrix, normal: Vector, out: Vector) -> tuple[float, float]:
+def _transform(centre: Vector, root: Matrix, normal: Vector, out: Vector) -> tuple[float, float]:
     """Returns the squared lengths before and after."""
     before = after = 0.0
     for a in range(len(normal)):
-        value = 0.0
+        value = centre[a]
         for b in range(a + 1):
             value += root[a, b] * normal[b]
         out[a] = value
@@ -204,7 +228,12 @@ def _transform(root: Matrix, normal: Vector, out: Vector) -> tuple[float, float]
 
 @kernel
 def _draw_in_shells(
-    count: int, shares: Vector, roots: Cube, limits: Matrix, generator: np.random.Generator
+    count: int,
+    shares: Vector,
+    centres: Matrix,
+    roots: Cube,
+    limits: Matrix,
+    generator: np.random.Generator,
 ) -> tuple[Matrix, Vector]:
     """A point that falls to the tail is left standard normal, with NaN for its depth."""
     d, kept = roots.shape[1], 0
@@ -221,7 +250,7 @@ def _draw_in_shells(
             depth[kept] = np.nan
             kept += 1
         else:
-            before, after = _transform(roots[shell], normal, u[kept])
+            before, after = _transform(centres[shell], roots[shell], normal, u[kept])
             depth[kept] = before / 2 + limits[shell, 2]
             kept += limits[shell, 0] ** 2 < after <= limits[shell, 1] ** 2
     return u[:kept], depth[:kept]

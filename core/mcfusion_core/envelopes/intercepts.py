@@ -7,29 +7,32 @@ their hats lies above it, by convexity in λ = 1 / τ². docs/mathematics.md has
 from __future__ import annotations
 
 import math
+from bisect import insort
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
+from mcfusion_core import costs
+from mcfusion_core.costs import Work
 from mcfusion_core.envelopes.hat import Hat
-from mcfusion_core.envelopes.newton import newton_mode
+from mcfusion_core.envelopes.newton import bounded_near_mode, newton_mode
 from mcfusion_core.envelopes.priors import ConjugatePrior
-from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
+from mcfusion_core.errors import Improper, Unsuitable
 from mcfusion_core.groups.intercepts import BoundedIntercepts
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.model.requests import DensityRequest
-from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix, Vector
+from mcfusion_core.numerics.bound_check import check_bounds
 from mcfusion_core.numerics.expansion import Expansion
+from mcfusion_core.numerics.optimiser import Iterate
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
 from mcfusion_core.runtime.executor import Executor
-from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import shown
 
@@ -38,18 +41,17 @@ _SLICES = 64
 _MOST_KNOTS = 400
 # The largest τ is where its marginal density has fallen this far below its peak, in logs.
 _FALL = 30.0
-# No further peak is sought beyond this τ, where typical groups' rates differ by millions of times.
-_FURTHEST_PEAK = 16.0
-# Squared sds from the mode at which a knot's search stops. The hat allows for what is left.
-_NEAR_MODE = 1e-4
+# No peak is sought from this τ on, where typical groups' rates differ by millions of times.
+_FURTHEST_PEAK = 15.0
+# Squared sds from the mode that are near enough: for a probe, and for a knot.
+_PROBE_TOLERANCE, _KNOT_TOLERANCE = 0.5, 0.02
 # A knot costs about so many evaluations of the likelihood, and this much besides.
-_KNOT_EVALUATIONS, _KNOT_NANOSECONDS = 400, 5e6
-# And this much for each owner. That is only for the predicted time: knots do not follow the split.
-_OWNER_NANOSECONDS = 4e5
-# No cell is split to save less than this share of all proposals.
-_LEAST_GAIN = 0.003
-# For each unit of a sub-posterior's `size`.
-_EVALUATION_NANOSECONDS = 5.0
+_KNOT_EVALUATIONS, _KNOT_OVERHEAD = 400, Work(rounds=12)
+# No cell is split to save less than this share of all proposals, and knots cost no further rounds
+# unless together they save this much, in logs.
+_LEAST_GAIN, _LEAST_SAVING = 0.003, 0.1
+# A predicted peak may be misplaced, so no more cells than this are split at once.
+_MOST_SPLITS = 16
 
 
 @dataclass(frozen=True)
@@ -68,19 +70,45 @@ class _AtSd(Product):
         return reduce(np.add, parts, self.closed_form.log_density(beta))
 
     def expand(self, executor: Executor, z: Vector) -> Expansion:
-        parts = executor.ask(self.remote_factors, ExpandAtSd(self.space.names, z, self.sd))
-        return Expansion.sum([self.closed_form.expand(z), *parts])
+        return self.sums(executor, Frame(z, np.empty((len(z), 0))), np.empty(0)).expansion
+
+    def sums(self, executor: Executor, frame: Frame, radii: Vector) -> InterceptSums:
+        """Over the owners and the prior."""
+        request = ExpandAtSd(self.space.names, frame, self.sd, radii)
+        parts, least, groups, falls = zip(*executor.ask(self.remote_factors, request), strict=True)
+        prior = self.closed_form.expand(frame.origin)
+        total = reduce(np.add, least) - frame.basis.T @ prior.hessian @ frame.basis / 2
+        return InterceptSums(Expansion.sum([prior, *parts]), total, sum(groups), sum(falls))
+
+
+class _Probe(NamedTuple):
+    """The normal approximation in β at one τ. It guides the choice of knots."""
+
+    sd: float
+    mode: Vector
+    covariance: Matrix
+    log_laplace: float
+
+    @staticmethod
+    def of(sd: float, near: Iterate) -> _Probe:
+        basis = near.frame.basis
+        return _Probe(sd, near.frame.origin + near.step, basis @ basis.T, near.log_laplace)
 
 
 @dataclass(frozen=True)
-class _Knot:
+class _Forecast:
+    """Of a knot that has yet to be fitted."""
+
     sd: float
+    log_laplace: float
+    log_mass: float
+    """Of its hat over β, scaled to lie above the likelihood times β's prior."""
+
+
+@dataclass(frozen=True)
+class _Knot(_Forecast):
     frame: Frame
     hat: Hat
-    log_mass: float
-    """Of the hat over β, scaled to lie above the likelihood times β's prior."""
-    log_laplace: float
-    """Laplace's approximation to what lies under it, for tuning."""
 
     def log_proposal(self, beta: Matrix) -> Vector:
         return -self.hat.depth(self.frame.to_u(beta)) - self.hat.log_mass - self.frame.log_volume
@@ -100,28 +128,20 @@ class _Cell(NamedTuple):
     log_laplace: float
 
 
-class _Probe(NamedTuple):
-    """A τ beyond the knots, with no hat."""
-
-    sd: float
-    mode: Vector
-    log_laplace: float
-
-
 class InterceptEnvelope:
-    def __init__(self, problem: Problem, prior: ConjugatePrior) -> None:
+    def __init__(self, problem: Problem, prior: ConjugatePrior, start: Vector) -> None:
         executor, owners = problem.executor, problem.product.remote_factors
         ((self.sd_name, self.scale),) = prior.scales.items()
         self.space, self.product = problem.space, _AtSd(prior.coefficients, owners)
-        counts = executor.ask(owners, CountGroups())
-        self.groups, self.steepest_fall = map(sum, zip(*counts, strict=True))
-        self.evaluation_nanoseconds = problem.rows(owners) * _EVALUATION_NANOSECONDS
+        self.evaluation_nanoseconds = problem.work(owners).nanoseconds
         self.knots: list[_Knot] = []
-        self.cells: list[_Cell] = []
         self.searched = math.inf
         """Up to this τ there is no peak beyond the knots."""
-        self._cover_range(executor)
-        self._refine(executor, problem.job.draws)
+        self._probes: list[_Probe] = []
+        self._failure: Exception | None = None
+        """Why there is no probe beyond the last."""
+        self._plan(executor, problem.job.draws, start)
+        self.cells = self._cells(self.knots)
         self.log_mass = float(np.logaddexp.reduce([cell.log_mass for cell in self.cells]))
         log_laplace = float(np.logaddexp.reduce([cell.log_laplace for cell in self.cells]))
         self.rate = math.exp(max(-700, min(0, log_laplace - self.log_mass)))
@@ -129,13 +149,14 @@ class InterceptEnvelope:
     @property
     def nanoseconds(self) -> float:
         """For each accepted draw."""
-        return (self.evaluation_nanoseconds + 300 * self.space.dimension) / self.rate
+        proposal = Work(values=30 * self.space.dimension)
+        return (self.evaluation_nanoseconds + proposal.nanoseconds) / self.rate
 
     @property
     def planning_seconds(self) -> float:
-        each = _KNOT_EVALUATIONS * self.evaluation_nanoseconds + _KNOT_NANOSECONDS
-        each += _OWNER_NANOSECONDS * len(self.product.remote_factors)
-        return len(self.knots) * each * 1e-9
+        each = (_KNOT_OVERHEAD + Work(calls=13 * len(self.product.remote_factors))).nanoseconds
+        each += _KNOT_EVALUATIONS * self.evaluation_nanoseconds
+        return costs.seconds(len(self.knots) * each)
 
     @property
     def assumptions(self) -> list[str]:
@@ -152,21 +173,18 @@ class InterceptEnvelope:
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
         generator = stream.generator()
         beta, sds = self.propose(proposals, generator)
-        excess = self.log_density(executor, beta, sds) - self.log_envelope(beta, sds)
+        values = self.log_density(executor, beta, sds) - self.log_mass
+        bounds = self.log_envelope(beta, sds) - self.log_mass
         z = np.insert(beta, self.space.names.index(self.sd_name), np.log(sds), axis=1)
-        if (wrong := ~(excess <= 1e-7 + 1e-13 * abs(self.log_mass))).any():
-            raise BoundViolated(
-                f"the log density is {excess[wrong][0]:.3g} above its envelope at "
-                f"{self.space.show(z[wrong])}; use method smc, and please report it"
-            )
-        accepted = excess + generator.standard_exponential(len(sds)) > 0
+        check_bounds(values, -np.inf, bounds, lambda k: self.space.show(z[[k]]), self.log_mass)
+        accepted = values - bounds + generator.standard_exponential(len(sds)) > 0
         counts = {"proposals": proposals, "rho_accepted": len(z), "accepted": int(accepted.sum())}
         return Batch(
             z[generator.permutation(np.flatnonzero(accepted))], counts | {"data_passes": len(z)}
         )
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer.
+        """β and τ from the envelope. A hat drops some of its its_sds draws, so there may be fewer.
 
         They come knot by knot, since the kernel is quickest on neighbours that are alike.
         """
@@ -178,10 +196,10 @@ class InterceptEnvelope:
         chosen = upper - (generator.random(count) >= share)
         parts = []
         for index in np.unique(chosen):
-            knot, own = self.knots[index], sds[chosen == index]
-            u, _ = knot.hat.draw(len(own), generator)
+            knot, its_sds = self.knots[index], sds[chosen == index]
+            u = knot.hat.draw(len(its_sds), generator).u
             # Which draws a hat drops does not depend on τ, so the first few τ will do.
-            parts.append(np.column_stack([knot.frame.to_z(u), own[: len(u)]]))
+            parts.append(np.column_stack([knot.frame.to_z(u), its_sds[: len(u)]]))
         points = np.concatenate(parts)
         return points[:, :-1], points[:, -1]
 
@@ -194,9 +212,9 @@ class InterceptEnvelope:
         mixture = np.full(len(sds), -np.inf)
         for index, knot in enumerate(self.knots):
             weights = np.where(upper == index, share, (upper == index + 1) * (1 - share))
-            if len(own := np.flatnonzero(weights)):
-                term = np.log(weights[own]) + knot.log_proposal(beta[own])
-                mixture[own] = np.logaddexp(mixture[own], term)
+            if len(rows := np.flatnonzero(weights)):
+                term = np.log(weights[rows]) + knot.log_proposal(beta[rows])
+                mixture[rows] = np.logaddexp(mixture[rows], term)
         mixture += self._slices[1][slices]
         return mixture
 
@@ -217,44 +235,58 @@ class InterceptEnvelope:
     def _log_prior(self, sds: Vector) -> Vector:
         return -((sds / self.scale) ** 2) / 2
 
-    def _cover_range(self, executor: Executor) -> None:
-        """Knots up to where τ has no mass: twice the last, or less where the prior is steep."""
-        sd = min(0.25, self.scale)
+    def _plan(self, executor: Executor, draws: int, start: Vector) -> None:
+        """Probes find the range of τ and knots cover it, as many at once as can be foreseen."""
+        ladder = [min(0.25, self.scale)]
+        while ladder[-1] < min(_FURTHEST_PEAK, 8 * self.scale):
+            ladder.append(self._next_rung(ladder[-1]))
+        frame = Frame(start, np.empty((len(start), 0)))
+        sums, _ = executor.together(
+            lambda: replace(self.product, sd=ladder[0]).sums(executor, frame, np.empty(0)),
+            lambda: self._add_probes(executor, ladder, start),
+        )
+        self.groups, self.steepest_fall = sums.groups, sums.steepest_fall
         while True:
-            self._add_knot(executor, sd)
-            sds = np.array([knot.sd for knot in self.knots])
-            heights = [knot.log_laplace for knot in self.knots] + self._log_prior(sds)
-            if heights[-1] >= (floor := heights.max() - _FALL):
-                reach = self.scale * math.sqrt(_FALL + max(0, heights[-1] - heights[0]))
-                sd = min(2 * sd, math.hypot(sd, reach))
-            elif not (sd := self._further_peak(executor, floor)):
+            end, probes = self._range()
+            knots = self._forecast_knots(end, draws) if end else []
+            if not (probes or knots):
                 return
+            executor.together(
+                partial(self._add_probes, executor, probes, start),
+                *(partial(self._add_knot, executor, sd, self._frame_at(sd)) for sd in knots),
+            )
 
-    def _further_peak(self, executor: Executor, floor: float) -> float:
-        """A τ beyond the knots at which the log density is above `floor` again, or 0.
+    def _next_rung(self, sd: float, rise: float = 0.0) -> float:
+        """Twice as far, or less where the prior is steep."""
+        return min(2 * sd, math.hypot(sd, self.scale * math.sqrt(_FALL + max(0, rise))))
+
+    def _range(self) -> tuple[float | None, list[float]]:
+        """The τ beyond which no probe has mass, if there is one yet, and where to probe next.
 
         Many groups that agree and a few that are far from them give τ two peaks.
         """
-        before, last = (_Probe(x.sd, x.frame.origin, x.log_laplace) for x in self.knots[-2:])
-        ahead: list[_Probe] = []
-        while ahead or not self._falls_for_ever(before, last):
-            if ahead:
-                edges = np.linspace(last.sd, ahead[-1].sd, _SLICES + 1)
-                chords = self._chords(edges, last.log_laplace, ahead[-1].log_laplace)
-                if (chords + self._log_prior(edges[:-1])).max() <= floor:
-                    before, last = last, ahead.pop()
-                    continue
-            sd = math.sqrt(last.sd * ahead[-1].sd) if ahead else 2 * last.sd
-            probe = None
-            if last.sd < _FURTHEST_PEAK or ahead:
-                probe = _probe(replace(self.product, sd=sd), executor, last.mode)
-            if probe is None:
-                self.searched = last.sd
+        probes, sds = self._probes, np.array([probe.sd for probe in self._probes])
+        heights = [probe.log_laplace for probe in probes] + self._log_prior(sds)
+        floor = heights.max(initial=-np.inf) - _FALL
+        if not probes or heights[-1] >= floor:
+            if self._failure:
+                raise self._failure
+            return None, [self._next_rung(sds[-1], heights[-1] - heights[0])]
+        end, wanted = int(np.flatnonzero(heights >= floor)[-1]) + 1, []
+        self.searched = math.inf
+        for k in range(end, len(probes)):
+            if self._falls_for_ever(probes[k - 1], probes[k]):
                 break
-            if probe.log_laplace + self._log_prior(np.array(sd)) > floor:
-                return sd
-            ahead.append(probe)
-        return 0.0
+            if k + 1 < len(probes):
+                edges = np.linspace(sds[k], sds[k + 1], _SLICES + 1)
+                chords = self._chords(edges, probes[k].log_laplace, probes[k + 1].log_laplace)
+                if (chords + self._log_prior(edges[:-1])).max() > floor:
+                    wanted.append(math.sqrt(sds[k] * sds[k + 1]))
+            elif self._failure or sds[k] >= _FURTHEST_PEAK:
+                self.searched = sds[k]
+            else:
+                wanted += [x for x in sds[k] * 2.0 ** np.arange(1, 4) if x < 2 * _FURTHEST_PEAK]
+        return float(sds[end]), wanted
 
     def _falls_for_ever(self, before: _Probe, last: _Probe) -> bool:
         """The density times τᴶ is log-concave in τ², by Prékopa's theorem: v² / τ² is convex."""
@@ -262,31 +294,106 @@ class InterceptEnvelope:
         rise = np.diff(self.groups * np.log(sds) + self._log_prior(sds))[0]
         return bool(rise + last.log_laplace - before.log_laplace < 0)
 
-    def _refine(self, executor: Executor, draws: int) -> None:
-        """Split the loosest cell, for as long as that saves more evaluations than it costs."""
-        cost = _KNOT_EVALUATIONS + _KNOT_NANOSECONDS / self.evaluation_nanoseconds
-        while len(self.knots) < _MOST_KNOTS:
-            masses, least, laplace = np.transpose([cell[3:] for cell in self.cells])
-            total = np.logaddexp.reduce(masses)
+    def _forecast_knots(self, end: float, draws: int) -> list[float]:
+        """Split the loosest cell, for as long as that should save more than it costs."""
+        known = [probe for probe in self._probes if probe.sd <= end]
+        places = self._spline_scale([probe.sd for probe in known])
+        spline = CubicSpline(places, [probe.log_laplace for probe in known])
+        losses = [(knot.sd, knot.log_mass - knot.log_laplace) for knot in self.knots] or [(0, 0.3)]
+
+        def forecast(sd: float) -> _Forecast:
+            height = float(spline(self._spline_scale([sd]))[0])
+            return _Forecast(sd, height, height + np.interp(sd, *np.transpose(losses)))
+
+        covered = self.knots[-1].sd if self.knots else 0.0
+        knots = [*self.knots, *(forecast(probe.sd) for probe in known if probe.sd > covered)]
+        cells, totals = self._cells(knots), []
+        cost = _KNOT_EVALUATIONS + _KNOT_OVERHEAD.nanoseconds / self.evaluation_nanoseconds
+        while True:
+            masses, least, laplace = np.transpose([cell[3:] for cell in cells])
+            totals.append(total := np.logaddexp.reduce(masses))
             gains = np.exp(masses - total) - np.exp(np.minimum(least, masses) - total)
             rate = math.exp(min(0.0, np.logaddexp.reduce(laplace) - total))
-            if gains.max() < max(_LEAST_GAIN, cost * rate / draws):
+            full = len(totals) > _MOST_SPLITS or len(knots) >= _MOST_KNOTS
+            if full or gains.max() < max(_LEAST_GAIN, cost * rate / draws):
+                break
+            lower, upper = cells[k := int(gains.argmax())].edges[[0, -1]]
+            knots.insert(k, forecast(math.sqrt(lower * upper) or upper / 2))
+            cells[k : k + 1] = self._cells(knots, k, k + 2)
+        if covered >= end and totals[0] - total < _LEAST_SAVING:
+            return []
+        return [knot.sd for knot in knots if not isinstance(knot, _Knot)]
+
+    def _spline_scale(self, sds: Sequence[float]) -> Vector:
+        """The likelihood is nearly linear in τ² where that is small, and then in log τ."""
+        return np.log1p(np.square(sds) / min(0.25, self.scale) ** 2)
+
+    def _frame_at(self, sd: float) -> Frame:
+        """A guess from the probes on either side. Modes and variances are nearly linear in τ²."""
+        squares, count = [probe.sd**2 for probe in self._probes], len(self._probes)
+        weights = [np.interp(sd**2, squares, row) for row in np.eye(count)]
+        _, modes, covariances, _ = zip(*self._probes, strict=True)
+        root = np.linalg.cholesky(np.tensordot(weights, covariances, 1))
+        return Frame(np.dot(weights, modes), np.asarray(root, float))
+
+    def _add_probes(self, executor: Executor, sds: Sequence[float], start: Vector) -> None:
+        """Up to any τ that is too large for the integrals, or for a mode to be found."""
+
+        def probe(sd: float) -> _Probe | Exception:
+            product, guess = (
+                replace(self.product, sd=sd),
+                self._frame_at(sd).origin if known else start,
+            )
+            try:
+                near = newton_mode(product, executor, guess, _PROBE_TOLERANCE)
+            except (Improper, Unsuitable) as failure:
+                return failure
+            return _Probe.of(sd, near)
+
+        known = bool(self._probes)
+        for sd, found in zip(
+            sds, executor.together(*(partial(probe, x) for x in sds)), strict=True
+        ):
+            if isinstance(found, Exception):
+                self._probes, self._failure = [x for x in self._probes if x.sd < sd], found
                 return
-            lower, upper = self.cells[gains.argmax()].edges[[0, -1]]
-            self._add_knot(executor, math.sqrt(lower * upper) or upper / 2)
+            self._record(found)
 
-    def _add_knot(self, executor: Executor, sd: float) -> None:
-        sds = [knot.sd for knot in self.knots]
-        origins = np.array([knot.frame.origin for knot in self.knots]).T
-        start = np.array([np.interp(sd, sds, row) for row in origins]) if sds else None
-        index = int(np.searchsorted(sds, sd))
-        self.knots.insert(index, _knot(replace(self.product, sd=sd), executor, start))
-        pairs = list(pairwise([None, *self.knots]))[index : index + 2]
-        self.cells[index : index + 1] = [
-            self._cell(lower, upper) for lower, upper in pairs if upper
-        ]
+    def _record(self, probe: _Probe) -> None:
+        self._probes = sorted([x for x in self._probes if x.sd != probe.sd] + [probe])
 
-    def _cell(self, lower: _Knot | None, upper: _Knot) -> _Cell:
+    def _add_knot(self, executor: Executor, sd: float, start: Frame) -> None:
+        product = replace(self.product, sd=sd)
+        # Near √(2d) the hat's core and tail balance. Small radii serve where the bounds grow fast.
+        radii = math.sqrt(2 * len(start.origin)) * np.array(
+            [1 / 32, 1 / 8, 1 / 2, 3 / 4, 1, 1, 1, 1]
+        )
+        radii += [0, 0, 0, 0, 0, 0.6, 1.3, 2.5]
+
+        def expand_and_bound(frame: Frame) -> tuple[Expansion, Cube]:
+            return product.sums(executor, frame, radii)[:2]
+
+        for found in bounded_near_mode(product, executor, start, _KNOT_TOLERANCE, expand_and_bound):
+            frame, near, least = found
+            if not np.isfinite(least).all():
+                raise Unsuitable(
+                    f"has groups that cannot be integrated exactly at an sd of {sd:.3g}"
+                )
+            if (hat := Hat.lightest(radii, least, near.local.gradient @ frame.basis)).decay > 0:
+                break
+        else:
+            raise Unsuitable("is too flat in some direction for an envelope")
+        log_mass = near.local.value + frame.log_volume + hat.log_mass
+        insort(self.knots, _Knot(sd, near.log_laplace, log_mass, frame, hat), key=lambda x: x.sd)
+        self._record(_Probe.of(sd, near))
+
+    def _cells(
+        self, knots: Sequence[_Forecast], first: int = 0, stop: int | None = None
+    ) -> list[_Cell]:
+        pairs = list(zip([None, *knots], knots, strict=False))
+        return [self._cell(*pair) for pair in pairs[first:stop]]
+
+    def _cell(self, lower: _Forecast | None, upper: _Forecast) -> _Cell:
         edges = np.linspace(lower.sd if lower else 0.0, upper.sd, _SLICES + 1)
         middles, width = (edges[1:] + edges[:-1]) / 2, math.log(edges[1] - edges[0])
         # Going down from the upper knot, the likelihood can rise only so fast.
@@ -322,87 +429,41 @@ class InterceptEnvelope:
         return chords
 
 
-def _probe(product: _AtSd, executor: Executor, start: Vector) -> _Probe | None:
-    """None where τ is too large for the integrals, or for a mode to be found."""
-    try:
-        frame, mode = newton_mode(product, executor, start, _NEAR_MODE)
-    except (Improper, Unsuitable):
-        return None
-    return _Probe(product.sd, frame.origin, _log_laplace(frame, mode))
-
-
-def _log_laplace(frame: Frame, mode: Expansion) -> float:
-    return mode.value + frame.log_volume + len(frame.origin) / 2 * math.log(2 * math.pi)
-
-
-def _knot(product: _AtSd, executor: Executor, start: Vector | None) -> _Knot:
-    frame, mode = newton_mode(product, executor, start, _NEAR_MODE)
-    d, basis = len(frame.origin), frame.basis
-    # Near √(2d) the hat's core and tail balance. Small radii serve where the bounds grow fast.
-    radii = math.sqrt(2 * d) * np.array([1 / 32, 1 / 8, 1 / 2, 3 / 4, 1, 1, 1, 1])
-    radii += [0, 0, 0, 0, 0, 0.6, 1.3, 2.5]
-    request = BoundAtSd(product.space.names, frame, product.sd, radii)
-    shares = executor.ask(product.remote_factors, request)
-    prior = -basis.T @ product.closed_form.expand(frame.origin).hessian @ basis
-    least = reduce(np.add, shares) + prior / 2
-    if not (math.isfinite(mode.value) and np.isfinite(least).all()):
-        raise Unsuitable(
-            f"has groups that cannot be integrated exactly at an sd of {product.sd:.3g}"
-        )
-    hat = Hat.lightest(radii, least, float(np.linalg.norm(mode.gradient @ basis)))
-    if hat.decay <= 0:
-        raise Unsuitable("is too flat in some direction for an envelope")
-    log_mass = mode.value + frame.log_volume + hat.log_mass
-    return _Knot(product.sd, frame, hat, log_mass, _log_laplace(frame, mode))
-
-
-R = TypeVar("R")
-
-
-class _InterceptRequest(DensityRequest[BoundedIntercepts, R]):
-    """Its `parameters` are the coefficients alone."""
-
-    def columns(self, owner: BaseSubPosterior) -> list[int]:
-        return [self.parameters.index(name) for name in owner.description.parameters[:-1]]
+class InterceptSums(NamedTuple):
+    expansion: Expansion
+    least: Cube
+    groups: int
+    steepest_fall: float
 
 
 @dataclass(frozen=True)
-class CountGroups(Request[BoundedIntercepts, tuple[int, float]]):
-    """Its number of groups, and a sum over them that depends on their events."""
-
-    def answer(self, owner: BoundedIntercepts) -> tuple[int, float]:
-        return owner.group_count(), owner.steepest_fall()
-
-
-@dataclass(frozen=True)
-class EvaluateAtSds(_InterceptRequest[Vector]):
+class EvaluateAtSds(DensityRequest[BoundedIntercepts, Vector]):
     """Its log likelihood at each point, with its group intercepts integrated out."""
 
     points: Matrix
 
     def answer(self, owner: BoundedIntercepts) -> Vector:
-        return owner.certified_log_density(self.points.take([*self.columns(owner), -1], axis=1))
+        columns = [*_coefficients(self.parameters, owner), -1]
+        return owner.certified_log_density(self.points.take(columns, axis=1))
 
 
 @dataclass(frozen=True)
-class ExpandAtSd(_InterceptRequest[Expansion]):
-    """Its log likelihood, gradient and Hessian at one point, given the intercepts' sd."""
-
-    beta: Vector
-    sd: float
-
-    def answer(self, owner: BoundedIntercepts) -> Expansion:
-        columns = self.columns(owner)
-        return owner.expand(self.beta[columns], self.sd).embedded(columns, len(self.beta))
-
-
-@dataclass(frozen=True)
-class BoundAtSd(_InterceptRequest[Cube]):
-    """Weighted second moments of its design at each of some radii, given the intercepts' sd."""
+class ExpandAtSd(DensityRequest[BoundedIntercepts, InterceptSums]):
+    """Given the intercepts' sd, its log likelihood, gradient and Hessian at one point, and weighted
+    second moments of its design at any radii. Its number of groups, and a sum of their events."""
 
     frame: Frame
     sd: float
     radii: Vector
 
-    def answer(self, owner: BoundedIntercepts) -> Cube:
-        return owner.least_drop(self.frame.rows(self.columns(owner)), self.sd, self.radii)
+    def answer(self, owner: BoundedIntercepts) -> InterceptSums:
+        columns, least = _coefficients(self.parameters, owner), np.empty((0, 0, 0))
+        frame = self.frame.rows(columns)
+        local = owner.expand(frame.origin, self.sd).embedded(columns, len(self.parameters))
+        if len(self.radii):
+            least = owner.least_drop(frame, self.sd, self.radii)
+        return InterceptSums(local, least, owner.group_count(), owner.steepest_fall())
+
+
+def _coefficients(names: tuple[str, ...], owner: BoundedIntercepts) -> list[int]:
+    return [names.index(name) for name in owner.description.parameters[:-1]]

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from mcfusion_core.envelopes.hat import Hat, Integrated
+from mcfusion_core.envelopes.hat import Hat, Integrated, Proposals
 from mcfusion_core.envelopes.level_tables import LevelTables
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.bounds.capabilities import HasLevels
@@ -71,16 +71,16 @@ class LevelHat:
     def depth(self, u: Matrix) -> Vector:
         gamma, t = np.split(np.linalg.solve(self.to_u.T, u.T).T, [-self.levels], axis=1)
         tables, stretch = self._shells(gamma)
-        own = self.tables.depth(tables, t / stretch[:, None])
-        depth: Vector = self.marginal.depth(gamma) + own + self.levels * np.log(stretch)
+        of_levels = self.tables.depth(tables, t / stretch[:, None])
+        depth: Vector = self.marginal.depth(gamma) + of_levels + self.levels * np.log(stretch)
         return depth
 
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        gamma, depth = self.marginal.draw(math.ceil(count / self.kept), generator)
+    def draw(self, count: int, generator: np.random.Generator) -> Proposals:
+        gamma, depth, _ = self.marginal.draw(math.ceil(count / self.kept), generator)
         tables, stretch = self._shells(gamma)
-        t, own = self.tables.draw(tables, generator)
+        t, of_levels = self.tables.draw(tables, generator)
         u = np.vstack([gamma.T, t.T * stretch]).T @ self.to_u
-        return u, depth + own + self.levels * np.log(stretch)
+        return Proposals(u, depth + of_levels + self.levels * np.log(stretch), len(u))
 
     def _shells(self, gamma: Matrix) -> tuple[Indices, Vector]:
         """Beyond the last shell, its table serves, stretched in proportion to ‖γ‖."""
@@ -89,7 +89,7 @@ class LevelHat:
 
 
 def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expansion) -> LevelHat:
-    """`frame` whitens the product at its mode. Every remote factor must have `HasLevels`."""
+    """`mode` is the expansion at the frame's origin. Every remote factor must have `HasLevels`."""
     space, owners = product.space, product.remote_factors
     prior = -product.closed_form.expand(frame.origin).hessian
     likelihood = -mode.hessian - prior
@@ -99,14 +99,14 @@ def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expa
     precisions, rest_prior = _split_prior(prior, levels, rest)
 
     # Each level's coefficient is t_j + shifts[j] · γ, which leaves no curvature between t and γ.
-    own, cross = np.diag(likelihood)[levels] + precisions, likelihood[np.ix_(levels, rest)]
-    if not (own > 0).all():
+    curvatures, cross = np.diag(likelihood)[levels] + precisions, likelihood[np.ix_(levels, rest)]
+    if not (curvatures > 0).all():
         raise Unsuitable("has a level with neither rows nor a prior of its own")
-    marginal = likelihood[np.ix_(rest, rest)] + rest_prior - cross.T @ (cross / own[:, None])
+    marginal = likelihood[np.ix_(rest, rest)] + rest_prior - cross.T @ (cross / curvatures[:, None])
     basis = np.zeros((space.dimension, len(rest)))
     basis[rest] = root = whitening(marginal, [space.names[j] for j in rest])
-    basis[levels] = shifts = -cross @ root / own[:, None]
-    slope, radii = float(np.linalg.norm(mode.gradient @ basis)), math.sqrt(len(rest)) * _RADII
+    basis[levels] = shifts = -cross @ root / curvatures[:, None]
+    slope, radii = mode.gradient @ basis, math.sqrt(len(rest)) * _RADII
 
     def sums_at(knots: Matrix) -> LevelSums:
         typical = knots[:, knots.shape[1] // 2 + np.array([-_TYPICAL, _TYPICAL])]
@@ -115,7 +115,7 @@ def fit_level_hat(product: Product, executor: Executor, frame: Frame, mode: Expa
         sums = LevelSums.sum(executor.ask(owners, request))
         return _with_priors(sums, knots, precisions, shifts, mode.gradient[levels])
 
-    sums = sums_at(knots := _knots(sums_at, own**-0.5))
+    sums = sums_at(knots := _knots(sums_at, curvatures**-0.5))
     tables = LevelTables.under(knots, sums, radii)
     log_masses, lowest = tables.log_masses.sum(1), tables.lowest.sum(1)
     least = sums.least + root.T @ rest_prior @ root / 2

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import Improper, Unsuitable
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.glm.bounds.normal_blocks import NormalBlock, NormalSums
@@ -85,24 +86,25 @@ class VarianceComponents:
     def nanoseconds(self) -> float:
         """For each point."""
         p, blocks = len(self.basis), len(self.counts)
-        return 200 + 12 * p**2 + p**3 / 25 + blocks * (8 + p**2 / 8)
+        work = Work(values=20 + 1.2 * p * p + blocks, products=p**3 + 2.5 * blocks * p * p)
+        return work.nanoseconds
 
     def chunks(self, count: int) -> Iterator[slice]:
         return chunks(count, max(self.grams[0].size, len(self.counts)), _VALUES_AT_ONCE)
 
     def terms(self, variances: Matrix) -> Terms:
         """At variances of shape (n, sds)."""
-        own = self.known + np.maximum(variances, _TINY * self.typical) @ self.loadings.T
+        totals = self.known + np.maximum(variances, _TINY * self.typical) @ self.loadings.T
         size = len(self.basis)
-        sums = (1 / own) @ self.grams.reshape(-1, size * size)
+        sums = (1 / totals) @ self.grams.reshape(-1, size * size)
         sums[:, :: size + 1] *= 1 + _JITTER * size
         sums[:, -1] += 1e-300  # The outcome may be fitted exactly.
         try:
             root = np.linalg.cholesky(sums.reshape(-1, size, size))
         except np.linalg.LinAlgError:
             raise Unsuitable("is too ill-conditioned for an envelope") from None
-        convex = -np.log(own) @ self.counts / 2 - batched.half_log_determinant(root[:, :-1, :-1])
-        return Terms(convex, -(root[:, -1, -1] ** 2) / 2, root, own)
+        convex = -np.log(totals) @ self.counts / 2 - batched.half_log_determinant(root[:, :-1, :-1])
+        return Terms(convex, -(root[:, -1, -1] ** 2) / 2, root, totals)
 
     def slopes(self, terms: Terms) -> Matrix:
         """The gradient of the concave term in the variances: shape (n, sds)."""
@@ -136,9 +138,9 @@ class VarianceComponents:
 def _merged(sums: Sequence[NormalSums], names: Sequence[str]) -> list[NormalBlock]:
     """One block for each variance, with a column for each of `names` and then the outcome."""
     alike = defaultdict(list)
-    for own in sums:
-        columns = [*map(names.index, own.coefficients), len(names)]
-        for block in own.blocks:
+    for share in sums:
+        columns = [*map(names.index, share.coefficients), len(names)]
+        for block in share.blocks:
             factor = np.zeros((len(block.factor), len(names) + 1))
             factor[:, columns] = block.factor
             if block.size or len(factor):
@@ -156,8 +158,8 @@ def _merged(sums: Sequence[NormalSums], names: Sequence[str]) -> list[NormalBloc
 
 def _effect_priors(names: Sequence[str], effects: Mapping[str, str]) -> Iterator[NormalBlock]:
     for sd in dict.fromkeys(effects.values()):
-        own = [j for j, name in enumerate(names) if effects.get(name) == sd]
-        yield NormalBlock(np.eye(len(names) + 1)[own], len(own), {sd: 1.0})
+        columns = [j for j, name in enumerate(names) if effects.get(name) == sd]
+        yield NormalBlock(np.eye(len(names) + 1)[columns], len(columns), {sd: 1.0})
 
 
 def _prior_factor(prior: Density) -> Matrix:

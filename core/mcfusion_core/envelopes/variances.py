@@ -10,18 +10,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy.special import softmax
 
+from mcfusion_core import costs
+from mcfusion_core.costs import Work
 from mcfusion_core.envelopes.priors import ConjugatePrior
 from mcfusion_core.envelopes.variance_components import Terms, VarianceComponents
-from mcfusion_core.errors import BoundViolated, Improper, Unsuitable
+from mcfusion_core.errors import Improper, Unsuitable
 from mcfusion_core.glm.bounds.normal_blocks import NormalSums
 from mcfusion_core.groups.sampled_effects import SampledFactor
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Indices, Matrix, Vector
+from mcfusion_core.numerics.bound_check import check_bounds
 from mcfusion_core.numerics.optimiser import Objective, ascend
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.events import Batch
@@ -42,8 +46,6 @@ _HIGHER_PEAK = 3.0
 # Boxes are split until this share of the proposals is accepted, or that stops paying.
 _WANTED_RATE = 0.8
 _MOST_BOXES = 200_000
-# The nominal time of finding the mode and the range.
-_SEARCH_SECONDS = 0.04
 
 
 def _split_cost(sds: int) -> int:
@@ -110,7 +112,7 @@ class VarianceEnvelope:
     @property
     def planning_seconds(self) -> float:
         points = len(self.lower) * _split_cost(len(self.scales))
-        return _SEARCH_SECONDS + points * self.model.nanoseconds * 1e-9
+        return Work(rounds=100).seconds + costs.seconds(points * self.model.nanoseconds)
 
     @property
     def assumptions(self) -> list[str]:
@@ -136,25 +138,15 @@ class VarianceEnvelope:
         sds = self.upper[boxes] - (self.upper - self.lower)[boxes] * generator.random(
             (proposals, k)
         )
+        top = float(self.log_bounds[self._chances.argmax()])
         allowances, pieces = generator.standard_exponential(proposals), []
-        for own in self.model.chunks(proposals):
-            terms, bounds = self.model.terms(sds[own] ** 2), self.log_bounds[boxes[own]]
-            excess = terms.convex + terms.concave + self._log_prior(sds[own]) - bounds
-            if (wrong := ~(excess <= 1e-7 + 1e-11 * np.abs(bounds))).any():
-                where = ", ".join(
-                    f"{n} = {x:.4g}"
-                    for n, x in zip(self.model.sds, sds[own][wrong][0], strict=True)
-                )
-                raise BoundViolated(
-                    f"the log density is {excess[wrong][0]:.3g} above its envelope at {where}; use "
-                    "method smc, and please report it"
-                )
-            kept = excess + allowances[own] > 0
-            pieces.append(
-                np.hstack(
-                    [self.model.draw_coefficients(terms.root[kept], generator), sds[own][kept]]
-                )
-            )
+        for rows in self.model.chunks(proposals):
+            terms, bounds = self.model.terms(sds[rows] ** 2), self.log_bounds[boxes[rows]] - top
+            values = terms.convex + terms.concave + self._log_prior(sds[rows]) - top
+            check_bounds(values, -np.inf, bounds, partial(self._show, sds[rows]), top)
+            kept = values - bounds + allowances[rows] > 0
+            coefficients = self.model.draw_coefficients(terms.root[kept], generator)
+            pieces.append(np.hstack([coefficients, sds[rows][kept]]))
         names, x = self.model.names + self.model.sds, np.concatenate(pieces)
         x = x[:, [names.index(name) for name in self.space.names]]
         for one in self.sampled:
@@ -165,8 +157,11 @@ class VarianceEnvelope:
 
     def log_density(self, sds: Matrix) -> Vector:
         """Of the sds alone: shape (n, sds) to (n,)."""
-        parts = (self.model.terms(sds[own] ** 2) for own in self.model.chunks(len(sds)))
+        parts = (self.model.terms(sds[rows] ** 2) for rows in self.model.chunks(len(sds)))
         return np.concatenate([x.convex + x.concave for x in parts]) + self._log_prior(sds)
+
+    def _show(self, sds: Matrix, row: int) -> str:
+        return ", ".join(f"{n} = {x:.4g}" for n, x in zip(self.model.sds, sds[row], strict=True))
 
     def _log_prior(self, sds: Matrix) -> Vector:
         values: Vector = -((sds / self.scales) ** 2).sum(-1) / 2
@@ -266,8 +261,8 @@ class VarianceEnvelope:
         """For each box: its log bound, the log density in its middle, and the axis to split."""
         k, rows = lower.shape[1], []
         sides = np.array(list(product((False, True), repeat=k)))
-        for own in self.model.chunks(len(lower) * len(sides)):
-            some = slice(-(-own.start // len(sides)), -(-own.stop // len(sides)))
+        for chunk in self.model.chunks(len(lower) * len(sides)):
+            some = slice(-(-chunk.start // len(sides)), -(-chunk.stop // len(sides)))
             if not len(middles := self._middles(lower[some], upper[some])):
                 continue
             corners = np.where(sides, upper[some, None], lower[some, None])

@@ -7,6 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
+from mcfusion_core import costs
 from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.envelopes.intercepts import InterceptEnvelope
 from mcfusion_core.envelopes.priors import split_prior
@@ -14,24 +17,23 @@ from mcfusion_core.envelopes.variances import VarianceEnvelope
 from mcfusion_core.errors import Unsuitable, about
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.glm.bounds.capabilities import ConvexLoss, HasLevels, SinglesOutRows
+from mcfusion_core.glm.bounds.capabilities import ConvexLoss, HasLevels
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.intercepts import BoundedIntercepts
 from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.capabilities import SuppliesDraws
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.executor import Executor, Quota
 from mcfusion_core.runtime.requests import Request
-from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws, enough_for
+from mcfusion_core.runtime.sampler import Findings, Sampler, batch_draws, worth_a_round
 from mcfusion_core.runtime.streams import Stream
 
 # A pass over many rows is limited by memory, unless it serves this many points at once.
 _POINTS_PER_PASS = 64
-# The sizes of the first batches past a plan of so few, as shares of the usual one.
-_FEW_BATCHES, _TOP_UPS = 4, (1 / 8, 1 / 4, 1 / 2)
 # A job that is predicted to take longer than this has a pilot, of so many draws or nominal seconds.
-_UNPILOTED_SECONDS, _PILOT_DRAWS, _PILOT_SECONDS = 0.5, 60, 0.05
+_UNPILOTED_SECONDS, _PILOT_DRAWS, _PILOT_SECONDS = 1.0, 60, 0.05
 
 
 def plan(problem: Problem) -> Sampler:
@@ -79,12 +81,13 @@ class _Rejection(Sampler):
         """`pass_nanoseconds` is the cost of one point at the owners."""
         self.problem, self.findings, draws = problem, findings, problem.job.draws
         findings.diagnostics = {"expected_acceptance": envelope.rate} | findings.diagnostics
-        self.seconds = draws * envelope.nanoseconds * 1e-9
+        self.seconds = costs.seconds(draws * envelope.nanoseconds)
         self.planning_seconds = envelope.planning_seconds
-        pass_seconds = _POINTS_PER_PASS * pass_nanoseconds * 1e-9
-        self.per_batch = batch_draws(draws, envelope.nanoseconds, pass_seconds)
-        planned = round(enough_for(draws) / self.per_batch)
-        self.plan = envelope, self.per_batch / envelope.rate, planned, problem.stream
+        least = costs.seconds(_POINTS_PER_PASS * pass_nanoseconds)
+        if pass_nanoseconds:
+            least = max(least, worth_a_round(draws, envelope.nanoseconds))
+        self.per_batch = batch_draws(draws, envelope.nanoseconds, least)
+        self.envelope = envelope
         if self.seconds > _UNPILOTED_SECONDS:
             self._pilot(envelope, pass_nanoseconds)
 
@@ -108,27 +111,31 @@ class _Rejection(Sampler):
 
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
-        return self.problem.executor.pipeline(_rejection_batch, self.plan, quota, self.worker_led)
+        plan = self.envelope, quota, self.problem.stream
+        return self.problem.executor.pipeline(_rejection_batch, plan, quota, self.worker_led)
 
 
 def _rejection_batch(
-    executor: Executor, plan: tuple[_Proposing, float, int, Stream], number: int
+    executor: Executor, plan: tuple[_Proposing, Quota, Stream], number: int
 ) -> Batch:
-    envelope, proposals, planned, stream = plan
-    # A job that outlasts its few planned batches is most likely only just short.
-    if planned <= _FEW_BATCHES and 0 <= number - planned < len(_TOP_UPS):
-        proposals *= _TOP_UPS[number - planned]
+    envelope, quota, stream = plan
+    proposals = quota.share(number) * quota.per_batch / envelope.rate
     return envelope.attempt(executor, math.ceil(proposals), stream.at("batch", number))
 
 
 def _regression(problem: Problem) -> Sampler:
     product, executor = problem.product, problem.executor
-    envelope = Envelope(product, executor, problem.rows(product.remote_factors))
+    rows, start = problem.rows(product.remote_factors), _start(problem, problem.space.names)
+    envelope = Envelope(
+        product,
+        executor,
+        rows,
+        product.start(start),
+        problem.job.draws,
+    )
     shards = [problem.descriptions[owner] for owner in product.remote_factors]
     if all(one.can(HasLevels) for one in shards):
         envelope.tabulate_levels(executor, problem.job.draws)
-    if all(one.can(SinglesOutRows) for one in shards):
-        envelope.single_out_rows(executor, problem.job.draws)
     findings = Findings({"distinct_rows": envelope.rows})
     if envelope.levels:
         findings.diagnostics["tabulated_levels"] = envelope.levels
@@ -137,9 +144,14 @@ def _regression(problem: Problem) -> Sampler:
 
 def _group_intercepts(problem: Problem) -> Sampler:
     sd = problem.descriptions[problem.product.remote_factors[0]].parameters[-1]
-    envelope = InterceptEnvelope(problem, split_prior(problem, problem.product.closed_form, [sd]))
+    prior = split_prior(problem, problem.product.closed_form, [sd])
+    envelope = InterceptEnvelope(problem, prior, _start(problem, prior.coefficients.space.names))
     findings = Findings({"knots": len(envelope.knots)}, envelope.assumptions)
     return _Rejection(problem, envelope, findings, envelope.evaluation_nanoseconds)
+
+
+def _start(problem: Problem, names: Sequence[str]) -> Vector:
+    return np.array([problem.specification.typical.get(name, 0.0) for name in names])
 
 
 def _normal(problem: Problem) -> Sampler:
@@ -148,7 +160,7 @@ def _normal(problem: Problem) -> Sampler:
     others = (one.closed_form for one in problem.descriptions if not one.can(LinearNormal))
     rest = Density.sum([problem.common, *(form.on(problem.space) for form in others if form)])
     factors: Sequence[SampledFactor] = max(sampled, key=len)
-    used = {name for own in sums for block in own.blocks for name in block.loadings}
+    used = {name for share in sums for block in share.blocks for name in block.loadings}
     used.update(name for one in factors for name in one.factor.sds)
     prior = split_prior(problem, rest, [name for name in problem.space.names if name in used])
     envelope = VarianceEnvelope(problem, prior, sums, factors)
@@ -173,7 +185,7 @@ class _ClosedForm(Sampler):
     def __init__(self, problem: Problem) -> None:
         self.problem, draws = problem, problem.job.draws
         sampler = BoxSampler.of(problem.product.closed_form, problem.search_seconds)
-        self.seconds = draws * sampler.nanoseconds * 1e-9
+        self.seconds = costs.seconds(draws * sampler.nanoseconds)
         self.per_batch = math.ceil(batch_draws(draws, sampler.nanoseconds))
         self.plan = sampler, self.per_batch, problem.stream
         self.findings = Findings(assumptions=sampler.assumptions)

@@ -19,6 +19,8 @@ class Specification:
     """By owner."""
     priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
+    typical: dict[str, float] = field(default_factory=dict)
+    """For an intercept, about where it would be if no other term mattered."""
     studies: dict[int, StudyFigures] = field(default_factory=dict)
     """By owner."""
     site_factors: dict[int, str] = field(default_factory=dict)

@@ -6,6 +6,7 @@ is none, is for its caller to say.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
@@ -55,6 +56,12 @@ class Iterate(NamedTuple):
     decrement: float
     """The squared length of that step, in standard deviations."""
     concave: bool
+
+    @property
+    def log_laplace(self) -> float:
+        """The log mass under the quadratic, if it is concave."""
+        peak = self.local.value + self.decrement / 2
+        return peak + self.frame.log_volume + len(self.step) / 2 * math.log(2 * math.pi)
 
 
 Move = tuple[Vector, float | Expansion]

@@ -17,6 +17,7 @@ from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar, ca
 from mcfusion_core.runtime.events import Batch, Position
 from mcfusion_core.runtime.requests import Question, Request, RowOwner, answer
 from mcfusion_core.runtime.rounds import Outcome, Round, add_rounds, counted, in_lockstep, send
+from mcfusion_core.runtime.sampler import enough_for
 
 H = TypeVar("H")
 R = TypeVar("R")
@@ -24,6 +25,9 @@ S = TypeVar("S")
 P = ParamSpec("P")
 
 Resources = Mapping[str, float]
+
+# The sizes of the first batches past a plan of so few, as shares of the usual one.
+_FEW_BATCHES, _TOP_UPS = 4, (1 / 8, 1 / 4, 1 / 2)
 
 
 class Task(Generic[R]):
@@ -53,12 +57,18 @@ class Task(Generic[R]):
 
 
 class Quota(NamedTuple):
-    """How much work is left. It decides only how far ahead to work, and so changes no draw."""
+    """How much work is left. Its `position` decides only how far ahead to work, and no draw."""
 
     position: Position
     draws: int
     per_batch: float
     """The draws that a batch is expected to give."""
+
+    def share(self, number: int) -> float:
+        """Of the usual size. A job that outlasts a few batches is most likely only just short."""
+        planned = round(enough_for(self.draws) / self.per_batch)
+        late = number - planned
+        return _TOP_UPS[late] if planned <= _FEW_BATCHES and 0 <= late < len(_TOP_UPS) else 1.0
 
 
 class Executor(ABC):

@@ -23,6 +23,7 @@ _OVERHEAD_SECONDS = 0.004
 _WORKER_LED_SECONDS = 1.0
 # In one batch, which must fit in a message.
 _MOST_DRAWS = 500_000
+_USUAL_DRAWS = 10_000
 
 
 def enough_for(draws: float) -> float:
@@ -49,6 +50,15 @@ def batch_draws(draws: int, nanoseconds: float, least_seconds: float = 0.0) -> f
     balanced = min(math.sqrt(total * _OVERHEAD_SECONDS), _LONGEST_BATCH)
     batches = total / max(BATCH_SECONDS, balanced, least_seconds)
     return wanted / math.ceil(min(max(batches, wanted / _MOST_DRAWS), 1e300))
+
+
+def worth_a_round(draws: int, nanoseconds: float) -> float:
+    """The least seconds in a batch that asks the owners something, so that rounds are few.
+
+    That is a usual job's draws at once, unless it takes long enough for workers to share it.
+    """
+    total = costs.seconds(enough_for(min(draws, _USUAL_DRAWS)) * nanoseconds)
+    return total if total < _WORKER_LED_SECONDS else min(total / 2, _LONGEST_BATCH)
 
 
 @dataclass

@@ -58,8 +58,7 @@ def random_model(seed, link):
 @pytest.mark.parametrize("seed", range(15))
 def test_the_envelope_lies_above_the_density_and_the_squeeze_below(seed, link):
     product, executor, rows, log_density, rng = random_model(seed, link)
-    envelope = Envelope(product, executor, rows)
-    envelope.single_out_rows(executor, 10**12 * (seed % 2))
+    envelope = Envelope(product, executor, rows, draws=[None, 10**12, 10_000][seed % 3])
     d, hat = product.space.dimension, envelope.hat
     directions = np.concatenate(
         [rng.normal(size=(600, d)), np.tile(envelope.frame.inverse.T, (60, 1))]
@@ -84,7 +83,7 @@ def test_a_few_high_leverage_rows_are_evaluated_in_place_of_a_pass(family, monke
     table["y"] = (rng.random(6_000) < special.expit(table.x / 2 - 1)).astype(int)
     entry = regression(table, family, formula="y ~ x + rare", shards=3)
     summary, found = fuse(entry, draws=5_000)
-    monkeypatch.setattr(Envelope, "single_out_rows", lambda *_: None)
+    monkeypatch.setattr(Envelope, "_single_out_rows", lambda *_: None)
     plain_summary, plain = fuse(entry, draws=5_000)
     assert summary.diagnostics["data_passes"] < plain_summary.diagnostics["data_passes"] / 10
     # A squeeze changes only who decides, so the first batch's draws are the same.
@@ -137,7 +136,7 @@ def test_a_violated_envelope_is_an_error():
 
 def test_the_hat_draws_its_own_tail():
     *_, rng = random_model(1, "logistic")
-    hat = Hat.at(2.0, np.eye(2) * 0.3, 0.0)
+    hat = Hat.at(2.0, np.eye(2) * 0.3, np.zeros(2))
     radii = np.linalg.norm(hat.draw(40_000, rng)[0], axis=1)
     grid = np.linspace(0, 60, 60_001)
     mass = (grid * np.exp(-0.3 * grid * np.minimum(grid, 2))).cumsum()
@@ -146,11 +145,12 @@ def test_the_hat_draws_its_own_tail():
 
 def test_a_hat_with_shells_draws_from_its_own_depth():
     rng, least = np.random.default_rng(0), np.array([[0.3, 0.1], [0.1, 0.6]])
-    shells = Shell(0, 2.0, 0.8 * least, 0).beyond(1.0), Shell(0, 3.5, 0.6 * least, 0).beyond(2.0)
-    hat = Hat((Shell(0.0, 1.0, least, 0.0), *shells), decay=0.7)
-    u, depth = hat.draw(60_000, rng)
+    gradient, sizes = np.array([0.3, -0.2]), [(1.0, 1.0), (2.0, 0.8), (3.5, 0.6)]
+    ball, middle, outer = (Shell(0, radius, share * least, 0, gradient) for radius, share in sizes)
+    hat = Hat((ball, middle.beyond(1.0), outer.beyond(2.0)), decay=0.7)
+    u, depth, _ = hat.draw(60_000, rng)
     assert depth == pytest.approx(hat.depth(u))
-    radii, angles = np.arange(0.0025, 40, 0.005), np.linspace(0, np.pi, 60, endpoint=False)
+    radii, angles = np.arange(0.0025, 40, 0.005), np.linspace(0, 2 * np.pi, 60, endpoint=False)
     points = radii[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     heights = np.exp(-hat.depth(points.reshape(-1, 2))).reshape(len(radii), -1)
     mass = (2 * np.pi * radii * heights.mean(1) * 0.005).cumsum()
@@ -256,7 +256,7 @@ def test_auto_gives_up_exactness_only_for_the_budget_and_says_so():
 
 
 def test_a_batch_that_falls_just_short_is_topped_up_by_a_small_one(monkeypatch):
-    monkeypatch.setattr(Hat, "log_target", property(lambda hat: hat.log_mass + np.log(0.9)))
+    monkeypatch.setattr(Envelope, "_log_target", property(lambda x: x.hat.log_mass + np.log(0.9)))
     found = fuse(regression(small_table()), draws=10_000).summary.diagnostics
     planned = 10_503 / found["expected_acceptance"]
     assert planned + 1 < found["proposals"] and found["accepted"] < 13_000

@@ -52,7 +52,7 @@ def random_hat(seed, family):
     prior = Gaussian(names, np.zeros(d), precision).on(Space(names, (WHOLE_LINE,) * d))
     target = Product(prior, (0, 1, 2))
     # Odd seeds stop short of the mode, and so leave a gradient.
-    frame, mode = newton_mode(target, executor, tolerance=1e-3 if seed % 2 else 1e-14)
+    frame, mode, *_ = newton_mode(target, executor, tolerance=1e-3 if seed % 2 else 1e-14)
 
     @np.errstate(over="ignore")
     def drop(u):
@@ -79,7 +79,7 @@ def test_it_is_refused_where_it_has_no_tail():
 )
 def test_it_lies_above_the_density_near_and_far(seed, family):
     hat, drop, rng = random_hat(seed, family)
-    u, depth = hat.draw(1_000, rng)
+    u, depth, _ = hat.draw(1_000, rng)
     assert depth == pytest.approx(hat.depth(u))
     # The bounds are tightest at a shell's outer edge, and each part may be far out by itself.
     gamma, t = np.split(np.linalg.solve(hat.to_u.T, u.T).T, [-hat.levels], axis=1)
@@ -122,7 +122,7 @@ def test_the_tail_claims_no_more_than_convexity_gives():
     """A drop may be linear along a ray, from the bound at the last radius."""
     tables = two_rows(radius := 2.0)
     others = Integrated(1, tables.log_masses.sum(), tables.lowest.sum())
-    ball = Hat.at(radius, np.array([[5.0]]), 0.1, others)
+    ball = Hat.at(radius, np.array([[5.0]]), np.array([0.1]), others)
     hat = LevelHat(ball, tables.normalised(1), np.eye(2), 1.0, 0.0)
     edge = np.column_stack([np.full(201, radius), np.linspace(-20, 20, 201)])
     assert others.lowest < -0.5
@@ -138,7 +138,7 @@ def test_it_draws_from_its_own_depth(shells):
         marginal = replace(hat.marginal, shells=hat.marginal.shells[:1], decay=8.0, tail_floor=-9.0)
         hat = replace(hat, marginal=marginal, tables=hat.tables.normalised(1), kept=1.0)
     count, d = 20_000, len(hat.to_u)
-    u, depth = hat.draw(count, rng)
+    u, depth, _ = hat.draw(count, rng)
     weights = np.exp(depth + hat.log_mass - (u**2).sum(1) / 2) / (2 * np.pi) ** (d / 2)
     assert hat.levels > 1
     assert (error := np.sqrt((weights**2).sum()) / count) < 0.05

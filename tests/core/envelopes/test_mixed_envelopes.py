@@ -41,7 +41,7 @@ def random_model(family, seed, terms="(1 | g)"):
 
 def envelope_of(entry):
     job, executor = parse_job({"sub_posteriors": [entry], "seed": 1}), LocalExecutor()
-    return method.plan(assemble(job, executor, load(job, executor))).plan[0], executor
+    return method.plan(assemble(job, executor, load(job, executor))).envelope, executor
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson"])
@@ -202,7 +202,7 @@ def test_a_range_that_rounding_error_ends_says_so():
 def test_a_bound_that_is_wrong_stops_the_job(monkeypatch):
     honest = InterceptLikelihood.least_drop
     monkeypatch.setattr(InterceptLikelihood, "least_drop", lambda *args: 3 * honest(*args))
-    with pytest.raises(BoundViolated, match="above its envelope"):
+    with pytest.raises(BoundViolated, match="outside its certified range"):
         fuse(random_model("poisson", 1), method="envelope", draws=1_000)
 
 
