@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import mcfusion
+import request_table
 from mcfusion_core import limits
 from mcfusion_core.expressions.distributions import LOG_DENSITIES
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
@@ -70,6 +71,10 @@ def test_the_example_of_several_priors(capsys):
 def test_the_published_schema_is_the_models():
     published = json.loads((ROOT / "docs" / "job.schema.json").read_text())
     assert published == mcfusion.Job.model_json_schema(), "run `make schema`"
+
+
+def test_the_table_of_requests_is_the_codes():
+    assert request_table.table() in request_table.PAGE.read_text(), "run `make schema`"
 
 
 def test_the_job_reference_has_every_function_family_and_limit():
