@@ -47,8 +47,8 @@ _SINGLE_ROW_COST, _SEARCH_PASSES = 3.0, 200
 _POOR_RATE = 0.05
 # The squared distance from the mode that is near enough: at most, and for a million draws or more.
 _LOOSE, _TIGHT = 0.1, 1e-3
-# No round is spent on a better frame to save at most this share of the proposals.
-_TOLERABLE_LOSS = 0.3
+# No round is spent on a better frame to save less than this share of the time, or these seconds.
+_TOLERABLE_LOSS, _TOLERABLE_SECONDS = 0.3, 0.5
 
 
 class Envelope:
@@ -93,7 +93,10 @@ class Envelope:
                 # The poorer an envelope is, the more it loses by an error in its frame.
                 loss = frame_error(self.frame, self._mode) * (1 - math.log(self.rate))
                 seconds = costs.seconds((draws or 0) * self.nanoseconds)
-                if loss < _TOLERABLE_LOSS or loss * seconds < self.planning_seconds:
+                if (
+                    loss < _TOLERABLE_LOSS
+                    or loss * seconds < _TOLERABLE_SECONDS + self.planning_seconds
+                ):
                     break
         if not fitted:
             raise Unsuitable("is too flat in some direction for an envelope")

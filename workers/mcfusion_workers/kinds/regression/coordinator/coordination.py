@@ -18,6 +18,7 @@ from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, pla
 from mcfusion_workers.kinds.regression.coordinator.reporting import state_model, stored_model
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
+from mcfusion_workers.kinds.regression.formula.model import INTERCEPT
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     Census,
@@ -117,6 +118,7 @@ class ModelCoordinator:
         specification.warnings += check_identified(choice, families, pooled, other_information)
         priors, notes = choose_priors(choice, list(designs.values()), pooled)
         specification.priors |= dict.fromkeys(designs, priors)
+        specification.typical[INTERCEPT] = families[0].null_intercept(pooled)
         specification.notes += notes
         return pooled
 
