@@ -152,9 +152,8 @@ class PartialLikelihood(ConvexLoss, HasGradient):
     def curvature(self, frame: Frame, radii: Vector, with_cubic: bool) -> Curvature:
         rows = self.rows
         _, means = rows.sets.tilted(rows.design @ frame.origin + rows.offset)
-        nanoseconds = 3.0 * len(rows.sets.factors) + rows.design.size / 20
         loss = LogSumExp(rows.design @ frame.basis, means, rows.power)
-        return loss.curvature(radii, with_cubic, nanoseconds)
+        return loss.curvature(radii, with_cubic, self.description.work.nanoseconds)
 
 
 class _Spans(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from mcfusion_core.costs import Work
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.glm.design_matrix import DesignMatrix, dense
 from mcfusion_core.glm.family import Family, Scale
@@ -36,7 +37,8 @@ class GaussianFamily(Family):
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         factor = triangular_factor(rows.design, rows.y.values - rows.offset, rows.weight)
-        return GaussianLikelihood(replace(description, size=len(factor)), factor, rows.weight.sum())
+        description = replace(description, work=Work(rows=len(factor), products=factor.size))
+        return GaussianLikelihood(description, factor, rows.weight.sum())
 
 
 def triangular_factor(design: DesignMatrix, outcome: Vector, weight: Vector) -> Matrix:

@@ -134,7 +134,7 @@ class OrdinalLikelihood(RowLikelihood, ConvexLoss):
         )
         d = frame.basis.shape[1]
         of_rows = self_concordant_curvature(derivatives(), d, radii, with_cubic)
-        return of_rows.plus([of_gaps])._replace(nanoseconds=len(self.rows) * (20 + d / 20))
+        return of_rows.plus([of_gaps])._replace(nanoseconds=self.description.work.nanoseconds)
 
     @cached_property
     def _gaps(self) -> tuple[Matrix, Vector]:

@@ -17,7 +17,7 @@ from mcfusion_core.glm.bounds.curvature import (
     self_concordant_curvature,
 )
 from mcfusion_core.glm.bounds.level_sums import LevelGrid, LevelSums, level_sums
-from mcfusion_core.glm.design_matrix import for_gram, gram, product_nanoseconds
+from mcfusion_core.glm.design_matrix import for_gram, gram
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
@@ -30,7 +30,6 @@ from mcfusion_core.numerics.whitening import Frame
 # Rows times points evaluated at once: small enough to stay in cache.
 _BLOCK, _POINTS = 2**16, 2**6
 _ROWS = 2**13
-_ROW_NANOSECONDS = 1.2
 
 
 class CanonicalFamily(RowFamily):
@@ -40,6 +39,7 @@ class CanonicalFamily(RowFamily):
     """
 
     linear_in_outcome = True
+    row_cost = 0.25
 
     @abstractmethod
     def cumulant(self, eta: Matrix) -> Matrix:
@@ -119,8 +119,7 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
                 yield z, second, second * self.family.skew(mean)
 
         bounds = self_concordant_curvature(derivatives(), frame.basis.shape[1], radii, with_cubic)
-        nanoseconds = _ROW_NANOSECONDS * len(self.rows) + product_nanoseconds(self.rows.design)
-        return bounds._replace(nanoseconds=nanoseconds)
+        return bounds._replace(nanoseconds=self.description.work.nanoseconds)
 
     def high_leverage(self, frame: Frame, radii: Vector, cutoff: float) -> tuple[Indices, Cube]:
         others, high = PooledGrams(frame.basis.shape[1], radii), [np.empty(0, bool)]

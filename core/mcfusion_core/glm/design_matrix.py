@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from mcfusion_core.costs import Work
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
 DesignMatrix: TypeAlias = "Matrix | sparse.csr_array"
@@ -41,9 +42,9 @@ def entries(design: DesignMatrix) -> Matrix:
     return design if isinstance(design, np.ndarray) else np.asarray(design.data)
 
 
-def product_nanoseconds(design: DesignMatrix) -> float:
-    """The nominal cost of multiplying it by one point of many."""
-    return entries(design).size / (30 if isinstance(design, np.ndarray) else 4)
+def product_work(design: DesignMatrix) -> Work:
+    """Of multiplying it by one point of many. A sparse product cannot use vector units."""
+    return Work(products=entries(design).size * (2 / 3 if isinstance(design, np.ndarray) else 5))
 
 
 def for_gram(design: DesignMatrix) -> DesignMatrix:

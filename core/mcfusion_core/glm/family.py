@@ -11,7 +11,9 @@ from typing import Any, ClassVar, Literal
 
 from numpy.random import Generator
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.design_matrix import product_work
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
@@ -135,6 +137,11 @@ class Family(ABC):
     @abstractmethod
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         """Of the coefficients and then the extras. Its capabilities decide which methods apply."""
+
+    def work(self, rows: Observations) -> Work:
+        """Of the likelihood of these rows at one point."""
+        each = Work(rows=self.row_cost * len(rows)) + product_work(rows.design)
+        return each * self.predictor_count
 
     def predictors(self, design: Matrix, offset: Vector, coefficients: Matrix) -> Matrix:
         """η, of shape (points, n), given coefficients of shape (points, p)."""

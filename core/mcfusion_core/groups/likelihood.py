@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+from mcfusion_core.costs import Work
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
@@ -45,21 +46,25 @@ def integrated_likelihood(
     assert isinstance(family, RowFamily)
     q, rule_of_order = len(groups.factor.terms), partial(NumpyHermite, family, groups)
     if family.compiled_loss is None:
-        size = _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5**q)
-        return QuadratureLikelihood(replace(description, size=size), family, groups, rule_of_order)
+        cost = family.row_cost * _UNCOMPILED_COST * len(groups.rows) * (_NEWTON_COST + 5**q)
+        return QuadratureLikelihood(_costing(description, cost), family, groups, rule_of_order)
     # Being canonical is what certifies the bounds.
     if groups.factor.is_intercept and isinstance(family, CanonicalFamily):
         logistic = family.compiled_loss == CompiledLoss.LOGISTIC
         weighted = int((groups.rows.weight > MOST_REPEATS).sum()) if logistic else 0
-        size = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
-        return InterceptLikelihood(replace(description, size=size), family, groups)
+        cost = len(groups.rows) + _WEIGHTED_COST * weighted + _GROUP_COST * len(groups)
+        return InterceptLikelihood(_costing(description, cost), family, groups)
     rows = compiled_rows(family, groups)
-    size = (_HERMITE_ROW_COST * len(rows.weight) + _HERMITE_GROUP_COST * len(groups)) * q**2
-    description = replace(description, size=size, row_cost=1.0)
+    cost = (_HERMITE_ROW_COST * len(rows.weight) + _HERMITE_GROUP_COST * len(groups)) * q**2
+    description = _costing(description, cost)
     if groups.factor.is_intercept:
         return QuadratureLikelihood(description, family, groups, partial(InterceptHermite, rows))
     with_slopes = partial(SlopeHermite, family, groups, rows=rows)
     return QuadratureLikelihood(description, family, groups, with_slopes)
+
+
+def _costing(description: Description, rows: float) -> Description:
+    return replace(description, work=Work(rows=rows, products=rows * len(description.parameters)))
 
 
 def with_factor(description: Description, factor: GroupFactor) -> Description:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.families.gaussian import triangular_factor
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
 from mcfusion_core.groups.integrated import IntegratedLikelihood
@@ -62,7 +63,7 @@ class NormalGroupsLikelihood(IntegratedLikelihood, LinearNormal):
 
     def __init__(self, description: Description, groups: GroupedRows) -> None:
         rule = NormalRule(groups)
-        description = replace(description, size=len(rule.within) + rule.slopes.size)
+        description = replace(description, work=Work(rows=len(rule.within) + rule.slopes.size))
         super().__init__(description, groups.factor, groups.effect_labels(), rule)
 
     def capabilities(self) -> frozenset[Capability]:

@@ -119,16 +119,12 @@ class Problem:
         raise Unsuitable(f"{one.name} {lack}", one.path)
 
     def rows(self, owners: Sequence[int]) -> int:
-        """What one evaluation of these sub-posteriors costs."""
+        """The distinct rows that these sub-posteriors hold."""
         return sum(self.descriptions[owner].size for owner in owners)
 
     def work(self, owners: Sequence[int]) -> Work:
         """Of evaluating these sub-posteriors at one point."""
-        total = Work()
-        for one in (self.descriptions[owner] for owner in owners):
-            # The size of a fit counts its draws, which its density does not visit.
-            total += Work(rows=20 * len(one.parameters)) if one.can(FittedToDraws) else one.work
-        return total
+        return sum((self.descriptions[owner].work for owner in owners), Work())
 
     @property
     def fixed_seconds(self) -> float:

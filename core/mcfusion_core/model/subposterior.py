@@ -18,6 +18,7 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import Space
 from mcfusion_core.results.document import Guarantee, Role
 
+_ONE_ROW = Work(rows=1)
 # An owner of rows has no closed form, and an expression is not plain data.
 _NEVER_IN_A_REPLY = GetPydanticSchema(lambda _, schema_of: schema_of(None))
 
@@ -84,9 +85,9 @@ class Description:
     rows: int | None = None
     """Rows of data, or supplied draws, that were read and kept."""
     size: int = 1
-    """What one evaluation costs in rows, after merging; or the length of `supply`."""
-    row_cost: float = 1.0
-    """Of each of those rows, against a usual one."""
+    """The distinct rows that it holds after merging, or the length of `supply`."""
+    work: Work = _ONE_ROW
+    """Of evaluating it at one point."""
     effects: int = 0
     """How many effects of single groups it can draw."""
     digest: str = ""
@@ -95,12 +96,6 @@ class Description:
     notes: tuple[str, ...] = ()
     """How its input was read. Sub-posteriors that give the same sentence are reported once."""
     warnings: tuple[str, ...] = ()
-
-    @property
-    def work(self) -> Work:
-        """Of evaluating it at one point."""
-        rows = self.size * self.row_cost
-        return Work(rows=rows, products=rows * len(self.parameters))
 
     @property
     def path(self) -> str:

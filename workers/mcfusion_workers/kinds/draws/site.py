@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcfusion_core.checks import Check
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import MAX_ENTANGLED
 from mcfusion_core.expressions.expression import Symbolic
@@ -140,6 +141,7 @@ class Site:
             parameters=chains.names,
             rows=len(chains.values),
             size=size,
+            work=Work(values=10 * len(chains.names)),
             digest=chains.digest,
             notes=(*selection.notes, read),
             warnings=tuple(selection.warnings),

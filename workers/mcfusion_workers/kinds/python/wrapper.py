@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.capabilities import BoundedHessian, Differentiable, HasGradient, Samplable
@@ -55,7 +56,7 @@ class PythonModel(Differentiable, Samplable, BoundedHessian, HasGradient):
             kind="python",
             parameters=self.space.names,
             bounds=dict(zip(self.space.names, self.space.bounds, strict=True)),
-            size=_NOMINAL_ROWS * self.space.dimension,
+            work=Work(rows=_NOMINAL_ROWS * self.space.dimension),
         )
 
     def capabilities(self) -> frozenset[Capability]:

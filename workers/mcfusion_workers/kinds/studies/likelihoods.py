@@ -102,7 +102,7 @@ def _conditional(
         return ClosedForm(replace(description, closed_form=flat))
     family, rows = make_family("binomial", {}, description.path), logistic_rows(counts, design)
     if not model.random:
-        return family.likelihood(replace(description, size=len(rows)), rows)
+        return family.likelihood(replace(description, size=len(rows), work=family.work(rows)), rows)
     factor = GroupFactor("study", ((INTERCEPT_TERM,),))
     ones, codes = np.ones((len(rows), 1)), np.zeros(len(rows), dtype=int)
     held = integrated_likelihood(
@@ -110,7 +110,7 @@ def _conditional(
     )
     # The same parameters in the same order, but for the name of the sd.
     held.description = replace(
-        description, size=held.description.size, assumptions=(_CONDITIONAL, _QUADRATURE)
+        description, work=held.description.work, assumptions=(_CONDITIONAL, _QUADRATURE)
     )
     return held
 

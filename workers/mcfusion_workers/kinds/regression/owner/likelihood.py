@@ -30,10 +30,10 @@ def build_likelihood(
 ) -> BaseSubPosterior:
     """`identity` says which shard it is. The rest of its description is worked out here."""
     family, layout, observations = model.family, request.layout, rows.with_strata(model.strata)
-    identity = replace(identity, size=len(observations))
     sampled = [one.effects for one in layout.sampled]
     if sampled:
         observations = replace(observations, design=_with_indicators(rows, layout))
+    identity = replace(identity, size=len(observations), work=family.work(observations))
     description = _describe(identity, design, sampled)
     if layout.integrated is None:
         inner = family.likelihood(description, observations)
@@ -46,8 +46,7 @@ def build_likelihood(
         inner = integrated_likelihood(description, family, groups)
     if not sampled:
         return inner
-    size, row_cost = inner.description.size, inner.description.row_cost
-    outer = replace(_describe(identity, design), size=size, row_cost=row_cost)
+    outer = replace(_describe(identity, design), work=inner.description.work)
     for factor in layout.factors:
         outer = with_factor(outer, factor)
     effects = [name for one in sampled for name in one.names]
@@ -74,7 +73,6 @@ def _describe(
         start=family.thresholds,
         roles=roles,
         prior_free=frozenset(roles),
-        row_cost=family.row_cost * predictors,
         assumptions=family.assumptions,
     )
 
