@@ -16,8 +16,9 @@ from mcfusion_core.smc.target import Target
 
 # Evaluations for each draw on an easy product, and in finding its mode and a proposal.
 _EASY_POINTS, _PLANNING_POINTS = 2, 5_000
-# Evaluations for each draw, from a proposal that fits only loosely.
-_LOOSE_COST = 3.0
+# Evaluations for each draw at which a proposal fits only loosely: along the axes, where it can miss
+# a tail between them; and any other, which then costs about as much as gradient moves.
+_LOOSE_ON_AXES, _LOOSE = 3.0, 6.0
 
 
 def plan(problem: Problem, subject: str = "the product") -> Sampler:
@@ -46,10 +47,10 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
 
 
 def _suffices(trial: Trial, tempering: Tempering) -> bool:
-    """Axes that fit loosely can miss a tail that lies between them. Gradient moves reach it."""
-    loose = trial.has_long_tail and trial.cost > _LOOSE_COST
+    """Gradient moves are preferred to a loose fit whose weights have a long tail."""
     on_axes = isinstance(trial.proposal.fitted, AxisProposal)
-    return trial.is_usable and not (loose and on_axes and tempering.hamiltonian)
+    loose = trial.has_long_tail and trial.cost > (_LOOSE_ON_AXES if on_axes else _LOOSE)
+    return trial.is_usable and not (loose and tempering.hamiltonian)
 
 
 def least_seconds(problem: Problem) -> float:
