@@ -143,7 +143,8 @@ class VarianceEnvelope:
         for rows in self.model.chunks(proposals):
             terms, bounds = self.model.terms(sds[rows] ** 2), self.log_bounds[boxes[rows]] - top
             values = terms.convex + terms.concave + self._log_prior(sds[rows]) - top
-            check_bounds(values, -np.inf, bounds, partial(self._show, sds[rows]), top)
+            # Its terms are differences of sums of squares, which lose about two more digits.
+            check_bounds(values, -np.inf, bounds, partial(self._show, sds[rows]), 100 * top)
             kept = values - bounds + allowances[rows] > 0
             coefficients = self.model.draw_coefficients(terms.root[kept], generator)
             pieces.append(np.hstack([coefficients, sds[rows][kept]]))

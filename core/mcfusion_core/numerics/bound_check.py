@@ -18,7 +18,7 @@ def check_bounds(
     height: float,
 ) -> None:
     """Of log densities less `height`, whose size limits their digits. A NaN is a violation."""
-    slack = 1e-7 * (1 + np.minimum(np.abs(values), 1e300)) + 1e-11 * abs(height)
+    slack = 1e-7 * (1 + np.minimum(np.abs(values), 1e300)) + 1e-13 * abs(height)
     if (outside := ~((lower - slack <= values) & (values <= upper + slack))).any():
         first = int(outside.argmax())
         value, low, high = (x[first] for x in np.broadcast_arrays(values, lower, upper))

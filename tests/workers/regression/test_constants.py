@@ -25,11 +25,11 @@ def loaded(formula, x, **keys):
 
 
 @pytest.mark.parametrize("name", COLUMNS)
-def test_knots_are_the_weighted_quantiles_and_take_three_rounds(name):
+def test_knots_are_the_weighted_quantiles_and_take_two_rounds(name):
     ((_, spline),), table, rounds = loaded("y ~ bs(x, df=6)", COLUMNS[name], weights="w")
     expected = np.quantile(np.repeat(table.x, table.w), [0.25, 0.5, 0.75])
     np.testing.assert_allclose(spline["knots"], expected, rtol=1e-15)
-    assert rounds - loaded("y ~ x", COLUMNS[name])[2] == 3
+    assert rounds - loaded("y ~ x", COLUMNS[name])[2] == 2
 
 
 def test_knots_are_exact_where_the_values_cluster():
@@ -41,6 +41,6 @@ def test_knots_are_exact_where_the_values_cluster():
 def test_all_columns_share_their_rounds():
     one, several = (
         loaded(f"y ~ {terms}", COLUMNS["normal"])[2]
-        for terms in ("bs(x, df=5)", "bs(x, df=5) + bs(z, df=7) + poly(x * z, 3) + scale(abs(z))")
+        for terms in ("bs(x, df=5)", "bs(x, df=5) + bs(z, df=7) + poly(x * z, 2) + scale(abs(z))")
     )
     assert several == one

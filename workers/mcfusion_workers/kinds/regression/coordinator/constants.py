@@ -20,6 +20,10 @@ from mcfusion_workers.kinds.regression.formula.expressions import (
 )
 from mcfusion_workers.kinds.regression.messages import ColumnSummary, SummariseColumn
 
+# Values 4% apart, at which owners count their rows before anything is known of a column's range.
+_MAGNITUDES = 2.0 ** np.arange(-40, 40, 1 / 16)
+_MOST_PIECES = 2**16
+
 
 @dataclass(frozen=True)
 class PooledColumn:
@@ -92,19 +96,24 @@ def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
     if df is not None and (knots is not None or df < options.get("degree", 3)):
         raise FormulaError(f"{name} needs either `knots` or a `df` of at least its degree")
     lower, upper = options.get("lower_bound", -math.inf), options.get("upper_bound", math.inf)
-    replies = column.ask(
-        ends=(lower == -math.inf, upper == math.inf),
-        thresholds=[math.nextafter(min(lower, upper), -math.inf), upper, math.inf],
-    )
-    below, up_to_upper, rows = np.sum([reply.thresholds for reply in replies], axis=0)
-    if outside := int(below + rows - up_to_upper):
+    inner = df - options.get("degree", 3) if df else 0
+    grid = [*-_MAGNITUDES, 0.0, *_MAGNITUDES] if inner else []
+    edges = np.unique([math.nextafter(lower, -math.inf), upper, math.inf, *grid])
+    replies = column.ask(ends=(lower == -math.inf, upper == math.inf), thresholds=edges.tolist())
+    up_to = np.sum([reply.thresholds for reply in replies], axis=0)
+    rows = up_to[-1]
+    if outside := int(up_to[edges < lower].max(initial=0) + rows - up_to[edges == upper][0]):
         raise FormulaError(f"{outside:,} values lie outside the bounds of {name}; widen them")
     lower = min((x.ends[0] for x in replies if x.ends[0] is not None), default=lower)
     upper = max((x.ends[1] for x in replies if x.ends[1] is not None), default=upper)
-    if knots is None:
-        inner = df - options.get("degree", 3) if df and lower < upper else 0
-        knots = _quantiles(column, np.linspace(0, 1, inner + 2)[1:-1], rows, lower, upper)
-    knots = sorted(map(float, knots))
+    if inner and lower < upper:
+        # As `np.quantile` defines them.
+        positions = np.linspace(0, 1, inner + 2)[1:-1] * (rows - 1)
+        ranks = np.concatenate([np.floor(positions), np.ceil(positions)])
+        edges = edges.clip(math.nextafter(lower, -math.inf), upper)
+        below, above = np.split(_order_statistics(column, ranks, edges, up_to, cut=True), 2)
+        knots = (below + (above - below) * (positions % 1)).tolist()
+    knots = sorted(knots or [])
     if not (np.diff([lower, *knots, upper]) > 0).all():
         raise FormulaError(
             f"the knots of {name} must differ and lie between {lower:g} and {upper:g}; "
@@ -113,54 +122,27 @@ def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
     return options | {"lower_bound": lower, "upper_bound": upper, "knots": knots}
 
 
-def _quantiles(
-    column: PooledColumn, levels: Vector, rows: float, lower: float, upper: float
-) -> Vector:
-    """Exactly as `np.quantile` gives them."""
-    positions = levels * (rows - 1)
-    ranks = np.concatenate([np.floor(positions), np.ceil(positions)])
-    cell = math.nextafter(lower, -math.inf), upper
-    # Two cuts of this many pieces leave a small part of a row in each, unless the values cluster.
-    pieces = min(max(256, 4 * math.isqrt(int(rows))), 2**16)
-    found = _order_statistics(column, ranks, cell, 0.0, pieces, cuts=2)
-    below, above = np.split(found, 2)
-    quantiles: Vector = below + (above - below) * (positions % 1)
-    return quantiles
-
-
 def _order_statistics(
-    column: PooledColumn,
-    ranks: Vector,
-    cell: tuple[float, float],
-    rows_below: float,
-    pieces: int,
-    cuts: int,
+    column: PooledColumn, ranks: Vector, edges: Vector, up_to: Vector, cut: bool
 ) -> Vector:
-    """Those in one cell. It is cut so many times, and then owners list the values that are left."""
-    if not len(ranks):
-        return ranks
-    if cuts <= 0:
-        replies = column.ask(cells=[cell])
-        listed = [values for reply in replies for values in reply.cells if values]
-        if len(listed) == len(replies):
-            values, counts = map(np.concatenate, zip(*listed, strict=True))
-            order = np.argsort(values)
-            places = (rows_below + counts[order].cumsum()).searchsorted(ranks, "right")
-            return np.asarray(values[order][places])
-    # Even steps in the value suit most columns, and even steps in asinh suit a long tail.
-    steps = (
-        np.linspace(*cell, pieces),
-        np.sinh(np.linspace(math.asinh(cell[0]), math.asinh(cell[1]), pieces)),
-    )
-    edges = np.unique(np.concatenate(steps).clip(*cell))
-    up_to = np.sum([x.thresholds for x in column.ask(thresholds=edges.tolist())], axis=0)
+    """Given the rows up to each edge. Owners list the values in each cell that holds a rank.
+
+    A cell is first cut into pieces of about one row, if `cut` says so or it has too many values.
+    """
     ends, found = up_to.searchsorted(ranks, "right"), np.empty(len(ranks))
 
     def search(end: int) -> None:
-        inner = float(edges[end - 1]), float(edges[end])
-        found[ends == end] = _order_statistics(
-            column, ranks[ends == end], inner, up_to[end - 1], pieces, cuts - 1
-        )
+        cell, wanted = (float(edges[end - 1]), float(edges[end])), ranks[ends == end]
+        listed = [] if cut else [reply.cells[0] for reply in column.ask(cells=[cell])]
+        if listed and all(listed):
+            values, counts = map(np.concatenate, zip(*filter(None, listed), strict=True))
+            order = np.argsort(values)
+            places = (up_to[end - 1] + counts[order].cumsum()).searchsorted(wanted, "right")
+            found[ends == end] = values[order][places]
+        else:
+            pieces = np.linspace(*cell, int(np.clip(up_to[end] - up_to[end - 1], 16, _MOST_PIECES)))
+            counts = np.sum([x.thresholds for x in column.ask(thresholds=pieces.tolist())], axis=0)
+            found[ends == end] = _order_statistics(column, wanted, pieces, counts, cut=False)
 
     column.executor.together(*(partial(search, end) for end in np.unique(ends)))
     return found
