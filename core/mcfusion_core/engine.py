@@ -72,14 +72,22 @@ def run(
             position = Position()
     plan = _with_rounds(plan, planning)
     reviewer = Reviewer(problem, columns, sampler, plan)
-    if count := min(position.draws, reviewer.draws_wanted):
-        reviewer.keep(_first_draws(problem, columns, sampler, stored, count))
+    missing = min(position.draws, reviewer.draws_wanted)
+    # Latent parameters are never stored.
+    if stored is not None and 0 < missing <= len(stored) and columns.shared == columns.sampled:
+        reviewer.keep(stored[:missing, : len(columns.sampled)])
+        missing = 0
     yield Planned(reviewer.plan_at(position))
     for batch in _batches(problem, sampler, position, job.draws):
         reported = _reported(columns, batch)
         position = position.after(reported)
         yield replace(reported, outline=reviewer.follow(batch.draws, position))
-    plan, reviewing = counted(reviewer.conclude, position)
+    first_draws = None
+    if missing:
+        # The analyses must see the same draws as if the job had never stopped.
+        again = _batches(problem, sampler, Position(), min(job.draws, reviewer.draws_wanted))
+        first_draws = np.concatenate([batch.draws for batch in again])
+    plan, reviewing = counted(reviewer.conclude, position, first_draws)
     yield Finished(_with_rounds(plan, planning + position.counts.get(_ROUNDS, 0) + reviewing))
 
 
@@ -125,16 +133,6 @@ def _batches(
             batch = _charged(*counted(batches.__next__))
             yield replace(batch, draws=_on_users_scale(problem, batch.draws[:missing]))
             missing -= len(batch.draws)
-
-
-def _first_draws(
-    problem: Problem, columns: ReportedColumns, sampler: Sampler, stored: Matrix | None, count: int
-) -> Matrix:
-    """Of a resumed job, so that its analyses see the same draws as if it had never stopped."""
-    # Latent parameters are never stored.
-    if stored is not None and len(stored) >= count and columns.shared == columns.sampled:
-        return stored[:count, : len(columns.sampled)]
-    return np.concatenate([one.draws for one in _batches(problem, sampler, Position(), count)])
 
 
 def _on_users_scale(problem: Problem, z: Matrix) -> Matrix:

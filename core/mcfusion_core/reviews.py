@@ -12,6 +12,7 @@ from types import ModuleType
 import numpy as np
 
 from mcfusion_core import analyses
+from mcfusion_core.checks import silenced
 from mcfusion_core.errors import FusionError
 from mcfusion_core.fit import USUAL_DRAWS, Additions, Fit
 from mcfusion_core.model.columns import ReportedColumns
@@ -19,7 +20,7 @@ from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Plan
 from mcfusion_core.runtime.events import Position
-from mcfusion_core.runtime.sampler import Findings, Sampler, distinct
+from mcfusion_core.runtime.sampler import Findings, Sampler
 from mcfusion_core.text import shown
 
 logger = logging.getLogger("mcfusion.analyses")
@@ -66,7 +67,10 @@ class Reviewer:
         findings = self._sampler.interim(position)
         return self._with(self._early or self._plan, findings) if changed or findings else None
 
-    def conclude(self, position: Position) -> Plan:
+    def conclude(self, position: Position, first_draws: Matrix | None = None) -> Plan:
+        """`first_draws` are for a job that was resumed, if those that it kept are later ones."""
+        # One order in memory, since that decides how sums are rounded.
+        self._draws = np.ascontiguousarray(self._draws if first_draws is None else first_draws)
         plan = self._with(self._plan, self._sampler.conclude(position))
         return self._analysed(plan, self._analyses, final=True)
 
@@ -81,9 +85,10 @@ class Reviewer:
         calls = [partial(_attempt, module, fit) for module in modules]
         shared = partial(_expand, fit, fit.row_owners if final else [])
         for added in self._problem.executor.together(shared, *calls):
-            warnings = distinct(plan.warnings + added.get("warnings", []))
+            warnings, notes = silenced(added.get("warnings", []), self._problem.job.silence)
+            plan = Findings(notes=notes, warnings=warnings).added_to(plan)
             tables = plan.tables | added.get("tables", {})
-            plan = plan.model_copy(update={**added, "warnings": warnings, "tables": tables})
+            plan = plan.model_copy(update={**added, "warnings": plan.warnings, "tables": tables})
         return plan
 
 

@@ -132,7 +132,8 @@ class _Excerpt:
     first_draws: Matrix
 
     def matches(self, batch: Batch) -> bool:
-        if (self.rows, self.counts) != (len(batch.draws), dict(batch.counts)):
+        # A journal from an earlier release may lack a count, such as that of the rounds.
+        if self.rows != len(batch.draws) or not self.counts.items() <= batch.counts.items():
             return False
         if not self.rows:
             return True

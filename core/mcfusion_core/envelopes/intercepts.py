@@ -184,7 +184,7 @@ class InterceptEnvelope:
         )
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-        """β and τ from the envelope. A hat drops some of its its_sds draws, so there may be fewer.
+        """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer.
 
         They come knot by knot, since the kernel is quickest on neighbours that are alike.
         """
@@ -196,10 +196,10 @@ class InterceptEnvelope:
         chosen = upper - (generator.random(count) >= share)
         parts = []
         for index in np.unique(chosen):
-            knot, its_sds = self.knots[index], sds[chosen == index]
-            u = knot.hat.draw(len(its_sds), generator).u
+            knot, knot_sds = self.knots[index], sds[chosen == index]
+            u = knot.hat.draw(len(knot_sds), generator).u
             # Which draws a hat drops does not depend on τ, so the first few τ will do.
-            parts.append(np.column_stack([knot.frame.to_z(u), its_sds[: len(u)]]))
+            parts.append(np.column_stack([knot.frame.to_z(u), knot_sds[: len(u)]]))
         points = np.concatenate(parts)
         return points[:, :-1], points[:, -1]
 
@@ -292,7 +292,8 @@ class InterceptEnvelope:
         """The density times τᴶ is log-concave in τ², by Prékopa's theorem: v² / τ² is convex."""
         sds = np.array([before.sd, last.sd])
         rise = np.diff(self.groups * np.log(sds) + self._log_prior(sds))[0]
-        return bool(rise + last.log_laplace - before.log_laplace < 0)
+        # Probes stop short of their modes, which can misplace each by a fraction of this margin.
+        return bool(rise + last.log_laplace - before.log_laplace < -1)
 
     def _forecast_knots(self, end: float, draws: int) -> list[float]:
         """Split the loosest cell, for as long as that should save more than it costs."""
@@ -310,7 +311,9 @@ class InterceptEnvelope:
         cells, totals = self._cells(knots), []
         cost = _KNOT_EVALUATIONS + _KNOT_OVERHEAD.nanoseconds / self.evaluation_nanoseconds
         while True:
-            masses, least, laplace = np.transpose([cell[3:] for cell in cells])
+            masses, least, laplace = np.transpose(
+                [(x.log_mass, x.log_least_mass, x.log_laplace) for x in cells]
+            )
             totals.append(total := np.logaddexp.reduce(masses))
             gains = np.exp(masses - total) - np.exp(np.minimum(least, masses) - total)
             rate = math.exp(min(0.0, np.logaddexp.reduce(laplace) - total))
@@ -355,7 +358,9 @@ class InterceptEnvelope:
             sds, executor.together(*(partial(probe, x) for x in sds)), strict=True
         ):
             if isinstance(found, Exception):
-                self._probes, self._failure = [x for x in self._probes if x.sd < sd], found
+                self._probes = [x for x in self._probes if x.sd < sd]
+                # One that began far from its mode is tried again, from its neighbour's.
+                self._failure = found if known or not self._probes else None
                 return
             self._record(found)
 

@@ -56,7 +56,8 @@ def bounded_near_mode(
         ascent = _Ascent(product, executor, start)
     while True:
         here, stalled = ascent.here, ascent.stalled
-        if frame and here.local is local:
+        # The bounds, the height and the gradient must all be those of one origin.
+        if frame and np.array_equal(frame.origin, here.frame.origin):
             if stalled or (here.decrement < 3 * tolerance and _change(frame, here) < 2 * allowed):
                 yield frame, here, bounds
             if stalled or frame_error(frame, here) < _EXACT_FRAME:

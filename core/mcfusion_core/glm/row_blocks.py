@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.family import Family
-from mcfusion_core.glm.outcomes import Numbers
+from mcfusion_core.glm.outcomes import Numbers, Successes
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.streams import Stream
 
@@ -41,8 +42,11 @@ class RowBlock:
     """η at each draw."""
 
     def expected(self, settings: Settings | None = None) -> Matrix:
-        """The mean outcome of one trial: shape (draws, n), or (draws, n, levels)."""
-        return self.family.expected(self.predictors(settings or {}), self.extras)
+        """The mean of `outcome.values`, of shape (draws, n); or each level's probability."""
+        if self.family.is_partial:
+            raise Unsuitable("this model leaves out the baseline hazard, and so expects no outcome")
+        each = self.family.expected(self.predictors(settings or {}), self.extras)
+        return each * self.outcome.trials if isinstance(self.outcome, Successes) else each
 
 
 class ReadsRows(ABC):

@@ -1,4 +1,4 @@
-"""The check that exactness rests on: every value that is computed lies within its bounds."""
+"""What an envelope's exactness rests on: every value that is computed lies within its bounds."""
 
 from __future__ import annotations
 

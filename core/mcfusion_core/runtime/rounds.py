@@ -73,7 +73,11 @@ def in_lockstep(deliver: Deliver, calls: Sequence[Callable[[], R]]) -> list[R]:
     try:
         waiting = [caller for caller in callers if caller.start()]
         while waiting:
-            outcomes = iter(send(deliver, [one for caller in waiting for one in caller.asked]))
+            replies = send(deliver, [one for caller in waiting for one in caller.asked])
+            for _, error in replies:
+                if error and not isinstance(error, Exception):
+                    raise error  # The job is over, and no call may go on waiting for another.
+            outcomes = iter(replies)
             waiting = [x for x in waiting if x.resume([next(outcomes) for _ in x.asked])]
     finally:
         for caller in callers:

@@ -51,6 +51,13 @@ def test_the_analysis_of_the_manual_gives_its_table_in_no_more_rounds(add, split
     assert summary.diagnostics["rounds"] == rounds
 
 
+def test_what_it_expects_counts_every_trial(add):
+    add(CODE)
+    summary, _ = fuse(regression("hits | trials(n) ~ x", TABLE, "binomial"), draws=600)
+    (row,) = summary.tables[NAME]
+    assert row["observed"] == TABLE.hits.sum() == pytest.approx(row["expected"], rel=0.01)
+
+
 def test_its_table_is_saved_beside_the_user_s_file_and_removed_once_stale(add, tmp_path):
     plain = result()
     add(CODE)

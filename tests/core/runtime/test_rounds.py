@@ -9,7 +9,7 @@ import pytest
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.runtime.executor import LocalExecutor, Task
 from mcfusion_core.runtime.requests import Request
-from mcfusion_core.runtime.rounds import counted
+from mcfusion_core.runtime.rounds import Outcome, counted
 from support.serving import until
 
 
@@ -79,3 +79,14 @@ def test_a_job_that_is_given_up_leaves_no_thread():
     with pytest.raises(KeyboardInterrupt):
         executor.together(partial(chain, executor, 2), partial(chain, executor, 2))
     until(lambda: set(threading.enumerate()) <= before, "the threads to end", patience=30)
+
+
+def test_a_lost_owner_ends_every_computation_at_once():
+    class Losing(LocalExecutor):
+        def _deliver(self, questions):
+            return [Outcome([], KeyboardInterrupt()), Outcome([0])]
+
+    executor, went_on = Losing(), []
+    with pytest.raises(KeyboardInterrupt):
+        executor.together(partial(chain, executor, 1), lambda: went_on.append(chain(executor, 1)))
+    assert not went_on

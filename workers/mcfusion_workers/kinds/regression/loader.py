@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from importlib import import_module
@@ -53,17 +53,17 @@ class RegressionLoader(Loader[RegressionEntry, Build]):
         import_module("mcfusion_workers.io.tables.delimited")
 
     def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
-        tables, text, divisions = self._divided[index]
+        text, divisions = self._divided[index]
         pieces = [piece for division in divisions for piece in division.pieces]
         if entry.site_column:
             self._check_sites_differ(index, entry, {piece.site for piece in pieces})
         suffix = f" [{index}]" if self.names.intersection(piece.name for piece in pieces) else ""
         builds: list[Build] = []
         for division in divisions:
-            source = source_of(division, tables.sources[division.table])
+            source = source_of(division, self._sources[index][division.table])
             pieces = [replace(piece, name=piece.name + suffix) for piece in division.pieces]
             self.names.update(piece.name for piece in pieces)
-            if tables.in_job:
+            if _in_job(entry):
                 # Cut here, so that each owner is sent only its own rows.
                 frames, notes = read_pieces(source, pieces, text.model)
                 bare = replace(source, reference=None)
@@ -85,14 +85,16 @@ class RegressionLoader(Loader[RegressionEntry, Build]):
         )
 
     @cached_property
-    def _divided(self) -> dict[int, tuple[_EntryTables, ModelText, list[Division]]]:
+    def _entries(self) -> dict[int, RegressionEntry]:
+        return {k: x for k, x in enumerate(self.job.sub_posteriors) if x.kind == "regression"}
+
+    @cached_property
+    def _divided(self) -> dict[int, tuple[ModelText, list[Division]]]:
         """By entry. All are surveyed at once, so that they share their rounds."""
         executor = self.executor
-        entries = {k: x for k, x in enumerate(self.job.sub_posteriors) if x.kind == "regression"}
-        executor.place([entry.resources for entry in entries.values()])
         tables = [
-            _EntryTables(executor, owner, index, entry, self.access)
-            for owner, (index, entry) in enumerate(entries.items())
+            _EntryTables(executor, owner, index, entry, lambda: self._sources)
+            for owner, (index, entry) in enumerate(self._entries.items())
         ]
         texts = executor.together(*(one.model_text for one in tables))
         for position, text in enumerate(texts):
@@ -100,7 +102,20 @@ class RegressionLoader(Loader[RegressionEntry, Build]):
         divisions = executor.together(
             *(partial(x.ask, DivideTables(text)) for x, text in zip(tables, texts, strict=True))
         )
-        return dict(zip(entries, zip(tables, texts, divisions, strict=True), strict=True))
+        return dict(zip(self._entries, zip(texts, divisions, strict=True), strict=True))
+
+    @cached_property
+    def _sources(self) -> dict[int, list[Source]]:
+        """By entry. Until its tables are divided, each entry has one owner for all of them."""
+        entries, access = self._entries, self.access
+        self.executor.place([entry.resources for entry in entries.values()])
+        tasks = {
+            index: Task(owner, _find_tables, owner, index, entry, access)
+            for owner, (index, entry) in enumerate(entries.items())
+            if not _in_job(entry)
+        }
+        found = dict(zip(tasks, self.executor.run([*tasks.values()]), strict=True))
+        return {k: found.get(k) or sources_of(k, entry, access) for k, entry in entries.items()}
 
     def _check_sites_differ(self, index: int, entry: RegressionEntry, sites: set[str]) -> None:
         if not entry.name and (shared := sites & self.sites):
@@ -120,25 +135,14 @@ class _EntryTables:
     owner: int
     index: int
     entry: RegressionEntry
-    access: Access
-
-    @property
-    def in_job(self) -> bool:
-        """They are data frames, which the coordinator has already."""
-        return EntryData.of(self.entry).travels_with_job
-
-    @cached_property
-    def sources(self) -> list[Source]:
-        if self.in_job:
-            return sources_of(self.index, self.entry, self.access)
-        task = Task(self.owner, _find_tables, self.owner, self.index, self.entry, self.access)
-        return self.executor.run([task])[0]
+    find: Callable[[], Mapping[int, list[Source]]]
+    """Gives every entry's tables to their owners, the first time that it is called."""
 
     def ask(self, request: Request[Any, R]) -> R:
-        tables = Tables(self.sources)
-        return (
-            answer(tables, request) if self.in_job else self.executor.ask([self.owner], request)[0]
-        )
+        sources = self.find()[self.index]
+        if _in_job(self.entry):
+            return answer(Tables(sources), request)
+        return self.executor.ask([self.owner], request)[0]
 
     def model_text(self) -> ModelText:
         header: list[str] = []
@@ -162,6 +166,11 @@ class _EntryTables:
                     f"there is no column {quoted(name)}; {suggestion(name, names)}",
                     f"sub_posteriors[{self.index}].missing",
                 )
+
+
+def _in_job(entry: RegressionEntry) -> bool:
+    """Its tables are data frames, which the coordinator has already."""
+    return EntryData.of(entry).travels_with_job
 
 
 def _find_tables(

@@ -150,7 +150,7 @@ class Shard(ShardOwner, ReadsRows):
         )
 
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
-        """Nothing is kept, so a process that serves its shards in turn holds one table at once."""
+        """Shards that share a table read it once, and each lets go of its rows when it is asked."""
         _, rows = self._usable(self._take_frame())
         if checksums(self.model, rows) != self._checksums:
             raise self.source.fault("changed while the job ran; run it again")
