@@ -92,8 +92,6 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
     ) -> None:
         self.family, self.groups, self._rows = family, groups, compiled_rows(family, groups)
         super().__init__(description, groups.factor, groups.effect_labels(), Trapezoid(self._rows))
-        # The model without groups leaves this term out, and their evidence must compare.
-        self._constant = -float(self._rows.response @ self._rows.offset)
 
     def log_density(self, points: Matrix) -> Vector:
         values = super().log_density(points)
@@ -103,13 +101,12 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
         return values
 
     def certified_log_density(self, points: Matrix) -> Vector:
-        values = trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))
-        return values + self._constant
+        return trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))
 
     @np.errstate(all="ignore")
     def expand(self, coefficients: Vector, sd: float) -> Expansion:
         p = len(coefficients)
-        total, gradient, hessian = self._constant, np.zeros(p), np.zeros((p, p))
+        total, gradient, hessian = 0.0, np.zeros(p), np.zeros((p, p))
         for _, rows in self._blocks:
             nodes = _nodes(rows, coefficients, sd, DEPTH)
             total += nodes.value
@@ -137,9 +134,6 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
 
     def group_count(self) -> int:
         return len(self.groups)
-
-    def _normaliser(self, points: Matrix) -> float:
-        return self._constant
 
     @cached_property
     def _blocks(self) -> list[tuple[GroupedRows, CompiledRows]]:
