@@ -32,6 +32,8 @@ _VALUES_AT_ONCE = 2**18
 _SAFE_EXPONENT = 600.0
 # Efron's rule has a term for each event, which weights can make far more than the rows.
 _MAX_EXTRA_TERMS = 10**7
+# Times that differ by less than this share of their size are tied, as in R's survival.
+_ROUNDING = 1.5e-8
 _Edges = tuple[Indices, Indices, Vector | float]
 
 
@@ -170,12 +172,20 @@ class _Spans(NamedTuple):
     def of(cls, y: StratifiedSurvival) -> _Spans:
         """A row is at risk in (start, stop]."""
         stop, event = y.values, y.event > 0
+        # Times that count from a distant origin are large, but no less precise for that.
+        extent = np.ptp(stop) if len(stop) else 0.0
+
+        def last_tied(time: Vector) -> Vector:
+            return time + _ROUNDING * np.minimum(np.abs(time), extent)
+
         clock = np.unique(stop[event])
+        clock = clock[clock > np.append(-np.inf, last_tied(clock[:-1]))]
         period = len(clock) + 1
         entry, exit_ = (
-            y.stratum.astype(np.int64) * period + clock.searchsorted(time, "right")
+            y.stratum.astype(np.int64) * period + clock.searchsorted(last_tied(time), "right")
             for time in (y.start, stop)
         )
+        entry = np.minimum(entry, exit_ - event)  # However short, a row is at risk at its event.
         times = np.unique(exit_[event])
         opens = np.diff(times // period, prepend=-1) > 0
         return cls(

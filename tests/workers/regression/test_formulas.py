@@ -93,7 +93,7 @@ def test_code_is_never_run(tmp_path, code):
         ("y ~ body mass", "backticks"),
         ("y ~ xx", "did you mean `x`"),
         ("y ~ lg(z)", "did you mean `log`"),
-        ("y ~ ns(x)", "did you mean `cr`"),
+        ("y ~ ns(x, df=3, knots=[0])", "either `knots` or a `df`"),
         ("y ~ x^2", "I(x**2)"),
         ("y ~ x + 1 | g", "brackets of its own"),
         ("y ~ 0", "no coefficient"),

@@ -88,15 +88,16 @@ def _recurrence(
 def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
     options, name = node.options, quoted(node.text)
     df, knots = options.pop("df", None), options.get("knots")
-    if node.op != "bs" and not knots:
+    degree = options.get("degree", 3) if node.op == "bs" else 1
+    if node.op in ("cr", "cc") and not knots:
         raise FormulaError(
             f"{name} would need every site's distinct values to place its knots; give "
-            "`knots=[...]`, or use `bs`"
+            "`knots=[...]`, or use `ns`"
         )
-    if df is not None and (knots is not None or df < options.get("degree", 3)):
+    if df is not None and (knots is not None or df < degree):
         raise FormulaError(f"{name} needs either `knots` or a `df` of at least its degree")
     lower, upper = options.get("lower_bound", -math.inf), options.get("upper_bound", math.inf)
-    inner = df - options.get("degree", 3) if df else 0
+    inner = df - degree if df else 0
     grid = [*-_MAGNITUDES, 0.0, *_MAGNITUDES] if inner else []
     edges = np.unique([math.nextafter(lower, -math.inf), upper, math.inf, *grid])
     replies = column.ask(ends=(lower == -math.inf, upper == math.inf), thresholds=edges.tolist())

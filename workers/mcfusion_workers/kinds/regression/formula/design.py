@@ -69,10 +69,28 @@ def basis(node: Expression, constants: Any, x: Vector) -> tuple[list[int], Matri
         centres, norms = constants
         columns = np.column_stack(monic_polynomials(x, centres[:-1], norms)[1:])
         return list(range(1, degree + 1)), columns / np.sqrt(norms[1:])
+    if node.op == "ns":
+        columns = _natural_spline(x, **constants)
+        return list(range(1, columns.shape[1] + 1)), columns
     from formulaic.transforms import TRANSFORMS  # Slow to import, and owners seldom need it.
 
     spline = TRANSFORMS[node.op](x, **constants)
     return list(spline), np.column_stack(list(spline.values()))
+
+
+def _natural_spline(
+    x: Vector, knots: Sequence[float], lower_bound: float, upper_bound: float
+) -> Matrix:
+    """R's basis: mixtures of B-splines that have no curvature at the ends, nor beyond."""
+    from scipy.interpolate import BSpline
+
+    every_knot = [*[lower_bound] * 4, *knots, *[upper_bound] * 4]
+    but_first = np.eye(len(knots) + 4)[:, 1:]
+    curvatures = BSpline(every_knot, but_first, 3)([lower_bound, upper_bound], nu=2)
+    mixtures = np.linalg.qr(curvatures.T, mode="complete").Q[:, 2:]
+    spline, inside = BSpline(every_knot, but_first @ mixtures, 3), x.clip(lower_bound, upper_bound)
+    columns: Matrix = spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)
+    return columns
 
 
 def basis_numbers(node: Expression, constants: Any) -> list[int]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import ast
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Annotated, Any
 
 from pydantic import AfterValidator
@@ -16,7 +16,7 @@ from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.cells import tidy
-from mcfusion_workers.kinds.regression.formula.dialects import equivalent, syntax_cure
+from mcfusion_workers.kinds.regression.formula.dialects import as_python, equivalent, syntax_cure
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -43,11 +43,15 @@ _SPLINE = ("df", "knots", "lower_bound", "upper_bound")
 BASES = {
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "ns": _SPLINE,
     "cr": _SPLINE,
     "cc": _SPLINE,
 }
 _TERMS = {**BASES, "C": ("contrasts", "levels"), "offset": ()}
-OPERATIONS = {"column", "label", "literal", *_OPERATORS.values(), *FUNCTIONS, *RESCALINGS, *_TERMS}
+_CALLS = (*_TERMS, *RESCALINGS, "days", *FUNCTIONS)
+OPERATIONS = {"column", "label", "literal", *_OPERATORS.values(), *_CALLS}
+TESTS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
+_FACTORS = ("C", "ordered")
 CONTRASTS = {
     "Treatment": "treatment",
     "Sum": "sum",
@@ -55,7 +59,6 @@ CONTRASTS = {
     "Diff": "diff",
     "Poly": "poly",
 }
-QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
 
 
 class FormulaError(Exception):
@@ -123,7 +126,8 @@ def parse_term(text: str) -> Expression:
     if isinstance(tree, ast.Call) and name == "strata":
         if not tree.args or tree.keywords:
             raise FormulaError("`strata` takes columns and no options; write `strata(site)`")
-        return Expression(name, tuple(_with_columns(_node(x, 0)) for x in tree.args), (), text)
+        columns = (_with_columns(_node(_without_factor(x), 0)) for x in tree.args)
+        return Expression(name, tuple(columns), (), text)
     if not isinstance(tree, ast.Call) or name not in _TERMS:
         return _with_columns(_node(tree, 0))
     if not tree.args:
@@ -138,9 +142,10 @@ def parse_term(text: str) -> Expression:
 
 def parse_outcome(text: str) -> tuple[Expression, ...]:
     """One expression, or the two of `cbind(successes, failures)`."""
-    tree = _tree(text)
-    pair = isinstance(tree, ast.Call) and _called(tree) == "cbind"
-    parts = _arguments(tree, 2) if pair else [tree]
+    tree = _without_factor(_tree(text))
+    if _called(tree) in _FACTORS:
+        raise FormulaError("write the outcome's column alone, and its order under the key `levels`")
+    parts = _arguments(tree, 2) if _called(tree) == "cbind" else [tree]
     return tuple(_with_columns(_node(part, 0)) for part in parts)
 
 
@@ -153,28 +158,73 @@ def split_trials(text: str) -> tuple[str, Expression | None]:
 
 
 def parse_survival(text: str) -> tuple[Expression, ...]:
-    """Any start, then the stop and the event."""
+    """Any start, then the stop and the event. The arguments are those of R's `Surv`."""
     tree = _tree(text)
-    match tree:
-        case ast.Call(args=[_, _] | [_, _, _], keywords=[]) if _called(tree) == "Surv":
-            return tuple(_with_columns(_node(part, 0)) for part in tree.args)
+    if isinstance(tree, ast.Call) and _called(tree) == "Surv":
+        given = {k.arg: k.value for k in tree.keywords}
+        if "type" in given and _literal(given.pop("type")) not in ("right", "counting"):
+            raise FormulaError("only times that are censored on the right can be fitted")
+        order, unnamed = ("time", "time2", "event"), list(tree.args)
+        parts = [
+            given.pop(x) if x in given else unnamed.pop(0) for x in order if x in given or unnamed
+        ]
+        if parts and not given and not unnamed:
+            nodes = tuple(_with_columns(_node(part, 0)) for part in parts)
+            return nodes if len(nodes) > 1 else (*nodes, Expression("literal", value=1.0, text="1"))
     raise FormulaError(
         "this family's outcome is `Surv(time, event)` or `Surv(start, stop, event)`; write it so"
     )
 
 
-def _tree(text: str) -> ast.expr:
-    def as_call(match: re.Match[str]) -> str:
-        return f" Q({match[0][1:-1]!r}) " if match[0].startswith("`") else match[0]
+def _without_factor(tree: ast.expr) -> ast.expr:
+    """R needs `factor(x)` in places where `x` alone means the same here."""
+    match tree:
+        case ast.Call(args=[inner], keywords=[]) if _called(tree) in _FACTORS:
+            return inner
+    return tree
 
+
+def _tree(text: str) -> ast.expr:
+    source = as_python(text)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(re.sub(QUOTED, as_call, text).strip(), mode="eval").body
+            tree: ast.expr = _Logic(source).visit(ast.parse(source, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         cure = syntax_cure(text) or (
             "check its brackets, and put backticks round a column's name if it has spaces or signs"
         )
         raise FormulaError(f"cannot read {quoted(text.strip())}; {cure}") from None
+    return tree
+
+
+@dataclass
+class _Logic(ast.NodeTransformer):
+    """Turns the words that `as_python` wrote back into signs."""
+
+    source: str
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        is_not = isinstance(node.op, ast.Not)
+        return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)]) if is_not else node
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        # Beside other comparisons there is only R's reading, since Python's would be a chain.
+        if sum(map(self._is_bare_comparison, node.values)) == 1:
+            raise FormulaError(
+                "R and Python differ on whether `&` and `|` come before a comparison, so put each "
+                "test in brackets, as in `I(male & (dose == 0))`"
+            )
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands: list[ast.expr] = [*map(self.visit, node.values)]
+        return reduce(lambda left, right: ast.BinOp(left, sign, right), operands)
+
+    def _is_bare_comparison(self, node: ast.AST) -> bool:
+        if not isinstance(node, ast.Compare):
+            return False
+        source = self.source.encode()
+        before, after = source[: node.col_offset].rstrip(), source[node.end_col_offset :].lstrip()
+        return not (before.endswith(b"(") and after.startswith(b")"))
 
 
 def _dotted(tree: ast.expr) -> str | None:
@@ -221,13 +271,6 @@ def _node(tree: ast.expr, depth: int) -> Expression:
             return column(name)
         case ast.UnaryOp() if type(tree.op) in _OPERATORS:
             return apply(_OPERATORS[type(tree.op)], tree.operand)
-        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right) if any(
-            map(_is_constant, (left, right))
-        ):
-            raise FormulaError(
-                "`&` and `|` come before comparisons, so put each test in brackets, as in "
-                "`I((x > 0) & (x < 1))`"
-            )
         case ast.BinOp() if type(tree.op) in _OPERATORS:
             return apply(_OPERATORS[type(tree.op)], tree.left, tree.right)
         case ast.Compare(ops=[op], comparators=[right]) if type(op) in _OPERATORS:
@@ -239,6 +282,8 @@ def _node(tree: ast.expr, depth: int) -> Expression:
                 return _node(_arguments(tree, 1)[0], depth + 1)
             if name == "Q":
                 return column(str(_literal(_arguments(tree, 1)[0])))
+            if name == "days" and (date := _node(_arguments(tree, 1)[0], depth + 1)).op == "column":
+                return Expression(name, (column(date.value, "label"),), text=ast.unparse(tree))
             if name in FUNCTIONS:
                 return apply(name, *_arguments(tree, FUNCTIONS[name].arity))
             if name in RESCALINGS:
@@ -250,18 +295,17 @@ def _node(tree: ast.expr, depth: int) -> Expression:
     )
 
 
-def _is_constant(tree: ast.expr) -> bool:
-    return isinstance(tree.operand if isinstance(tree, ast.UnaryOp) else tree, ast.Constant)
-
-
 def _unknown_call(name: str) -> FormulaError:
     if name == "Surv":
         return FormulaError("`Surv` needs the family `cox`, and must be the whole outcome")
+    if name in ("C", "days"):
+        use = "takes one column of dates" if name == "days" else "or `factor` must be a whole term"
+        return FormulaError(f"{quoted(name)} {use}; remove it here")
     if name in _TERMS or name in ("cbind", "strata"):
         side = "the whole outcome" if name == "cbind" else "a term of the right-hand side"
         return FormulaError(f"{quoted(name)} can only be {side}; move it there")
-    usual = {"ns": "cr", "ln": "log"}.get(name, name)
-    cure = equivalent(name) or suggestion(usual, ["I", *_TERMS, *RESCALINGS, *FUNCTIONS])
+    usual = {"ln": "log", "pmin": "min", "pmax": "max"}.get(name, name)
+    cure = equivalent(name) or suggestion(usual, ["I", *_CALLS])
     return FormulaError(f"unknown function {quoted(name)}; {cure}")
 
 
@@ -271,6 +315,8 @@ def _literal(tree: ast.expr) -> Any:
             return tidy(text)
         case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e300:
             return float(number)
+        case ast.Name(id="TRUE" | "FALSE" | "T" | "F" as truth):
+            return float(truth.startswith("T"))
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float())):
             return -_literal(tree.operand)
     raise FormulaError("an option or constant must be a finite number or quoted text; correct it")

@@ -47,7 +47,10 @@ def canonical_time(label: str) -> str:
 
 def loose_label(label: str) -> str:
     """Equal for labels that may be one group spelt in two ways."""
-    spaced = re.sub(r"[\s_/-]+", " ", label.casefold())
+    if not label.isascii():  # Full-width signs, and the digits of other scripts.
+        label = unicodedata.normalize("NFKC", label)
+        label = re.sub(r"\d", lambda digit: str(int(digit[0])), label)
+    spaced = re.sub(r"[\s_/‐-―−-]+", " ", label.casefold())
     return re.sub(r"(?<![0-9])0+(?=[0-9])|(?<=[0-9])[.,]0+(?![0-9])", "", spaced)
 
 

@@ -40,6 +40,8 @@ class RegressionModel:
     """The factors of their slopes are among `factors`."""
     strata: Grouping | None = None
     """The rows of one stratum need one owner."""
+    absorbed: tuple[tuple[str, ...], ...] = ()
+    """Terms that have no coefficients, since the strata stand for them."""
     site_column: str | None = None
     times: tuple[Expression, ...] = ()
     """Of a survival model: any start, and the stop."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
@@ -19,9 +21,8 @@ from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.tables.table import loosely
-from mcfusion_workers.kinds.regression.formula.dialects import respelled
+from mcfusion_workers.kinds.regression.formula.dialects import QUOTED, respelled
 from mcfusion_workers.kinds.regression.formula.expressions import (
-    QUOTED,
     Expression,
     FormulaError,
     column,
@@ -80,8 +81,8 @@ def parse_model(
         factors, terms = _terms(right, others)
         named = _names(right)
         idle = _idle(right, {*factors, *offered, *(used if offered else ())})
-        offsets = tuple(node.args[0] for node in _take_calls("offset", factors, terms))
-        strata = [x for node in _take_calls("strata", factors, terms) for x in node.args]
+        offsets = _take_offsets(factors, terms)
+        strata, absorbed = _take_strata(factors, terms)
         if strata and not family.is_partial:
             raise FormulaError("`strata` needs a `Surv` outcome and `cox`; use `C(x)` or `(1 | x)`")
         if not family.has_intercept:
@@ -106,6 +107,7 @@ def parse_model(
         offsets=offsets,
         group_terms=tuple(group_terms),
         strata=_strata(strata) if family.is_partial else None,
+        absorbed=absorbed,
         site_column=entry.site_column,
         times=tuple(times),
         weights=weights,
@@ -154,16 +156,17 @@ def _terms(
     try:
         tokens = list(tokenize(text))
         for token in tokens:
-            _check_token(token)
-        calls = [parse_term(x.token) for x in tokens if x.kind is Token.Kind.PYTHON]
-        strata = {loosely(c.value) for x in calls if x.op == "strata" for c in x.columns()}
+            _check_operator(token)
+        calls = {x.token: _named_call(x.token) for x in tokens if x.kind is Token.Kind.PYTHON}
+        nodes = [node for _, node in calls.values()]
+        strata = {loosely(c.value) for x in nodes if x.op == "strata" for c in x.columns()}
         available = others() if any(token.token == "." for token in tokens) else []
         available = [name for name in available if loosely(name) not in strata]
         context = {
             "__formulaic_variables_available__": available,
             "__formulaic_variables_used_lhs__": [],
         }
-        tree = parser.get_ast(text, context=context)
+        tree = parser.get_ast(" ".join(_spelt(x, calls) for x in tokens), context=context)
         _count_products(tree, len(available))
         expanded = list(parser.get_terms_from_ast(tree, context=context).root)
     except (FormulaError, InvalidInput):
@@ -177,6 +180,7 @@ def _terms(
     if len(expanded) > MAX_PARAMETERS:
         raise _too_many_terms()
     factors: dict[str, Expression] = {}
+    by_alias = {_alias(name): (name, node) for name, node in calls.values()}
     terms = []
     for term in expanded:
         named = [factor for factor in term.factors if factor.eval_method.value != "literal"]
@@ -184,11 +188,33 @@ def _terms(
             raise FormulaError(f"{quoted(term)} scales a term; write it as in `I(2 * x)`")
         if len(named) > MAX_INTERACTION_ORDER:
             raise FormulaError(f"a term joins more than {MAX_INTERACTION_ORDER} factors; use fewer")
-        for factor in named:
-            is_name = factor.eval_method.value == "lookup"
-            factors[factor.expr] = column(factor.expr) if is_name else parse_term(factor.expr)
-        terms.append(tuple(factor.expr for factor in named))
+        parts = dict(by_alias.get(x.expr, (x.expr, column(x.expr))) for x in named)
+        factors |= parts
+        terms.append(tuple(parts))
     return factors, sorted(terms, key=len)
+
+
+def _named_call(text: str) -> tuple[str, Expression]:
+    """Named as formulaic would name it, or as it was typed if that is not Python."""
+    node = parse_term(text)
+    try:
+        name = sanitize_python_code(text)
+    except SyntaxError:
+        name = " ".join(text.split())
+    return name, replace(node, text=name) if node.text == text else node
+
+
+def _spelt(token: Token, calls: Mapping[str, tuple[str, Expression]]) -> str:
+    """Formulaic is given each call as a quoted name, since it could read only Python's."""
+    if token.kind is Token.Kind.PYTHON:
+        return f"`{_alias(calls[token.token][0])}`"
+    if token.kind is Token.Kind.OPERATOR and token.token == "in":
+        return "%in%"
+    return f"`{token.token}`" if token.kind is Token.Kind.NAME else str(token.token)
+
+
+def _alias(name: str) -> str:
+    return name.replace("`", "\N{MODIFIER LETTER GRAVE ACCENT}")
 
 
 def _group_terms(texts: Sequence[GroupTermText]) -> tuple[list[GroupTerm], dict[str, Expression]]:
@@ -218,10 +244,10 @@ def as_labels(node: Expression) -> Expression:
     return node if node.op == "C" else Expression("C", (node,), (), node.text)
 
 
-def _check_token(token: Token) -> None:
-    if token.kind is Token.Kind.PYTHON:
-        parse_term(token.token)
-    elif token.kind is Token.Kind.OPERATOR and "|" in token.token:
+def _check_operator(token: Token) -> None:
+    if token.kind is Token.Kind.OPERATOR and set(token.token) & set("!<>=&"):
+        raise FormulaError("a test goes inside `I`; write it as in `I(x > 0)` or `I(!x)`")
+    if token.kind is Token.Kind.OPERATOR and "|" in token.token:
         raise FormulaError(
             "a group term needs brackets of its own; write it as in `y ~ x + (1 | site)`"
         )
@@ -262,17 +288,38 @@ def _strata(nodes: Sequence[Expression]) -> Grouping:
     return Grouping(":".join(node.text for node in nodes), tuple(map(as_labels, nodes)))
 
 
-def _take_calls(
-    op: str, factors: dict[str, Expression], terms: list[tuple[str, ...]]
-) -> list[Expression]:
-    """Removes these from the factors and the terms."""
-    calls = []
-    for name in [name for name, node in factors.items() if node.op == op]:
+def _take_offsets(
+    factors: dict[str, Expression], terms: list[tuple[str, ...]]
+) -> tuple[Expression, ...]:
+    """Removes them from the factors and the terms."""
+    names = [name for name, node in factors.items() if node.op == "offset"]
+    for name in names:
         if any(name in term and len(term) > 1 for term in terms):
             raise FormulaError(f"{quoted(name)} is in an interaction; add it as a term of its own")
         terms.remove((name,))
-        calls.append(factors.pop(name))
-    return calls
+    return tuple(factors.pop(name).args[0] for name in names)
+
+
+def _take_strata(
+    factors: dict[str, Expression], terms: list[tuple[str, ...]]
+) -> tuple[list[Expression], tuple[tuple[str, ...], ...]]:
+    """Their columns, and the terms that they absorb. In an interaction, strata stay as a factor."""
+    calls = {name: node for name, node in factors.items() if node.op == "strata"}
+    absorbed = [term for term in terms if term and set(term) <= calls.keys()]
+    terms[:] = [term for term in terms if term not in absorbed]
+    for name, call in calls.items():
+        if not any(name in term for term in terms):
+            del factors[name]
+        elif len(call.args) > 1:
+            cure = "give each column its own, as in `x * strata(a) * strata(b)`"
+            raise FormulaError(f"{quoted(name)} is in an interaction; {cure}")
+        else:
+            (node,) = call.args
+            labels = as_labels(node) if node.op == "column" else node
+            factors[name] = Expression("C", (labels,), (), name)
+    absorbed = list(dict.fromkeys([*((name,) for name in calls), *absorbed]))
+    columns = [node for call in calls.values() for node in call.args]
+    return columns, tuple(term for term in absorbed if set(term) <= factors.keys())
 
 
 class GroupTermText(NamedTuple):

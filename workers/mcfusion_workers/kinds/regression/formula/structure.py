@@ -33,8 +33,15 @@ def plan_design(
     if model.family.has_intercept:
         return replace(_plan_terms(model, levels, constants), slopes=slopes)
     # What stands in for the intercept takes a level from a factor, just as an intercept does.
-    design = _plan_terms(replace(model, terms=((), *model.terms)), levels, constants)
-    return replace(design, names=design.names[1:], blocks=design.blocks[1:], slopes=slopes)
+    absorbed = ((), *model.absorbed)
+    design = _plan_terms(replace(model, terms=(*absorbed, *model.terms)), levels, constants)
+    columns = blocks = 1
+    if model.absorbed:
+        unseen = _plan_terms(replace(model, terms=absorbed), levels, constants)
+        columns, blocks = len(unseen.names), len(unseen.blocks)
+    return replace(
+        design, names=design.names[columns:], blocks=design.blocks[blocks:], slopes=slopes
+    )
 
 
 def _plan_terms(

@@ -8,6 +8,7 @@ from mcfusion_core.glm.outcomes import Counts, Levels, Numbers, Successes, Survi
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.design import Design
+from mcfusion_workers.kinds.regression.formula.dialects import means_censored
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.owner.rows import Rows
@@ -50,7 +51,8 @@ def read_weights(model: RegressionModel, rows: Rows) -> Vector:
 
 
 def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
-    cure = "say which value is the event, as in `Surv(time, status == 2)`"
+    test = f"{model.outcome.text} == 0" if means_censored(model.outcome.text) else "status == 2"
+    cure = f"say which value is the event, as in {quoted(f'Surv(time, {test})')}"
     demand = f"is not 0 (censored) or 1 (an event); {cure}"
     rows.require(np.isin(event, (0, 1)), event, model.outcome, demand)
     times = [rows.numbers(node) for node in model.times]
@@ -137,4 +139,6 @@ def _refuse_miswritten(model: RegressionModel, rows: Rows, values: Vector) -> No
         cure = f"a proportion needs its counts: write `cbind(successes, failures) ~`{family}"
     else:
         return
+    if model.weights and "cbind" in cure:
+        cure += f"; and if {quoted(model.weights.text)} holds the trials, remove `weights`"
     rows.require(good, values, node, f"is not {'a count' if model.trials else '0 or 1'}; {cure}")

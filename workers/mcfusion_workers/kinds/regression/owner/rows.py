@@ -93,6 +93,18 @@ class Rows:
                 raise self.source.fault(f"{quoted(value)} {demand}", row, node.value)
             raise self.source.fault(f"{quoted(node.text)} is {value}, which {demand}", row)
 
+    def _days(self, node: Expression) -> Vector:
+        """Since 1970."""
+        labels = self.categories(node)
+        texts = labels.categories.where(labels.categories.str.match(r"\d{4}-\d\d-\d\d"))
+        times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+        days: Vector = np.asarray((times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))[
+            labels.codes
+        ]
+        demand = "is not a date such as 2020-12-31; write it so"
+        self.require(~np.isnan(days), labels, node, demand)
+        return days
+
     def _evaluate(self, node: Expression) -> Any:
         if node.op == "literal":
             if isinstance(node.value, str):
@@ -101,6 +113,8 @@ class Rows:
                     "by `==` or `!=`"
                 )
             return np.full(len(self), node.value)
+        if node.op == "days":
+            return self._days(node.args[0])
         if codes := self.codes(node):
             return np.array([*codes.values()])[self.categories(node).codes]
         if self.is_text(node):
