@@ -37,6 +37,7 @@ class Check(StrEnum):
     REPEATED_DRAWS = "repeated-draws"
     SWAPPED_AXES = "swapped-axes"
     WARM_UP = "warm-up"
+    UNLIKE_TERMS = "unlike-terms"
     MISSING_BOUND = "missing-bound"
     PARAMETER_SPELLING = "parameter-spelling"
     NOTHING_SHARED = "nothing-shared"

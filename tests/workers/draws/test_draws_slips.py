@@ -7,6 +7,7 @@ import pytest
 from scipy import signal, stats
 from scipy.special import expit, logsumexp
 
+import mcfusion
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.model.assembly import assemble
@@ -332,3 +333,57 @@ def test_chains_that_disagree_are_reported_with_arvizs_figures(name):
     problem, warnings = loaded(draws({"x": CHAINS[name]}))
     assert f"R-hat is up to {arviz.rhat(CHAINS[name]):.2f}" in warnings
     assert problem.descriptions[0].size < 15
+
+
+def wave(seed, formula, towns=("Bath, UK", "Cork, IE", "Graz, AT"), **keys):
+    rows = pd.DataFrame({"x": normal(seed, 90), "sample": normal(seed + 1, 90)})
+    rows = rows.assign(town=np.resize(towns, 90), y=rows.x + normal(seed + 2, 90))
+    return {"kind": "regression", "family": "gaussian", "formula": formula, "data": rows} | keys
+
+
+@pytest.mark.parametrize("file", ["draws.csv", "posterior.nc"])
+def test_our_own_draws_are_fused_under_the_names_that_they_were_saved_with(tmp_path, file):
+    formula = "y ~ 0 + town + poly(x, 2, raw=True) + sample + I(sample / 2 > x)"
+    first = mcfusion.fuse({"sub_posteriors": [wave(1, formula)], "seed": 1}, local=True)
+    entries = [draws(first.save(tmp_path) / file), wave(5, formula, prior="flat")]
+    plan = mcfusion.check({"sub_posteriors": entries, "seed": 1})
+    assert [one.parameters for one in plan.sub_posteriors] == [list(first.parameters)] * 2
+
+
+def unlike_terms(*entries):
+    job = parse_job({"sub_posteriors": list(entries), "seed": 1})
+    return [x for x in load(job, LocalExecutor()).warnings if x.endswith("[unlike-terms]")]
+
+
+@pytest.mark.parametrize(
+    ("name", "unlike"),
+    [
+        ("center(x)", True),
+        ("arm[T.b]:scale(log(x))", True),
+        ("poly(x, 2)1", True),
+        ("ns(x, df = 3)2", True),
+        ("bs(x, knots=[2])[1]", True),
+        ("bs(x, df=5, lower_bound=0, upper_bound=9)[1]", True),
+        ("bs(x, knots=[2], lower_bound=0, upper_bound=9)[1]", False),
+        ("poly(x, 2, raw = TRUE)1", False),
+        ("scale(x, center = 50, scale = 10)", False),
+        ("abs(x)", False),
+    ],
+)
+def test_a_term_whose_constants_came_from_each_sites_own_rows(name, unlike):
+    sites = [draws(site(seed).rename(columns={"b": name})) for seed in (1, 2)]
+    assert [name in warning for warning in unlike_terms(*sites)] == [True] * unlike
+
+
+@pytest.mark.parametrize(
+    ("formula", "names", "towns", "unlike"),
+    [
+        ("y ~ center(x)", ["center(x)"], "ab", True),
+        ("y ~ I(x - 1)", ["I(x - 1)"], "ab", False),
+        ("y ~ town", ["town[T.b]", "town[T.c]"], "bc", True),
+        ("y ~ town", ["town[T.b]", "town[T.c]"], "ac", False),
+    ],
+)
+def test_new_rows_that_give_an_old_name_another_meaning(formula, names, towns, unlike):
+    old = pd.DataFrame(normal(1, COUNT, 1 + len(names)), columns=["Intercept", *names])
+    assert len(unlike_terms(draws(old), wave(1, formula, list(towns)))) == unlike

@@ -226,3 +226,45 @@ def test_honest_tables_seldom_get_a_warning():
     generator = np.random.default_rng(1)
     alarms = [bool(slips(honest_entry(way, generator))) for way in WAYS for _ in range(25)]
     assert stats.binomtest(sum(alarms), len(alarms), 0.01, alternative="greater").pvalue > 0.01
+
+
+@pytest.mark.parametrize("scale", ["ratio", "linear"])
+def test_the_last_printed_digit_may_put_an_estimate_off_centre(scale):
+    rows = [[1.0, 1.0, 1.01], [1.03, 1.01, 1.04], [0.99, 0.97, 1.0], [1.02, 0.98, 1.06]]
+    table = pd.DataFrame(rows, columns=["estimate", "lower", "upper"])
+    y, lower, upper = (np.log(table) if scale == "ratio" else table).to_numpy().T
+    run = fuse(studies(table, scale=scale))
+    assert_moments(run.draws["mu"], *pooled_moments(y, (upper - lower) / 3.92))
+    assert not slips(studies(table, scale=scale))
+    table.loc[3, "estimate"] = 1.05
+    assert "not in the middle" in refusal(studies(table, scale=scale))
+
+
+@pytest.mark.parametrize(
+    ("labels", "years", "repeated"),
+    [
+        (["Abe", "Abe"], [1998, 2003], False),
+        (["Abe", "Abe"], ["1998a", "1998b"], False),
+        (["Abe", "Abe"], [1998, 1998], True),
+        (["Abe", "Abe"], [1998, None], True),
+        (["Abe", "Abe"], [1, 5], True),
+        (["Abe 1998", "Abe 1998"], [1999, 2003], True),
+    ],
+)
+def test_a_column_of_years_tells_one_authors_studies_apart(labels, years, repeated):
+    assert bool(slips(studies(REPORTED[:2].assign(study=labels, Year=years)))) == repeated
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "arm"),
+    [
+        (["Abe 2004a", 3, 50, 8, 50], ["Abe 2004b", 5, 50, 8, 50], "control"),
+        (["STAR (5 mg)", 3, 50, 8, 50], ["STAR (20 mg)", 5, 50, 8, 50], "control"),
+        (["STAR: placebo", 3, 50, 8, 50], ["STAR: usual care", 3, 50, 11, 50], "treated"),
+        (["Abe 2004", 3, 50, 8, 50], ["Abe 2006", 5, 50, 8, 50], None),
+        (["Abe 2004a", 3, 50, 4, 25], ["Abe 2004b", 5, 50, 4, 25], None),
+    ],
+)
+def test_rows_of_one_trial_that_share_a_small_arm(first, last, arm):
+    found = slips(studies(pd.DataFrame([first, A, C, last], columns=KEYS)))
+    assert [f"the same {arm} arm" in warning for warning in found] == [True] * bool(arm)

@@ -7,7 +7,7 @@ their numbers, in `slips.py`.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mcfusion_core.limits import MAX_PARAMETERS
@@ -18,6 +18,7 @@ from mcfusion_workers.io.tables.source import Source
 LOG_WEIGHT = ".log_weight"
 _MOST_SPARE = 30
 CHAIN_LABELS = (".chain", "chain", "chain__", "walker", "chain_id")
+_ELEMENT = re.compile(r"[^(\[]*\[(?![TS]\.)[^\[]*\]")
 _POSITION = re.compile(
     r"\.?(chain|draw|iteration|iter)|walker|chain_id|sample|index|unnamed: \d+|\.\.\.\d+"
 )
@@ -74,6 +75,8 @@ class Selection:
     """The column of weights. Only R's, which is the default, may be absent."""
     logged: bool = True
     """That column holds their logarithms."""
+    known: Collection[str] = ()
+    """The parameters of the job's regressions and studies."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     approximation: str | None = None
@@ -92,7 +95,7 @@ class Selection:
         if _is_summary(names):
             raise source.fault("is a summary of draws, with their means and sds; give the draws")
         if self.columns is None:
-            skipped = bookkeeping(names) - {self.weights}
+            skipped = bookkeeping(names) - {self.weights, *self.known}
             chosen = {name: name for name in names if name not in skipped}
             if passed := [name for name in names if name in skipped]:
                 self.notes.append(f"{listed(passed)} in the draws are not taken for parameters.")
@@ -100,6 +103,10 @@ class Selection:
             chosen = {}
             for wanted in self.columns:
                 chosen |= _matches(wanted, names, source)
+        spelling = {_as_saved(name): name for name in self.known}
+        restored = [spelling.get(_as_saved(name), name) for name in chosen]
+        if len(set(restored)) == len(chosen) and len(spelling) == len(self.known):
+            chosen = dict(zip(restored, chosen.values(), strict=True))
         chosen = {name: stored for name, stored in chosen.items() if stored != self.weights}
         if not chosen:
             raise source.fault("has no column of draws; give each parameter a named column")
@@ -126,8 +133,14 @@ def indexed(name: str, labels: Sequence[object]) -> str:
 
 
 def canonical(name: str) -> str:
-    """`Sigma[1, 2]` is `Sigma[1,2]`."""
-    return re.sub(r"\s*,\s*", ",", name) if name.endswith("]") else name
+    """`Sigma[1, 2]` is `Sigma[1,2]`. A formula's calls and levels keep their spaces."""
+    return re.sub(r"\s*,\s*", ",", name) if _ELEMENT.fullmatch(name) else name
+
+
+def _as_saved(name: str) -> str:
+    """Equal for a name and for what our CSV and netCDF files, which must escape some, call it."""
+    name = re.sub(r"^(chain|draw|sample)_$", r"\1", " ".join(name.split()).removeprefix("'"))
+    return re.sub(r" ?, ?", ",", name).replace("/", "_")
 
 
 def _matches(wanted: str, names: Sequence[str], source: Source) -> dict[str, str]:

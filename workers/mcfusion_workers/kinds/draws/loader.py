@@ -21,6 +21,7 @@ from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.kinds.draws.site import Origin, Site
+from mcfusion_workers.kinds.draws.terms import unlike_terms
 from mcfusion_workers.kinds.loading import Loader
 
 # Standard errors within which the means of two chains of one posterior lie.
@@ -44,11 +45,14 @@ class DrawsLoader(Loader[DrawsEntry, Site]):
         ]
 
     def settle(self, surveyed: Mapping[int, Site]) -> None:
-        tasks = [Task(owner, _load, owner, site) for owner, site in surveyed.items()]
+        models = list(self.specification.descriptions.values())
+        known = frozenset(name for model in models for name in model.parameters)
+        tasks = [Task(k, _load, k, replace(site, known=known)) for k, site in surveyed.items()]
         sites, origins = zip(*self.executor.run(tasks), strict=True)
         _refuse_clashes(sites)
         self.specification.descriptions.update(zip(surveyed, sites, strict=True))
         self.specification.warnings += _miscounts(sites, origins, self.executor.size)
+        self.specification.warnings += unlike_terms(sites, self.specification)
 
 
 def _load(executor: Executor, owner: int, site: Site) -> tuple[Description, Origin]:

@@ -76,6 +76,8 @@ class Site:
     stream: Stream
     file: tuple[str, Reference] | None = None
     """Its name and its data, where each of the entry's files is a site."""
+    known: frozenset[str] = frozenset()
+    """The parameters of the job's regressions and studies."""
 
     @property
     def path(self) -> str:
@@ -93,6 +95,7 @@ class Site:
             sole_name=next(iter(self.declared)) if len(self.declared) == 1 else "x",
             weights=entry.weights or entry.log_weights or LOG_WEIGHT,
             logged=entry.weights is None,
+            known=self.known,
         )
         chains = ChainSet.of(read_chains(sources, selection), whole, selection)
         supply = chains.supply(self.stream.generator())

@@ -40,7 +40,7 @@ def read_studies(index: int, entry: StudiesEntry, access: Access) -> list[StudyT
         sheet = read_sheet(source, entry, sum(len(table.studies) for table in tables))
         found = _estimates_of(sheet)
         counts = _fourfold_tables(sheet)
-        figures = found.values.tolist(), found.se.tolist(), counts
+        figures = found.values.tolist(), found.se.tolist(), counts, sheet.years
         moderators = None
         if entry.moderators:
             # Imported here, so that other jobs do not wait for the formula libraries.
@@ -84,23 +84,33 @@ def _counts_of(sheet: Sheet) -> Matrix:
     return counts.T
 
 
-def _on_scale(sheet: Sheet, key: str) -> tuple[Vector, Vector]:
-    """A column on the scale of `mu`, and how far rounding may have moved it there."""
+def _on_scale(sheet: Sheet, key: str) -> Vector:
+    """A column on the scale of `mu`."""
     values = sheet.numbers(key)
-    rounding = rounding_unit(values) / 2
     if sheet.entry.scale != "ratio":
-        return values, rounding
+        return values
     sheet.require(
         values > 0,
         key,
         "has a ratio of zero or less; correct it, or if these are logs or differences remove "
         "`scale: ratio`",
     )
-    return np.log(values), rounding / values
+    return np.log(values)
+
+
+def _rounding_slack(sheet: Sheet) -> Vector:
+    """How far their last printed digits can put an estimate from the middle of its interval."""
+    values = np.array([sheet.numbers(key) for key in ("estimate", "lower", "upper")])
+    units = np.array([rounding_unit(column) for column in values])
+    # A column that is coarser than the others may only have lost its zeros, as `1.00` does.
+    errors = np.minimum(units, np.maximum(units.min(axis=0), np.abs(values) / 100)) / 2
+    estimate, lower, upper = errors / values if sheet.entry.scale == "ratio" else errors
+    slack: Vector = estimate + (lower + upper) / 2
+    return slack
 
 
 def _reported(sheet: Sheet) -> Estimates:
-    estimate, rounding = _on_scale(sheet, "estimate")
+    estimate = _on_scale(sheet, "estimate")
     measure = "log_ratio" if sheet.entry.scale in ("ratio", "log") else None
     logged = sheet.entry.scale == "ratio"
     if measure:
@@ -112,13 +122,15 @@ def _reported(sheet: Sheet) -> Estimates:
             if logged:
                 sheet.notes.append(f"Each {noun} was taken for that of the ratio's log.")
             return Estimates(estimate, values if key == "se" else np.sqrt(values), measure)
-    (lower, below), (upper, above) = _on_scale(sheet, "lower"), _on_scale(sheet, "upper")
-    sheet.require(lower < upper, "upper", "has an interval with no width; check its two ends")
-    # A small ratio has few digits, and its log may be far from the true one.
-    slack = np.minimum(rounding + (below + above) / 2, _LOPSIDED * (upper - lower))
+    lower, upper = _on_scale(sheet, "lower"), _on_scale(sheet, "upper")
+    sheet.require(
+        lower < upper,
+        "upper",
+        "has an interval with no width; check its two ends, or give more digits",
+    )
     sheet.require(
         np.abs(estimate - (lower + upper) / 2)
-        <= _LOPSIDED * (upper - lower) + (slack if logged else 0),
+        <= _LOPSIDED * (upper - lower) + _rounding_slack(sheet),
         "estimate",
         "is not in the middle of its interval"
         + (

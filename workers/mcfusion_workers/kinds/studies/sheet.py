@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ _WAYS = [
     MEAN_KEYS,
 ]
 _KEYS = list(dict.fromkeys(key for way in _WAYS for key in way))
+_YEAR_HEADER = re.compile(r"(?i)year|yr|jahr|année|año|date|publi")
+_YEAR = re.compile(r"(?<!\d)(18|19|20)\d\d(?!\d)[a-z]?")
 
 
 @dataclass
@@ -37,6 +40,8 @@ class Sheet:
     names: list[str]
     labelled: list[bool]
     """Whether each name is the user's."""
+    years: list[str]
+    """From a column of calendar years. Empty where there is none, or the name has its own."""
     notes: list[str]
     warnings: list[str]
 
@@ -95,6 +100,7 @@ def read_sheet(source: Source, entry: StudiesEntry, before: int) -> Sheet:
     _refuse_misnamed(table, columns)
     if label := entry.label or next(filter(table.has, ("label", "study")), None):
         columns["label"] = label
+    dates = _dates(table) if label else {}
     frame = table.read(columns, {"label"})
     if not len(frame) or before + len(frame) > MAX_SUB_POSTERIORS:
         raise source.fault(f"has {len(frame):,} studies; give from 1 to {MAX_SUB_POSTERIORS:,}")
@@ -105,8 +111,21 @@ def read_sheet(source: Source, entry: StudiesEntry, before: int) -> Sheet:
         for position, text in enumerate(labels)
     ]
     labelled = [not pd.isna(text) for text in labels]
+    years = [
+        found[0] if not _YEAR.search(name) and (found := _YEAR.search(dates.get(row, ""))) else ""
+        for row, name in zip(frame.index, names, strict=True)
+    ]
     remarks = list(frame.attrs["notes"]), list(frame.attrs["warnings"])
-    return Sheet(table, entry, frame, columns, names, labelled, *remarks)
+    return Sheet(table, entry, frame, columns, names, labelled, years, *remarks)
+
+
+def _dates(table: Table) -> dict[int, str]:
+    """By row, the text under headers like `year`. Nobody asked for it, so it may be unreadable."""
+    columns = {name: name for name in table.names if _YEAR_HEADER.search(name)}
+    with suppress(InvalidInput):
+        rows = table.read(columns, columns).itertuples() if columns else ()
+        return {row: " ".join(map(str, cells)) for row, *cells in rows}
+    return {}
 
 
 def _way(entry: StudiesEntry, has: Callable[[str], bool], source: Source) -> tuple[str, ...]:

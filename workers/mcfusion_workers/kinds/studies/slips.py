@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import permutations
+from itertools import islice, permutations
 
 import numpy as np
 
@@ -27,6 +27,9 @@ _TOTAL_LABEL = re.compile(
 _FOOTNOTE = re.compile(r"[*†‡§¹²³(]|[#\[]\D|[a-z][.)] |[^\d:]*:|.*=|\D*( [a-z]+){3}\D*$")
 # Two arms with fewer events can be the same by chance.
 _ENOUGH_EVENTS = 10
+# What follows a year, or else a bracket, a colon or a dash: `Birch 2004b`, `HOPE (low dose)`.
+_ARM_IN_LABEL = re.compile(r"(?<=\d{4})\D.*|(?:[(\[:]| [-–] )(?!.*\d{4}).*")
+_DIVIDED = 0.6
 _VARIANCE_HEADER = re.compile(r"(?i)(.*[\W_])?(vi?|var|varian\w*)([\W_].*)?")
 _ERROR_HEADER = re.compile(r"(?i)(.*[\W_])?(sei?|sete|std\W?err\w*|standard[ _]error)([\W_].*)?")
 _RATIO_HEADER = re.compile(r"\b((a|c|adj|s)?(hr|or|rr)|irr|sir|rom|ratios?|relative risks?)\b")
@@ -103,7 +106,7 @@ def _sums(sheet: Sheet) -> dict[int, str]:
 
 
 def _repeated_arms(sheet: Sheet) -> Iterator[str]:
-    arms, control = _cells(sheet, "_treated", "_control"), _cells(sheet, "_control")
+    arms = _cells(sheet, "_treated", "_control")
     seen: dict[bytes, int] = {}
     for row in np.flatnonzero(_is_telling(sheet)).tolist():
         if (first := seen.setdefault(arms[row].tobytes(), row)) != row:
@@ -113,13 +116,29 @@ def _repeated_arms(sheet: Sheet) -> Iterator[str]:
                 "study, it counts twice; keep one row.",
             )
             return
-        if row and (control[row] == control[row - 1]).all():
+    for shared, other in permutations(("control", "treated")):
+        for first, row in islice(_sharing_an_arm(sheet, shared, other), 1):
             yield sheet.finding(
                 Check.SHARED_CONTROL,
-                f"{sheet.row(row - 1)} and {sheet.row(row)} have the same control arm. If they are "
-                "arms of one trial, its controls count each time; combine its treated arms.",
+                f"{sheet.row(first)} and {sheet.row(row)} have the same {shared} arm. If they are "
+                f"arms of one trial, those people count each time; combine its {other} arms.",
             )
-            return
+
+
+def _sharing_an_arm(sheet: Sheet, shared: str, other: str) -> Iterator[tuple[int, int]]:
+    """Counts can match by chance, so their rows must be neighbours or be named as one trial."""
+    telling, of_means = _is_telling(sheet), "mean_control" in sheet.columns
+    # An arm that was divided among the trial's rows, as it should be, is the smaller one.
+    whole = sheet.numbers(f"n_{shared}") > _DIVIDED * sheet.numbers(f"n_{other}")
+    seen: dict[tuple[bytes, str], int] = {}
+    arms = _cells(sheet, f"_{shared}")
+    for row, (arm, name, year) in enumerate(zip(arms, sheet.names, sheet.years, strict=True)):
+        trial = _plain(_ARM_IN_LABEL.sub("", name)) + year[:4]
+        first = seen.setdefault((arm.tobytes(), "" if of_means and telling[row] else trial), row)
+        if first != row and whole[row] and sheet.labelled[row] | of_means:
+            yield first, row
+        elif shared == "control" and row and telling[row] and (arm == arms[row - 1]).all():
+            yield row - 1, row
 
 
 def _is_telling(sheet: Sheet) -> Mask:
@@ -253,11 +272,17 @@ def _repeats(tables: Sequence[StudyTable]) -> Iterator[str]:
         for study in table.studies:
             if study.labelled:
                 # Each table may number its own studies from 1.
-                names[_plain(study.name), study.name.isdigit() and number].append(study.name)
+                names[_plain(study.name), study.name.isdigit() and number].append(study)
             if (figures := (study.estimate, study.se)) in first_with:
                 copies[first_with[figures], number][figures] = study.name
             first_with.setdefault(figures, number)
-    if repeated := [group[0] for group in names.values() if len(group) > 1]:
+    repeated = [
+        group[0].name
+        for group in names.values()
+        # One author may have studies of several years.
+        if len(group) > max(1, len({study.year for study in group} - {""}))
+    ]
+    if repeated:
         yield f"The labels {listed(repeated)} appear more than once"
     for pair, copied in copies.items():
         # A few rounded figures can be the same by chance.

@@ -34,6 +34,8 @@ class Study(NamedTuple):
     se: float
     counts: FourfoldTable | None = None
     """Only under the conditional likelihood."""
+    year: str = ""
+    """Where the table has it apart from the name."""
 
     @property
     def informative(self) -> bool:
