@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
-from tempfile import TemporaryDirectory
+from contextlib import AbstractContextManager, closing
 
 from mcfusion.clusters import cluster_for, shared_connection
 from mcfusion.comparison import Comparison, compare_methods, time_budget
 from mcfusion.result import Result
 from mcfusion.terminal import progress_bar
 from mcfusion.tracebacks import short_traceback, warn_caller
-from mcfusion_coordinator.run.journal import Journal
+from mcfusion_coordinator.run.journal import TemporaryJournal
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.parsing import JobSource, load_job
 from mcfusion_core.results.document import Plan
@@ -47,11 +46,10 @@ def fuse(
     parsed, base = load_job(job)
     place = cluster_for(parsed, address, local)
     with (
-        TemporaryDirectory(prefix="mcfusion-") as folder,
+        closing(TemporaryJournal()) as journal,
         progress_bar(enabled=progress) as on_progress,
         place as cluster,
     ):
-        journal = Journal(folder)
         summary = cluster.run(with_blocks(parsed), Access(base), journal, on_progress)
         if summary.stop_reason and not summary.draws:
             raise FusionError(summary.stop_reason.warning)

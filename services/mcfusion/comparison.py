@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import secrets
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from os import PathLike
 from pathlib import Path
 from statistics import NormalDist
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
@@ -21,7 +21,7 @@ from mcfusion.result import Result
 from mcfusion.results.folder import staging
 from mcfusion.tracebacks import short_traceback
 from mcfusion_coordinator.run.driver import Cluster
-from mcfusion_coordinator.run.journal import Journal
+from mcfusion_coordinator.run.journal import TemporaryJournal
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_core.errors import FusionError, InvalidInput, Unsuitable
 from mcfusion_core.job.schema import Job, MethodName
@@ -166,8 +166,7 @@ def tabulate(results: Mapping[str, Result], left_out: Mapping[str, str]) -> Comp
 def _run(
     job: Job, cluster: Cluster, access: Access, on_progress: Callable[[Progress], None] | None
 ) -> Result:
-    with TemporaryDirectory(prefix="mcfusion-") as folder:
-        journal = Journal(folder)
+    with closing(TemporaryJournal()) as journal:
         summary = cluster.run(job, access, journal, on_progress)
         if summary.draws < FEWEST_DRAWS:
             raise FusionError(

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import socket
 import subprocess
@@ -124,6 +125,26 @@ def test_a_full_disk_gives_a_clear_error_and_no_result(tmp_path):
     assert done.stdout == "1\n"
     (line,) = done.stderr.splitlines()
     assert "no space left" in line
+
+
+def test_a_run_that_is_killed_leaves_no_journal(tmp_path):
+    words = [MCFUSION, "run", saved(endless()), "--out", "out", "--local"]
+    with psutil.Popen(words, env=environment(TMPDIR=tmp_path)) as process:
+        try:
+            until(lambda: process.io_counters().write_chars > 100_000, "the first draws")
+        finally:
+            process.kill()
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["job.json", "out"]
+
+
+def test_streams_in_a_narrow_encoding_spell_out_what_it_lacks():
+    rows = survey().assign(x=lambda rows: np.where(rows.x < 0, "≥ 東", "none"))
+    rows.to_csv("rows.csv", index=False)
+    words = [MCFUSION, "run", saved(regression("rows.csv", draws=200)), "--out", "≤", "--local"]
+    done = subprocess.run(words, env=environment(PYTHONIOENCODING="cp1252"), capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(rb"x\[T\.>= \\u6771\][ |]+-1\.", done.stdout)
+    assert done.stderr.endswith(b"to <=\n")
 
 
 def interrupted(how, when):

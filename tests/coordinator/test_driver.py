@@ -96,6 +96,16 @@ def test_losses_without_progress_end_the_job():
     assert cluster.attempts == MOST_LOSSES
 
 
+def test_a_job_whose_workers_cannot_start_keeps_its_draws_and_does_not_blame_memory(tmp_path):
+    job = quartic(draws=50_000)
+    part = cancelled_midway(job, tmp_path)
+    left = run(job, Unlucky(works=False), tmp_path)
+    np.testing.assert_equal(left.draws, part.draws)
+    reason = left.summary.stop_reason
+    assert (left.summary.complete, reason.code) == (False, "no_workers")
+    assert "while starting" in reason.message and "memory" not in reason.message
+
+
 def test_a_loss_after_the_last_event_changes_nothing():
     cluster = Unlucky(works=True)
     assert_same(run(normals(seed=1), cluster), run(normals(seed=1)))

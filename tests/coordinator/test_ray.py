@@ -262,15 +262,27 @@ def test_an_object_that_cannot_be_sent_is_a_clear_error(cluster):
         run({"sub_posteriors": [entry]}, cluster)
 
 
-@pytest.mark.parametrize("role", ["Worker", "Coordinator"])
-def test_a_killed_actor_leaves_the_draws_unchanged(cluster, undisturbed, role):
+def without_times(result):
+    return result.summary.model_dump(exclude={"seconds"})
+
+
+@pytest.mark.parametrize(("role", "method"), [("Worker", "smc"), ("Coordinator", "envelope")])
+def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, role, method):
+    job = mixed("bernoulli", "(1 | g)", method=method, draws=30_000)
+    rows = survey(120).assign(g=np.arange(120) // 10)
+    job["sub_posteriors"][0] |= {"group_effects": "summary", "data": rows}
+
     def kill():
         for process in actors(role):
             process.kill()
 
     reports = []
-    assert_same(run(LONG, cluster, on_progress=reports.append, at_first_draws=kill), undisturbed)
+    recovered = run(job, cluster, on_progress=reports.append, at_first_draws=kill)
     assert "recovering" in [report.stage for report in reports]
+    expected = run(job)
+    assert expected.summary.groups and expected.summary.influence
+    assert_same(recovered, expected)
+    assert without_times(recovered) == without_times(expected)
 
 
 def test_a_stopped_worker_is_treated_as_lost(cluster, undisturbed):

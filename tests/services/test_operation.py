@@ -7,7 +7,7 @@ import signal
 import sqlite3
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -126,6 +126,25 @@ def test_a_full_disk_is_a_clear_error_and_harms_nothing(strict):
         assert strict.http.delete(f"/v1/jobs/{state['id']}").status_code == 204
     assert not list(strict.data_root.glob("uploads/*"))
     assert strict.draws(earlier).equals(draws)
+    strict.run(normals())
+
+
+def test_while_no_worker_can_start_the_server_is_not_ready_and_a_job_keeps_its_draws(strict):
+    def kill_actors():
+        for process in strict.descendants():
+            with suppress(psutil.Error):
+                if process.name().startswith("ray::"):
+                    process.kill()
+        return True
+
+    job_id = strict.submit(endless())
+    strict.wait_for_draws(job_id)
+    until(lambda: kill_actors() and strict.status(job_id)["status"] == "failed")
+    until(lambda: kill_actors() and strict.http.get("/readyz").status_code == 503)
+    error = strict.status(job_id)["error"]
+    assert error["code"] == "failed" and "memory" not in error["message"]
+    strict.assert_incomplete(job_id)
+    until(lambda: strict.http.get("/readyz").is_success, "new workers")
     strict.run(normals())
 
 

@@ -29,7 +29,7 @@ from mcfusion_coordinator.ray_cluster.scaling import Demand, Scaling
 from mcfusion_coordinator.ray_cluster.watchdog import Watchdog
 from mcfusion_coordinator.run.driver import TICK, Cluster
 from mcfusion_coordinator.run.event_queue import Abandoned, EventQueue
-from mcfusion_coordinator.run.progress import COMPILING, Stage
+from mcfusion_coordinator.run.progress import COMPILING, NoWorkers, Stage
 from mcfusion_coordinator.run.request import RunRequest
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.schema import Job
@@ -42,6 +42,8 @@ from mcfusion_workers.runtime.wire import pack, unpack
 _NODE_POLL_SECONDS = 0.5
 # How long an abandoned job's tasks may take to end, before their actors are killed.
 _WIND_DOWN_SECONDS = 10.0
+# Seconds between tries to start workers, while none is alive.
+_RESTART_SECONDS = 5.0
 
 
 class RayCluster(Cluster):
@@ -52,6 +54,7 @@ class RayCluster(Cluster):
         self._placement_group = get_current_placement_group()
         self._pool = Pool(connection, self._placement_group, policy.idle_seconds)
         self._warm_groups = 0
+        self._next_restart = 0.0
 
     def warm(self, groups: int) -> None:
         """Start the processes for this many concurrent jobs, without waiting for them."""
@@ -64,6 +67,16 @@ class RayCluster(Cluster):
             return False
         with suppress(FusionError, RayError):
             return bool(self._nodes())
+        return False
+
+    def has_worker(self) -> bool:
+        with suppress(FusionError, RayError):
+            if self._pool.has_live_worker():
+                return True
+            if time.monotonic() > self._next_restart:
+                self._next_restart = time.monotonic() + _RESTART_SECONDS
+                self._pool.forget_dead()
+                self.warm(self._warm_groups)
         return False
 
     def close(self) -> None:
@@ -111,7 +124,7 @@ class RayCluster(Cluster):
                         f"the {place} lacks {resource}; {cure}, or remove `resources`", field
                     )
                 if time.monotonic() > deadline:
-                    raise FusionError(
+                    raise NoWorkers(
                         f"after {self.policy.placement_seconds:g} s no live node has {resource}; "
                         "start that node, or correct the resource",
                         field,
@@ -165,9 +178,9 @@ class _Attempt:
             ]
             while not self._arrived(joining):
                 if time.monotonic() > deadline:
-                    raise FusionError(
-                        "the job's workers did not start; see that the nodes have memory to "
-                        "spare, and that other programs do not hold the entries' `resources`"
+                    raise NoWorkers(
+                        "the job's workers did not start; look for the cause in Ray's logs, and "
+                        "see that other programs do not hold the entries' `resources`"
                     )
             while not (prepared := self._arrived(preparing)):
                 if self._get(self._group.coordinator.is_compiling.remote()) == [True]:

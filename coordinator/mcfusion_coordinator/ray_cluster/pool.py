@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
+from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import (
     NodeAffinitySchedulingStrategy,
     PlacementGroupSchedulingStrategy,
@@ -36,6 +37,7 @@ _CALL_DEPTH = 4
 _THREAD_STEP = 64
 # Enough to answer `is_compiling`, `pid` and `pull` while another call is running.
 _COORDINATOR_THREADS = 4
+_PING_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,18 @@ class PooledActor:
     actor: Any
     pid: Any
     """Ray's reference to its process id, asked for at the start in case it hangs later."""
+
+    @property
+    def is_starting(self) -> bool:
+        return not ray.wait([self.pid], timeout=0)[0]
+
+    def has_died(self) -> bool:
+        """Ray reports a death at once, so an actor that is slow to answer is only busy."""
+        try:
+            ray.get(self.actor.pid.remote(), timeout=_PING_SECONDS)
+        except RayError as error:
+            return not isinstance(error, GetTimeoutError)
+        return False
 
 
 @dataclass(frozen=True)
@@ -154,6 +168,19 @@ class Pool:
             nodes = set(keep_nodes)
             self.kill([member for member in self._idle if member.spec.node not in nodes])
             self._idle = [member for member in self._idle if member.spec.node in nodes]
+
+    def has_live_worker(self) -> bool:
+        """Where idle workers have let their nodes go, the coordinators answer for them."""
+        with self._lock:
+            self.check_open()
+            members = [*self._idle, *self._lent]
+        workers = [member for member in members if member.spec.role is Worker] or members
+        return any(not member.is_starting and not member.has_died() for member in workers)
+
+    def forget_dead(self) -> None:
+        dead = [member for member in [*self._idle] if not member.is_starting and member.has_died()]
+        with self._lock:
+            self._idle = [member for member in self._idle if member not in dead]
 
     def close(self) -> None:
         # An embedded cluster takes its actors with it.

@@ -19,6 +19,7 @@ from mcfusion_coordinator.run.progress import (
     MOVING,
     RECOVERING,
     RECOVERING_FROM_HANG,
+    NoWorkers,
     Outgrown,
     Progress,
     Stage,
@@ -53,6 +54,10 @@ class Cluster(ABC):
 
     def ready(self) -> bool:
         """Whether a job could start now."""
+        return True
+
+    def has_worker(self) -> bool:
+        """Whether any worker is alive. If none is, it tries to start some."""
         return True
 
     @abstractmethod
@@ -109,8 +114,9 @@ class Cluster(ABC):
             cancel: Set it from any thread to stop the job and keep its draws.
 
         Returns:
-            The summary. If the job was cancelled or ran out of time, it is incomplete and its
-            `stop_reason` says why. If that was before planning ended, it has no parameters.
+            The summary. If the job was cancelled, or ran out of time or of workers, it is
+            incomplete and its `stop_reason` says why. If that was before planning ended, it has no
+            parameters.
         """
         cancel = cancel or threading.Event()
         return self.sample(job, access, journal, on_progress, cancel).summary(cancel.is_set())
@@ -130,12 +136,17 @@ class Cluster(ABC):
         # Before any worker starts, and so as part of the start-up. A server has it already.
         this_build()
         if not journal.finished and not cancel.is_set():
-            with closing(self._messages(job, access, journal)) as messages:
-                for message in messages:
-                    recorder.take(message)
-                    nothing_left = isinstance(message, Stage) and journal.finished
-                    if cancel.is_set() or recorder.out_of_time or nothing_left:
-                        break
+            try:
+                with closing(self._messages(job, access, journal)) as messages:
+                    for message in messages:
+                        recorder.take(message)
+                        nothing_left = isinstance(message, Stage) and journal.finished
+                        if cancel.is_set() or recorder.out_of_time or nothing_left:
+                            break
+            except NoWorkers as error:
+                if not journal.position.draws:
+                    raise
+                recorder.failure = error
         if (plan := journal.plan) is not None and not journal.finished:
             journal.record(plan)
         return recorder
@@ -154,11 +165,12 @@ class Cluster(ABC):
             request = RunRequest(job, access, None)
             if journal is not None:
                 request = RunRequest(job, access, journal.position, EarlierAttempt.of(journal))
-            queue = EventQueue(partial(self._attempt, request))
+            queue, started = EventQueue(partial(self._attempt, request)), False
             try:
                 while (messages := queue.take(TICK)) is not None:
                     if any(isinstance(message, Batch) for message in messages):
                         losses = 0
+                    started |= any(isinstance(x, Stage) and x.name == "planning" for x in messages)
                     yield from messages
                     yield None
                 return
@@ -169,11 +181,7 @@ class Cluster(ABC):
                 stage = RECOVERING_FROM_HANG if isinstance(loss, Hung) else RECOVERING
                 logger.info("lost a process, %d in a row: %s", losses, loss)
                 if losses == MOST_LOSSES:
-                    raise FusionError(
-                        f"the job's processes died or hung {losses} times in a row, most likely "
-                        "for lack of memory or from a crash in a `python` entry; use more shards "
-                        "or memory"
-                    ) from loss
+                    raise _given_up(job, loss, started) from loss
             except MemoryError as error:
                 raise FusionError("ran out of memory; use more shards or fewer draws") from error
             finally:
@@ -192,6 +200,7 @@ class RunRecorder:
         on_progress: Callable[[Progress], None] | None,
     ) -> None:
         self._job, self._journal, self._on_progress = job, journal, on_progress
+        self.failure: NoWorkers | None = None
         self._stage = Stage("starting")
         self._startup, self._sampling = startup, journal.seconds
         self._ticked = self._reported = time.monotonic()
@@ -249,7 +258,7 @@ class RunRecorder:
         )
         summary.notes += journal.notes
         if not complete:
-            summary.stop_reason = _stop_reason(job, summary.draws, cancelled)
+            summary.stop_reason = _stop_reason(job, summary.draws, cancelled, self.failure)
             summary.warnings.append(summary.stop_reason.warning)
         return summary
 
@@ -281,10 +290,24 @@ class RunRecorder:
         self._on_progress(progress)
 
 
-def _stop_reason(job: Job, draws: int, cancelled: bool) -> StopReason:
+def _given_up(job: Job, loss: Lost, started: bool) -> NoWorkers:
+    """`started` says that the processes of the last attempt got as far as the job."""
+    cure = "see Ray's logs and the system's for what ended them"
+    # These are the words of Ray's memory monitor.
+    if "low on memory" in str(loss):
+        cure = "Ray ended them for lack of memory, so use more shards or memory"
+    elif started and any(entry.kind == "python" for entry in job.sub_posteriors):
+        cure = f"look for a crash in the `python` entries, or {cure}"
+    when = "" if started else ", the last time while starting"
+    return NoWorkers(f"the job's workers died or hung {MOST_LOSSES} times in a row{when}; {cure}")
+
+
+def _stop_reason(job: Job, draws: int, cancelled: bool, failure: NoWorkers | None) -> StopReason:
     made = f"{draws:,} of {job.draws:,} draws"
     if cancelled:
         return StopReason(code="cancelled", message=f"the job was cancelled after {made}.")
+    if failure is not None:
+        return StopReason(code="no_workers", message=f"the job stopped at {made}: {failure}.")
     return StopReason(
         code="timed_out",
         message=f"the {job.max_seconds:g} s allowed ran out after {made}; "

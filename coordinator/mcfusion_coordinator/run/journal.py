@@ -15,8 +15,10 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryFile, gettempdir
 from typing import IO, Any
 
 import numpy as np
@@ -29,6 +31,7 @@ from mcfusion_core.results.migration import add_roles
 from mcfusion_core.runtime.events import Batch, Checkpoint, Position
 
 FORMAT = 1
+_HEAD = "journal.json"
 # The lengths of a record's JSON and of its draws, and the CRC-32 of both.
 _FRAME = struct.Struct("<IQI")
 _FLOAT = np.dtype("<f8")
@@ -61,8 +64,6 @@ class Journal:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self._head_path = self.folder / "journal.json"
-        self._batches_path = self.folder / "batches.bin"
 
     @property
     def plan(self) -> Plan | None:
@@ -130,9 +131,9 @@ class Journal:
         )
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
-            with self._batches_path.open("ab") as file:
+            with self._open_batches("ab") as file:
                 os.fsync(file.fileno())
-            _replace(self._head_path, head.model_dump_json().encode())
+            self._store(_HEAD, head.model_dump_json().encode())
 
     def discard_batches(self) -> None:
         """Call it before the plan changes, so that no crash pairs old batches with a new plan."""
@@ -141,10 +142,10 @@ class Journal:
         self._tail = _Tail(Position())
         self.record(plan)
         with self._writing():
-            with self._batches_path.open("wb") as file:
+            with self._open_batches("ab") as file:
+                file.truncate(0)
                 os.fsync(file.fileno())
-            for checkpoint in self.folder.glob("checkpoint-*.npz"):
-                checkpoint.unlink()
+            self._remove("checkpoint-*.npz")
 
     def append(self, batch: Batch, seconds: float) -> None:
         """Commit a batch. `seconds` is the job's total sampling time so far."""
@@ -160,15 +161,15 @@ class Journal:
         frame = _FRAME.pack(len(text), len(values), zlib.crc32(values, zlib.crc32(text)))
         with self._writing():
             if batch.checkpoint:
-                _replace(self._checkpoint_path(position), _archive(batch.checkpoint))
-            with self._batches_path.open("ab") as file:
-                file.truncate(tail.end)
+                self._store(_checkpoint_name(position), _archive(batch.checkpoint))
+            with self._open_batches("ab") as file:
+                file.seek(file.truncate(tail.end))
                 file.writelines([frame, text, values])
                 if tail.position.checkpoint:
                     # The older checkpoint may go only once this batch is sure to be found.
                     file.flush()
                     os.fsync(file.fileno())
-                    self._checkpoint_path(tail.position).unlink(missing_ok=True)
+                    self._remove(_checkpoint_name(tail.position))
         self._tail = _Tail(position, seconds, tail.end + len(frame) + len(text) + len(values))
 
     @cached_property
@@ -181,14 +182,15 @@ class Journal:
         if not checkpointed:
             return tail
         try:
-            with np.load(self._checkpoint_path(tail.position), allow_pickle=False) as archive:
+            stored = io.BytesIO(self._load(_checkpoint_name(tail.position)))
+            with np.load(stored, allow_pickle=False) as archive:
                 return replace(tail, position=replace(tail.position, checkpoint=dict(archive)))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             raise self._damaged() from None
 
     def _head(self) -> _Head | None:
         try:
-            document = json.loads(self._head_path.read_bytes())
+            document = json.loads(self._load(_HEAD))
             if document["format"] > FORMAT:
                 raise FusionError(
                     f"the journal has format {document['format']}, from a later release; "
@@ -203,31 +205,40 @@ class Journal:
             raise self._damaged() from None
 
     def _records(self) -> Iterator[tuple[dict[str, Any], Iterator[Matrix], int]]:
-        """Each whole record's label, draws and end. Read its draws before taking the next."""
+        """Each whole record's label, draws and end."""
         head, end = self._head(), 0
         if head is None:
             return
-        with suppress(FileNotFoundError), self._batches_path.open("rb") as file:
+        with suppress(FileNotFoundError), self._open_batches("rb") as file:
             size = os.fstat(file.fileno()).st_size
-            while len(frame := file.read(_FRAME.size)) == _FRAME.size:
+            while len(frame := _read(file, end, _FRAME.size)) == _FRAME.size:
                 text_bytes, value_bytes, checksum = _FRAME.unpack(frame)
-                if not text_bytes or file.tell() + text_bytes + value_bytes > size:
+                start = end + _FRAME.size + text_bytes
+                if not text_bytes or start + value_bytes > size:
                     break
-                text, start = file.read(text_bytes), file.tell()
+                text = _read(file, end + _FRAME.size, text_bytes)
                 found = zlib.crc32(text)
-                for piece in _pieces(file, value_bytes, _READ_BYTES):
+                for piece in _pieces(file, start, value_bytes, _READ_BYTES):
                     found = zlib.crc32(piece, found)
                 if found != checksum:
                     break
-                label, end = json.loads(text), file.tell()
-                file.seek(start)
-                yield label, _rows(file, label["rows"], len(head.outline.names)), end
-                file.seek(end)
+                label, end = json.loads(text), start + value_bytes
+                yield label, _rows(file, start, label["rows"], len(head.outline.names)), end
         if end < head.sealed_bytes:
             raise self._damaged()
 
-    def _checkpoint_path(self, position: Position) -> Path:
-        return self.folder / f"checkpoint-{position.batches}.npz"
+    def _open_batches(self, mode: str) -> IO[bytes]:
+        return (self.folder / "batches.bin").open(mode)
+
+    def _load(self, name: str) -> bytes:
+        return (self.folder / name).read_bytes()
+
+    def _store(self, name: str, content: bytes) -> None:
+        _replace(self.folder / name, content)
+
+    def _remove(self, pattern: str) -> None:
+        for path in self.folder.glob(pattern):
+            path.unlink()
 
     def _damaged(self) -> FusionError:
         return FusionError(
@@ -245,13 +256,54 @@ class Journal:
             ) from error
 
 
-def _pieces(file: IO[bytes], size: int, each: int) -> Iterator[bytes]:
-    return (file.read(min(each, size - start)) for start in range(0, size, each))
+class TemporaryJournal(Journal):
+    """Leaves nothing behind, even if its process is killed. One thread may use it.
+
+    The batches are in a file that has no name, on the disk of `folder`. The rest is in memory.
+    """
+
+    def __init__(self, folder: str | Path | None = None) -> None:
+        super().__init__(folder or gettempdir())
+        self._contents: dict[str, bytes] = {}
+        with self._writing():
+            self._batches = TemporaryFile(dir=self.folder)  # noqa: SIM115
+
+    def close(self) -> None:
+        self._batches.close()
+
+    def _open_batches(self, mode: str) -> IO[bytes]:
+        # Readers share one offset, which a buffer would lose track of.
+        return open(self._batches.fileno(), mode, 0 if mode == "rb" else -1, closefd=False)
+
+    def _load(self, name: str) -> bytes:
+        if name not in self._contents:
+            raise FileNotFoundError(name)
+        return self._contents[name]
+
+    def _store(self, name: str, content: bytes) -> None:
+        self._contents[name] = content
+
+    def _remove(self, pattern: str) -> None:
+        self._contents = {k: x for k, x in self._contents.items() if not fnmatch(k, pattern)}
 
 
-def _rows(file: IO[bytes], rows: int, width: int) -> Iterator[Matrix]:
+def _checkpoint_name(position: Position) -> str:
+    return f"checkpoint-{position.batches}.npz"
+
+
+def _read(file: IO[bytes], start: int, size: int) -> bytes:
+    file.seek(start)
+    return file.read(size)
+
+
+def _pieces(file: IO[bytes], start: int, size: int, each: int) -> Iterator[bytes]:
+    return (_read(file, start + done, min(each, size - done)) for done in range(0, size, each))
+
+
+def _rows(file: IO[bytes], start: int, rows: int, width: int) -> Iterator[Matrix]:
     row_bytes = width * _FLOAT.itemsize
-    for piece in _pieces(file, rows * row_bytes, max(1, _READ_BYTES // row_bytes) * row_bytes):
+    each = max(1, _READ_BYTES // row_bytes) * row_bytes
+    for piece in _pieces(file, start, rows * row_bytes, each):
         yield np.frombuffer(piece, _FLOAT).reshape(-1, width).astype(float)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from mcfusion_core.errors import FusionError
 from mcfusion_core.results.document import Record
 
 StageName = Literal["starting", "compiling", "waiting", "planning", "sampling", "recovering"]
@@ -29,6 +30,10 @@ MOVING = Stage("recovering", "The cluster has grown; moving to more workers.")
 
 class Outgrown(Exception):
     """Ends an attempt, so that the next one can use the nodes that have joined since."""
+
+
+class NoWorkers(FusionError):
+    """The job cannot go on for want of processes. The draws that it has made are sound."""
 
 
 class Progress(Record):

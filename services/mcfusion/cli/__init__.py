@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import atexit
+import codecs
 import gc
+import io
 import signal
+import sys
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -15,6 +18,8 @@ from mcfusion.cli import commands
 from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import shown
+
+_IN_ASCII = str.maketrans({"−": "-", "–": "-", "≤": "<=", "≥": ">=", "±": "+/-", "…": "..."})
 
 
 class _Commands(TyperGroup):
@@ -80,7 +85,18 @@ app.command()(commands.jobs)
 app.command()(commands.cancel)
 
 
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """What a stream's encoding lacks. A `?` would hide a sign, or make two labels look alike."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_IN_ASCII)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def main() -> None:
+    codecs.register_error("spell_out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
     # SIGTERM unwinds as Ctrl-C does, so that whatever was started is shut down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Python's last search for garbage would take a tenth of a small run.

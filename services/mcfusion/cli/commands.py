@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
@@ -53,28 +53,31 @@ def run(
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
     """
     from mcfusion.clusters import cluster_for
-    from mcfusion.results.folder import protect_inputs, scratch_folder
-    from mcfusion_coordinator.run.journal import Journal
+    from mcfusion.results.folder import protect_inputs, writable_folder
+    from mcfusion_coordinator.run.journal import TemporaryJournal
     from mcfusion_core.job.parsing import read_job
     from mcfusion_workers.io.access import Access
 
     parsed = read_job(job)
     place = cluster_for(parsed, address, local, command=True)
     protect_inputs(parsed, job.parent, out)
-    with _cancel_on_signals() as cancel, scratch_folder(out) as scratch:
-        journal = Journal(scratch)
-        with place as cluster:
-            # Only now, since meanwhile another core is importing what the workers need.
-            from mcfusion.cli.display import finish
-            from mcfusion.result import Result
-            from mcfusion.terminal import progress_bar
+    with (
+        _cancel_on_signals() as cancel,
+        writable_folder(out),
+        closing(TemporaryJournal(out)) as journal,
+        place as cluster,
+    ):
+        # Only now, since meanwhile another core is importing what the workers need.
+        from mcfusion.cli.display import finish
+        from mcfusion.result import Result
+        from mcfusion.terminal import progress_bar
 
-            import_module("h5netcdf")
-            with progress_bar() as on_progress:
-                summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
-            if summary.stop_reason and not summary.draws:
-                raise FusionError(summary.stop_reason.warning)
-            Result(summary, journal.draws(), parsed, job.parent).save(out)
+        import_module("h5netcdf")
+        with progress_bar() as on_progress:
+            summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
+        if summary.stop_reason and not summary.draws:
+            raise FusionError(summary.stop_reason.warning)
+        Result(summary, journal.draws(), parsed, job.parent).save(out)
     finish(summary, out)
 
 
@@ -217,7 +220,7 @@ def submit(
     from mcfusion.cli.display import finish
     from mcfusion.client import Client
     from mcfusion.result import Result
-    from mcfusion.results.folder import protect_inputs, scratch_folder
+    from mcfusion.results.folder import protect_inputs, writable_folder
     from mcfusion_core.job.parsing import read_job
 
     parsed = read_job(job)
@@ -225,7 +228,7 @@ def submit(
         if detach:
             raise InvalidInput("cannot be used with `--detach`; keep one of them", "--out")
         protect_inputs(parsed, job.parent, out)
-    with Client(url) as client, scratch_folder(out) if out else nullcontext():
+    with Client(url) as client, writable_folder(out) if out else nullcontext():
         job_id = client.submit(job, upload=upload)
         typer.echo(shown(job_id))
         if detach:

@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryFile
 from typing import IO
 
 import numpy as np
@@ -149,22 +149,22 @@ def _reading(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def scratch_folder(out: Path) -> Iterator[Path]:
-    """Inside `out`, which shows at once that it can be written. A failed run leaves no trace."""
+def writable_folder(out: Path) -> Iterator[None]:
+    """Makes `out`, and shows at once that it can be written. A failed run leaves no trace."""
     with ExitStack() as cleanup:
         try:
             for folder in reversed([out, *out.parents]):
                 if not folder.exists():
                     folder.mkdir(exist_ok=True)
                     cleanup.callback(_remove_if_empty, folder)
-            scratch = cleanup.enter_context(TemporaryDirectory(prefix=".journal-", dir=out))
+            TemporaryFile(dir=out).close()
         except OSError as error:
             raise InvalidInput(
                 f"cannot write to {shown(out, 300)} ({str(error.strerror).lower()}); "
                 "choose another folder",
                 "--out",
             ) from None
-        yield Path(scratch)
+        yield
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -38,11 +38,14 @@ async def health() -> Health:
 
 @_open.get("/readyz", responses=common.errors("not_ready"))
 async def readiness(service: TheService) -> Health:
-    """Jobs can run: the first processes are warm, and the Ray cluster answers."""
+    """Jobs can run: the first processes are warm, the cluster answers, and a worker lives."""
     if not service.admission.warm.is_set():
         raise Refusal("not_ready", "the server is warming up; wait a moment", headers=RETRY_AFTER)
     if not service.runner.health.up:
         message = "the Ray cluster does not answer; jobs are kept until it is back"
+        raise Refusal("not_ready", message, headers=RETRY_AFTER)
+    if not service.runner.health.has_worker:
+        message = "no worker is running; if none starts soon, look for the cause in Ray's logs"
         raise Refusal("not_ready", message, headers=RETRY_AFTER)
     return Health()
 

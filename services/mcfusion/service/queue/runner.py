@@ -56,6 +56,7 @@ class HealthMonitor:
     def __init__(self, cluster: Cluster, stopping: threading.Event) -> None:
         self._answered = time.monotonic()
         self._refused = False
+        self.has_worker = True
         threading.Thread(target=self._ask, args=(cluster, stopping), daemon=True).start()
 
     @property
@@ -72,6 +73,7 @@ class HealthMonitor:
             self._refused = not cluster.ready()
             if not self._refused:
                 self._answered = time.monotonic()
+                self.has_worker = cluster.has_worker()
 
 
 class Runner:
@@ -225,6 +227,8 @@ class Runner:
         kept = summary if summary.parameters else None
         if stop:
             return Outcome("cancelled", kept)
+        if recorder.failure is not None:
+            return Outcome("failed", kept, fault_of(recorder.failure, self._settings))
         fault = Fault(code="timed_out", message=summary.stop_reason.warning, field="max_seconds")
         return Outcome("failed", kept, fault)
 
