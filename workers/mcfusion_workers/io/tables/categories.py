@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -11,6 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.numerics.arrays import Vector
+
+_NO_ANSWER = re.compile(
+    r"\b(do(n.?t| not) know|can(.?t|not) (say|choose)|refus(ed|al)|declined to|prefer not|unknown$"
+    r"|no (answer|response)|not (applicable|answered|asked|known|stated|recorded|available)"
+    r"|inapplicable)|^(missing|dk|n/a|dk/\w+|iap)$",
+    re.IGNORECASE,
+)
+_USUAL_CODE = re.compile(r"-[1-9]|8|9|-?(77+|88+|9+[6-9])")
 
 
 class ValueLabel(str):
@@ -30,13 +39,16 @@ class StoredOrder:
     labels: tuple[str, ...]
     ranked: bool
     """The column is an ordered categorical. Otherwise its levels were merely listed so."""
+    codes: tuple[float, ...] = ()
+    """The number behind each label, if they are value labels."""
 
 
 def stored_order(column: pd.Categorical) -> StoredOrder | None:
     """None if the file gave the categories no order, in which case `Table.read` sorted them."""
     labels = list(column.categories)
     if column.ordered or labels != sorted(labels) or codes_of(column):
-        return StoredOrder(tuple(map(str, labels)), bool(column.ordered))
+        codes = tuple(map(float, codes_of(column).values()))
+        return StoredOrder(tuple(map(str, labels)), bool(column.ordered), codes)
     return None
 
 
@@ -78,6 +90,28 @@ def labelled(values: Vector, labels: Mapping[float, str]) -> pd.Categorical:
         for text, shared, value in zip(texts, texts.duplicated(keep=False), distinct, strict=True)
     ]
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
+
+
+def means_no_answer(label: str) -> bool:
+    return bool(_NO_ANSWER.search(label))
+
+
+def off_the_scale(codes: Iterable[float]) -> list[float]:
+    """Those of a scale's codes that are usual for no answer, and leave a gap, as 9 after 1 to 5."""
+    values = sorted(set(codes))
+    scale = [x for x in values if not _USUAL_CODE.fullmatch(f"{x:.15g}")]
+    if len(scale) < 2 or values[0] == -values[-1]:
+        return []
+    step, lowest, highest = max(np.diff(scale)), scale[0], scale[-1]
+    # Next to the scale, 8 or -1 is just a further point on it.
+    while highest + 1 in values:
+        highest += 1
+    while lowest - 1 in values:
+        lowest -= 1
+    if scale[0] >= 0 and highest > max(4, -2 * lowest):
+        lowest = np.inf  # Only a short or a balanced scale goes on below zero.
+    gap = 1 if step == 1 else 3 * step
+    return [x for x in values if x > highest + gap or x < min(lowest - gap, scale[0])]
 
 
 def set_apart(special: Vector, others: Vector) -> Vector:

@@ -14,12 +14,13 @@ import pandas as pd
 import pandas.core.arrays.arrow.extension_types
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Indices, Mask, Vector
 from mcfusion_core.text import listed, quoted
-from mcfusion_workers.io.tables.categories import labelled, merged_order, set_apart
+from mcfusion_workers.io.tables.categories import labelled, means_no_answer, merged_order, set_apart
 from mcfusion_workers.io.tables.source import Source
 
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
@@ -36,7 +37,13 @@ _NEARLY_NUMBER = (
     r"[-+('=]?[$€£¥<>≤≥]? ?[-+]?[\d., ]*\d ?[%€$£)-]?|[-+]?\d+[.,]\d+ ?[^\d]{1,5}"
     r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d+:\d\d(:\d\d)?"
 )
+_AMOUNT = r"[$€£¥]?-?\d[\d.,]* ?[\pL%€$£]{0,8}"
+_RANGE = rf"{_AMOUNT} ?([-–—]|to) ?<?{_AMOUNT}"
+_OPEN_RANGE = rf"([<>]=?|[≤≥]) ?{_AMOUNT}|{_AMOUNT}\+"
+_DOSE = r"\d+([.,]\d+)? ?\pL[\pL/]*"
+_MOST_DOSES = 10
 _PLAIN = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _NUMBER.items()}
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(64)])
 _TICKS_IN_A_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
@@ -80,16 +87,22 @@ class Column:
     value_labels: Mapping[float, str] = field(default_factory=dict)
     missing: Sequence[str] = ()
     """Cells that the job declares to stand for no value."""
+    holds: str | None = None
+    """What it holds, in words, if that is not plain though its type is."""
+    repeats: Indices | slice = field(default_factory=lambda: slice(None))
+    """For each row, its cell among those stored. A dictionary's are never spelt out by row."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def read(self, stored: pa.ChunkedArray, as_labels: bool) -> Any:
+    def read(self, stored: pa.ChunkedArray, as_labels: bool, is_categorical: bool) -> Any:
         if self.value_labels:
             return self._labelled(self._declared(_floats(stored)), as_labels)
         if not pa.types.is_dictionary(stored.type):
             return self._values(self._plain(stored, as_labels), as_labels)
-        values = self._values(self._plain(decoded(stored), True), True)
-        if not (stored.type.ordered or self.lists_levels):
+        cells, self.repeats = cells_in_use(stored)
+        as_labels = as_labels or is_categorical
+        values = self._values(self._plain(cells, as_labels), as_labels)
+        if not (is_categorical and (stored.type.ordered or self.lists_levels)):
             return values
         order = merged_order(self._levels(chunk.dictionary) for chunk in stored.chunks)
         if order is None or not set(values.categories) <= set(order):
@@ -97,7 +110,7 @@ class Column:
         return values.set_categories(pd.Index(order, dtype=object), ordered=stored.type.ordered)
 
     def _levels(self, dictionary: pa.Array) -> list[str]:
-        quiet = replace(self, notes=[], warnings=[])
+        quiet = replace(self, repeats=slice(None), notes=[], warnings=[])
         levels = quiet._values(quiet._plain(pa.chunked_array([dictionary]), True), True)
         return list(levels.dropna().unique())
 
@@ -112,9 +125,11 @@ class Column:
         if pa.types.is_duration(kind):
             self._warn("holds durations, which were read in days; for another unit store numbers")
             return in_days(stored)
+        if kind in (pa.float32(), pa.float16()):
+            return pa.chunked_array([pa.array(as_typed(stored.to_numpy()), from_pandas=True)])
         if kind in (pa.string_view(), pa.binary_view()):
             stored = stored.cast(pa.large_binary())
-        if not (holds := unusual(stored)):
+        if not (holds := self.holds or unusual(stored)):
             return stored
         if not as_labels:
             raise self._fault(
@@ -130,7 +145,10 @@ class Column:
             return labelled(values, self.value_labels)
         if not named.any():
             return values
-        if len(special := set_apart(distinct[named], distinct[~named])) and named.mean() <= 0.5:
+        special = [x for x in distinct[named] if means_no_answer(self.value_labels[x])]
+        if named.mean() <= 0.5:
+            special = sorted({*special, *set_apart(distinct[named], distinct[~named])})
+        if special:
             meanings = ", ".join(f"{x:g} means {quoted(self.value_labels[x])}" for x in special[:6])
             self._warn(
                 f"was read as numbers, though {meanings}; if that is no measurement, declare it "
@@ -153,7 +171,7 @@ class Column:
             values = replace(self, missing=())._values(self._without_marks(stored), as_labels)
             return self._declared(values) if isinstance(values, np.ndarray) else values
         if not as_labels and (numeric or pa.types.is_decimal(kind) or pa.types.is_null(kind)):
-            return _floats(stored)
+            return _floats(stored)[self.repeats]
         if not as_labels and not self.has_nulls and (self.source.decimal or self.mark) == ".":
             with suppress(pa.ArrowInvalid):  # Clean numbers, which need no closer look.
                 return _floats(stored)
@@ -162,7 +180,7 @@ class Column:
                 stored = pa.chunked_array([pa.array(_floats(stored), from_pandas=True)])
             encoded = pc.dictionary_encode(stored, null_encoding="encode").combine_chunks()
             distinct = encoded.dictionary.cast(pa.string()).fill_null("")
-        cells, codes = pc.utf8_trim(distinct, _PADDING), np.asarray(encoded.indices)
+        cells, codes = pc.utf8_trim(distinct, _PADDING), np.asarray(encoded.indices)[self.repeats]
         if not as_labels and (numbers := self._numbers(cells, codes)) is not None:
             return numbers[codes]
         return self._words(cells, codes, as_labels)
@@ -194,6 +212,8 @@ class Column:
         if not valid:
             numeric = _matches(cells, "|".join([*_NUMBER.values(), _NEARLY_NUMBER])) & ~absent
             if max(numeric[~absent].mean(), numeric[codes][~absent[codes]].mean()) < 0.5:
+                return None
+            if _are_bands(cells.filter(~absent), numeric[~absent], len(codes)):
                 return None
             best = max(fits.values(), key=lambda fit: int(fit[codes].sum()))
             cure = (
@@ -260,6 +280,39 @@ class Column:
         return self._fault(f"{quoted(cells[codes[first]].as_py())} {message}", self.rows[first])
 
 
+def _are_bands(cells: pa.Array, look_numeric: Mask, rows: int) -> bool:
+    """As `<25` and `25-29` are, or a few doses such as `0.2cwt`. Among numbers, `<5` is no band."""
+    ranges = _matches(cells, _RANGE)
+    if not ranges.any() and _matches(cells, "|".join(_NUMBER.values())).any():
+        return False
+    bands = ranges | _matches(cells, _OPEN_RANGE)
+    if len(cells) <= min(_MOST_DOSES, rows / 2):
+        bands |= _matches(cells, _DOSE)
+    return bool(bands.sum() >= (look_numeric & ~bands).sum())
+
+
+def as_typed(short: NDArray[np.floating[Any]]) -> Vector:
+    """Short floats as the shortest decimals that give them, so that 5.7 equals a formula's 5.7.
+
+    Printing and parsing each would do the same, several times more slowly.
+    """
+    fewest = np.finfo(short.dtype).precision
+    with np.errstate(all="ignore"):
+        values = short.astype(float)
+        for start in range(0, len(short), 2**14):  # In blocks that stay in the cache.
+            stored, block = short[start : start + 2**14], values[start : start + 2**14]
+            left = np.flatnonzero(np.isfinite(stored) & (stored != 0))
+            places = fewest - 1 - np.floor(np.log10(np.abs(block[left]))).astype(int)
+            while len(left):
+                # Only positive powers of ten are exact.
+                up, down = _POWERS_OF_TEN.take([places, -places], mode="clip")
+                rounded = np.rint(stored[left] * up / down) * down / up
+                block[left] = rounded
+                differs = np.flatnonzero(rounded.astype(short.dtype) != stored[left])
+                left, places = left[differs], places[differs] + 1
+    return values
+
+
 def _floats(stored: pa.ChunkedArray) -> Vector:
     # Copied, so that Arrow's pool can reuse its memory for the next file.
     return np.array(stored.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
@@ -302,13 +355,18 @@ def as_text(stored: pa.ChunkedArray) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(texts.astype(object), pa.string(), from_pandas=True)])
 
 
-def decoded(stored: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A dictionary's values, row by row."""
+def cells_in_use(stored: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Indices]:
+    """Those of a dictionary's values that some row has, and each row's position among them."""
     kind = stored.type.value_type
-    if kind == pa.string_view():  # Arrow cannot select from these.
-        kind = pa.large_string()
-    chunks = [chunk.dictionary.cast(kind).take(chunk.indices) for chunk in stored.chunks]
-    return pa.chunked_array(chunks, kind)
+    if kind in (pa.string_view(), pa.binary_view()):  # Arrow cannot select from these.
+        kind = pa.large_binary()
+    cells, positions, count = [], [np.zeros(0, int)], 0
+    for chunk in stored.chunks:
+        used = pc.dictionary_encode(chunk.indices, null_encoding="encode")
+        cells.append(chunk.dictionary.cast(kind).take(used.dictionary))
+        positions.append(np.asarray(used.indices) + count)
+        count += len(used.dictionary)
+    return pa.chunked_array(cells, kind), np.concatenate(positions)
 
 
 def _is_text(stored: pa.ChunkedArray) -> bool:

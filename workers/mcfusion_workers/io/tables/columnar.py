@@ -19,7 +19,7 @@ import pyarrow.parquet
 
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.numerics.arrays import Indices
-from mcfusion_workers.io.tables.cells import as_text, decoded, in_days, tidy, unusual
+from mcfusion_workers.io.tables.cells import as_text, cells_in_use, in_days, tidy, unusual
 from mcfusion_workers.io.tables.table import Table
 
 PARQUET = b"PAR1"
@@ -53,10 +53,13 @@ class ArrowTable(Table):
             return column.cast(pa.duration("us"))
         if not (levels := _enum_levels(self.schema.field(name))):
             return column
+        repeats = np.arange(len(column))
         if pa.types.is_dictionary(column.type):
-            column = decoded(column)
+            column, repeats = cells_in_use(column)
         dictionary = pa.array(levels, pa.large_string())
-        codes = pc.index_in(column.cast(pa.large_string()), dictionary).combine_chunks()
+        codes = (
+            pc.index_in(column.cast(pa.large_string()), dictionary).combine_chunks().take(repeats)
+        )
         return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, dictionary, ordered=True)])
 
     def _check_size(self, columns: int, rows: int) -> None:

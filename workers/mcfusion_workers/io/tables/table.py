@@ -72,6 +72,13 @@ class Table(ABC):
     def value_labels(self, position: int) -> Mapping[float, str]:
         return {}
 
+    def holds(self, position: int) -> str | None:
+        """In words, if the column's cells are given as text but are not plain text."""
+        return None
+
+    def is_categorical(self, position: int, stored: pa.ChunkedArray) -> bool:
+        return bool(pa.types.is_dictionary(stored.type))
+
     def has(self, name: str) -> bool:
         return loosely(name) in self._positions
 
@@ -107,8 +114,10 @@ class Table(ABC):
                 self.lists_levels,
                 self.value_labels(position),
                 marks.get(loosely(self.header[position]), ()),
+                self.holds(position),
             )
-            values[key] = column.read(stored[position], key in labels)
+            is_categorical = self.is_categorical(position, stored[position])
+            values[key] = column.read(stored[position], key in labels, is_categorical)
             notes += column.notes
             warnings += column.warnings
         frame = pd.DataFrame(values, index=pd.Index(rows), copy=False)

@@ -133,7 +133,7 @@ class DesignPlanner:
         assert isinstance(first.family, LevelledFamily)
         found = list(self._found(outcomes))
         labels = {label for _, seen, _ in found for label in seen or ()}
-        orders = [order for _, _, order in found if order and order.ranked]
+        orders = [order for _, _, order in found if order]
         with blaming(first):
             agreed = agree_outcome_levels(first.outcome, first.family, labels, orders)
         models |= {entry: replace(x, family=agreed.family) for entry, x in levelled.items()}

@@ -127,7 +127,11 @@ def _spellings(labels: Collection[str]) -> dict[str, str]:
     if not all(map(_is_number, labels)):
         # A time that formats spell differently takes the first of its spellings.
         first: dict[str, str] = {}
-        return {label: first.setdefault(canonical_time(label), label) for label in sorted(labels)}
+        # The lowest band, such as `<25`, comes before `25-29`, as it does in R.
+        ordered = sorted(
+            labels, key=lambda label: (not re.match(r"(<=?|≤) ?[$€£¥]?\d", label), label)
+        )
+        return {label: first.setdefault(canonical_time(label), label) for label in ordered}
     values = {label: Decimal(label) for label in sorted(sorted(labels), key=Decimal)}
     whole = all(value == value.to_integral_value() for value in values.values())
     return {label: str(int(value) if whole else float(value)) for label, value in values.items()}

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from mcfusion_core.checks import Check
 from mcfusion_core.text import counted, listed, quoted
+from mcfusion_workers.io.tables.categories import means_no_answer, off_the_scale
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Survey, pairs, sd
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.grouping import missing_key
@@ -21,7 +22,8 @@ _ENOUGH_ROWS = 20
 def findings(survey: Survey) -> Iterator[str]:
     for node in survey.columns:
         if numbers := survey.everywhere.numbers(node):
-            found = _identifier(survey, node, numbers) or _sentinels(survey, node, numbers)
+            found = _identifier(survey, node, numbers) or _non_answers(survey, node)
+            found = found or _sentinels(survey, node, numbers)
             if found := found or _units(survey, node, numbers):
                 yield found
 
@@ -44,14 +46,40 @@ def _identifier(survey: Survey, node: Expression, numbers: NumberSummary) -> str
     )
 
 
-def _sentinels(survey: Survey, node: Expression, numbers: NumberSummary) -> str | None:
-    handled = {
+def _tested_values(survey: Survey, node: Expression) -> set[object]:
+    """The formula deals with these itself, as in `age == 99`."""
+    return {
         leaf.value
         for model in survey.models
         for test in model.nodes
         if test.op in ("equal", "not_equal") and test.columns() == [node]
         for leaf in test.walk()
     }
+
+
+def _non_answers(survey: Survey, node: Expression) -> str | None:
+    """In a column with value labels, whose codes are used as numbers."""
+    codes = {
+        label: code
+        for profile in survey.everywhere.profiles
+        for label, code in profile.value_labels.get(node.key, {}).items()
+    }
+    handled = _tested_values(survey, node)
+    # Codes that are tested for equality need be no scale.
+    apart = [] if handled else off_the_scale(codes.values())
+    found = {x: code for x, code in codes.items() if means_no_answer(x) or code in apart}
+    found = {x: code for x, code in found.items() if abs(code) not in handled}
+    if not found:
+        return None
+    meanings = ", ".join(f"{code:g} means {quoted(label)}" for label, code in [*found.items()][:6])
+    return Check.MISSING_CODE.finding(
+        f"{quoted(node.value)} is used as a number, though {meanings}. If that is no answer, add "
+        f"{missing_key(node.value, found)} to the entry."
+    )
+
+
+def _sentinels(survey: Survey, node: Expression, numbers: NumberSummary) -> str | None:
+    handled = _tested_values(survey, node)
     counts = {json.loads(text): count for text, count in numbers.sentinels.items()}
     found = [x for x in sorted(counts) if abs(x) not in handled and _apart(x, counts[x], numbers)]
     if not found:
