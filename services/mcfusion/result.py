@@ -20,7 +20,7 @@ from mcfusion.results.provenance import job_text
 from mcfusion.tracebacks import short_traceback, warn_caller
 from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.results.document import Guarantee, Summary
+from mcfusion_core.results.document import Evidence, Guarantee, Summary
 from mcfusion_core.text import counted, listed
 
 if TYPE_CHECKING:
@@ -95,6 +95,11 @@ class Result:
     @property
     def diagnostics(self) -> dict[str, JsonValue]:
         return self.document.diagnostics
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """The `log` marginal likelihood and its `se`. None unless every constant is known."""
+        return self.document.evidence
 
     def summary(self) -> pd.DataFrame:
         """One row for each parameter: mean, sd, quantiles, Monte Carlo error and effective size.

@@ -126,6 +126,11 @@ class Envelope:
         return True
 
     @property
+    def log_mass(self) -> float:
+        """With that of every try, including those that a `LevelHat` does not count as proposals."""
+        return self.height + self.frame.log_volume + self.hat.log_mass - math.log(self.hat.kept)
+
+    @property
     def planning_seconds(self) -> float:
         passes = 100 + 4 * len(self.gradient)
         work = Work(rounds=50, products=2 * self.rows * len(self.squeeze.cubic))
@@ -186,10 +191,10 @@ class Envelope:
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
         generator, step = stream.generator(), max(1, _VALUES_AT_ONCE // len(self.gradient))
-        pieces, made, passed = [], 0, 0
+        pieces, tries, made, passed = [], 0, 0, 0
         for done in range(0, proposals, step):
-            u, depth, count = self.hat.draw(min(step, proposals - done), generator)
-            made += count
+            u, depth, count = self.hat.draw(wanted := min(step, proposals - done), generator)
+            tries, made = tries + math.ceil(wanted / self.hat.kept), made + count
             allowance = depth + generator.standard_exponential(len(u))
             bounds = self.squeeze.at(u, allowance)
             passed += int(np.count_nonzero(bounds.least <= allowance))
@@ -212,6 +217,7 @@ class Envelope:
             "rho_accepted": passed,
             "accepted": int(accepted.sum()),
             "data_passes": int(costly.sum()),
+            "_tries": tries,
         }
         return Batch(self.frame.to_z(u.compress(accepted, axis=0)), counts)
 

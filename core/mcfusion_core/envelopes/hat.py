@@ -114,6 +114,8 @@ class Hat:
     power: int = 0
     tail_floor: float = 0.0
     """If coordinates were integrated out, the tail has (‖u‖ / radius)^power · exp(−this) too."""
+    kept = 1.0
+    """As in a `LevelHat`."""
 
     @staticmethod
     def at(radius: float, least: Matrix, gradient: Vector, others: Integrated = _NO_OTHERS) -> Hat:

@@ -61,6 +61,9 @@ class VarianceComponents:
             + [[0.0] * len(sds)]
         )
         self._factors = [*(block.factor for block in blocks), _prior_factor(prior)]
+        centre = prior.quadratic.centre if prior.quadratic else np.zeros(len(self.names))
+        residuals = self._factors[-1] @ np.append(centre, -1.0)
+        self._prior_peak = float(prior.log_density(centre[None])[0] + residuals @ residuals / 2)
         self._is_effect = np.array([name in effects for name in self.names])
         self.typical = self._typical_variance()
         self.recentre(np.full(len(sds), self.typical))
@@ -81,6 +84,12 @@ class VarianceComponents:
         self.basis[np.ix_(fixed, fixed)] = inverse = np.linalg.inv(square)
         self.basis[np.ix_(fixed, rest)] = -inverse @ upper[: len(fixed), len(fixed) :]
         self.grams = np.array([x.T @ x for x in (factor @ self.basis for factor in self._factors)])
+
+    @property
+    def log_constant(self) -> float:
+        """What the sum of the `terms` lacks of being the log of the integral over β."""
+        volume = float(np.linalg.slogdet(self.basis)[1])
+        return self._prior_peak + volume + len(self.names) / 2 * math.log(2 * math.pi)
 
     @property
     def nanoseconds(self) -> float:

@@ -248,6 +248,7 @@ class VarianceEnvelope:
             )
             table = np.vstack([table[~chosen], self._bounded(*halves)])
         self.lower, self.upper, self.log_bounds = lower, upper, log_bounds
+        self.log_mass = float(total) + self.model.log_constant
 
     def _split(self, lower: Matrix, upper: Matrix, axes: Indices) -> tuple[Matrix, Matrix]:
         rows, below, above = np.arange(len(lower)), upper.copy(), lower.copy()

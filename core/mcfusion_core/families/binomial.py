@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy.optimize import brentq
-from scipy.special import betaln, erfcx, expit, exprel, log_ndtr
+from scipy.special import erfcx, expit, exprel, log_ndtr
 
+from mcfusion_core.families.poisson import log_factorials
 from mcfusion_core.glm.bounds.capabilities import BoundedCurvature, ConvexLoss
 from mcfusion_core.glm.bounds.curvature import Curvature
 from mcfusion_core.glm.bounds.unimodal import UnimodalLoss
@@ -107,8 +108,8 @@ class _AnyLinkBinomial(RowFamily):
         return float(eta) + super().null_intercept(pooled)
 
     def constant(self, y: Successes) -> Vector:
-        ways: Vector = -np.log1p(y.trials) - betaln(y.values + 1, y.trials - y.values + 1)
-        return ways
+        failures = y.trials - y.values
+        return log_factorials(y.trials) - log_factorials(y.values) - log_factorials(failures)
 
     def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         counts = generator.binomial(np.asarray(trials, dtype=int), self.link.inverse(eta))

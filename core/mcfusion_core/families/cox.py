@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
@@ -72,7 +73,10 @@ class Cox(Family):
                 "for Efron's rule; set `ties: breslow`",
                 f"{description.path}.weights",
             )
-        return PartialLikelihood(description, _AtRisk.of(rows, efron))
+        at_risk = _AtRisk.of(rows, efron)
+        # The numerators' offsets, without the log weights that those hold.
+        offsets = at_risk.events @ at_risk.offset - xlogy(at_risk.events, at_risk.events).sum()
+        return PartialLikelihood(description.lacking(offsets), at_risk)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,10 @@ class GaussianFamily(Family):
 
     def log_probability(self, y: Numbers, eta: Matrix, extras: Matrix) -> Matrix:
         values: Matrix = -np.square((y.values - eta) / extras) / 2 - np.log(extras)
-        return values - math.log(2 * math.pi) / 2
+        return values + self.constant(y)
+
+    def constant(self, y: Numbers) -> float:
+        return -math.log(2 * math.pi) / 2
 
     def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         return generator.normal(eta, extras)

@@ -13,14 +13,20 @@ from mcfusion_core.glm.rowwise import CompiledLoss
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
 
+def log_factorials(counts: Vector) -> Vector:
+    """From a table if they are small, which is several times quicker."""
+    if (largest := counts.max(initial=0)) >= len(counts):
+        return np.asarray(gammaln(counts + 1))
+    return np.asarray(gammaln(np.arange(largest + 1) + 1)[counts.astype(np.int64)])
+
+
 class Poisson(CanonicalFamily):
     links = (LOG,)
     outcome = Counts
     compiled_loss = CompiledLoss.POISSON
 
     def constant(self, y: Counts) -> Vector:
-        log_factorials: Vector = gammaln(y.values + 1)
-        return -log_factorials
+        return -log_factorials(y.values)
 
     def cumulant(self, eta: Matrix) -> Matrix:
         return np.exp(eta, out=eta)

@@ -79,6 +79,9 @@ class CanonicalLikelihood(SinglesOutRows, HasLevels, HasGradient):
     family: CanonicalFamily
     rows: Observations
 
+    def __post_init__(self) -> None:
+        self.description = self.description.lacking(float(self.rows.totals @ self.rows.offset))
+
     @cached_property
     def _score(self) -> Vector:
         return self.rows.totals @ self.rows.design

@@ -130,6 +130,10 @@ class Family(ABC):
         """About where the intercept would be if no other term mattered. Searches begin there."""
         return self.link.centre(pooled)
 
+    def constant(self, y: Any) -> Vector | float:
+        """The terms of `log_probability` that have no parameter, and that `likelihood` omits."""
+        return 0.0
+
     @abstractmethod
     def log_probability(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix | None:
         """Of each unmerged row, with every constant. None if the likelihood `is_partial`."""

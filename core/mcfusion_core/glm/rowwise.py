@@ -55,10 +55,6 @@ class RowFamily(Family):
         """Terms that do not depend on η. They broadcast to its shape."""
         return np.zeros((len(extras), 1))
 
-    def constant(self, y: Any) -> Vector | float:
-        """Terms that depend on the outcome alone, which a posterior does not need."""
-        return 0.0
-
     def log_probability(self, y: Any, eta: Matrix, extras: Matrix) -> Matrix:
         trials = y.trials if self.linear_in_outcome and isinstance(y, Successes) else None
         each = y if trials is None else Numbers(y.values / np.maximum(trials, 1))

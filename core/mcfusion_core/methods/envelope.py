@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -22,6 +22,7 @@ from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.intercepts import BoundedIntercepts
 from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood, SampledFactor
 from mcfusion_core.model.capabilities import SuppliesDraws
+from mcfusion_core.model.evidence import Constants
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.runtime.events import Batch, Position
@@ -57,6 +58,10 @@ class _Proposing(Protocol):
     """An envelope, tuned."""
 
     rate: float
+
+    @property
+    def log_mass(self) -> float:
+        """Times the share of its tries that are accepted, this is the product's integral."""
 
     @property
     def nanoseconds(self) -> float:
@@ -114,13 +119,29 @@ class _Rejection(Sampler):
         plan = self.envelope, quota, self.problem.stream
         return self.problem.executor.pipeline(_rejection_batch, plan, quota, self.worker_led)
 
+    def conclude(self, position: Position) -> Findings:
+        # A journal may be older than these counts.
+        if not (kept := position.counts.get("_kept")):
+            return Findings()
+        tries = position.counts["_tries"]
+        # The 1 keeps the error above zero when nothing was rejected.
+        variance = (tries - kept + 1) / (tries * kept)
+        return _evidence(self.problem, self.envelope.log_mass + math.log(kept / tries), variance)
+
+
+def _evidence(problem: Problem, log_integral: float, variance: float) -> Findings:
+    findings = Constants(problem).findings(log_integral, variance)
+    return findings if findings.evidence else Findings()
+
 
 def _rejection_batch(
     executor: Executor, plan: tuple[_Proposing, Quota, Stream], number: int
 ) -> Batch:
     envelope, quota, stream = plan
     proposals = quota.share(number) * quota.per_batch / envelope.rate
-    return envelope.attempt(executor, math.ceil(proposals), stream.at("batch", number))
+    batch = envelope.attempt(executor, math.ceil(proposals), stream.at("batch", number))
+    usual = {"_tries": batch.counts["proposals"], "_kept": batch.counts["accepted"]}
+    return replace(batch, counts={**usual, **batch.counts})
 
 
 def _regression(problem: Problem) -> Sampler:
@@ -197,6 +218,10 @@ class _ClosedForm(Sampler):
     def batches(self, position: Position) -> Iterator[Batch]:
         quota = Quota(position, self.problem.job.draws, self.per_batch)
         return self.problem.executor.pipeline(_closed_form_batch, self.plan, quota, self.worker_led)
+
+    def conclude(self, position: Position) -> Findings:
+        proper = self.guarantee == "exact"
+        return _evidence(self.problem, *self.plan[0].log_mass()) if proper else Findings()
 
 
 def _closed_form_batch(

@@ -21,6 +21,10 @@ class Specification:
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
     typical: dict[str, float] = field(default_factory=dict)
     """For an intercept, about where it would be if no other term mattered."""
+    increasing: Sequence[str] = ()
+    """Parameters whose prior is zero unless they are in this order."""
+    correlations: Sequence[Sequence[str]] = ()
+    """The parameters of each correlation matrix. Their prior is zero unless they make one."""
     studies: dict[int, StudyFigures] = field(default_factory=dict)
     """By owner."""
     site_factors: dict[int, str] = field(default_factory=dict)

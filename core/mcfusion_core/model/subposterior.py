@@ -82,6 +82,8 @@ class Description:
     """The power that its density already carries, and so the copies of a prior that it holds."""
     prior_free: frozenset[str] = frozenset()
     """The parameters on which its density is known to hold no prior."""
+    log_constant: float | None = None
+    """Added to its log density, this gives its log likelihood in full. None if it is not known."""
     rows: int | None = None
     """Rows of data, or supplied draws, that were read and kept."""
     size: int = 1
@@ -110,6 +112,11 @@ class Description:
     def is_estimate(self) -> bool:
         """It is one published estimate of an effect."""
         return "effect" in self.roles.values()
+
+    def lacking(self, term: float) -> Description:
+        """Of a log density that omits this constant as well."""
+        known = self.log_constant
+        return self if known is None else replace(self, log_constant=known + float(term))
 
     def can(self, *capabilities: Capability) -> bool:
         """Whether it has any of these."""

@@ -75,6 +75,14 @@ class Agreement(Record):
     furthest_distance: float | None = None
 
 
+class Evidence(Record):
+    """The marginal likelihood, with every constant of the likelihood and of the prior."""
+
+    log: float
+    se: float
+    """The Monte Carlo standard error of `log`."""
+
+
 class LeftOut(Record):
     """The answer without one sub-posterior. Lists follow `Influence.parameters`."""
 
@@ -179,6 +187,8 @@ class RunDescription(Record):
     warnings: list[str] = Field(default_factory=list)
     diagnostics: dict[str, JsonValue] = Field(default_factory=dict)
     agreement: Agreement = Field(default_factory=Agreement)
+    evidence: Evidence | None = None
+    """From `envelope` and `smc`. Null if the prior is improper, or any constant is unknown."""
     sub_posteriors: list[SubPosteriorSummary] = Field(default_factory=list)
     derived: dict[str, str] = Field(default_factory=dict)
     """The expression of each column that is computed from the others."""
@@ -222,7 +232,7 @@ class Plan(RunDescription):
 class StopReason(Record):
     """Why a job ended before it was complete."""
 
-    code: Literal["cancelled", "timed_out"]
+    code: Literal["cancelled", "timed_out", "no_workers"]
     message: str
     """For people. It continues a sentence that starts with "Incomplete:"."""
 

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from pydantic import JsonValue
 
 from mcfusion_core import costs
-from mcfusion_core.results.document import Guarantee, Plan
+from mcfusion_core.results.document import Evidence, Guarantee, Plan
 from mcfusion_core.runtime.events import Batch, Position
 
 # Nominal seconds of work in one batch: long enough to hide a round trip, short enough to cancel.
@@ -71,6 +71,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     log_z: tuple[float, float] | None = None
     """The estimate and its standard error."""
+    evidence: Evidence | None = None
     ess: dict[str, float] = field(default_factory=dict)
     fit_error: dict[str, float] = field(default_factory=dict)
 
@@ -80,6 +81,7 @@ class Findings:
             "assumptions": distinct(plan.assumptions + self.assumptions),
             "notes": distinct(plan.notes + self.notes),
             "warnings": distinct(plan.warnings + self.warnings),
+            "evidence": self.evidence or plan.evidence,
             "ess": plan.ess | self.ess,
             "fit_error": plan.fit_error | self.fit_error,
         }

@@ -179,7 +179,7 @@ def truth_by_level(sizes, events, sd, a):
     known *= moments[:, 0].prod(0)
     powers = np.concatenate([[[a, a * a]], moments[:, 1:] / moments[:, :1]]) @ known / known.sum()
     means, squares = powers.T
-    evidence = np.log(np.trapezoid(known, a) * (sd * np.sqrt(2 * np.pi)) ** len(sizes))
+    evidence = np.log(np.trapezoid(known, a) * special.comb(sizes, events).prod())
     return means, (squares - means**2) ** 0.5, evidence
 
 

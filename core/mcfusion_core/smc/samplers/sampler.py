@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import cast
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from mcfusion_core.errors import about
 from mcfusion_core.model import normalising
+from mcfusion_core.model.evidence import Constants, mean_weight
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.runtime.events import Position
 from mcfusion_core.runtime.sampler import Findings, Sampler
@@ -51,6 +53,10 @@ class SmcSampler(Sampler):
                 "or bounding the parameters."
             )
 
+    @cached_property
+    def _constants(self) -> Constants:
+        return Constants(self.problem)
+
     @abstractmethod
     def diagnose(self, position: Position) -> Findings:
         """From the last checkpoint of a run that has draws."""
@@ -70,11 +76,15 @@ class SmcSampler(Sampler):
         names, log_weights = self.target.names, position.checkpoint["log_weights"]
         weights = softmax(log_weights)
         k, reliable = min(pareto_k(weights), 10.0), weights_are_reliable(weights)
-        evidence, variance = _evidence(log_weights)
+        evidence, variance = mean_weight(log_weights)
         if other_evidence and not reliable:
             evidence, variance = other_evidence
-        figures = {"pareto_k": k, "log_evidence": evidence, "log_evidence_se": math.sqrt(variance)}
-        findings = Findings({**figures}, ess=dict(zip(names, sizes.tolist(), strict=True)))
+        # A quadrature's mean error moves no draw, but it does move the integral.
+        shift = cast(float, self.findings.diagnostics.get("quadrature_shift", 0.0))
+        findings = self._constants.findings(evidence + shift, variance + shift**2)
+        findings.evidence = None if self.tails.mass else findings.evidence
+        findings.diagnostics["pareto_k"] = k
+        findings.ess = dict(zip(names, sizes.tolist(), strict=True))
         warn, note = findings.warnings.append, findings.notes.append
         if not reliable and poor_fit_matters:
             warn(
@@ -111,13 +121,6 @@ class SmcSampler(Sampler):
         studies = any(one.is_estimate for one in problem.descriptions)
         log_weights = position.checkpoint["log_weights"]
         if few and whole and not studies and weights_are_reliable(softmax(log_weights)):
-            evidence = _evidence(log_weights)
+            evidence = mean_weight(log_weights)
             findings.log_z = normalising.log_z(problem, *evidence, _MAX_NORMALISED_DIMENSION)
         return findings
-
-
-def _evidence(log_weights: Vector) -> tuple[float, float]:
-    """The log of the product's integral, from a plain importance sample, and its variance."""
-    weights = softmax(log_weights)
-    evidence = float(logsumexp(log_weights)) - math.log(len(weights))
-    return evidence, max(0.0, float(weights @ weights) - 1 / len(weights))

@@ -317,7 +317,8 @@ class GroupLayout:
 @dataclass(frozen=True)
 class BuildLikelihood(Request[ShardOwner, Description]):
     """Its name, its parameters and what it can do; its number of rows before and after merging;
-    notes on how its file was read; and a SHA-256 of its data."""
+    its likelihood's constant, such as Σ log y!; notes on how its file was read; and a SHA-256 of
+    its data."""
 
     layout: GroupLayout
     leads: bool

@@ -59,6 +59,7 @@ def sub_posterior(
     description = _description(model, entry, study, design)
     if study.counts is not None:
         return _conditional(model, description, study.counts, design)
+    description = description.lacking(-math.log(2 * math.pi) / 2)
     if model.random and not model.as_expressions:
         return NormalStudy(description, design, study.estimate, study.se)
     mean = [study.estimate] + [0.0] * len(model.slopes)
@@ -71,7 +72,7 @@ def sub_posterior(
         error = (symbol("mu") - number(study.estimate)) * number(1 / study.se)
         variance = 1 + symbol("tau") ** 2 * number(study.se**-2)
         expression = Symbolic(-Log(variance) / 2 - error**2 / variance / 2, ["mu", "tau"])
-    return ClosedForm(replace(description, closed_form=expression))
+    return ClosedForm(replace(description.lacking(-math.log(study.se)), closed_form=expression))
 
 
 def _description(model: StudiesModel, entry: int, study: Study, design: Vector) -> Description:
@@ -88,6 +89,7 @@ def _description(model: StudiesModel, entry: int, study: Study, design: Vector) 
         roles=roles,
         # A reported estimate may be a posterior summary, and so hold a prior on mu.
         prior_free=frozenset({"tau", *(model.coefficients if study.counts else model.slopes)}),
+        log_constant=0.0,
         rows=1,
         digest=" ".join(figure.hex() for figure in figures),
         assumptions=(_CONDITIONAL if study.counts else _NORMAL,),
@@ -101,6 +103,9 @@ def _conditional(
         flat = Gaussian(["mu"], 0.0, 0.0)
         return ClosedForm(replace(description, closed_form=flat))
     family, rows = make_family("binomial", {}, description.path), logistic_rows(counts, design)
+    # At an odds ratio of 1, the table's probability is the central hypergeometric one.
+    of_rows = rows.totals @ rows.offset - np.logaddexp(0, rows.offset).sum()
+    description = description.lacking(_log_hypergeometric(counts) - of_rows)
     if not model.random:
         return family.likelihood(replace(description, size=len(rows), work=family.work(rows)), rows)
     factor = GroupFactor("study", ((INTERCEPT_TERM,),))
@@ -113,6 +118,12 @@ def _conditional(
         description, work=held.description.work, assumptions=(_CONDITIONAL, _QUADRATURE)
     )
     return held
+
+
+def _log_hypergeometric(table: FourfoldTable) -> float:
+    a, b, c, d = table
+    margins = sum(math.lgamma(x + 1) for x in (a + b, c + d, a + c, b + d))
+    return margins - sum(math.lgamma(x + 1) for x in (a, b, c, d, a + b + c + d))
 
 
 def logistic_rows(table: FourfoldTable, design: Vector) -> Observations:

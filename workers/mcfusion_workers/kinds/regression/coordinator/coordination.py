@@ -8,6 +8,7 @@ from functools import partial
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
@@ -118,6 +119,7 @@ class ModelCoordinator:
         specification.warnings += check_identified(choice, families, pooled, other_information)
         priors, notes = choose_priors(choice, list(designs.values()), pooled)
         specification.priors |= dict.fromkeys(designs, priors)
+        specification.increasing = [*{x: None for one in families for x in one.thresholds}]
         specification.typical[INTERCEPT] = families[0].null_intercept(pooled)
         specification.notes += notes
         return pooled
@@ -138,6 +140,11 @@ class ModelCoordinator:
         unit = self._first.model.family.link.unit(pooled)
         planner = GroupPlanner(self.executor, self._holders, unit, self._group_scale, specification)
         layout = planner.plan()
+        specification.correlations = [
+            GroupFactor(one.name, (block,)).correlations
+            for one in layout.factors
+            for block in one.blocks
+        ]
         self.executor.together(
             partial(planner.check_residuals, layout), lambda: self._build(layout)
         )

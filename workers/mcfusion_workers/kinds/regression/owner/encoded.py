@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -25,6 +26,8 @@ from mcfusion_workers.kinds.regression.owner.rows import Rows
 
 # Its square, summed over any rows with any weights, is still finite.
 _LARGEST = 1e130
+# Rows that stay in cache.
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -91,8 +94,10 @@ class EncodedRows:
         return hashed.hexdigest()
 
 
-def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedRows, list[str]]:
-    """The rows with identical ones merged, and how they were read."""
+def encode(
+    model: RegressionModel, design: Design, rows: Rows
+) -> tuple[EncodedRows, float, list[str]]:
+    """The rows with identical ones merged, their sum of the family's `constant`, and notes."""
     family = model.family
     outcome, notes = read_outcome(model, design, rows)
     offset = sum(map(rows.numbers, model.offsets), np.zeros(len(rows)))
@@ -101,6 +106,8 @@ def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedR
     keys = [*inputs.values(), offset, *([] if family.linear_in_outcome else outcome.vectors)]
     first, sets = merge([*keys, *(one.keys for one in memberships.values())], len(rows))
     repeats = read_weights(model, rows)
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
+    constant = math.fsum(np.sum(repeats[x] * family.constant(outcome[x])) for x in blocks)
     if family.linear_in_outcome:
         totals = Totals(np.bincount(sets, repeats * outcome.values, len(first)).astype(float))
         outcome, repeats = (
@@ -129,4 +136,4 @@ def encode(model: RegressionModel, design: Design, rows: Rows) -> tuple[EncodedR
     if not all(abs(end) < _LARGEST for end in ends):
         raise rows.source.fault("the formula's terms are too large to compute; rescale the columns")
     memberships = {grouping: one.take(first) for grouping, one in memberships.items()}
-    return EncodedRows(merged, memberships, slopes), notes
+    return EncodedRows(merged, memberships, slopes), constant, notes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,11 +47,14 @@ def build_likelihood(
         inner = integrated_likelihood(description, family, groups)
     if not sampled:
         return inner
-    outer = replace(_describe(identity, design), work=inner.description.work)
+    work, constant = inner.description.work, inner.description.log_constant
+    outer = replace(_describe(identity, design), work=work, log_constant=constant)
     for factor in layout.factors:
         outer = with_factor(outer, factor)
     effects = [name for one in sampled for name in one.names]
     outer = with_parameters(outer, dict.fromkeys(effects, "latent"), {})
+    if request.leads:
+        outer = outer.lacking(-len(effects) / 2 * math.log(2 * math.pi))
     return SampledEffectsLikelihood(outer, inner, sampled, request.leads)
 
 

@@ -66,6 +66,8 @@ class Shard(ShardOwner, ReadsRows):
     """From the census until they are encoded."""
     _row_count: int = field(init=False)
     _checksums: Checksums = field(init=False)
+    _log_constant: float = field(init=False)
+    """Of the rows that it read, wherever they move: only the sum over all owners is used."""
     _encoded: EncodedRows = field(init=False)
     """From then until the likelihood is built."""
     _before_regrouping: EncodedRows = field(init=False)
@@ -104,7 +106,7 @@ class Shard(ShardOwner, ReadsRows):
         self._stored, self.design, rows = request.model, request.design, self._rows
         self.model = replace(self.model, family=self.design.family)
         rows.constants = self.design.constants
-        encoded, notes = encode(self.model, self.design, rows)
+        encoded, self._log_constant, notes = encode(self.model, self.design, rows)
         encoded = replace(encoded, observations=encoded.observations.moved(spilled))
         self._encoded = self._before_regrouping = encoded
         self.notes = (*self.notes, *notes)
@@ -135,6 +137,7 @@ class Shard(ShardOwner, ReadsRows):
             entry=self.model.entry,
             kind="regression",
             parameters=(),
+            log_constant=self._log_constant,
             rows=self._row_count,
             digest=self._encoded.digest(),
             notes=tuple(self.notes),
