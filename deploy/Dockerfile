@@ -5,7 +5,7 @@ FROM python:3.11-slim-bookworm AS build
 # A further requirement, such as `ray[default]` for Ray jobs.
 ARG ALSO=
 WORKDIR /source
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY core core
 COPY workers workers
 COPY coordinator coordinator

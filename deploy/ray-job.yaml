@@ -15,6 +15,8 @@ spec:
     rayVersion: "2.61.0"
     authOptions: {mode: token}
     enableInTreeAutoscaling: true
+    # Ray uses v2 anyway, but only if told does KubeRay set the restart policy that v2 needs.
+    autoscalerOptions: {version: v2}
     headGroupSpec:
       rayStartParams:
         num-cpus: "0"

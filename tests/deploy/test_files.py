@@ -55,6 +55,15 @@ def test_the_image_is_not_root_and_copies_only_what_it_is_sent():
             assert (ROOT / source).exists()
 
 
+def test_the_image_is_built_with_the_licence():
+    assert re.search(r"^COPY .*\bLICENSE ", DOCKERFILE.read_text(), re.MULTILINE)
+
+
+def test_the_ray_job_tells_kuberay_which_autoscaler_it_has():
+    (job,) = manifests("../ray-job.yaml")
+    assert job["spec"]["rayClusterSpec"]["autoscalerOptions"]["version"] == "v2"
+
+
 @pytest.mark.parametrize("manifest", manifests("api.yaml"), ids=lambda one: one["kind"])
 def test_the_api_manifests_follow_the_kubernetes_schema(manifest):
     kubernetes_validate.validate(manifest, KUBERNETES, strict=True)
