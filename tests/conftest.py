@@ -45,6 +45,7 @@ os.environ.update(
     RAY_ENABLE_AUTO_CONNECT="0",
     AWS_EC2_METADATA_DISABLED="true",
     AWS_REGION="us-east-1",
+    AWS_MAX_ATTEMPTS="2",
     AWS_ACCESS_KEY_ID="made-up-id",
     AWS_SECRET_ACCESS_KEY="made-up-secret",
     AWS_ENDPOINT_URL=f"http://{NOWHERE}",

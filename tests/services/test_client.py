@@ -66,6 +66,15 @@ def test_a_delta_table_is_uploaded_with_its_partitions_and_no_superseded_file(cl
     assert not [path for path in server.data_root.rglob("*") if path.name in superseded]
 
 
+def test_an_uploaded_delta_partition_stays_text(client):
+    rows = survey()
+    write_deltalake(
+        "t", rows.assign(g=rows.g.map({"a": "1", "b": "2", "c": "3"})), partition_by="g"
+    )
+    job = {"sub_posteriors": [regression("hit ~ x + g", "t", "bernoulli")], "seed": 1}
+    assert_as_local(client, job | {"draws": 100})
+
+
 def test_a_url_is_left_for_the_server_which_reads_none_unless_told_to(client):
     with pytest.raises(InvalidInput, match="MCFUSION_URL_PREFIXES"):
         client.submit(studies("s3://lake/studies.csv"))

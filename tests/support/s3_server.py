@@ -18,6 +18,8 @@ class S3:
         """The method, path and query of each."""
         self.cut_off = None
         """A key. A ranged read of more than a footer gets only half of its bytes."""
+        self.refuse = lambda request: None
+        """Given a request, it may return the status, error code and headers of a refusal."""
         self._app, self._backend = create_backend_app("s3"), s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
         self._backend.reset()
         self._backend.create_bucket(BUCKET, "us-east-1")
@@ -26,6 +28,10 @@ class S3:
         self.requests.append(
             tuple(request[key] for key in ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING"))
         )
+        if refusal := self.refuse(request):
+            status, code, *headers = refusal
+            start_response(status, headers)
+            return [f"<Error><Code>{code}</Code><Message>Refused.</Message></Error>".encode()]
         body = self._app(request, start_response)
         if request["PATH_INFO"] != f"/{BUCKET}/{self.cut_off}" or "HTTP_RANGE" not in request:
             return body

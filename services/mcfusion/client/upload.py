@@ -21,7 +21,7 @@ from mcfusion_workers.io.access import Access, existing_paths, is_url
 from mcfusion_workers.io.datasets import is_dataset
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.folders.listing import Listing
-from mcfusion_workers.io.folders.partitions import partition_in, partition_path
+from mcfusion_workers.io.folders.partitions import partition_in, partition_path, without_log
 from mcfusion_workers.io.reference import StoredFile, StoredFolder, relative_names
 
 log = logging.getLogger(__name__)
@@ -132,9 +132,10 @@ def _item(name: str, found: Listing | StoredFolder, field: str) -> _Item:
         )
     members = {}
     for file, partition in found.files.items():
-        path = name + file.location[len(found.location) :]
+        path = name + found.path_of(file)
         # A partition that only a log or a folder further up gives becomes a folder of its own.
-        unnamed = {key: value for key, value in partition.items() if key not in partition_in(path)}
+        named = partition_in(path).items()
+        unnamed = dict(item for item in without_log(partition).items() if item not in named)
         folder, slash, last = path.rpartition("/")
         members[f"{folder}{slash}{partition_path(unnamed)}{last}"] = file
     return _Item(name if found.is_folder else next(iter(members)), members)

@@ -8,8 +8,10 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
+from mcfusion import fuse
 from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.access import Access
+from mcfusion_workers.io.stores.disk import Disk
 from mcfusion_workers.kinds.regression.owner import tables
 from support.parts import ROWS, assert_holds, write
 from support.tables import owners, refusal, regression, remarks, survey
@@ -159,13 +161,27 @@ def test_a_file_that_the_summary_does_not_list_is_refused(tmp_path):
 @pytest.mark.parametrize("pattern", ["", "**/*.parquet"])
 @pytest.mark.parametrize(
     ("marker", "name"),
-    [(".hoodie/x", "Hudi"), ("metadata/v1.metadata.json", "Iceberg"), ("base_0000002/x", "Hive")],
+    [
+        (".hoodie/x", "Hudi"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+        ("metadata/00003-9c12d441.gz.metadata.json", "Iceberg"),
+        ("base_0000002/x", "Hive"),
+        ("k=1/ducklake-019a0c5e-7d11-7abc-8def-0123456789ab.parquet", "DuckLake"),
+    ],
 )
-def test_formats_whose_logs_are_not_read_are_refused_by_name(tmp_path, pattern, marker, name):
-    write(tmp_path / "data" / "0.parquet")
+@pytest.mark.parametrize("file", ["data/0.parquet", "0.parquet"])
+def test_formats_whose_logs_are_not_read_are_refused_by_name(tmp_path, pattern, marker, name, file):
+    write(tmp_path / file)
     (tmp_path / marker).parent.mkdir()
     (tmp_path / marker).touch()
     assert name in refusal(regression("y ~ x", tmp_path / pattern))
+
+
+def test_a_studys_own_metadata_is_no_iceberg_table(tmp_path):
+    write(tmp_path / "data" / "0.parquet")
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata" / "survey.metadata.json").touch()
+    assert_holds(tmp_path / "data")
 
 
 @pytest.mark.parametrize("stray", ["merged.parquet", "g=a/k=1/notes.txt"])
@@ -200,6 +216,92 @@ def test_delta_checkpoints_deletes_and_new_columns(delta):
 def commit(folder, version, *actions):
     (folder / "_delta_log").mkdir(exist_ok=True)
     (folder / "_delta_log" / f"{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
+
+
+@pytest.fixture
+def scattered(tmp_path):
+    """Partitioned by `g`, with files where and as several writers would put them."""
+    folder = tmp_path / "lake" / "t"
+    write_deltalake(folder, ROWS[::2], partition_by=["g"])
+    added = []
+    for g, rows in ROWS[1::2].groupby("g"):
+        path = {"a": "Qz/part-7.zstd.parquet", "b": "g=b/20270101_x", "c": "g=a/_moved.parquet"}[g]
+        write(folder / path, rows.drop(columns="g"))
+        added.append({"add": {"path": path, "partitionValues": {"g": g}}})
+    write(folder / "g=b" / "20260101_x", ROWS.drop(columns="g"))
+    commit(folder, 1, *added)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "pattern", ["", "*", "g=*", "**/*.parquet", "*/*.snappy.parquet", "..", "../*", "../*/*/*"]
+)
+def test_a_delta_tables_files_are_those_of_its_log_whatever_their_names(scattered, pattern):
+    assert_holds(scattered / pattern)
+
+
+@pytest.mark.parametrize("pattern", ["g=a", "g=b", "g=b/*.parquet", "g=[ac]/*"])
+def test_a_delta_partition_is_that_of_the_log(scattered, pattern):
+    rows = ROWS[ROWS.g.str.fullmatch(pattern[2:].partition("/")[0])]
+    assert_holds(scattered / pattern, rows, "hit ~ x")
+
+
+def test_a_link_to_a_delta_partition_follows_the_log(scattered, tmp_path):
+    (tmp_path / "sites").mkdir()
+    (tmp_path / "sites" / "north").symlink_to(scattered / "g=a")
+    for pattern in ("", "north", "*", "north/*.parquet"):
+        assert_holds(tmp_path / "sites" / pattern, ROWS[ROWS.g == "a"], "hit ~ x")
+
+
+@pytest.mark.parametrize("pattern", ["Qz", "Q*/*.parquet", "*/2027*"])
+def test_an_arbitrary_share_of_a_delta_table_is_refused(scattered, pattern):
+    assert "only some files" in refusal(regression("y ~ x", scattered / pattern))
+
+
+@pytest.mark.parametrize("pattern", ["", "*", "*/*.parquet", ".."])
+@pytest.mark.parametrize("step", ["matches", "files_below"])
+def test_a_delta_commit_that_lands_during_the_listing(tmp_path, monkeypatch, pattern, step):
+    """The commit rewrites the same rows into other partitions, so either version is right."""
+    folder, listing = tmp_path / "t", getattr(Disk, step)
+    write_deltalake(folder, ROWS.assign(batch=1), partition_by=["batch"])
+
+    def list_then_commit(*arguments):
+        found = listing(*arguments)
+        monkeypatch.undo()
+        write_deltalake(folder, ROWS.assign(batch=ROWS.index % 2 + 1), mode="overwrite")
+        return found
+
+    monkeypatch.setattr(Disk, step, list_then_commit)
+    assert_holds(folder / pattern)
+    assert DeltaTable(folder).version() == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("is_delta", [False, True])
+def test_partitions_that_spell_one_number_stay_apart(tmp_path, is_delta):
+    labels = ["2.1", "2.10", "04", "4", "1e2", "100"]
+    rows = ROWS.assign(g=labels * 50)
+    if is_delta:
+        write_deltalake(tmp_path, rows, partition_by=["g"])
+    else:
+        write(tmp_path, rows, partition_cols=["g"])
+    for sites in ([tmp_path], [tmp_path / f"g={g}" for g in labels]):
+        entries = [regression("y ~ x + (1 | g)", str(site)) for site in sites]
+        result = fuse({"sub_posteriors": entries, "draws": 100, "seed": 1}, local=True)
+        assert sorted(result.groups.reset_index().level) == sorted(labels)
+
+
+def test_a_padded_partition_value_is_still_a_number(tmp_path):
+    padded = ROWS.assign(k=ROWS.k.map("{:02}".format))
+    assert_holds(write(tmp_path, padded, partition_cols=["k"]), formula="hit ~ k + x")
+
+
+def test_a_delta_partition_has_the_type_that_its_log_declares(tmp_path):
+    rows = ROWS.assign(g=ROWS.g.map({"a": "01", "b": "02", "c": "null"}), dose=ROWS.k * 50.0)
+    write_deltalake(tmp_path, rows, partition_by=["g", "dose"])
+    (first, *_) = owners(regression("hit ~ g + dose", tmp_path, "bernoulli"))
+    assert first.description.parameters == ("Intercept", "g[T.02]", "g[T.null]", "dose")
+    assert_holds(tmp_path, rows, "hit ~ C(dose)")
 
 
 def test_delta_column_mapping(tmp_path):

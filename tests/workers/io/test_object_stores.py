@@ -57,6 +57,63 @@ def test_a_delta_table_and_one_of_its_partitions(s3, tmp_path):
     assert_holds(f"{url}/g=b/*.parquet", ROWS[ROWS.g == "b"], "hit ~ x")
 
 
+def test_a_delta_commit_whose_file_the_listing_had_passed(s3, tmp_path):
+    write_deltalake(tmp_path, ROWS[:100])
+    earlier = set(tmp_path.iterdir())
+    write_deltalake(tmp_path, ROWS[100:], mode="append")
+    url, (late,) = s3.copy(tmp_path, "t"), set(tmp_path.iterdir()) - earlier
+    s3.delete(f"t/{late.name}")
+
+    def appear(request):
+        if len(s3.requests) == 2:
+            s3.put(f"t/{late.name}", late.read_bytes())
+
+    s3.refuse = appear
+    assert_holds(url)
+
+
+def test_objects_are_read_without_the_right_to_list(s3):
+    s3.put("a/1.csv", ROWS[:100].to_csv(index=False).encode())
+    s3.put("a/2.parquet", ROWS[100:].to_parquet())
+    s3.refuse = lambda request: (
+        "list-type" in request["QUERY_STRING"] and ("403 No", "AccessDenied")
+    )
+    assert_holds("s3://lake/a/1.csv", ROWS[:100])
+    assert_holds(["s3://lake/a/1.csv", "s3://lake/a/2.parquet"])
+    for url in ("s3://lake/a", "s3://lake/a/*.csv"):
+        assert "must allow listing" in str(failure(url))
+
+
+def test_a_busy_store_is_tried_as_often_as_the_operator_says(s3, hive, monkeypatch):
+    s3.refuse = lambda request: len(s3.requests) <= 5 and ("503 Slow Down", "SlowDown")
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "4")
+    assert "SLOW_DOWN" in str(failure(hive))
+    assert len(s3.requests) == 4
+    s3.requests.clear()
+    monkeypatch.delenv("AWS_MAX_ATTEMPTS")
+    assert len(Access().resolve([hive], "data")) == 3
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "many")
+    assert "AWS_MAX_ATTEMPTS" in str(failure(hive))
+
+
+@pytest.mark.parametrize(
+    "refused", [("301 Moved", "PermanentRedirect"), ("400 Bad", "AuthorizationHeaderMalformed")]
+)
+def test_each_bucket_is_read_in_its_region(s3, hive, monkeypatch, refused):
+    def check_signature(request):
+        if "/eu-north-1/" not in request["HTTP_AUTHORIZATION"]:
+            return *refused, ("x-amz-bucket-region", "eu-north-1")
+        return None
+
+    s3.refuse = check_signature
+    monkeypatch.setattr(clients, "_regions", {})
+    assert_holds(hive)
+    assert clients.client("s3", "another").region == "us-east-1"
+    file, *_ = Access().resolve([hive], "data")
+    clients._regions.clear()  # As on a node that did not list it.
+    assert file.read(4) == b"PAR1"
+
+
 def test_dividing_by_a_partition_column_reads_only_footers(s3):
     for g in "abc":
         s3.put(f"t/g={g}/0.parquet", survey(30_000)[["x", "y"]].to_parquet())
@@ -170,3 +227,21 @@ def test_without_keys_google_is_anonymous_and_azure_is_refused(monkeypatch, tmp_
     monkeypatch.delenv("AZURE_STORAGE_KEY")
     with pytest.raises(FusionError, match="AZURE_STORAGE_KEY"):
         clients.client("az")
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "scheme", "blob", "dfs"),
+    [
+        ("https://madeup.blob.core.invalid/", "https", ".blob.core.invalid", ".dfs.core.invalid"),
+        ("madeup.z1.dfs.invalid", "https", ".z1.blob.invalid", ".z1.dfs.invalid"),
+        ("blob.core.invalid", "https", ".blob.core.invalid", ".dfs.core.invalid"),
+        ("http://127.0.0.1:9/madeup", "http", "127.0.0.1:9", "127.0.0.1:9"),
+    ],
+)
+def test_an_azure_endpoint_names_its_account_once(endpoint, scheme, blob, dfs):
+    assert clients._azure_endpoint(endpoint, "madeup") == {
+        "blob_storage_scheme": scheme,
+        "blob_storage_authority": blob,
+        "dfs_storage_scheme": scheme,
+        "dfs_storage_authority": dfs,
+    }

@@ -103,10 +103,7 @@ def named_tables(found: Sequence[Listing | StoredFolder]) -> list[tuple[str, Ref
     remaining = iter(partitions)
 
     def table(name: str, one: Listing) -> Reference:
-        parts = [
-            Part(file, name + file.location[len(one.location) :], next(remaining))
-            for file in one.files
-        ]
+        parts = [Part(file, name + one.path_of(file), next(remaining)) for file in one.files]
         if one.is_folder or keys or one.notes or one.stored_names:
             return PartedTable(one.location, parts, varying, one.stored_names, one.notes)
         return parts[0].reference

@@ -14,6 +14,10 @@ PART_ROWS = 2**40
 """Row r of part k has the number k · PART_ROWS + r, so that a message can name both."""
 
 
+class Numeral(str):
+    """A partition value that is a number, but as a label stays as it was written."""
+
+
 class Block(Reference, ABC):
     """Rows that are in no file of the job's, and that only their reader fetches."""
 

@@ -1,7 +1,8 @@
 """The latest version of a Delta table, by replaying its log.
 
 It follows the Delta protocol, and reads through a `Store` so that a job's access rules and this
-node's credentials apply to the log as they do to the data.
+node's credentials apply to the log as they do to the data. The `deltalake` package cannot: it opens
+the log with clients of its own, which know no data root and may ask a cloud metadata address.
 """
 
 from __future__ import annotations
@@ -11,12 +12,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Context, Decimal
 from typing import Any
 from urllib.parse import unquote
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import listed
-from mcfusion_workers.io.folders.partitions import Written
+from mcfusion_workers.io.folders.partitions import NULL, Label, Written
 from mcfusion_workers.io.stores.store import Store
 
 LOG = "_delta_log"
@@ -40,8 +42,9 @@ _EXPORT = "export the table as Parquet"
 Action = Mapping[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Snapshot:
+    folder: str
     version: int
     files: Mapping[str, Written]
     """By path below the table's folder, with their partition values."""
@@ -62,13 +65,30 @@ def snapshot(store: Store, folder: str) -> Snapshot:
                 added.pop(_identity(remove), None)
             latest |= {key: action[key] for key in ("metaData", "protocol") if action.get(key)}
     _check_readable(latest["protocol"], added)
-    stored = _stored_names(latest["metaData"])
-    keys = {name: stored.pop(name) for name in latest["metaData"]["partitionColumns"]}
+    metadata = latest["metaData"]
+    fields = {field["name"]: field for field in json.loads(metadata["schemaString"])["fields"]}
+    stored = _stored_names(metadata, fields)
+    keys = {name: stored.pop(name) for name in metadata["partitionColumns"]}
     files = {}
     for (path, _), add in added.items():
         values = dict(add["partitionValues"] or ())
-        files[path] = {name: values[key] or None for name, key in keys.items()}
-    return Snapshot(version, files, stored)
+        files[path] = {
+            name: _partition_value(values[key], fields[name].get("type", "string"))
+            for name, key in keys.items()
+        }
+    return Snapshot(folder, version, files, stored)
+
+
+def _partition_value(text: str | None, kind: str) -> str | None:
+    """A number gets one spelling, whichever writer logged it."""
+    if not text or text == NULL:
+        return None
+    if kind in ("byte", "short", "integer", "long"):
+        return str(int(text))
+    if kind in ("float", "double") or kind.startswith("decimal"):
+        number = Decimal(text).normalize(Context(prec=38))
+        return format(number, "f" if abs(number.adjusted()) < 15 else "e")
+    return text.lower() if kind == "boolean" else Label(text)
 
 
 def _logs_to_replay(store: Store, log: str) -> tuple[int, list[str]]:
@@ -128,19 +148,15 @@ def _check_readable(protocol: Action, added: Mapping[tuple[str, str], Action]) -
             "has rows that are deleted by deletion vectors, which cannot be read; run "
             f"`REORG TABLE … APPLY (PURGE)`, or {_EXPORT}"
         )
-    if any(re.match(r"/|\w+:/", path) for path, _ in added):
+    if any(re.match(r"/|\w+:/|(.*/)?\.\./", path) for path, _ in added):
         raise InvalidInput(f"keeps files in another folder, as a shallow clone does; {_EXPORT}")
 
 
-def _stored_names(metadata: Action) -> dict[str, str]:
+def _stored_names(metadata: Action, fields: Mapping[str, Action]) -> dict[str, str]:
     mode = dict(metadata.get("configuration") or ()).get("delta.columnMapping.mode", "none")
     if mode not in ("none", "name"):
         raise InvalidInput(f"maps its columns by id, which cannot be read; {_EXPORT}")
     return {
-        field["name"]: (
-            field["name"]
-            if mode == "none"
-            else field["metadata"]["delta.columnMapping.physicalName"]
-        )
-        for field in json.loads(metadata["schemaString"])["fields"]
+        name: name if mode == "none" else field["metadata"]["delta.columnMapping.physicalName"]
+        for name, field in fields.items()
     }

@@ -9,7 +9,9 @@ from pathlib import PurePosixPath
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import counted, natural_order, quoted, shown
-from mcfusion_workers.io.folders.commits import Commits
+from mcfusion_workers.io.folders.commits import Commits, require
+from mcfusion_workers.io.folders.delta import LOG, Snapshot
+from mcfusion_workers.io.folders.delta_globs import Glob, literal, select
 from mcfusion_workers.io.folders.partitions import Written, partition_in
 from mcfusion_workers.io.reference import StoredFile, StoredFolder
 from mcfusion_workers.io.stores.store import Store
@@ -36,6 +38,13 @@ class Listing:
     stored_names: Mapping[str, str] | None = None
     notes: list[str] = field(default_factory=list)
 
+    def path_of(self, file: StoredFile) -> str:
+        """What to add to the listing's name. A Delta partition's files may be outside it."""
+        folder = self.location
+        while not f"{file.location}/".startswith(f"{folder}/"):
+            folder = folder.rpartition("/")[0]
+        return file.location[len(folder) :]
+
 
 def list_data(
     store: Store, commits: Commits, label: str, alone: bool
@@ -50,8 +59,12 @@ def list_data(
     outer = {match[: slash.start()] for match in matches for slash in re.finditer("/", match)}
     matches = [match for match in matches if match not in outer]
     only_folders = all(map(store.is_folder, matches))
+    pattern = (*literal(fixed), *store.wild_parts())
     for match in matches:
-        if not store.is_folder(match):
+        is_folder = store.is_folder(match)
+        if (logged := lister.logged(f"{match}/" if is_folder else match, pattern)) is not None:
+            found += logged
+        elif not is_folder:
             found += lister.table(match, [match], is_folder=False)
         elif _ZARR.intersection(store.names_in(match)):
             members = {at[len(match) + 1 :]: store.file(at) for at in store.files_below(match)}
@@ -71,7 +84,8 @@ class _Lister:
     store: Store
     commits: Commits
     skipped: list[str] = field(default_factory=list)
-    versions: set[int] = field(default_factory=set)
+    selections: dict[tuple[Snapshot, str, Glob], bool] = field(default_factory=dict)
+    """For each glob that was matched against a Delta log, whether it took any file."""
 
     def is_data(self, location: str, start: str, strictly: bool) -> bool:
         """False if a name below `start` marks the file as hidden, unfinished or metadata."""
@@ -89,37 +103,76 @@ class _Lister:
     def folder(self, folder: str) -> list[Listing]:
         below = sorted(self.store.files_below(folder), key=natural_order)
         files = [location for location in below if self.is_data(location, folder, strictly=True)]
-        return self.table(folder, files, is_folder=True)
+        # A table's log counts too, as its first file may be newer than this listing.
+        roots = [at.partition(f"/{LOG}/")[0] for at in below if f"/{LOG}/" in at]
+        parents = [root for root in roots if self.is_data(root, folder, strictly=True)]
+        parents += [location.rpartition("/")[0] for location in files]
+        found = {at: self.logged(f"{at}/", literal(folder)) for at in dict.fromkeys(parents)}
+        logged = [listing for listings in found.values() for listing in listings or ()]
+        others = [location for location in files if found[location.rpartition("/")[0]] is None]
+        if not logged:
+            return self.table(folder, others, is_folder=True)
+        # The listings of one snapshot share its `stored_names`.
+        if len({id(listing.stored_names) for listing in logged}) > 1:
+            raise InvalidInput(
+                f"{_name(folder)} holds several Delta tables; name one, or list each of them"
+            )
+        if any(location.endswith(".parquet") for location in others):
+            raise InvalidInput(
+                f"{_name(folder)} holds a Delta table and other files; name the table itself"
+            )
+        self.skipped += map(_name, others)
+        joined = {file: values for listing in logged for file, values in listing.files.items()}
+        return [Listing(folder, joined, True, logged[0].stored_names)]
+
+    def logged(self, match: str, pattern: Glob) -> list[Listing] | None:
+        """All that the glob takes of the Delta table that `match` is in, or None if nothing.
+
+        The log alone decides, so the table's further matches add nothing.
+        """
+        if (table := self.commits.delta_table(self.store, match)) is None:
+            return None
+        snapshot, path = table
+        folder, is_folder = match.removesuffix(path).rstrip("/"), match.endswith("/")
+        outer = partition_in(match.removesuffix(path))
+        names_one_file = not is_folder and not self.store.wild_parts()
+        if is_link := self.store.canonical(folder) != snapshot.folder:
+            folder = snapshot.folder
+            parent = literal(f"{folder}/{path}")[:-1]
+            pattern = parent if is_folder else (*parent, pattern[-1])
+        if (key := (snapshot, folder, pattern)) in self.selections:
+            return [] if self.selections[key] else None
+        if names_one_file:
+            selected = {path: f"{folder}/{path}"} if path in snapshot.files else {}
+        else:
+            selected = select(snapshot, folder, pattern)
+        self.selections[key] = bool(selected)
+        tables: dict[str, dict[StoredFile, Written]] = {}
+        for path in sorted(selected, key=natural_order):
+            require(self.store, folder, path)
+            files = tables.setdefault(match[:-1] if is_link and is_folder else selected[path], {})
+            files[self.store.file(f"{folder}/{path}")] = {**outer, **snapshot.files[path]}
+        return [
+            Listing(at, files, at != next(iter(files)).location, snapshot.stored_names)
+            for at, files in tables.items()
+        ] or None
 
     def table(self, location: str, files: Sequence[str], is_folder: bool) -> list[Listing]:
-        standings = {file: self.commits.standing(self.store, file) for file in files}
-        snapshots = {id(one.snapshot): one.snapshot for one in standings.values() if one.snapshot}
-        if len(snapshots) > 1:
-            raise InvalidInput(
-                f"{_name(location)} holds several Delta tables; name one, or list each of them"
-            )
-        snapshot, kept = next(iter(snapshots.values()), None), {}
-        for file, standing in standings.items():
-            if standing.is_current and standing.snapshot is snapshot:
-                logged = snapshot.files[standing.path] if snapshot else {}
-                outer = file[: len(file) - len(standing.path)]
-                kept[self.store.file(file)] = {**partition_in(outer), **logged}
-            elif standing.is_current and file.endswith(".parquet"):
-                raise InvalidInput(
-                    f"{_name(location)} holds a Delta table and other files; name the table itself"
-                )
+        kept = {}
+        for file in files:
+            if self.commits.is_current(self.store, file):
+                kept[self.store.file(file)] = partition_in(file)
             else:
                 self.skipped.append(file.rpartition("/")[2])
         if is_folder:
             # Hive writes a file of no bytes for a bucket with no rows.
             kept = {file: values for file, values in kept.items() if file.size or "." in file.name}
             _check_one_table(location, kept)
-        self.versions.update([snapshot.version] if snapshot else [])
-        stored_names = snapshot.stored_names if snapshot else None
-        return [Listing(location, kept, is_folder, stored_names)] if kept else []
+        return [Listing(location, kept, is_folder)] if kept else []
 
     def notes(self, label: str) -> list[str]:
-        notes = [f"{label}: read at version {k} of its Delta log." for k in sorted(self.versions)]
+        versions = {key[0].version for key, took_files in self.selections.items() if took_files}
+        notes = [f"{label}: read at version {k} of its Delta log." for k in sorted(versions)]
         if self.skipped:
             notes.append(
                 f"{label}: skipped {counted(len(self.skipped), 'file')} as hidden, unfinished or "

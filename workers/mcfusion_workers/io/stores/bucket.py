@@ -5,8 +5,8 @@ from __future__ import annotations
 import io
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import pyarrow as pa
@@ -15,7 +15,7 @@ from pyarrow.fs import FileSelector, FileType
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.text import listed, natural_order, shown
 from mcfusion_workers.io.reference import StoredFile
-from mcfusion_workers.io.stores.clients import CLIENTS, client, without_secrets
+from mcfusion_workers.io.stores.clients import CLIENTS, in_its_region, without_secrets
 from mcfusion_workers.io.stores.settings import INSTANCE_CREDENTIALS
 from mcfusion_workers.io.stores.store import WILDCARD, Store, name_matches
 
@@ -43,8 +43,7 @@ class _Ranges(io.RawIOBase):
 
     def __init__(self, file: RemoteFile) -> None:
         self._file, self._position = file, 0
-        with _reaching(file.location) as (filesystem, path):
-            self._stream = filesystem.open_input_file(path)
+        self._stream = _request(file.location, lambda client, path: client.open_input_file(path))
         if self._stream.size() != file.size:
             raise FusionError(
                 f"{shown(file.location, 200)} changed while the job was reading it; run the job "
@@ -113,13 +112,16 @@ class Bucket(Store):
 
     def matches(self) -> list[str]:
         start = self.fixed_part()
-        with _reaching(start) as (filesystem, path):
+        try:
             # Listing first shows wrong credentials, of which a HEAD request gives no reason.
             self._list(start, recursive=True)
-            if not self._names[start] and "/" in path:
-                self._note(filesystem.get_file_info(path))
-        found = [start] if start in self._files or self._names[start] else []
-        for part in self._parts[start.count("/") - 1 :]:
+        except _Denied:
+            # Credentials may allow reading an object, and not listing its bucket.
+            if self.wild_parts() or not self.is_file(start):
+                raise
+            self._names[start] = set()
+        found = [start] if self._names[start] or self.is_file(start) else []
+        for part in self.wild_parts():
             found = [match for at in found for match in self._step(at, part)]
         if not found:
             raise InvalidInput(
@@ -131,6 +133,15 @@ class Bucket(Store):
     def fixed_part(self) -> str:
         wild = (k for k, part in enumerate(self._parts) if WILDCARD.search(part))
         return f"{self._scheme}://" + "/".join(self._parts[: next(wild, len(self._parts))])
+
+    def wild_parts(self) -> Sequence[str]:
+        return self._parts[self.fixed_part().count("/") - 1 :]
+
+    def is_file(self, location: str) -> bool:
+        is_key = location.count("/") > 2
+        if location not in self._files and is_key and self._allowed(location):
+            self._note(_request(location, lambda client, path: client.get_file_info(path)))
+        return location in self._files
 
     def is_folder(self, location: str) -> bool:
         # Some writers mark a folder by an empty object of the same name.
@@ -164,13 +175,14 @@ class Bucket(Store):
 
     def _list(self, folder: str, recursive: bool) -> None:
         names = defaultdict[str, set[str]](set, {folder: set()})
-        with _reaching(folder) as (filesystem, path):
+
+        def entries(client: Any, path: str) -> Any:
             selector = FileSelector(path, allow_not_found=True, recursive=recursive)
-            try:
-                entries = filesystem.get_file_info(selector)
-            except NotADirectoryError:
-                entries = []
-        for entry in entries:
+            with suppress(NotADirectoryError):
+                return client.get_file_info(selector)
+            return []
+
+        for entry in _request(folder, entries):
             url = self._note(entry)
             while len(url) > len(folder):
                 url, _, name = url.rpartition("/")
@@ -190,17 +202,23 @@ class Bucket(Store):
         )
 
 
+def _request(url: str, operation: Callable[[Any, str], Any]) -> Any:
+    """The operation is given the client and the URL's path."""
+    with _reaching(url):
+        return in_its_region(url, operation)
+
+
 @contextmanager
-def _reaching(url: str) -> Iterator[tuple[Any, str]]:
-    """The client and its path. A failure is the store's or the node's, so not `InvalidInput`."""
-    scheme, _, path = url.partition("://")
+def _reaching(url: str) -> Iterator[None]:
+    """A failure is the store's or the node's, so not `InvalidInput`."""
     try:
-        yield client(scheme), path
+        yield
     except (OSError, pa.ArrowException) as error:
         if _DENIED.search(str(error)):
             raise _Denied(
                 f"the store refused access to {shown(url, 200)}; check the credentials on every "
-                f"node, or set {INSTANCE_CREDENTIALS}=1 to use the machine's own"
+                "node, which for a folder or a glob must allow listing, or set "
+                f"{INSTANCE_CREDENTIALS}=1 to use the machine's own"
             ) from None
         reason = "it is gone" if isinstance(error, FileNotFoundError) else str(error)
         raise FusionError(

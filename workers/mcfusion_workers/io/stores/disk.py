@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,6 +42,13 @@ class Disk(Store):
         parts = self._path.parts
         wild = (k for k in range(self._start, len(parts)) if WILDCARD.search(parts[k]))
         return str(Path(*parts[: next(wild, len(parts))]))
+
+    def wild_parts(self) -> Sequence[str]:
+        return self._path.relative_to(self.fixed_part()).parts
+
+    def is_file(self, location: str) -> bool:
+        self._confine(Path(location))
+        return Path(location).is_file()
 
     def is_folder(self, location: str) -> bool:
         return Path(location).is_dir()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 
 from mcfusion_workers.io.reference import StoredFile
@@ -24,7 +24,15 @@ class Store(ABC):
         """The location up to the folder in which its first wildcard is matched."""
 
     @abstractmethod
+    def wild_parts(self) -> Sequence[str]:
+        """The patterns that follow the fixed part, one for each level."""
+
+    @abstractmethod
     def is_folder(self, location: str) -> bool: ...
+
+    @abstractmethod
+    def is_file(self, location: str) -> bool:
+        """Also of one that was written after its folder was listed."""
 
     @abstractmethod
     def names_in(self, folder: str) -> Collection[str]:

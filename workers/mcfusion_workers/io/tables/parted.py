@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.text import shown
-from mcfusion_workers.io.parts import PART_ROWS, Block, Part, PartedTable, PartitionValue
+from mcfusion_workers.io.parts import PART_ROWS, Block, Numeral, Part, PartedTable, PartitionValue
 from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables.categories import merged_order, stored_order
 from mcfusion_workers.io.tables.cells import tidy
@@ -190,7 +190,7 @@ class PartedReader(Table):
 
 
 def _constant(value: PartitionValue, count: int, as_label: bool) -> Any:
-    if as_label or isinstance(value, str):
+    if as_label or (isinstance(value, str) and not isinstance(value, Numeral)):
         text = f"{value:.15g}" if isinstance(value, float) else tidy(str(value))
         levels = pd.Index([] if value is None else [text], dtype=object)
         return pd.Categorical.from_codes(np.full(count, len(levels) - 1, np.int8), levels)
