@@ -54,4 +54,5 @@ def seconds(nanoseconds: float) -> float:
 
 def affordable(budget: float, nanoseconds: float, least: int, most: int) -> int:
     """How many items of this price fit in a budget of seconds, within these limits."""
-    return int(min(max(budget / seconds(nanoseconds), least), most))
+    fitting = budget / seconds(nanoseconds) if nanoseconds else most
+    return int(min(max(fitting, least), most))

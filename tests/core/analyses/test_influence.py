@@ -179,7 +179,7 @@ def reliably_narrow():
         regression("hit ~ x + g", survey(), "bernoulli", split_by="g", prior={"sd": 5}),
         0,
     )
-    for seed in range(8):
+    for seed in range(40):
         answers = answers_without(fuse(entry, draws=500, seed=seed).summary)
         for answer, name in zip(answers[1:], ("g[T.b]", "g[T.c]"), strict=True):
             count += answer.left_out.reliable and answer.estimates[name].sd < 4
