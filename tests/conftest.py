@@ -18,6 +18,7 @@ import pytest
 BOOTSTRAP = "ray_bootstrap_config.yaml"
 # Fixtures that start Ray, longest-running first. All users of one run in the same process.
 SHARED = ("server", "strict", "cluster")
+STARTING_PROCESSES = ("coordinator", "deploy", "services")
 CLEARED = ("MCFUSION_", "RAY_", "AWS_", "AZURE_", "GOOGLE_", "GCE_", "CLOUDSDK_")
 # Nothing listens there. A test that starts a store gives its own port.
 NOWHERE = "127.0.0.1:9"
@@ -116,6 +117,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         group = shared(item) or f"{item.path.parent.name}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
+        if shared(item) or item.path.parent.name in STARTING_PROCESSES:
+            item.add_marker(pytest.mark.slow)
     items.sort(key=rank)
 
 

@@ -235,11 +235,13 @@ def calibration(family, terms, fits):
 
 
 @pytest.mark.parametrize(("family", "parameters"), [("bernoulli", 5), ("gaussian", 6)])
+@pytest.mark.slow
 def test_simulation_based_calibration(family, parameters):
     p_values = calibration(family, "x + (1 | g)", 300)
     assert len(p_values) == parameters and min(p_values.values()) > LEVEL, p_values
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "gaussian"])
+@pytest.mark.slow
 def test_calibration_fails_for_a_model_that_pools_the_groups(family):
     assert calibration(family, "x", 300)["Intercept"] < LEVEL

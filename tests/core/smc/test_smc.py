@@ -210,6 +210,7 @@ def test_consensus_names_the_sub_posterior_that_cannot_be_drawn_alone():
 
 
 @pytest.mark.parametrize(("sampler", "runs"), [("resampling", 100), ("tempering", 40)])
+@pytest.mark.slow
 def test_reported_errors_cover_the_truth_as_often_as_they_claim(monkeypatch, sampler, runs):
     if sampler == "tempering":
         monkeypatch.setattr("mcfusion_core.smc.proposals.importance._MIN_TRIAL_DRAWS", np.inf)

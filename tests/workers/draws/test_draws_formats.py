@@ -189,6 +189,7 @@ EDITS = st.tuples(
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 4), st.lists(EDITS, min_size=1, max_size=4))
+@pytest.mark.slow
 def test_malformed_text_gets_only_our_own_errors(tmp_path_factory, which, edits):
     weighted = FRAME.assign(**{".chain": 1, ".log_weight": VALUES[:, 0] / 9}).to_csv()
     texts = [stan(["method = sample", "save_warmup = 1"], [1, 2]), weighted, *coda(), ""]

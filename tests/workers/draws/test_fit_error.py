@@ -20,6 +20,7 @@ def sites(count=1_000):
     return [{"kind": "draws", "data": generator.normal(mean, 1, count)} for mean in (0, 1)]
 
 
+@pytest.mark.slow
 def test_the_reported_error_covers_the_truth_as_often_as_it_claims():
     runs = [errors(*case) for case in CASES]
     actual, monte_carlo, reported = pooled(runs)
@@ -31,6 +32,7 @@ def test_the_reported_error_covers_the_truth_as_often_as_it_claims():
         assert_rate((np.abs(actual) < 2 * monte_carlo).sum(), len(actual), 0.954)
 
 
+@pytest.mark.slow
 def test_a_bias_that_no_refit_would_show_is_covered_and_warned_of():
     actual, monte_carlo, reported, warned = errors("log-gamma", 20, 19, apart=0, supplied=4_000)
     assert np.abs(actual / monte_carlo).max() > 15

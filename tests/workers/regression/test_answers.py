@@ -48,6 +48,7 @@ def pooled_moments(family, data, sd=np.inf):
 
 
 @pytest.mark.parametrize("family", LIKELIHOODS)
+@pytest.mark.slow
 def test_every_family_gives_the_pooled_posterior(family):
     entry = regression(
         f"{LIKELIHOODS[family][0]} ~ x + h", DATA, family, split_by="h", prior="flat"
@@ -55,6 +56,7 @@ def test_every_family_gives_the_pooled_posterior(family):
     assert_matches(fuse(entry, draws=DRAWS), *pooled_moments(family, DATA))
 
 
+@pytest.mark.slow
 def test_an_informative_prior_counts_once_however_many_shards():
     truth = pooled_moments("bernoulli", DATA, sd=0.2)
     for shards in (1, 4, 64):

@@ -147,6 +147,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("case", MODELS)
+@pytest.mark.slow
 def test_parameters_and_effects_match_importance_sampling_from_the_prior(case):
     (formula, family, keys), guarantee, row_terms = MODELS[case]
     entry = regression(formula, ROWS, family, shards=2, prior=PRIOR, **keys)
@@ -166,6 +167,7 @@ def test_parameters_and_effects_match_importance_sampling_from_the_prior(case):
         assert abs(one.sd**2 - variance) < SIGMAS * error, name
 
 
+@pytest.mark.slow
 def test_a_spread_with_its_mass_at_zero_follows_its_posterior():
     table = pd.DataFrame({"g": range(30), "hits": 20, "n": 50})
     entry = regression("hits ~ (1 | g)", table, "binomial", trials="n", prior=PRIOR)
@@ -375,6 +377,7 @@ def test_doubtful_groups_are_remarked_on():
 @pytest.mark.parametrize(
     ("outcome", "family"), [("hit", "bernoulli"), ("calls", "poisson"), ("y", "gaussian")]
 )
+@pytest.mark.slow
 def test_shards_that_differ_are_told_of_the_group_term(outcome, family):
     table = clinics([100] * 6)
 

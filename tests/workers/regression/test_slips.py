@@ -320,6 +320,7 @@ def test_each_message_leads_to_the_job_that_works(formula, keys, cure):
     assert cure in refusal(regression(formula, COUNTS, "binomial") | keys)
 
 
+@pytest.mark.slow
 def test_ordinary_sites_raise_nothing():
     """Their sizes, means and spreads differ, and their columns have all sorts of shapes."""
     generator = np.random.default_rng(0)

@@ -172,6 +172,7 @@ def test_the_conditional_likelihood_with_a_moderator():
 
 
 @pytest.mark.parametrize("method", ["auto", "smc"])
+@pytest.mark.slow
 def test_the_conditional_likelihood_with_random_effects(method):
     mu, tau = np.meshgrid(np.linspace(-6, 5, 111), np.arange(0.02, 5, 0.04))
     nodes, node_weights = np.polynomial.hermite_e.hermegauss(61)
@@ -257,6 +258,7 @@ def test_an_answer_that_only_the_prior_limits_gets_a_warning():
     assert "Only the prior limits `mu`" in remarks(owners(entry))
 
 
+@pytest.mark.slow
 def test_a_thousand_studies_are_exact():
     rng = np.random.default_rng(0)
     se = rng.uniform(0.1, 0.5, 1_000)

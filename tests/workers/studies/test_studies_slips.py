@@ -222,6 +222,7 @@ def test_one_column_under_two_keys_is_refused():
     assert "both name the column" in refusal(studies(COUNTS, events_control="events_treated"))
 
 
+@pytest.mark.slow
 def test_honest_tables_seldom_get_a_warning():
     generator = np.random.default_rng(1)
     alarms = [bool(slips(honest_entry(way, generator))) for way in WAYS for _ in range(25)]
