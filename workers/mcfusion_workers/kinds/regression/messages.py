@@ -166,7 +166,7 @@ class TakeCensus(Request[ShardOwner, Census]):
     of an outcome with levels and of a column that is compared with a text, with their counts and
     stored order. For each column of numbers, its mean, sd and number of distinct values, its
     extremes rounded outwards to one digit, and counts of small codes and of codes such as 999.
-    Checksums of all its rows together."""
+    Whether the weights are the trials. Checksums of all its rows together."""
 
     text: ModelText
 
@@ -217,6 +217,8 @@ class GroupCensus(NamedTuple):
     """The labels that usually stand for no value."""
     date_forms: list[str]
     """The ways in which labels are written as dates."""
+    numbered: bool
+    """The labels count up, with few gaps."""
     slopes: Moments | None
     """None for strata."""
 

@@ -56,6 +56,8 @@ class Profile:
     part: str | None
     """The shard's name, if its rows share a value of `split_by`."""
     rows: int
+    rows_read: int
+    """With those that were left out."""
     warnings: tuple[str, ...]
     """From reading the table."""
     labels: dict[str, dict[str, int]]
@@ -63,9 +65,13 @@ class Profile:
     value_labels: dict[str, dict[str, float]]
     """The number behind each label, for each labelled column that is used as numbers."""
     numbers: dict[str, NumberSummary]
+    logical: list[str]
+    """The columns of truth values."""
     events: int | None
     """The rows in which the outcome is true, if it is a test."""
     within_failures: bool
     """Under `cbind`, no row has more successes than failures."""
+    weights_are_trials: bool
+    """Each row's weight is its number of trials, and not all are 1."""
     offset: OffsetSummary | None
     checksums: Checksums

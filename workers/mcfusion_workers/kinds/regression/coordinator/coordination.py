@@ -13,6 +13,7 @@ from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
+from mcfusion_workers.kinds.regression.coordinator.group_checks import check_labels, check_numbering
 from mcfusion_workers.kinds.regression.coordinator.group_layout import GroupPlanner
 from mcfusion_workers.kinds.regression.coordinator.priors import check_identified, choose_priors
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
@@ -80,6 +81,7 @@ class ModelCoordinator:
             text, design = self.texts[owner], designs[self.texts[owner].index]
             model, table = replace(text.model, family=design.family), censuses[owner].table
             self._holders[owner] = Holder(table, model, design, text.entry.resources, encoded)
+        self.specification.warnings += check_numbering(self._holders.values())
 
     def _gather_strata(self) -> list[Moments]:
         """Gives each stratum one owner, and returns every owner's moments after that."""
@@ -90,6 +92,8 @@ class ModelCoordinator:
             path = holders[max(holders)].model.field
             raise InvalidInput("the entries' `strata` differ; give every entry the same", path)
         for grouping in strata:
+            parts = [holder.census_of(grouping) for holder in holders.values()]
+            self.specification.warnings += check_labels(grouping, parts)
             cure = "add `strata(site)` to the formula, with `site_column: site`"
             moves, spanning = plan_moves(holders, grouping, cure)
             moments.update(zip(moves, self.executor.exchange([*moves.items()]), strict=True))

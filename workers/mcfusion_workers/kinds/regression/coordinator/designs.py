@@ -21,7 +21,7 @@ from mcfusion_workers.kinds.regression.coordinator.constants import (
     describe_constants,
 )
 from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
-from mcfusion_workers.kinds.regression.coordinator.slips import find_slips
+from mcfusion_workers.kinds.regression.coordinator.slips import find_slips, logicals
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import (
     BASES,
@@ -65,8 +65,21 @@ class DesignPlanner:
                     if node not in self._levels:
                         self._agree_levels(node)
                 design = plan_design(model, self._levels, self._constants)
+            self._compare_with_r(model, design)
             designs[entry] = replace(design, positions={**design.positions, **outcome_positions})
         return designs
+
+    def _compare_with_r(self, model: RegressionModel, design: Design) -> None:
+        logical = {key for census in self.censuses.values() for key in census.profile.logical}
+        self.warnings += logicals.findings(model, design, self._levels, logical)
+        uncorrelated = [x for term in model.group_terms if not term.correlated for x in term.terms]
+        if factors := {
+            x for term in uncorrelated for x in term if model.factors[x] in self._levels
+        }:
+            self.notes.append(
+                f"Under `||`, each contrast of {listed(sorted(factors))} is independent, "
+                "as in glmmTMB. lme4 would give every level an effect, and keep those correlated."
+            )
 
     def _take_census(self) -> None:
         requests = {text.index: TakeCensus(text) for text in self.texts.values()}

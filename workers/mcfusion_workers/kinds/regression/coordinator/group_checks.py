@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 
 from mcfusion_core.checks import Check
 from mcfusion_core.families.poisson import Poisson
+from mcfusion_core.glm.moments import Moments
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.text import counted, listed, quoted
+from mcfusion_core.text import counted, listed, quoted, shown
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder
 from mcfusion_workers.kinds.regression.formula.expressions import Expression, FormulaError
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
@@ -20,6 +23,51 @@ from mcfusion_workers.kinds.regression.messages import GroupCensus
 
 # A share of the outcome's sum of squares within groups that is only rounding error.
 _ROUNDING = 1e-14
+# Names of what all sites share, and of files that hold the same groups at other times or in parts.
+_SHARED = re.compile(
+    r"(?<![a-z])(year|month|week|day|hour|time|age|wave|visit|period|round|session|baseline|follow"
+    r"(up)?|item|question|stimulus|part|chunk|shard)s?(?![a-z])[\W_]*\d*"
+    r"|(?<!\d)(19|20)\d\d([-_]\d\d)*(?!\d)|\d+/\d+$",
+    re.IGNORECASE,
+)
+
+
+def check_numbering(holders: Collection[Holder]) -> Iterator[str]:
+    """Of groups and of strata."""
+    for grouping in dict.fromkeys(x for holder in holders for x in holder.model.groupings):
+        having = [holder for holder in holders if grouping in holder.model.groupings]
+        yield from _numbering(grouping, having)
+
+
+def _numbering(grouping: Grouping, holders: Sequence[Holder]) -> Iterator[str]:
+    """Tables that each count their groups from the same start, and are not occasions or parts."""
+    tables = defaultdict(list)
+    for holder in holders:
+        tables[holder.table, holder.model.entry].append(holder)
+    if len(tables) < 2 or _SHARED.search(grouping.name):
+        return
+    # Strata are more often grades or stages, which every site has, than matched sets.
+    is_strata, name = grouping == holders[0].model.strata, grouping.name
+    fewest, cure = (20, f"strata(site, {name})") if is_strata else (5, f"(1 | site:{name})")
+    seen_at: defaultdict[str, set[int]] = defaultdict(set)
+    for (table, _), members in tables.items():
+        parts = [holder.census_of(grouping) for holder in members]
+        keys = {key for part in parts for key in part.keys.tolist()}
+        if len(keys) < fewest or not all(x.numbered for x in parts):
+            continue
+        rows = Moments.pooled([holder.encoded.moments for holder in members])
+        fixed = [name for name, sd in zip(rows.names, rows.sd, strict=False) if not sd]
+        if rows.count == len(keys) or any(map(_SHARED.search, fixed)):
+            continue
+        seen = seen_at[" ".join(match[0] for match in _SHARED.finditer(table))]
+        if len(keys & seen) >= max(fewest, 0.8 * min(len(keys), len(seen))):
+            yield Check.SITE_NUMBERING.finding(
+                f"{shown(table)} numbers {quoted(grouping.name)} as an earlier table does, and "
+                "equal labels count as one group. If each site numbers its own, add "
+                f"`site_column: site` and write {quoted(cure)}."
+            )
+            return
+        seen |= keys
 
 
 def check_labels(grouping: Grouping, parts: Sequence[GroupCensus]) -> Iterator[str]:
@@ -27,7 +75,7 @@ def check_labels(grouping: Grouping, parts: Sequence[GroupCensus]) -> Iterator[s
     groups = len(np.unique(np.concatenate([x.keys for x in parts])))
     if alike := groups - len(np.unique(np.concatenate([x.loose_keys for x in parts]))):
         yield Check.LABEL_SPELLING.finding(
-            f"Labels of {name} that differ only in case, spacing or leading zeros count as "
+            f"Labels of {name} that differ only in case, spacing, width or leading zeros count as "
             f"separate groups, which adds {counted(alike, 'group')}; if some are one, recode them."
         )
     if marks := sorted({mark for part in parts for mark in part.marks}):

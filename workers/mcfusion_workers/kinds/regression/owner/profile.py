@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Mask, Vector
-from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, Expression
+from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, TESTS, Expression
 from mcfusion_workers.kinds.regression.formula.grouping import folded, marks_of_missing
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.messages import Piece
@@ -36,19 +36,22 @@ _LONG_CODES = [
 _SENTINELS = np.array([-1, -7, -8, -9, 8, 9, *_LONG_CODES, *(-code for code in _LONG_CODES)])
 # A tested column with more may hold names or free text, which stay with their owner.
 _MOST_TESTED_LABELS = 30
-_TESTS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
 
 
-def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
+def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int) -> Profile:
     tested, factors = model.tested_texts, model.factor_columns
     columns = [node for node in model.columns if len(rows) and node != model.weights]
     as_numbers = [x for x in columns if not (rows.is_text(x) and (x in tested or x in factors))]
     value_labels = {node.key: found for node in as_numbers if (found := rows.codes(node))}
     outcome, failures = (_values(rows, node) for node in (model.outcome, model.failures))
+    trials = (
+        _values(rows, model.trials) if outcome is None or failures is None else outcome + failures
+    )
     return Profile(
         table=rows.source.name,
         part=piece.name if piece.split else None,
         rows=len(rows),
+        rows_read=rows_read,
         warnings=tuple(rows.frame.attrs.get("warnings", ())),
         labels={
             node.key: _label_counts(rows, node, None if node in factors else tested[node])
@@ -61,10 +64,12 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows) -> Profile:
             for node in as_numbers
             if node.op == "column" and (node.key in value_labels or not rows.is_text(node))
         },
-        events=int(outcome.sum()) if model.outcome.op in _TESTS and outcome is not None else None,
+        logical=[node.key for node in columns if rows.column(node).dtype == "boolean"],
+        events=int(outcome.sum()) if model.outcome.op in TESTS and outcome is not None else None,
         within_failures=outcome is not None
         and failures is not None
         and bool((outcome <= failures).all()),
+        weights_are_trials=_are_trials(_values(rows, model.weights), trials),
         offset=_offset_summary(_values(rows, model.unlogged_offset), outcome),
         checksums=checksums(model, rows),
     )
@@ -78,6 +83,12 @@ def _values(rows: Rows, node: Expression | None) -> Vector | None:
         return rows.numbers(node)
     except InvalidInput:
         return None
+
+
+def _are_trials(weights: Vector | None, trials: Vector | None) -> bool:
+    if weights is None or trials is None:
+        return False
+    return bool((weights == trials).all() and (weights > 1).any())
 
 
 def _label_counts(rows: Rows, node: Expression, texts: list[str] | None) -> dict[str, int]:

@@ -83,7 +83,8 @@ class Shard(ShardOwner, ReadsRows):
         frame = self._take_frame()
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
-        profile, missing = profile_of(self.piece, model, rows), frame.isna().to_numpy().sum(axis=0)
+        profile = profile_of(self.piece, model, rows, len(frame))
+        missing = frame.isna().to_numpy().sum(axis=0)
         self._row_count, self._checksums = len(rows), profile.checksums
         by_key = dict(zip(frame.columns, missing.tolist(), strict=True))
         return Census(

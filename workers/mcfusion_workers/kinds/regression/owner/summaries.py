@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,7 @@ from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows
 
 # A cell that has more distinct values is not listed, and the coordinator must narrow it.
 _FEW_VALUES = 8
+_NUMBERED = re.compile(r"\D*([0-9]{1,18})")
 # By an example of each.
 _DATE_FORMS = {
     "2020-12-31": re.compile(r"\d{4}-\d\d-\d\d"),
@@ -66,8 +68,19 @@ def of_grouping(model: RegressionModel, rows: EncodedRows, grouping: Grouping) -
         # An owner that sees few labels cannot tell a code from a clinic's number.
         marks=marks_of_missing([x for x in texts if len(x) < 8 and not x.isdigit()]),
         date_forms=[name for name, form in _DATE_FORMS.items() if any(map(form.fullmatch, texts))],
+        numbered=_are_numbered(texts),
         slopes=slopes,
     )
+
+
+def _are_numbered(labels: Collection[str]) -> bool:
+    """Such as 1 to 30, or `P101` to `P130`. A few may be absent."""
+    numbers = set()
+    for label in labels:
+        if not (match := _NUMBERED.fullmatch(label)):
+            return False
+        numbers.add(int(match[1]))
+    return max(numbers, default=0) - min(numbers, default=0) <= 1.2 * len(numbers)
 
 
 def matching_groupings(

@@ -4,7 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mcfusion_workers.kinds.regression.coordinator.slips import labels, numbers, rows
+from mcfusion_workers.kinds.regression.coordinator.slips import (
+    entries,
+    labels,
+    numbers,
+    outcomes,
+    rows,
+)
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Owner, Survey
 
 
@@ -14,5 +20,6 @@ def find_slips(owners: Sequence[Owner]) -> tuple[list[str], list[str]]:
     notes = list(labels.sides_of_tests(survey))
     warnings = [warning for _, profile in owners for warning in profile.warnings]
     warnings += [warning for model in survey.models for warning in model.warnings]
-    warnings += [*labels.findings(survey), *numbers.findings(survey), *rows.findings(survey)]
+    for kind in (labels, numbers, rows, outcomes, entries):
+        warnings += kind.findings(survey)
     return notes, list(dict.fromkeys(warnings))
