@@ -304,6 +304,16 @@ def test_a_delta_partition_has_the_type_that_its_log_declares(tmp_path):
     assert_holds(tmp_path, rows, "hit ~ C(dose)")
 
 
+def test_a_glob_matches_a_delta_partition_as_its_writer_spelt_it(tmp_path):
+    write_deltalake(tmp_path, ROWS[ROWS.k == 10], partition_by=["k"])
+    added = []
+    for k in (1, 2):
+        write(tmp_path / f"k=0{k}" / "0.parquet", ROWS[ROWS.k == k].drop(columns="k"))
+        added.append({"add": {"path": f"k=0{k}/0.parquet", "partitionValues": {"k": f"0{k}"}}})
+    commit(tmp_path, 1, *added)
+    assert_holds(tmp_path / "k=[01]?")
+
+
 def test_delta_column_mapping(tmp_path):
     stored = {"hit": "col-1", "x": "col-2", "g": "col-3"}
     fields = [

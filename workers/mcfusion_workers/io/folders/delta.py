@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Context, Decimal
 from typing import Any
@@ -18,7 +18,7 @@ from urllib.parse import unquote
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import listed
-from mcfusion_workers.io.folders.partitions import NULL, Label, Written
+from mcfusion_workers.io.folders.partitions import NULL, Label, Written, partition_path
 from mcfusion_workers.io.stores.store import Store
 
 LOG = "_delta_log"
@@ -50,6 +50,8 @@ class Snapshot:
     """By path below the table's folder, with their partition values."""
     stored_names: Mapping[str, str]
     """Each column that is not a partition column, and its name in the files."""
+    partition_folders: Mapping[str, Collection[tuple[str, ...]]]
+    """For each file, those that its partition would have in Hive's layout, escaped and not."""
 
 
 def snapshot(store: Store, folder: str) -> Snapshot:
@@ -69,14 +71,18 @@ def snapshot(store: Store, folder: str) -> Snapshot:
     fields = {field["name"]: field for field in json.loads(metadata["schemaString"])["fields"]}
     stored = _stored_names(metadata, fields)
     keys = {name: stored.pop(name) for name in metadata["partitionColumns"]}
-    files = {}
+    files, folders = {}, {}
     for (path, _), add in added.items():
         values = dict(add["partitionValues"] or ())
+        logged = {name: values[key] or None for name, key in keys.items()}
         files[path] = {
-            name: _partition_value(values[key], fields[name].get("type", "string"))
-            for name, key in keys.items()
+            name: _partition_value(text, fields[name].get("type", "string"))
+            for name, text in logged.items()
         }
-    return Snapshot(folder, version, files, stored)
+        escaped = tuple(partition_path(logged).split("/")[:-1])
+        plain = tuple(f"{name}={text or NULL}" for name, text in logged.items())
+        folders[path] = [escaped] if escaped == plain else [escaped, plain]
+    return Snapshot(folder, version, files, stored, folders)
 
 
 def _partition_value(text: str | None, kind: str) -> str | None:

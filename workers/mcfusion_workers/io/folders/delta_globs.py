@@ -14,7 +14,6 @@ from fnmatch import fnmatchcase
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.text import quoted
 from mcfusion_workers.io.folders.delta import Snapshot
-from mcfusion_workers.io.folders.partitions import partition_path
 
 _ANY_DATA_FILE = re.compile(r"(part-?)?\*[-.\w]*parquet")
 
@@ -31,12 +30,12 @@ def select(snapshot: Snapshot, folder: str, pattern: Glob) -> dict[str, str]:
     if _ANY_DATA_FILE.fullmatch(pattern[-1]):
         pattern = (*pattern[:-1], "*")
     above, selected = folder.split("/"), {}
-    for path, partition in snapshot.files.items():
-        escaped = partition_path(partition).split("/")[:-1]
-        plain = [f"{key}={value}" for key, value in partition.items()]
-        for folders in (escaped, plain):
+    # The glob is known to lead to the table, so only `**` makes it necessary to look above it.
+    start = 0 if "**" in pattern else min(len(above), len(pattern))
+    for path, spellings in snapshot.partition_folders.items():
+        for folders in spellings:
             names = [*above, *folders, path.rpartition("/")[2]]
-            if depth := _matched_depth(pattern, names):
+            if depth := _matched_depth(pattern, names, start):
                 is_file = depth == len(names)
                 selected[path] = f"{folder}/{path}" if is_file else "/".join(names[:depth])
                 break
@@ -44,7 +43,7 @@ def select(snapshot: Snapshot, folder: str, pattern: Glob) -> dict[str, str]:
     if not by_partition:
         for path in snapshot.files:
             names = [*above, *path.split("/")]
-            if depth := _matched_depth(pattern, names):
+            if depth := _matched_depth(pattern, names, start):
                 selected[path] = "/".join(names[:depth])
                 by_partition = "=" in path and "=" in "".join(pattern[len(above) :])
     if selected:
@@ -52,10 +51,10 @@ def select(snapshot: Snapshot, folder: str, pattern: Glob) -> dict[str, str]:
     return selected
 
 
-def _matched_depth(pattern: Glob, names: Sequence[str]) -> int:
+def _matched_depth(pattern: Glob, names: Sequence[str], start: int) -> int:
     """How many of the first names the whole glob matches, at most. 0 if it does not match."""
-    depths = {0}
-    for part in pattern:
+    depths = {start}
+    for part in pattern[start:]:
         if part == "**" and depths:
             depths = set(range(min(depths), len(names) + 1))
         else:
