@@ -207,6 +207,29 @@ def test_normal_groups_that_are_integrated_or_sampled(terms):
     assert_evidence(integral(joint, (0.3, 2.5), *[(0, 3.5)] * len(alike), nodes=20), entry)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "family", "terms"),
+    [
+        ("y", "gaussian", "(x + k | g)"),
+        ("k", "poisson", "(x | g) + (1 | h)"),
+        ("k", "negative_binomial", "(1 | g)"),
+        ("y", "gamma", "(1 | g)"),
+        ("level", "ordinal", "(1 | g)"),
+        ("level", "categorical", "(1 | h)"),
+        ("Surv(n, hit)", "cox", "(1 | h)"),
+    ],
+)
+def test_groups_that_cannot_differ_leave_it_as_it_was(outcome, family, terms):
+    formula, keys = (
+        f"{outcome} ~ x + offset(o)",
+        {"levels": [0, 1, 2]} if outcome == "level" else {},
+    )
+    plain = fuse(model(formula, family, **keys), draws=1_000).summary.evidence
+    keys |= {"prior": {"sd": 2, "group_scale": 1e-3}, "shards": 2}
+    grouped = fuse(model(f"{formula} + {terms}", family, **keys), draws=1_000).summary.evidence
+    assert abs(grouped.log - plain.log) < SIGMAS * np.hypot(grouped.se, plain.se) < 0.2
+
+
 def test_correlations_have_the_volume_of_their_matrices():
     entry = regression("y ~ 1 + (x + k | g)", ROWS, prior={"sd": 2, "group_scale": 1})
     problem = problem_of(entry)
@@ -319,6 +342,12 @@ def test_tables_given_their_margins(effect):
 )
 def test_there_is_none_if_a_constant_is_infinite_or_unknown(method, entry, settings):
     assert fuse(entry, method=method, draws=200, **settings).summary.evidence is None
+
+
+def test_there_is_none_from_weights_with_a_long_tail(monkeypatch):
+    monkeypatch.setattr("mcfusion_core.smc.samplers.sampler.weights_are_reliable", lambda _: False)
+    summary = fuse(model("k ~ x", "poisson"), method="smc", draws=200).summary
+    assert summary.evidence is None and "there is no `evidence`" in str(summary.notes)
 
 
 def test_a_resumed_job_gives_the_same(monkeypatch):

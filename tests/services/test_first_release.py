@@ -40,6 +40,10 @@ def test_its_regressions_keep_their_coefficients(tmp_path):
     assert [row.name for forest in forests for row in forest.rows] == ["Intercept", "x"]
 
 
+def test_its_results_have_no_evidence(tmp_path):
+    assert opened("regression", tmp_path).evidence is None
+
+
 def test_its_studies_keep_their_forest_plot(tmp_path):
     result = opened("studies", tmp_path)
     assert result.document.sub_posteriors[0].roles == {"mu": "effect", "tau": "scale"}

@@ -24,8 +24,10 @@ def test_the_report_describes_the_run():
             warnings=["Three rows were dropped."],
             diagnostics={"T": 0.5, "tree_levels": [4, 2], "recentred": True},
             agreement=Agreement(log_z=-3.2171, log_z_se=0.012, furthest="north"),
+            evidence={"log": -1079.393, "se": 0.012},
         )
     )
+    assert "Log evidence −1,079.39 ± 0.01" in text_of(page, "guarantee")
     assert PROMISES["exact"] in text_of(page, "guarantee")
     assert "The bounds hold." in text_of(page, "guarantee")
     assert "Three rows were dropped." in text_of(page, "warnings")

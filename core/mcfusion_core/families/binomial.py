@@ -107,7 +107,9 @@ class _AnyLinkBinomial(RowFamily):
         eta = brentq(lambda eta: self.link.inverse(np.array(eta)) - share, -750, 50, xtol=1e-12)
         return float(eta) + super().null_intercept(pooled)
 
-    def constant(self, y: Successes) -> Vector:
+    def constant(self, y: Successes) -> Vector | float:
+        if isinstance(y, Events):
+            return 0.0
         failures = y.trials - y.values
         return log_factorials(y.trials) - log_factorials(y.values) - log_factorials(failures)
 

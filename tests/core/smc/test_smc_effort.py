@@ -234,6 +234,7 @@ def test_the_evidence_is_called_rough_only_if_many_trajectories_diverge(monkeypa
     found = run.summary.diagnostics
     assert (found["divergences"] > found["trajectories"] / 500) == steep
     assert ("moves diverged, so `log_evidence` is rough" in str(run.summary.notes)) == steep
+    assert (run.summary.evidence is None) == steep
     if not steep:
         assert abs(found["log_evidence"] - evidence) < SIGMAS * found["log_evidence_se"]
 

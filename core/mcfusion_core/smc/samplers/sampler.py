@@ -82,7 +82,9 @@ class SmcSampler(Sampler):
         # A quadrature's mean error moves no draw, but it does move the integral.
         shift = cast(float, self.findings.diagnostics.get("quadrature_shift", 0.0))
         findings = self._constants.findings(evidence + shift, variance + shift**2)
-        findings.evidence = None if self.tails.mass else findings.evidence
+        if self.tails.mass or not reliable:
+            # The stated error may then be several times too small.
+            findings.evidence = None
         findings.diagnostics["pareto_k"] = k
         findings.ess = dict(zip(names, sizes.tolist(), strict=True))
         warn, note = findings.warnings.append, findings.notes.append
@@ -93,7 +95,10 @@ class SmcSampler(Sampler):
                 "with different seeds."
             )
         elif not reliable:
-            note("The importance weights have a long tail, so `log_evidence` is rough.")
+            note(
+                "The importance weights have a long tail, so `log_evidence` is rough, and there is "
+                "no `evidence`."
+            )
         # Those with no variance have their warning already.
         columns = [j for j, name in enumerate(names) if name not in self.tails.variance]
         if few := [names[j] for j in columns if sizes[j] < position.draws / 3]:

@@ -174,11 +174,13 @@ class Tempering(SmcSampler):
             and counts.get("divergences")
             and weights_are_reliable(softmax(state.log_weights))
         ):
+            findings.evidence = None
             findings.notes.append(
-                "Some Hamiltonian moves diverged, so `log_evidence` is rough, and its error may be "
-                "understated."
+                "Some Hamiltonian moves diverged, so `log_evidence` is rough, and there is no "
+                "`evidence`."
             )
         if not _has_settled(state):
+            findings.evidence = None
             findings.warnings.append(
                 "The particles had not settled, so the draws and their errors cannot be trusted; "
                 f"check that {self.target.subject} is proper, and reparameterise any funnel or "
