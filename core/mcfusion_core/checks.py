@@ -48,6 +48,8 @@ class Check(StrEnum):
     NOTHING_SHARED = "nothing-shared"
     CONSTANT_AS_PARAMETER = "constant-as-parameter"
     PRIOR_IN_STUDIES = "prior-in-studies"
+    PRIOR_CONFLICT = "prior-conflict"
+    FAR_ZERO = "far-zero"
 
     def finding(self, suspicion: str) -> str:
         return f"{suspicion} [{self}]"

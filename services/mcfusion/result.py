@@ -131,6 +131,7 @@ class Result:
         entry: int | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        reference: str | None = None,
     ) -> pd.DataFrame:
         """For each new row of a regression, the mean, sd and quantiles of its expected outcome.
 
@@ -140,6 +141,7 @@ class Result:
             entry: The position of the entry whose model to use, if the job's models differ.
             decimal: The table's decimal mark, where that is ambiguous.
             sheet: The sheet of a workbook.
+            reference: Under `cox`, the row that hazards are relative to: "zero" or "means".
 
         Raises:
             InvalidInput: A row cannot be predicted, or this result has no design to follow.
@@ -149,7 +151,7 @@ class Result:
         from mcfusion.prediction.predictor import Predictor
 
         predictor = Predictor(self.document, [self.values], entry)
-        found = predictor.predict(source_of(data, decimal, sheet), outcome)
+        found = predictor.predict(source_of(data, decimal, sheet), outcome, reference=reference)
         values = np.concatenate(list(found.blocks))
         warn_caller(found.warnings)
         return as_frame(values, found.columns, found.notes, data)

@@ -105,6 +105,10 @@ class PredictionOptions(Record):
     """The table's decimal mark, where that is ambiguous."""
     sheet: str | None = None
     """The sheet of a workbook."""
+    reference: Literal["zero", "means"] | None = None
+    """Under `cox`, the row that hazards are relative to."""
+    file_name: str | None = Field(None, max_length=200)
+    """The table's name, which can say which site its rows are from."""
 
 
 class PredictionTable(Record):

@@ -13,12 +13,13 @@ import numpy as np
 from mcfusion_core.costs import Work, affordable
 from mcfusion_core.errors import FusionError
 from mcfusion_core.fit import Additions, Fit
+from mcfusion_core.groups.effect_summaries import Predictors, summarise_effects
 from mcfusion_core.groups.rows import EffectLabel, HasGroups
+from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import DensityRequest
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import GroupEffect
-from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
 from mcfusion_core.text import natural_order, quoted
 
@@ -31,7 +32,7 @@ def analyse(fit: Fit) -> Additions:
     if not (owners := _owners(problem)):
         return {}
     points, stream = fit.first_draws[: draws_wanted(problem)], problem.stream.at("group effects")
-    predictors = _Predictors.of(points[:, problem.space.columns(fit.columns.shared)])
+    predictors = Predictors.of(points[:, problem.space.columns(fit.columns.shared)])
     parts = problem.executor.exchange(
         [(x, SummariseEffects(names, points, stream.at(x), predictors)) for x in owners]
     )
@@ -122,69 +123,25 @@ class DrawEffects(DensityRequest[HasGroups, Effects]):
         return Effects(effects)
 
 
-class _Predictors(NamedTuple):
-    """For least squares. Both have a row for each predictor, and a column for each draw."""
-
-    centred: Matrix
-    inverse: Matrix
-
-    @staticmethod
-    def of(columns: Matrix) -> _Predictors:
-        centred = columns - columns.mean(0)
-        unit = np.linalg.norm(centred, axis=0) + 1e-150
-        return _Predictors(centred.T.copy(), np.linalg.pinv(centred / unit) / unit[:, None])
-
-    def fit(self, rows: Matrix) -> tuple[Matrix, Matrix]:
-        """The slopes and the residuals of each centred row."""
-        slopes = rows @ self.inverse.T
-        return slopes, rows - slopes @ self.centred
-
-
 @dataclass(frozen=True)
 class SummariseEffects(DensityRequest[HasGroups, list[tuple[int, GroupEffect]]]):
     """Unless `group_effects` is `none`: each group's label, size and posterior summary, with its
-    regression on the shared parameters. These say much about a small group."""
+    regression on the parameters and sampled effects. These say much about a small group."""
 
     points: Matrix
     stream: Stream
-    predictors: _Predictors
+    predictors: Predictors
 
     def answer(self, owner: HasGroups) -> list[tuple[int, GroupEffect]]:
         """Each comes with the rank of its factor."""
         labels = owner.effect_labels()
         draws = DrawEffects(self.parameters, self.points, self.stream).answer(owner).draws
-        summaries = _summarise(labels, np.ascontiguousarray(draws.T), self.predictors)
-        return list(zip((_factor_rank(x, self.parameters) for x in labels), summaries, strict=True))
-
-
-def _summarise(
-    labels: Sequence[EffectLabel], effects: Matrix, predictors: _Predictors
-) -> list[GroupEffect]:
-    """`effects` has a row for each label, and is overwritten."""
-    count, means = effects.shape[1], effects.mean(1)
-    # Sorting first is several times quicker than the selection that `quantile` makes.
-    quantiles = np.quantile(np.sort(effects), PROBABILITIES, 1, overwrite_input=True).T.tolist()
-    effects -= means[:, None]
-    sds = np.sqrt(np.einsum("ij,ij->i", effects, effects) / max(1, count - 1))
-    slopes, residuals = predictors.fit(effects)
-    summaries = []
-    for j, label in enumerate(labels):
-        on_terms, residual = np.empty(0), residuals[j]
-        if earlier := label.factor.terms.index(label.term):
-            on_terms, residual = _Predictors.of(residuals[j - earlier : j].T).fit(residual)
-        left = count - 1 - slopes.shape[1] - earlier
-        summaries.append(
-            GroupEffect(
-                factor=label.factor.name,
-                level=label.level,
-                term=label.term,
-                size=label.size,
-                mean=means[j],
-                sd=sds[j],
-                mcse=sds[j] / math.sqrt(count),
-                quantiles=dict(zip(map(str, PROBABILITIES), quantiles[j], strict=True)),
-                slopes=[*(slopes[j] - on_terms @ slopes[j - earlier : j]), *on_terms],
-                residual_sd=math.sqrt(residual @ residual / left) if left > 0 else None,
+        sampled: dict[str, Vector] = {}
+        for one in owner.factors if isinstance(owner, SampledEffectsLikelihood) else ():
+            latents, spread = (
+                [*map(self.parameters.index, x)] for x in (one.names, one.factor.parameters)
             )
-        )
-    return summaries
+            effects = one.effects(self.points[:, latents], self.points[:, spread])[0]
+            sampled.update(zip(one.names, effects.T, strict=True))
+        summaries = summarise_effects(labels, draws.T.copy(), self.predictors, sampled)
+        return list(zip((_factor_rank(x, self.parameters) for x in labels), summaries, strict=True))

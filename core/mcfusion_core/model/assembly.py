@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
@@ -40,6 +42,7 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
             f"no sub-posterior has the parameter {unknown[0]}; use {', '.join(space.names)}",
             _PRIOR_FIELD,
         )
+    space, uncentred = _with_centrings(space, specification, covered)
     terms, priors, notes = [jacobian(space)], [], []
     for stated in _model_priors(specification):
         if stated.default and stated.parameter in covered:
@@ -68,7 +71,7 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
         if absent := [name for name in space.names if name not in names]:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
-    common, warnings = Density.sum(terms), list(job_slips(job, descriptions, covered))
+    common, warnings = Density.sum(terms), [*job_slips(job, descriptions, covered), *uncentred]
     stream = Stream(job.seed)
     return Problem(
         job, executor, stream, space, specification, descriptions, common, notes, warnings, priors
@@ -96,6 +99,27 @@ def _space(job: Job, descriptions: Sequence[Description]) -> Space:
             "draws",
         )
     return Space(names, tuple(_shared_support(job, descriptions, name) for name in names))
+
+
+def _with_centrings(
+    space: Space, specification: Specification, covered: Sequence[str]
+) -> tuple[Space, list[str]]:
+    """Whatever else the job says of a group sd is about the predictors' zeros, and must stay so."""
+    stated, bounds = set(covered), dict(zip(space.names, space.bounds, strict=True))
+    for one in specification.descriptions.values():
+        narrowed = (name for name, ends in one.bounds.items() if ends != bounds[name])
+        stated.update(narrowed if one.is_likelihood and not one.closed_form else one.parameters)
+    centrings = tuple(one for one in specification.centrings if not one.changed & stated)
+    warnings = [
+        Check.FAR_ZERO.finding(
+            f"The job has a prior, a bound or a sub-posterior on {listed(sorted(names))}, so all "
+            "that group term's priors hold where its predictors are zero, far from the data; "
+            "write each predictor as `center(x)`."
+        )
+        for one, far in specification.centrings.items()
+        if (names := one.changed & stated) and far
+    ]
+    return replace(space, centrings=centrings), warnings
 
 
 def _shared_support(
@@ -134,13 +158,20 @@ def _model_priors(specification: Specification) -> list[NormalPrior]:
 
 
 def _prior_densities(priors: Sequence[NormalPrior], space: Space) -> list[Density]:
-    """Those on single free parameters make one density, since each would hold a d × d matrix."""
+    """Those on free parameters make one density, since each would hold a d × d matrix."""
     free = {x for x, bounds in zip(space.names, space.bounds, strict=True) if bounds == WHOLE_LINE}
-    plain = {one.parameter: one for one in priors if one.parameter in free and not one.shift}
+    plain = {one.parameter: one for one in priors if free >= {one.parameter, *one.shift}}
     densities = [one.density(space) for one in priors if one.parameter not in plain]
     if plain:
-        means, precisions = zip(*((one.mean, one.sd**-2) for one in plain.values()), strict=True)
-        densities.append(Gaussian(list(plain), means, np.diag(precisions)).on(space))
+        names = list(dict.fromkeys([*plain, *(x for one in plain.values() for x in one.shift)]))
+        weights, mean = np.eye(len(plain), len(names)), np.zeros(len(names))
+        for row, one in zip(weights, plain.values(), strict=True):
+            row[[*map(names.index, one.shift)]] = [*one.shift.values()]
+        mean[: len(plain)] = np.linalg.solve(
+            weights[:, : len(plain)], [x.mean for x in plain.values()]
+        )
+        weights /= np.array([[one.sd] for one in plain.values()])
+        densities.append(Gaussian(names, mean, weights.T @ weights).on(space))
     return densities
 
 

@@ -68,7 +68,7 @@ class Product:
             x, (lower, upper) = space.constrain(z), np.transpose(space.bounds)
             inside = ((x > lower) & (x < upper)).all(1)
             parts = executor.ask(self.remote_factors, Differentiate(space.names, x[inside]))
-            total[inside] += sum(parts) * space.slopes(z[inside])[0]
+            total[inside] += space.pull_back_gradients(np.sum(parts, axis=0), z[inside])
             total[~inside] = np.nan
         return total
 

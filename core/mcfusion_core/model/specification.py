@@ -9,6 +9,7 @@ from pydantic import JsonValue
 
 from mcfusion_core.job.entries import GroupReporting
 from mcfusion_core.model.subposterior import Description, NormalPrior, StudyFigures
+from mcfusion_core.numerics.covariance import CovarianceMap
 
 
 @dataclass
@@ -19,6 +20,8 @@ class Specification:
     """By owner."""
     priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
+    centrings: dict[CovarianceMap, bool] = field(default_factory=dict)
+    """To the slopes' means, where default group priors hold; and whether their zeros are far."""
     typical: dict[str, float] = field(default_factory=dict)
     """For an intercept, about where it would be if no other term mattered."""
     increasing: Sequence[str] = ()

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.covariance import CovarianceMap
 from mcfusion_core.numerics.expansion import Expansion
 
 WHOLE_LINE = (-math.inf, math.inf)
@@ -32,6 +33,9 @@ class Space:
 
     names: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]
+    centrings: tuple[CovarianceMap, ...] = ()
+    """For these group sds and correlations, that gives their values at the predictors' means, and
+    x is at the predictors' zeros. So a closed form in them is one in the values at the means."""
 
     @property
     def dimension(self) -> int:
@@ -50,6 +54,13 @@ class Space:
         return Space(tuple(names), tuple(self.bounds[j] for j in self.columns(names)))
 
     def constrain(self, z: Matrix) -> Matrix:
+        x = self._within_bounds(z)
+        for centring in self.centrings:
+            columns = self.columns(centring.names)
+            x[:, columns] = centring.inverse.apply(x[:, columns])
+        return x
+
+    def _within_bounds(self, z: Matrix) -> Matrix:
         x = np.array(z, dtype=float)
         with np.errstate(over="ignore"):
             for j, (lower, upper) in enumerate(self.bounds):
@@ -65,7 +76,11 @@ class Space:
 
     def unconstrain(self, x: Matrix) -> Matrix:
         """The inverse of `constrain`. A point that is not inside the bounds is not finite."""
-        z = np.array(x, dtype=float)
+        x = np.array(x, dtype=float)
+        for centring in self.centrings:
+            columns = self.columns(centring.names)
+            x[:, columns] = centring.apply(x[:, columns])
+        z = x.copy()
         with np.errstate(divide="ignore", invalid="ignore"):
             for j, (lower, upper) in enumerate(self.bounds):
                 if math.isfinite(lower) and math.isfinite(upper):
@@ -77,7 +92,7 @@ class Space:
         return z
 
     def slopes(self, z: Matrix) -> tuple[Matrix, Matrix]:
-        """dx/dz and d²x/dz², for the chain rule."""
+        """dx/dz and d²x/dz², for the chain rule. They leave out the `centrings`."""
         first, second = np.ones_like(z), np.zeros_like(z)
         for j, (lower, upper) in enumerate(self.bounds):
             if math.isfinite(lower) and math.isfinite(upper):
@@ -87,8 +102,17 @@ class Space:
                 first[:, j] = second[:, j] = np.exp(z[:, j]) * (1 if math.isfinite(lower) else -1)
         return first, second
 
+    def pull_back_gradients(self, gradients: Matrix, z: Matrix) -> Matrix:
+        """From gradients in x, which are overwritten, to gradients in z."""
+        for centring in self.centrings:
+            columns = self.columns(centring.names)
+            centred = self.only(centring.names).constrain(z[:, columns])
+            gradients[:, columns] = centring.inverse.pull_back(centred, gradients[:, columns])
+        return gradients * self.slopes(z)[0]
+
     def pull_back(self, expansion: Expansion, z: Vector) -> Expansion:
         """From an expansion in x to one in z, at the same point. It adds no Jacobian."""
+        assert not self.centrings, "a likelihood with correlated effects has no Hessian"
         (first,), (second,) = self.slopes(z[None])
         value, gradient, hessian = expansion
         hessian = hessian * np.outer(first, first) + np.diag(gradient * second)

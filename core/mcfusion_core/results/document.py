@@ -108,6 +108,16 @@ class Influence(Record):
     """What could not be estimated well, and why. They cast no doubt on the answer itself."""
 
 
+class ResidualShape(Record):
+    """What a regression leaves of a group's effect, where that is not normal."""
+
+    quantiles: list[float]
+    """At evenly spaced normal scores, from −3.5 to 3.5."""
+    slopes: list[float]
+    """Of the regression of its normal score on the same predictors."""
+    residual_sd: float
+
+
 class GroupEffect(Record):
     """One term's effect in one group: how far its intercept or slope is from the shared one."""
 
@@ -121,9 +131,12 @@ class GroupEffect(Record):
     mcse: float
     quantiles: dict[str, float]
     slopes: list[float]
-    """Of its regression on the shared parameters, in order, then the group's earlier terms."""
+    """Of its regression on the shared parameters, the group's earlier terms, then `given`."""
     residual_sd: float | None
     """Of that regression. With it and the draws, the effect can be drawn again approximately."""
+    given: list[str] | None = None
+    """Effects of other groups, by name. Earlier releases did not look for any."""
+    shape: ResidualShape | None = None
 
 
 class StudyEffect(Record):

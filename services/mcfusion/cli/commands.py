@@ -158,6 +158,9 @@ def predict(
         str | None, typer.Option(metavar="MARK", help="The table's decimal mark, if ambiguous.")
     ] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="ROW", help="Of relative hazards: zero or means.")
+    ] = None,
 ) -> None:
     """Predict new rows from a saved regression, as CSV on standard output.
 
@@ -171,7 +174,7 @@ def predict(
 
     summary, draws, _ = read(folder)
     predictor = Predictor(summary, [draws], entry)
-    found = predictor.predict(source_of(data, decimal, sheet), outcome)
+    found = predictor.predict(source_of(data, decimal, sheet), outcome, reference=reference)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(as_text, found.columns))
     for block in found.blocks:

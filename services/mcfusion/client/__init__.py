@@ -179,17 +179,21 @@ class Client:
         entry: int | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        reference: str | None = None,
     ) -> pd.DataFrame:
         """As `Result.predict`, but on the server, so that the draws need not be downloaded."""
         from mcfusion.client.serialize import table_bytes
         from mcfusion.prediction.frames import as_frame
         from mcfusion.prediction.new_rows import source_of
 
+        source = source_of(data, decimal, sheet)
         options = {"outcome": outcome, "entry": entry, "decimal": decimal, "sheet": sheet}
+        name = source.name if isinstance(data, str | os.PathLike) else None
+        options |= {"reference": reference, "file_name": name}
         answer = self._call(
             "POST",
             f"{_route(job_id)}/predict",
-            content=table_bytes(source_of(data, decimal, sheet)),
+            content=table_bytes(source),
             params={name: value for name, value in options.items() if value is not None},
         )
         table = PredictionTable.model_validate_json(answer)

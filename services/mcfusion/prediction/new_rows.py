@@ -9,17 +9,20 @@ from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
+from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables import Source, open_table
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.owner.prediction import PredictorRows
 from mcfusion_workers.kinds.regression.owner.rows import Rows
+from mcfusion_workers.kinds.regression.owner.tables import without_extensions
 
 _ANY_COLUMN = "any"
 
@@ -32,6 +35,7 @@ class NewRows:
     """Of every row, whether it has all the values that are needed."""
     values: PredictorRows
     trials: Vector
+    notes: list[str]
     warnings: list[str]
 
 
@@ -58,19 +62,33 @@ def read_new_rows(
     trials = [model.trials] if model.trials and with_trials else []
     needed = [column for root in (*factors, *offsets, *trials) for column in root.columns()]
     naming = [[c for node in x.factors for c in node.columns()] for x in design.slopes]
-    table = open_table(replace(source, missing=model.missing), [column.value for column in needed])
-    columns = needed + [c for one in naming if all(table.has(c.value) for c in one) for c in one]
+    expected = [column.value for column in needed if column.value != model.site_column]
+    table = open_table(replace(source, missing=model.missing), expected)
+    lacks_site = model.site_column and not table.has(model.site_column)
+    sites = _sites_named_by(source, model) if lacks_site else []
+    added = model.site_column if len(sites) == 1 else None
+    named = (one for one in naming if all(c.value == added or table.has(c.value) for c in one))
+    columns = needed + [c for one in named for c in one]
     # What was text in the fit is text here, even if these few rows look like numbers.
     compared = (node.compared_text for root in (*factors, *offsets) for node in root.walk())
     texts = {x.key for x in columns if x.op == "label" or x in design.positions}
     texts |= {pair[0].key for pair in compared if pair} | {_ANY_COLUMN}
-    wanted = {x.key: x.value for x in columns} or {_ANY_COLUMN: next(iter(table.names), "")}
+    wanted = {x.key: x.value for x in columns if x.value != added}
+    wanted = wanted or {_ANY_COLUMN: next(iter(table.names), "")}
     _check_count(source, sum(table.group_sizes), most)
     frame = table.read(wanted, texts)
     _check_count(source, len(frame), most)
     if not len(frame):
         raise source.fault("has no rows; give one for each prediction")
-    warnings = list(frame.attrs["warnings"])
+    notes, warnings = [], list(frame.attrs["warnings"])
+    if keys := {x.key for x in columns if x.value == added}:
+        frame = frame.assign(**dict.fromkeys(keys, pd.Categorical(sites * len(frame))))
+        notes.append(f"As in the fit, the table's name says that `{added}` is {quoted(sites[0])}.")
+    elif len(sites) > 1:
+        warnings.append(
+            f"The table's name could stand for any of {listed(sites)}, so it names no site; add "
+            f"the column `{model.site_column}`, or choose an `entry`."
+        )
     missing = frame[list({column.key: None for column in needed})].isna()
     complete = ~missing.to_numpy().any(axis=1)
     if not complete.all():
@@ -85,7 +103,22 @@ def read_new_rows(
         elif node.op == "bs":
             _check_within_ends(rows, node)
     counts = _trials(rows, trials[0]) if trials else np.ones(len(rows))
-    return NewRows(complete, PredictorRows.of(model, design, rows), counts, warnings)
+    return NewRows(complete, PredictorRows.of(model, design, rows), counts, notes, warnings)
+
+
+def _sites_named_by(source: Source, model: StoredModel) -> list[str]:
+    """Those of the fit whose names, or whose tables' names, end this table's path."""
+    if isinstance(source.reference, InMemory):
+        return []
+    paths = (source.name, getattr(source.reference, "location", ""))
+    ends = ["/" + without_extensions(path.replace("\\", "/")) for path in paths]
+    matches = [
+        (name.count("/"), site)
+        for _, table, site in model.sites
+        for name in (without_extensions(table), site)
+        if any(end.endswith("/" + name) for end in ends)
+    ]
+    return sorted({site for depth, site in matches if depth == max(matches)[0]})
 
 
 def _check_count(source: Source, count: int, most: int | None) -> None:

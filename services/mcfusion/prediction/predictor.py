@@ -5,28 +5,31 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from pydantic import ValidationError
 
+from mcfusion.prediction.groups import StoredEffects, SummarisedEffects, unsteady_moments
 from mcfusion.prediction.new_rows import NewRows, read_new_rows
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.row_blocks import Draws
-from mcfusion_core.numerics.arrays import Matrix
+from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.chunks import evenly_spaced
-from mcfusion_core.results.document import GroupEffect, Summary
+from mcfusion_core.results.document import Summary
 from mcfusion_core.results.summary import PROBABILITIES
 from mcfusion_core.runtime.streams import Stream
-from mcfusion_core.text import counted, listed, quoted
 from mcfusion_workers.io.tables import Source
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
-from mcfusion_workers.kinds.regression.owner.prediction import EffectDraws, FittedModel
+from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 
 # These bound the memory: the draws that are used, and their values.
 _MOST_DRAWS, _MOST_VALUES = 100_000, 10_000_000
 _FEWEST_DRAWS = 100
+# The square of exp(η) is beyond floating point a little past this.
+_LARGEST_LOG_HAZARD = 350.0
+# A reference row is far from the data if its own log hazard has a larger sd than this.
+_VAGUE_REFERENCE = 10.0
 _FIGURES = ("mean", "sd", *(f"{100 * p:g}%" for p in PROBABILITIES))
 
 
@@ -40,62 +43,6 @@ class Predictions:
     """Whole once every block has been taken."""
 
 
-@dataclass(frozen=True)
-class _SummarisedEffects(EffectDraws):
-    """A known group's are rebuilt from their summaries, where the result has no draws of them."""
-
-    summary: Summary
-
-    def of(self, level: str | None) -> Matrix:
-        if level is not None and self.approximates([level]):
-            return self._rebuilt(level)
-        return super().of(level)
-
-    def approximates(self, levels: Iterable[str | None]) -> bool:
-        return any(x is not None and x in self._stored and not self.has_draws(x) for x in levels)
-
-    def warnings(self, levels: Iterable[str | None]) -> list[str]:
-        """Of labels that the user may have meant for known groups."""
-        named = (x for x in dict.fromkeys(levels) if x is not None)
-        unknown = [x for x in named if x not in self._stored and not self.has_draws(x)]
-        name = quoted(self.factor.name)
-        if not unknown:
-            return []
-        if not self._stored:
-            reason = "has `group_effects: none`" if self.summary.complete else "is incomplete"
-            return [f"The result {reason}, so each group of {name} was predicted as a new one."]
-        count = counted(len(unknown), "group")
-        return [f"Not in the fit, so predicted as new: {count} of {name}, {listed(unknown)}."]
-
-    @cached_property
-    def _stored(self) -> dict[str, list[GroupEffect]]:
-        """By level, in the order of the terms."""
-        stored: dict[str, list[GroupEffect]] = {}
-        for effect in self.summary.groups:
-            if effect.factor == self.factor.name:
-                stored.setdefault(effect.level, []).append(effect)
-        return stored
-
-    @cached_property
-    def _shared(self) -> Matrix:
-        """The shared parameters, which come first among the draws, less their means."""
-        count = len(next(iter(self._stored.values()))[0].slopes)
-        values = np.column_stack(list(self.draws.values.values())[:count])
-        centred: Matrix = values - values.mean(0)
-        return centred
-
-    def _rebuilt(self, level: str) -> Matrix:
-        """From each effect's regression on the shared parameters and the group's earlier terms."""
-        effects, count = self._stored[level], self._shared.shape[1]
-        centred = np.empty_like(self.normals)
-        for j, effect in enumerate(effects):
-            slopes = np.array(effect.slopes)
-            centred[:, j] = self._shared @ slopes[:count] + centred[:, :j] @ slopes[count:]
-            centred[:, j] += (effect.residual_sd or 0) * self.normals[:, j]
-        centred += [effect.mean for effect in effects]
-        return centred
-
-
 class Predictor:
     def __init__(self, summary: Summary, chunks: Iterable[Matrix], entry: int | None) -> None:
         self._summary, self._model = summary, _model_of(summary, entry)
@@ -103,14 +50,21 @@ class Predictor:
         values = evenly_spaced(chunks, shape, min(_MOST_DRAWS, _MOST_VALUES // shape[1]))
         draws = Draws(dict(zip(summary.parameters, values.T, strict=True)), self._stream)
         self._fitted = fitted = FittedModel(self._model, draws)
+        stored = StoredEffects(summary, draws)
         self._effects = {
-            x.grouping: _SummarisedEffects(x.factor, draws, summary) for x in self._model.groups
+            x.grouping: SummarisedEffects(x.factor, draws, stored) for x in self._model.groups
         }
         fitted.effects |= self._effects
         self._family, self._draws = fitted.family, len(values)
         self.work_per_row = fitted.values_per_row
 
-    def predict(self, source: Source, outcome: bool, most_rows: int | None = None) -> Predictions:
+    def predict(
+        self,
+        source: Source,
+        outcome: bool,
+        most_rows: int | None = None,
+        reference: str | None = None,
+    ) -> Predictions:
         """Of the expected outcome, or of a new one. Any bad row is refused at once."""
         generator, levels = self._stream.at("prediction").generator(), self._fitted.levels
         if outcome and self._family.is_partial:
@@ -126,31 +80,84 @@ class Predictor:
         figures = _FIGURES[:1] if levels and outcome else _FIGURES
         columns = [f"{figure}[{level}]" for level in levels for figure in figures] or [*figures]
         notes, warnings = self._remarks(rows)
+        baseline = self._baseline(rows, reference, warnings)
 
         def blocks() -> Iterator[Matrix]:
-            step, done, overflowed = self._fitted.block_rows, 0, False
+            step, done, overflowed, unsteady = self._fitted.block_rows, 0, False, np.zeros(2, bool)
             for start in range(0, len(rows.complete), step):
                 complete = rows.complete[start : start + step]
                 span = slice(done, done + int(complete.sum()))
                 block, done = np.full((len(complete), len(columns)), np.nan), span.stop
                 if complete.any():
                     found = self._summarise(
-                        rows, span, generator if outcome and not levels else None
+                        rows, span, baseline, generator if outcome and not levels else None
                     )
-                    block[complete] = found[..., : len(figures)].reshape(-1, len(columns))
                     overflowed |= not np.isfinite(found).all()
+                    if self._family.link.name == "log" and self._effects:
+                        left_out = unsteady_moments(self._model, self._effects, rows.values, span)
+                        found[:, :2][left_out] = np.nan
+                        unsteady |= left_out.any(0)
+                    block[complete] = found[..., : len(figures)].reshape(-1, len(columns))
                 yield block
+            if unsteady.any():
+                warnings.append(
+                    f"For a new group the {'mean and sd are' if unsteady[0] else 'sd is'} left "
+                    "empty: the groups' spread may be so large that rare draws would decide, and "
+                    "the true value may be infinite. Use the quantiles, or fit with a "
+                    "`prior.group_scale` below 0.5."
+                )
             if overflowed:
                 warnings.append("Some figures are beyond floating point; check those rows' units.")
 
         return Predictions(columns, blocks(), notes, warnings)
 
+    def _baseline(self, rows: NewRows, reference: str | None, warnings: list[str]) -> Vector | None:
+        """The linear predictor of the row that hazards are relative to, unless that is zero."""
+        if reference not in (None, "zero", "means"):
+            raise InvalidInput('must be "zero" or "means"', "reference")
+        if reference and not self._family.is_partial:
+            raise InvalidInput("applies only to relative hazards; leave it out", "reference")
+        if reference == "zero" or not self._family.is_partial or not rows.complete.any():
+            return None
+        fitted, values, step = self._fitted, rows.values, self._fitted.block_rows
+        spans = [slice(start, start + step) for start in range(0, len(values.offset), step)]
+        whose, means = (
+            "fitted",
+            np.array([self._model.means.get(x, 0) for x in values.design.names]),
+        )
+        if not self._model.means:  # Earlier releases stored none.
+            sums = [values.matrix(values.design, span).sum(0) for span in spans]
+            whose, means = "new", np.sum(sums, axis=0) / len(values.offset)
+        baseline: Vector = fitted.coefficients @ means
+        if reference and whose == "new":
+            warnings.append("This result stores no means, so those of the new rows were used.")
+        if reference:
+            return baseline
+        if any(np.abs(fitted.predictors(values, x)).max() > _LARGEST_LOG_HAZARD for x in spans):
+            warnings.append(
+                "Hazards relative to a row of zeros are beyond floating point, so these are "
+                f"relative to the means of the {whose} rows. Set `reference` to `means`."
+            )
+            return baseline
+        if baseline.std() > _VAGUE_REFERENCE:
+            warnings.append(
+                "Hazards are relative to a row of zeros, which is so far from the data that they "
+                "say little; set `reference` to `means`."
+            )
+        return None
+
     @np.errstate(all="ignore")
     def _summarise(
-        self, rows: NewRows, span: slice, generator: np.random.Generator | None
+        self,
+        rows: NewRows,
+        span: slice,
+        baseline: Vector | None,
+        generator: np.random.Generator | None,
     ) -> Matrix:
         """The last axis has `_FIGURES`. With a generator they are of new outcomes."""
         eta, extras = self._fitted.predictors(rows.values, span), self._fitted.extras
+        if baseline is not None:
+            eta -= baseline[:, None]
         values = self._family.expected(eta, extras)
         if generator is not None:
             try:
@@ -171,7 +178,7 @@ class Predictor:
         return np.stack([values.mean(-1), values.std(-1, ddof=1), *quantiles], axis=-1)
 
     def _remarks(self, rows: NewRows) -> tuple[list[str], list[str]]:
-        notes, warnings, approximated = [], list(rows.warnings), 0
+        notes, warnings, approximated = list(rows.notes), list(rows.warnings), 0
         if self._summary.stop_reason:
             warnings.append(self._summary.stop_reason.warning)
         if self._draws < self._summary.draws:
@@ -184,13 +191,13 @@ class Predictor:
             if None in labels:
                 notes.append(f"Rows that give no `{grouping.name}` were predicted for a new one.")
         cure = "to avoid that, run the job with `group_effects: draws`."
-        if approximated > 1:
+        if approximated > 1 and self._summary.groups[0].given is None:
             warnings.append(
                 "The effects of different grouping factors were taken as independent given the "
                 f"shared parameters, which can make intervals far too wide; {cure}"
             )
         elif approximated:
-            notes.append(f"Known groups' effects were taken as normal given the parameters; {cure}")
+            notes.append(f"Known groups' effects were drawn again from their summaries; {cure}")
         return notes, warnings
 
 
@@ -223,4 +230,5 @@ def _model_of(summary: Summary, entry: int | None) -> StoredModel:
         numbers = ", ".join(str(model.entries[0]) for model in models)
         cause = "the entries' models differ" if chosen else "is not an entry with a model of rows"
         raise InvalidInput(f"{cause}; choose one of the entries {numbers}", "entry")
-    return chosen[0]
+    sites = [site for site in chosen[0].sites if entry in (None, site[0])]
+    return chosen[0].model_copy(update={"sites": sites})

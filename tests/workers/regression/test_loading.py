@@ -240,7 +240,8 @@ def test_a_column_far_from_zero_is_not_taken_for_the_intercept():
 
 def test_a_default_prior_that_matters_gets_a_warning():
     years = DATA.assign(year=2000 + 5 * DATA.x)
-    assert "nearly collinear" in remarks(owners(regression("y ~ year + I(year**2)", years)))
+    assert "nearly collinear" in remarks(owners(regression("y ~ year + log(year)", years)))
+    assert "collinear" not in remarks(owners(regression("y ~ year + I(year**2)", years)))
     assert "nearly collinear" not in remarks(owners(regression("y ~ poly(year, 2)", years)))
 
 

@@ -158,9 +158,10 @@ def _predict(
             return 2 * _MOST_BYTES
 
     predictor = Predictor(summary, journal.chunks(), options.entry)
-    source = Posted(LocalFile(path), "data", "the table", options.decimal, options.sheet)
+    name = options.file_name or "the table"
+    source = Posted(LocalFile(path), "data", name, options.decimal, options.sheet)
     most = min(_MOST_ROWS, _MOST_WORK // predictor.work_per_row)
-    found = predictor.predict(source, options.outcome, most)
+    found = predictor.predict(source, options.outcome, most, options.reference)
     rows = [row for block in found.blocks for row in as_cells(block)]
     return PredictionTable(
         columns=found.columns, rows=rows, notes=found.notes, warnings=found.warnings

@@ -83,6 +83,18 @@ class RegressionLoader(Loader[RegressionEntry, Build]):
         ModelCoordinator(self.executor, texts, self.specification).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )
+        for predictor in self.specification.predictors:
+            if predictor["site_column"]:
+                predictor["sites"] = [[*site] for site in self._site_tables(predictor["entries"])]
+
+    def _site_tables(self, entries: Any) -> dict[tuple[int, str, str], None]:
+        return {
+            (index, self._sources[index][division.table].name, piece.site): None
+            for index, (_, divisions) in self._divided.items()
+            if index in entries
+            for division in divisions
+            for piece in division.pieces
+        }
 
     @cached_property
     def _entries(self) -> dict[int, RegressionEntry]:

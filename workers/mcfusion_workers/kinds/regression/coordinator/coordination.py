@@ -12,10 +12,15 @@ from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_workers.kinds.regression.coordinator.centring import centre_columns, monomials
 from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
 from mcfusion_workers.kinds.regression.coordinator.group_checks import check_labels, check_numbering
 from mcfusion_workers.kinds.regression.coordinator.group_layout import GroupPlanner
-from mcfusion_workers.kinds.regression.coordinator.priors import check_identified, choose_priors
+from mcfusion_workers.kinds.regression.coordinator.priors import (
+    check_identified,
+    check_stated,
+    choose_priors,
+)
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
 from mcfusion_workers.kinds.regression.coordinator.reporting import state_model, stored_model
 from mcfusion_workers.kinds.regression.formula.design import Design
@@ -120,8 +125,17 @@ class ModelCoordinator:
                 f"Of {pooled.count:,.0f} rows, {pooled.events:,.0f} end in an event."
             )
         families = [design.family for design in designs.values()]
-        specification.warnings += check_identified(choice, families, pooled, other_information)
-        priors, notes = choose_priors(choice, list(designs.values()), pooled)
+        columns = dict(
+            x for one in designs.values() for x in zip(one.names, monomials(one), strict=True)
+        )
+        centred = centre_columns([columns[name] for name in pooled.names], pooled)
+        specification.warnings += check_identified(
+            choice, families, pooled, centred, other_information
+        )
+        specification.warnings += check_stated(choice, families[0], pooled, centred)
+        priors, notes = choose_priors(choice, list(designs.values()), pooled, centred)
+        for predictor in specification.predictors if families[0].is_partial else ():
+            predictor["means"] = dict(zip(pooled.names, pooled.mean[:-1].tolist(), strict=True))
         specification.priors |= dict.fromkeys(designs, priors)
         specification.increasing = [*{x: None for one in families for x in one.thresholds}]
         specification.typical[INTERCEPT] = families[0].null_intercept(pooled)

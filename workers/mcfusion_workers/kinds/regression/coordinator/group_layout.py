@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, combinations
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from mcfusion_core.checks import Check
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.factors import INTERCEPT_TERM, GroupFactor
@@ -20,9 +22,11 @@ from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.numerics.arrays import Vector
+from mcfusion_core.numerics.covariance import CovarianceMap
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, natural_order, quoted, shown
 from mcfusion_workers.kinds.regression.coordinator import group_checks
+from mcfusion_workers.kinds.regression.coordinator.centring import centre_columns, monomials
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
@@ -34,6 +38,8 @@ from mcfusion_workers.kinds.regression.messages import GroupLayout, SampledLevel
 _WIDTH = 2.5
 # A row's typical information on η, in the link's units. It only scales the latents.
 _ROW_INFORMATION = 0.25
+# Beyond so many sds, the correlations at a predictor's zero differ from ±1 by little but rounding.
+_FARTHEST_ZERO = 1e6
 
 
 @dataclass
@@ -45,6 +51,8 @@ class GroupPlanner:
     scale: float | None
     """The user's `group_scale`."""
     specification: Specification
+    _centred: dict[Grouping, tuple[CovarianceMap, Vector]] = field(default_factory=dict)
+    """For a factor whose priors hold at its slopes' means: the map there, and their spreads."""
 
     def plan(self) -> GroupLayout:
         """Gives each integrated group one owner, and adds the priors to the specification."""
@@ -94,7 +102,7 @@ class GroupPlanner:
         pooled = Moments.pooled([x.slopes for x in parts if x.slopes])
         specification.warnings += group_checks.check_labels(grouping, parts)
         specification.warnings += group_checks.check_sizes(factor, len(keys), pooled.count, model)
-        spreads = np.where(pooled.sd > 0, pooled.sd, np.abs(pooled.mean))[:-1]
+        spreads = self._centre(grouping, factor, pooled)
         for term, sd, spread in zip(factor.terms, factor.sds, spreads.tolist(), strict=True):
             if not spread:
                 raise FormulaError(f"the slope {quoted(term)} is zero in every row; remove it")
@@ -108,6 +116,8 @@ class GroupPlanner:
             specification.priors[entry] = [*specification.priors[entry], *priors]
         if factor.correlations:
             specification.notes.append(f"The correlations within {name} have the prior LKJ(1).")
+        if grouping in self._centred:
+            specification.notes.append(f"The priors within {name} hold at the predictors' means.")
         if scale is None and len(keys) < 5:
             specification.warnings.append(
                 f"With {counted(len(keys), 'group')} of {name}, their spread depends on its prior; "
@@ -115,6 +125,49 @@ class GroupPlanner:
             )
         specification.notes.append(f"{name} has {counted(len(keys), 'group')}.")
         return len(keys)
+
+    def _centre(self, grouping: Grouping, factor: GroupFactor, pooled: Moments) -> Vector:
+        """Moves default priors to the slopes' means, and returns the spreads that scale them."""
+        design = next(iter(self.holders.values())).design
+        columns = [x for one in design.slopes[grouping] for x in monomials(one)]
+        columns *= design.family.predictor_count
+        blocks, far = [], False
+        for terms in factor.blocks:
+            positions = [*map(factor.terms.index, terms)]
+            blocks.append(
+                one := centre_columns([columns[j] for j in positions], _part(pooled, positions))
+            )
+            for j, distance in one.far.items():
+                far = True
+                if self.scale or np.count_nonzero(one.weights[:, j]) == 1:
+                    self._warn_of_zero(grouping, f"{quoted(terms[j])} {distance}")
+        spreads = np.concatenate([_spreads(one.moments) for one in blocks])
+        weights = block_diag(*(one.weights for one in blocks))
+        if self.scale or np.count_nonzero(weights) == len(weights):
+            return spreads
+        if (np.abs(weights) * spreads[:, None] > _FARTHEST_ZERO * spreads).any():
+            raise FormulaError(
+                f"the slopes within {quoted(grouping.name)} are too far from their zeros to "
+                "compute with; write each predictor as `center(x)`"
+            )
+        pairs = (
+            x for terms in factor.blocks for x in combinations(map(factor.terms.index, terms), 2)
+        )
+        centring = CovarianceMap(
+            factor.parameters, tuple(pairs), tuple(map(tuple, weights.tolist()))
+        )
+        self._centred[grouping] = centring, spreads
+        self.specification.centrings[centring] = far
+        return spreads
+
+    def _warn_of_zero(self, grouping: Grouping, cause: str) -> None:
+        what = "`group_scale` holds" if self.scale else "this group term holds"
+        self.specification.warnings.append(
+            Check.FAR_ZERO.finding(
+                f"{cause}, and {what} the groups of {quoted(grouping.name)} together there, "
+                "which can hide the spread of their slopes; centre it with `center`."
+            )
+        )
 
     def _gather(self, grouping: Grouping, factor: GroupFactor) -> None:
         models = [holder.model for holder in self.holders.values()]
@@ -149,15 +202,27 @@ class GroupPlanner:
                 labels[key], sums[key] = label, sums.get(key, 0) + row
         keys = sorted(labels, key=lambda key: natural_order(labels[key]))
         table = np.array([sums[key] for key in keys])
+        centring, spreads = self._centred.get(grouping, (None, None))
+        if centring and spreads is not None:
+            moved = np.count_nonzero(centring.matrix, axis=0) > 1
+            table[:, 1:][:, moved] = np.outer(table[:, 0], spreads[moved] ** 2)
         information = table[:, 1:] * _ROW_INFORMATION / self.unit**2
         self.specification.notes.append(
             f"The effects of {quoted(grouping.name)} were sampled with the parameters."
         )
-        return SampledLevels(
-            grouping,
-            keys,
-            SampledFactor(factor, [labels[key] for key in keys], table[:, 0], information),
-        )
+        levels = [labels[key] for key in keys]
+        effects = SampledFactor(factor, levels, table[:, 0], information)
+        return SampledLevels(grouping, keys, effects)
+
+
+def _part(moments: Moments, columns: list[int]) -> Moments:
+    kept, names = [*columns, -1], tuple(moments.names[j] for j in columns)
+    scatter = moments.scatter[np.ix_(kept, kept)]
+    return replace(moments, names=names, mean=moments.mean[kept], scatter=scatter)
+
+
+def _spreads(moments: Moments) -> Vector:
+    return np.where(moments.sd > 0, moments.sd, np.abs(moments.mean))[:-1]
 
 
 def group_factors(model: RegressionModel, design: Design) -> dict[Grouping, GroupFactor]:

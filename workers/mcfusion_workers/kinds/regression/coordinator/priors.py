@@ -9,12 +9,14 @@ from typing import Literal
 
 import numpy as np
 
+from mcfusion_core.checks import Check
 from mcfusion_core.glm.family import Family, Scale, Threshold
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
-from mcfusion_core.text import listed, shown
+from mcfusion_core.text import listed, quoted, shown
+from mcfusion_workers.kinds.regression.coordinator.centring import CentredColumns
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
 from mcfusion_workers.kinds.regression.formula.model import INTERCEPT
@@ -22,19 +24,21 @@ from mcfusion_workers.kinds.regression.formula.model import INTERCEPT
 Choice = CoefficientPrior | Literal["flat"] | None
 # Prior sd of the change in the linear predictor over one sd of a column, in the response's units.
 _WIDTH = 2.5
+# A change over one sd of a column, in the response's units, that no prior should rule out.
+_MODEST_EFFECT = 0.1
 # Eigenvalues of a correlation matrix below this are rounding error.
 _SINGULAR = 1e-13
 
 
 def choose_priors(
-    choice: Choice, designs: Sequence[Design], pooled: Moments
+    choice: Choice, designs: Sequence[Design], pooled: Moments, centred: CentredColumns
 ) -> tuple[list[NormalPrior], list[str]]:
     """The priors, and sentences that state them."""
     families = [design.family for design in designs]
     if choice == "flat":
         priors, notes = [], ["The regression's prior is flat on every parameter but any group sds."]
     elif choice is None or choice.sd is None:
-        priors = _scaled_priors(families[0], pooled)
+        priors = _scaled_priors(families[0], pooled, centred)
         each = "; ".join(
             f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
             f"~ normal({prior.mean:.4g}, {prior.sd:.4g})"
@@ -74,9 +78,9 @@ def _unit(link: Link, pooled: Moments) -> float:
     return unit
 
 
-def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
+def _scaled_priors(family: Family, pooled: Moments, centred: CentredColumns) -> list[NormalPrior]:
     link = family.link
-    unit, mean, sd = _unit(link, pooled), pooled.mean[:-1], pooled.sd[:-1]
+    unit, mean, sd = _unit(link, pooled), centred.moments.mean[:-1], centred.moments.sd[:-1]
     centre = link.centre(pooled)
     spread = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
     if family.has_intercept and INTERCEPT not in pooled.names:
@@ -85,14 +89,15 @@ def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
     priors, shift = [], {}
     # Each linear predictor has a coefficient for every column.
     for names in zip(*(family.coefficient_names([x]) for x in pooled.names), strict=True):
-        columns = list(zip(pooled.names, names, mean.tolist(), spread.tolist(), strict=True))
-        shift = {name: m for column, name, m, _ in columns if m and column != INTERCEPT}
-        priors += [
-            NormalPrior(name, centre, _WIDTH * unit, shift, default=True)
-            if column == INTERCEPT
-            else NormalPrior(name, 0.0, _WIDTH * unit / width, default=True)
-            for column, name, _, width in columns
-        ]
+        columns = zip(pooled.names, names, pooled.mean[:-1].tolist(), strict=True)
+        shift = {name: m for column, name, m in columns if m and column != INTERCEPT}
+        for j, (name, row) in enumerate(zip(names, centred.weights, strict=True)):
+            if pooled.names[j] == INTERCEPT:
+                priors.append(NormalPrior(name, centre, _WIDTH * unit, shift, default=True))
+            else:
+                higher = {names[k]: float(row[k]) for k in np.flatnonzero(row) if k != j}
+                width = _WIDTH * unit / float(spread[j])
+                priors.append(NormalPrior(name, 0.0, width, higher, default=True))
     # A threshold is an intercept with the opposite sign.
     shift = {name: -m for name, m in shift.items()}
     return priors + [
@@ -102,8 +107,33 @@ def _scaled_priors(family: Family, pooled: Moments) -> list[NormalPrior]:
     ]
 
 
+def check_stated(
+    choice: Choice, family: Family, pooled: Moments, centred: CentredColumns
+) -> list[str]:
+    """A prior at a far zero can flatten a slope, and leave no sign of that in the posterior."""
+    if not isinstance(choice, CoefficientPrior) or choice.sd is None:
+        return []
+    for j, distance in centred.far.items():
+        tied = (
+            family.thresholds or np.count_nonzero([centred.weights[j], centred.weights[:, j]]) > 2
+        )
+        slope = _MODEST_EFFECT * family.link.unit(pooled) / pooled.sd[j]
+        if tied and slope * abs(pooled.mean[j]) > choice.sd:
+            name = pooled.names[j]
+            suspicion = (
+                f"{quoted(name)} {distance}. The stated prior holds the other coefficients near 0 "
+                "there, which flattens its slopes; centre it with `center`, or remove `prior.sd`."
+            )
+            return [Check.FAR_ZERO.finding(suspicion)]
+    return []
+
+
 def check_identified(
-    choice: Choice, families: Sequence[Family], pooled: Moments, other_information: bool
+    choice: Choice,
+    families: Sequence[Family],
+    pooled: Moments,
+    centred: CentredColumns,
+    other_information: bool,
 ) -> list[str]:
     """Warnings, or an error if nothing else in the job can make the posterior proper."""
     improper = choice == "flat" and not other_information
@@ -131,7 +161,8 @@ def check_identified(
                 "no posterior; check that none of them is computed from the outcome"
             )
     # There the data's standard error is more than about half of the default prior's.
-    if uses_default(choice) and (names := dependent(width, min(1 / pooled.count, 0.01))):
+    names = _dependent(centred.moments, contrasts_only, width, min(1 / pooled.count, 0.01))
+    if uses_default(choice) and names:
         return [
             f"{listed(names)} are so nearly collinear that the default prior shapes their "
             "coefficients; centre the columns, use `poly`, or choose a `prior`."

@@ -41,6 +41,8 @@ def stored_model(text: ModelText, design: Design) -> StoredModel:
         trials=_TRIALS if text.model.failures else text.model.trials,
         groups=groups,
         missing=text.entry.missing or {},
+        site_column=text.entry.site_column,
+        group_scale=getattr(text.entry.prior, "group_scale", None),
     )
 
 

@@ -82,6 +82,12 @@ class StoredModel(BaseModel):
     groups: list[StoredGrouping] = []
     missing: dict[str, list[str]] = {}
     """The entry's marks for a missing value, by column."""
+    site_column: str | None = None
+    sites: list[tuple[int, str, str]] = []
+    """For `site_column`, each table's entry, its name, and what the column held."""
+    group_scale: float | None = None
+    means: dict[str, float] = {}
+    """Of the design's columns, in a model that predicts relative to a reference row."""
 
     @classmethod
     def of(cls, name: str, design: Design, **more: Any) -> Self:

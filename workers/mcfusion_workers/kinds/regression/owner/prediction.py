@@ -14,7 +14,7 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.glm.row_blocks import Draws, RowBlock, Settings
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.kinds.regression.formula.design import Design, Inputs
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
@@ -49,6 +49,10 @@ class PredictorRows:
         inputs = {node: values[block] for node, values in self.inputs.items()}
         return design.matrix(inputs, len(self.offset[block]))
 
+    def slopes(self, grouping: Grouping, block: slice) -> Matrix:
+        """What each row multiplies its group's effects by."""
+        return np.hstack([self.matrix(one, block) for one in self.design.slopes[grouping]])
+
 
 def _labels(rows: Rows, grouping: Grouping) -> NDArray[np.object_]:
     labels = np.full(len(rows), None)
@@ -76,15 +80,15 @@ class EffectDraws:
         return self.factor.effect_name(self.factor.terms[0], level) in self.draws.values
 
     @cached_property
-    def normals(self) -> Matrix:
-        """All groups share them, so that a row's prediction does not depend on the other rows."""
-        generator = self.draws.stream.at("prediction", self.factor.name).generator()
-        return generator.standard_normal(_matrix(self.draws, self.factor.sds).shape)
+    def roots(self) -> Cube:
+        return self.factor.cholesky(_matrix(self.draws, self.factor.parameters))
 
     @cached_property
     def _new(self) -> Matrix:
-        roots = self.factor.cholesky(_matrix(self.draws, self.factor.parameters))
-        effects: Matrix = np.einsum("nij,nj->ni", roots, self.normals)
+        """All rows share them, so that a row's prediction does not depend on the other rows."""
+        generator = self.draws.stream.at("prediction", self.factor.name).generator()
+        normals = generator.standard_normal(self.roots.shape[:2])
+        effects: Matrix = np.einsum("nij,nj->ni", self.roots, normals)
         return effects
 
 
@@ -94,20 +98,23 @@ class FittedModel:
         self.family = family = self.design.family
         self.levels = family.levels if isinstance(family, LevelledFamily) else ()
         self.extras = _matrix(draws, model.extras)
-        self._coefficients = _matrix(draws, model.coefficients)
+        self.coefficients = _matrix(draws, model.coefficients)
         self.effects = {x.grouping: EffectDraws(x.factor, draws) for x in model.groups}
         self.values_per_row = len(self.extras) * (len(self.levels) or 1)
         self.block_rows = max(1, _BLOCK_VALUES // (self.values_per_row + len(self.design.names)))
 
     def predictors(self, rows: PredictorRows, block: slice = slice(None)) -> Matrix:
         design = rows.matrix(rows.design, block)
-        eta = self.family.predictors(design, rows.offset[block], self._coefficients)
+        eta = self.family.predictors(design, rows.offset[block], self.coefficients)
         for grouping, effects in self.effects.items():
-            slopes = np.hstack([rows.matrix(one, block) for one in rows.design.slopes[grouping]])
+            slopes = rows.slopes(grouping, block)
             labels = rows.labels[grouping][block]
             for level in set(labels.tolist()):
                 members = labels == level
-                eta[:, members] += effects.of(level) @ slopes[members].T
+                part = slopes[members]
+                eta[:, members] += self.family.predictors(
+                    part, np.zeros(len(part)), effects.of(level)
+                )
         return eta
 
     def blocks(self, model: RegressionModel, fitted: Rows) -> Iterator[RowBlock]:

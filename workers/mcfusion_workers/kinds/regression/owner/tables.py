@@ -32,6 +32,10 @@ _SEPARATE_PARTS = 64
 _EXTENSIONS = "csv|tsv|txt|parquet|xlsx|dta|z?sav|por|sas7bdat|xpt|feather|arrow|gz|bz2|xz|zst|zip"
 
 
+def without_extensions(name: str) -> str:
+    return re.sub(rf"(\.({_EXTENSIONS}))+(?=\)?$)", "", name)
+
+
 @dataclass
 class Tables(TableOwner):
     sources: Sequence[Source]
@@ -42,7 +46,7 @@ class Tables(TableOwner):
     def divide(self, request: DivideTables) -> list[Division]:
         entry, divisions = request.text.entry, list[Division]()
         for position, source in enumerate(self.sources):
-            name = re.sub(rf"(\.({_EXTENSIONS}))+(?=\)?$)", "", source.name)
+            name = without_extensions(source.name)
             site = entry.name or name
             if len(self.sources) == 1:
                 name = entry.name or ("" if entry.split_by else name)

@@ -1,0 +1,95 @@
+"""Default priors do not depend on where a predictor's zero lies. Stated ones do, and say so."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mcfusion
+
+SHIFT = 2010
+
+
+def table(shift=0):
+    generator = np.random.default_rng(11)
+    g, x = np.repeat(np.arange(10), 24), np.tile(np.arange(-4, 4), 30)
+    arm, z = generator.integers(2, size=240), generator.normal(size=240)
+    eta = generator.normal(0, 0.5, 10)[g] + generator.normal(0.1, 0.15, 10)[g] * x
+    eta += 0.2 * arm * x + 0.1 * x * z + 0.03 * x**2
+    latent = eta + generator.logistic(size=240)
+    columns = {"g": g, "h": generator.integers(14, size=240), "x": x + shift, "z": z + shift}
+    columns |= {"arm": np.array(["a", "b"])[arm], "y": eta + generator.normal(0, 0.5, 240)}
+    columns |= {"k": generator.poisson(np.exp(eta)), "grade": np.digitize(latent, [-0.5, 1])}
+    return pd.DataFrame(columns | {"time": generator.exponential(np.exp(-eta)), "dead": 1})
+
+
+def fit(family, formula, shift=0, job=None, **keys):
+    entry = {"kind": "regression", "family": family, "formula": formula, "data": table(shift)}
+    job = {"sub_posteriors": [entry | keys], "draws": 1000, "seed": 2} | (job or {})
+    with warnings.catch_warnings(action="ignore"):
+        return mcfusion.fuse(job, local=True).document
+
+
+@pytest.mark.parametrize(
+    ("family", "formula", "unchanged"),
+    [
+        ("poisson", "k ~ x * arm", ["x", "x:arm[T.b]"]),
+        ("gaussian", "y ~ x * z", ["x:z"]),
+        ("poisson", "k ~ x + I(x**2)", ["I(x ** 2)"]),
+        ("gaussian", "y ~ 0 + arm + x:arm", ["x:arm[a]", "x:arm[b]"]),
+        ("ordinal", "grade ~ x * arm", ["x", "x:arm[T.b]"]),
+        ("cox", "Surv(time, dead) ~ x * arm", ["x", "x:arm[T.b]"]),
+        ("gaussian", "y ~ x + (x | g)", ["x", "x|g_sigma"]),
+    ],
+)
+def test_shifting_a_predictor_changes_no_slope(family, formula, unchanged):
+    # The square of a year is collinear with it to within floating point, and is refused.
+    near, far = (fit(family, formula, shift) for shift in (0, 500 if "**" in formula else SHIFT))
+    assert far.guarantee == near.guarantee
+    assert far.warnings == near.warnings
+    for name in unchanged:
+        one, other = near.parameters[name], far.parameters[name]
+        error = np.sqrt(1 / one.ess + 1 / other.ess)
+        assert abs(one.mean - other.mean) < 4 * error * one.sd
+        assert abs(np.log(one.sd / other.sd)) < 4 * error
+    if "x|g_sigma" in unchanged:  # The intercepts' sd is still the one at x = 0.
+        ratio = far.parameters["1|g_sigma"].mean / far.parameters["x|g_sigma"].mean
+        assert ratio == pytest.approx(SHIFT, rel=0.01)
+
+
+def codes(document):
+    return {warning.rpartition("[")[2][:-1] for warning in document.warnings}
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys"),
+    [
+        ("y ~ x + (1 + x || g)", {}),
+        ("y ~ x + (0 + x | g)", {}),
+        ("y ~ x + (x | g)", {"prior": {"group_scale": 1}}),
+        ("y ~ x + (x | g)", {"job": {"parameters": {"1|g_sigma": {"upper": 5}}}}),
+        ("y ~ x", {"prior": {"sd": 2.5}}),
+    ],
+)
+def test_a_model_or_prior_that_depends_on_a_far_zero_gets_a_warning(formula, keys):
+    assert "far-zero" in codes(fit("gaussian", formula, 70, **keys))
+    assert not fit("gaussian", formula, 10, **keys).warnings
+
+
+def test_a_posterior_far_out_in_a_stated_prior_gets_a_warning():
+    assert codes(fit("gaussian", "I(y + 20) ~ x", prior={"sd": 2.5})) == {"prior-conflict"}
+    assert codes(fit("gaussian", "y ~ x + (1 | g)", prior={"group_scale": 0.02})) == {
+        "prior-conflict"
+    }
+    for sd, found in ((0.1, {"prior-conflict"}), (2, set())):
+        studies = {"estimate": [0.9, 1.0, 1.2], "se": [0.1, 0.12, 0.15]}
+        entry = {
+            "kind": "studies",
+            "data": studies,
+            "effect": "common",
+            "prior": {"mu": {"sd": sd}},
+        }
+        with warnings.catch_warnings(action="ignore"):
+            result = mcfusion.fuse({"sub_posteriors": [entry], "draws": 500, "seed": 1}, local=True)
+        assert codes(result.document) == found
