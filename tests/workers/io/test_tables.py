@@ -173,7 +173,7 @@ def test_parquet_and_frames_of_every_sort(tmp_path):
     [
         ("source.MAX_FILE_BYTES", "csv.gz", pd.DataFrame.to_csv),
         ("workbook.MAX_SHEET_CELLS", "xlsx", pd.DataFrame.to_excel),
-        ("columnar.MAX_FILE_BYTES", "parquet", pd.DataFrame.to_parquet),
+        ("source.MAX_FILE_BYTES", "parquet", pd.DataFrame.to_parquet),
     ],
 )
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, limit, suffix, save):

@@ -23,6 +23,13 @@ from mcfusion_core.text import listed, quoted
 from mcfusion_workers.io.tables.categories import labelled, means_no_answer, merged_order, set_apart
 from mcfusion_workers.io.tables.source import Source
 
+NESTED = (
+    "holds lists or records, or other objects; give each value a column of its own, as a number or "
+    "text"
+)
+DATES = "dates or times"
+_COUNT_DAYS = "for a date's number of days write `days(name)` in a formula"
+_AS_CATEGORIES = "if the column holds categories write it as `C(name)` in a formula"
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 _MISSING_TEXT = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "\\N"]
 # Among numbers these can mean nothing else, though among words `None` and `-` may be levels.
@@ -118,10 +125,7 @@ class Column:
         """As numbers, truth values or text."""
         kind = stored.type
         if pa.types.is_nested(kind):
-            raise self._fault(
-                "holds lists or records, or other objects; give each value a column of its own, as "
-                "a number or text"
-            )
+            raise self._fault(NESTED)
         if pa.types.is_duration(kind):
             self._warn("holds durations, which were read in days; for another unit store numbers")
             return in_days(stored)
@@ -132,10 +136,8 @@ class Column:
         if not (holds := self.holds or unusual(stored)):
             return stored
         if not as_labels:
-            raise self._fault(
-                f"holds {holds}, not plain numbers; convert it to numbers, or if it holds "
-                "categories write it as `C(name)` in a formula"
-            )
+            cure = _COUNT_DAYS if holds == DATES else "convert it to numbers"
+            raise self._fault(f"holds {holds}, not plain numbers; {cure}, or {_AS_CATEGORIES}")
         return as_text(stored)
 
     def _labelled(self, values: Vector, as_labels: bool) -> Any:
@@ -158,7 +160,7 @@ class Column:
         elif named.mean() > 0.5:
             self._warn(
                 f"was read as numbers, since {distinct[~named][0]:g} has no value label; label "
-                "it, or if the column holds categories write it as `C(name)` in a formula"
+                f"it, or {_AS_CATEGORIES}"
             )
         else:
             self._note("only some values have labels, so it was read as numbers")
@@ -216,9 +218,8 @@ class Column:
             if _are_bands(cells.filter(~absent), numeric[~absent], len(codes)):
                 return None
             best = max(fits.values(), key=lambda fit: int(fit[codes].sum()))
-            cure = (
-                "correct it, or if the column holds categories write it as `C(name)` in a formula"
-            )
+            are_dates = _matches(cells, r"\d{4}-\d\d-\d\d.*")[~absent].all()
+            cure = f"{_COUNT_DAYS if are_dates else 'correct it'}, or {_AS_CATEGORIES}"
             raise self._cell_fault(cells, codes, ~best, f"is not a plain number; {cure}")
         self._note_missing(cells.filter(absent).to_pylist())
         cells = pc.if_else(absent, "nan", cells)
@@ -335,7 +336,7 @@ def unusual(stored: pa.ChunkedArray) -> str | None:
     if pa.types.is_interval(kind):
         return "calendar intervals"
     if pa.types.is_temporal(kind):
-        return "dates or times"
+        return DATES
     if isinstance(kind, pa.BaseExtensionType):
         return f"values of the type {kind.extension_name}"
     return None if _is_text(stored) else "raw bytes, such as a database's intervals or keys"

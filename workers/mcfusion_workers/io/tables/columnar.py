@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from decimal import Decimal
 from enum import Enum
 from numbers import Real
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,11 @@ import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet
 
-from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.numerics.arrays import Indices
-from mcfusion_workers.io.tables.cells import as_text, cells_in_use, in_days, tidy, unusual
+from mcfusion_workers.io.reference import LocalFile
+from mcfusion_workers.io.tables.arrow_sizes import batch_sizes, page_sizes, shared_text
+from mcfusion_workers.io.tables.cells import NESTED, as_text, cells_in_use, in_days, tidy, unusual
+from mcfusion_workers.io.tables.compression import UnpackedFile
 from mcfusion_workers.io.tables.table import Table
 
 PARQUET = b"PAR1"
@@ -41,7 +42,14 @@ class ArrowTable(Table):
         spark = json.loads(metadata.get(b"org.apache.spark.sql.parquet.row.metadata", "{}"))
         self.spark_types = {one["name"]: str(one["type"]) for one in spark.get("fields", ())}
 
+    def is_categorical(self, position: int, stored: pa.ChunkedArray) -> bool:
+        field = self.schema.field(position)
+        return bool(pa.types.is_dictionary(field.type) or _enum_levels(field))
+
     def _columns(self, table: pa.Table, names: Sequence[str]) -> list[pa.ChunkedArray]:
+        self.source.check_unpacked(
+            sum(shared_text(x) for name in names for x in table[name].chunks)
+        )
         return [self._restored(name, table[name]) for name in names]
 
     def _restored(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -62,13 +70,6 @@ class ArrowTable(Table):
         )
         return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, dictionary, ordered=True)])
 
-    def _check_size(self, columns: int, rows: int) -> None:
-        if 8 * columns * rows > MAX_FILE_BYTES:
-            raise self.source.fault(
-                f"its columns would take more than {MAX_FILE_BYTES // 2**30} GiB, which is the "
-                "limit; split it into several files"
-            )
-
 
 def _enum_levels(field: pa.Field) -> list[str]:
     """They are written as in `3;low4;high`, each after its length in bytes."""
@@ -83,9 +84,10 @@ def _enum_levels(field: pa.Field) -> list[str]:
 
 class Parquet(ArrowTable):
     def _open(self, expected: set[str]) -> None:
-        with self.source.reading(), self._reader() as file:
+        with self.source.reading(), self.source.file.open() as stream:
+            file = _parquet_file(stream)
             self._describe(file.schema_arrow)
-            self.metadata = file.metadata
+            self.metadata, self.paths = file.metadata, file.reader.column_paths
         groups = range(self.metadata.num_row_groups)
         self.group_sizes = [self.metadata.row_group(group).num_rows for group in groups]
 
@@ -93,21 +95,72 @@ class Parquet(ArrowTable):
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], Indices | range]:
         names = [self.schema.field(position).name for position in positions]
-        self._check_size(len(names), self.metadata.num_rows)
-        with self._reader(self.metadata) as file:
-            if groups is None:
-                table = file.read(names, use_threads=False)
-                return self._columns(table, names), range(1, len(table) + 1)
-            table = file.read_row_groups(groups, names, use_threads=False)
-        starts = np.cumsum([1, *self.group_sizes])
-        rows = np.concatenate([np.arange(starts[group], starts[group + 1]) for group in groups])
-        return self._columns(table, names), rows
-
-    @contextmanager
-    def _reader(self, metadata: Any = None) -> Iterator[Any]:
+        chosen = range(len(self.group_sizes)) if groups is None else groups
+        # The whole file has twice the room of the row groups that are read at once.
+        rows = max(sum(self.group_sizes[k] for k in chosen), sum(self.group_sizes) // 2)
+        self.source.check_cells(rows * max(len(names), 1))
         with self.source.file.open() as stream:
-            # Pre-buffering would call the Python stream from Arrow's own threads.
-            yield pyarrow.parquet.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+            table = self._read(stream, names, chosen)
+        if groups is None:
+            return self._columns(table, names), range(1, len(table) + 1)
+        starts = np.cumsum([1, *self.group_sizes])
+        numbers = np.concatenate([np.arange(starts[group], starts[group + 1]) for group in groups])
+        return self._columns(table, names), numbers
+
+    def _read(self, stream: IO[bytes], names: list[str], groups: Sequence[int]) -> pa.Table:
+        """Text comes as dictionaries, so that a label in many rows takes its room only once."""
+        for name in names:
+            # Its rows could hold any number of values, and would be refused once they were read.
+            if pa.types.is_nested(self.schema.field(name).type):
+                raise self.source.fault(NESTED, column=tidy(name))
+        leaves = [k for k, path in enumerate(self.paths) if path[0] in names]
+        texts, piecemeal = self._measure(stream, leaves, groups)
+        file = _parquet_file(stream, metadata=self.metadata, read_dictionary=texts)
+        table = file.read_row_groups(groups, [x for x in names if x not in piecemeal], False)
+        size = 0
+        for name, longest in piecemeal.items():
+            chunks, step = [], self.source.unpacked_limit() // (4 * longest) + 1
+            for batch in file.iter_batches(min(step, 2**16), groups, [name], use_threads=False):
+                self.source.check_unpacked(size := size + batch.nbytes)
+                chunks.append(batch[name])
+            table = table.append_column(name, pa.chunked_array(chunks))
+        return table
+
+    def _measure(
+        self, stream: IO[bytes], leaves: Sequence[int], groups: Sequence[int]
+    ) -> tuple[list[int], dict[str, int]]:
+        """Refuses too much. Returns the leaves of text that Arrow can read as dictionaries.
+
+        Other bytes, which rows may share, come by name with the most that one value could take.
+        """
+        # Reading its pages' headers would cost a file in an object store many requests.
+        is_near = self.source.is_small and isinstance(self.source.file, LocalFile | UnpackedFile)
+        texts, piecemeal, cells, size = [], dict[str, int](), 0, 0
+        for leaf in leaves:
+            column, name = self.metadata.schema.column(leaf), self.paths[leaf][0]
+            chunks = [self.metadata.row_group(group).column(leaf) for group in groups]
+            cells += sum(abs(x.num_values) for x in chunks) * max(1, column.length // 8)
+            self.source.check_cells(cells)
+            is_bytes = column.physical_type == "BYTE_ARRAY"
+            is_shared = is_bytes and (
+                column.logical_type.type == "DECIMAL"
+                or len(self.paths[leaf]) > 1
+                or any(x.startswith("DELTA") for chunk in chunks for x in chunk.encodings)
+            )
+            pages = [chunk.total_uncompressed_size for chunk in chunks]
+            if is_near or is_shared:
+                pages = [page for chunk in chunks for page in page_sizes(stream, chunk)]
+            self.source.check_unpacked(size := size + sum(pages))
+            if is_shared and pages:
+                piecemeal[name] = max(piecemeal.get(name, 1), *pages)
+            elif is_bytes and not pa.types.is_dictionary(self.schema.field(name).type):
+                texts.append(leaf)
+        return texts, piecemeal
+
+
+def _parquet_file(stream: IO[bytes], **options: Any) -> Any:
+    # Pre-buffering would call the Python stream from Arrow's own threads.
+    return pyarrow.parquet.ParquetFile(stream, pre_buffer=False, **options)
 
 
 class Feather(ArrowTable):
@@ -120,18 +173,27 @@ class Feather(ArrowTable):
             if self.kind == b"FEA1":
                 schema = pyarrow.feather.read_table(pa.BufferReader(self.contents)).schema
             else:
+                self._check_batches()
                 start = pa.ipc.open_file if self.kind == b"ARRO" else pa.ipc.open_stream
                 schema = start(self.contents).schema
             self._describe(schema)
 
+    def _check_batches(self) -> None:
+        """Arrow decompresses a batch at a time, but all the dictionaries at once."""
+        dictionaries = 0
+        for is_dictionary, size in batch_sizes(self.contents):
+            dictionaries += size * is_dictionary
+            self.source.check_unpacked(max(size, dictionaries))
+
     def _cells(
         self, positions: Sequence[int], groups: Sequence[int] | None
     ) -> tuple[list[pa.ChunkedArray], range]:
-        batches, size = [], 0
+        batches, size, rows = [], 0, 0
         try:
             for batch in self._batches(list(positions)):
-                size += batch.nbytes
+                size, rows = size + batch.nbytes, rows + len(batch)
                 self.source.check_unpacked(size)
+                self.source.check_cells(rows * len(positions))
                 # Arrow trusts a file's offsets, and would read past its end.
                 batch.validate(full=True)
                 batches.append(batch)
@@ -141,7 +203,6 @@ class Feather(ArrowTable):
             ) from None
         schema = pa.schema([self.schema.field(position) for position in positions])
         table = pa.Table.from_batches(batches, schema)
-        self._check_size(len(positions), len(table))
         return self._columns(table, schema.names), range(1, len(table) + 1)
 
     def _batches(self, positions: list[int]) -> Iterator[pa.RecordBatch]:
@@ -150,10 +211,6 @@ class Feather(ArrowTable):
             table = pyarrow.feather.read_table(pa.BufferReader(self.contents))
             yield from table.select(positions).to_batches()
         elif self.kind == b"ARRO":
-            from pyarrow.dataset import IpcFileFormat
-
-            rows = IpcFileFormat().make_fragment(self.contents).count_rows()
-            self._check_size(len(positions), rows)
             file = pa.ipc.open_file(self.contents, options=options)
             yield from map(file.get_batch, range(file.num_record_batches))
         else:

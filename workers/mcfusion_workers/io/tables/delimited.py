@@ -7,9 +7,10 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,17 +22,28 @@ from mcfusion_core.text import LEGACY_ENCODING, counted, decode, quoted, undecod
 from mcfusion_workers.io.tables import layout
 from mcfusion_workers.io.tables.cells import evident_marks, tidy
 from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, TAIL_ROWS, Row, filled
+from mcfusion_workers.io.tables.source import FEWER_LINES
 from mcfusion_workers.io.tables.table import Table
 
 _SEPARATORS = ",;\t| "
 _SAMPLE_BYTES = 2**18
+# What each takes of the limit on unpacking, for the memory or the time that it costs.
+_BYTES_PER_ROW, _BYTES_PER_SAMPLED_CELL, _BYTES_PER_ABSENT_CELL, _BYTES_PER_ODD_ROW = (
+    10,
+    64,
+    16,
+    256,
+)
 _CURE = "save it as CSV in UTF-8, Parquet or .xlsx"
 
 
 class Delimited(Table):
     def _open(self, expected: set[str]) -> None:
         self.raw = self._utf8()
+        self.lines = self.source.check_lines(self.raw, _BYTES_PER_ROW)
         lines = self._first_lines()
+        sampled = max(sum(line.count(separator) for line in lines) for separator in _SEPARATORS)
+        self.source.check_unpacked(_BYTES_PER_SAMPLED_CELL * sampled)
         declared = re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0] if lines else "")
         if declared:
             lines[0] = "\n"
@@ -109,13 +121,33 @@ class Delimited(Table):
 
     def _parse(self, positions: Sequence[int]) -> tuple[pa.Table, Indices]:
         names = [str(position) for position in positions] or ["0"]
+        # An empty line is parsed as a whole row, however little of the file it takes.
+        absent = self.lines * (len(self.header) + 1) - len(self.body)
+        self.source.check_unpacked(_BYTES_PER_ABSENT_CELL * absent, FEWER_LINES)
+        self.source.check_cells(self.lines * len(names))
         odd: dict[int, str] = {}
+        most_odd = self.source.unpacked_limit() // _BYTES_PER_ODD_ROW
 
         def set_aside(row: pyarrow.csv.InvalidRow) -> str:
             odd[row.number + self.first_row - 1] = row.text
-            return "skip"
+            return "skip" if len(odd) <= most_odd else "error"
 
-        table = pyarrow.csv.read_csv(
+        try:
+            table = self._read_csv(names, set_aside)
+        except pa.ArrowInvalid:
+            if len(odd) > most_odd:
+                self._check_odd_rows(odd, max(odd))
+                self.source.check_unpacked(_BYTES_PER_ODD_ROW * len(odd), FEWER_LINES)
+            raise
+        self.records = len(table) + len(odd)
+        self._check_quotes()
+        if odd:
+            self._check_odd_rows(odd, self._last_row(self.first_row + self.records))
+        numbers = np.arange(self.records) + self.first_row
+        return table, np.delete(numbers, [number - self.first_row for number in odd])
+
+    def _read_csv(self, names: list[str], set_aside: Callable[[Any], str]) -> pa.Table:
+        return pyarrow.csv.read_csv(
             pa.BufferReader(self.body or b"\n"),
             # Rows are numbered only when one thread reads them.
             pyarrow.csv.ReadOptions(
@@ -136,11 +168,6 @@ class Delimited(Table):
                 strings_can_be_null=True,
             ),
         )
-        self.records = len(table) + len(odd)
-        self._check_quotes()
-        self._check_odd_rows(odd)
-        numbers = np.arange(self.records) + self.first_row
-        return table, np.delete(numbers, [number - self.first_row for number in odd])
 
     def _check_quotes(self) -> None:
         """A quote that is never closed would swallow the rows after it."""
@@ -156,13 +183,13 @@ class Delimited(Table):
         except csv.Error:
             raise self.source.fault("a quote is not closed; close or remove it", number) from None
 
-    def _check_odd_rows(self, odd: dict[int, str]) -> None:
-        last = self._last_row(self.first_row + self.records) if odd else 0
-        for number, text in odd.items():
-            row = [tidy(cell) for cell in next(csv.reader([text], delimiter=self.separator), [])]
-            if text.startswith("#"):
-                self.note("lines that start with # were skipped")
-            elif filled(row) and number <= last:
+    def _check_odd_rows(self, odd: dict[int, str], last: int) -> None:
+        others = {number: text for number, text in odd.items() if not text.startswith("#")}
+        if len(others) < len(odd):
+            self.note("lines that start with # were skipped")
+        for number, text in others.items():
+            row = next(csv.reader([text], delimiter=self.separator), [])
+            if number <= last and any(map(tidy, filled(row))):
                 raise self.source.fault(
                     f"has {counted(len(row), 'cell')} where the header has {len(self.header)} "
                     f"({quoted(text)}); fix the row, and quote any cell that holds the separator",

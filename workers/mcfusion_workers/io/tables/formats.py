@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import zipfile
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import IO, Any, TypeVar
-
-import pyarrow as pa
 
 from mcfusion_core.text import listed
 from mcfusion_workers.io.reference import StoredFile
+from mcfusion_workers.io.tables.compression import CODECS, UnpackedFile, checked_zip
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.zarr_store import is_zarr
 
@@ -72,13 +68,6 @@ _REFUSED_ZIPS = {
     r".*\.npy": f"NumPy arrays, which are read only as draws; {_SAVE}",
 }
 _ZIP = b"PK\3\4"
-_CODECS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\0": lzma.open,
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda x: pa.CompressedInputStream(x, "zstd"),
-    rb"\x04\x22\x4d\x18": lambda x: pa.CompressedInputStream(x, "lz4"),
-}
 # What a file manager or a publisher puts in a zip beside the data.
 _NOT_DATA = re.compile(
     r"(.*/)?(__MACOSX/.*|\._.*|\.DS_Store|Thumbs\.db|(readme|licen[cs]e)[^/]*|.*\.(pdf|docx?|md))",
@@ -98,7 +87,7 @@ def reader_of(source: Source) -> str:
         return reader
     if what := by_first_bytes(head, _REFUSED):
         raise source.fault(f"is {what}")
-    if by_first_bytes(head, _CODECS):
+    if by_first_bytes(head, CODECS):
         raise source.fault("is compressed twice; unpack it once")
     return DELIMITED
 
@@ -121,23 +110,13 @@ def _zip_reader(source: Source) -> str:
     raise source.fault(f"is a zip that holds {listed(names, 5) or 'no table'}; {_UNPACK}")
 
 
-@dataclass(frozen=True)
-class UnpackedFile(StoredFile):
-    """Its `size` is the packed one, so that a second layer of compression gets no more room."""
-
-    contents: bytes = field(repr=False)
-
-    def open(self) -> IO[bytes]:
-        return io.BytesIO(self.contents)
-
-
 def unpacked(source: Source) -> Source:
     """The source itself, unless it is a compressed file or a zip of one file."""
     file = source.reference
     if not isinstance(file, StoredFile) or isinstance(file, UnpackedFile):
         return source
     with source.reading(), file.open() as stream:
-        inner = _inner_stream(stream)
+        inner = _inner_stream(source, stream)
         if inner is None:
             return source
         contents = io.BytesIO()
@@ -153,7 +132,7 @@ def _data_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     return [member for member in files if not _NOT_DATA.fullmatch(member.filename)]
 
 
-def _inner_stream(stream: IO[bytes]) -> Any:
+def _inner_stream(source: Source, stream: IO[bytes]) -> Any:
     head = stream.read(16)
     stream.seek(0)
     if head.startswith(_ZIP):
@@ -162,6 +141,6 @@ def _inner_stream(stream: IO[bytes]) -> Any:
         # An .npz names its arrays by their files, and is a format of its own.
         if len(members) != 1 or members[0].filename.endswith(".npy") or members[0].flag_bits & 1:
             return None
-        return archive.open(members[0])
-    codec = by_first_bytes(head, _CODECS)
+        return checked_zip(source, stream).open(members[0])
+    codec = by_first_bytes(head, CODECS)
     return codec(stream) if codec else None

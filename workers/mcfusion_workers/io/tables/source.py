@@ -5,13 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.reference import InMemory, Reference, StoredFile, StoredFolder
+
+BYTES_PER_STRING = 128
+"""Of a line or a label that becomes a Python object."""
+FEWER_LINES = "remove any empty lines and comments, or split it into several files"
+_SAVE_PLAINLY = "save only the rows and columns that are needed, as plain CSV"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +85,40 @@ class Source:
 
     def unpacked_limit(self) -> int:
         """No real table compresses 200-fold, and a file that does could exhaust the memory."""
+        return self._limit_for_its_size
+
+    @cached_property
+    def _limit_for_its_size(self) -> int:
         folder = self.reference
         files = folder.files.values() if isinstance(folder, StoredFolder) else [self.file]
         return int(min(MAX_FILE_BYTES, max(2**28, 200 * sum(file.size for file in files))))
 
-    def check_unpacked(self, size: int) -> None:
-        if size > self.unpacked_limit():
+    @property
+    def is_small(self) -> bool:
+        """One block that understates its size could exceed the limit, and measuring is quick."""
+        return self.unpacked_limit() < 2**31
+
+    def check_unpacked(self, size: int, cure: str = _SAVE_PLAINLY) -> None:
+        """`size` is in bytes, and includes those of any Python objects that reading will make."""
+        if not self.in_memory and size > self.unpacked_limit():
             raise self.fault(
                 f"unpacks to more than {self.unpacked_limit() // 2**20:,} MiB, which is the limit "
-                "for its size; save only the columns that are needed, as plain CSV or Parquet"
+                f"for its size; {cure}"
             )
+
+    def check_cells(self, count: int) -> None:
+        """They get four times the room, since sorted columns do compress very well."""
+        self.check_unpacked(2 * count)
+        if 8 * count > MAX_FILE_BYTES:
+            raise self.fault(
+                f"its columns would take more than {MAX_FILE_BYTES // 2**30} GiB, which is the "
+                "limit; split it into several files"
+            )
+
+    def check_lines(self, text: bytes, bytes_each: int) -> int:
+        """Returns their number, near enough."""
+        # NumPy counts ten times as fast as `bytes.count`.
+        blocks = np.array_split(np.frombuffer(text, np.uint8), len(text) // 2**18 + 1)
+        count = max(sum(int(np.count_nonzero(x == end)) for x in blocks) for end in b"\n\r")
+        self.check_unpacked(count * bytes_each, FEWER_LINES)
+        return count

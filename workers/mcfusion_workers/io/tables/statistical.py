@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyreadstat
 
 from mcfusion_core.text import decode, quoted
-from mcfusion_workers.io.tables.cells import tidy
+from mcfusion_workers.io.tables.cells import DATES, tidy
 from mcfusion_workers.io.tables.dates import date_writer
 from mcfusion_workers.io.tables.formats import READSTAT, by_first_bytes
 from mcfusion_workers.io.tables.source import Source
@@ -82,7 +82,7 @@ class StatisticalFile(Table):
         return {float(code): tidy(x) for code, x in labels.items() if not isinstance(code, str)}
 
     def holds(self, position: int) -> str | None:
-        return "dates or times" if self._date_writer(position) else None
+        return DATES if self._date_writer(position) else None
 
     def _labels(self, position: int) -> Mapping[Any, str]:
         labels = self.metadata.variable_value_labels.get(self.metadata.column_names[position], {})

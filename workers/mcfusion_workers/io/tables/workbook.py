@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -18,23 +19,32 @@ from mcfusion_core.numerics.arrays import Indices
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables import layout
 from mcfusion_workers.io.tables.cells import evident_marks, tidy
+from mcfusion_workers.io.tables.compression import checked_zip
 from mcfusion_workers.io.tables.layout import SAMPLE_ROWS, TAIL_ROWS, Row, filled
 from mcfusion_workers.io.tables.table import Table, loosely
 
+# What each takes of the limit on unpacking. openpyxl streams these parts, and builds the others.
+_STREAMED = re.compile(
+    r"xl/(worksheets/[^/]*|sharedStrings\.xml|calcChain\.xml|(pivot|media|draw|comm).*)"
+)
+_BYTES_PER_STREAMED_ELEMENT, _BYTES_PER_ELEMENT, _BYTES_PER_ROW = 16, 256, 24
+
 
 class Workbook(Table):
+    size = 0
+    """Of the rows so far, on any sheet. Gaps and shared text take almost no room in the file."""
+
     def _open(self, expected: set[str]) -> None:
         with self.source.reading(), self.source.file.open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of styles and extensions that openpyxl lacks.
-            parts = zipfile.ZipFile(file).infolist()
-            self.source.check_unpacked(sum(part.file_size for part in parts))
+            self._check_parts(checked_zip(self.source, file))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = self._choose(book.worksheets, expected)
             values = list(self._values(sheet))
         top = layout.require_header(self, list(map(self._text, values[:SAMPLE_ROWS])), expected)
         self.header = list(self._text(values[top]))
         numbered = enumerate(values[top + 1 :], top + 2)
-        self.rows = {number: row for number, row in numbered if filled(self._text(row))}
+        self.rows = {number: row for number, row in numbered if row and filled(self._text(row))}
         if len(filled(self.header)) > 1:
             tail = list(self.rows.items())[-TAIL_ROWS:]
             layout.last_data_row(self, {number: self._text(row) for number, row in tail})
@@ -43,6 +53,21 @@ class Workbook(Table):
         texts = (cell for row in self.rows.values() for cell in row if isinstance(cell, str))
         if "," in (marks := evident_marks(texts)):
             self.mark = "," if len(marks) == 1 else None
+
+    def _check_parts(self, archive: zipfile.ZipFile) -> None:
+        size = 0
+        for member in archive.infolist():
+            each = (
+                _BYTES_PER_STREAMED_ELEMENT
+                if _STREAMED.fullmatch(member.filename)
+                else _BYTES_PER_ELEMENT
+            )
+            with archive.open(member) as part:
+                while block := part.read(2**22):
+                    if b"<!ENTITY" in block:
+                        raise self.source.fault("defines XML entities; save it again from Excel")
+                    size += each * (block.count(b"<") - block.count(b"</"))
+                    self.source.check_unpacked(size)
 
     def _choose(self, sheets: Sequence[Any], expected: set[str]) -> Any:
         if (wanted := self.source.sheet) is not None:
@@ -95,6 +120,8 @@ class Workbook(Table):
         cells = 0
         for row in sheet.iter_rows(values_only=True):
             cells += len(row) + 1
+            self.size += _BYTES_PER_ROW + 8 * len(row) + sum(len(x) for x in row if type(x) is str)
+            self.source.check_unpacked(self.size)
             if cells > MAX_SHEET_CELLS:
                 raise self.source.fault(
                     f"spans more than {MAX_SHEET_CELLS:,} cells, which is the limit for a sheet; "

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import posixpath
+import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -16,9 +19,12 @@ import numpy as np
 from mcfusion_core.text import listed, quoted
 from mcfusion_workers.io.reference import StoredFolder
 from mcfusion_workers.io.tables.columnar import InMemoryTable
+from mcfusion_workers.io.tables.compression import CODECS, check_streams, checked_zip
 from mcfusion_workers.io.tables.source import Source
 
 _NODES = ("zarr.json", ".zgroup", ".zarray")
+# For the time that a chunk takes, even if it is absent.
+_BYTES_PER_CHUNK = 2**12
 # Zarr would run any codec that a store names, and one of them unpickles.
 _CODECS = frozenset(
     [
@@ -52,8 +58,8 @@ def is_zarr(source: Source) -> bool:
         return True
     if source.signature != b"PK\3\4":
         return False
-    with _members(source) as members:
-        return any(posixpath.basename(key) in _NODES for key in members)
+    with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
+        return any(posixpath.basename(key) in _NODES for key in archive.namelist())
 
 
 def zarr_store(source: Source, group: str | None) -> Any:
@@ -82,8 +88,11 @@ def zarr_store(source: Source, group: str | None) -> Any:
             )
         prefix = posixpath.join(root, group if groups and group else "", "")
         files = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
-        _check_arrays(source, [x for key, x in nodes.items() if key.startswith(prefix)])
+        arrays = {key[len(prefix) :]: x for key, x in nodes.items() if key.startswith(prefix)}
+        _check_arrays(source, list(arrays.values()))
         contents = {key: read() for key, read in files.items() if key != ".zmetadata"}
+    if source.is_small:
+        _check_chunks(source, contents, arrays)
     return MemoryStore({key: Buffer.from_bytes(x) for key, x in contents.items()}, read_only=True)
 
 
@@ -115,24 +124,60 @@ def _members(source: Source) -> Iterator[Mapping[str, Callable[[], bytes]]]:
     if isinstance(folder := source.reference, StoredFolder):
         yield {key: file.read for key, file in folder.files.items()}
         return
-    with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
+    with source.file.open() as stream, checked_zip(source, stream) as archive:
         files = [member for member in archive.infolist() if not member.is_dir()]
-        source.check_unpacked(sum(member.file_size for member in files))
         yield {x.filename: partial(archive.read, x) for x in files}
 
 
 def _check_arrays(source: Source, nodes: list[dict[str, Any]]) -> None:
     size = 0
     for node in nodes:
-        codecs = [node.get(key) for key in ("compressor", "filters", "codecs")]
-        if unknown := sorted(set(_codec_names(codecs)) - _CODECS):
+        if unknown := sorted(_codecs(node) - _CODECS):
             raise source.fault(
                 f"uses the codec {listed(unknown)}, which could run code; save plain numbers"
             )
         grid = node.get("chunk_grid", {}).get("configuration", {})
-        shapes = (node.get("shape"), node.get("chunks"), grid.get("chunk_shape"))
-        size += 8 * max(math.prod(map(int, shape or ())) for shape in shapes)
+        shapes = (node.get("shape"), node.get("chunks") or grid.get("chunk_shape"))
+        cells, in_a_chunk = (abs(math.prod(map(int, shape or ()))) for shape in shapes)
+        size += _cell_bytes(node) * max(cells, in_a_chunk)
+        size += _BYTES_PER_CHUNK * cells // max(in_a_chunk, 1)
     source.check_unpacked(size)
+
+
+def _cell_bytes(node: dict[str, Any]) -> int:
+    kind, fill = node.get("dtype") or node.get("data_type"), node.get("fill_value")
+    widths = [8, len(fill) if isinstance(fill, str) else 0]
+    if isinstance(kind, dict):
+        widths.append(sum(map(int, re.findall(r"length_bytes': (\d+)", str(kind)))))
+    elif "dtype" in node:
+        fields = kind if isinstance(kind, list) else [[None, kind]]
+        widths.append(sum(np.dtype(field[1]).itemsize for field in fields))
+    return max(widths)
+
+
+def _check_chunks(source: Source, contents: Mapping[str, bytes], nodes: Mapping[str, Any]) -> None:
+    """Zarr decompresses a chunk to whatever it holds, and only then looks at its shape."""
+    by_array = {posixpath.dirname(key): _codecs(node) for key, node in nodes.items()}
+    size = 0
+    for key, chunk in contents.items():
+        codecs = by_array.get(key.partition("/")[0]) or by_array.get("", set())
+        if posixpath.basename(key).startswith((".z", "zarr.json")):
+            continue
+        try:
+            if "blosc" in codecs or "lz4" in codecs:
+                size += int.from_bytes(chunk[4:8] if "blosc" in codecs else chunk[:4], "little")
+            elif "zlib" in codecs:
+                size += len(zlib.decompressobj().decompress(chunk, source.unpacked_limit() + 1))
+            elif codecs & {"zstd", "gzip", "bz2", "lzma"}:
+                openers = (x for mark, x in CODECS.items() if re.match(mark, chunk, re.DOTALL))
+                size = check_streams(source, (x(io.BytesIO(chunk)) for x in openers), size)
+        except (OSError, EOFError, zlib.error):
+            continue  # A checksum or a shard's index follows the data. Zarr reports real damage.
+        source.check_unpacked(size)
+
+
+def _codecs(node: dict[str, Any]) -> set[str]:
+    return set(_codec_names([node.get(key) for key in ("compressor", "filters", "codecs")]))
 
 
 def _codec_names(value: Any) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -11,12 +12,15 @@ import numpy as np
 
 from mcfusion_core.limits import MAX_TABLE_COLUMNS
 from mcfusion_core.text import counted, quoted
+from mcfusion_workers.io.tables.compression import checked_zip
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.draws.chains import Chain
 from mcfusion_workers.kinds.draws.columns import Selection, bookkeeping, canonical, indexed
 
 Labels = Mapping[str, Sequence[Sequence[object]]]
 _MOST_CHAINS = 64
+# Of the objects that stand for one element's name, or for its draws in one chain.
+_BYTES_PER_ELEMENT = 256
 
 
 def recognises(source: Source) -> bool:
@@ -29,7 +33,6 @@ def recognises(source: Source) -> bool:
     if source.signature != b"PK\3\4":
         return source.signature == b"\x93NUM"
     with source.file.open() as stream, zipfile.ZipFile(stream) as archive:
-        source.check_unpacked(sum(member.file_size for member in archive.infolist()))
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
@@ -74,6 +77,7 @@ def from_variables(
             )
         if np.prod(values.shape[2:]) > MAX_TABLE_COLUMNS:
             raise source.fault(f"{quoted(name)} is too large; leave it out with `columns`")
+        source.check_unpacked(_BYTES_PER_ELEMENT * (len(places) + math.prod(values.shape[2:])))
         axes = labels.get(name) or [range(size) for size in values.shape[2:]]
         for index in np.ndindex(values.shape[2:]):
             label = indexed(name, [axis[k] for axis, k in zip(axes, index, strict=True)])
@@ -81,12 +85,14 @@ def from_variables(
     names, where = [label for label, _ in places], dict(places)
     chosen, columns = selection.choose(names, source), {}
     spare = selection.spare(names, chosen)
+    if shape and not source.in_memory:
+        source.check_cells((len(chosen) + len(spare)) * math.prod(shape))
+        source.check_unpacked(_BYTES_PER_ELEMENT * (len(chosen) + len(spare)) * shape[0])
     for label in [*chosen.values(), *spare]:
         name, index = where[label]
         values = variables[name]
         if values.dtype.kind in "fiub" and values.shape[: values.ndim - len(index)] == shape:
-            if not source.in_memory:
-                source.check_unpacked(values.size)
+            source.check_unpacked(values.size)
             columns[label] = np.asarray(values[:, :, *index], dtype=float)
         elif label not in spare or label == selection.weights:
             raise source.fault("does not hold numbers; leave it out with `columns`", column=label)
@@ -117,8 +123,11 @@ def _loaded(source: Source) -> Any:
         if source.signature != b"PK\3\4":
             with source.file.on_disk() as path:
                 return np.load(path, mmap_mode="r", allow_pickle=False)
-        with source.file.open() as stream, np.load(stream, allow_pickle=False) as archive:
-            named = dict(archive)
+        with source.file.open() as stream, checked_zip(source, stream) as archive:
+            named = {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+                for name in archive.namelist()
+            }
     except ValueError as error:
         if "object" not in str(error).lower():
             raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ import numpy as np
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import decode, quoted, wide_encoding
 from mcfusion_workers.io.reference import StoredFile
-from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.io.tables.source import BYTES_PER_STRING, Source
 from mcfusion_workers.kinds.draws.chains import Chain
 from mcfusion_workers.kinds.draws.columns import Selection, canonical
 
@@ -61,8 +62,9 @@ def read(sources: Sequence[Source], selection: Selection) -> list[Chain]:
 
 def _lines(source: Source) -> list[tuple[int, str]]:
     with source.reading():
-        text, _ = decode(source.file.read())
-    return [(k + 1, line) for k, line in enumerate(text.splitlines()) if line.strip(" \t\x1a")]
+        source.check_lines(raw := source.file.read(), BYTES_PER_STRING)
+        lines = io.StringIO(decode(raw)[0], newline=None)
+    return [(k + 1, line) for k, line in enumerate(lines) if line.strip(" \t\n\x1a")]
 
 
 def _pairs(source: Source) -> Matrix:
@@ -70,7 +72,7 @@ def _pairs(source: Source) -> Matrix:
     pairs = np.empty((len(lines), 2))
     for pair, (number, line) in zip(pairs, lines, strict=True):
         try:
-            iteration, value = line.split()
+            iteration, value = line.split(maxsplit=2)
             pair[:] = float(iteration), np.nan if value == "NA" else float(value)
         except ValueError:
             raise source.fault("is not `iteration value`; fix the line", number) from None

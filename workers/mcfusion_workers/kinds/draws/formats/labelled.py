@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 from pathlib import Path
 from typing import Any
 
 from mcfusion_core.text import listed, quoted
-from mcfusion_workers.io.reference import InMemory
-from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.io.tables.source import BYTES_PER_STRING, Source
 from mcfusion_workers.io.tables.zarr_store import names_axes, zarr_arrays, zarr_store
 from mcfusion_workers.kinds.draws.chains import Chain
 from mcfusion_workers.kinds.draws.columns import Selection
@@ -45,9 +44,19 @@ def _from_file(source: Source, selection: Selection, path: Path) -> list[Chain]:
             if outside := file.visititems_links(lambda x, link: _outside(file, x, link)):
                 raise source.fault(f"{quoted(outside)} is kept in another file; save it again")
             groups = [name for name in file if isinstance(file[name], h5py.Group)]
-        options = {"engine": "h5netcdf", "group": _posterior(source, groups) if groups else None}
+            group = _posterior(source, groups) if groups else None
+            arrays = [x for x in file[group or "/"].values() if isinstance(x, h5py.Dataset)]
+            source.check_unpacked(sum(map(_read_whole, arrays)))
+        options = {"engine": "h5netcdf", "group": group}
     with xarray.open_dataset(path, decode_times=False, **options) as dataset:
         return _from_dataset(source, selection, dataset)
+
+
+def _read_whole(array: Any) -> int:
+    """The bytes of a coordinate, which xarray loads at once, or else of one chunk."""
+    is_eager = array.is_scale or array.dtype.kind == "O"
+    cells = max(math.prod(array.chunks or ()), array.size if is_eager else 0)
+    return int(cells * max(8, array.dtype.itemsize))
 
 
 def _outside(file: Any, name: str, link: Any) -> str | None:
@@ -74,8 +83,10 @@ def _from_dataset(source: Source, selection: Selection, dataset: Any) -> list[Ch
             axes = [axis for axis in values.dims if axis not in ("chain", draw)]
             variable = values.variable
             if "chain" not in variable.dims:
+                source.check_unpacked(variable.nbytes)  # A new axis loads it whole.
                 variable = variable.set_dims(("chain", *variable.dims))
             variables[str(name)] = variable.transpose("chain", draw, *axes)
+            source.check_unpacked(BYTES_PER_STRING * sum(values.sizes[axis] for axis in axes))
             labels[str(name)] = [list(map(_text, values[axis].values.tolist())) for axis in axes]
     return from_variables(source, selection, variables, labels)
 
@@ -89,7 +100,6 @@ def read_zarr(source: Source, selection: Selection) -> list[Chain]:
     import xarray
     import zarr
 
-    source = replace(source, reference=InMemory(store))
     root = zarr.open(store, mode="r")
     if isinstance(root, zarr.Array):
         return from_arrays(source, selection, root[...])

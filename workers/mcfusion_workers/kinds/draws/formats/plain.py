@@ -14,6 +14,7 @@ from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables import Source, Table, open_table
 from mcfusion_workers.io.tables.delimited import Delimited
 from mcfusion_workers.io.tables.formats import DELIMITED, reader_of
+from mcfusion_workers.io.tables.source import BYTES_PER_STRING
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.draws.chains import Chain
 from mcfusion_workers.kinds.draws.columns import CHAIN_LABELS, Selection, canonical, indexed
@@ -108,6 +109,7 @@ class _StanText(Delimited):
         raw = super()._utf8()
         if not re.search(rb'(?:^|[\r\n])[ \t"]*#\s*(stan_version_major|method)\s*=', raw[: 2**16]):
             return raw
+        self.source.check_lines(raw, BYTES_PER_STRING)
         lines, self.from_stan = raw.splitlines(), True
         comments = {i for i, line in enumerate(lines) if _COMMENT.match(line)}
         settings: dict[str, str] = {}
