@@ -121,6 +121,7 @@ def test_an_outcome_inside_factor(family):
         ("Surv(stop, hit) ~ x + frailty(k)", "`(1 | id)`"),
         ("Surv(stop, hit) ~ !start", "`I(!x)`"),
         ("Surv(stop, hit, type='left') ~ x", "censored on the right"),
+        ("Surv(died - born, hit) ~ x", "`days(name)`"),
         ("Surv(days(stop), hit) ~ x", "is not a date"),
     ],
 )

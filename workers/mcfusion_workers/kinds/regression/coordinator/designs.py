@@ -73,9 +73,8 @@ class DesignPlanner:
         logical = {key for census in self.censuses.values() for key in census.profile.logical}
         self.warnings += logicals.findings(model, design, self._levels, logical)
         uncorrelated = [x for term in model.group_terms if not term.correlated for x in term.terms]
-        if factors := {
-            x for term in uncorrelated for x in term if model.factors[x] in self._levels
-        }:
+        factors = {x for term in uncorrelated for x in term if model.factors[x] in self._levels}
+        if factors:
             self.notes.append(
                 f"Under `||`, each contrast of {listed(sorted(factors))} is independent, "
                 "as in glmmTMB. lme4 would give every level an effect, and keep those correlated."
