@@ -266,9 +266,11 @@ def without_times(result):
     return result.summary.model_dump(exclude={"seconds"})
 
 
-@pytest.mark.parametrize(("role", "method"), [("Worker", "smc"), ("Coordinator", "envelope")])
-def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, role, method):
-    job = mixed("bernoulli", "(1 | g)", method=method, draws=30_000)
+@pytest.mark.parametrize(
+    ("role", "method", "draws"), [("Worker", "smc", 60_000), ("Coordinator", "envelope", 300_000)]
+)
+def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, role, method, draws):
+    job = mixed("bernoulli", "(1 | g)", method=method, draws=draws)
     rows = survey(120).assign(g=np.arange(120) // 10)
     job["sub_posteriors"][0] |= {"group_effects": "summary", "data": rows}
 
@@ -278,7 +280,7 @@ def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, role, method)
 
     reports = []
     recovered = run(job, cluster, on_progress=reports.append, at_first_draws=kill)
-    assert "recovering" in [report.stage for report in reports]
+    assert next(report for report in reports if report.stage == "recovering").draws < draws
     expected = run(job)
     assert expected.summary.groups and expected.summary.influence
     assert_same(recovered, expected)
