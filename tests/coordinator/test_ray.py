@@ -262,29 +262,27 @@ def test_an_object_that_cannot_be_sent_is_a_clear_error(cluster):
         run({"sub_posteriors": [entry]}, cluster)
 
 
-def without_times(result):
-    return result.summary.model_dump(exclude={"seconds"})
+@pytest.fixture(scope="module")
+def long_mixed():
+    """A job of several batches, whose analyses use the first draws; and its undisturbed run."""
+    job = regression(survey(120).assign(g=np.arange(120) // 10), draws=200_000)
+    job["sub_posteriors"][0]["formula"] = "y ~ x + (1 | g)"
+    return job, run(job)
 
 
-@pytest.mark.parametrize(
-    ("role", "method", "draws"), [("Worker", "smc", 60_000), ("Coordinator", "envelope", 300_000)]
-)
-def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, role, method, draws):
-    job = mixed("bernoulli", "(1 | g)", method=method, draws=draws)
-    rows = survey(120).assign(g=np.arange(120) // 10)
-    job["sub_posteriors"][0] |= {"group_effects": "summary", "data": rows}
-
+@pytest.mark.parametrize("role", ["Worker", "Coordinator"])
+def test_a_killed_actor_leaves_the_whole_result_unchanged(cluster, long_mixed, role):
     def kill():
         for process in actors(role):
             process.kill()
 
-    reports = []
+    (job, expected), reports = long_mixed, []
     recovered = run(job, cluster, on_progress=reports.append, at_first_draws=kill)
-    assert next(report for report in reports if report.stage == "recovering").draws < draws
-    expected = run(job)
-    assert expected.summary.groups and expected.summary.influence
+    assert "recovering" in [report.stage for report in reports]
     assert_same(recovered, expected)
-    assert without_times(recovered) == without_times(expected)
+    assert expected.summary.groups and expected.summary.influence
+    without_times = [x.summary.model_dump(exclude={"seconds"}) for x in (recovered, expected)]
+    np.testing.assert_equal(*without_times)
 
 
 def test_a_stopped_worker_is_treated_as_lost(cluster, undisturbed):

@@ -133,7 +133,7 @@ def test_while_no_worker_can_start_the_server_is_not_ready_and_a_job_keeps_its_d
     def kill_actors():
         for process in strict.descendants():
             with suppress(psutil.Error):
-                if process.name().startswith("ray::"):
+                if process.name().startswith(("ray::Worker", "ray::Coord")):
                     process.kill()
         return True
 
