@@ -106,6 +106,10 @@ def _rounding_slack(sheet: Sheet) -> Vector:
     errors = np.minimum(units, np.maximum(units.min(axis=0), np.abs(values) / 100)) / 2
     estimate, lower, upper = errors / values if sheet.entry.scale == "ratio" else errors
     slack: Vector = estimate + (lower + upper) / 2
+    if sheet.entry.scale is None:
+        # Rounding is no excuse for figures that fit a ratio, such as 2 (1 to 4).
+        centre, low, high = values
+        slack[(low > 0) & (np.abs(centre - np.sqrt(low * high)) <= _LOPSIDED * (high - low))] = 0
     return slack
 
 
@@ -136,7 +140,8 @@ def _reported(sheet: Sheet) -> Estimates:
         + (
             " in logs; correct it, or if these are not ratios remove `scale: ratio`"
             if logged
-            else "; correct it, or for ratios add `scale: ratio`"
+            else "; correct it, or for ratios add `scale: ratio`, or for rounded differences "
+            "`scale: linear`"
         ),
     )
     level = sheet.entry.level or 0.95
