@@ -18,6 +18,7 @@ class Check(StrEnum):
     SITE_UNITS = "site-units"
     IDENTIFIER = "identifier"
     NUMBERS_AS_TEXT = "numbers-as-text"
+    SINGLE_PRECISION = "single-precision"
     UNLOGGED_OFFSET = "unlogged-offset"
     CONSTANT_OUTCOME = "constant-outcome"
     TRIALS_AS_FAILURES = "trials-as-failures"

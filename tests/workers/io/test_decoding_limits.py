@@ -16,6 +16,8 @@ import pytest
 from mcfusion_workers.io.reference import LocalFile
 from mcfusion_workers.io.tables import Source, open_table
 from support import swelling_files
+from support.serving_in_process import InProcessServer
+from support.tables import regression
 
 
 def read(path, *names):
@@ -41,6 +43,20 @@ def test_every_format_is_refused_quickly_within_a_cap_on_memory(tmp_path):
     outcomes = json.loads(done.stdout)
     refused = [x for x, (text, seconds) in outcomes.items() if "unpacks to" in text and seconds < 3]
     assert refused == names, {name: outcomes[name] for name in names if name not in refused}
+
+
+def test_a_server_refuses_to_predict_from_one(tmp_path):
+    entry = regression("y ~ v", {"v": [0, 1, 2, 3], "y": [1, 3, 2, 5]})
+    server = InProcessServer(tmp_path).start()
+    try:
+        job = server.run({"sub_posteriors": [entry], "draws": 200})
+        for name in ("parquet dictionary", "feather batch", "empty lines", "comments"):
+            body = swelling_files.TABLES[name](None)
+            response = server.http.post(f"/v1/jobs/{job}/predict", content=body)
+            assert response.is_client_error
+            assert "unpacks to more than 32 MiB" in response.text
+    finally:
+        server.stop()
 
 
 def test_a_label_in_millions_of_rows_is_not_spelt_out(tmp_path):

@@ -179,3 +179,18 @@ def test_value_labels_are_ranked_by_their_codes_across_sites(tmp_path):
     assert "`never`, `rarely`, `often`, `always`, from low to high" in found
     sites.append(site("c", [1, 2], {1: "always", 2: "never"}))
     assert "do not agree on one order" in refusal(regression("v ~ x", sites, "ordinal"))
+
+
+@pytest.mark.parametrize(
+    ("test", "is_missed"), [("v >= 6.1", True), ("6.1 == v", True), ("v > 6.1", False)]
+)
+def test_a_threshold_that_misses_a_widened_float_is_reported(test, is_missed):
+    rows = answers([*np.float32([6, 6.1, 6.2]).tolist(), 6.1])
+    entry = regression(f"x ~ I({test})", rows)
+    assert ("[single-precision]" in remarks(owners(entry))) == is_missed
+
+
+@pytest.mark.parametrize("pasted", ["<b>{}</b>", "**{}**", "\x1b[31m{}\x1b[0m"])
+def test_a_label_with_pasted_markup_is_suspected(pasted):
+    rows = answers([0, 0]).assign(v=["north", "south"] * 11 + ["north", pasted.format("south")])
+    assert "[label-spelling]" in remarks(owners(regression("x ~ v", rows)))

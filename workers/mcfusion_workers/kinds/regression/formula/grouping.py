@@ -16,6 +16,8 @@ _TIMESTAMP = re.compile(
     r"(?P<date>\d{4}-\d\d-\d\d)[ T](?P<time>\d\d:\d\d:\d\d)"
     r"(?:(?P<fraction>\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?"
 )
+# What a label keeps when it is pasted from a web page, from Markdown or from a terminal.
+_MARKUP = re.compile(r"</?(?:[biup]|em|strong|span|br)\b[^<>]*>|^\*\*|\*\*$|\x1b\[[0-9;]*m")
 _MARK = re.compile(r"[-.?_*/#…]+|\.[a-z]|#.*[!?]|[#<]?n[./]? ?a\.?>?|nan|nat|null|\\n|-9+|9{3,}")
 # Only where a label silently joins one side of a test. As a level of its own it may be meant.
 _UNKNOWN = re.compile(
@@ -50,7 +52,7 @@ def loose_label(label: str) -> str:
     if not label.isascii():  # Full-width signs, and the digits of other scripts.
         label = unicodedata.normalize("NFKC", label)
         label = re.sub(r"\d", lambda digit: str(int(digit[0])), label)
-    spaced = re.sub(r"[\s_/‐-―−-]+", " ", label.casefold())
+    spaced = re.sub(r"[\s_/‐-―−-]+", " ", _MARKUP.sub("", label).casefold())
     return re.sub(r"(?<![0-9])0+(?=[0-9])|(?<=[0-9])[.,]0+(?![0-9])", "", spaced)
 
 
@@ -61,7 +63,7 @@ def digest(parts: Sequence[str]) -> int:
 
 def folded(label: str) -> str:
     """Equal for labels that differ only in case, accents, spacing or the stops between words."""
-    text = unicodedata.normalize("NFKD", label.casefold())
+    text = unicodedata.normalize("NFKD", _MARKUP.sub("", label).casefold())
     text = re.sub("[\u0300-\u036f]", "", re.sub("[‐-―−]", "-", text))
     text = re.sub(r"(?<=[^\W\d])[-_.]+(?=[^\W_])|(?<=[^\W\d])\.$", "", text)
     return unicodedata.normalize("NFC", text.replace(" ", ""))

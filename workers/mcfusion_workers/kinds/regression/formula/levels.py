@@ -151,7 +151,8 @@ def _merged_numbers(node: Expression, spelling: dict[str, str]) -> list[str]:
     for label, name in spelling.items():
         alike[name].append(label)
     return [
-        f"In {quoted(node.text)}, {listed(group)} were taken for one level, being the same number."
+        f"In {quoted(node.text)}, {listed(group)} were taken for one level, being the same number; "
+        "if they differ, put a letter before each."
         for group in alike.values()
         if len(set(map(canonical_time, group))) > 1
     ]

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
+from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Mask, Vector
+from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, TESTS, Expression
 from mcfusion_workers.kinds.regression.formula.grouping import folded, marks_of_missing
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -52,7 +55,7 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int)
         part=piece.name if piece.split else None,
         rows=len(rows),
         rows_read=rows_read,
-        warnings=tuple(rows.frame.attrs.get("warnings", ())),
+        warnings=(*rows.frame.attrs.get("warnings", ()), *_missed_thresholds(model, rows)),
         labels={
             node.key: _label_counts(rows, node, None if node in factors else tested[node])
             for node in columns
@@ -73,6 +76,27 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int)
         offset=_offset_summary(_values(rows, model.unlogged_offset), outcome),
         checksums=checksums(model, rows),
     )
+
+
+def _missed_thresholds(model: RegressionModel, rows: Rows) -> Iterator[str]:
+    """A column that was once float32 has 5.69999981 for 5.7, and its type no longer shows why."""
+    for test in (node for node in model.nodes if node.op in TESTS):
+        sides = {"column" if x.columns() else "number": x for x in test.args}
+        if len(sides) < 2 or sides["column"].op != "column" or rows.is_text(sides["column"]):
+            continue
+        values, numbers = (_values(rows, sides[side]) for side in ("column", "number"))
+        if values is None or numbers is None or not len(rows) or abs(numbers[0]) > 1e6:
+            continue
+        typed, widened = float(numbers[0]), float(np.float32(numbers[0]))
+        pair = (widened, typed) if test.args[0] is sides["column"] else (typed, widened)
+        compare = getattr(np, test.op)
+        is_missed = compare(*pair) != compare(typed, typed)
+        # Text keeps 15 digits of it.
+        if is_missed and np.isclose(values[values != typed], widened, rtol=1e-14, atol=0).any():
+            yield Check.SINGLE_PRECISION.finding(
+                f"{quoted(test.text)} does not take {widened:.10g} for {typed:g}, though that is "
+                "how single precision stores it. If they are one value, round the column."
+            )
 
 
 def _values(rows: Rows, node: Expression | None) -> Vector | None:
