@@ -25,14 +25,15 @@ def without_effect_draws(result):
     return document.model_copy(update={"parameters": shared}), result.values[:, columns]
 
 
-def from_summaries(result, rows):
+def from_summaries(result, rows, **older):
     from mcfusion.prediction.new_rows import source_of
     from mcfusion.prediction.predictor import Predictor
 
     document, values = without_effect_draws(result)
+    document.groups = [one.model_copy(update=older) for one in document.groups]
     found = Predictor(document, [values], None).predict(source_of(rows, None, None), False)
     table = pd.DataFrame(np.concatenate(list(found.blocks)), columns=found.columns)
-    assert not found.warnings
+    assert any("earlier release" in x for x in found.warnings) if older else not found.warnings
     return table
 
 
@@ -48,6 +49,8 @@ def test_a_group_without_events_keeps_its_short_upper_tail():
     result = fit("poisson", "y ~ arm + (1 | g)", rows, 10_000, group_effects="draws")
     empty = rows[rows.y == 0].reset_index(drop=True)
     drawn, summarised = result.predict(empty), from_summaries(result, empty)
+    drawn = drawn.groupby(empty.arm).transform("mean")  # These groups have one posterior.
+    assert (from_summaries(result, empty, given=None, shape=None)["mean"] > 2 * drawn["mean"]).all()
     errors = np.sqrt(2 / 10_000) * drawn["sd"]
     assert (abs(summarised["mean"] - drawn["mean"]) < 4 * errors).all()
     # Each ratio's Monte Carlo error is about 0.04.

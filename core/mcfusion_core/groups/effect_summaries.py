@@ -20,9 +20,12 @@ from mcfusion_core.results.summary import PROBABILITIES
 
 # The normal scores at which a residual's quantiles are kept. Stored results depend on them.
 _SCORES = np.linspace(-3.5, 3.5, 21)
+_LEVELS = ndtr(_SCORES)
 _LOW, _MIDDLE, _HIGH = 4, 10, 16
 # Normal residuals exceed this value of Jarque and Bera's statistic about once in 400 times.
 _NOT_NORMAL = 12.0
+# A regression is clear if its chi-squared exceeds its degrees of freedom by this much.
+_CLEAR_REGRESSION = 10.0
 # An effect is regressed on at most so many sampled effects, with a correlation of so many errors.
 _MOST_GIVEN, _CLEAR_CORRELATION = 8, 4.0
 # How strongly the regression of a skewed effect favours its sharp side, given enough draws.
@@ -77,9 +80,15 @@ def summarise_effects(
             slopes, residual = predictors.fit(effects[j])
         left, shape = count - 1 - len(slopes), None
         if left > len(_SCORES) and _is_not_normal(residual):
-            slopes = slopes + _towards_sharp_side(residual, predictors)
-            residual = effects[j] - slopes @ predictors.centred
-            shape = _shape(residual, predictors, left)
+            explained = count * (effects[j] @ effects[j] / (residual @ residual) - 1)
+            if explained < _CLEAR_REGRESSION + len(slopes):
+                # As among very many groups, which leave the shared parameters little doubt.
+                marks = _quantiles(residual).tolist()
+                shape = ResidualShape(quantiles=marks, slopes=[], residual_sd=1.0)
+            else:
+                slopes = slopes + _towards_sharp_side(residual, predictors)
+                residual = effects[j] - slopes @ predictors.centred
+                shape = _shape(residual, predictors, left)
         summaries.append(
             GroupEffect(
                 factor=label.factor.name,
@@ -104,9 +113,11 @@ def redraw_effect(effect: GroupEffect, predictors: Matrix, normals: Vector) -> V
     fitted: Vector = effect.mean + predictors @ effect.slopes
     if effect.shape is None:
         return fitted + (effect.residual_sd or 0) * normals
-    scores = predictors @ effect.shape.slopes + effect.shape.residual_sd * normals
-    # A skewed predictor would leave the scores skewed, and the quantiles wrong.
-    scores[scores.argsort()] = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+    scores = effect.shape.residual_sd * normals
+    if effect.shape.slopes:
+        scores += predictors @ effect.shape.slopes
+        # A skewed predictor would leave the scores skewed, and the quantiles wrong.
+        scores[scores.argsort()] = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     return fitted + np.interp(scores, _SCORES, effect.shape.quantiles)
 
 
@@ -133,15 +144,15 @@ def _most_correlated(
 
 def _is_not_normal(residual: Vector) -> bool:
     squares, count = residual**2, len(residual)
-    variance = squares.sum() / count + 1e-100
-    skew = squares @ residual / count / variance**1.5
-    kurtosis = squares @ squares / count / variance**2 - 3
-    return bool(count * (skew**2 / 6 + kurtosis**2 / 24) > _NOT_NORMAL)
+    if not (variance := float(residual @ residual) / count) > 1e-100:
+        return False
+    skew = float(squares @ residual) / count / variance / math.sqrt(variance)
+    kurtosis = float(squares @ squares) / count / variance / variance - 3
+    return count * (skew**2 / 6 + kurtosis**2 / 24) > _NOT_NORMAL
 
 
 def _quantiles(residual: Vector) -> Vector:
-    count = len(residual)
-    found: Vector = np.interp(ndtr(_SCORES) * count - 0.5, np.arange(count), np.sort(residual))
+    found: Vector = np.sort(residual)[(_LEVELS * len(residual)).astype(int)]
     return found
 
 

@@ -22,6 +22,8 @@ from mcfusion_workers.kinds.regression.owner.prediction import EffectDraws, Pred
 _TAIL = 0.05
 # A moment that only rarer spreads than this would upset is the same in every run.
 _NEVER_DRAWN = 1e-6
+# Of the difference between the two sides of a 95% interval, as a share of its length.
+_SKEWED = 0.15
 
 
 class StoredEffects:
@@ -100,6 +102,16 @@ class SummarisedEffects(EffectDraws):
 
     def approximates(self, levels: Iterable[str | None]) -> bool:
         return any(x is not None and self.knows(x) and not self.has_draws(x) for x in levels)
+
+    def lost_skew(self, levels: Iterable[str | None]) -> bool:
+        """Earlier releases stored no shape, but their quantiles show where one was needed."""
+        known = (x for x in levels if x is not None and self.approximates([x]))
+        for name in (self.factor.effect_name(t, x) for x in known for t in self.factor.terms):
+            effect = self.stored.by_name[name]
+            low, middle, high = (effect.quantiles[p] for p in ("0.025", "0.5", "0.975"))
+            if effect.given is None and abs(high + low - 2 * middle) > _SKEWED * (high - low):
+                return True
+        return False
 
     def warnings(self, levels: Iterable[str | None]) -> list[str]:
         """Of labels that the user may have meant for known groups."""

@@ -188,6 +188,11 @@ class Predictor:
         for grouping, effects in self._effects.items():
             warnings += effects.warnings(labels := rows.values.labels[grouping].tolist())
             approximated += effects.approximates(set(labels))
+            if effects.lost_skew(set(labels)):
+                warnings.append(
+                    "This result is from an earlier release, so skewed effects of "
+                    f"`{grouping.name}` were taken as normal, which can be far off; run it again."
+                )
             if None in labels:
                 notes.append(f"Rows that give no `{grouping.name}` were predicted for a new one.")
         cure = "to avoid that, run the job with `group_effects: draws`."

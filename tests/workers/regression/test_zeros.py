@@ -40,6 +40,7 @@ def fit(family, formula, shift=0, job=None, **keys):
         ("gaussian", "y ~ 0 + arm + x:arm", ["x:arm[a]", "x:arm[b]"]),
         ("ordinal", "grade ~ x * arm", ["x", "x:arm[T.b]"]),
         ("cox", "Surv(time, dead) ~ x * arm", ["x", "x:arm[T.b]"]),
+        ("cox", "Surv(time, dead) ~ x * strata(arm)", ["x", "x:strata(arm)[T.b]"]),
         ("gaussian", "y ~ x + (x | g)", ["x", "x|g_sigma"]),
     ],
 )

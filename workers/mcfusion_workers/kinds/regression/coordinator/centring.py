@@ -92,6 +92,13 @@ def centre_columns(columns: Sequence[Monomial], pooled: Moments) -> CentredColum
     count, positions = len(columns), defaultdict(list)
     for j, monomial in enumerate(columns):
         positions[monomial].append(j)
+    if pooled.within is not None and any(
+        x.categories and Monomial(x.categories) not in positions for x in positions
+    ):
+        # Strata take the place of a lower term, so only the spread within them is free of the zero.
+        pooled = replace(
+            pooled, scatter=np.pad(pooled.within * pooled.count / pooled.events, (0, 1))
+        )
     # The centred columns are the given ones times this. The response comes last, and is kept.
     mixing = np.eye(count + 1)
     for monomial, targets in positions.items():
