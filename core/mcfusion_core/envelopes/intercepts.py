@@ -11,7 +11,7 @@ from bisect import insort
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -52,6 +52,10 @@ _KNOT_EVALUATIONS, _KNOT_OVERHEAD = 400, Work(rounds=12)
 _LEAST_GAIN, _LEAST_SAVING = 0.003, 0.1
 # A predicted peak may be misplaced, so no more cells than this are split at once.
 _MOST_SPLITS = 16
+# The two rules' log likelihoods may differ by this much, and by this share, which is for rounding.
+_AGREEMENT, _ROUNDING = 1e-6, 1e-10
+
+_Evaluation = Literal["trapezoid", "upper bound", "adaptive"]
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,11 @@ class _AtSd(Product):
         values = self.at_sds(executor, z, np.full(len(z), self.sd))
         return np.where(np.isnan(values), -np.inf, values)  # Only a line search asks.
 
-    def at_sds(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
+    def at_sds(
+        self, executor: Executor, beta: Matrix, sds: Vector, by: _Evaluation = "trapezoid"
+    ) -> Vector:
         points = np.column_stack([beta, sds])
-        parts = executor.ask(self.remote_factors, EvaluateAtSds(self.space.names, points))
+        parts = executor.ask(self.remote_factors, EvaluateAtSds(self.space.names, points, by))
         return reduce(np.add, parts, self.closed_form.log_density(beta))
 
     def expand(self, executor: Executor, z: Vector) -> Expansion:
@@ -167,17 +173,19 @@ class InterceptEnvelope:
             "every evaluation was checked against it. By Laplace's approximation the density stays "
             f"that low beyond it{limit}.",
             "Each group's intercept is integrated out by a trapezoid rule whose relative error is "
-            "about 1e-11.",
+            "estimated at 1e-11. An adaptive rule confirmed it at the peak.",
         ]
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
         generator = stream.generator()
         beta, sds = self.propose(proposals, generator)
-        values = self.log_density(executor, beta, sds) - self.log_mass
         bounds = self.log_envelope(beta, sds) - self.log_mass
+        needed = bounds - generator.standard_exponential(len(sds))
+        values = self._settled_log_density(executor, beta, sds, needed + self.log_mass)
+        values -= self.log_mass
         z = np.insert(beta, self.space.names.index(self.sd_name), np.log(sds), axis=1)
         check_bounds(values, -np.inf, bounds, lambda k: self.space.show(z[[k]]), self.log_mass)
-        accepted = values - bounds + generator.standard_exponential(len(sds)) > 0
+        accepted = values > needed
         counts = {"proposals": proposals, "rho_accepted": len(z), "accepted": int(accepted.sum())}
         return Batch(
             z[generator.permutation(np.flatnonzero(accepted))], counts | {"data_passes": len(z)}
@@ -203,8 +211,23 @@ class InterceptEnvelope:
         points = np.concatenate(parts)
         return points[:, :-1], points[:, -1]
 
-    def log_density(self, executor: Executor, beta: Matrix, sds: Vector) -> Vector:
-        return self.product.at_sds(executor, beta, sds) + self._log_prior(sds)
+    def log_density(
+        self, executor: Executor, beta: Matrix, sds: Vector, by: _Evaluation = "trapezoid"
+    ) -> Vector:
+        return self.product.at_sds(executor, beta, sds, by) + self._log_prior(sds)
+
+    def _settled_log_density(
+        self, executor: Executor, beta: Matrix, sds: Vector, needed: Vector
+    ) -> Vector:
+        """Beyond the trapezoid rule's reach, an upper bound will do if it is under `needed`."""
+        values = self.log_density(executor, beta, sds)
+        if (lost := np.isnan(values)).any():
+            values[lost] = self.log_density(executor, beta[lost], sds[lost], "upper bound")
+        if (unsettled := lost & ~(values < needed)).any():
+            values[unsettled] = self.log_density(
+                executor, beta[unsettled], sds[unsettled], "adaptive"
+            )
+        return values
 
     @np.errstate(divide="ignore")
     def log_envelope(self, beta: Matrix, sds: Vector) -> Vector:
@@ -246,6 +269,7 @@ class InterceptEnvelope:
             lambda: self._add_probes(executor, ladder, start),
         )
         self.groups, self.steepest_fall = sums.groups, sums.steepest_fall
+        unchecked = True
         while True:
             end, probes = self._range()
             knots = self._forecast_knots(end, draws) if end else []
@@ -254,6 +278,17 @@ class InterceptEnvelope:
             executor.together(
                 partial(self._add_probes, executor, probes, start),
                 *(partial(self._add_knot, executor, sd, self._frame_at(sd)) for sd in knots),
+                *([partial(self._check_rule, executor)] if knots and unchecked else []),
+            )
+            unchecked &= not knots
+
+    def _check_rule(self, executor: Executor) -> None:
+        peak = max(self._probes, key=lambda x: x.log_laplace - (x.sd / self.scale) ** 2 / 2)
+        at_peak = partial(self.log_density, executor, peak.mode[None], np.array([peak.sd]))
+        (value,), (other,) = executor.together(at_peak, partial(at_peak, "adaptive"))
+        if not abs(value - other) < _AGREEMENT + _ROUNDING * abs(value):
+            raise Unsuitable(
+                f"has groups that cannot be integrated exactly at an sd of {peak.sd:.3g}"
             )
 
     def _next_rung(self, sd: float, rise: float = 0.0) -> float:
@@ -443,13 +478,20 @@ class InterceptSums(NamedTuple):
 
 @dataclass(frozen=True)
 class EvaluateAtSds(DensityRequest[BoundedIntercepts, Vector]):
-    """Its log likelihood at each point, with its group intercepts integrated out."""
+    """Its log likelihood at each point, with its group intercepts integrated out, or an
+    upper bound on that."""
 
     points: Matrix
+    by: _Evaluation = "trapezoid"
 
     def answer(self, owner: BoundedIntercepts) -> Vector:
         columns = [*_coefficients(self.parameters, owner), -1]
-        return owner.certified_log_density(self.points.take(columns, axis=1))
+        evaluate = {
+            "trapezoid": owner.certified_log_density,
+            "upper bound": owner.log_density_bound,
+            "adaptive": owner.adaptive_log_density,
+        }
+        return evaluate[self.by](self.points.take(columns, axis=1))
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import product
-from typing import Protocol
+from functools import cached_property
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -23,8 +22,10 @@ from mcfusion_core.groups.rows import (
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 
-ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
-"""Nodes along each axis."""
+Kind = Literal["hermite", "adaptive", "check"]
+"""Gauss-Hermite; panels that adapt to any shape; or a finer rule of another kind, to check both."""
+_ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
+"""Of Gauss-Hermite rules: the nodes along each axis."""
 _MOST_NODES = 4_000
 _FIRST_ORDER = 3
 
@@ -84,58 +85,55 @@ class IntegratedLikelihood(HasGroups):
 
 
 class UsesQuadrature(BaseSubPosterior, Protocol):
-    """Its log density has an error that more nodes make smaller."""
+    """Its log density has an error that a better rule makes smaller."""
 
     @abstractmethod
-    def orders(self) -> Sequence[int]:
-        """Those that it can afford, increasing."""
+    def quadratures(self) -> Sequence[tuple[int, Kind]]:
+        """The orders and kinds that it can afford, cheapest first."""
 
     @abstractmethod
-    def log_density_at_order(self, points: Matrix, order: int) -> Vector: ...
+    def log_density_at_order(
+        self, points: Matrix, order: int, kind: Kind = "hermite"
+    ) -> Vector: ...
 
     @abstractmethod
-    def set_order(self, order: int) -> None:
-        """Called once, while the job is planned."""
+    def set_order(self, order: int, kind: Kind = "hermite") -> None:
+        """Called while the job is planned."""
+
+
+class Rules(Protocol):
+    """Those that suit one owner's rows."""
+
+    def affordable(self) -> Sequence[tuple[int, Kind]]: ...
+
+    def rule(self, order: int, kind: Kind) -> Rule: ...
 
 
 def affordable_orders(q: int) -> list[int]:
-    return [order for order in ORDERS if order**q <= _MOST_NODES]
-
-
-@cache
-def hermite_nodes(order: int, q: int) -> tuple[Matrix, Vector]:
-    """Nodes, and log weights for an integrand that includes the normal's exp(−u² / 2)."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
-    log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
-    picks = np.array(list(product(range(order), repeat=q)))
-    return nodes[picks], log_weights[picks].sum(1)
+    return [order for order in _ORDERS if order**q <= _MOST_NODES]
 
 
 class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
-    """Its Gauss-Hermite rule is given its number of nodes while the job is planned."""
+    """Its rule is chosen while the job is planned."""
 
     def __init__(
-        self,
-        description: Description,
-        family: RowFamily,
-        groups: GroupedRows,
-        rule_of_order: Callable[[int], Rule],
+        self, description: Description, family: RowFamily, groups: GroupedRows, rules: Rules
     ) -> None:
-        rule = rule_of_order(_FIRST_ORDER)
+        rule = rules.rule(_FIRST_ORDER, "hermite")
         super().__init__(description, groups.factor, groups.effect_labels(), rule)
-        self.family, self.groups, self.rule_of_order = family, groups, rule_of_order
+        self.family, self.groups, self.rules = family, groups, rules
         self._extras = slice(groups.rows.design.shape[1], -len(self.factor.parameters))
         self._ungrouped = RowLikelihood(description, family, groups.rows)
         self._distinct_outcomes = len(self._ungrouped.distinct_outcomes[0])
 
-    def orders(self) -> Sequence[int]:
-        return affordable_orders(len(self.factor.terms))
+    def quadratures(self) -> Sequence[tuple[int, Kind]]:
+        return self.rules.affordable()
 
-    def set_order(self, order: int) -> None:
-        self.rule = self.rule_of_order(order)
+    def set_order(self, order: int, kind: Kind = "hermite") -> None:
+        self.rule = self.rules.rule(order, kind)
 
-    def log_density_at_order(self, points: Matrix, order: int) -> Vector:
-        return self.log_density_by(self.rule_of_order(order), points)
+    def log_density_at_order(self, points: Matrix, order: int, kind: Kind = "hermite") -> Vector:
+        return self.log_density_by(self.rules.rule(order, kind), points)
 
     def log_density_by(self, rule: Rule, points: Matrix) -> Vector:
         outside = self.family.outside_bounds(points[:, self._extras])

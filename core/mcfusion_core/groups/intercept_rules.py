@@ -22,7 +22,8 @@ from mcfusion_core.groups.compiled_rows import (
     row_weight,
     take_points,
 )
-from mcfusion_core.groups.integrated import hermite_nodes
+from mcfusion_core.groups.grids import Grid
+from mcfusion_core.groups.integrated import Rule
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.compiling import allocating_helper, helper, kernel_using
@@ -57,20 +58,25 @@ class _InterceptRule:
         return draw_intercepts(self.rows, points, generator).T
 
 
+@dataclass(frozen=True)
 class Trapezoid(_InterceptRule):
-    """Right to rounding error, or else NaN."""
+    """Right to rounding error, wherever its nodes reach."""
+
+    elsewhere: Rule
 
     def log_integrals(self, points: Matrix, roots: Cube) -> Vector:
-        return trapezoid_log_integrals(self.rows, points)
+        values = trapezoid_log_integrals(self.rows, points)
+        if (lost := np.isnan(values)).any():
+            values[lost] = self.elsewhere.log_integrals(points[lost], roots[lost])
+        return values
 
 
 @dataclass(frozen=True)
-class InterceptHermite(_InterceptRule):
-    order: int
+class InterceptGrid(_InterceptRule):
+    grid: Grid
 
     def log_integrals(self, points: Matrix, roots: Cube) -> Vector:
-        nodes, log_weights = hermite_nodes(self.order, 1)
-        return _hermite_log_integrals(self.rows, points, nodes, log_weights)
+        return _grid_log_integrals(self.rows, points, *self.grid.nodes(1))
 
 
 class _Work(NamedTuple):
@@ -274,10 +280,10 @@ def trapezoid_log_integrals(rows: CompiledRows, points: Matrix) -> Vector:
 
 
 @_kernel
-def _hermite_log_integrals(
+def _grid_log_integrals(
     rows: CompiledRows, points: Matrix, nodes: Matrix, log_weights: Vector
 ) -> Vector:
-    """The same by an adaptive Gauss-Hermite rule, which needs far fewer nodes."""
+    """The same on a grid about the mode, which needs far fewer nodes."""
     work, values = _make_work(rows, points), np.empty(len(points))
     for first in range(0, len(points), WIDTH):
         precision, total = _take_points(work, points, first), full(0.0)

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mcfusion_core.glm.canonical import CanonicalFamily
+from mcfusion_core.groups.adaptive_rule import Adaptive
 from mcfusion_core.groups.compiled_rows import POISSON, CompiledRows, compiled_rows
+from mcfusion_core.groups.grids import Grid
 from mcfusion_core.groups.integrated import IntegratedLikelihood
 from mcfusion_core.groups.intercept_rules import (
     DEPTH,
@@ -21,7 +24,6 @@ from mcfusion_core.groups.intercept_rules import (
     posterior_nodes,
     trapezoid_log_integrals,
 )
-from mcfusion_core.groups.numpy_rule import NumpyHermite
 from mcfusion_core.groups.rows import GroupedRows
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
@@ -36,8 +38,8 @@ _BOUND_DEPTH = 45.0
 _NEGLIGIBLE = 1e-9
 # A group with less of the whole curvature than this is spared an eigendecomposition.
 _SMALL_SHARE = 1e-3
-# For the points, far from any mass, that the compiled rule cannot reach.
-_FALLBACK_ORDER = 11
+# Of the adaptive rule, beyond the trapezoid rule's reach: for `smc`, and for exact draws.
+_STAND_IN_TOLERANCE, _EXACT_TOLERANCE = 1e-5, 1e-8
 # A logistic row beyond this is saturated, and e to the power of η + v could overflow.
 _LARGEST_ETA = 300.0
 
@@ -71,6 +73,14 @@ class BoundedIntercepts(BaseSubPosterior, Protocol):
         """NaN where the integrals cannot be had to rounding error."""
 
     @abstractmethod
+    def log_density_bound(self, points: Matrix) -> Vector:
+        """A proved upper bound, which needs no integral."""
+
+    @abstractmethod
+    def adaptive_log_density(self, points: Matrix) -> Vector:
+        """By a slow rule of another kind."""
+
+    @abstractmethod
     def expand(self, coefficients: Vector, sd: float) -> Expansion:
         """In the coefficients alone, at a fixed τ."""
 
@@ -91,14 +101,16 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
         self, description: Description, family: CanonicalFamily, groups: GroupedRows
     ) -> None:
         self.family, self.groups, self._rows = family, groups, compiled_rows(family, groups)
-        super().__init__(description, groups.factor, groups.effect_labels(), Trapezoid(self._rows))
+        self._adaptive = Adaptive(family, groups, Grid(1), _STAND_IN_TOLERANCE, strict=True)
+        rule = Trapezoid(self._rows, self._adaptive)
+        super().__init__(description, groups.factor, groups.effect_labels(), rule)
 
-    def log_density(self, points: Matrix) -> Vector:
-        values = super().log_density(points)
-        if (lost := np.isnan(values)).any():
-            fallback = NumpyHermite(self.family, self.groups, _FALLBACK_ORDER)
-            values[lost] = self.log_density_by(fallback, points[lost])
-        return values
+    @np.errstate(all="ignore")
+    def log_density_bound(self, points: Matrix) -> Vector:
+        return self._adaptive.log_upper_bounds(*self._with_roots(points))
+
+    def adaptive_log_density(self, points: Matrix) -> Vector:
+        return self.log_density_by(replace(self._adaptive, tolerance=_EXACT_TOLERANCE), points)
 
     def certified_log_density(self, points: Matrix) -> Vector:
         return trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.groups.integrated import UsesQuadrature
+from mcfusion_core.groups.integrated import Kind, UsesQuadrature
 from mcfusion_core.groups.rows import EffectLabel, HasGroups, label_effects, zero_outside_support
 from mcfusion_core.model.capabilities import HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
@@ -134,15 +134,15 @@ class SampledEffectsLikelihood(
         """Its coefficients are the effects themselves, without their prior."""
         return cast(LinearNormal, self.inner).normal_sums()
 
-    def orders(self) -> Sequence[int]:
-        return cast(UsesQuadrature, self.inner).orders()
+    def quadratures(self) -> Sequence[tuple[int, Kind]]:
+        return cast(UsesQuadrature, self.inner).quadratures()
 
-    def set_order(self, order: int) -> None:
-        cast(UsesQuadrature, self.inner).set_order(order)
+    def set_order(self, order: int, kind: Kind = "hermite") -> None:
+        cast(UsesQuadrature, self.inner).set_order(order, kind)
 
-    def log_density_at_order(self, points: Matrix, order: int) -> Vector:
+    def log_density_at_order(self, points: Matrix, order: int, kind: Kind = "hermite") -> Vector:
         inner = cast(UsesQuadrature, self.inner)
-        return self._with_prior(points, partial(inner.log_density_at_order, order=order))
+        return self._with_prior(points, partial(inner.log_density_at_order, order=order, kind=kind))
 
     def effect_labels(self) -> list[EffectLabel]:
         integrated = self.inner.effect_labels() if has(self.inner, HasGroups) else []

@@ -1,4 +1,4 @@
-"""Adaptive Gauss-Hermite quadrature over q effects of each group, for many points side by side.
+"""Quadrature on a grid over q effects of each group, for many points side by side.
 
 The effects are L · u with u standard normal, so a row has η + z · u, for z = Lᵀ slopes.
 `numpy_rule` takes the same steps for any family.
@@ -14,7 +14,6 @@ import numpy as np
 
 from mcfusion_core.groups import compiled_rows, numpy_rule
 from mcfusion_core.groups.compiled_rows import POISSON, CompiledRows
-from mcfusion_core.groups.integrated import hermite_nodes
 from mcfusion_core.groups.numpy_rule import HOPELESS, NEAR_MODE, OVERFLOWING, SHORTENING
 from mcfusion_core.numerics import lanes
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
@@ -26,14 +25,14 @@ _FACTORS = 900
 
 
 @dataclass(frozen=True)
-class SlopeHermite(numpy_rule.NumpyHermite):
+class SlopeGrid(numpy_rule.NumpyGrid):
     """For any terms. Only the integrals are compiled."""
 
     rows: CompiledRows
 
     def log_integrals(self, points: Matrix, roots: Cube) -> Vector:
         q = roots.shape[1]
-        flat_roots, nodes = roots.reshape(len(points), q * q), hermite_nodes(self.order, q)
+        flat_roots, nodes = roots.reshape(len(points), q * q), self.grid.nodes(q)
         return _log_integrals(self.rows, points, flat_roots, *nodes)
 
 

@@ -27,7 +27,10 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
     with naming(target):
         start = find_start(target, stream.at("start"))
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
-        quadrature = calibrate(problem, start.modes)
+        quadrature, misled = calibrate(problem, start.modes)
+        if misled:
+            start = find_start(target, stream.at("start"))
+            quadrature, _ = calibrate(problem, start.modes)
         tuned = tune(target, start, stream.at("tuning"))
         sampler: SmcSampler
         sampler = tempering = Tempering(target, start, tuned)

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from mcfusion_core.groups.intercept_rules import InterceptHermite, Trapezoid
+from mcfusion_core.groups.grids import Grid
+from mcfusion_core.groups.intercept_rules import InterceptGrid, Trapezoid
 from mcfusion_core.groups.normal import NormalRule
-from mcfusion_core.groups.numpy_rule import NumpyHermite
-from mcfusion_core.groups.slope_rule import SlopeHermite
+from mcfusion_core.groups.numpy_rule import NumpyGrid
+from mcfusion_core.groups.slope_rule import SlopeGrid
 from support.harness import SIGMAS
 from support.tables import owners, regression
 
@@ -85,8 +86,8 @@ def expected_rule(family, terms):
     if family == "gaussian":
         return NormalRule
     if terms != "1":
-        return SlopeHermite
-    return Trapezoid if family in ("binomial", "poisson") else InterceptHermite
+        return SlopeGrid
+    return Trapezoid if family in ("binomial", "poisson") else InterceptGrid
 
 
 @pytest.mark.parametrize("terms", SLOPES)
@@ -94,12 +95,12 @@ def expected_rule(family, terms):
 def test_a_compiled_rule_agrees_with_numpy_and_with_scipy(family, terms):
     held = likelihood(family, terms)
     assert type(held.rule) is expected_rule(family, terms)
-    if isinstance(held.rule, InterceptHermite | SlopeHermite):
+    if isinstance(held.rule, InterceptGrid | SlopeGrid):
         held.set_order(27)
     points = random_points(held, 19)  # More than are computed side by side.
     found = held.log_density(points)
     if family != "gaussian":
-        reference = NumpyHermite(held.family, held.groups, 27)
+        reference = NumpyGrid(held.family, held.groups, Grid(27))
         np.testing.assert_allclose(found, held.log_density_by(reference, points), rtol=0, atol=1e-8)
     (first, means, variances), (last, *_) = (by_scipy(family, terms, x) for x in points[[0, -1]])
     assert found[0] - found[-1] == pytest.approx(first - last, abs=1e-6)
@@ -113,7 +114,7 @@ def test_a_compiled_rule_agrees_with_numpy_and_with_scipy(family, terms):
 def test_the_rule_for_slopes_places_its_nodes_as_numpy_does(family, terms):
     """With so few nodes, the value depends on where the search for the mode ended."""
     held = likelihood(family, terms)
-    points, reference = random_points(held, 19), NumpyHermite(held.family, held.groups, 2)
+    points, reference = random_points(held, 19), NumpyGrid(held.family, held.groups, Grid(2))
     found = held.log_density_at_order(points, 2)
     np.testing.assert_allclose(found, held.log_density_by(reference, points), 1e-10)
     points[:, :2] = np.random.default_rng(0).choice([-1e9, -500, 300, 1e4, 1e9], (19, 2))
@@ -125,7 +126,7 @@ def test_the_rule_for_slopes_places_its_nodes_as_numpy_does(family, terms):
 def test_the_expansion_of_group_intercepts_has_the_differences_of_the_numpy_rule(family):
     held, point, step = likelihood(family, "1"), np.array([0.2, -0.4, 0.7]), 1e-3
     grid = np.stack(np.meshgrid(*[step * np.arange(-2, 3)] * 2, [0], indexing="ij"), -1)
-    reference = NumpyHermite(held.family, held.groups, 43)
+    reference = NumpyGrid(held.family, held.groups, Grid(43))
     values = held.log_density_by(reference, point + grid.reshape(-1, 3)).reshape(5, 5)
     slopes, found = np.array(np.gradient(values, step)), held.expand(point[:2], point[2])
     assert found.value == pytest.approx(values[2, 2], abs=1e-9)
