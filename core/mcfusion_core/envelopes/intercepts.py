@@ -23,7 +23,7 @@ from mcfusion_core.envelopes.hat import Hat
 from mcfusion_core.envelopes.newton import bounded_near_mode, newton_mode
 from mcfusion_core.envelopes.priors import ConjugatePrior
 from mcfusion_core.errors import Improper, Unsuitable
-from mcfusion_core.groups.intercepts import BoundedIntercepts
+from mcfusion_core.groups.intercepts import AGREEMENT, BoundedIntercepts
 from mcfusion_core.model.problem import Problem, Product
 from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix, Vector
@@ -52,10 +52,10 @@ _KNOT_EVALUATIONS, _KNOT_OVERHEAD = 400, Work(rounds=12)
 _LEAST_GAIN, _LEAST_SAVING = 0.003, 0.1
 # A predicted peak may be misplaced, so no more cells than this are split at once.
 _MOST_SPLITS = 16
-# The two rules' log likelihoods may differ by this much, and by this share, which is for rounding.
-_AGREEMENT, _ROUNDING = 1e-6, 1e-10
+# Two rules' log likelihoods may differ by this share, for rounding.
+_ROUNDING = 1e-10
 
-_Evaluation = Literal["trapezoid", "upper bound", "adaptive"]
+_Evaluation = Literal["trapezoid", "upper bound", "second rule"]
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class InterceptEnvelope:
             "every evaluation was checked against it. By Laplace's approximation the density stays "
             f"that low beyond it{limit}.",
             "Each group's intercept is integrated out by a trapezoid rule whose relative error is "
-            "estimated at 1e-11. An adaptive rule confirmed it at the peak.",
+            "estimated at 1e-11. At the peak, a rule of another kind agreed with it.",
         ]
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:
@@ -225,7 +225,7 @@ class InterceptEnvelope:
             values[lost] = self.log_density(executor, beta[lost], sds[lost], "upper bound")
         if (unsettled := lost & ~(values < needed)).any():
             values[unsettled] = self.log_density(
-                executor, beta[unsettled], sds[unsettled], "adaptive"
+                executor, beta[unsettled], sds[unsettled], "second rule"
             )
         return values
 
@@ -285,8 +285,8 @@ class InterceptEnvelope:
     def _check_rule(self, executor: Executor) -> None:
         peak = max(self._probes, key=lambda x: x.log_laplace - (x.sd / self.scale) ** 2 / 2)
         at_peak = partial(self.log_density, executor, peak.mode[None], np.array([peak.sd]))
-        (value,), (other,) = executor.together(at_peak, partial(at_peak, "adaptive"))
-        if not abs(value - other) < _AGREEMENT + _ROUNDING * abs(value):
+        (value,), (other,) = executor.together(at_peak, partial(at_peak, "second rule"))
+        if not abs(value - other) < AGREEMENT * self.groups + _ROUNDING * abs(value):
             raise Unsuitable(
                 f"has groups that cannot be integrated exactly at an sd of {peak.sd:.3g}"
             )
@@ -489,7 +489,7 @@ class EvaluateAtSds(DensityRequest[BoundedIntercepts, Vector]):
         evaluate = {
             "trapezoid": owner.certified_log_density,
             "upper bound": owner.log_density_bound,
-            "adaptive": owner.adaptive_log_density,
+            "second rule": owner.second_log_density,
         }
         return evaluate[self.by](self.points.take(columns, axis=1))
 

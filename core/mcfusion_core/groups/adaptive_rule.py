@@ -37,7 +37,8 @@ _CELLS = 64
 def _panel_weights(nodes: Vector) -> Vector:
     """Of the rule on (0, 1) that integrates the polynomial through these nodes."""
     moments = [0.0 if k % 2 else 1 / (1 - k * k) for k in range(len(nodes))]
-    return np.linalg.solve(chebyshev.chebvander(2 * nodes - 1, len(nodes) - 1).T, moments)
+    polynomials = chebyshev.chebvander(2 * nodes - 1, len(nodes) - 1)
+    return np.asarray(np.linalg.solve(polynomials.T, moments), float)
 
 
 _NODES = (1 + chebyshev.chebpts2(_PANEL_NODES)) / 2
@@ -114,7 +115,7 @@ class _Line:
             if count == table.shape[1] or not still.any():
                 return table[:, :count], unsettled
             worst = errors.argmax(0)[still], groups[still], points[still]
-            lower, upper = np.zeros((2, *unsettled.shape))
+            lower, upper = np.zeros(unsettled.shape), np.zeros(unsettled.shape)
             lower[unsettled], upper[unsettled] = table[:2, *worst]
             middle = (lower + upper) / 2
             table[:, *worst] = self._panel(lower, middle, unsettled)[:, unsettled]
@@ -157,11 +158,11 @@ class _Line:
             least, most = (x.reduceat(peaks, starts) for x in (np.minimum, np.maximum))
             ends = np.minimum(least, prior) - reach, np.maximum(most, prior) + reach
             edges = [ends[0], least, centre, most, ends[1]]
-        return np.arcsinh(np.sort(edges, axis=0))
+        return np.asarray(np.arcsinh(np.sort(edges, axis=0)), float)
 
     def _panel(self, lower: Matrix, upper: Matrix, wanted: Mask) -> Cube:
         """Its two ends, its log integral and the log of that one's error, at least where wanted."""
-        groups, points = wanted.any(1), wanted.any(0)
+        groups, points = wanted.sum(1) > 0, wanted.sum(0) > 0
         values, cells = self._log_values(lower, upper, groups, points), np.ix_(groups, points)
         top = np.maximum(values.max(0), OVERFLOWING)
         heights, scale = np.exp(values - top), top + np.log((upper - lower)[cells])

@@ -20,6 +20,7 @@ from mcfusion_core.groups.grids import Grid
 from mcfusion_core.groups.integrated import IntegratedLikelihood
 from mcfusion_core.groups.intercept_rules import (
     DEPTH,
+    InterceptGrid,
     Trapezoid,
     posterior_nodes,
     trapezoid_log_integrals,
@@ -40,6 +41,9 @@ _NEGLIGIBLE = 1e-9
 _SMALL_SHARE = 1e-3
 # Of the adaptive rule, beyond the trapezoid rule's reach: for `smc`, and for exact draws.
 _STAND_IN_TOLERANCE, _EXACT_TOLERANCE = 1e-5, 1e-8
+_CHECKING_GRID = Grid(43)
+AGREEMENT = 1e-7
+"""How far two rules may differ in a group's log integral."""
 # A logistic row beyond this is saturated, and e to the power of η + v could overflow.
 _LARGEST_ETA = 300.0
 
@@ -77,8 +81,8 @@ class BoundedIntercepts(BaseSubPosterior, Protocol):
         """A proved upper bound, which needs no integral."""
 
     @abstractmethod
-    def adaptive_log_density(self, points: Matrix) -> Vector:
-        """By a slow rule of another kind."""
+    def second_log_density(self, points: Matrix) -> Vector:
+        """By a rule of another kind than `certified_log_density`, and of any reach."""
 
     @abstractmethod
     def expand(self, coefficients: Vector, sd: float) -> Expansion:
@@ -109,8 +113,14 @@ class InterceptLikelihood(IntegratedLikelihood, BoundedIntercepts):
     def log_density_bound(self, points: Matrix) -> Vector:
         return self._adaptive.log_upper_bounds(*self._with_roots(points))
 
-    def adaptive_log_density(self, points: Matrix) -> Vector:
-        return self.log_density_by(replace(self._adaptive, tolerance=_EXACT_TOLERANCE), points)
+    def second_log_density(self, points: Matrix) -> Vector:
+        """Gauss-Hermite is quick, and is right wherever the trapezoid rule agrees with it."""
+        values = self.log_density_by(InterceptGrid(self._rows, _CHECKING_GRID), points)
+        differences = np.abs(values - self.certified_log_density(points))
+        if (doubtful := ~(differences < AGREEMENT * len(self.groups))).any():
+            adaptive = replace(self._adaptive, tolerance=_EXACT_TOLERANCE)
+            values[doubtful] = self.log_density_by(adaptive, points[doubtful])
+        return values
 
     def certified_log_density(self, points: Matrix) -> Vector:
         return trapezoid_log_integrals(self._rows, np.ascontiguousarray(points))

@@ -126,7 +126,8 @@ class Integrand:
         log_odds = batched.half_log_determinant(root) + math.log(1 / _WIDE_SHARE - 1)
 
         def log_t(x: Cube) -> Matrix:
-            return -(_DEGREES + q) / 2 * np.log1p(np.einsum("jpq,jpq->jp", x, x) / _DEGREES)
+            squares: Matrix = np.einsum("jpq,jpq->jp", x, x)
+            return -(_DEGREES + q) / 2 * np.log1p(squares / _DEGREES)
 
         for count in range(1, _MOST_STEPS + 1):
             t = generator.standard_normal(mode.shape)
