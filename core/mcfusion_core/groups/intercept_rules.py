@@ -70,6 +70,12 @@ class Trapezoid(_InterceptRule):
             values[lost] = self.elsewhere.log_integrals(points[lost], roots[lost])
         return values
 
+    def draw_effects(self, points: Matrix, roots: Cube, generator: np.random.Generator) -> Matrix:
+        effects = super().draw_effects(points, roots, generator)
+        if (lost := np.isnan(effects).any(1)).any():
+            effects[lost] = self.elsewhere.draw_effects(points[lost], roots[lost], generator)
+        return effects
+
 
 @dataclass(frozen=True)
 class InterceptGrid(_InterceptRule):

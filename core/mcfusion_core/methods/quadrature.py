@@ -15,6 +15,9 @@ from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.mixture import Mixture
 from mcfusion_core.runtime.sampler import Findings
+from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.search.start import Start, component_at, find_start, first_mode
+from mcfusion_core.smc.target import Target
 
 # The sd, over the posterior, of the error in its log density. No mean is off by more posterior sds.
 _TOLERANCE = 0.01
@@ -23,8 +26,8 @@ _SHIFT_TOLERANCE = 0.25
 _POINTS = 48
 # If no rule passes, a cheaper one is preferred unless its error is so many times the least.
 _NO_WORSE = 1.5
-# The modes are found under the second rule. From this error on, they may be in the wrong place.
-_MISLEADING = 1.0
+# The search begins under this step's rule. From this error on, it would find false modes.
+_SEARCH_STEP, _MISLEADING = 1, 0.2
 
 
 class _Trial(NamedTuple):
@@ -34,18 +37,47 @@ class _Trial(NamedTuple):
     error: float
     shift: float
 
+    @property
+    def passes(self) -> bool:
+        return self.error < _TOLERANCE and abs(self.shift) < _SHIFT_TOLERANCE
 
-def calibrate(problem: Problem, start: Mixture) -> tuple[Findings, bool]:
-    """Sets the cheapest rule that one of another kind confirms, at points about the modes.
 
-    It also says whether the rule that found those modes was so wrong that they need finding again.
-    """
-    executor, space = problem.executor, problem.space
+def calibrated_start(target: Target, stream: Stream) -> tuple[Start, Findings]:
+    """Finds the product's modes, and leaves its owners with a rule that was checked there."""
+    problem = target.problem
     owners = [
         o for o in problem.product.remote_factors if problem.descriptions[o].can(UsesQuadrature)
     ]
     if not owners:
-        return Findings(), False
+        return find_start(target, stream), Findings()
+    mode = first_mode(target, stream)
+    trials = _try_rules(problem, owners, Mixture.of([component_at(mode, 1.0)]))
+    chosen = _best(trials)
+    misled = chosen.step > _SEARCH_STEP and trials[_SEARCH_STEP].error > _MISLEADING
+    _use(problem, owners, chosen.step if misled else min(chosen.step, _SEARCH_STEP))
+    start = find_start(target, stream, None if misled else mode)
+    if misled or len(start.modes.components) > 1:
+        chosen = _best(_try_rules(problem, owners, start.modes))
+    _use(problem, owners, chosen.step)
+    return start, _findings(chosen)
+
+
+def _use(problem: Problem, owners: list[int], step: int) -> None:
+    names = problem.space.names
+    problem.executor.ask(owners, UseQuadrature(names, step, np.empty((0, len(names)))))
+
+
+def _best(trials: list[_Trial]) -> _Trial:
+    if trials[-1].passes:
+        return trials[-1]
+    least = min(one.error for one in trials)
+    return next(one for one in trials if one.error <= _NO_WORSE * least)
+
+
+@np.errstate(all="ignore")
+def _try_rules(problem: Problem, owners: list[int], start: Mixture) -> list[_Trial]:
+    """From the cheapest, until a rule of another kind confirms one at points about the modes."""
+    executor, space = problem.executor, problem.space
     z = start.draw(_POINTS, problem.stream.at("quadrature").generator())
     # Tempered, so that points which the product gives no mass do not count, yet many points do.
     weights = softmax((problem.product.log_density(executor, z) - start.log_density(z)) / 4)
@@ -57,18 +89,10 @@ def calibrate(problem: Problem, start: Mixture) -> tuple[Findings, bool]:
         differences, (_, order, kind, is_last) = sum(one.differences for one in replies), replies[0]
         shift = float(np.average(differences, weights=weights))
         error = math.sqrt(np.average(np.square(differences - shift), weights=weights))
-        chosen = _Trial(len(trials), order, kind, math.inf if math.isnan(error) else error, shift)
-        trials.append(chosen)
-        if error < _TOLERANCE and abs(shift) < _SHIFT_TOLERANCE:
-            break
-        if is_last:
-            least = min(one.error for one in trials)
-            chosen = next(one for one in trials if one.error <= _NO_WORSE * least)
-            executor.ask(owners, UseQuadrature(space.names, chosen.step, x[:0]))
-            break
-    return _findings(chosen), len(trials) > 2 and trials[1].error > max(
-        _MISLEADING, 2 * chosen.error
-    )
+        error = math.inf if math.isnan(error) else error
+        trials.append(_Trial(len(trials), order, kind, error, shift))
+        if is_last or trials[-1].passes:
+            return trials
 
 
 def _findings(chosen: _Trial) -> Findings:

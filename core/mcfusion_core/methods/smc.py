@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mcfusion_core.methods.quadrature import calibrate
+from mcfusion_core.methods.quadrature import calibrated_start
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
 from mcfusion_core.smc.proposals.axes import AxisProposal
@@ -11,7 +11,6 @@ from mcfusion_core.smc.samplers.resampling import Resampling
 from mcfusion_core.smc.samplers.sampler import SmcSampler, naming
 from mcfusion_core.smc.samplers.tempering import Tempering
 from mcfusion_core.smc.samplers.tuning import tune
-from mcfusion_core.smc.search.start import find_start
 from mcfusion_core.smc.target import Target
 
 # Evaluations for each draw on an easy product, and in finding its mode and a proposal.
@@ -25,12 +24,8 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
     """Errors and warnings call the target `subject`."""
     target, stream = Target(problem, subject=subject), problem.stream.at("smc")
     with naming(target):
-        start = find_start(target, stream.at("start"))
+        start, quadrature = calibrated_start(target, stream.at("start"))
         problem.space.check_resolution(start.modes.draw(100, stream.at("resolution").generator()))
-        quadrature, misled = calibrate(problem, start.modes)
-        if misled:
-            start = find_start(target, stream.at("start"))
-            quadrature, _ = calibrate(problem, start.modes)
         tuned = tune(target, start, stream.at("tuning"))
         sampler: SmcSampler
         sampler = tempering = Tempering(target, start, tuned)

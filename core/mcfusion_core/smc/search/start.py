@@ -69,10 +69,10 @@ class Start:
 
 
 @np.errstate(all="ignore")
-def find_start(target: Target, stream: Stream) -> Start:
-    """Raises `Improper` if the product cannot be normalised."""
+def find_start(target: Target, stream: Stream, first: Mode | None = None) -> Start:
+    """Raises `Improper` if the product cannot be normalised. `first` is from `first_mode`."""
     pilot = _pilot_draws(target.problem, stream)
-    modes = [_first_mode(target, pilot)]
+    modes = [first or _first_mode(target, pilot)]
     check_rays(target, modes[0])
     # A density that was fitted to draws has tails that the fit chose, so they are not studied.
     fitted = target.problem.any_can(FittedToDraws)
@@ -86,11 +86,15 @@ def find_start(target: Target, stream: Stream) -> Start:
             growing = _add_modes(target, modes, points)
     shares = softmax([one.log_mass for one in modes])
     components = [
-        Component(share + _EXTRA_WEIGHT, one.frame, 4.0 + 2 * len(target.names))
+        component_at(one, share + _EXTRA_WEIGHT)
         for one, share in zip(modes, shares, strict=True)
         if share > math.exp(-_NEGLIGIBLE)
     ]
     return Start(Mixture.of(components), not growing, tails)
+
+
+def component_at(mode: Mode, weight: float) -> Component:
+    return Component(weight, mode.frame, 4.0 + 2 * len(mode.frame.origin))
 
 
 def first_mode(target: Target, stream: Stream) -> Mode:
