@@ -116,7 +116,8 @@ class Parquet(ArrowTable):
         leaves = [k for k, path in enumerate(self.paths) if path[0] in names]
         texts, piecemeal = self._measure(stream, leaves, groups)
         file = _parquet_file(stream, metadata=self.metadata, read_dictionary=texts)
-        table = file.read_row_groups(groups, [x for x in names if x not in piecemeal], False)
+        whole = [name for name in names if name not in piecemeal]
+        table = file.read_row_groups(groups, whole, use_threads=False)
         size = 0
         for name, longest in piecemeal.items():
             chunks, step = [], self.source.unpacked_limit() // (4 * longest) + 1
