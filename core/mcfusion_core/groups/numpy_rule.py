@@ -127,7 +127,7 @@ class Integrand:
 
         def log_t(x: Cube) -> Matrix:
             squares: Matrix = np.einsum("jpq,jpq->jp", x, x)
-            return -(_DEGREES + q) / 2 * np.log1p(squares / _DEGREES)
+            return np.log1p(squares / _DEGREES) * float(-(_DEGREES + q) / 2)
 
         for count in range(1, _MOST_STEPS + 1):
             t = generator.standard_normal(mode.shape)

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 from mcfusion_core.envelopes.intercepts import InterceptEnvelope
+from mcfusion_core.groups.integrated import QuadratureLikelihood
 from mcfusion_core.groups.intercepts import InterceptLikelihood
 from support.harness import SIGMAS, assert_follows, fuse
 from support.tables import owners, regression
@@ -104,6 +105,13 @@ def test_a_job_changes_its_rule_when_the_check_fails():
     assert abs(found.mean - np.average(sds, weights=density)) < SIGMAS * found.mcse
     assert result.summary.diagnostics["quadrature_error"] < 0.01
     assert not result.summary.warnings
+
+
+def test_a_job_warns_when_no_affordable_rule_passes(monkeypatch):
+    monkeypatch.setattr(QuadratureLikelihood, "quadratures", lambda _: [(2, "hermite")])
+    entry = regression("y ~ 1 + (1 | g)", SPLIT, "student_t", prior={"group_scale": 5})
+    warnings = fuse(entry, draws=200).summary.warnings
+    assert any("had not converged" in x and "prior.group_scale" in x for x in warnings)
 
 
 def rare_exposure():
