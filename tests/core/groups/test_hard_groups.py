@@ -109,7 +109,7 @@ def test_a_job_changes_its_rule_when_the_check_fails():
 
 def test_a_job_warns_when_no_affordable_rule_passes(monkeypatch):
     monkeypatch.setattr(QuadratureLikelihood, "quadratures", lambda _: [(2, "hermite")])
-    entry = regression("y ~ 1 + (1 | g)", SPLIT, "student_t", prior={"group_scale": 5})
+    entry = regression("y ~ 1 + (1 | g)", SEPARATED, "binomial", trials="n", link="probit")
     warnings = fuse(entry, draws=200).summary.warnings
     assert any("had not converged" in x and "prior.group_scale" in x for x in warnings)
 
