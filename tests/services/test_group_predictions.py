@@ -33,7 +33,7 @@ def from_summaries(result, rows, **older):
     document.groups = [one.model_copy(update=older) for one in document.groups]
     found = Predictor(document, [values], None).predict(source_of(rows, None, None), False)
     table = pd.DataFrame(np.concatenate(list(found.blocks)), columns=found.columns)
-    assert any("earlier release" in x for x in found.warnings) if older else not found.warnings
+    assert any("too skewed" in x for x in found.warnings) if older else not found.warnings
     return table
 
 

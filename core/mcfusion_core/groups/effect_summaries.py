@@ -21,7 +21,8 @@ from mcfusion_core.results.summary import PROBABILITIES
 # The normal scores at which a residual's quantiles are kept. Stored results depend on them.
 _SCORES = np.linspace(-3.5, 3.5, 21)
 _LEVELS = ndtr(_SCORES)
-_LOW, _MIDDLE, _HIGH = 4, 10, 16
+MIDDLE_KNOTS = [4, 10, 16]
+"""About the median and a 95% interval."""
 # Normal residuals exceed this value of Jarque and Bera's statistic about once in 400 times.
 _NOT_NORMAL = 12.0
 # A regression is clear if its chi-squared exceeds its degrees of freedom by this much.
@@ -162,7 +163,7 @@ def _towards_sharp_side(residual: Vector, predictors: Predictors) -> Vector:
     A group with no events has an edge that moves one for one with its fixed predictor. Least
     squares follows the long tail, which hardly moves, and so would blur that edge.
     """
-    low, middle, high = _quantiles(residual)[[_LOW, _MIDDLE, _HIGH]]
+    low, middle, high = _quantiles(residual)[MIDDLE_KNOTS]
     count = len(predictors.centred)
     if not low < middle < high:
         return np.zeros(count)

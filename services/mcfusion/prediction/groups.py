@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mcfusion_core.glm.row_blocks import Draws
-from mcfusion_core.groups.effect_summaries import redraw_effect
+from mcfusion_core.groups.effect_summaries import MIDDLE_KNOTS, redraw_effect
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.results.document import Summary
@@ -23,7 +23,7 @@ _TAIL = 0.05
 # A moment that only rarer spreads than this would upset is the same in every run.
 _NEVER_DRAWN = 1e-6
 # Of the difference between the two sides of a 95% interval, as a share of its length.
-_SKEWED = 0.15
+_SKEWED = 0.25
 
 
 class StoredEffects:
@@ -103,13 +103,16 @@ class SummarisedEffects(EffectDraws):
     def approximates(self, levels: Iterable[str | None]) -> bool:
         return any(x is not None and self.knows(x) and not self.has_draws(x) for x in levels)
 
-    def lost_skew(self, levels: Iterable[str | None]) -> bool:
-        """Earlier releases stored no shape, but their quantiles show where one was needed."""
+    def lost_skew(self, levels: Iterable[str | None], exponential: bool) -> bool:
+        """Earlier releases stored no shape. Nor is there one for an intercept and slope jointly."""
         known = (x for x in levels if x is not None and self.approximates([x]))
         for name in (self.factor.effect_name(t, x) for x in known for t in self.factor.terms):
             effect = self.stored.by_name[name]
             low, middle, high = (effect.quantiles[p] for p in ("0.025", "0.5", "0.975"))
-            if effect.given is None and abs(high + low - 2 * middle) > _SKEWED * (high - low):
+            if effect.shape:
+                low, middle, high = np.take(effect.shape.quantiles, MIDDLE_KNOTS)
+            lost = effect.given is None or (exponential and len(self.factor.terms) > 1)
+            if lost and abs(high + low - 2 * middle) > _SKEWED * (high - low):
                 return True
         return False
 

@@ -188,10 +188,10 @@ class Predictor:
         for grouping, effects in self._effects.items():
             warnings += effects.warnings(labels := rows.values.labels[grouping].tolist())
             approximated += effects.approximates(set(labels))
-            if effects.lost_skew(set(labels)):
+            if effects.lost_skew(set(labels), self._family.link.name == "log"):
                 warnings.append(
-                    "This result is from an earlier release, so skewed effects of "
-                    f"`{grouping.name}` were taken as normal, which can be far off; run it again."
+                    f"Some effects of `{grouping.name}` are too skewed for their stored summaries, "
+                    "so means and upper limits can be far off; run with `group_effects: draws`."
                 )
             if None in labels:
                 notes.append(f"Rows that give no `{grouping.name}` were predicted for a new one.")
