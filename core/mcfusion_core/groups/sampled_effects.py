@@ -7,7 +7,7 @@ posterior sd is near 1 whatever the factor's sds are. That leaves a sampler no f
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -22,6 +22,7 @@ from mcfusion_core.model.capabilities import HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, Capability, Description, has
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
+from mcfusion_core.numerics.covariance import CovarianceMap
 
 # Of central differences, as a share of a parameter's distance from its nearest bound.
 _STEP = 1e-5
@@ -34,6 +35,8 @@ class SampledFactor:
     sizes: Vector
     information: Matrix
     """Roughly, the precision that its rows give each effect: shape (levels, q). Any is valid."""
+    centring: CovarianceMap | None = None
+    """If there is one, the latents and `information` are those of effects at the slopes' means."""
 
     @cached_property
     def labels(self) -> list[EffectLabel]:
@@ -50,17 +53,26 @@ class SampledFactor:
 
     def effects(self, latents: Matrix, spread: Matrix) -> tuple[Matrix, Vector]:
         """With the log prior of the latents. `spread` holds the factor's own parameters."""
+        spread = self.centring.apply(spread) if self.centring else spread
         shrinkage = self._shrinkage(spread)
         standard = latents.reshape(shrinkage.shape) * shrinkage
         log_prior = (np.log(shrinkage) - standard**2 / 2).sum((1, 2))
         roots, q = self.factor.cholesky(spread), len(self.factor.terms)
-        effects = (standard @ roots.swapaxes(1, 2)).reshape(latents.shape)
+        loadings = self.centring.inverse.matrix @ roots if self.centring else roots
+        effects = (standard @ loadings.swapaxes(1, 2)).reshape(latents.shape)
         return effects, zero_outside_support(log_prior, spread[:, :q], roots)
 
     def gradients(
         self, latents: Matrix, spread: Matrix, slopes: Matrix, with_prior: bool
     ) -> tuple[Matrix, Matrix]:
         """In the latents and in `spread`, of a function with these slopes in the effects."""
+        if centring := self.centring:
+            slopes = slopes.reshape(-1, len(self.factor.terms)) @ centring.inverse.matrix
+            at_means = replace(self, centring=None)
+            by_latent, by_spread = at_means.gradients(
+                latents, centring.apply(spread), slopes, with_prior
+            )
+            return by_latent, centring.pull_back(spread, by_spread)
         shrinkage, q = self._shrinkage(spread), len(self.factor.terms)
         standard = latents.reshape(shrinkage.shape) * shrinkage
         by_effect = slopes.reshape(shrinkage.shape)
@@ -78,7 +90,7 @@ class SampledFactor:
         return (by_standard * shrinkage).reshape(latents.shape), by_spread
 
     def latents(self, effects: Matrix, spread: Matrix) -> Matrix:
-        """The inverse of `effects`."""
+        """The inverse of `effects`, for a factor without correlations."""
         shrinkage, roots = self._shrinkage(spread), self.factor.cholesky(spread)
         standard = batched.solve_lower(roots[:, None], effects.reshape(shrinkage.shape))
         return (standard / shrinkage).reshape(effects.shape)

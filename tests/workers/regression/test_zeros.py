@@ -5,8 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import approx_fprime
 
 import mcfusion
+from mcfusion_core.groups.factors import GroupFactor
+from mcfusion_core.groups.sampled_effects import SampledFactor
+from mcfusion_core.numerics.covariance import CovarianceMap
+from mcfusion_core.numerics.space import Space
 
 SHIFT = 2010
 
@@ -42,6 +47,9 @@ def fit(family, formula, shift=0, job=None, **keys):
         ("cox", "Surv(time, dead) ~ x * arm", ["x", "x:arm[T.b]"]),
         ("cox", "Surv(time, dead) ~ x * strata(arm)", ["x", "x:strata(arm)[T.b]"]),
         ("gaussian", "y ~ x + (x | g)", ["x", "x|g_sigma"]),
+        pytest.param(
+            "gaussian", "y ~ x + (x | g) + (1 | h)", ["x", "x|g_sigma"], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_shifting_a_predictor_changes_no_slope(family, formula, unchanged):
@@ -94,3 +102,22 @@ def test_a_posterior_far_out_in_a_stated_prior_gets_a_warning():
         with warnings.catch_warnings(action="ignore"):
             result = mcfusion.fuse({"sub_posteriors": [entry], "draws": 500, "seed": 1}, local=True)
         assert codes(result.document) == found
+
+
+def test_gradients_follow_the_map_between_the_means_and_the_zeros():
+    factor, generator = GroupFactor("g", (("1", "x", "z"),)), np.random.default_rng(1)
+    weights = ((1.0, 5.0, -2.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    centring = CovarianceMap(factor.parameters, ((0, 1), (0, 2), (1, 2)), weights)
+    space = Space(factor.parameters, tuple(factor.bounds.values()), (centring,))
+    sampled = SampledFactor(factor, ["a", "b"], np.ones(2), np.ones((2, 3)), centring)
+    point, slopes = generator.normal(0, 0.5, 12), generator.normal(size=(1, 6))
+
+    def function(point):
+        effects, log_prior = sampled.effects(point[None, :6], space.constrain(point[None, 6:]))
+        return (effects * slopes).sum() + log_prior[0]
+
+    z = point[None, 6:]
+    by_latent, by_spread = sampled.gradients(point[None, :6], space.constrain(z), slopes, True)
+    gradient = np.hstack([by_latent, space.pull_back_gradients(by_spread, z)])[0]
+    assert np.allclose(gradient, approx_fprime(point, function, 1e-7), atol=1e-4)
+    assert np.allclose(space.unconstrain(space.constrain(z)), z)

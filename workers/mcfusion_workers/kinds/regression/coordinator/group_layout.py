@@ -211,7 +211,7 @@ class GroupPlanner:
             f"The effects of {quoted(grouping.name)} were sampled with the parameters."
         )
         levels = [labels[key] for key in keys]
-        effects = SampledFactor(factor, levels, table[:, 0], information)
+        effects = SampledFactor(factor, levels, table[:, 0], information, centring)
         return SampledLevels(grouping, keys, effects)
 
 
