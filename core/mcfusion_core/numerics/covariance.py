@@ -33,6 +33,10 @@ class CovarianceMap:
         return CovarianceMap(self.names, self.pairs, tuple(map(tuple, weights)))
 
     @property
+    def correlations(self) -> tuple[str, ...]:
+        return self.names[len(self.weights) :]
+
+    @property
     def changed(self) -> set[str]:
         moved = (self.matrix != np.eye(len(self.matrix))).any(1).tolist()
         moved += [moved[a] or moved[b] for a, b in self.pairs]

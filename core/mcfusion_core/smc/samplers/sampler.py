@@ -100,7 +100,10 @@ class SmcSampler(Sampler):
                 "no `evidence`."
             )
         # Those with no variance have their warning already.
-        columns = [j for j, name in enumerate(names) if name not in self.tails.variance]
+        exempt = set(self.tails.variance)
+        # At a far zero a correlation is all but ±1, and its slight departures are no tail.
+        exempt.update(x for one in self.problem.space.centrings for x in one.correlations)
+        columns = [j for j, name in enumerate(names) if name not in exempt]
         if few := [names[j] for j in columns if sizes[j] < position.draws / 3]:
             warn(f"The effective sample size is below a third of the draws for {listed(few)}.")
         if len(z) >= _MIN_TAIL_SAMPLE:
