@@ -148,3 +148,18 @@ def test_malformed_formulas_give_only_our_errors(pieces, on_the_left):
         assert error.message.isprintable()
     else:
         assert np.isfinite(held.factor).all()
+
+
+@pytest.mark.parametrize(
+    ("term", "labels", "reference"),
+    [
+        ("age", ["<25", "25-29", "30-35", ">35"], "<25"),
+        ("C(age)", ["<25", "25-29", "30-35", ">35"], "25-29"),
+        ("age", ["<=20", "20-50", ">50"], "20-50"),
+    ],
+)
+def test_bands_that_the_first_release_accepted_keep_their_reference(term, labels, reference):
+    (held,) = owners(
+        regression(f"y ~ {term}", {"y": np.arange(24.0) ** 2, "age": np.resize(labels, 24)})
+    )
+    assert [x for x in labels if f"{term}[T.{x}]" not in held.description.parameters] == [reference]

@@ -19,6 +19,7 @@ from mcfusion_workers.io.tables.categories import StoredOrder, merged_order
 from mcfusion_workers.kinds.regression.formula.expressions import Expression, FormulaError
 from mcfusion_workers.kinds.regression.formula.grouping import canonical_time
 
+_OPEN_BAND = re.compile(r"[<>≤≥] ?[\d., ]*\d ?[%€$£]?")
 _ORDERED_CODINGS = ("poly", "helmert", "diff")
 
 
@@ -53,6 +54,10 @@ def agree_levels(
     options = node.options if node.op == "C" else {}
     spelling = _spellings(labels)
     names = list(dict.fromkeys(spelling.values()))
+    # `<25` comes before `25-29`, as in R. Other factors keep the order of earlier releases, which
+    # accepted them, so that their parameters keep their names and meanings.
+    if node.op == "column" and 2 * sum(bool(_OPEN_BAND.fullmatch(x)) for x in names) >= len(names):
+        names.sort(key=lambda name: not name.startswith(("<", "≤")))
     coding, reference = options.get("contrasts", ("treatment", None))
     warnings = _merged_numbers(node, spelling)
     if "levels" in options:
@@ -127,11 +132,7 @@ def _spellings(labels: Collection[str]) -> dict[str, str]:
     if not all(map(_is_number, labels)):
         # A time that formats spell differently takes the first of its spellings.
         first: dict[str, str] = {}
-        # The lowest band, such as `<25`, comes before `25-29`, as it does in R.
-        ordered = sorted(
-            labels, key=lambda label: (not re.match(r"(<=?|≤) ?[$€£¥]?\d", label), label)
-        )
-        return {label: first.setdefault(canonical_time(label), label) for label in ordered}
+        return {label: first.setdefault(canonical_time(label), label) for label in sorted(labels)}
     values = {label: Decimal(label) for label in sorted(sorted(labels), key=Decimal)}
     whole = all(value == value.to_integral_value() for value in values.values())
     return {label: str(int(value) if whole else float(value)) for label, value in values.items()}
