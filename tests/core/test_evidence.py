@@ -344,10 +344,16 @@ def test_there_is_none_if_a_constant_is_infinite_or_unknown(method, entry, setti
     assert fuse(entry, method=method, draws=200, **settings).summary.evidence is None
 
 
-def test_there_is_none_from_weights_with_a_long_tail(monkeypatch):
+@pytest.mark.parametrize("tempered", [False, True])
+def test_weights_with_a_long_tail_leave_none_after_tempering(monkeypatch, tempered):
+    if tempered:
+        monkeypatch.setattr("mcfusion_core.smc.proposals.importance._MIN_TRIAL_DRAWS", np.inf)
     monkeypatch.setattr("mcfusion_core.smc.samplers.sampler.weights_are_reliable", lambda _: False)
     summary = fuse(model("k ~ x", "poisson"), method="smc", draws=200).summary
-    assert summary.evidence is None and "there is no `evidence`" in str(summary.notes)
+    assert "is rough" in str(summary.notes)
+    assert (
+        (summary.evidence is None) == ("there is no `evidence`" in str(summary.notes)) == tempered
+    )
 
 
 def test_a_resumed_job_gives_the_same(monkeypatch):

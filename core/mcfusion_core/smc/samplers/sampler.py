@@ -82,8 +82,8 @@ class SmcSampler(Sampler):
         # A quadrature's mean error moves no draw, but it does move the integral.
         shift = cast(float, self.findings.diagnostics.get("quadrature_shift", 0.0))
         findings = self._constants.findings(evidence + shift, variance + shift**2)
-        if self.tails.mass or not reliable:
-            # The stated error may then be several times too small.
+        # Tempering's stated error, or that of very heavy weights, may be several times too small.
+        if self.tails.mass or (not reliable and (other_evidence or poor_fit_matters)):
             findings.evidence = None
         findings.diagnostics["pareto_k"] = k
         findings.ess = dict(zip(names, sizes.tolist(), strict=True))
@@ -95,10 +95,8 @@ class SmcSampler(Sampler):
                 "with different seeds."
             )
         elif not reliable:
-            note(
-                "The importance weights have a long tail, so `log_evidence` is rough, and there is "
-                "no `evidence`."
-            )
+            ending = "." if findings.evidence else ", and there is no `evidence`."
+            note(f"The importance weights have a long tail, so `log_evidence` is rough{ending}")
         # Those with no variance have their warning already.
         exempt = set(self.tails.variance)
         # At a far zero a correlation is all but ±1, and its slight departures are no tail.
