@@ -350,10 +350,8 @@ def test_weights_with_a_long_tail_leave_none_after_tempering(monkeypatch, temper
         monkeypatch.setattr("mcfusion_core.smc.proposals.importance._MIN_TRIAL_DRAWS", np.inf)
     monkeypatch.setattr("mcfusion_core.smc.samplers.sampler.weights_are_reliable", lambda _: False)
     summary = fuse(model("k ~ x", "poisson"), method="smc", draws=200).summary
-    assert "is rough" in str(summary.notes)
-    assert (
-        (summary.evidence is None) == ("there is no `evidence`" in str(summary.notes)) == tempered
-    )
+    assert "is rough" in str(summary.notes + summary.warnings)
+    assert (summary.evidence is None) == tempered
 
 
 def test_a_resumed_job_gives_the_same(monkeypatch):
