@@ -66,12 +66,12 @@ def test_a_delta_table_is_uploaded_with_its_partitions_and_no_superseded_file(cl
     assert not [path for path in server.data_root.rglob("*") if path.name in superseded]
 
 
-def test_an_uploaded_delta_partition_stays_text(client):
+def test_an_uploaded_delta_partition_keeps_its_spelling(client):
     rows = survey()
     write_deltalake(
-        "t", rows.assign(g=rows.g.map({"a": "1", "b": "2", "c": "3"})), partition_by="g"
+        "t", rows.assign(g=rows.g.map({"a": "1", "b": "02", "c": "3"})), partition_by="g"
     )
-    job = {"sub_posteriors": [regression("hit ~ x + g", "t", "bernoulli")], "seed": 1}
+    job = {"sub_posteriors": [regression("hit ~ x:g + C(g)", "t", "bernoulli")], "seed": 1}
     assert_as_local(client, job | {"draws": 100})
 
 

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.reference import LocalFile
 from mcfusion_workers.io.tables import Source, open_table
 from support import swelling_files
@@ -74,6 +76,20 @@ def test_parquet_text_is_the_same_in_every_encoding(tmp_path, encoding, version)
     found = read(tmp_path / "t", "word", "number")
     assert found["word"].tolist() == ["b", np.nan, "a"]
     np.testing.assert_array_equal(found["number"], [1.5, 2, np.nan])
+
+
+def test_zarr_chunks_that_are_stored_cost_nothing_extra(tmp_path, monkeypatch):
+    swelling_files.zarr_array(tmp_path / "t", data=np.arange(1.0, 51), chunks=(1,))
+    packed = shutil.make_archive(tmp_path / "t", "zip", tmp_path / "t")
+    monkeypatch.setattr("mcfusion_workers.io.tables.source.MAX_FILE_BYTES", 50_000)
+    assert read(Path(packed), "v")["v"].tolist() == list(range(1, 51))
+
+
+def test_parquet_that_compresses_too_well_is_to_be_split(tmp_path, monkeypatch):
+    pq.write_table(pa.table({"v": np.ones(6000)}), tmp_path / "t")
+    monkeypatch.setattr("mcfusion_workers.io.tables.source.MAX_FILE_BYTES", 10_000)
+    with pytest.raises(InvalidInput, match=r"unpacks to.*split it"):
+        read(tmp_path / "t", "v")
 
 
 def test_a_spreadsheets_million_empty_rows_are_ignored(tmp_path):

@@ -285,7 +285,8 @@ def test_partitions_that_spell_one_number_stay_apart(tmp_path, is_delta):
         write_deltalake(tmp_path, rows, partition_by=["g"])
     else:
         write(tmp_path, rows, partition_cols=["g"])
-    for sites in ([tmp_path], [tmp_path / f"g={g}" for g in labels]):
+    apart = [[tmp_path / f"g={g}" for g in labels]] if is_delta else []
+    for sites in ([tmp_path], *apart):
         entries = [regression("y ~ x + (1 | g)", str(site)) for site in sites]
         result = fuse({"sub_posteriors": entries, "draws": 100, "seed": 1}, local=True)
         assert sorted(result.groups.reset_index().level) == sorted(labels)
@@ -296,11 +297,20 @@ def test_a_padded_partition_value_is_still_a_number(tmp_path):
     assert_holds(write(tmp_path, padded, partition_cols=["k"]), formula="hit ~ k + x")
 
 
-def test_a_delta_partition_has_the_type_that_its_log_declares(tmp_path):
-    rows = ROWS.assign(g=ROWS.g.map({"a": "01", "b": "02", "c": "null"}), dose=ROWS.k * 50.0)
+def test_a_padded_folder_is_the_same_level_as_another_tables_number(tmp_path):
+    rows = ROWS.assign(g=ROWS.g.map({"a": 1, "b": 2, "c": 3}))
+    write(tmp_path, rows[:150].assign(g=rows.g.map("{:02}".format)), partition_cols=["g"])
+    first, *_ = owners(*(regression("y ~ C(g)", data) for data in (tmp_path, rows[150:])))
+    assert first.description.parameters == ("Intercept", "C(g)[T.2]", "C(g)[T.3]", "sigma")
+
+
+def test_a_delta_partition_of_strings_is_read_as_a_column_of_text_is(tmp_path):
+    rows = ROWS.assign(g=ROWS.g.map({"a": "01", "b": "02", "c": "10"}), dose=ROWS.k * 50.0)
     write_deltalake(tmp_path, rows, partition_by=["g", "dose"])
-    (first, *_) = owners(regression("hit ~ g + dose", tmp_path, "bernoulli"))
-    assert first.description.parameters == ("Intercept", "g[T.02]", "g[T.null]", "dose")
+    for data in (tmp_path, rows):
+        (first, *_) = owners(regression("hit ~ C(g) + dose", data, "bernoulli"))
+        assert first.description.parameters == ("Intercept", "C(g)[T.2]", "C(g)[T.10]", "dose")
+    assert_holds(tmp_path, rows.assign(g=rows.g.astype(int)), "hit ~ g + I((g - 2) ** 2)")
     assert_holds(tmp_path, rows, "hit ~ C(dose)")
 
 

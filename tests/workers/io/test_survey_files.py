@@ -75,8 +75,6 @@ def test_a_threshold_on_short_floats_takes_in_its_own_value(path):
         ("dta", "%-td", -1, "1959-12-31"),
         ("dta", "%tcDDmonCCYY_HH:MM", 90_000_000, "1960-01-02 01:00:00.000000"),
         ("dta", "%tcHH:MM", 90_000_000, "1960-01-02 01:00:00.000000"),
-        ("dta", "%tm", 13, "1961m2"),
-        ("dta", "%tq", -1, "1959q4"),
         ("sav", "TIME8", 90_061, "25:01:01.000000"),
         ("sav", "DTIME12", -60, "-00:01:00.000000"),
         ("sav", "MOYR8", 18 * 86_400, "1582-11-01"),
@@ -91,8 +89,32 @@ def test_dates_in_any_format_are_no_numbers_and_times_do_not_wrap(
     frame = pd.DataFrame({"v": [stored, np.nan, stored]})
     getattr(pyreadstat, f"write_{writer}")(frame, path, variable_format={"v": shown_as})
     assert read(path, as_labels=True) == [label, np.nan, label]
-    with pytest.raises(InvalidInput, match="holds dates or times"):
+    with pytest.raises(InvalidInput, match="holds dates or times") as refused:
         read(path)
+    assert ("days(name)" in str(refused.value)) == (label[4] == "-")
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "unit"),
+    [("%tw", "weeks"), ("%tmCCYY", "months"), ("%-tq", "quarters"), ("%th", "half-years")],
+)
+def test_statas_periods_are_counts(path, shown_as, unit):
+    pyreadstat.write_dta(answers([720, 721]), path, variable_format={"v": shown_as})
+    assert read(path)[::12] == [720, 721]
+    assert f"number of {unit} since 1960" in remarks(owners(regression("x ~ v", path)))
+
+
+@pytest.mark.parametrize("kind", [pa.time32("s"), pa.date32(), pa.timestamp("s", "UTC")])
+def test_days_are_suggested_only_for_dates(kind):
+    with pytest.raises(InvalidInput, match="holds dates or times") as refused:
+        read(pa.table({"v": pa.array([None, 5], kind)}))
+    assert ("days(name)" in str(refused.value)) != pa.types.is_time(kind)
+
+
+@pytest.mark.parametrize("flaw", ["<1e-6", "<LOD"])
+def test_a_negative_exponent_is_no_range(flaw):
+    with pytest.raises(InvalidInput, match="not a plain number"):
+        read({"v": ["2.0e-04", "1e-5", "3E-5", flaw] * 5})
 
 
 def test_a_year_is_a_number(path):

@@ -123,6 +123,7 @@ def test_an_outcome_inside_factor(family):
         ("Surv(stop, hit, type='left') ~ x", "censored on the right"),
         ("Surv(died - born, hit) ~ x", "`days(name)`"),
         ("Surv(days(stop), hit) ~ x", "is not a date"),
+        ("Surv(event=hit, stop) ~ x", "name both arguments"),
     ],
 )
 def test_messages_lead_to_the_job_that_works(formula, cure):

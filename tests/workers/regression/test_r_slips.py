@@ -11,6 +11,7 @@ from support.tables import owners, refusal, regression, remarks, survey
 DATA = survey(180).sample(frac=1, random_state=0).reset_index(drop=True)
 DATA = DATA.assign(flag=DATA.h == "u", entry=DATA.k, leave=DATA.k + DATA.z, tries=DATA.n)
 DATA = DATA.assign(PFS_CNSR=1 - DATA.hit, isCensored=DATA.hit == 0, not_censored=DATA.hit)
+DATA = DATA.assign(cens=DATA.hit, censor=1 - DATA.hit)
 DATA["unit"] = np.arange(180) // 3 % 20 + 1
 SITES = [DATA[:60], DATA[60:120], DATA[120:]]
 
@@ -30,6 +31,10 @@ def found(*entries):
         ("Surv(leave - entry, hit) ~ entry", "cox", None),
         ("Surv(entry, entry + z, hit) ~ x:log(entry)", "cox", None),
         ("x - y ~ x", "gaussian", None),
+        ("I(y > x) ~ z + x", "binomial", None),
+        ("I(y > x) ~ I(y * x)", "binomial", "outcome-as-predictor"),
+        ("Surv(z, cens) ~ x", "cox", None),
+        ("Surv(z, censor) ~ x", "cox", "censoring-flag"),
         ("cbind(hits, n - hits) ~ log(n)", "binomial", None),
         ("Surv(z, PFS_CNSR) ~ x", "cox", "censoring-flag"),
         ("Surv(z, isCensored) ~ x", "cox", "censoring-flag"),

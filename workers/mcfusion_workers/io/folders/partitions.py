@@ -20,7 +20,7 @@ _PADDED = re.compile(r"[-+]?0[0-9].*|.*\.[0-9]+0|.*[eE][0-9]+")
 
 
 class Label(str):
-    """A partition value that is known to be text, though it may look like a number."""
+    """A partition value that is stored as text, so that its spelling counts."""
 
 
 def partition_in(path: str) -> Written:
@@ -45,10 +45,17 @@ def typed(partitions: Sequence[Written]) -> list[dict[str, PartitionValue]]:
     """A column holds numbers, or booleans, only if it does so in every part."""
     values: dict[str, dict[str | None, PartitionValue]] = {}
     for key in {key for partition in partitions for key in partition}:
-        texts = [text for partition in partitions if (text := partition.get(key)) is not None]
-        is_text = any(isinstance(text, Label) for text in texts) or _merge_as_numbers(texts)
-        values[key] = {text: str(text) for text in texts} if is_text else {**_converted(set(texts))}
+        written = {text for partition in partitions if (text := partition.get(key)) is not None}
+        texts = {text: _unquoted(text) for text in written}
+        converted = _converted(set(texts.values()))
+        values[key] = {text: converted.get(plain) for text, plain in texts.items()}
     return [{key: values[key].get(text) for key, text in part.items()} for part in partitions]
+
+
+def _unquoted(text: str) -> str:
+    """Undoes `without_log`."""
+    is_quoted = text[:1] == text[-1:] == '"' and _PADDED.fullmatch(text[1:-1])
+    return Label(text[1:-1]) if is_quoted else text
 
 
 def _merge_as_numbers(texts: Iterable[str]) -> bool:
@@ -59,24 +66,21 @@ def _merge_as_numbers(texts: Iterable[str]) -> bool:
 
 def _converted(texts: set[str]) -> Mapping[str | None, PartitionValue]:
     # Only among numbers and booleans do `null` and `nan` surely mean a missing value.
-    if present := texts - _MISSING:
+    if (present := texts - _MISSING) and not _merge_as_numbers(present):
         are_whole = all(map(_INTEGER.fullmatch, present))
         if are_whole or all(map(_DECIMAL.fullmatch, present)):
             number = int if are_whole else float
             # Another entry may hold the ward `7` or `1.1`, and this one `07` or `1.10`.
-            return {x: Numeral(x) if _PADDED.fullmatch(x) else number(x) for x in present}
+            return {x: Numeral(x) if _is_padded_label(x) else number(x) for x in present}
         if {text.lower() for text in present} <= {"true", "false"}:
             return {text: text.lower() == "true" for text in present}
-    return {text: text for text in texts}
+    return {text: str(text) for text in texts}
 
 
 def without_log(partition: Written) -> Written:
-    """For a copy that has only folders. Quotes keep a label text, and its reader drops them."""
-    return {
-        key: f'"{text}"' if isinstance(text, Label) and _needs_quotes(text) else text
-        for key, text in partition.items()
-    }
+    """For a copy that has only folders, where quotes keep a label's spelling."""
+    return {key: f'"{text}"' if _is_padded_label(text) else text for key, text in partition.items()}
 
 
-def _needs_quotes(text: str) -> bool:
-    return text in _MISSING or type(_converted({str(text)})[text]) is not str
+def _is_padded_label(text: str | None) -> bool:
+    return isinstance(text, Label) and bool(_PADDED.fullmatch(text))

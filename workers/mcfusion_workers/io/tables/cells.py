@@ -44,6 +44,7 @@ _NEARLY_NUMBER = (
     r"[-+('=]?[$€£¥<>≤≥]? ?[-+]?[\d., ]*\d ?[%€$£)-]?|[-+]?\d+[.,]\d+ ?[^\d]{1,5}"
     r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d+:\d\d(:\d\d)?"
 )
+_DATE = r"\d{4}-\d\d-\d\d.*"
 _AMOUNT = r"[$€£¥]?-?\d[\d.,]* ?[\pL%€$£]{0,8}"
 _RANGE = rf"{_AMOUNT} ?([-–—]|to) ?<?{_AMOUNT}"
 _OPEN_RANGE = rf"([<>]=?|[≤≥]) ?{_AMOUNT}|{_AMOUNT}\+"
@@ -136,7 +137,8 @@ class Column:
         if not (holds := self.holds or unusual(stored)):
             return stored
         if not as_labels:
-            cure = _COUNT_DAYS if holds == DATES else "convert it to numbers"
+            are_dates = holds == DATES and _matches(as_text(stored.drop_null()[:1]), _DATE).any()
+            cure = _COUNT_DAYS if are_dates else "convert it to numbers"
             raise self._fault(f"holds {holds}, not plain numbers; {cure}, or {_AS_CATEGORIES}")
         return as_text(stored)
 
@@ -218,7 +220,7 @@ class Column:
             if _are_bands(cells.filter(~absent), numeric[~absent], len(codes)):
                 return None
             best = max(fits.values(), key=lambda fit: int(fit[codes].sum()))
-            are_dates = _matches(cells, r"\d{4}-\d\d-\d\d.*")[~absent].all()
+            are_dates = _matches(cells, _DATE)[~absent].all()
             cure = f"{_COUNT_DAYS if are_dates else 'correct it'}, or {_AS_CATEGORIES}"
             raise self._cell_fault(cells, codes, ~best, f"is not a plain number; {cure}")
         self._note_missing(cells.filter(absent).to_pylist())
@@ -283,8 +285,9 @@ class Column:
 
 def _are_bands(cells: pa.Array, look_numeric: Mask, rows: int) -> bool:
     """As `<25` and `25-29` are, or a few doses such as `0.2cwt`. Among numbers, `<5` is no band."""
-    ranges = _matches(cells, _RANGE)
-    if not ranges.any() and _matches(cells, "|".join(_NUMBER.values())).any():
+    numbers = _matches(cells, "|".join(_NUMBER.values()))
+    ranges = _matches(cells, _RANGE) & ~numbers  # `1e-5` is no range.
+    if numbers.any() and not ranges.any():
         return False
     bands = ranges | _matches(cells, _OPEN_RANGE)
     if len(cells) <= min(_MOST_DOSES, rows / 2):

@@ -24,10 +24,6 @@ def _time(seconds: float) -> str:
     return f"{'-' * (seconds < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
 
 
-def _period(letter: str, in_a_year: int) -> Callable[[float], str]:
-    return lambda count: f"{1960 + count // in_a_year:.0f}{letter}{count % in_a_year + 1:.0f}"
-
-
 # A year (%ty), and SPSS's weekday and month, are plain numbers.
 _STATA: dict[str, Callable[[float], str]] = {
     r"%-?t?d.*": _date,
@@ -35,12 +31,8 @@ _STATA: dict[str, Callable[[float], str]] = {
         ms / 1000
     ),
     r"%-?t[cC].*": lambda ms: _timestamp(ms / 1000),
-    r"%-?tw.*": _period("w", 52),
-    r"%-?tm.*": _period("m", 12),
-    r"%-?tq.*": _period("q", 4),
-    r"%-?th.*": _period("h", 2),
-    r"%-?tb.*": "{:.0f}".format,  # Its calendar of business days is in another file.
 }
+_STATA_PERIODS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years"}
 _SPSS: dict[str, Callable[[float], str]] = {
     r"[AEJS]?DATE|QYR|MOYR|WKYR": lambda seconds: _date(seconds // _DAY, _SPSS_ORIGIN),
     r"DATETIME|YMDHMS": lambda seconds: _timestamp(seconds, _SPSS_ORIGIN),
@@ -55,6 +47,13 @@ _SAS: dict[str, Callable[[float], str]] = {
     r"|MINGUO|NENGO|(B|E|IS)8601DA": _date,
 }
 _BY_READER = {"read_dta": _STATA, "read_sav": _SPSS, "read_por": _SPSS}
+
+
+def counted_unit(display_format: str) -> str | None:
+    """What a column counts, if it has Stata's format of a period."""
+    if not (found := re.match(r"%-?t([wmqhb])", display_format)):
+        return None
+    return "business days" if found[1] == "b" else f"{_STATA_PERIODS[found[1]]} since 1960"
 
 
 def date_writer(reader: str, display_format: str) -> Callable[[float], str] | None:

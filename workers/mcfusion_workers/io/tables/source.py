@@ -19,7 +19,7 @@ from mcfusion_workers.io.reference import InMemory, Reference, StoredFile, Store
 BYTES_PER_STRING = 128
 """Of a line or a label that becomes a Python object."""
 FEWER_LINES = "remove any empty lines and comments, or split it into several files"
-_SAVE_PLAINLY = "save only the rows and columns that are needed, as plain CSV"
+_SPLIT_OR_TRIM = "split it into several files, or save only the rows and columns needed as CSV"
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Source:
         """One block that understates its size could exceed the limit, and measuring is quick."""
         return self.unpacked_limit() < 2**31
 
-    def check_unpacked(self, size: int, cure: str = _SAVE_PLAINLY) -> None:
+    def check_unpacked(self, size: int, cure: str = _SPLIT_OR_TRIM) -> None:
         """`size` is in bytes, and includes those of any Python objects that reading will make."""
         if not self.in_memory and size > self.unpacked_limit():
             raise self.fault(

@@ -13,7 +13,7 @@ import pyreadstat
 
 from mcfusion_core.text import decode, quoted
 from mcfusion_workers.io.tables.cells import DATES, tidy
-from mcfusion_workers.io.tables.dates import date_writer
+from mcfusion_workers.io.tables.dates import counted_unit, date_writer
 from mcfusion_workers.io.tables.formats import READSTAT, by_first_bytes
 from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.io.tables.table import Table
@@ -91,10 +91,12 @@ class StatisticalFile(Table):
     def _kind(self, position: int) -> str:
         return str(self.metadata.readstat_variable_types[self.metadata.column_names[position]])
 
+    def _format(self, position: int) -> str:
+        return self.metadata.original_variable_types.get(self.metadata.column_names[position]) or ""
+
     def _date_writer(self, position: int) -> Callable[[float], str] | None:
-        shown_as = self.metadata.original_variable_types.get(self.metadata.column_names[position])
         is_text = self._kind(position) == "string"
-        return None if is_text else date_writer(self.reader, shown_as or "")
+        return None if is_text else date_writer(self.reader, self._format(position))
 
     def _cells(
         self, positions: Sequence[int], groups: Sequence[int] | None
@@ -136,6 +138,8 @@ class StatisticalFile(Table):
         elif kind == "string" and self.encoding:
             cells = [cell and self._text(cell) for cell in cells]
         array = pa.array(cells, from_pandas=True)
+        if unit := counted_unit(self._format(position)):
+            self.note(f"{quoted(self.header[position])} was read as a number of {unit}")
         if write := self._date_writer(position):
             encoded = array.cast(pa.float64()).dictionary_encode()
             dates = pa.array(map(write, encoded.dictionary.to_pylist()), pa.string())

@@ -23,8 +23,8 @@ from mcfusion_workers.io.tables.compression import CODECS, check_streams, checke
 from mcfusion_workers.io.tables.source import Source
 
 _NODES = ("zarr.json", ".zgroup", ".zarray")
-# For the time that a chunk takes, even if it is absent.
-_BYTES_PER_CHUNK = 2**12
+# Zarr takes this much to look for a chunk. A stored one is paid for by the size of the store.
+_BYTES_PER_ABSENT_CHUNK = 2**11
 # Zarr would run any codec that a store names, and one of them unpickles.
 _CODECS = frozenset(
     [
@@ -89,7 +89,7 @@ def zarr_store(source: Source, group: str | None) -> Any:
         prefix = posixpath.join(root, group if groups and group else "", "")
         files = {key[len(prefix) :]: x for key, x in members.items() if key.startswith(prefix)}
         arrays = {key[len(prefix) :]: x for key, x in nodes.items() if key.startswith(prefix)}
-        _check_arrays(source, list(arrays.values()))
+        _check_arrays(source, list(arrays.values()), len(files))
         contents = {key: read() for key, read in files.items() if key != ".zmetadata"}
     if source.is_small:
         _check_chunks(source, contents, arrays)
@@ -129,8 +129,8 @@ def _members(source: Source) -> Iterator[Mapping[str, Callable[[], bytes]]]:
         yield {x.filename: partial(archive.read, x) for x in files}
 
 
-def _check_arrays(source: Source, nodes: list[dict[str, Any]]) -> None:
-    size = 0
+def _check_arrays(source: Source, nodes: list[dict[str, Any]], files: int) -> None:
+    size = chunks = 0
     for node in nodes:
         if unknown := sorted(_codecs(node) - _CODECS):
             raise source.fault(
@@ -140,8 +140,8 @@ def _check_arrays(source: Source, nodes: list[dict[str, Any]]) -> None:
         shapes = (node.get("shape"), node.get("chunks") or grid.get("chunk_shape"))
         cells, in_a_chunk = (abs(math.prod(map(int, shape or ()))) for shape in shapes)
         size += _cell_bytes(node) * max(cells, in_a_chunk)
-        size += _BYTES_PER_CHUNK * cells // max(in_a_chunk, 1)
-    source.check_unpacked(size)
+        chunks += cells // max(in_a_chunk, 1)
+    source.check_unpacked(size + _BYTES_PER_ABSENT_CHUNK * max(chunks - files, 0))
 
 
 def _cell_bytes(node: dict[str, Any]) -> int:

@@ -189,10 +189,12 @@ def _tree(text: str) -> ast.expr:
     try:
         with warnings.catch_warnings(action="ignore"):
             tree: ast.expr = _Logic(source).visit(ast.parse(source, mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cure = syntax_cure(text) or (
             "check its brackets, and put backticks round a column's name if it has spaces or signs"
         )
+        if "positional argument follows keyword" in str(error):
+            cure = "name both arguments, as in `Surv(event=e, time=t)`, or put the named ones last"
         raise FormulaError(f"cannot read {quoted(text.strip())}; {cure}") from None
     return tree
 

@@ -9,7 +9,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.regression.coordinator.slips.survey import Survey
 from mcfusion_workers.kinds.regression.formula.dialects import means_censored
-from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.expressions import TESTS, Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.profiles import Profile
 
@@ -31,7 +31,10 @@ def findings(survey: Survey) -> Iterator[str]:
 
 def _censoring_flag(event: Expression, profiles: list[Profile]) -> Iterator[str]:
     codes = [pair for x in profiles for pair in x.value_labels.get(event.key, {}).items()]
-    if any(map(means_censored, [label for label, code in codes if code == 1] or [event.value])):
+    labels = [label for label, code in codes if code == 1]
+    if not labels and loosely(event.value) == "cens":  # The event, in R's `gehan` and `GBSG2`.
+        return
+    if any(map(means_censored, labels or [event.value])):
         yield Check.CENSORING_FLAG.finding(
             f"`Surv` takes 1 for an event, but in {quoted(event.value)} it seems to mean that "
             f"there was none. If so, write {quoted(f'{event.value} == 0')}; if not, "
@@ -68,7 +71,7 @@ def _is_given_away(node: Expression, used: set[str], is_time: bool) -> bool:
     if node.op == "divide" or (is_time and node.op == "subtract"):
         return given[0]
     is_arithmetic = node.op in ("subtract", "multiply") or (node.op == "add" and not is_time)
-    return all(given) if is_arithmetic else any(given)
+    return all(given) if is_arithmetic or node.op in TESTS else any(given)
 
 
 def _names(nodes: Sequence[Expression]) -> set[str]:
