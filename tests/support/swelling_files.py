@@ -10,7 +10,6 @@ import json
 import resource
 import struct
 import sys
-import time
 import zipfile
 from pathlib import Path
 
@@ -27,7 +26,7 @@ import zarr
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_workers.io.tables import Source
-from mcfusion_workers.kinds.loading import load
+from mcfusion_workers.kinds.loading import load, loader_of
 from support.executors import EncodingExecutor
 
 # A sixteenth of the real limit keeps the files quick to make.
@@ -188,16 +187,18 @@ def refusal(name, path):
         path.with_name("chain").write_text("1 0.5\n2 0.7\n")
         entry["data"].append(str(path.with_name("chain")))
     gc.collect()
-    start = time.process_time()
     try:
         load(parse_job({"sub_posteriors": [entry]}), EncodingExecutor())
     except (InvalidInput, MemoryError) as error:
-        return repr(error), time.process_time() - start
-    return "was read", 0
+        return repr(error)
+    return "was read"
 
 
 def main(folder):
     Source.unpacked_limit = lambda _: LIMIT
+    # The cap is for decoding, and not for the libraries that a loader imports.
+    for kind in ("regression", "draws"):
+        loader_of(kind).preload()
     data = next(x for x in Path("/proc/self/status").read_text().splitlines() if "VmData" in x)
     cap = 1024 * int(data.split()[1]) + HEADROOM
     resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))

@@ -371,7 +371,8 @@ def test_a_bad_group_term_is_refused(terms, cause):
 def test_doubtful_groups_are_remarked_on():
     table = ROWS.assign(g=np.array(["Leeds", "leeds", "York", "Hull"])[ROWS.g])
     text = remarks(owners(regression("y ~ (1 | g)", table)))
-    assert "only in case, spacing or leading zeros" in text and "set `prior.group_scale`" in text
+    assert "only in case, spacing, width or leading zeros" in text
+    assert "set `prior.group_scale`" in text
 
 
 @pytest.mark.parametrize(
