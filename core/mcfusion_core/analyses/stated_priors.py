@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mcfusion_core.checks import Check
+from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.fit import Additions, Fit
+from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import NormalPrior
+from mcfusion_core.numerics.space import WHOLE_LINE, Space
 from mcfusion_core.text import listed, quoted
 
 # In the prior's sds. It gives less than 0.3% of its mass to values beyond this.
@@ -12,11 +18,11 @@ _FAR_OUT = 3.0
 
 def analyse(fit: Fit) -> Additions:
     medians = dict(zip(fit.problem.space.names, fit.centre.tolist(), strict=True))
-    distances = {
-        prior.parameter: abs(medians[prior.parameter] - prior.mean) / prior.sd
-        for prior in fit.problem.priors
-        if not prior.default
-    }
+    distances = dict.fromkeys(medians, 0.0)
+    for prior in [*fit.problem.priors, *_typed_normals(fit.problem)]:
+        if not prior.default:
+            distance = abs(medians[prior.parameter] - prior.mean) / prior.sd
+            distances[prior.parameter] = max(distance, distances[prior.parameter])
     if not (far := [name for name, distance in distances.items() if distance > _FAR_OUT]):
         return {}
     worst = max(far, key=distances.__getitem__)
@@ -28,3 +34,38 @@ def analyse(fit: Fit) -> Additions:
         f"widen the `prior`, or centre and rescale the columns.{likewise}"
     )
     return {"warnings": [Check.PRIOR_CONFLICT.finding(suspicion)]}
+
+
+def _typed_normals(problem: Problem) -> list[NormalPrior]:
+    """The marginals of the top-level prior, for the parameters in which it is normal."""
+    if not (prior := problem.job.prior):
+        return []
+    terms = Symbolic.parse(prior.log_density, "prior", problem.job.parameters).terms
+    terms = [term for term in terms if term.parameters]
+    others = {
+        x for term in terms if not term.on(_unbounded(term)).quadratic for x in term.parameters
+    }
+    # A parameter that is tied to one of the others has no normal marginal either.
+    while tied := [term for term in terms if others.intersection(term.parameters)]:
+        others.update(x for term in tied for x in term.parameters)
+        terms = [term for term in terms if term not in tied]
+    normal = Symbolic.sum(terms)
+    if not (terms and (quadratic := normal.on(_unbounded(normal)).quadratic)):
+        return []
+    scale = np.sqrt(np.abs(np.diag(quadratic.precision)))
+    scale[scale == 0] = 1.0
+    precision = quadratic.precision / np.outer(scale, scale)
+    covariance = np.linalg.pinv(precision, rcond=1e-12, hermitian=True)
+    proper = np.isclose(np.diag(covariance @ precision), 1) & (np.diag(covariance) > 0)
+    # A bound that cuts off the mean moves the peak to that bound.
+    peaks = quadratic.centre.clip(*np.transpose(problem.space.only(normal.parameters).bounds))
+    return [
+        NormalPrior(
+            normal.parameters[j], peaks[j], covariance[j, j] ** 0.5 / scale[j], default=False
+        )
+        for j in np.flatnonzero(proper).tolist()
+    ]
+
+
+def _unbounded(expression: Symbolic) -> Space:
+    return Space(expression.parameters, (WHOLE_LINE,) * len(expression.parameters))

@@ -173,7 +173,8 @@ class InterceptEnvelope:
             "every evaluation was checked against it. By Laplace's approximation the density stays "
             f"that low beyond it{limit}.",
             "Each group's intercept is integrated out by a trapezoid rule whose relative error is "
-            "estimated at 1e-11. At the peak, a rule of another kind agreed with it.",
+            "estimated at 1e-11, or for proposals beyond its reach by an adaptive rule at 1e-8. At "
+            "the peak, a rule of another kind agreed with it.",
         ]
 
     def attempt(self, executor: Executor, proposals: int, stream: Stream) -> Batch:

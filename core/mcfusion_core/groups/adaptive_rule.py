@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
+from mcfusion_core.errors import FusionError
 from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.numpy_rule import HOPELESS, OVERFLOWING, Integrand, NumpyGrid
@@ -124,7 +125,12 @@ class _Line:
 
     def draw(self, tolerance: float, generator: np.random.Generator) -> Cube:
         """A panel by its integral, and then a place by the polynomial through its nodes."""
-        (lowers, uppers, masses, _), _ = self.panels(tolerance)
+        (lowers, uppers, masses, _), failed = self.panels(tolerance)
+        if failed.any():
+            raise FusionError(
+                "the rule that draws some group's effects did not converge, since they have too "
+                "many or too sharp peaks; use fewer group terms, or lower `prior.group_scale`"
+            )
         panel = _choose(np.exp(masses - masses.max(0)), generator)[None]
         lower, upper = (np.take_along_axis(x, panel, 0)[0] for x in (lowers, uppers))
         values = self._log_values(lower, upper, *(np.ones(size, bool) for size in lower.shape))

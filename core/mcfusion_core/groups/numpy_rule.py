@@ -12,6 +12,7 @@ from functools import reduce
 
 import numpy as np
 
+from mcfusion_core.errors import FusionError
 from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.glm.rowwise import RowFamily
@@ -34,7 +35,7 @@ _MODERATE_ETA = 10.0
 # Effects are drawn by independence Metropolis from t distributions with these degrees of freedom.
 _DEGREES = 5.0
 # It takes so many times the steps in which a chain forgets its start, between these limits.
-_FORGETTINGS, _FEWEST_STEPS, _MOST_STEPS = 6, 16, 300
+_FORGETTINGS, _FEWEST_STEPS, _MOST_STEPS = 6, 16, 3_000
 # This share of the proposals are as wide as the prior.
 _WIDE_SHARE = 0.3
 
@@ -143,8 +144,11 @@ class Integrand:
             )
             greatest, total = np.maximum(greatest, weights), np.logaddexp(total, weights)
             if count >= _FEWEST_STEPS and np.exp(greatest - total).mean(1).max() < 1 / _FORGETTINGS:
-                break
-        return u
+                return u
+        raise FusionError(
+            f"the draws of some group's effects had not mixed after {_MOST_STEPS:,} steps, since "
+            "they are far from normal; use fewer group terms, or lower `prior.group_scale`"
+        )
 
     def safe_start(self) -> Cube:
         """A u from which the mode can be found, however far a group's intercept is from zero."""

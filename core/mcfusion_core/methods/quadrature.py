@@ -26,6 +26,8 @@ _SHIFT_TOLERANCE = 0.25
 _POINTS = 48
 # If no rule passes, a cheaper one is preferred unless its error is so many times the least.
 _NO_WORSE = 1.5
+# From so many times either tolerance, the result has a warning.
+_WARNED = 5.0
 # The search begins under this step's rule. From this error on, it would find false modes.
 _SEARCH_STEP, _MISLEADING = 1, 0.2
 
@@ -38,8 +40,15 @@ class _Trial(NamedTuple):
     shift: float
 
     @property
+    def excess(self) -> float:
+        """The greater of its error and its shift, each over its tolerance."""
+        if not math.isfinite(self.error + self.shift):
+            return math.inf
+        return max(self.error / _TOLERANCE, abs(self.shift) / _SHIFT_TOLERANCE)
+
+    @property
     def passes(self) -> bool:
-        return self.error < _TOLERANCE and abs(self.shift) < _SHIFT_TOLERANCE
+        return self.excess < 1
 
 
 def calibrated_start(target: Target, stream: Stream) -> tuple[Start, Findings]:
@@ -70,8 +79,8 @@ def _use(problem: Problem, owners: list[int], step: int) -> None:
 def _best(trials: list[_Trial]) -> _Trial:
     if trials[-1].passes:
         return trials[-1]
-    least = min(one.error for one in trials)
-    return next(one for one in trials if one.error <= _NO_WORSE * least)
+    least = min(one.excess for one in trials)
+    return next(one for one in trials if one.excess <= _NO_WORSE * least)
 
 
 @np.errstate(all="ignore")
@@ -86,30 +95,39 @@ def _try_rules(problem: Problem, owners: list[int], start: Mixture) -> list[_Tri
     trials: list[_Trial] = []
     while True:
         replies = executor.ask(owners, UseQuadrature(space.names, len(trials), x))
-        differences, (_, order, kind, is_last) = sum(one.differences for one in replies), replies[0]
+        differences = sum(one.differences for one in replies)
+        _, order, kind, _ = max(replies, key=lambda one: (one.kind == "adaptive", one.order))
         shift = float(np.average(differences, weights=weights))
         error = math.sqrt(np.average(np.square(differences - shift), weights=weights))
         error = math.inf if math.isnan(error) else error
         trials.append(_Trial(len(trials), order, kind, error, shift))
-        if is_last or trials[-1].passes:
+        if all(one.is_last for one in replies) or trials[-1].passes:
             return trials
 
 
 def _findings(chosen: _Trial) -> Findings:
     _, order, kind, error, shift = chosen
     findings = Findings({"quadrature_nodes": order, "quadrature_error": error})
-    findings.diagnostics["quadrature_shift"] = shift if math.isfinite(shift) else 0.0
+    findings.diagnostics["quadrature_passed"] = chosen.passes
+    effect = "its error could not be estimated"
+    if math.isfinite(chosen.excess):
+        findings.diagnostics["quadrature_shift"] = shift
+        effect = f"it is estimated to move a mean by under {error:.1g} sds"
+        if abs(shift) >= _SHIFT_TOLERANCE:
+            effect = (
+                f"it misstates the log likelihood by {abs(shift):.2g}, and may move a mean by "
+                f"{error:.1g} sds, or by more if it misses a peak"
+            )
     rule = f"Gauss-Hermite quadrature with {order} nodes an axis"
     if kind == "adaptive":
         rule = "a rule that adds nodes wherever a group needs them"
     findings.assumptions.append(
-        f"Group effects are integrated out by {rule}. From a check against another rule, that is "
-        f"estimated to move a mean by under {error:.1g} sds."
+        f"Group effects are integrated out by {rule}. From a check against another rule, {effect}."
     )
-    if not error < 5 * _TOLERANCE:
+    if chosen.excess >= _WARNED:
         findings.warnings.append(
             "The quadrature over the group effects had not converged, since some groups' effects "
-            f"are one-sided or have two peaks. It may move a mean by an estimated {error:.1g} sds; "
+            f"are one-sided or have two peaks. By a check against another rule, {effect}; "
             "use fewer group terms, or lower `prior.group_scale`."
         )
     return findings
@@ -128,13 +146,14 @@ class UseQuadrature(DensityRequest[UsesQuadrature, CheckedRule]):
     likelihood."""
 
     step: int
-    """Which of its quadratures to use from now on."""
+    """Which of its quadratures to use from now on, or the last if it has fewer."""
     points: Matrix
 
     @np.errstate(all="ignore")
     def answer(self, owner: UsesQuadrature) -> CheckedRule:
         quadratures, points = owner.quadratures(), self.points.take(self.columns(owner), axis=1)
-        order, kind = quadratures[self.step]
+        step = min(self.step, len(quadratures) - 1)
+        order, kind = quadratures[step]
         owner.set_order(order, kind)
         differences = owner.log_density_at_order(points, order, "check") - owner.log_density(points)
-        return CheckedRule(differences, order, kind, self.step + 1 == len(quadratures))
+        return CheckedRule(differences, order, kind, step + 1 == len(quadratures))

@@ -42,8 +42,8 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
             f"no sub-posterior has the parameter {unknown[0]}; use {', '.join(space.names)}",
             _PRIOR_FIELD,
         )
-    space, uncentred = _with_centrings(space, specification, covered)
-    terms, priors, notes = [jacobian(space)], [], []
+    space, notes, uncentred = _with_centrings(space, specification, covered)
+    terms, priors = [jacobian(space)], []
     for stated in _model_priors(specification):
         if stated.default and stated.parameter in covered:
             notes.append(f"The top-level prior replaces the default prior on {stated.parameter}.")
@@ -103,23 +103,27 @@ def _space(job: Job, descriptions: Sequence[Description]) -> Space:
 
 def _with_centrings(
     space: Space, specification: Specification, covered: Sequence[str]
-) -> tuple[Space, list[str]]:
-    """Whatever else the job says of a group sd is about the predictors' zeros, and must stay so."""
+) -> tuple[Space, list[str], list[str]]:
+    """Also the notes and the warnings that say where the group terms' priors hold.
+
+    Whatever else the job says of a group sd is about the predictors' zeros, and must stay so.
+    """
     stated, bounds = set(covered), dict(zip(space.names, space.bounds, strict=True))
     for one in specification.descriptions.values():
         narrowed = (name for name, ends in one.bounds.items() if ends != bounds[name])
         stated.update(narrowed if one.is_likelihood and not one.closed_form else one.parameters)
     centrings = tuple(one for one in specification.centrings if not one.changed & stated)
+    notes = [f"The priors on {listed(x.names)} hold at the predictors' means." for x in centrings]
     warnings = [
         Check.FAR_ZERO.finding(
             f"The job has a prior, a bound or a sub-posterior on {listed(sorted(names))}, so all "
-            "that group term's priors hold where its predictors are zero, far from the data; "
-            "write each predictor as `center(x)`."
+            "that group term's priors hold where its predictors are zero, not at their means, "
+            "which can hide the spread of the slopes; write each predictor as `center(x)`."
         )
-        for one, far in specification.centrings.items()
-        if (names := one.changed & stated) and far
+        for one, matters in specification.centrings.items()
+        if (names := one.changed & stated) and matters
     ]
-    return replace(space, centrings=centrings), warnings
+    return replace(space, centrings=centrings), notes, warnings
 
 
 def _shared_support(

@@ -21,7 +21,7 @@ class Specification:
     priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
     centrings: dict[CovarianceMap, bool] = field(default_factory=dict)
-    """To the slopes' means, where default group priors hold; and whether their zeros are far."""
+    """To the slopes' means, where default group priors hold; and whether the zeros differ."""
     typical: dict[str, float] = field(default_factory=dict)
     """For an intercept, about where it would be if no other term mattered."""
     increasing: Sequence[str] = ()

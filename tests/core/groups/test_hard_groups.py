@@ -6,8 +6,11 @@ import pytest
 from scipy import special, stats
 
 from mcfusion_core.envelopes.intercepts import InterceptEnvelope
+from mcfusion_core.errors import FusionError
+from mcfusion_core.groups import adaptive_rule, numpy_rule
 from mcfusion_core.groups.integrated import QuadratureLikelihood
 from mcfusion_core.groups.intercepts import InterceptLikelihood
+from mcfusion_core.methods.quadrature import UseQuadrature, _best, _findings, _Trial
 from support.harness import SIGMAS, assert_follows, fuse
 from support.tables import owners, regression
 
@@ -110,8 +113,10 @@ def test_a_job_changes_its_rule_when_the_check_fails():
 def test_a_job_warns_when_no_affordable_rule_passes(monkeypatch):
     monkeypatch.setattr(QuadratureLikelihood, "quadratures", lambda _: [(2, "hermite")])
     entry = regression("y ~ 1 + (1 | g)", SEPARATED, "binomial", trials="n", link="probit")
-    warnings = fuse(entry, draws=200).summary.warnings
-    assert any("had not converged" in x and "prior.group_scale" in x for x in warnings)
+    summary = fuse(entry, draws=200).summary
+    assert any("had not converged" in x and "prior.group_scale" in x for x in summary.warnings)
+    assert any("did not pass its check" in note for note in summary.notes)
+    assert summary.evidence is None
 
 
 def rare_exposure():
@@ -146,3 +151,32 @@ def test_exact_draws_do_not_change_when_integrals_are_lost(monkeypatch):
     found = fuse(rare_exposure(), method="envelope", draws=500)
     assert found.summary.guarantee == "exact"
     np.testing.assert_equal(found.draws, expected.draws)
+
+
+@pytest.mark.parametrize("shift", [3.0, np.nan])
+def test_a_rule_is_judged_by_its_shift_too(shift):
+    shifted, other = _Trial(0, 5, "hermite", 0.004, shift), _Trial(1, 9, "hermite", 0.02, 0.0)
+    assert _best([shifted, other]) == other
+    findings = _findings(shifted)
+    assert "had not converged" in findings.warnings[0]
+    assert not findings.diagnostics["quadrature_passed"]
+
+
+def test_an_owner_with_fewer_rules_keeps_its_last():
+    (held,) = owners(regression("y ~ 1 + (1 | g)", SPLIT, "student_t"))
+    names = held.description.parameters
+    reply = UseQuadrature(names, 99, np.empty((0, len(names)))).answer(held)
+    assert (reply.kind, reply.is_last) == ("adaptive", True)
+
+
+def test_effects_that_cannot_be_drawn_are_not_reported(monkeypatch):
+    monkeypatch.setattr(numpy_rule, "_MOST_STEPS", 2)
+    monkeypatch.setattr(adaptive_rule, "_SPLITS", 0)
+    probit = regression("y ~ 1 + (1 | g)", SEPARATED, "binomial", trials="n", link="probit")
+    for entry, point, cause in (
+        (probit, [0.0, 5.0], "had not mixed"),
+        (regression("y ~ 1 + (1 | g)", SPLIT, "student_t"), [0.0, 0.1, 5.0], "did not converge"),
+    ):
+        (held,) = owners(entry)
+        with pytest.raises(FusionError, match=cause):
+            held.draw_effects(np.array([point]), np.random.default_rng(0))

@@ -77,13 +77,41 @@ def codes(document):
         ("y ~ x + (1 + x || g)", {}),
         ("y ~ x + (0 + x | g)", {}),
         ("y ~ x + (x | g)", {"prior": {"group_scale": 1}}),
-        ("y ~ x + (x | g)", {"job": {"parameters": {"1|g_sigma": {"upper": 5}}}}),
-        ("y ~ x", {"prior": {"sd": 2.5}}),
     ],
 )
 def test_a_model_or_prior_that_depends_on_a_far_zero_gets_a_warning(formula, keys):
-    assert "far-zero" in codes(fit("gaussian", formula, 70, **keys))
-    assert not fit("gaussian", formula, 10, **keys).warnings
+    assert "far-zero" in codes(fit("gaussian", formula, 10, **keys))
+    assert not fit("gaussian", formula, 5, **keys).warnings
+
+
+def test_a_stated_prior_on_the_coefficients_gets_a_warning_only_from_further_away():
+    assert "far-zero" in codes(fit("gaussian", "y ~ x", 70, prior={"sd": 2.5}))
+    assert not fit("gaussian", "y ~ x", 10, prior={"sd": 2.5}).warnings
+
+
+def test_a_bound_that_moves_the_default_priors_to_zero_says_so():
+    def claims_the_means(document):
+        return any("hold at the predictors' means" in note for note in document.notes)
+
+    job = {"parameters": {"1|g_sigma": {"upper": 1000}}}
+    bounded = fit("gaussian", "y ~ x + (x | g)", 5, job)
+    assert codes(bounded) == {"far-zero"}
+    assert not claims_the_means(bounded)
+    assert claims_the_means(fit("gaussian", "y ~ x + (x | g)", 5))
+    assert "far-zero" not in codes(fit("gaussian", "y ~ x + (center(x) | g)", 5, job))
+
+
+@pytest.mark.parametrize(
+    ("log_density", "found"),
+    [
+        ("-(x - 2)^2 / 0.02 - sigma", {"prior-conflict"}),
+        ("-(x - 2)^2 / 2 - log(sigma)", set()),
+        ("-(x - Intercept - 2)^2 / 2", set()),
+    ],
+)
+def test_a_normal_top_level_prior_is_checked_for_conflict(log_density, found):
+    job = {"prior": {"log_density": log_density, "included": "none"}}
+    assert codes(fit("gaussian", "y ~ x", job=job)) == found
 
 
 def test_a_posterior_far_out_in_a_stated_prior_gets_a_warning():

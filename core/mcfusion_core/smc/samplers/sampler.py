@@ -88,6 +88,9 @@ class SmcSampler(Sampler):
         findings.diagnostics["pareto_k"] = k
         findings.ess = dict(zip(names, sizes.tolist(), strict=True))
         warn, note = findings.warnings.append, findings.notes.append
+        if not self.findings.diagnostics.get("quadrature_passed", True):
+            findings.evidence = None
+            note("The quadrature did not pass its check, so there is no `evidence`.")
         if not reliable and poor_fit_matters:
             warn(
                 f"The proposal fits {self.target.subject} poorly (Pareto k is {k:.2f}), so the "

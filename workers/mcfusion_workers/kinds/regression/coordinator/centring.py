@@ -88,7 +88,9 @@ def _raised(node: Expression, power: int) -> Counter[Expression]:
     return Counter({variable: power * degree for variable, degree in _degrees(node).items()})
 
 
-def centre_columns(columns: Sequence[Monomial], pooled: Moments) -> CentredColumns:
+def centre_columns(
+    columns: Sequence[Monomial], pooled: Moments, far_from: float = _FAR
+) -> CentredColumns:
     count, positions = len(columns), defaultdict(list)
     for j, monomial in enumerate(columns):
         positions[monomial].append(j)
@@ -115,7 +117,7 @@ def centre_columns(columns: Sequence[Monomial], pooled: Moments) -> CentredColum
     far = {
         j: f"lies {abs(mean) / sd:,.0f} sds from its zero"
         for j, (mean, sd) in enumerate(zip(pooled.mean[:-1], pooled.sd[:-1], strict=True))
-        if 0 < _FAR * sd < abs(mean) and not np.isclose(sd**2, mean * (1 - mean))
+        if 0 < far_from * sd < abs(mean) and not np.isclose(sd**2, mean * (1 - mean))
     }
     return CentredColumns(moments, _unit_triangular_inverse(square), far)
 

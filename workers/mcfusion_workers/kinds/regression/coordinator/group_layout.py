@@ -40,6 +40,9 @@ _WIDTH = 2.5
 _ROW_INFORMATION = 0.25
 # Beyond so many sds, the correlations at a predictor's zero differ from ±1 by little but rounding.
 _FARTHEST_ZERO = 1e6
+# In sds from the mean: a zero at which holding the groups together can hide their slopes' spread,
+# and one so near that it makes no difference at which of the two a prior holds.
+_FAR_ZERO, _NEAR_ZERO = 3.0, 0.1
 
 
 @dataclass
@@ -116,8 +119,6 @@ class GroupPlanner:
             specification.priors[entry] = [*specification.priors[entry], *priors]
         if factor.correlations:
             specification.notes.append(f"The correlations within {name} have the prior LKJ(1).")
-        if grouping in self._centred:
-            specification.notes.append(f"The priors within {name} hold at the predictors' means.")
         if scale is None and len(keys) < 5:
             specification.warnings.append(
                 f"With {counted(len(keys), 'group')} of {name}, their spread depends on its prior; "
@@ -131,21 +132,22 @@ class GroupPlanner:
         design = next(iter(self.holders.values())).design
         columns = [x for one in design.slopes[grouping] for x in monomials(one)]
         columns *= design.family.predictor_count
-        blocks, far = [], False
+        blocks = []
         for terms in factor.blocks:
             positions = [*map(factor.terms.index, terms)]
+            moments = _part(pooled, positions)
             blocks.append(
-                one := centre_columns([columns[j] for j in positions], _part(pooled, positions))
+                one := centre_columns([columns[j] for j in positions], moments, _FAR_ZERO)
             )
             for j, distance in one.far.items():
-                far = True
                 if self.scale or np.count_nonzero(one.weights[:, j]) == 1:
                     self._warn_of_zero(grouping, f"{quoted(terms[j])} {distance}")
         spreads = np.concatenate([_spreads(one.moments) for one in blocks])
         weights = block_diag(*(one.weights for one in blocks))
         if self.scale or np.count_nonzero(weights) == len(weights):
             return spreads
-        if (np.abs(weights) * spreads[:, None] > _FARTHEST_ZERO * spreads).any():
+        moves = np.abs(weights - np.eye(len(weights))) * spreads[:, None]
+        if (moves > _FARTHEST_ZERO * spreads).any():
             raise FormulaError(
                 f"the slopes within {quoted(grouping.name)} are too far from their zeros to "
                 "compute with; write each predictor as `center(x)`"
@@ -157,7 +159,7 @@ class GroupPlanner:
             factor.parameters, tuple(pairs), tuple(map(tuple, weights.tolist()))
         )
         self._centred[grouping] = centring, spreads
-        self.specification.centrings[centring] = far
+        self.specification.centrings[centring] = bool((moves > _NEAR_ZERO * spreads).any())
         return spreads
 
     def _warn_of_zero(self, grouping: Grouping, cause: str) -> None:
