@@ -102,14 +102,16 @@ def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
     edges = np.unique([math.nextafter(lower, -math.inf), upper, math.inf, *grid])
     replies = column.ask(ends=(lower == -math.inf, upper == math.inf), thresholds=edges.tolist())
     up_to = np.sum([reply.thresholds for reply in replies], axis=0)
-    rows = up_to[-1]
-    if outside := int(up_to[edges < lower].max(initial=0) + rows - up_to[edges == upper][0]):
+    before = up_to[edges < lower].max(initial=0)
+    rows = up_to[edges == upper][0] - before
+    # A natural spline goes on straight beyond its ends. As in R, only rows within them place knots.
+    if (outside := int(up_to[-1] - rows)) and (node.op != "ns" or rows <= 0):
         raise FormulaError(f"{outside:,} values lie outside the bounds of {name}; widen them")
     lower = min((x.ends[0] for x in replies if x.ends[0] is not None), default=lower)
     upper = max((x.ends[1] for x in replies if x.ends[1] is not None), default=upper)
     if inner and lower < upper:
         # As `np.quantile` defines them.
-        positions = np.linspace(0, 1, inner + 2)[1:-1] * (rows - 1)
+        positions = before + np.linspace(0, 1, inner + 2)[1:-1] * (rows - 1)
         ranks = np.concatenate([np.floor(positions), np.ceil(positions)])
         edges = edges.clip(math.nextafter(lower, -math.inf), upper)
         below, above = np.split(_order_statistics(column, ranks, edges, up_to, cut=True), 2)

@@ -13,6 +13,8 @@ _SPELLINGS = {
 }
 # Python's words have the precedence that these signs have in R.
 _LOGIC = {"&": " and ", "|": " or ", "!": " not "}
+BOTH_BOUNDS = "Boundary_knots"
+"""R's `Boundary.knots`, since the name of an option in Python can have no dot."""
 _COLUMN = r"(?<![\w.])(?!in%)[^\W\d][\w.]*+(?! ?\()"
 _EQUIVALENTS = {
     ("relevel", "fct_relevel"): 'choose the reference with `C(group, Treatment("level"))`',
@@ -58,6 +60,8 @@ def as_python(text: str) -> str:
         word = match[0]
         if word[0] in "\"'" or word in ("True", "False", *_LOGIC):
             return _LOGIC.get(word, word)
+        if word == "Boundary.knots":
+            return BOTH_BOUNDS
         if all(x.isidentifier() and not keyword.iskeyword(x) for x in word.split(".")):
             return word
         return f" Q({word.strip('`')!r}) "

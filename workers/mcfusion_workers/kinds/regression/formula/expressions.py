@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Annotated, Any
@@ -16,7 +16,12 @@ from mcfusion_core.expressions.vocabulary import FUNCTIONS
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH
 from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.tables.cells import tidy
-from mcfusion_workers.kinds.regression.formula.dialects import as_python, equivalent, syntax_cure
+from mcfusion_workers.kinds.regression.formula.dialects import (
+    BOTH_BOUNDS,
+    as_python,
+    equivalent,
+    syntax_cure,
+)
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -335,7 +340,7 @@ def _options(call: ast.Call, name: str) -> tuple[tuple[str, Any], ...]:
         cure = f"name them, from {listed(known)}" if known else "give just one"
         raise FormulaError(f"{quoted(name)} has too many arguments; {cure}")
     options: dict[str, Any] = {}
-    for key, tree in given:
+    for key, tree in _with_bounds_apart(given) if "lower_bound" in known else given:
         if key not in known or key in options:
             cure = f"use each of {listed(known)} at most once" if known else "remove it"
             raise FormulaError(f"{quoted(name)} cannot take the option {quoted(key)}; {cure}")
@@ -343,17 +348,36 @@ def _options(call: ast.Call, name: str) -> tuple[tuple[str, Any], ...]:
     return tuple(sorted(options.items()))
 
 
+def _with_bounds_apart(
+    given: Iterable[tuple[str | None, ast.expr]],
+) -> Iterator[tuple[str | None, ast.expr]]:
+    for key, tree in given:
+        if key != BOTH_BOUNDS:
+            yield key, tree
+        elif len(ends := _items("Boundary.knots", tree)) == 2:
+            ends.sort(key=lambda end: _number("Boundary.knots", end))
+            yield from zip(("lower_bound", "upper_bound"), ends, strict=True)
+        else:
+            raise FormulaError("`Boundary.knots` takes two numbers; write it as `c(0, 10)`")
+
+
+def _items(key: str, tree: ast.expr) -> list[ast.expr]:
+    match tree:
+        case ast.Call(args=items, keywords=[]) if _called(tree) == "c":
+            return list(items)
+        case ast.List(items) | ast.Tuple(items):
+            return list(items)
+        case ast.Constant() | ast.UnaryOp() if key == "knots":
+            return [tree]  # In R one number is a list.
+    raise FormulaError(f"`{key}` must be a list; write it as `{key}=[1, 2]`")
+
+
 def _option(key: str, tree: ast.expr) -> Any:
     if key == "contrasts":
         return _contrasts(tree)
     if key in ("knots", "levels"):
-        if isinstance(tree, ast.Call) and _called(tree) == "c" and not tree.keywords:
-            tree = ast.List(tree.args)
-        if not isinstance(tree, ast.List | ast.Tuple):
-            raise FormulaError(f"`{key}` must be a list; write it as `{key}=[1, 2]`")
-        return tuple(
-            _literal(item) if key == "levels" else _number(key, item) for item in tree.elts
-        )
+        items = _items(key, tree)
+        return tuple(_literal(item) if key == "levels" else _number(key, item) for item in items)
     number = _number(key, tree)
     if key in ("degree", "df") and not (number == math.floor(number) and 1 <= number <= 50):
         raise FormulaError(f"`{key}` must be a whole number from 1 to 50; correct it")
