@@ -14,16 +14,18 @@ from mcfusion_core.text import listed, quoted
 
 # In the prior's sds. It gives less than 0.3% of its mass to values beyond this.
 _FAR_OUT = 3.0
+# A sceptic's prior on one coefficient is meant to disagree with the data.
+_FAR_OUT_IF_NAMED = 6.0
 
 
 def analyse(fit: Fit) -> Additions:
     medians = dict(zip(fit.problem.space.names, fit.centre.tolist(), strict=True))
-    distances = dict.fromkeys(medians, 0.0)
+    distances: dict[str, float] = {}
     for prior in [*fit.problem.priors, *_typed_normals(fit.problem)]:
-        if not prior.default:
-            distance = abs(medians[prior.parameter] - prior.mean) / prior.sd
-            distances[prior.parameter] = max(distance, distances[prior.parameter])
-    if not (far := [name for name, distance in distances.items() if distance > _FAR_OUT]):
+        distance = abs(medians[prior.parameter] - prior.mean) / prior.sd
+        if not prior.default and distance > (_FAR_OUT_IF_NAMED if prior.named else _FAR_OUT):
+            distances[prior.parameter] = max(distance, distances.get(prior.parameter, 0.0))
+    if not (far := [name for name in medians if name in distances]):
         return {}
     worst = max(far, key=distances.__getitem__)
     others = [name for name in far if name != worst]

@@ -61,9 +61,16 @@ class DistributionEntry(ClosedFormEntry):
 GroupReporting = Literal["summary", "draws", "none"]
 
 
+class EffectPrior(Section):
+    mean: Number = 0.0
+    sd: Positive
+
+
 class CoefficientPrior(Section):
     sd: Positive | None = None
     """Standard deviation of the zero-mean normal prior on every raw coefficient."""
+    coefficients: Annotated[dict[Name, EffectPrior], Field(max_length=MAX_PARAMETERS)] | None = None
+    """Normal priors on raw coefficients, by name. The others keep `sd`, or else the default."""
     group_scale: Positive | None = None
     """Scale of the half-normal prior on each group sd. By default it follows the data's units."""
 
@@ -131,11 +138,6 @@ class RegressionEntry(TableEntry):
         return self.model_dump(
             include={"link", "trials", "df", "ties", "levels"}, exclude_none=True
         )
-
-
-class EffectPrior(Section):
-    mean: Number = 0.0
-    sd: Positive
 
 
 class SpreadPrior(Section):

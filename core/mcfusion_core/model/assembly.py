@@ -17,6 +17,7 @@ from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Gaussian, Symbolic, jacobian
 from mcfusion_core.job.schema import Job
 from mcfusion_core.limits import MAX_DRAW_VALUES, MAX_PARAMETERS
+from mcfusion_core.model.prior_notes import describe_defaults
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.slips import job_slips
 from mcfusion_core.model.specification import Specification
@@ -50,6 +51,7 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
         else:
             priors.append(stated)
     terms += _prior_densities(priors, space)
+    notes = [*describe_defaults(priors, space), *notes]
     if job.prior and prior and job.prior.included == "none":
         terms.append(prior.on(space))
         notes.append("The prior was multiplied in once.")

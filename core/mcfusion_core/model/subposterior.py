@@ -36,6 +36,8 @@ class NormalPrior:
     shift: Mapping[str, float] = field(default_factory=dict)
     default: bool = False
     """The user did not ask for it, so it gives way to a top-level prior on the same parameter."""
+    named: bool = False
+    """The user singled out this coefficient, so the prior may be meant to pull against the data."""
 
     def density(self, space: Space) -> Density:
         weights = np.array([1.0, *self.shift.values()])

@@ -22,7 +22,7 @@ from mcfusion_workers.kinds.studies.study import Study
 def choose_priors(
     prior: StudiesPrior, model: StudiesModel, studies: Sequence[Study]
 ) -> tuple[list[NormalPrior], list[str]]:
-    """The priors, and sentences that state them."""
+    """The priors, and sentences that state those that are not defaults."""
     priors, notes = [], ["The `studies` entry adds no prior on mu."]
     if prior.mu:
         priors = [NormalPrior("mu", prior.mu.mean, prior.mu.sd)]
@@ -35,8 +35,8 @@ def choose_priors(
     if model.random:
         scale = prior.tau.scale if prior.tau else _spread([x for x in studies if x.informative])
         priors.append(NormalPrior("tau", 0.0, scale, default=prior.tau is None))
-        which = "prior on tau" if prior.tau else "default prior on tau, scaled to the data,"
-        notes.append(f"The {which} is half-normal with scale {scale:.4g}.")
+        if prior.tau:
+            notes.append(f"The prior on tau is half-normal with scale {scale:.4g}.")
     return priors, notes
 
 

@@ -20,6 +20,7 @@ from mcfusion_workers.kinds.regression.coordinator.priors import (
     check_identified,
     check_stated,
     choose_priors,
+    describe_stated,
 )
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
 from mcfusion_workers.kinds.regression.coordinator.reporting import state_model, stored_model
@@ -132,14 +133,15 @@ class ModelCoordinator:
         specification.warnings += check_identified(
             choice, families, pooled, centred, other_information
         )
-        specification.warnings += check_stated(choice, families[0], pooled, centred)
-        priors, notes = choose_priors(choice, list(designs.values()), pooled, centred)
+        path = f"sub_posteriors[{self._first.index}].prior"
+        priors = choose_priors(choice, list(designs.values()), pooled, centred, path)
+        specification.warnings += check_stated(priors, families[0], pooled, centred)
         for predictor in specification.predictors if families[0].is_partial else ():
             predictor["means"] = dict(zip(pooled.names, pooled.mean[:-1].tolist(), strict=True))
         specification.priors |= dict.fromkeys(designs, priors)
         specification.increasing = [*{x: None for one in families for x in one.thresholds}]
         specification.typical[INTERCEPT] = families[0].null_intercept(pooled)
-        specification.notes += notes
+        specification.notes += describe_stated(choice, priors, bool(specification.increasing))
         return pooled
 
     def _build_without_groups(self) -> None:

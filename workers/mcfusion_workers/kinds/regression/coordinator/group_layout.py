@@ -111,10 +111,10 @@ class GroupPlanner:
                 raise FormulaError(f"the slope {quoted(term)} is zero in every row; remove it")
             width = scale or _WIDTH * self.unit / spread
             priors.append(NormalPrior(sd, 0.0, width, default=scale is None))
-            which = "prior" if scale else "default prior"
-            specification.notes.append(
-                f"The {which} on {shown(sd)} is half-normal with scale {width:.4g}."
-            )
+            if scale:
+                specification.notes.append(
+                    f"The prior on {shown(sd)} is half-normal with scale {scale:.4g}."
+                )
         for entry in {holder.model.entry for holder in self.holders.values()}:
             specification.priors[entry] = [*specification.priors[entry], *priors]
         if factor.correlations:

@@ -10,12 +10,13 @@ from typing import Literal
 import numpy as np
 
 from mcfusion_core.checks import Check
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import Family, Scale, Threshold
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
-from mcfusion_core.text import listed, quoted, shown
+from mcfusion_core.text import listed, quoted, shown, suggestion
 from mcfusion_workers.kinds.regression.coordinator.centring import CentredColumns
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
@@ -31,40 +32,74 @@ _SINGULAR = 1e-13
 
 
 def choose_priors(
-    choice: Choice, designs: Sequence[Design], pooled: Moments, centred: CentredColumns
-) -> tuple[list[NormalPrior], list[str]]:
-    """The priors, and sentences that state them."""
-    families = [design.family for design in designs]
-    if choice == "flat":
-        priors, notes = [], ["The regression's prior is flat on every parameter but any group sds."]
-    elif choice is None or choice.sd is None:
-        priors = _scaled_priors(families[0], pooled, centred)
-        each = "; ".join(
-            f"{shown(prior.parameter)}{' (at the mean of the predictors)' if prior.shift else ''} "
-            f"~ normal({prior.mean:.4g}, {prior.sd:.4g})"
-            for prior in priors[:30]
-        )
-        more = f"; and {len(priors) - 30} more" if len(priors) > 30 else ""
-        notes = [f"Default priors, scaled to the pooled data and counted once: {each}{more}."]
-    else:
-        thresholds = [name for family in families for name in family.thresholds]
-        names = [name for one in designs for name in one.family.coefficient_names(one.names)]
-        priors = [NormalPrior(name, 0.0, choice.sd) for name in dict.fromkeys(names + thresholds)]
-        which = "coefficient and threshold" if thresholds else "coefficient"
-        notes = [f"Every {which} has the prior normal(0, {choice.sd:g}), counted once."]
+    choice: Choice, designs: Sequence[Design], pooled: Moments, centred: CentredColumns, path: str
+) -> list[NormalPrior]:
+    """All but those of group terms. It asks no owner. `path` is where the job states `choice`."""
+    families, priors = [design.family for design in designs], []
+    if choice != "flat":
+        priors = _coefficient_priors(choice or CoefficientPrior(), designs, pooled, centred, path)
     extras = {x.name: (x, family.link) for family in families for x in family.parameters}
     for name, (parameter, link) in sorted(extras.items()):
-        mean, sd, (lower, upper) = parameter.prior_mean, parameter.prior_sd, parameter.bounds
         if isinstance(parameter, Threshold) or (isinstance(parameter, Scale) and choice == "flat"):
             continue
-        if isinstance(parameter, Scale):
-            sd *= _unit(link, pooled)
-            law = f"half-normal with scale {sd:.4g}"
-        else:
-            law = f"normal({mean:g}, {sd:g}), between {lower:g} and {upper:g}"
-        priors.append(NormalPrior(name, mean, sd, default=True))
-        notes.append(f"The default prior on {name} is {law}.")
-    return priors, notes
+        unit = _unit(link, pooled) if isinstance(parameter, Scale) else 1.0
+        priors.append(
+            NormalPrior(name, parameter.prior_mean, parameter.prior_sd * unit, default=True)
+        )
+    return priors
+
+
+def _coefficient_priors(
+    choice: CoefficientPrior,
+    designs: Sequence[Design],
+    pooled: Moments,
+    centred: CentredColumns,
+    path: str,
+) -> list[NormalPrior]:
+    """Thresholds count as coefficients."""
+    if choice.sd is None:
+        priors = {x.parameter: x for x in _scaled_priors(designs[0].family, pooled, centred)}
+    else:
+        names = [name for one in designs for name in one.family.coefficient_names(one.names)]
+        names += [name for one in designs for name in one.family.thresholds]
+        priors = {name: NormalPrior(name, 0.0, choice.sd) for name in names}
+    # A default's shift holds only terms above its own. So whichever defaults are replaced, the
+    # priors stay proper together, and each named one is that coefficient's marginal.
+    for name, stated in (choice.coefficients or {}).items():
+        if name not in priors:
+            raise InvalidInput(
+                _no_such_coefficient(name, [*priors], designs), f"{path}.coefficients"
+            )
+        priors[name] = NormalPrior(name, stated.mean, stated.sd, named=True)
+    return list(priors.values())
+
+
+def _no_such_coefficient(name: str, known: Sequence[str], designs: Sequence[Design]) -> str:
+    if any(name in design.family.extra_names for design in designs):
+        cure = "give its prior in the job's top-level `prior`, with `included: none`"
+    elif "|" in name and any(design.slopes for design in designs):
+        cure = "the prior of a group sd is set by `group_scale`"
+    elif columns := [x for x in known if x.startswith((f"{name}[", f"C({name})["))]:
+        cure = f"name each that you mean, of {listed(columns)}"
+    else:
+        cure = suggestion(name, known)
+    return f"{quoted(name)} is not a coefficient of the model; {cure}"
+
+
+def describe_stated(choice: Choice, priors: Sequence[NormalPrior], thresholds: bool) -> list[str]:
+    """The defaults are described later, when it is known which of them stay in force."""
+    if choice == "flat":
+        return ["The regression's prior is flat on every parameter but any group sds."]
+    notes = [
+        f"The prior on {shown(one.parameter)} is normal({one.mean:g}, {one.sd:g}), counted once."
+        for one in priors
+        if one.named
+    ]
+    if rest := [one for one in priors if not (one.default or one.named)]:
+        which = "coefficient and threshold" if thresholds else "coefficient"
+        every = "Every other" if notes else "Every"
+        notes.append(f"{every} {which} has the prior normal(0, {rest[0].sd:g}), counted once.")
+    return notes
 
 
 def uses_default(choice: Choice) -> bool:
@@ -108,23 +143,26 @@ def _scaled_priors(family: Family, pooled: Moments, centred: CentredColumns) -> 
 
 
 def check_stated(
-    choice: Choice, family: Family, pooled: Moments, centred: CentredColumns
+    priors: Sequence[NormalPrior], family: Family, pooled: Moments, centred: CentredColumns
 ) -> list[str]:
     """A prior at a far zero can flatten a slope, and leave no sign of that in the posterior."""
-    if not isinstance(choice, CoefficientPrior) or choice.sd is None:
-        return []
+    stated = {prior.parameter: prior for prior in priors if not prior.default}
     for j, distance in centred.far.items():
-        tied = (
-            family.thresholds or np.count_nonzero([centred.weights[j], centred.weights[:, j]]) > 2
-        )
+        # The coefficients whose meaning depends on where this column's zero lies.
+        higher = centred.weights[j] != 0
+        lower = np.flatnonzero(centred.weights[:, higher].any(axis=1) & ~higher)
+        tied = [*family.coefficient_names([pooled.names[k] for k in lower]), *family.thresholds]
         slope = _MODEST_EFFECT * family.link.unit(pooled) / pooled.sd[j]
-        if tied and slope * abs(pooled.mean[j]) > choice.sd:
-            name = pooled.names[j]
-            suspicion = (
-                f"{quoted(name)} {distance}. The stated prior holds the other coefficients near 0 "
-                "there, which flattens its slopes; centre it with `center`, or remove `prior.sd`."
-            )
-            return [Check.FAR_ZERO.finding(suspicion)]
+        for prior in (stated[name] for name in tied if name in stated):
+            if slope * abs(pooled.mean[j]) > prior.sd:
+                held = quoted(prior.parameter) if prior.named else "the other coefficients"
+                key = "that prior" if prior.named else "`prior.sd`"
+                suspicion = (
+                    f"{quoted(pooled.names[j])} {distance}. The stated prior holds {held} near "
+                    f"{prior.mean:g} there, which flattens its slopes; centre it with `center`, or "
+                    f"remove {key}."
+                )
+                return [Check.FAR_ZERO.finding(suspicion)]
     return []
 
 
@@ -162,7 +200,8 @@ def check_identified(
             )
     # There the data's standard error is more than about half of the default prior's.
     names = _dependent(centred.moments, contrasts_only, width, min(1 / pooled.count, 0.01))
-    if uses_default(choice) and names:
+    named = choice.coefficients if isinstance(choice, CoefficientPrior) else None
+    if uses_default(choice) and set(families[0].coefficient_names(names)).difference(named or ()):
         return [
             f"{listed(names)} are so nearly collinear that the default prior shapes their "
             "coefficients; centre the columns, use `poly`, or choose a `prior`."
