@@ -10,7 +10,13 @@ from mcfusion_workers.runtime.startup import prepare
 PAGE = Path(__file__).parents[1] / "docs" / "privacy.md"
 TABLE = re.compile(r"(?<=<!-- requests -->\n).*(?=<!-- /requests -->)", re.DOTALL)
 # In the order in which a job sends them.
-PACKAGES = ("mcfusion_workers", "mcfusion_core.model", "mcfusion_core.", "mcfusion_core.analyses")
+PACKAGES = (
+    "mcfusion_workers.kinds.shards",
+    "mcfusion_workers",
+    "mcfusion_core.model",
+    "mcfusion_core.",
+    "mcfusion_core.analyses",
+)
 
 
 def table():

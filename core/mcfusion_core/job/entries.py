@@ -89,7 +89,26 @@ class TableEntry(BaseEntry):
     """The sheet of a workbook. Needed only if several have contents."""
 
 
-class RegressionEntry(TableEntry):
+class ShardedEntry(TableEntry):
+    """A model of rows."""
+
+    data: Data
+    """One table, or a list or glob with one sub-posterior for each file."""
+    shards: Count | None = None
+    """Split one table into this many sub-posteriors."""
+    split_by: Name | None = None
+    """Split one table by the values of this column."""
+    missing: dict[Name, list[Cell]] | None = None
+    """By column, further cells that stand for no value, as in `{age: [999], status: ["."]}`."""
+
+    @model_validator(mode="after")
+    def _divided_one_way(self) -> Self:
+        if self.shards is not None and self.split_by is not None:
+            raise conflict("split_by", "cannot be used with `shards`; keep one of them")
+        return self
+
+
+class RegressionEntry(ShardedEntry):
     kind: Literal["regression"]
     family: Annotated[
         str,
@@ -100,20 +119,12 @@ class RegressionEntry(TableEntry):
     """By default the family's usual one."""
     formula: Expression
     """Such as `y ~ x + group`."""
-    data: Data
-    """One table, or a list or glob with one sub-posterior for each file."""
-    shards: Count | None = None
-    """Split one table into this many sub-posteriors."""
-    split_by: Name | None = None
-    """Split one table by the values of this column."""
     prior: RegressionPrior | None = None
     """The whole model's prior, counted once. By default weakly informative, scaled to the data."""
     site_column: Name | None = None
     """Adds a column of this name that holds the entry's `name`, or else the file's stem."""
     group_effects: GroupReporting = "summary"
     """What the result has of each group's own effect: a summary, its draws as well, or nothing."""
-    missing: dict[Name, list[Cell]] | None = None
-    """By column, further cells that stand for no value, as in `{age: [999], status: ["."]}`."""
     trials: Name | None = None
     """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
     df: Positive | None = None
@@ -126,12 +137,6 @@ class RegressionEntry(TableEntry):
     """The outcome's levels: from low to high for `ordinal`, reference first for `categorical`."""
     weights: Name | None = None
     """The column that says how many identical rows each row stands for."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.shards is not None and self.split_by is not None:
-            raise conflict("split_by", "cannot be used with `shards`; keep one of them")
-        return self
 
     def family_options(self) -> dict[str, Any]:
         """The keys that were given and that only some families take."""

@@ -22,7 +22,7 @@ from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.owner.prediction import PredictorRows
 from mcfusion_workers.kinds.regression.owner.rows import Rows
-from mcfusion_workers.kinds.regression.owner.tables import without_extensions
+from mcfusion_workers.kinds.shards.tables import without_extensions
 
 _ANY_COLUMN = "any"
 

@@ -12,7 +12,7 @@ from mcfusion import fuse
 from mcfusion_core.errors import InvalidInput
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.stores.disk import Disk
-from mcfusion_workers.kinds.regression.owner import tables
+from mcfusion_workers.kinds.shards import tables
 from support.parts import ROWS, assert_holds, write
 from support.tables import owners, refusal, regression, remarks, survey
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.job.entries import BaseEntry, RegressionEntry
+from mcfusion_core.job.entries import BaseEntry, ShardedEntry
 from mcfusion_core.job.schema import Job
 from mcfusion_core.text import shown
 from mcfusion_workers.io.entry_data import EntryData
@@ -93,7 +93,7 @@ def _converted(entry: BaseEntry, index: int) -> BaseEntry:
         return entry
     if not all(map(is_dataset, data.items)):
         raise InvalidInput("mixes datasets with other data; give each an entry of its own", field)
-    if not isinstance(entry, RegressionEntry):
+    if not isinstance(entry, ShardedEntry):
         return entry.model_copy(update={"data": list(map(_whole, data.items))})
     are_blocks = all(_is_a(item, _OBJECT_REF) for item in data.items)
     groups = [data.items] if are_blocks else [[item] for item in data.items]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from importlib import import_module
 
-from mcfusion_core.job.entries import RegressionEntry, StudiesEntry
+from mcfusion_core.job.entries import ShardedEntry, StudiesEntry
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.parts import PartedTable
@@ -18,10 +18,10 @@ from mcfusion_workers.io.tables.table import Table
 __all__ = ["Source", "Table", "open_table", "sources_of"]
 
 
-def sources_of(index: int, entry: RegressionEntry | StudiesEntry, access: Access) -> list[Source]:
+def sources_of(index: int, entry: ShardedEntry | StudiesEntry, access: Access) -> list[Source]:
     """The tables that an entry names, each under a name of its own. Call it where they are."""
     field, sources = f"sub_posteriors[{index}].data", []
-    missing = entry.missing if isinstance(entry, RegressionEntry) else None
+    missing = entry.missing if isinstance(entry, ShardedEntry) else None
     for name, reference in EntryData.of(entry).tables(access, field):
         label = f"{entry.name} ({name})" if entry.name else name
         sources.append(Source(reference, field, label, entry.decimal, entry.sheet, missing))

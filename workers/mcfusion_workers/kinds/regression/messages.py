@@ -28,16 +28,8 @@ from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.profiles import Profile
-
-
-class TableOwner(RowOwner, ABC):
-    """Holds an entry's tables before they are divided into shards."""
-
-    @abstractmethod
-    def header(self, request: ReadHeader) -> list[str]: ...
-
-    @abstractmethod
-    def divide(self, request: DivideTables) -> list[Division]: ...
+from mcfusion_workers.kinds.shards.messages import Columns
+from mcfusion_workers.kinds.shards.messages import Piece as Piece
 
 
 class ShardOwner(RowOwner, ABC):
@@ -89,57 +81,11 @@ class ModelText:
     def model(self) -> RegressionModel:
         return parse_model(self.index, self.entry, lambda _: self.header)
 
-
-@dataclass(frozen=True)
-class ReadHeader(Request[TableOwner, list[str]]):
-    """The names of its columns, if the formula has `.` or `missing` names an unused column."""
-
-    expected: Sequence[str]
-    """Names that help to find the header's line."""
-
-    def answer(self, owner: TableOwner) -> list[str]:
-        return owner.header(self)
-
-
-@dataclass(frozen=True)
-class Piece:
-    """The rows of a table that make one shard."""
-
-    name: str
-    groups: tuple[int, ...] | None = None
-    """The row groups that hold them, where the rest need not be read."""
-    share: tuple[int, int] = (0, 1)
-    """The k-th of n runs of consecutive rows."""
-    split: tuple[str, str | None] | None = None
-    """A column, and the label that these rows have in it."""
-    site: str = ""
-    """What `site_column` holds in these rows."""
-
-    @property
-    def is_whole(self) -> bool:
-        return self.split is None and self.share == (0, 1)
-
-
-@dataclass(frozen=True)
-class Division:
-    """The shards of one of an entry's tables, or of some parts of it."""
-
-    table: int
-    name: str
-    """What messages call those rows."""
-    parts: Mapping[int, Sequence[int] | None] | None
-    """If the table is in parts, the positions of these, with the sizes of their row groups."""
-    pieces: Sequence[Piece]
-
-
-@dataclass(frozen=True)
-class DivideTables(Request[TableOwner, list[Division]]):
-    """File names, the values of `split_by`, and the sizes of Parquet row groups."""
-
-    text: ModelText
-
-    def answer(self, owner: TableOwner) -> list[Division]:
-        return owner.divide(self)
+    @cached_property
+    def columns(self) -> Columns:
+        nodes = self.model.columns
+        labels = [node.key for node in nodes if node.op == "label"]
+        return Columns({node.key: node.value for node in nodes}, labels, self.model.site_column)
 
 
 @dataclass(frozen=True)

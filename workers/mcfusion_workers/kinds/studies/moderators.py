@@ -21,9 +21,10 @@ from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
-from mcfusion_workers.kinds.regression.messages import ModelText, Piece
+from mcfusion_workers.kinds.regression.messages import ModelText
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.owner.shard import Shard
+from mcfusion_workers.kinds.shards.messages import Piece
 from mcfusion_workers.kinds.studies.sheet import Sheet
 from mcfusion_workers.kinds.studies.study import StudyTable
 

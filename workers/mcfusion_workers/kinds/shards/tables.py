@@ -16,14 +16,14 @@ from mcfusion_workers.io.tables import open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
 from mcfusion_workers.io.tables.parted import PartedReader
 from mcfusion_workers.io.tables.source import Source
-from mcfusion_workers.kinds.regression.messages import (
+from mcfusion_workers.kinds.shards.messages import (
+    Columns,
     DivideTables,
     Division,
-    ModelText,
     ReadHeader,
     TableOwner,
 )
-from mcfusion_workers.kinds.regression.owner.pieces import divide
+from mcfusion_workers.kinds.shards.pieces import divide
 
 SHARD_CELLS = 2**24
 """Rows times columns. An owner holds one shard at a time in memory, several times over."""
@@ -44,14 +44,14 @@ class Tables(TableOwner):
         return open_table(self.sources[0], list(request.expected)).variables
 
     def divide(self, request: DivideTables) -> list[Division]:
-        entry, divisions = request.text.entry, list[Division]()
+        divisions: list[Division] = []
         for position, source in enumerate(self.sources):
             name = without_extensions(source.name)
-            site = entry.name or name
+            site = request.name or name
             if len(self.sources) == 1:
-                name = entry.name or ("" if entry.split_by else name)
+                name = request.name or ("" if request.split_by else name)
             whole = Division(position, source.name, parts=None, pieces=())
-            for one in _divisions(whole, source, name, request.text):
+            for one in _divisions(whole, source, name, request):
                 divisions.append(replace(one, pieces=[replace(x, site=site) for x in one.pieces]))
             if sum(len(one.pieces) for one in divisions) > MAX_SUB_POSTERIORS:
                 break  # The job is refused, so the rest need not be opened.
@@ -68,17 +68,19 @@ def source_of(division: Division, table: Source) -> Source:
     return replace(table, reference=replace(whole, parts=parts), name=division.name)
 
 
-def _divisions(whole: Division, source: Source, name: str, text: ModelText) -> Iterator[Division]:
+def _divisions(
+    whole: Division, source: Source, name: str, request: DivideTables
+) -> Iterator[Division]:
     """Where the job does not choose the shards, a table that is large or in parts gets several."""
-    entry, model = text.entry, text.model
-    shards, most_rows = entry.shards, SHARD_CELLS // len(model.columns)
-    unstated = shards is None and entry.split_by is None
+    columns = request.columns
+    shards, most_rows = request.shards, SHARD_CELLS // _width(source, columns)
+    unstated = shards is None and request.split_by is None
     if not isinstance(source.reference, PartedTable):
         if unstated and source.signature == PARQUET:
             shards = _shards_for(open_table(source).group_sizes, most_rows)
-        yield replace(whole, pieces=divide(source, name, model, shards, entry.split_by))
+        yield replace(whole, pieces=divide(source, name, columns, shards, request.split_by))
         return
-    reader = open_table(source, [node.value for node in model.columns])
+    reader = open_table(source, [*columns.names.values()])
     assert isinstance(reader, PartedReader)
     parts = reader.measured().parts
     runs = (_runs(parts, most_rows) if unstated else []) or [[*range(len(parts))]]
@@ -89,8 +91,16 @@ def _divisions(whole: Division, source: Source, name: str, text: ModelText) -> I
             division, name = replace(division, name=label), label.removesuffix(".parquet")
         if unstated:
             shards = _shards_for([x for k in run for x in parts[k].group_sizes or ()], most_rows)
-        pieces = divide(source_of(division, source), name, model, shards, entry.split_by)
+        pieces = divide(source_of(division, source), name, columns, shards, request.split_by)
         yield replace(division, pieces=pieces)
+
+
+def _width(source: Source, columns: Columns) -> int:
+    """The columns that are read. They are counted only in a table that may get several shards."""
+    divisible = isinstance(source.reference, PartedTable) or source.signature == PARQUET
+    return max(
+        1, len(open_table(source).variables if columns.others and divisible else columns.names)
+    )
 
 
 def _runs(parts: Sequence[Part], most_rows: int) -> list[list[int]]:
