@@ -24,7 +24,8 @@ def variants(name):
     """The family's keys for each of its links."""
     cls = family_class(name)
     levels = {"levels": LEVELS} if issubclass(cls.outcome, outcomes.Levels) else {}
-    return [{"link": link.name} | levels for link in cls.links]
+    censored = [{"link": cls.links[0].name, "censored": True}] if cls.when_censored() else []
+    return [{"link": link.name} | levels for link in cls.links] + censored
 
 
 def typical(parameter):
@@ -55,7 +56,8 @@ class Sample:
         strata = " + strata(stratum)" * self.family.is_partial
         formula = f"{self.left} ~ x + z + offset(shift){strata}{more_terms}"
         table = self.table if table is None else table
-        return regression(formula, table, self.name, **self.keys | keys)
+        keys = {key: value for key, value in self.keys.items() if key != "censored"} | keys
+        return regression(formula, table, self.name, **keys)
 
     def points(self, count=4):
         noise = np.random.default_rng(0).uniform(-0.1, 0.1, (count, len(self.point)))
@@ -91,6 +93,8 @@ def sample(name, keys, seed=0, n=80, rare=True):
         values = start + np.ceil(5 * values * 10 ** rng.uniform(-0.5, 2 * family.is_partial))
         left, fields = "Surv(start, y, event)", [start, (rng.random(n) < 0.7) * 1.0]
         table["start"], table["event"] = fields
+    elif issubclass(family.outcome, outcomes.Censored):
+        left, fields = _censor(family, table, values, rng, seed)
     elif issubclass(family.outcome, outcomes.Successes):
         left = "cbind(y, trials - y)" if family.outcome is outcomes.Successes else "y"
         fields, table["trials"] = [trials], trials
@@ -103,6 +107,20 @@ def sample(name, keys, seed=0, n=80, rare=True):
     point, units = np.append(beta, extras), np.append(units, np.ones(extras.size))
     y = family.outcome(values, *fields)
     return Sample(name, keys, family, table, left, design, y, point, units)
+
+
+def _censor(family, table, values, rng, seed):
+    """Adds the outcome's columns to the table. Returns the formula's left side, and the fields."""
+    side = table["side"] = rng.integers(-1, 2, len(values))
+    lower, upper = np.where(side < 0, -np.inf, values), np.where(side > 0, np.inf, values)
+    if family.outcome is outcomes.Censored:
+        return "y | cens(side)", [lower, upper]
+    if seed % 2:
+        start = table["start"] = values * rng.uniform(-1, 1, len(values)).clip(0)
+        return "Surv(start, y, side < 1)", [values, upper, start]
+    upper[::2] *= 1 + 10 ** rng.uniform(-7, 0.5, len(upper[::2]))
+    table["lower"], table["upper"] = lower, upper
+    return 'Surv(lower, upper, type="interval2")', [lower, upper, 0 * values]
 
 
 def check_derivatives(name, keys):
@@ -165,9 +183,12 @@ def every_outcome(family, trials):
         return kind(np.arange(trials + 1.0), np.full(trials + 1, float(trials))), widths
     if issubclass(kind, outcomes.Counts | outcomes.Levels):
         return kind(np.arange(2e3 if issubclass(kind, outcomes.Counts) else len(LEVELS))), widths
-    edges = np.sinh(np.linspace(0 if kind is outcomes.Survival else -16, 16, 80_001))
+    edges = np.sinh(np.linspace(-16, 16, 80_001))
+    if kind is outcomes.CensoredTimes:
+        edges = np.exp(np.linspace(-16, 16, 80_001))
     values, ones = (edges[1:] + edges[:-1]) / 2, np.ones(len(edges) - 1)
-    y = kind(values, -np.inf * ones, ones) if kind is outcomes.Survival else kind(values)
+    limits = {outcomes.Censored: [values] * 2, outcomes.CensoredTimes: [values, values, 0 * ones]}
+    y = kind(values, *limits.get(kind, ()))
     allowed = np.all([ones, *family.demands(y).values()], axis=0)
     return y[allowed], np.diff(edges)[allowed]
 
@@ -193,10 +214,12 @@ def check_probabilities(name, keys):
     assert family.expected(eta(1), extras)[0, 0] == pytest.approx(mean, abs=1e-6)
     cell, above = (y.values + widths / 2).searchsorted(drawn[0]), mass[::-1].cumsum()[::-1]
     assert_follows(above[cell] - mass[cell] * rng.random(len(cell)), stats.uniform.cdf)
-    if isinstance(y, outcomes.Survival):
+    if isinstance(y, outcomes.CensoredTimes):
         entry, exit_ = np.quantile(cell, [0.2, 0.7]).astype(int)
         start, stop = (y.values - widths / 2)[[entry, exit_], None]
-        censored = family.log_probability(outcomes.Survival(stop, start, 0 * stop), eta(1), extras)
+        late = outcomes.CensoredTimes(stop, stop, np.inf * stop, start)
+        censored = family.log_probability(late, eta(1), extras)
+        assert family.survival(stop, eta(1), extras)[0, 0] == pytest.approx(above[exit_], abs=1e-6)
         assert np.exp(censored[0, 0]) == pytest.approx(above[exit_] / above[entry], abs=1e-6)
 
 

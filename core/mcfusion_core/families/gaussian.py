@@ -9,10 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mcfusion_core.costs import Work
+from mcfusion_core.families.binomial import ProbitLoss
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalBlock, NormalSums
+from mcfusion_core.glm.censoring import CensoredFamily, Errors, Mirrored
 from mcfusion_core.glm.design_matrix import DesignMatrix, dense
 from mcfusion_core.glm.family import Family, Scale
 from mcfusion_core.glm.links import IDENTITY
+from mcfusion_core.glm.normal_tail import normal_tail_loss
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers
 from mcfusion_core.model.capabilities import Differentiable, HasGradient
@@ -28,6 +31,10 @@ class GaussianFamily(Family):
     parameters = (Scale("sigma", prior_sd=2.5),)
     group_integral = "normal"
 
+    @classmethod
+    def when_censored(cls) -> type[Family]:
+        return _CensoredGaussian
+
     def log_probability(self, y: Numbers, eta: Matrix, extras: Matrix) -> Matrix:
         values: Matrix = -np.square((y.values - eta) / extras) / 2 - np.log(extras)
         return values + self.constant(y)
@@ -42,6 +49,33 @@ class GaussianFamily(Family):
         factor = triangular_factor(rows.design, rows.y.values - rows.offset, rows.weight)
         description = replace(description, work=Work(rows=len(factor), products=factor.size))
         return GaussianLikelihood(description, factor, rows.weight.sum())
+
+
+class _Density:
+    def value(self, z: Matrix) -> Matrix:
+        return (z * z + math.log(2 * math.pi)) / 2
+
+    def slopes(self, z: Matrix) -> tuple[Matrix, Matrix]:
+        return z, np.ones_like(z)
+
+
+class _Above(Mirrored):
+    def value(self, z: Matrix) -> Matrix:
+        return normal_tail_loss(z)
+
+
+_ABOVE = _Above(ProbitLoss())
+NORMAL_ERRORS = Errors(_Density(), below=Mirrored(_ABOVE), above=_ABOVE)
+
+
+@dataclass(frozen=True)
+class _CensoredGaussian(CensoredFamily):
+    censored: bool = True
+
+    errors = NORMAL_ERRORS
+
+    def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
+        return generator.normal(eta, extras)
 
 
 def triangular_factor(design: DesignMatrix, outcome: Vector, weight: Vector) -> Matrix:

@@ -79,6 +79,11 @@ class Family(ABC):
         """The class that serves one of its links."""
         return cls
 
+    @classmethod
+    def when_censored(cls) -> type[Family] | None:
+        """The class that serves `y | cens(column)`. Its field `censored` marks a stored model."""
+        return None
+
     def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
         """For these columns of the design: all of one linear predictor's, then the next one's."""
         return tuple(columns)
@@ -183,6 +188,8 @@ class LevelledFamily(Family):
 def make_family(name: str, options: Mapping[str, Any], field: str) -> Family:
     """`options` are those of the entry's keys that belong to families, such as `link`."""
     cls = family_class(name)
+    if options.get("censored"):
+        cls = cls.when_censored() or cls
     for key in options:
         if key not in _keys(cls):
             users = [other for other in family_names() if key in _keys(family_class(other))]

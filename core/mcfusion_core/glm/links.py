@@ -61,6 +61,7 @@ def _inverse_cloglog(eta: Matrix) -> Matrix:
 IDENTITY = Link("identity", np.positive, has_units=True, of_outcome=np.positive)
 LOG = LogLink("log", np.exp, "rate ratio")
 LOG_AMOUNT = Link("log", np.exp, "mean ratio", of_outcome=np.log)
+LOG_TIME = Link("log", np.exp, "time ratio", of_outcome=np.log)
 LOG_HAZARD = Link("log", np.exp, "hazard ratio")
 LOGIT = Link("logit", expit, "odds ratio")
 PROBIT = Link("probit", ndtr)

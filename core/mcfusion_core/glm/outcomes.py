@@ -61,5 +61,24 @@ class StratifiedSurvival(Survival):
     stratum: Vector
 
 
+@dataclass(frozen=True)
+class Censored(Numbers):
+    """Each lies between two limits, which are equal if it is exact. An open end is infinite.
+
+    `values` are as they were recorded, or the middle of an interval. They only scale the priors.
+    """
+
+    lower: Vector
+    upper: Vector
+
+
+@dataclass(frozen=True)
+class CensoredTimes(Censored):
+    """Every finite limit is above zero."""
+
+    start: Vector
+    """A row is in the table only because it had no event up to this time, which may be 0."""
+
+
 class Totals(Numbers):
     """Sums over merged rows, which stand in for the outcome of a family that is linear in it."""

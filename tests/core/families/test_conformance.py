@@ -6,7 +6,7 @@ from mcfusion_core.job.family_names import family_names
 from support.family_checks import CHECKS, variants
 
 CASES = [
-    pytest.param(name, keys, id=f"{name}-{keys['link']}")
+    pytest.param(name, keys, id=f"{name}-{keys['link']}" + "-censored" * ("censored" in keys))
     for name in family_names()
     for keys in variants(name)
 ]

@@ -39,7 +39,7 @@ _EQUIVALENTS = {
         "coefficients then compare rows within a cluster"
     ),
     ("frailty", "frailty.gaussian", "frailty.gamma"): "for a normal frailty write `(1 | id)`",
-    ("cens",): "for censored times use the family `cox`, with `Surv(time, event)`",
+    ("cens",): "write the outcome as `y | cens(column)`, or for times as `Surv(time, event)`",
     ("tt",): "split each row at set times, and write `Surv(start, stop, event) ~ x:C(period)`",
     ("difftime",): "write `days(end) - days(start)`",
     ("is.na",): "rows with a missing value are dropped, so store the test as a column",

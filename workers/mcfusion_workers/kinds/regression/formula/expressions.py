@@ -154,28 +154,39 @@ def parse_outcome(text: str) -> tuple[Expression, ...]:
     return tuple(_with_columns(_node(part, 0)) for part in parts)
 
 
-def split_trials(text: str) -> tuple[str, Expression | None]:
-    """The two parts of brms's `successes | trials(n)`."""
+def split_addition(text: str, name: str) -> tuple[str, Expression | None]:
+    """The two parts of brms's `successes | trials(n)` or `y | cens(column)`."""
     match _tree(text):
-        case ast.BinOp(left, ast.BitOr(), ast.Call() as call) if _called(call) == "trials":
+        case ast.BinOp(left, ast.BitOr(), ast.Call() as call) if _called(call) == name:
             return ast.unparse(left), _with_columns(_node(_arguments(call, 1)[0], 0))
     return text, None
 
 
-def parse_survival(text: str) -> tuple[Expression, ...]:
-    """Any start, then the stop and the event. The arguments are those of R's `Surv`."""
-    tree = _tree(text)
+def parse_survival(text: str, right_only: bool) -> tuple[tuple[Expression, ...], bool]:
+    """The times and then the event, of R's `Surv`; and whether the times are an interval's ends."""
+    tree, intervals = _tree(text), '`Surv(lower, upper, type="interval2")`'
     if isinstance(tree, ast.Call) and _called(tree) == "Surv":
         given = {k.arg: k.value for k in tree.keywords}
-        if "type" in given and _literal(given.pop("type")) not in ("right", "counting"):
-            raise FormulaError("only times that are censored on the right can be fitted")
+        kind = _literal(given.pop("type")) if "type" in given else "right"
+        has_intervals = kind not in ("right", "counting")
+        if has_intervals and right_only:
+            raise FormulaError(
+                "`cox` takes only times that are censored on the right; for others use `weibull`, "
+                f"`lognormal` or `loglogistic`, with {intervals}"
+            )
         order, unnamed = ("time", "time2", "event"), list(tree.args)
         parts = [
             given.pop(x) if x in given else unnamed.pop(0) for x in order if x in given or unnamed
         ]
+        if has_intervals and (kind != "interval2" or len(parts) != 2):
+            raise FormulaError(
+                f"for left or interval censoring write {intervals}, and leave an open end empty"
+            )
         if parts and not given and not unnamed:
             nodes = tuple(_with_columns(_node(part, 0)) for part in parts)
-            return nodes if len(nodes) > 1 else (*nodes, Expression("literal", value=1.0, text="1"))
+            if has_intervals or len(nodes) == 1:
+                nodes += (Expression("literal", value=1.0, text="1"),)
+            return nodes, has_intervals
     raise FormulaError(
         "this family's outcome is `Surv(time, event)` or `Surv(start, stop, event)`; write it so"
     )
@@ -304,7 +315,10 @@ def _node(tree: ast.expr, depth: int) -> Expression:
 
 def _unknown_call(name: str) -> FormulaError:
     if name == "Surv":
-        return FormulaError("`Surv` needs the family `cox`, and must be the whole outcome")
+        return FormulaError(
+            "`Surv` needs the family `cox`, `weibull`, `lognormal` or `loglogistic`, and must be "
+            "the whole outcome. For censored numbers write `y | cens(column)`"
+        )
     if name in ("C", "days"):
         use = "takes one column of dates" if name == "days" else "or `factor` must be a whole term"
         return FormulaError(f"{quoted(name)} {use}; remove it here")

@@ -44,7 +44,10 @@ class RegressionModel:
     """Terms that have no coefficients, since the strata stand for them."""
     site_column: str | None = None
     times: tuple[Expression, ...] = ()
-    """Of a survival model: any start, and the stop."""
+    """Of a survival model: any start, and the stop. Or the two ends, if it `has_intervals`."""
+    has_intervals: bool = False
+    censoring: Expression | None = None
+    """Of `y | cens(column)`."""
     weights: Expression | None = None
     pinned: bool = False
     unnamed: frozenset[Expression] = frozenset()
@@ -69,14 +72,23 @@ class RegressionModel:
     @cached_property
     def nodes(self) -> list[Expression]:
         """Every node once, inner ones first."""
+        return self._nodes_with(self.times)
+
+    def _nodes_with(self, times: tuple[Expression, ...]) -> list[Expression]:
         roots = [self.outcome, self.failures, self.trials, *self.factors.values(), *self.offsets]
-        roots += [*self.times, self.weights]
+        roots += [*times, self.censoring, self.weights]
         roots += [node for grouping in self.groupings for node in grouping.factors]
         return list(dict.fromkeys(node for root in roots if root for node in root.walk()))
 
     @cached_property
     def columns(self) -> list[Expression]:
         return [node for node in self.nodes if node.op in ("column", "label")]
+
+    @cached_property
+    def open_columns(self) -> list[Expression]:
+        """Those in which an empty cell is an interval's open end, and not a missing value."""
+        needed = self._nodes_with(()) if self.has_intervals else self.nodes
+        return [node for node in self.columns if node not in needed]
 
     @property
     def factor_columns(self) -> list[Expression]:

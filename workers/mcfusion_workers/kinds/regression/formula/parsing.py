@@ -15,8 +15,8 @@ from formulaic.parser.types import ASTNode, Token
 
 from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.glm.family import LevelledFamily, make_family
-from mcfusion_core.glm.outcomes import OrderedLevels, Successes, Survival
+from mcfusion_core.glm.family import Family, LevelledFamily, make_family
+from mcfusion_core.glm.outcomes import CensoredTimes, OrderedLevels, Successes, Survival
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
@@ -29,7 +29,7 @@ from mcfusion_workers.kinds.regression.formula.expressions import (
     parse_outcome,
     parse_survival,
     parse_term,
-    split_trials,
+    split_addition,
 )
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import GroupTerm, RegressionModel
@@ -48,20 +48,24 @@ def parse_model(
     family = make_family(entry.family, entry.family_options(), f"sub_posteriors[{index}]")
     try:
         left, right = _sides(entry.formula)
-        left, trials = split_trials(left)
+        left, trials = split_addition(left, "trials")
+        left, censoring = split_addition(left, "cens")
+        if censoring:
+            family = _censored(family, entry)
         if trials and (family.outcome is not Successes or entry.trials):
             raise FormulaError("`| trials(n)` needs the family `binomial` and no `trials` key")
         times: list[Expression] = []
         failures: list[Expression] = []
-        if family.outcome is Survival:
-            *times, outcome = parse_survival(left)
+        has_intervals = False
+        if family.outcome in (Survival, CensoredTimes):
+            (*times, outcome), has_intervals = parse_survival(left, family.is_partial)
         else:
             outcome, *failures = parse_outcome(left)
         weights = column(entry.weights) if entry.weights else None
         trials = column(entry.trials) if entry.trials else trials
         if failures and (family.outcome is not Successes or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
-        given = (outcome, *failures, *times, trials, weights)
+        given = (outcome, *failures, *times, trials, censoring, weights)
         used = [c.value for node in given if node for c in node.columns()]
 
         right, group_texts = split_group_terms(right)
@@ -83,6 +87,11 @@ def parse_model(
         idle = _idle(right, {*factors, *offered, *(used if offered else ())})
         offsets = _take_offsets(factors, terms)
         strata, absorbed = _take_strata(factors, terms)
+        if strata and family.outcome is CensoredTimes:
+            raise FormulaError(
+                f"`{entry.family}` has one `sigma`, and so takes no `strata`; use `C(x)` or "
+                "`(1 | x)`, or the family `cox` for a baseline hazard in each stratum"
+            )
         if strata and not family.is_partial:
             raise FormulaError("`strata` needs a `Surv` outcome and `cox`; use `C(x)` or `(1 | x)`")
         if not family.has_intercept:
@@ -91,7 +100,7 @@ def parse_model(
             cure = "add a term or the intercept" if family.has_intercept else "add a term"
             raise FormulaError(f"the model has no coefficient; {cure}")
         factors |= slope_factors
-        for node in (outcome, *times[-1:]):
+        for node in (outcome, *(times if has_intervals else times[-1:])):
             if node in factors.values():
                 raise FormulaError(f"{quoted(node.text)} is on both sides; remove it on the right")
     except FormulaError as error:
@@ -110,6 +119,8 @@ def parse_model(
         absorbed=absorbed,
         site_column=entry.site_column,
         times=tuple(times),
+        has_intervals=has_intervals,
+        censoring=censoring,
         weights=weights,
         pinned=bool(entry.resources),
         unnamed=frozenset(map(column, set(offered) - named)),
@@ -121,6 +132,15 @@ def parse_model(
             for name in idle
         ),
     )
+
+
+def _censored(family: Family, entry: RegressionEntry) -> Family:
+    if not family.when_censored():
+        raise FormulaError(
+            "`| cens(column)` needs the family `gaussian` or `student_t`; for times write "
+            "`Surv(time, event)`, with `weibull`, `lognormal`, `loglogistic` or `cox`"
+        )
+    return make_family(entry.family, entry.family_options() | {"censored": True}, "")
 
 
 def _sides(formula: str) -> tuple[str, str]:

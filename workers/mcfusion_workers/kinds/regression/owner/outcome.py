@@ -3,8 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from mcfusion_core.glm.outcomes import Counts, Levels, Numbers, Successes, Survival
+from mcfusion_core.glm.outcomes import (
+    Censored,
+    CensoredTimes,
+    Counts,
+    Levels,
+    Numbers,
+    Successes,
+    Survival,
+)
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.design import Design
@@ -16,6 +25,7 @@ from mcfusion_workers.kinds.regression.owner.rows import Rows
 # Beyond this a float no longer counts in ones.
 _LARGEST_WEIGHT = 2.0**53
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
+_SIDES = {"left": -1, "none": 0, "right": 1, "-1": -1, "0": 0, "1": 1}
 
 
 def read_outcome(model: RegressionModel, design: Design, rows: Rows) -> tuple[Numbers, list[str]]:
@@ -27,6 +37,13 @@ def read_outcome(model: RegressionModel, design: Design, rows: Rows) -> tuple[Nu
     outcome: Numbers
     if issubclass(kind, Survival):
         node, outcome = model.times[-1], _survival(model, rows, values)
+    elif issubclass(kind, CensoredTimes):
+        outcome = _intervals(model, rows) if model.has_intervals else _times(model, rows, values)
+    elif model.censoring:
+        side = _sides(model.censoring, rows)
+        outcome = Censored(
+            values, np.where(side < 0, -np.inf, values), np.where(side > 0, np.inf, values)
+        )
     elif issubclass(kind, Successes):
         outcome = kind(values, _trials(model, rows, values))
     else:
@@ -64,6 +81,58 @@ def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
     cure = "correct or remove the row, and check that the order is `Surv(start, stop, event)`"
     rows.require(stop > start, stop, model.times[-1], f"is not after the row's start; {cure}")
     return Survival(stop, start, event)
+
+
+def _times(model: RegressionModel, rows: Rows, event: Vector) -> CensoredTimes:
+    y = _survival(model, rows, event)
+    demand = (
+        "is not above zero, as a time must be for its log; remove the row if it has no follow-up, "
+        'or say that its event came before some time, with `Surv(lower, upper, type="interval2")`'
+    )
+    rows.require(y.values > 0, y.values, model.times[-1], demand)
+    return CensoredTimes(y.values, y.values, np.where(event, y.values, np.inf), y.start.clip(0))
+
+
+def _intervals(model: RegressionModel, rows: Rows) -> CensoredTimes:
+    lower, upper = np.zeros(len(rows)), np.full(len(rows), np.inf)
+    for end, node in zip((lower, upper), model.times, strict=True):
+        given = rows.has_value(node)
+        end[given] = rows.where(given).numbers(node)
+        demand = (
+            "is negative; measure times from the start of follow-up, and leave an open end empty"
+        )
+        rows.require(end >= 0, end, node, demand)
+    first, second = model.times
+    rows.require(upper > 0, upper, second, "is not above zero; if the end is open, leave it empty")
+    demand = f"is below the row's {quoted(first.text)}; correct it, or the order of `Surv`'s ends"
+    rows.require(upper >= lower, upper, second, demand)
+    demand = "and an open upper end say nothing of the time; remove the row"
+    rows.require((lower > 0) | (upper < np.inf), lower, first, demand)
+    middle = np.where(upper < np.inf, (lower + upper) / 2, lower)
+    return CensoredTimes(middle, np.where(lower > 0, lower, -np.inf), upper, np.zeros(len(rows)))
+
+
+def with_open_ends(model: RegressionModel, frame: pd.DataFrame) -> pd.DataFrame:
+    """R's users write `-Inf` or `Inf` for an interval's open end, which is the same as none."""
+    for node, infinity in zip(model.times, (-np.inf, np.inf), strict=False):
+        if node in model.open_columns:
+            frame = frame.assign(**{node.key: frame[node.key].mask(frame[node.key] == infinity)})
+    return frame
+
+
+def _sides(node: Expression, rows: Rows) -> Vector:
+    """−1 where the outcome is below the value that was recorded, and 1 where it is above."""
+    given: Vector | pd.Categorical
+    sides: Vector
+    if rows.is_text(node):
+        given = rows.categories(node)
+        known = {label.casefold(): code for label, code in rows.codes(node).items()} | _SIDES
+        sides = np.array([known.get(x.casefold(), np.nan) for x in given.categories])[given.codes]
+    else:
+        given = sides = rows.numbers(node)
+    demand = "is not `left`, `none` or `right`, nor -1, 0 or 1; say how the row is censored"
+    rows.require(np.isin(sides, (-1, 0, 1)), given, node, demand)
+    return sides
 
 
 def _trials(model: RegressionModel, rows: Rows, successes: Vector) -> Vector:

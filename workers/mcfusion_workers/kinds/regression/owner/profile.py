@@ -43,7 +43,8 @@ _MOST_TESTED_LABELS = 30
 
 def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int) -> Profile:
     tested, factors = model.tested_texts, model.factor_columns
-    columns = [node for node in model.columns if len(rows) and node != model.weights]
+    filled = {x: rows.where(rows.has_value(x)) for x in model.open_columns}
+    columns = [x for x in model.columns if len(filled.get(x, rows)) and x != model.weights]
     as_numbers = [x for x in columns if not (rows.is_text(x) and (x in tested or x in factors))]
     value_labels = {node.key: found for node in as_numbers if (found := rows.codes(node))}
     outcome, failures = (_values(rows, node) for node in (model.outcome, model.failures))
@@ -63,7 +64,7 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int)
         },
         value_labels=value_labels,
         numbers={
-            node.key: _summary(rows.numbers(node))
+            node.key: _summary(filled.get(node, rows).numbers(node))
             for node in as_numbers
             if node.op == "column" and (node.key in value_labels or not rows.is_text(node))
         },
@@ -193,7 +194,8 @@ def _cell_hashes(rows: Rows, node: Expression) -> NDArray[np.uint64]:
     hashes: NDArray[np.uint64]
     if rows.is_text(node):
         labels = rows.categories(node)
-        texts = np.array(list(map(str, labels.categories.to_numpy())), dtype=object)
+        # The last is for an open end, whose code is −1.
+        texts = np.array([*map(str, labels.categories.to_numpy()), ""], dtype=object)
         hashes = pd.util.hash_array(texts, categorize=False)[labels.codes]
     else:
         # Files differ in a number's last digits, and zero would hash to zero.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _LARGEST = 1e100
 class Rows:
     source: Source
     frame: pd.DataFrame
-    """With no missing values, and with columns under their nodes' keys."""
+    """With no missing values but open ends, and with columns under their nodes' keys."""
     constants: Mapping[Expression, Any] = field(default_factory=dict)
     """What the owners have agreed for each rescaling and basis."""
     _columns: dict[str, pd.Series] = field(default_factory=dict, init=False, repr=False)
@@ -39,6 +39,14 @@ class Rows:
         if node.key not in self._columns:
             self._columns[node.key] = self.frame[node.key]
         return self._columns[node.key]
+
+    def has_value(self, node: Expression) -> Mask:
+        """Only an interval's ends can lack one."""
+        present: Mask = np.all([self.column(x).notna() for x in node.columns()], axis=0)
+        return present
+
+    def where(self, chosen: Mask) -> Rows:
+        return self if chosen.all() else replace(self, frame=self.frame[chosen])
 
     def is_text(self, node: Expression) -> bool:
         is_column = node.op in ("column", "label")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mcfusion_core.glm.moments import Moments
@@ -14,6 +15,7 @@ from mcfusion_core.glm.row_blocks import Draws, ReadsRows, RowBlock
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.subposterior import Description, describe, has
+from mcfusion_core.numerics.arrays import Mask
 from mcfusion_core.runtime.requests import Question, RowOwner
 from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.io.tables.source import Source
@@ -40,7 +42,7 @@ from mcfusion_workers.kinds.regression.messages import (
 from mcfusion_workers.kinds.regression.owner import summaries
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
 from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
-from mcfusion_workers.kinds.regression.owner.outcome import read_weights
+from mcfusion_workers.kinds.regression.owner.outcome import read_weights, with_open_ends
 from mcfusion_workers.kinds.regression.owner.pieces import read_pieces
 from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
@@ -80,11 +82,11 @@ class Shard(ShardOwner, ReadsRows):
 
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
-        frame = self._take_frame()
+        frame = with_open_ends(model, self._take_frame())
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
         profile = profile_of(self.piece, model, rows, len(frame))
-        missing = frame.isna().to_numpy().sum(axis=0)
+        missing = self._missing(frame).sum(axis=0)
         self._row_count, self._checksums = len(rows), profile.checksums
         by_key = dict(zip(frame.columns, missing.tolist(), strict=True))
         return Census(
@@ -155,7 +157,7 @@ class Shard(ShardOwner, ReadsRows):
 
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """Shards that share a table read it once, and each lets go of its rows when it is asked."""
-        _, rows = self._usable(self._take_frame())
+        _, rows = self._usable(with_open_ends(self.model, self._take_frame()))
         if checksums(self.model, rows) != self._checksums:
             raise self.source.fault("changed while the job ran; run it again")
         rows.constants = self.design.constants
@@ -181,11 +183,18 @@ class Shard(ShardOwner, ReadsRows):
 
     def _usable(self, frame: pd.DataFrame) -> tuple[int, Rows]:
         """The number of complete rows, and those of them whose weight is above zero."""
-        incomplete = frame.isna().to_numpy().any(axis=1)
-        rows = Rows(self.source, frame[~incomplete] if incomplete.any() else frame)
+        rows = Rows(self.source, frame).where(~np.asarray(self._missing(frame).any(axis=1)))
         if not self.model.weights:
             return len(rows), rows
         return len(rows), replace(rows, frame=rows.frame[read_weights(self.model, rows) > 0])
+
+    def _missing(self, frame: pd.DataFrame) -> Mask:
+        """For each cell. An interval is missing only if it has neither end."""
+        missing: Mask = frame.isna().to_numpy()
+        if keys := [node.key for node in self.model.open_columns]:
+            lower, upper = map(Rows(self.source, frame).has_value, self.model.times)
+            missing = missing & ~np.outer(lower | upper, frame.columns.isin(keys))
+        return missing
 
     def _moments(self) -> Moments:
         observations = self._encoded.with_strata(self.model.strata)
