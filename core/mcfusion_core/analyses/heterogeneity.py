@@ -1,4 +1,4 @@
-"""Whether a regression's shards differ by far more than chance, which pooling them would hide.
+"""Whether a model's shards differ by far more than chance, which pooling them would hide.
 
 The tests are of likelihood ratios: the answer, against coefficients of each shard's own.
 """
@@ -49,15 +49,23 @@ def analyse(fit: Fit) -> Additions:
         step, rank = _newton_step(total, test)
         statistic, freedom = 2 * gain - step @ total.gradient, freedom - rank
         if freedom > 0 and statistic > _EXCESS * freedom and chdtrc(freedom, statistic) < _LEVEL:
-            site = shown(site_factors[next(iter(shards))])
             warning = (
                 f"The shards differ by far more than chance (chi-squared is {statistic:,.0f} on "
                 f"{freedom:,.0f} degrees of freedom), but the answer pools them as if they were "
-                f"alike. Add a group term such as `(1 | {site})`, or `(0 + x | {site})` for a "
-                "slope; if no column tells the shards apart, `site_column` makes one."
+                f"alike. {_cure(site_factors[next(iter(shards))])}"
             )
             return {"warnings": [warning]}
     return {}
+
+
+def _cure(site: str) -> str:
+    """Only a regression has group terms, and so a name for its site."""
+    if not site:
+        return "Give the model a parameter for what differs between them."
+    return (
+        f"Add a group term such as `(1 | {shown(site)})`, or `(0 + x | {shown(site)})` for a "
+        "slope; if no column tells the shards apart, `site_column` makes one."
+    )
 
 
 def _newton_step(local: Expansion, columns: Sequence[int]) -> tuple[Vector, int]:

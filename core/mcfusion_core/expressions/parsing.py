@@ -16,16 +16,29 @@ from mcfusion_core.expressions.functions import Expr, number, symbol
 from mcfusion_core.expressions.vocabulary import FUNCTIONS, NamedFunction, power
 from mcfusion_core.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 
-_CONSTANTS = {"pi": math.pi, "e": math.e}
+CONSTANTS = {"pi": math.pi, "e": math.e}
 _MAX_BITS = 20_000
 # Numbers come first, so that the e of 1e5 is not taken for a name.
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|`(?P<quoted>[^`]+)`"
     r"|(?P<name>np\.\w+(?=\s*\()|[^\W\d]\w*(?:\[[\w.,\s]+\])*)"
-    r"|(?P<sign>[-+*/(),^])|\s+|(?P<other>.)",
+    r"|(?P<sign>[-+*/(),^])|\s+|(?P<other>[=!<>]=|.)",
     re.DOTALL,
 )
+_COMPARISONS = {
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_DISTRIBUTION = re.compile(r"(.+)_(lpdf|lpmf|lcdf|lccdf)")
+
+
+class Misuse(Exception):
+    """From a function that cannot take the arguments that it was given."""
 
 
 def parse_expression(
@@ -41,7 +54,7 @@ def parse_expression(
     """
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InvalidInput(f"shorten this to {MAX_EXPRESSION_LENGTH:,} characters", field)
-    known = {name: number(x) for name, x in _CONSTANTS.items() if name not in declared}
+    known = {name: number(x) for name, x in CONSTANTS.items() if name not in declared}
     reader = _Reader(field, known | dict(values or {}), functions, [], {})
     try:
         tree = ast.parse(_TOKEN.sub(reader.placeholder, text).strip(), mode="eval")
@@ -51,9 +64,32 @@ def parse_expression(
         raise InvalidInput(f"this is not a well-formed expression; {reason}", field) from error
     except (RecursionError, MemoryError) as error:
         raise InvalidInput("this expression has too many terms; split it up", field) from error
+    except Misuse as error:
+        raise InvalidInput(str(error), field) from error
     except ArithmeticError as error:
         raise InvalidInput(f"{error}; check this expression's constants", field) from error
     return expression, tuple(reader.parameters)
+
+
+def names_in(text: str, backticks: bool = True) -> list[str]:
+    """Every use of a name that is not a function's, in order."""
+    tokens = (x for x in _TOKEN.finditer(text) if backticks or not x["quoted"])
+    return [name for name in map(_variable, tokens) if name]
+
+
+def substituted(text: str, definitions: Mapping[str, str]) -> str:
+    """With each of these names replaced by its text, in brackets."""
+
+    def written_out(token: re.Match[str]) -> str:
+        name = _variable(token)
+        return f"({definitions[name]})" if name in definitions else token[0]
+
+    return _TOKEN.sub(written_out, text)
+
+
+def _variable(token: re.Match[str]) -> str:
+    is_called = token.string[token.end() :].lstrip().startswith("(")
+    return "" if is_called else token["quoted"] or re.sub(r"\s", "", token["name"] or "")
 
 
 def constants_like_parameters(text: str) -> set[str]:
@@ -74,8 +110,15 @@ class _Reader:
     tokens: list[re.Match[str]]
     parameters: dict[str, None]
 
+    @property
+    def _takes_bars(self) -> bool:
+        """As in Stan's `normal_lpdf(y | mu, sigma)`."""
+        return any(map(_DISTRIBUTION.fullmatch, self.functions))
+
     def placeholder(self, token: re.Match[str]) -> str:
         """Python's parser sees only signs and made-up names, so `lambda` is a name like any."""
+        if token["other"] in self.functions or (token["other"] == "|" and self._takes_bars):
+            return token["other"]
         if token["other"]:
             raise InvalidInput(
                 f"{token['other']!r} is not allowed in an expression; use numbers, parameters, "
@@ -113,10 +156,17 @@ class _Reader:
                 return sympy.Mul(*self._chain(node, ast.Mult, ast.Div, lambda x: 1 / x, depth))
             case ast.BinOp(op=ast.Pow()):
                 return power(self.build(node.left, depth), self.build(node.right, depth))
+            case ast.Compare(left=left, ops=[sign], comparators=[right]):
+                return self._call(_COMPARISONS[type(sign)], [left, right], depth)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                function = self._function(self.tokens[int(name[1:])][0], len(node.args))
-                return function(*(self.build(arg, depth) for arg in node.args))
+                return self._call(self.tokens[int(name[1:])][0], node.args, depth)
         raise SyntaxError
+
+    def _call(self, name: str, args: list[ast.expr], depth: int) -> Expr:
+        match args:
+            case [ast.BinOp(op=ast.BitOr()) as bar, *rest] if _DISTRIBUTION.fullmatch(name):
+                args = [bar.left, bar.right, *rest]
+        return self._function(name, len(args))(*(self.build(arg, depth) for arg in args))
 
     def _chain(
         self, node: ast.expr, keep: type, undo: type, invert: Callable[[Expr], Expr], depth: int
@@ -142,9 +192,10 @@ class _Reader:
 
     def _function(self, name: str, arguments: int) -> Callable[..., Expr]:
         name = name.removeprefix("np.")
-        if name not in FUNCTIONS:
-            close = difflib.get_close_matches({"ln": "log"}.get(name, name.lower()), FUNCTIONS, 1)
-            cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(FUNCTIONS)}"
+        if name not in self.functions:
+            names = [x for x in self.functions if x.isidentifier()]
+            close = difflib.get_close_matches({"ln": "log"}.get(name, name.lower()), names, 1)
+            cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}"
             raise InvalidInput(f"unknown function {name!r}; {cure}", self.field)
         function = self.functions[name]
         if function.symbolic is None:

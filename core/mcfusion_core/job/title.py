@@ -29,6 +29,8 @@ def title_of(job: Job) -> str:
 def _model(entry: Entry) -> str | None:
     if isinstance(entry, RegressionEntry):
         return entry.formula
+    if entry.kind == "likelihood":
+        return entry.log_likelihood
     if isinstance(entry, StudiesEntry):
         stem = PurePosixPath(entry.data).stem.strip("*?") if isinstance(entry.data, str) else ""
         subject = entry.name or stem

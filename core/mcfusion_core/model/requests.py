@@ -10,6 +10,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.model.capabilities import Differentiable, HasGradient, HoldsSharedPrior
 from mcfusion_core.model.subposterior import BaseSubPosterior, has
+from mcfusion_core.model.user_written import WrittenByUser
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.space import WHOLE_LINE, Space
@@ -50,6 +51,8 @@ class Evaluate(DensityRequest[BaseSubPosterior, Vector]):
         points = self.points.take(self.columns(owner), axis=1)
         values = owner.log_density(points)
         if not self.allow_nan and (undefined := np.isnan(values)).any():
+            if has(owner, WrittenByUser) and (error := owner.explain_nan(points[undefined][0])):
+                raise error
             raise InvalidInput(
                 f"the log density of {owner.description.name} is NaN at "
                 f"{self._space.show(self.points[undefined])}; give the parameter's bounds under "

@@ -37,6 +37,9 @@ def job_slips(
 
 def _constants(job: Job) -> Iterator[str]:
     texts = {getattr(part, "log_density", None) or "" for part in (*job.sub_posteriors, job.prior)}
+    for entry in job.sub_posteriors:
+        if entry.kind == "likelihood":
+            texts |= {entry.log_likelihood, *entry.define.values()}
     used = {name for text in texts for name in constants_like_parameters(text)}
     for name in sorted(used - set(job.parameters)):
         yield Check.CONSTANT_AS_PARAMETER.finding(

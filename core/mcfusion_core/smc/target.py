@@ -15,6 +15,7 @@ from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.model.subposterior import Capability
+from mcfusion_core.model.user_written import WrittenByUser
 from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.mixture import Mixture
@@ -77,7 +78,8 @@ class Target:
     def is_smooth(self) -> bool:
         """It holds only the families' likelihoods and their models' priors, so it has no kinks."""
         owners = (self.problem.descriptions[i] for i in self.problem.product.remote_factors)
-        return not self.may_cancel and all(one.is_likelihood for one in owners)
+        families = all(one.is_likelihood and not one.can(WrittenByUser) for one in owners)
+        return families and not self.may_cancel
 
     @cached_property
     def is_log_concave(self) -> bool:

@@ -28,6 +28,7 @@ from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.profiles import Profile
+from mcfusion_workers.kinds.shards.counts import RowCounts
 from mcfusion_workers.kinds.shards.messages import Columns
 from mcfusion_workers.kinds.shards.messages import Piece as Piece
 
@@ -89,16 +90,9 @@ class ModelText:
 
 
 @dataclass(frozen=True)
-class Census:
+class Census(RowCounts):
     """Factors go by their positions in the model's `labelled`."""
 
-    table: str
-    kept: int
-    dropped: int
-    weightless: int
-    """Complete rows that were left out because their weight is zero."""
-    missing: Mapping[str, int]
-    """By column."""
     labels: Sequence[Sequence[str] | None]
     """For each factor, the labels that occur. None for one that is numeric here."""
     orders: Sequence[StoredOrder | None]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mcfusion_core.runtime.requests import Request, RowOwner
 
@@ -31,6 +31,10 @@ class Columns:
     """The name of one that holds the site, and that is added if the table lacks it."""
     others: bool = False
     """Every other column is read too, with its name for its key."""
+    parameters: Sequence[str] = ()
+    """In a model whose names are either, those that are parameters and so not columns."""
+    reserved: Mapping[str, str] = field(default_factory=dict)
+    """Names that no column may have, each with what it is instead, and the cure."""
 
     @property
     def stored(self) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mcfusion_core.limits import MAX_SUB_POSTERIORS
 from mcfusion_core.numerics.arrays import Indices
-from mcfusion_core.text import natural_order, shown
+from mcfusion_core.text import natural_order, quoted, shown, suggestion
 from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.tables import Source, Table, open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
@@ -81,7 +81,17 @@ def read_pieces(
 
 
 def _open(source: Source, columns: Columns, split_by: str | None) -> Table:
-    return open_table(source, [*columns.stored, *([split_by] if split_by else [])])
+    table = open_table(source, [*columns.stored, *([split_by] if split_by else [])])
+    for name, meaning in columns.reserved.items():
+        if name in table.header:
+            raise source.fault(f"{quoted(name)} is both a column and {meaning}")
+    for name in columns.stored if columns.parameters else ():
+        if not table.has(name):
+            raise source.fault(
+                f"{quoted(name)} is neither a column nor listed under the job's `parameters`; "
+                f"list it there, or else {suggestion(name, [*columns.parameters, *table.names])}"
+            )
+    return table
 
 
 def _split(table: Table, split_by: str) -> dict[str | None, Indices]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -38,6 +37,7 @@ from mcfusion_workers.kinds.regression.messages import (
     SummariseColumn,
     TakeCensus,
 )
+from mcfusion_workers.kinds.shards.counts import review_counts
 
 
 @dataclass
@@ -91,32 +91,10 @@ class DesignPlanner:
         self.warnings += warnings
 
     def _count_rows(self) -> None:
-        kept: Counter[str] = Counter()
-        missing: Counter[str] = Counter()
-        for census in self.censuses.values():
-            kept[census.table] += census.kept
-            missing.update(census.missing)
-        dropped = sum(census.dropped for census in self.censuses.values())
-        weightless = sum(census.weightless for census in self.censuses.values())
-        where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.most_common(12))
-        useful = {self.texts[o].index for o, census in self.censuses.items() if census.kept}
-        for owner, census in self.censuses.items():
-            if (entry := self.texts[owner].index) not in useful:
-                cause = f"every row has a missing value ({where})" if where else "it has no rows"
-                cause = "it has no row with a weight above zero" if weightless else cause
-                raise InvalidInput(
-                    f"{shown(census.table)} is of no use: {cause}; fill it in or leave it out",
-                    f"sub_posteriors[{entry}].data",
-                )
-        if dropped:
-            self.warnings.append(
-                f"Dropped {counted(dropped, 'row')} of {kept.total() + dropped:,} for missing "
-                f"values ({where})."
-            )
-        if weightless:
+        counts = list(self.censuses.values())
+        self.warnings += review_counts([self.texts[x].index for x in self.censuses], counts)
+        if weightless := sum(one.weightless for one in counts):
             self.notes.append(f"Left out {counted(weightless, 'row')} with a weight of zero.")
-        if empty := [table for table, count in kept.items() if not count]:
-            self.warnings.append(f"No usable row was found in {listed(empty)}.")
 
     def _agree_constants(self) -> None:
         """All transforms at once, but each only after those inside it."""
