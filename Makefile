@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 READY ?= $(VENV)/.installed
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install demo test sweep lint bench paper schema clean
+.PHONY: install demo test test-libraries sweep lint bench paper schema clean
 
 install: $(READY)
 
@@ -14,6 +14,11 @@ demo: $(READY)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 $(TESTS)
+
+test-libraries: test-in-numpyro test-in-pymc
+
+test-in-%: $(VENV)/%/.filled
+	$(VENV)/$*/bin/python -m pytest -q -p no:cacheprovider tests/libraries -k $*
 
 sweep: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/sweep.py $(JOBS)
@@ -48,3 +53,14 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@ $(VENV)/.installed
+
+# Each library has an environment that sees the main one's packages, and adds or replaces a few.
+SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+.PRECIOUS: $(VENV)/%/.filled
+$(VENV)/%/.filled: $(VENV)/.installed-dev constraints-pymc.txt
+	$(BIN)/python -m venv --clear --without-pip $(@D)
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE_PACKAGES))')" \
+		> "$$($(@D)/bin/python $(SITE_PACKAGES))/main.pth"
+	$(@D)/bin/python -m pip install --quiet --no-compile \
+		--constraint $(or $(wildcard constraints-$*.txt),constraints.txt) '$*'
+	touch $@

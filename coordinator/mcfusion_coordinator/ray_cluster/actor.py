@@ -11,6 +11,7 @@ import ray
 from mcfusion_coordinator.run.event_queue import EventQueue
 from mcfusion_coordinator.run.request import RunRequest
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import CODE_KEYS
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import unpinned_locations
@@ -66,7 +67,7 @@ def _choose_readers(executor: RayExecutor, request: RunRequest) -> None:
     everyone = range(len(executor.workers))
     readers = [index for index in everyone if executor.workers[index].node == home]
     # A user's own module is beside the job file. Those that an operator lists are installed.
-    if request.access.modules is not None or all(entry.kind != "python" for entry in unpinned):
+    if request.access.modules is not None or all(entry.kind not in CODE_KEYS for entry in unpinned):
         if not locations:
             return
         versions = executor.run_at(

@@ -26,6 +26,7 @@ from mcfusion_coordinator.run.progress import (
 )
 from mcfusion_coordinator.run.request import EarlierAttempt, Resumed, RunRequest, this_build
 from mcfusion_core.errors import FusionError
+from mcfusion_core.job.entries import CODE_KEYS
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
 from mcfusion_core.results.summary import summarise
@@ -296,8 +297,8 @@ def _given_up(job: Job, loss: Lost, started: bool) -> NoWorkers:
     # These are the words of Ray's memory monitor.
     if "low on memory" in str(loss):
         cure = "Ray ended them for lack of memory, so use more shards or memory"
-    elif started and any(entry.kind == "python" for entry in job.sub_posteriors):
-        cure = f"look for a crash in the `python` entries, or {cure}"
+    elif started and any(entry.kind in CODE_KEYS for entry in job.sub_posteriors):
+        cure = f"look for a crash in the entries' Python code, or {cure}"
     when = "" if started else ", the last time while starting"
     return NoWorkers(f"the job's workers died or hung {MOST_LOSSES} times in a row{when}; {cure}")
 

@@ -297,7 +297,34 @@ class PythonEntry(BaseEntry):
     """`module:function`, returning a sub-posterior. From Python, also the object itself."""
 
 
+class ProbabilisticEntry(ShardedEntry):
+    kind: Literal["numpyro", "pymc"]
+    model: Annotated[Any, WithJsonSchema({"type": "string"})]
+    """`module:function`, of one table's data frame. From Python, also the function itself."""
+    local: list[Name] = Field(default_factory=list, max_length=MAX_PARAMETERS)
+    """The variables that each table has for itself. All others are shared by name."""
+    factors: dict[Name, Literal["prior", "likelihood"]] = Field(default_factory=dict)
+    """For each `factor` or `Potential`: whether it counts once, or for each table."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.local and (self.shards or 1) > 1:
+            raise conflict(
+                "shards",
+                "would give arbitrary runs of rows their own `local` variables; use `split_by`",
+            )
+        return self
+
+
 Entry = Annotated[
-    DensityEntry | DistributionEntry | RegressionEntry | StudiesEntry | DrawsEntry | PythonEntry,
+    DensityEntry
+    | DistributionEntry
+    | RegressionEntry
+    | StudiesEntry
+    | DrawsEntry
+    | PythonEntry
+    | ProbabilisticEntry,
     Field(discriminator="kind"),
 ]
+CODE_KEYS = {"python": "factory", "numpyro": "model", "pymc": "model"}
+"""The kinds that run the user's Python, each with the key that names it."""

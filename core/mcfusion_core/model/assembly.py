@@ -48,7 +48,7 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
     for stated in _model_priors(specification):
         if stated.default and stated.parameter in covered:
             notes.append(f"The top-level prior replaces the default prior on {stated.parameter}.")
-        else:
+        elif stated.parameter not in specification.held_priors:
             priors.append(stated)
     terms += _prior_densities(priors, space)
     notes = [*describe_defaults(priors, space), *notes]
@@ -56,6 +56,12 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
         terms.append(prior.on(space))
         notes.append("The prior was multiplied in once.")
     elif prior:
+        if counted := [name for name in covered if name in specification.held_priors]:
+            raise InvalidInput(
+                f"the model's own prior on {listed(counted)} counts once already; leave it out "
+                "here, or multiply this one in with `included: none`",
+                "prior.included",
+            )
         for part, held in _copies_held(prior, descriptions):
             terms.append(part.on(space).times(1 - held))
             notes.append(
@@ -63,14 +69,19 @@ def assemble(job: Job, executor: Executor, specification: Specification) -> Prob
                 f"sub-posteriors, {float(held):g}; copies divided out, {float(held - 1):g}."
             )
     elif len(descriptions) > 1 and not all(
-        one.is_likelihood or specification.priors.get(one.entry) for one in descriptions
+        one.is_likelihood
+        or specification.priors.get(one.entry)
+        or specification.held_priors.keys() >= set(one.parameters)
+        for one in descriptions
     ):
         notes.append(
             "No prior was divided out. If every sub-posterior already holds the same prior, "
             "give it under `prior` with `included: each`."
         )
     for names in dict.fromkeys(frozenset(one.parameters) for one in descriptions):
-        if absent := [name for name in space.names if name not in names]:
+        absent = [name for name in space.names if name not in names]
+        # A table says nothing of the others' local variables, which is no news.
+        if absent and not specification.held_priors.keys() >= {*names, *absent}:
             first = next(one.name for one in descriptions if set(one.parameters) == names)
             notes.append(f"{first} says nothing of {', '.join(absent)}, and is flat there.")
     common, warnings = Density.sum(terms), [*job_slips(job, descriptions, covered), *uncentred]
@@ -154,7 +165,8 @@ def _model_priors(specification: Specification) -> list[NormalPrior]:
     priors: dict[str, NormalPrior] = {}
     for prior, entry in sorted(stated, key=lambda pair: pair[0].default):
         kept = priors.setdefault(prior.parameter, prior)
-        if kept != prior and kept.default == prior.default:
+        held = prior.parameter in specification.held_priors and not prior.default
+        if held or (kept != prior and kept.default == prior.default):
             raise InvalidInput(
                 f"another entry has a different prior on {prior.parameter}, and a prior counts "
                 "once; give both the same `prior`",

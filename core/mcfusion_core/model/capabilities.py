@@ -66,6 +66,14 @@ class HoldsSharedPrior(BaseSubPosterior, Protocol):
         """That part of `log_density`: shape (n, d) to (n,)."""
 
 
+class ComputesColumns(BaseSubPosterior, Protocol):
+    """The result shows functions of its parameters, such as a simplex's elements."""
+
+    @abstractmethod
+    def compute_columns(self, points: Matrix) -> Matrix:
+        """Shape (n, d) to a column for each of its names in `Specification.computed`."""
+
+
 class FittedToDraws(BaseSubPosterior, Protocol):
     """Its density is only an estimate, which may be poor where the answer turns out to lie."""
 

@@ -11,7 +11,9 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.quantity import Quantity
 from mcfusion_core.limits import MAX_DRAW_VALUES
+from mcfusion_core.model.capabilities import ComputesColumns
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.requests import DensityRequest
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import quoted
 
@@ -27,18 +29,59 @@ class DrawnColumns(Protocol):
 
 
 @dataclass(frozen=True)
+class ComputeColumns(DensityRequest[ComputesColumns, Matrix]):
+    """Its model's constrained and deterministic variables at each point."""
+
+    points: Matrix
+
+    def answer(self, owner: ComputesColumns) -> Matrix:
+        return owner.compute_columns(self.points.take(self.columns(owner), axis=1))
+
+
+@dataclass(frozen=True)
+class _OwnersColumns:
+    """Those that owners compute from each point."""
+
+    problem: Problem
+
+    @property
+    def names(self) -> list[str]:
+        return [name for names in self.problem.specification.computed.values() for name in names]
+
+    def draw(self, points: Matrix) -> Matrix:
+        problem, owners = self.problem, list(self.problem.specification.computed)
+        values = np.hstack(
+            problem.executor.ask(owners, ComputeColumns(problem.space.names, points))
+        )
+        if not (finite := np.isfinite(values).all(0)).all():
+            raise InvalidInput(
+                f"{quoted(self.names[finite.argmin()])} is not a finite number at some draws; "
+                "correct it in the model, or remove it",
+                "sub_posteriors",
+            )
+        return values
+
+
+@dataclass(frozen=True)
 class ReportedColumns:
     sampled: tuple[str, ...]
     shared: tuple[str, ...]
     """Those of them that are reported: all but the latent ones."""
-    drawn: DrawnColumns | None
+    drawn: Sequence[DrawnColumns]
     derived: Mapping[str, Quantity]
     """In order. Each may use the parameters and those before it."""
 
     @classmethod
-    def of(cls, problem: Problem, drawn: DrawnColumns | None = None) -> ReportedColumns:
+    def of(cls, problem: Problem, groups: DrawnColumns | None = None) -> ReportedColumns:
         job, sampled = problem.job, problem.space.names
-        effects = drawn.names if drawn else []
+        drawn = [one for one in (_OwnersColumns(problem), groups) if one and one.names]
+        effects = [name for one in drawn for name in one.names]
+        if twice := sorted(set(effects).intersection(sampled)):
+            raise InvalidInput(
+                f"one entry computes {quoted(twice[0])} from other parameters, and another has it "
+                "as a parameter; rename one, or write both in one model",
+                "sub_posteriors",
+            )
         latent = {
             x for one in problem.descriptions for x, role in one.roles.items() if role == "latent"
         }
@@ -58,7 +101,7 @@ class ReportedColumns:
 
     @property
     def effects(self) -> Sequence[str]:
-        return self.drawn.names if self.drawn else ()
+        return [name for one in self.drawn for name in one.names]
 
     @property
     def names(self) -> list[str]:
@@ -69,8 +112,8 @@ class ReportedColumns:
         if self.names == list(self.sampled) and not self.effects:
             return points
         values = dict(zip(self.sampled, points.T, strict=True))
-        if self.drawn:
-            values.update(zip(self.effects, self.drawn.draw(points).T, strict=True))
+        for one in self.drawn:
+            values.update(zip(one.names, one.draw(points).T, strict=True))
         for name, quantity in self.derived.items():
             values[name] = quantity(values)
         return np.column_stack([values[name] for name in self.names])

@@ -66,7 +66,10 @@ def _prior_mass(problem: Problem) -> LogEstimate | None:
     typed = job.prior and Symbolic.parse(job.prior.log_density, "prior", job.parameters)
     covered = set(typed.parameters if typed else ())
     normal = {one.parameter: one for one in problem.priors if one.parameter not in covered}
-    flat = [name for name in bounds if name not in covered | latents and name not in normal]
+    held = specification.held_priors
+    if covered.intersection(held) or any(bounds[name] != ends for name, ends in held.items()):
+        return None
+    flat = [name for name in bounds if name not in {*covered, *latents, *normal, *held}]
     log_mass = math.fsum(math.log(bounds[name][1] - bounds[name][0]) for name in flat)
 
     # Beyond one correlation, only some values in their box are those of a matrix.

@@ -20,6 +20,11 @@ class Specification:
     """By owner."""
     priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
+    held_priors: dict[str, tuple[float, float] | None] = field(default_factory=dict)
+    """The parameters whose prior the owners' densities hold, once among them all. With each is the
+    support on which that prior integrates to one, or None if it may not."""
+    computed: dict[int, Sequence[str]] = field(default_factory=dict)
+    """By owner, the columns of the result that it computes from the parameters."""
     centrings: dict[CovarianceMap, bool] = field(default_factory=dict)
     """To the slopes' means, where default group priors hold; and whether the zeros differ."""
     typical: dict[str, float] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from typing import IO
 from zipfile import ZipFile, ZipInfo
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import CODE_KEYS
 from mcfusion_core.job.schema import Job
 from mcfusion_core.text import listed, shown
 from mcfusion_workers.io.access import Access, existing_paths, is_url
@@ -52,18 +53,18 @@ class _Item:
 
 def upload_job(job: Job, base: Path, send: Send, files: bool) -> bytes:
     """Upload the job's data, and return the job as JSON. Without `files`, paths are kept."""
-    unsent = {"sub_posteriors": {"__all__": {"data", "factory"}}}
+    unsent = {"sub_posteriors": {"__all__": {"data", *CODE_KEYS.values()}}}
     document = job.model_dump(exclude_unset=True, exclude=unsent)
     for index, entry in enumerate(job.sub_posteriors):
         sent, field = document["sub_posteriors"][index], f"sub_posteriors[{index}]"
-        if entry.kind == "python":
-            if not isinstance(entry.factory, str):
+        if key := CODE_KEYS.get(entry.kind):
+            if not isinstance(code := getattr(entry, key), str):
                 raise InvalidInput(
                     "an object cannot be sent to a server; name a `module:function` that it lists",
-                    f"{field}.factory",
+                    f"{field}.{key}",
                 )
-            sent["factory"] = entry.factory
-        elif (data := EntryData.of(entry)).items:
+            sent[key] = code
+        if (data := EntryData.of(entry)).items:
             locations = data.locations
             if data.in_memory:
                 locations = send(_serialized_batch(job, index, data))

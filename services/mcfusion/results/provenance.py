@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mcfusion_core.job.entries import BaseEntry
+from mcfusion_core.job.entries import CODE_KEYS, BaseEntry
 from mcfusion_core.job.schema import Job
 from mcfusion_workers.io.access import relocated
 from mcfusion_workers.io.entry_data import EntryData
@@ -29,7 +29,9 @@ def job_text(job: Job, seed: int, base: Path | None = None, folder: Path = Path(
 
 
 def _entry(entry: BaseEntry, relocate: Callable[[str], str]) -> dict[str, Any]:
-    keys = entry.model_dump(mode="json", exclude={"data", "factory"}, exclude_defaults=True)
+    keys = entry.model_dump(
+        mode="json", exclude={"data", *CODE_KEYS.values()}, exclude_defaults=True
+    )
     document = {"kind": keys["kind"]} | keys
     data = EntryData.of(entry)
     if data.in_memory:
@@ -39,8 +41,9 @@ def _entry(entry: BaseEntry, relocate: Callable[[str], str]) -> dict[str, Any]:
         document["data"] = data.with_locations(
             lambda path: path if keep or path.startswith(_IN_MEMORY) else relocate(path)
         )
-    if (factory := getattr(entry, "factory", None)) is not None:
-        document["factory"] = factory if isinstance(factory, str) else _described(factory)
+    if key := CODE_KEYS.get(keys["kind"]):
+        code = getattr(entry, key)
+        document[key] = code if isinstance(code, str) else _described(code)
     return document
 
 

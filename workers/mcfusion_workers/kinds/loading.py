@@ -35,6 +35,8 @@ LOADERS = {
     "studies": "mcfusion_workers.kinds.studies.loader:StudiesLoader",
     "draws": "mcfusion_workers.kinds.draws.loader:DrawsLoader",
     "python": "mcfusion_workers.kinds.python.loader:PythonLoader",
+    "numpyro": "mcfusion_workers.kinds.probabilistic.loader:ProbabilisticLoader",
+    "pymc": "mcfusion_workers.kinds.probabilistic.loader:ProbabilisticLoader",
     "density": "mcfusion_workers.kinds.closed_form:DensityLoader",
     "distribution": "mcfusion_workers.kinds.distribution:DistributionLoader",
 }
@@ -115,16 +117,17 @@ def load(job: Job, executor: Executor, access: Access | None = None) -> Specific
     from mcfusion_core.model.specification import Specification
 
     kinds, specification = kinds_of(job), Specification()
+    # Several kinds may share one loader.
     loaders = {
-        kind: loader_of(kind)(job, executor, access or Access(), specification)
+        LOADERS[kind]: loader_of(kind)(job, executor, access or Access(), specification)
         for kind in LOADERS
         if kind in kinds
     }
     entries: list[Entry] = []
-    surveyed: dict[str, dict[int, Any]] = {kind: {} for kind in loaders}
+    surveyed: dict[str, dict[int, Any]] = {name: {} for name in loaders}
     for index, entry in enumerate(job.sub_posteriors):
-        items = loaders[entry.kind].survey(index, entry)
-        surveyed[entry.kind].update(enumerate(items, len(entries)))
+        items = loaders[LOADERS[entry.kind]].survey(index, entry)
+        surveyed[LOADERS[entry.kind]].update(enumerate(items, len(entries)))
         entries += [entry] * len(items)
         if len(entries) > MAX_SUB_POSTERIORS:
             raise InvalidInput(
@@ -133,6 +136,6 @@ def load(job: Job, executor: Executor, access: Access | None = None) -> Specific
                 f"sub_posteriors[{index}]",
             )
     executor.place([entry.resources for entry in entries])
-    for kind, loader in loaders.items():
-        loader.settle(surveyed[kind])
+    for name, loader in loaders.items():
+        loader.settle(surveyed[name])
     return specification

@@ -53,6 +53,8 @@ def _obstacle(fit: Fit) -> str | None:
         )
     if fit.guarantee == "approximate":
         return "it needs draws from the product itself, which this method does not make"
+    if not fit.columns.shared:
+        return "every variable is sampled on another scale than the one that is reported"
     if len(fit.draws) < FEWEST_DRAWS:
         return f"it needs at least {FEWEST_DRAWS} draws"
     return None
