@@ -30,7 +30,6 @@ from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.profiles import Profile
 from mcfusion_workers.kinds.shards.counts import RowCounts
 from mcfusion_workers.kinds.shards.messages import Columns
-from mcfusion_workers.kinds.shards.messages import Piece as Piece
 
 
 class ShardOwner(RowOwner, ABC):

@@ -19,6 +19,7 @@ from mcfusion_workers.io.tables import Source, sources_of
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.loading import Build, Loader
 from mcfusion_workers.kinds.shards.messages import Columns, DivideTables, Division, ReadHeader
+from mcfusion_workers.kinds.shards.owner import PieceOwner
 from mcfusion_workers.kinds.shards.pieces import read_pieces
 from mcfusion_workers.kinds.shards.tables import Tables, source_of
 
@@ -31,8 +32,7 @@ class ShardLoader(Loader[E, Build]):
     """It first gives each entry one owner, which divides its tables, and then each shard one."""
 
     kind: ClassVar[str]
-    owner_type: ClassVar[type[Any]]
-    """A `PieceOwner`."""
+    owner_type: ClassVar[type[PieceOwner]]
 
     columns: dict[int, Columns] = field(default_factory=dict)
     """By entry, once its tables are divided."""

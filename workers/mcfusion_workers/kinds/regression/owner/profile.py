@@ -19,7 +19,6 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.expressions import RESCALINGS, TESTS, Expression
 from mcfusion_workers.kinds.regression.formula.grouping import folded, marks_of_missing
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.messages import Piece
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import (
     CHECKSUM_MODULUS,
@@ -29,6 +28,7 @@ from mcfusion_workers.kinds.regression.profiles import (
     OffsetSummary,
     Profile,
 )
+from mcfusion_workers.kinds.shards.messages import Piece
 
 # Numbers that people type where there is no value.
 _LONG_CODES = [

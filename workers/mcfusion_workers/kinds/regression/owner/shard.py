@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +14,7 @@ from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.subposterior import Description, describe, has
 from mcfusion_core.numerics.arrays import Mask
-from mcfusion_core.runtime.requests import Question, RowOwner
 from mcfusion_workers.io.spilling import spilled, spilled_frame
-from mcfusion_workers.io.tables.source import Source
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -31,7 +27,6 @@ from mcfusion_workers.kinds.regression.messages import (
     EncodeRows,
     GroupSums,
     MovedRows,
-    Piece,
     Regroup,
     ReleaseRows,
     ShardOwner,
@@ -43,26 +38,19 @@ from mcfusion_workers.kinds.regression.owner import summaries
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
 from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights, with_open_ends
-from mcfusion_workers.kinds.regression.owner.pieces import read_pieces
 from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import Checksums
-
-# Shards of one table hand each other their rows, so they must not read at the same time.
-_READING = threading.Lock()
+from mcfusion_workers.kinds.shards.messages import Columns
+from mcfusion_workers.kinds.shards.owner import PieceOwner
 
 
 @dataclass(eq=False)
-class Shard(ShardOwner, ReadsRows):
-    source: Source
-    piece: Piece
-    frame: pd.DataFrame | None = None
-    """Its rows as they were read. Unless they came with the job, only until they are used."""
-    notes: Sequence[str] = ()
-
+class Shard(PieceOwner, ShardOwner, ReadsRows):
     model: RegressionModel = field(init=False)
     design: Design = field(init=False)
+    _columns: Columns = field(init=False)
     _stored: StoredModel = field(init=False)
     _rows: Rows = field(init=False)
     """From the census until they are encoded."""
@@ -75,14 +63,10 @@ class Shard(ShardOwner, ReadsRows):
     _before_regrouping: EncodedRows = field(init=False)
     """Other owners may fetch from these after this one has regrouped."""
 
-    def connect(
-        self, ask: Callable[[Sequence[Question]], list[Any]], neighbours: Collection[RowOwner]
-    ) -> None:
-        self._ask, self._neighbours = ask, neighbours
-
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
-        frame = with_open_ends(model, self._take_frame())
+        self._columns = request.text.columns
+        frame = with_open_ends(model, self.take_frame(self._columns))
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
         profile = profile_of(self.piece, model, rows, len(frame))
@@ -157,29 +141,11 @@ class Shard(ShardOwner, ReadsRows):
 
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """Shards that share a table read it once, and each lets go of its rows when it is asked."""
-        _, rows = self._usable(with_open_ends(self.model, self._take_frame()))
+        _, rows = self._usable(with_open_ends(self.model, self.take_frame(self._columns)))
         if checksums(self.model, rows) != self._checksums:
             raise self.source.fault("changed while the job ran; run it again")
         rows.constants = self.design.constants
         return FittedModel(self._stored, draws).blocks(self.model, rows)
-
-    def _take_frame(self) -> pd.DataFrame:
-        """The first shard to ask reads for all those in this process that need the same rows."""
-
-        def reads(shard: Shard) -> object:
-            return shard.source.field, shard.source.name, shard.piece.groups
-
-        if self.source.reference is None:
-            return self.frame
-        with _READING:
-            if self.frame is None:
-                near = [self] if self.piece.is_whole else self._neighbours
-                alike = [x for x in near if isinstance(x, Shard) and reads(x) == reads(self)]
-                frames, notes = read_pieces(self.source, [x.piece for x in alike], self.model)
-                for shard, frame in zip(alike, frames, strict=True):
-                    shard.frame, shard.notes = frame, notes
-            frame, self.frame = self.frame, None
-        return frame
 
     def _usable(self, frame: pd.DataFrame) -> tuple[int, Rows]:
         """The number of complete rows, and those of them whose weight is above zero."""
