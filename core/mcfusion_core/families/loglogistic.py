@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import expit
@@ -19,6 +21,7 @@ class _Density:
         return np.tanh(z / 2), 2 * expit(z) * expit(-z)
 
 
+@dataclass(frozen=True)
 class _Above:
     def value(self, z: Matrix) -> Matrix:
         return softplus(z)

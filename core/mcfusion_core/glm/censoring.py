@@ -96,12 +96,15 @@ class _Between:
 
     def _tails(self, z: Matrix) -> tuple[Mask, Matrix, Matrix]:
         """Whether the upper tail is used, its loss at the nearer end, and the rise to the other."""
-        high = z + self.width / 2 > 0
-        low, ends = ~high, np.empty((2, *z.shape))
-        for side, end in enumerate((z, z + self.width)):
-            ends[side][high] = self.errors.above.value(end[high])
-            ends[1 - side][low] = self.errors.below.value(end[low])
-        return high, ends[0], np.where(ends[1] == np.inf, np.inf, ends[1] - ends[0])
+        (_, below, above), end = self.errors, z + self.width
+        high = z > -end
+        if below == Mirrored(above):  # The same, with half of the work.
+            inner = np.maximum(z, -end)
+            nearer, further = above.value(inner), above.value(inner + self.width)
+        else:
+            nearer = np.where(high, above.value(z), below.value(end))
+            further = np.where(high, above.value(end), below.value(z))
+        return high, nearer, np.where(further == np.inf, np.inf, further - nearer)
 
 
 class CensoredFamily(RowFamily, ABC):
