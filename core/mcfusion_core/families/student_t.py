@@ -88,6 +88,7 @@ class _CensoredStudentT(CensoredFamily):
     censored: bool = True
 
     row_cost = 10.0
+    has_log_concave_errors = False
 
     @property
     def errors(self) -> Errors:

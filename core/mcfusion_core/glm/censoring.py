@@ -13,12 +13,14 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from mcfusion_core.glm.bounds.capabilities import SinglePeaked
 from mcfusion_core.glm.family import Scale
 from mcfusion_core.glm.links import IDENTITY, LOG_TIME, Link
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Censored, CensoredTimes, Numbers
-from mcfusion_core.glm.rowwise import RowFamily
+from mcfusion_core.glm.rowwise import RowFamily, RowLikelihood
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description
 from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 
 # An interval with less than this share of its tail is narrow. A difference of tails would lose its
@@ -107,6 +109,10 @@ class _Between:
         return high, nearer, np.where(further == np.inf, np.inf, further - nearer)
 
 
+class _SinglePeakedLikelihood(RowLikelihood, SinglePeaked):
+    pass
+
+
 class CensoredFamily(RowFamily, ABC):
     """A row is exact, or lies below, above or between its limits."""
 
@@ -114,10 +120,17 @@ class CensoredFamily(RowFamily, ABC):
     outcome: ClassVar[type[Numbers]] = Censored
     parameters = (Scale("sigma", prior_sd=2.5),)
     row_cost = 2.0
+    has_log_concave_errors: ClassVar[bool] = True
 
     @property
     @abstractmethod
     def errors(self) -> Errors: ...
+
+    def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
+        late = isinstance(rows.outcome, CensoredTimes) and rows.outcome.start.any()
+        if late or not self.has_log_concave_errors:
+            return super().likelihood(description, rows)
+        return _SinglePeakedLikelihood(description, self, rows)
 
     @np.errstate(all="ignore")
     def log_likelihood(self, y: Censored, eta: Matrix, extras: Matrix) -> Matrix:

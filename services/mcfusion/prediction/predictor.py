@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from mcfusion.prediction.groups import StoredEffects, SummarisedEffects, unsteady_moments
 from mcfusion.prediction.new_rows import NewRows, read_new_rows
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.censoring import TimeFamily
 from mcfusion_core.glm.row_blocks import Draws
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.chunks import evenly_spaced
@@ -106,10 +107,22 @@ class Predictor:
                     "the true value may be infinite. Use the quantiles, or fit with a "
                     "`prior.group_scale` below 0.5."
                 )
-            if overflowed:
+            if self._has_no_mean():
+                warnings.append(
+                    "In some draws `sigma` is so large that the mean time is infinite. Use the "
+                    "quantiles that `outcome` gives, of which 50% is the median time."
+                )
+            elif overflowed:
                 warnings.append("Some figures are beyond floating point; check those rows' units.")
 
         return Predictions(columns, blocks(), notes, warnings)
+
+    @np.errstate(all="ignore")
+    def _has_no_mean(self) -> bool:
+        if not isinstance(self._family, TimeFamily):
+            return False
+        sigma = self._fitted.extras
+        return bool(np.isinf(self._family.expected(np.zeros_like(sigma), sigma)).any())
 
     def _baseline(self, rows: NewRows, reference: str | None, warnings: list[str]) -> Vector | None:
         """The linear predictor of the row that hazards are relative to, unless that is zero."""

@@ -118,6 +118,13 @@ def test_a_saved_result_predicts_without_censoring(tmp_path, family, outcome):
     assert result.document.ratios == ({"x": "time ratio"} if family == "weibull" else {})
 
 
+def test_an_infinite_mean_time_is_explained():
+    entry = regression("Surv(time ** 4, event) ~ x", ROWS, "loglogistic")
+    result = mcfusion.fuse({"sub_posteriors": [entry], "draws": 500, "seed": 1}, local=True)
+    with pytest.warns(UserWarning, match="the mean time is infinite"):
+        assert result.predict({"x": [0]})["mean"][0] == np.inf
+
+
 @pytest.mark.parametrize(
     ("formula", "family", "message"),
     [

@@ -12,6 +12,7 @@ from typing import Protocol
 from mcfusion_core.glm.bounds.curvature import Curvature
 from mcfusion_core.glm.bounds.level_sums import LevelGrid, LevelSums
 from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 from mcfusion_core.numerics.whitening import Frame
 
@@ -62,3 +63,7 @@ class BoundedCurvature(ConvexLoss, Protocol):
     @abstractmethod
     def gradient_and_trace(self, frame: Frame, u: Matrix) -> tuple[Matrix, Vector]:
         """The gradient in u and the Hessian's trace: shape (n, d) to (n, d) and (n,)."""
+
+
+class SinglePeaked(BaseSubPosterior, Protocol):
+    """Its log is concave in β / sigma and 1 / sigma, so only a prior can make a second mode."""

@@ -14,10 +14,11 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.expressions.boxes import BoxSampler
 from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import jacobian
+from mcfusion_core.glm.bounds.capabilities import SinglePeaked
 from mcfusion_core.model.capabilities import FittedToDraws, Samplable, SuppliesDraws
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import Cube, Mask, Matrix, Vector
 from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import Executor, Task
@@ -213,7 +214,18 @@ def _candidates(
 
 def _beyond_a_valley(target: Target, points: Matrix, mode: Mode) -> Mask:
     """Whether the density dips on the line from each point to the mode."""
-    log_densities = target.log_density(points + _PATH[:, None, None] * (mode.frame.origin - points))
+    beyond = _dips(target, points, mode, _PATH[:, None, None])
+    owners = target.problem.descriptions
+    if beyond.any() and target.is_smooth and all(one.can(SinglePeaked) for one in owners):
+        # Such a likelihood dips only because the scale shrinks before the coefficients fit.
+        scale_last = np.append(_PATH, 1 + _PATH)[:, None, None] - target.bounded
+        beyond[beyond] = _dips(target, points[beyond], mode, scale_last.clip(0, 1))
+    return beyond
+
+
+def _dips(target: Target, points: Matrix, mode: Mode, path: Cube) -> Mask:
+    """`path` has each parameter's share of the way to the mode: shape (steps, 1, d or 1)."""
+    log_densities = target.log_density(points + path * (mode.frame.origin - points))
     log_densities = np.minimum(log_densities, np.maximum(mode.log_density, log_densities[0]))
     falls: Vector = (np.maximum.accumulate(log_densities) - log_densities).max(0)
     beyond: Mask = _away_from(points, [mode]) & (falls > 0.5 + 1e-9 * np.abs(log_densities[0]))
