@@ -46,12 +46,15 @@ def _remainders_in_place(values: Vector) -> None:
     for start in range(0, len(values), WIDTH):
         log_x = lanes.run_of(values, start, room)
         x = lanes.exp(log_x)
-        is_small, raised, product = x < _SERIES_FROM, x + _SERIES_FROM, lanes.full(1.0)
+        is_small, raised = x < _SERIES_FROM, x + _SERIES_FROM
+        # Large logarithms would cancel, so only that of a ratio is taken.
+        above, below = lanes.full(math.exp(-_SERIES_FROM)), lanes.full(1.0)
         for k in range(1, _SERIES_FROM):
-            product *= x + k
-        steps = (raised - 0.5) * lanes.log(raised) - lanes.log(product) - (x + 0.5) * log_x
+            above *= raised
+            below *= x + k
+        steps = lanes.log(above / below) + (x + 0.5) * (lanes.log(raised) - log_x)
         tail = _series(lanes.where(is_small, raised, x))
-        lanes.scatter(tail + lanes.where(is_small, steps - _SERIES_FROM, 0.0), values, start)
+        lanes.scatter(tail + lanes.where(is_small, steps, 0.0), values, start)
 
 
 @lane_kernel
