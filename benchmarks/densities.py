@@ -44,6 +44,8 @@ def regression(entry: Entry) -> list[Target]:
     rows = _Rows(entry, table)
     if entry["family"] == "categorical":
         return [_categorical(rows)]
+    if entry["family"] == "zero_inflated_negative_binomial":
+        return [_zero_inflated(rows)]
     likelihood = _LIKELIHOODS[entry.get("link", entry["family"])](rows)
     if rows.factor:
         return [_mixed(rows, likelihood, centred) for centred in (True, False)]
@@ -129,6 +131,19 @@ def _negative_binomial(rows: _Rows) -> _Likelihood:
     return _Likelihood(loss, ("dispersion",))
 
 
+def _beta(rows: _Rows) -> _Likelihood:
+    logs, other_logs = rows.total(np.log(rows.outcome)), rows.total(np.log1p(-rows.outcome))
+
+    def loss(eta: Array, log_dispersion: Array) -> Array:
+        precision = jnp.exp(-log_dispersion[0])
+        a = precision * special.expit(eta)
+        b = precision - a
+        log_beta = special.gammaln(a) + special.gammaln(b) - special.gammaln(precision)
+        return rows.counts @ log_beta - a @ logs - b @ other_logs + _half_normal(log_dispersion, 5)
+
+    return _Likelihood(loss, ("dispersion",))
+
+
 def _gaussian(rows: _Rows) -> _Likelihood:
     y = rows.outcome
     means = rows.total(y) / rows.counts
@@ -167,6 +182,7 @@ _LIKELIHOODS = {
     "probit": _probit,
     "poisson": _poisson,
     "negative_binomial": _negative_binomial,
+    "beta": _beta,
     "gaussian": _gaussian,
     "ordinal": _ordinal,
 }
@@ -260,6 +276,30 @@ def _categorical(rows: _Rows) -> Target:
 
     names = [f"{name}[{level}]" for level in levels[1:] for name in rows.names]
     return Target(potential, np.zeros(len(names)), names)
+
+
+def _zero_inflated(rows: _Rows) -> Target:
+    """Negative binomial. The columns of `zi` must be among the main formula's."""
+    zi_names = list(formulaic.model_matrix(rows.entry["zi"], rows.table))
+    zi_columns = jnp.asarray(rows.design[:, [*map(rows.names.index, zi_names)]].T)
+    zeros, events = rows.total(rows.outcome == 0), rows.total(rows.outcome)
+    positives, with_zeros, p = rows.counts - zeros, np.flatnonzero(zeros), len(rows.names)
+    predictor, (values, repeats) = _predictor(rows), np.unique_counts(rows.outcome)
+
+    def potential(position: Array) -> Array:
+        size, odds = jnp.exp(-position[-1]), predictor(position[:p]) + position[-1]
+        zeta, growth = position[p:-1] @ zi_columns, _softplus(odds)
+        loss = rows.counts @ _softplus(zeta) + (events + positives * size) @ growth - events @ odds
+        either = jnp.log(jnp.exp(zeta[with_zeros]) + jnp.exp(-size * growth[with_zeros]))
+        constant = repeats @ (special.gammaln(values + size) - special.gammaln(size))
+        prior = _normal(position[:-1], rows.prior_sd) + _half_normal(position[-1:], 5)
+        return loss - zeros[with_zeros] @ either - constant + prior
+
+    def report(positions: Matrix) -> Matrix:
+        return np.hstack([positions[:, :-1], np.exp(positions[:, -1:])])
+
+    names = [*rows.names, *(f"zi_{name}" for name in zi_names), "dispersion"]
+    return Target(potential, np.zeros(len(names)), names, report)
 
 
 def _cox(entry: Entry, table: pd.DataFrame) -> Target:

@@ -1,4 +1,4 @@
-"""Sixteen regressions on public tables, under `auto`, beside both peers."""
+"""Regressions on public tables, under `auto`, beside both peers."""
 
 import statistics
 import traceback
@@ -13,6 +13,7 @@ from benchmarks.publishing import Headline
 
 _DRAWS = 10_000
 _AIM, _HIGHER_AIMS = 5, {"flights-wide": 50, "contraception-fixed": 20, "hospital-stays": 20}
+_LOWER_AIMS = {"articles": 3, "reading": 3}
 _GAIN = "times the faster"
 _LONG_GAIN = f"the same, for {10 * _DRAWS:,} draws"
 CHECKS_FROM = "default prior"
@@ -61,6 +62,14 @@ CASES = {
         "Surv(time, status == 2) ~ age + sex + `ph.ecog` + strata(inst)",
         shards=3,
     ),
+    "articles": _entry(
+        "articles.csv",
+        "zero_inflated_negative_binomial",
+        "art ~ fem + mar + kid5 + ment",
+        zi="~ ment",
+        shards=4,
+    ),
+    "reading": _entry("reading.csv", "beta", "accuracy ~ dyslexia * iq", shards=2),
     "contraception": _entry(
         "contraception.csv",
         "bernoulli",
@@ -97,7 +106,7 @@ def table() -> Iterator[Row]:
     with nuts.started() as peers:
         for case, entry in CASES.items():
             try:
-                cells = _cells(entry, _HIGHER_AIMS.get(case, _AIM), peers)
+                cells = _cells(entry, (_HIGHER_AIMS | _LOWER_AIMS).get(case, _AIM), peers)
             except Exception:
                 traceback.print_exc()
                 cells = ["failed", *"–" * (len(_COLUMNS) - 1)]
