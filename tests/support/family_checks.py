@@ -1,6 +1,6 @@
 """What every regression family must satisfy. Each of `CHECKS` takes a family's name and keys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from mcfusion_core.envelopes.convex import Envelope
 from mcfusion_core.glm import outcomes
 from mcfusion_core.glm.bounds.capabilities import ConvexLoss
 from mcfusion_core.glm.family import Family, Threshold, family_class, make_family
+from mcfusion_core.glm.submodels import SubmodelFamily
 from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.model.subposterior import has
 from support.harness import assert_follows, problem_of
@@ -24,8 +25,18 @@ def variants(name):
     """The family's keys for each of its links."""
     cls = family_class(name)
     levels = {"levels": LEVELS} if issubclass(cls.outcome, outcomes.Levels) else {}
+    formulas = {x.name: "~ x" for x in cls.submodels} if issubclass(cls, SubmodelFamily) else {}
     censored = [{"link": cls.links[0].name, "censored": True}] if cls.when_censored() else []
-    return [{"link": link.name} | levels for link in cls.links] + censored
+    return [{"link": link.name} | levels | formulas for link in cls.links] + censored
+
+
+def with_submodels(family, design, columns):
+    """The family and its design, with these columns added for each further formula."""
+    if not isinstance(family, SubmodelFamily):
+        return family, design
+    parts = [design, *[columns] * len(family.submodels)]
+    edges = np.cumsum([part.shape[1] for part in parts])
+    return replace(family, edges=tuple(edges)), np.hstack(parts)
 
 
 def typical(parameter):
@@ -80,6 +91,7 @@ def sample(name, keys, seed=0, n=80, rare=True):
     table = pd.DataFrame({"x": x, "z": z * 1.0, "shift": rng.normal(size=n) / 3})
     table.iloc[-n // 4 :] = table.iloc[-1].values
     design = np.column_stack([np.ones(n), table.x, table.z])[:, 1 - family.has_intercept :]
+    family, design = with_submodels(family, design, design[:, :2])
     units = np.tile(np.abs(design).max(0), family.predictor_count)
     beta = rng.normal(size=len(units)) / units
     extras = np.array([[typical(parameter) for parameter in family.parameters]])
@@ -186,6 +198,8 @@ def every_outcome(family, trials):
     edges = np.sinh(np.linspace(-16, 16, 80_001))
     if kind is outcomes.CensoredTimes:
         edges = np.exp(np.linspace(-16, 16, 80_001))
+    if family.link.name == "logit":
+        edges = special.expit(np.linspace(-20, 20, 80_001))
     values, ones = (edges[1:] + edges[:-1]) / 2, np.ones(len(edges) - 1)
     limits = {outcomes.Censored: [values] * 2, outcomes.CensoredTimes: [values, values, 0 * ones]}
     y = kind(values, *limits.get(kind, ()))
@@ -197,11 +211,12 @@ def check_probabilities(name, keys):
     """They sum to one, and `expected` and `draw` agree with them."""
     family, rng = make_family(name, keys, ""), np.random.default_rng(0)
     extras = np.array([[typical(parameter) for parameter in family.parameters]])
-    beta = np.resize([0.4, -0.3, 1.0], (1, family.predictor_count))
+    family, row = with_submodels(family, np.ones((1, 1)), np.ones((1, 1)))
+    beta = np.resize([0.4, -0.3, 1.0], (1, family.predictor_count * row.size))
     trials = 7 if family.outcome is outcomes.Successes else 1
 
     def eta(n):
-        return family.predictors(np.ones((n, 1)), np.zeros(n), beta)
+        return family.predictors(row.repeat(n, 0), np.zeros(n), beta)
 
     drawn = family.draw(eta(20_000), extras, rng, np.full(20_000, trials))
     assert (drawn is None) == family.is_partial

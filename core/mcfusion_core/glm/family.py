@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from importlib import import_module
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 from numpy.random import Generator
 
 from mcfusion_core.costs import Work
@@ -155,6 +156,10 @@ class Family(ABC):
     def predictors(self, design: Matrix, offset: Vector, coefficients: Matrix) -> Matrix:
         """η, of shape (points, n), given coefficients of shape (points, p)."""
         return coefficients @ design.T + offset
+
+    def group_shifts(self, slopes: Matrix, effects: Matrix) -> Matrix:
+        """What one group's effects, of shape (points, q), add to the η of its rows."""
+        return self.predictors(slopes, np.zeros(len(slopes)), effects)
 
     def expected(self, eta: Matrix, extras: Matrix) -> Matrix:
         """The mean outcome of one trial."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -70,6 +70,12 @@ class Moments:
         return cls(
             names, float(counts.sum()), mean, scatter + between, events, log_exposure, within
         )
+
+    def of_columns(self, columns: Sequence[int]) -> Moments:
+        """Of these and the response alone."""
+        kept, names = [*columns, -1], tuple(self.names[j] for j in columns)
+        scatter = self.scatter[np.ix_(kept, kept)]
+        return replace(self, names=names, mean=self.mean[kept], scatter=scatter)
 
     @property
     def sd(self) -> Vector:

@@ -77,7 +77,9 @@ def _slopes_in_place(values: Vector, seconds: Vector) -> None:
             trigamma += term * term
         pull = x * (digamma - log_x)
         lanes.scatter(lanes.where(is_small, pull - 0.5, first), values, start)
-        lanes.scatter(lanes.where(is_small, pull + x * (x * trigamma - 1.0), second), seconds, start)
+        lanes.scatter(
+            lanes.where(is_small, pull + x * (x * trigamma - 1.0), second), seconds, start
+        )
 
 
 @lane_kernel

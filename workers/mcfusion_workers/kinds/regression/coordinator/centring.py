@@ -7,13 +7,16 @@ x². So each column is replaced by its residual on such lower terms, which no sh
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.glm.submodels import Submodel
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_workers.kinds.regression.formula.design import Design, basis_numbers
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, RESCALINGS, Expression
@@ -44,6 +47,33 @@ class CentredColumns:
     """Their coefficients are this times those of the columns as given. Its determinant is 1."""
     far: dict[int, str]
     """For each column whose zero is far from its values, words that say so."""
+
+
+class PooledFormula(NamedTuple):
+    """The main formula, or a further one such as `zi`, over all the entries that have it."""
+
+    families: Sequence[Family]
+    pooled: Moments
+    centred: CentredColumns
+
+
+def pool_formulas(designs: Iterable[Design], pooled: Moments) -> list[PooledFormula]:
+    """`pooled` is of the columns of all formulas. The main one comes first."""
+    by_submodel: dict[Submodel | None, list[Design]] = defaultdict(list)
+    for one in (one for design in designs for one in design.by_formula):
+        by_submodel[one.family if isinstance(one.family, Submodel) else None].append(one)
+    formulas, position = [], {name: j for j, name in enumerate(pooled.names)}
+    for submodel, alike in by_submodel.items():
+        columns = dict(x for one in alike for x in zip(one.names, monomials(one), strict=True))
+        names = submodel.coefficient_names([*columns]) if submodel else columns
+        in_order = sorted(zip(map(position.__getitem__, names), columns, strict=True))
+        places, unprefixed = [j for j, _ in in_order], tuple(name for _, name in in_order)
+        moments = replace(pooled.of_columns(places), names=unprefixed)
+        if submodel:  # The response and its offset belong to the main formula.
+            moments = replace(moments, mean=np.append(moments.mean[:-1], 0.0))
+        centred = centre_columns([columns[name] for name in unprefixed], moments)
+        formulas.append(PooledFormula([one.family for one in alike], moments, centred))
+    return formulas
 
 
 def monomials(design: Design) -> Iterator[Monomial]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
@@ -12,7 +13,7 @@ from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
-from mcfusion_workers.kinds.regression.coordinator.centring import centre_columns, monomials
+from mcfusion_workers.kinds.regression.coordinator.centring import pool_formulas
 from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
 from mcfusion_workers.kinds.regression.coordinator.group_checks import check_labels, check_numbering
 from mcfusion_workers.kinds.regression.coordinator.group_layout import GroupPlanner
@@ -51,6 +52,8 @@ class ModelCoordinator:
         designs = planner.plan()
         if len({design.names for design in designs.values()}) > 1:
             notes.append("The entries' formulas differ; coefficients are shared by name.")
+        if not any(text.model.group_terms for text in self.texts.values()):
+            self._name_sites(planner.censuses)
 
         def encode_and_choose_priors() -> Moments:
             self._encode(designs, planner.censuses)
@@ -75,6 +78,21 @@ class ModelCoordinator:
     def _group_scale(self) -> float | None:
         prior = self._first.entry.prior
         return prior.group_scale if isinstance(prior, CoefficientPrior) else None
+
+    def _name_sites(self, censuses: Mapping[int, Census]) -> None:
+        """For the test of whether shards differ, which says nothing if they were cut by outcome."""
+        outcomes = [
+            censuses[owner].profile.numbers.get(node.key)
+            for owner, text in self.texts.items()
+            for node in text.model.times[:1] or [text.model.outcome]
+            if text.entry.shards and node.op == "column"
+        ]
+        neighbours = pairwise(filter(None, outcomes))
+        if any(a.upper <= b.lower or b.upper <= a.lower for a, b in neighbours):
+            return
+        for owner, text in self.texts.items():
+            site = text.entry.split_by or text.entry.site_column or "site"
+            self.specification.site_factors[owner] = site
 
     def _encode(self, designs: Mapping[int, Design], censuses: Mapping[int, Census]) -> None:
         requests = {}
@@ -126,16 +144,13 @@ class ModelCoordinator:
                 f"Of {pooled.count:,.0f} rows, {pooled.events:,.0f} end in an event."
             )
         families = [design.family for design in designs.values()]
-        columns = dict(
-            x for one in designs.values() for x in zip(one.names, monomials(one), strict=True)
-        )
-        centred = centre_columns([columns[name] for name in pooled.names], pooled)
-        specification.warnings += check_identified(
-            choice, families, pooled, centred, other_information
-        )
+        formulas = pool_formulas(designs.values(), pooled)
+        for formula in formulas:
+            specification.warnings += check_identified(choice, *formula, other_information)
         path = f"sub_posteriors[{self._first.index}].prior"
-        priors = choose_priors(choice, list(designs.values()), pooled, centred, path)
-        specification.warnings += check_stated(priors, families[0], pooled, centred)
+        priors = choose_priors(choice, list(designs.values()), formulas, path)
+        for its_families, columns, centred in formulas:
+            specification.warnings += check_stated(priors, its_families[0], columns, centred)
         for predictor in specification.predictors if families[0].is_partial else ():
             predictor["means"] = dict(zip(pooled.names, pooled.mean[:-1].tolist(), strict=True))
         specification.priors |= dict.fromkeys(designs, priors)
@@ -149,9 +164,6 @@ class ModelCoordinator:
             self.specification.warnings.append(
                 "`group_scale` was not used, since the formula has no group term."
             )
-        for owner, text in self.texts.items():
-            site = text.entry.split_by or text.entry.site_column or "site"
-            self.specification.site_factors[owner] = site
         self._build(GroupLayout())
 
     def _build_with_groups(self, pooled: Moments) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, combinations
 
@@ -135,7 +135,7 @@ class GroupPlanner:
         blocks = []
         for terms in factor.blocks:
             positions = [*map(factor.terms.index, terms)]
-            moments = _part(pooled, positions)
+            moments = pooled.of_columns(positions)
             blocks.append(
                 one := centre_columns([columns[j] for j in positions], moments, _FAR_ZERO)
             )
@@ -215,12 +215,6 @@ class GroupPlanner:
         levels = [labels[key] for key in keys]
         effects = SampledFactor(factor, levels, table[:, 0], information, centring)
         return SampledLevels(grouping, keys, effects)
-
-
-def _part(moments: Moments, columns: list[int]) -> Moments:
-    kept, names = [*columns, -1], tuple(moments.names[j] for j in columns)
-    scatter = moments.scatter[np.ix_(kept, kept)]
-    return replace(moments, names=names, mean=moments.mean[kept], scatter=scatter)
 
 
 def _spreads(moments: Moments) -> Vector:

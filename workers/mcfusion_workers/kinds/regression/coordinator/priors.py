@@ -14,10 +14,11 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import Family, Scale, Threshold
 from mcfusion_core.glm.links import Link
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.glm.submodels import Submodel
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.subposterior import NormalPrior
 from mcfusion_core.text import listed, quoted, shown, suggestion
-from mcfusion_workers.kinds.regression.coordinator.centring import CentredColumns
+from mcfusion_workers.kinds.regression.coordinator.centring import CentredColumns, PooledFormula
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
 from mcfusion_workers.kinds.regression.formula.model import INTERCEPT
@@ -32,17 +33,17 @@ _SINGULAR = 1e-13
 
 
 def choose_priors(
-    choice: Choice, designs: Sequence[Design], pooled: Moments, centred: CentredColumns, path: str
+    choice: Choice, designs: Sequence[Design], formulas: Sequence[PooledFormula], path: str
 ) -> list[NormalPrior]:
     """All but those of group terms. It asks no owner. `path` is where the job states `choice`."""
     families, priors = [design.family for design in designs], []
     if choice != "flat":
-        priors = _coefficient_priors(choice or CoefficientPrior(), designs, pooled, centred, path)
+        priors = _coefficient_priors(choice or CoefficientPrior(), designs, formulas, path)
     extras = {x.name: (x, family.link) for family in families for x in family.parameters}
     for name, (parameter, link) in sorted(extras.items()):
         if isinstance(parameter, Threshold) or (isinstance(parameter, Scale) and choice == "flat"):
             continue
-        unit = _unit(link, pooled) if isinstance(parameter, Scale) else 1.0
+        unit = _unit(link, formulas[0].pooled) if isinstance(parameter, Scale) else 1.0
         priors.append(
             NormalPrior(name, parameter.prior_mean, parameter.prior_sd * unit, default=True)
         )
@@ -52,13 +53,13 @@ def choose_priors(
 def _coefficient_priors(
     choice: CoefficientPrior,
     designs: Sequence[Design],
-    pooled: Moments,
-    centred: CentredColumns,
+    formulas: Sequence[PooledFormula],
     path: str,
 ) -> list[NormalPrior]:
     """Thresholds count as coefficients."""
     if choice.sd is None:
-        priors = {x.parameter: x for x in _scaled_priors(designs[0].family, pooled, centred)}
+        scaled = (_scaled_priors(one.families[0], one.pooled, one.centred) for one in formulas)
+        priors = {prior.parameter: prior for each in scaled for prior in each}
     else:
         names = [name for one in designs for name in one.family.coefficient_names(one.names)]
         names += [name for one in designs for name in one.family.thresholds]
@@ -175,13 +176,19 @@ def check_identified(
 ) -> list[str]:
     """Warnings, or an error if nothing else in the job can make the posterior proper."""
     improper = choice == "flat" and not other_information
-    width = len(pooled.names)
+    width, submodel = len(pooled.names), families[0] if isinstance(families[0], Submodel) else None
+    if improper and submodel:
+        raise FormulaError(
+            f"a flat prior gives no posterior, since the likelihood levels off as `{submodel.name}`"
+            " falls; remove `prior`, or give a wide one such as `{sd: 10}`"
+        )
+    label = submodel.coefficient_names if submodel else tuple
     contrasts_only = not any(family.has_intercept for family in families)
     dependent = partial(_dependent, pooled, contrasts_only)
     if names := dependent(width, _SINGULAR):
         alone = "is constant" if contrasts_only else "is zero"
         where = "in the pooled rows" if pooled.within is None else "within every risk set"
-        fault = f"{listed(names)} {'are collinear' if len(names) > 1 else alone} {where}"
+        fault = f"{listed(label(names))} {'are collinear' if len(names) > 1 else alone} {where}"
         if improper:
             raise FormulaError(
                 f"{fault}, so a flat prior gives no posterior; remove a term or use a proper prior"
@@ -203,7 +210,7 @@ def check_identified(
     named = choice.coefficients if isinstance(choice, CoefficientPrior) else None
     if uses_default(choice) and set(families[0].coefficient_names(names)).difference(named or ()):
         return [
-            f"{listed(names)} are so nearly collinear that the default prior shapes their "
+            f"{listed(label(names))} are so nearly collinear that the default prior shapes their "
             "coefficients; centre the columns, use `poly`, or choose a `prior`."
         ]
     return []

@@ -50,7 +50,8 @@ def state_model(
     specification: Specification, text: ModelText, design: Design, stored: StoredModel
 ) -> None:
     specification.titles.append(_line(text.entry, design))
-    specification.ratios |= _ratios(design)
+    for formula in design.by_formula:
+        specification.ratios |= _ratios(formula)
     predictor = stored.model_dump(mode="json")
     # Entries with the same model share one predictor.
     for earlier in specification.predictors:
@@ -64,6 +65,8 @@ def _line(entry: RegressionEntry, design: Design) -> str:
     family, links = entry.family.replace("_", " ").capitalize(), design.family.links
     link = f", {design.family.link.name} link" if len(links) > 1 else ""
     formula = shown(" ".join(entry.formula.split()), _LONGEST_FORMULA)
+    if entry.zi:
+        formula += f"; zi: {shown(' '.join(entry.zi.split()), _LONGEST_FORMULA)}"
     return f"{family} {'mixed model' if design.slopes else 'regression'}{link}: {formula}"
 
 

@@ -31,6 +31,13 @@ class Design:
     """With the outcome's levels, if it has any."""
     slopes: Mapping[Grouping, Sequence[Design]] = field(default_factory=dict)
     """For each grouping, the design of each of its group terms."""
+    formulas: Sequence[Design] = ()
+    """If it joins the columns of several formulas, each one's. Only the coordinator has them."""
+
+    @property
+    def by_formula(self) -> Sequence[Design]:
+        """The main formula comes first."""
+        return self.formulas or [self]
 
     def matrix(self, inputs: Inputs, count: int) -> Matrix:
         matrix, start = np.empty((count, len(self.names))), 0

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from mcfusion_core.glm.family import Family, LevelledFamily
+from mcfusion_core.glm.submodels import Submodel
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 
@@ -38,6 +39,8 @@ class RegressionModel:
     offsets: tuple[Expression, ...]
     group_terms: tuple[GroupTerm, ...] = ()
     """The factors of their slopes are among `factors`."""
+    submodels: tuple[tuple[Submodel, tuple[tuple[str, ...], ...]], ...] = ()
+    """The terms of each further formula, such as `zi`. Their factors too are among `factors`."""
     strata: Grouping | None = None
     """The rows of one stratum need one owner."""
     absorbed: tuple[tuple[str, ...], ...] = ()

@@ -17,6 +17,7 @@ from mcfusion_core.checks import Check
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import Family, LevelledFamily, make_family
 from mcfusion_core.glm.outcomes import CensoredTimes, OrderedLevels, Successes, Survival
+from mcfusion_core.glm.submodels import SubmodelFamily
 from mcfusion_core.job.entries import RegressionEntry
 from mcfusion_core.limits import MAX_INTERACTION_ORDER, MAX_PARAMETERS
 from mcfusion_core.text import quoted, shown
@@ -65,6 +66,11 @@ def parse_model(
         trials = column(entry.trials) if entry.trials else trials
         if failures and (family.outcome is not Successes or trials):
             raise FormulaError("`cbind` needs the family `binomial` and no `trials`; correct that")
+        if family.outcome is Successes and family.scales and not (failures or trials):
+            raise FormulaError(
+                f"`{entry.family}` needs each row's trials; write `cbind(successes, failures) ~`, "
+                "or for single trials use `bernoulli`"
+            )
         given = (outcome, *failures, *times, trials, censoring, weights)
         used = [c.value for node in given if node for c in node.columns()]
 
@@ -100,6 +106,12 @@ def parse_model(
             cure = "add a term or the intercept" if family.has_intercept else "add a term"
             raise FormulaError(f"the model has no coefficient; {cure}")
         factors |= slope_factors
+        submodels = []
+        for submodel in family.submodels if isinstance(family, SubmodelFamily) else ():
+            name = submodel.name
+            more, its_terms = _submodel_terms(name, getattr(family, name), index)
+            factors |= more
+            submodels.append((submodel, tuple(its_terms)))
         for node in (outcome, *(times if has_intervals else times[-1:])):
             if node in factors.values():
                 raise FormulaError(f"{quoted(node.text)} is on both sides; remove it on the right")
@@ -115,6 +127,7 @@ def parse_model(
         terms=tuple(terms),
         offsets=offsets,
         group_terms=tuple(group_terms),
+        submodels=tuple(submodels),
         strata=_strata(strata) if family.is_partial else None,
         absorbed=absorbed,
         site_column=entry.site_column,
@@ -143,7 +156,38 @@ def _censored(family: Family, entry: RegressionEntry) -> Family:
     return make_family(entry.family, entry.family_options() | {"censored": True}, "")
 
 
-def _sides(formula: str) -> tuple[str, str]:
+def _submodel_terms(
+    name: str, formula: str, index: int
+) -> tuple[dict[str, Expression], list[tuple[str, ...]]]:
+    """Of a further formula, which may be written `~ x`, `zi ~ x` or `x`."""
+
+    def refuse_dot() -> list[str]:
+        raise FormulaError("`.` is for the main formula; name the terms here")
+
+    try:
+        *left, right = _split(formula)
+        if [side.strip() for side in left] not in ([], [""], [name]) or not right.strip():
+            raise FormulaError("takes terms and no outcome; write it as in `~ 1` or `~ x + group`")
+        right, group_texts = split_group_terms(right)
+        if group_texts:
+            raise FormulaError(
+                "takes no group terms; keep those in `formula`, or give each group a coefficient "
+                "here, as in `~ C(site)`"
+            )
+        factors, terms = _terms(right, refuse_dot)
+        if special := [node.op for node in factors.values() if node.op in _SPECIAL]:
+            raise FormulaError(f"takes no `{special[0]}`; remove it, or make its column a term")
+        if idle := _idle(right, factors):
+            raise FormulaError(f"has no term {quoted(idle[0])} to remove; correct or delete that")
+        if not terms:
+            raise FormulaError(f"has no coefficient; write `~ 1`, or use a family without `{name}`")
+    except FormulaError as error:
+        raise InvalidInput(str(error), f"sub_posteriors[{index}].{name}") from None
+    return factors, terms
+
+
+def _split(formula: str) -> list[str]:
+    """At each `~`, and in this language's spelling."""
     sides = [""]
     for position, piece in enumerate(re.split(f"({QUOTED})", formula)):
         if position % 2:
@@ -153,6 +197,11 @@ def _sides(formula: str) -> tuple[str, str]:
             first, *rest = respelled(plain).split("~")
             sides[-1] += first
             sides += rest
+    return sides
+
+
+def _sides(formula: str) -> tuple[str, str]:
+    sides = _split(formula)
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError("needs one `~` between the outcome and the terms, as in `y ~ x + group`")
     return sides[0], sides[1]
@@ -269,7 +318,8 @@ def _check_operator(token: Token) -> None:
         raise FormulaError("a test goes inside `I`; write it as in `I(x > 0)` or `I(!x)`")
     if token.kind is Token.Kind.OPERATOR and "|" in token.token:
         raise FormulaError(
-            "a group term needs brackets of its own; write it as in `y ~ x + (1 | site)`"
+            "a group term needs brackets of its own; write it as in `y ~ x + (1 | site)`. The "
+            "terms for extra zeros go in the key `zi`"
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
+from mcfusion_core.glm.submodels import SubmodelFamily
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.text import quoted
@@ -30,6 +31,10 @@ def plan_design(
     for term in model.group_terms:
         design = _plan_terms(replace(model, terms=term.terms), levels, constants)
         slopes.setdefault(term.grouping, []).append(design)
+    if isinstance(model.family, SubmodelFamily):
+        further = [replace(model, family=x, terms=terms) for x, terms in model.submodels]
+        formulas = [_plan_terms(one, levels, constants) for one in (model, *further)]
+        return replace(_joined(model.family, formulas), slopes=slopes)
     if model.family.has_intercept:
         return replace(_plan_terms(model, levels, constants), slopes=slopes)
     # What stands in for the intercept takes a level from a factor, just as an intercept does.
@@ -42,6 +47,35 @@ def plan_design(
     return replace(
         design, names=design.names[columns:], blocks=design.blocks[blocks:], slopes=slopes
     )
+
+
+def _joined(family: SubmodelFamily, formulas: Sequence[Design]) -> Design:
+    """The columns of all its formulas side by side, under their coefficients' names."""
+    names = [name for one in formulas for name in one.family.coefficient_names(one.names)]
+    _check_count(len(names))
+    _check_distinct(names)
+    edges = tuple(itertools.accumulate(len(one.names) for one in formulas))
+    return replace(
+        formulas[0],
+        names=tuple(names),
+        blocks=[block for one in formulas for block in one.blocks],
+        family=replace(family, edges=edges),
+        formulas=formulas,
+    )
+
+
+def _check_count(coefficients: int) -> None:
+    if coefficients > MAX_PARAMETERS:
+        raise FormulaError(
+            f"the model has more than {MAX_PARAMETERS} coefficients, which is the limit; use "
+            "fewer levels or interactions"
+        )
+
+
+def _check_distinct(names: Sequence[str]) -> None:
+    name, uses = Counter(names).most_common(1)[0]
+    if uses > 1:
+        raise FormulaError(f"the name {quoted(name)} is taken; rename the column or wrap it in `I`")
 
 
 def _plan_terms(
@@ -59,19 +93,13 @@ def _plan_terms(
     blocks = []
     for product in _full_rank_products(model, levels):
         parts = [columns(factor, reduced) for factor, reduced in product]
-        if len(names) + math.prod(len(labels) for labels, _ in parts) > MAX_PARAMETERS:
-            raise FormulaError(
-                f"the model has more than {MAX_PARAMETERS} coefficients, which is the limit; use "
-                "fewer levels or interactions"
-            )
+        _check_count(len(names) + math.prod(len(labels) for labels, _ in parts))
         combinations = itertools.product(*(labels for labels, _ in reversed(parts)))
         names += [":".join(reversed(combination)) or INTERCEPT for combination in combinations]
         nodes = [model.factors[factor] for factor, _ in product]
         blocks.append([(node, coding) for node, (_, coding) in zip(nodes, parts, strict=True)])
     reserved = [*model.family.extra_names, *([] if () in model.terms else [INTERCEPT])]
-    name, uses = Counter([*names, *reserved]).most_common(1)[0]
-    if uses > 1:
-        raise FormulaError(f"the name {quoted(name)} is taken; rename the column or wrap it in `I`")
+    _check_distinct([*names, *reserved])
     positions = {node: levels[node].positions for node in model.factors.values() if node in levels}
     return Design(tuple(names), blocks, positions, constants, model.family)
 

@@ -111,10 +111,7 @@ class FittedModel:
             labels = rows.labels[grouping][block]
             for level in set(labels.tolist()):
                 members = labels == level
-                part = slopes[members]
-                eta[:, members] += self.family.predictors(
-                    part, np.zeros(len(part)), effects.of(level)
-                )
+                eta[:, members] += self.family.group_shifts(slopes[members], effects.of(level))
         return eta
 
     def blocks(self, model: RegressionModel, fitted: Rows) -> Iterator[RowBlock]:

@@ -22,6 +22,7 @@ def findings(
 ) -> Iterator[str]:
     sums = [model.terms if model.family.has_intercept else ((), *model.terms)]
     sums += [term.terms for term in model.group_terms]
+    sums += [terms for _, terms in model.submodels]
     for name, node in model.factors.items():
         is_logical = node.op in (*TESTS, "logical_and", "logical_or") or node.key in logical_columns
         # Where the same term also stands without it, a factor too has just one coefficient.
