@@ -52,7 +52,7 @@ class BetaShapesFamily(RowFamily):
     def draw_shares(self, eta: Matrix, extras: Matrix, generator: Generator) -> Matrix:
         # NumPy refuses a shape that has underflowed to zero.
         a, b = (np.maximum(expit(x) / extras, np.finfo(float).tiny) for x in (eta, -eta))
-        return generator.beta(a, b)
+        return np.asarray(generator.beta(a, b), dtype=float)
 
     def _arguments(
         self, y: Any, eta: Matrix, extras: Matrix
