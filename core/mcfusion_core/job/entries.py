@@ -126,7 +126,9 @@ class RegressionEntry(ShardedEntry):
     group_effects: GroupReporting = "summary"
     """What the result has of each group's own effect: a summary, its draws as well, or nothing."""
     trials: Name | None = None
-    """For `binomial`: the column of trials, unless the outcome is `cbind(successes, failures)`."""
+    """For `binomial` and `beta_binomial`: the column of trials, unless the outcome has `cbind`."""
+    zi: Expression | None = None
+    """For zero-inflated counts: the formula of an extra zero's log odds, `~ 1` when left out."""
     df: Positive | None = None
     """For `student_t`: the degrees of freedom, 4 when left out."""
     ties: Literal["efron", "breslow"] | None = None
@@ -141,7 +143,7 @@ class RegressionEntry(ShardedEntry):
     def family_options(self) -> dict[str, Any]:
         """The keys that were given and that only some families take."""
         return self.model_dump(
-            include={"link", "trials", "df", "ties", "levels"}, exclude_none=True
+            include={"link", "trials", "df", "ties", "levels", "zi"}, exclude_none=True
         )
 
 
