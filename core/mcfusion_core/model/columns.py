@@ -76,16 +76,16 @@ class ReportedColumns:
         job, sampled = problem.job, problem.space.names
         drawn = [one for one in (_OwnersColumns(problem), groups) if one and one.names]
         effects = [name for one in drawn for name in one.names]
-        if twice := sorted(set(effects).intersection(sampled)):
+        latent = {
+            x for one in problem.descriptions for x, role in one.roles.items() if role == "latent"
+        }
+        shared = tuple(name for name in sampled if name not in latent)
+        if twice := sorted(set(effects).intersection(shared)):
             raise InvalidInput(
                 f"one entry computes {quoted(twice[0])} from other parameters, and another has it "
                 "as a parameter; rename one, or write both in one model",
                 "sub_posteriors",
             )
-        latent = {
-            x for one in problem.descriptions for x, role in one.roles.items() if role == "latent"
-        }
-        shared = tuple(name for name in sampled if name not in latent)
         derived: dict[str, Quantity] = {}
         for name, text in job.derived.items():
             field = f"derived.{name}"
