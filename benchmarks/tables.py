@@ -13,6 +13,7 @@ from benchmarks import (
     scale,
     server_memory,
     speed,
+    typed,
 )
 from benchmarks.publishing import Table
 
@@ -30,6 +31,8 @@ TABLES = (
     Table("startup", speed.startup),
     Table("growth", growth.growth),
     Table("reach", growth.reach),
+    Table("typed", typed.beside_nuts, page="likelihoods.md"),
+    Table("typed-rows", typed.on_many_rows, page="likelihoods.md"),
     Table("draws", draws_alone.table, page="draws.md"),
     Table("fit-error", fit_error.table, page="draws.md"),
     Table("memory", server_memory.table, page="service.md"),

@@ -147,6 +147,14 @@ class RegressionEntry(ShardedEntry):
         )
 
 
+class LikelihoodEntry(ShardedEntry):
+    kind: Literal["likelihood"]
+    log_likelihood: Expression
+    """Of one row. Names under the job's `parameters` are parameters, and the others columns."""
+    define: dict[Name, Expression] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    """Names for parts of it."""
+
+
 class SpreadPrior(Section):
     scale: Positive
 
@@ -322,6 +330,7 @@ Entry = Annotated[
     DensityEntry
     | DistributionEntry
     | RegressionEntry
+    | LikelihoodEntry
     | StudiesEntry
     | DrawsEntry
     | PythonEntry

@@ -32,6 +32,8 @@ _FAR = 30.0
 _LARGE_Z, _LARGE_FREE_Z = 15.0, 1e6
 # Beyond this |z|, a NaN in a bounded parameter's terms is put down to overflow.
 _OVERFLOWING_Z = 100.0
+# A share of a coordinate's size.
+_NEARBY = 1e-3
 # Steps of an expression times its Hessian's entries, beyond which differences are the quicker.
 _MAX_DIFFERENTIATED = 20_000
 # A log density counts as unknown if the bound on its rounding error is wider than this.
@@ -222,6 +224,15 @@ class Target:
         overflowed = (np.abs(z[lost]) * self.bounded > _OVERFLOWING_Z).any(1)
         return values, int((inside & ~overflowed).sum())
 
+    def check_defined_around(self, z: Vector) -> None:
+        """A search that stops where a user's likelihood ends has met a bound that was not given."""
+        if self.problem.any_can(WrittenByUser):
+            steps = np.diag(_NEARBY * (np.abs(z) + 1))[~self.bounded]
+            points = z + np.vstack([steps, -steps])
+            undefined = np.isnan(self.log_density_or_nan(points))
+            if undefined.any() and np.abs(z).max() < _LARGE_FREE_Z:
+                self.refuse(points[undefined][:1])
+
     def refuse(self, z: Matrix) -> None:
         """Raise the reason why the log density is not finite at this point."""
         (value,) = self.problem.product.log_density(self.problem.executor, z)
@@ -254,6 +265,9 @@ class Slice(Target):
     def gradient(self, z: Matrix) -> Matrix:
         whole = super().gradient(np.insert(z, self.column, self.value, axis=1))
         return np.delete(whole, self.column, axis=1)
+
+    def check_defined_around(self, z: Vector) -> None:
+        """A slice may be far from any mass, where that does no harm."""
 
     def expand(self, z: Vector) -> Expansion | None:
         if (whole := super().expand(np.insert(z, self.column, self.value))) is None:

@@ -32,6 +32,7 @@ Build = Callable[[], "BaseSubPosterior | RowOwner"]
 # this order: a distribution may take its parameter's name from any of the others.
 LOADERS = {
     "regression": "mcfusion_workers.kinds.regression.loader:RegressionLoader",
+    "likelihood": "mcfusion_workers.kinds.likelihood.loader:LikelihoodLoader",
     "studies": "mcfusion_workers.kinds.studies.loader:StudiesLoader",
     "draws": "mcfusion_workers.kinds.draws.loader:DrawsLoader",
     "python": "mcfusion_workers.kinds.python.loader:PythonLoader",

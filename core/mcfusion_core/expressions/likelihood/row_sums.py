@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import sympy
 
 from mcfusion_core.costs import Work
-from mcfusion_core.expressions.functions import Expr, symbol
+from mcfusion_core.expressions.functions import Expr, Primitive, symbol
+from mcfusion_core.expressions.likelihood.special import (
+    LogBeta,
+    LogBetaCdf,
+    LogGammaCdf,
+    LogGammaSurvival,
+    LogInverseCloglog,
+)
 from mcfusion_core.expressions.program import Program
+from mcfusion_core.expressions.vocabulary import LogGamma, LogNormalCdf, NormalCdf
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
 # Rows times points. Every step of a block then works within the processor's cache.
-_BLOCK = 2**14
-# Steps of arithmetic on a block that take as long as a row of a regression.
-_STEPS_IN_A_ROW = 4
+_BLOCK = 2**15
+# What a step costs for one row, in rows of a regression. Most functions cost about one.
+_ARITHMETIC = 0.06
+_DEAR_FUNCTIONS = {
+    **dict.fromkeys([LogGamma, LogNormalCdf, NormalCdf, LogInverseCloglog], 4),
+    LogBeta: 15,
+    **dict.fromkeys([LogGammaCdf, LogGammaSurvival, LogBetaCdf], 40),
+}
+_Block = tuple[list[Vector], Vector]
+"""The columns of some rows, and their weights."""
 
 
 class RowSums:
@@ -26,13 +41,8 @@ class RowSums:
     """
 
     def __init__(
-        self,
-        expressions: Sequence[Expr],
-        parameters: Sequence[str],
-        columns: Mapping[str, Vector],
-        weights: Vector,
+        self, expressions: Sequence[Expr], parameters: Sequence[str], columns: Sequence[str]
     ) -> None:
-        self._columns, self._weights = list(columns.values()), weights
         self._parameters = {symbol(name) for name in parameters}
         self._of_rows: dict[Expr, Expr] = {}
         self._of_point: dict[Expr, Expr] = {}
@@ -43,55 +53,56 @@ class RowSums:
 
         hoisted = [self._hoisted(summand) for summand in varying]
         inputs = [x.name for x in (*self._of_rows.values(), *self._of_point.values())]
-        self._for_rows = Program(list(self._of_rows), list(columns))
+        self._for_rows = Program(list(self._of_rows), columns)
         self._for_points = Program(list(self._of_point), parameters)
         self._for_pairs, self._varying = Program(hoisted, inputs), len(varying)
-        self._fixed_sums = self._sum_once(Program(fixed, list(columns)), len(fixed))
+        calls = sympy.Tuple(*hoisted).atoms(Primitive)
+        self._row_cost = _ARITHMETIC * (len(self._for_pairs) + len(varying))
+        self._row_cost += sum(_DEAR_FUNCTIONS.get(call.func, 1) for call in calls)
+        self._once, self._fixed = Program(fixed, columns), len(fixed)
 
         sums = {summand: _placeholder("sum", k) for k, summand in enumerate([*fixed, *varying])}
         totals = [sympy.Add(*(factor * sums[x] for factor, x in parts)) for parts in terms]
         self._totals = Program(totals, [*parameters, *(x.name for x in sums.values())])
 
-    @property
-    def work(self) -> Work:
+    def work(self, rows: int) -> Work:
         """Of one point."""
-        pairs = len(self._weights) * (len(self._for_pairs) + self._varying)
-        return Work(rows=pairs / _STEPS_IN_A_ROW, steps=len(self._for_points) + len(self._totals))
+        return Work(rows=rows * self._row_cost, steps=len(self._for_points) + len(self._totals))
 
     @np.errstate(all="ignore")
-    def __call__(self, points: Matrix) -> Matrix:
-        """Shape (n, d) to (n, expressions)."""
-        parameters = list(np.ascontiguousarray(points.T))
-        sums = np.zeros((self._varying, len(points)))
-        if self._varying:
-            of_points = self._for_points(parameters)
-            for start in range(0, len(self._weights), _BLOCK):
-                self._add_rows(sums, slice(start, start + _BLOCK), of_points)
-        totals = self._totals([*parameters, *self._fixed_sums, *sums])
-        return np.column_stack([np.broadcast_to(total, len(points)) for total in totals])
+    def over(self, columns: Sequence[Vector], weights: Vector) -> Callable[[Matrix], Matrix]:
+        """The weighted sums over these rows, from points (n, d) to shape (n, expressions)."""
+        cuts = [slice(start, start + _BLOCK) for start in range(0, len(weights), _BLOCK)]
+        blocks = [([column[rows] for column in columns], weights[rows]) for rows in cuts]
+        fixed = np.zeros(self._fixed)
+        for cells, counts in blocks:
+            fixed += [np.sum(values * counts) for values in self._once(cells)]
+        return partial(self._at, blocks, list(fixed))
 
-    def _add_rows(self, sums: Matrix, rows: slice, of_points: Sequence[Vector]) -> None:
-        weights = self._weights[rows]
-        of_rows = self._for_rows([column[rows] for column in self._columns])
-        count = _BLOCK // len(weights)
+    @np.errstate(all="ignore")
+    def _at(self, blocks: Sequence[_Block], fixed: Sequence[float], points: Matrix) -> Matrix:
+        parameters = list(np.ascontiguousarray(points.T))
+        of_points, sums = self._for_points(parameters), np.zeros((self._varying, len(points)))
+        for block in blocks if self._varying else ():
+            self._add_rows(sums, block, of_points)
+        totals = self._totals([*parameters, *fixed, *sums])
+        table = np.empty((len(points), len(totals)))
+        for position, total in enumerate(totals):
+            table[:, position] = total
+        return table
+
+    def _add_rows(self, sums: Matrix, block: _Block, of_points: Sequence[Vector]) -> None:
+        cells, weights = block
+        of_rows, count = self._for_rows(cells), _BLOCK // len(weights)
         # NumPy is quick only along the last axis, so that is the longer one.
         across_points = min(count, sums.shape[1]) > len(weights)
         if across_points:
             of_rows = [values[:, None] for values in of_rows]
         for start in range(0, sums.shape[1], count):
-            block = slice(start, start + count)
-            here = [x[block] if across_points else x[block, None] for x in of_points]
-            for total, values in zip(sums, self._for_pairs([*of_rows, *here]), strict=True):
-                total[block] += weights @ values if across_points else values @ weights
-
-    @np.errstate(all="ignore")
-    def _sum_once(self, program: Program, count: int) -> Vector:
-        sums = np.zeros(count)
-        for start in range(0, len(self._weights), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            outputs = program([column[rows] for column in self._columns])
-            sums += [np.sum(values * self._weights[rows]) for values in outputs]
-        return sums
+            some = slice(start, start + count)
+            here = [x[some] if across_points else x[some, None] for x in of_points]
+            pairs = self._for_pairs([*of_rows, *here])
+            sums[:, some] += [weights @ x if across_points else x @ weights for x in pairs]
 
     def _factored(self, term: Expr) -> tuple[Expr, Expr]:
         factors = sympy.Mul.make_args(term)
@@ -101,7 +112,7 @@ class RowSums:
     def _has_no_column(self, expression: Expr) -> bool:
         return bool(expression.free_symbols <= self._parameters)
 
-    def _hoisted(self, expression: Expr) -> Any:
+    def _hoisted(self, expression: Expr) -> Expr:
         """With a new symbol for each largest part that has only columns, or only parameters."""
         if expression.is_number:
             return expression

@@ -95,6 +95,7 @@ def find_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
         here, most = visited[-1], max(one.log_mass for one in visited)
         if (ridge := _ridge(here.frame)).any():
             if here.log_mass > floor:
+                target.check_defined_around(here.frame.origin)
                 raise improper_along(target, ridge, np.eye(d))
             break
         for point, on_plateau in _next_points(target, here):
@@ -110,6 +111,7 @@ def find_mode(target: Target, start: Frame, floor: float = -np.inf) -> Mode:
             break
         if plateau_steps > _MAX_PLATEAU_STEPS or there.log_density > _UNBOUNDED:
             if there.log_mass > floor:
+                target.check_defined_around(there.frame.origin)
                 raise improper_along(target, there.frame.origin - here.frame.origin, start.basis)
             break
         visited.append(there)

@@ -1,0 +1,1 @@
+"""The `likelihood` kind: a typed expression for the log likelihood of one row."""
