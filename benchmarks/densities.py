@@ -38,7 +38,10 @@ def regression(entry: Entry) -> list[Target]:
     """One target for each parameterisation."""
     path = Path(entry["data"])
     read = pd.read_csv if path.suffix == ".csv" else pd.read_parquet
-    table = pd.concat(map(read, sorted(path.parent.glob(path.name))), ignore_index=True).dropna()
+    table = pd.concat(map(read, sorted(path.parent.glob(path.name))), ignore_index=True)
+    if entry["family"] in ("weibull", "lognormal") or "| cens(" in entry["formula"]:
+        return [_censored(entry, table)]
+    table = table.dropna()
     if entry["family"] == "cox":
         return [_cox(entry, table)]
     rows = _Rows(entry, table)
@@ -325,3 +328,49 @@ def _cox(entry: Entry, table: pd.DataFrame) -> Target:
         return jnp.log(at_risk).sum() - score @ beta + _normal(beta, _prior_sd(entry))
 
     return Target(potential, np.zeros(len(names)), names)
+
+
+def _censored(entry: Entry, table: pd.DataFrame) -> Target:
+    """Weibull, lognormal or normal. Each kind of censoring has its own merged rows."""
+    left, right = entry["formula"].split(" ~ ")
+    first, second = re.findall(r"\w+", left.replace("Surv", "").replace("cens(", ""))[:2]
+    y, flag, scale = table[first], table[second], 2.5
+    with np.errstate(divide="ignore"):
+        if "cens(" in left:
+            lower, upper = y.mask(flag == "left", -np.inf), y.mask(flag == "right", np.inf)
+            scale *= y.std(ddof=0)
+        elif "interval2" in left:
+            lower, upper = np.log(y.fillna(0)), np.log(flag.fillna(np.inf))
+        else:
+            lower, upper = np.log(y), np.log(y.mask(flag == 0, np.inf))
+    design = formulaic.model_matrix(right, table)
+    rows, counts = np.unique(np.column_stack([lower, upper, design]), axis=0, return_counts=True)
+    low, high = rows[:, :2].T
+    exact, above, below = low == high, high == np.inf, low == -np.inf
+    between, is_weibull = ~(exact | above | below), entry["family"] == "weibull"
+
+    def tail(z: Array) -> Array:
+        return special.erfc(z / np.sqrt(2))
+
+    def potential(position: Array) -> Array:
+        beta, log_sigma = position[:-1], position[-1:]
+
+        def z(limit: Vector, chosen: Any) -> Array:
+            return (limit[chosen] - beta @ rows[chosen, 2:].T.copy()) * jnp.exp(-log_sigma)
+
+        loss = counts[exact].sum() * log_sigma[0] + _half_normal(log_sigma, scale)
+        if is_weibull:  # Only ever censored on the right.
+            every = z(low, slice(None))
+            loss += counts @ (jnp.exp(every) - exact * every)
+        else:
+            loss += counts[exact] @ z(low, exact) ** 2 / 2
+            loss -= counts[above] @ jnp.log(tail(z(low, above)))
+            loss -= counts[below] @ jnp.log(tail(-z(high, below)))
+            loss -= counts[between] @ jnp.log(tail(z(low, between)) - tail(z(high, between)))
+        return loss + _normal(beta, _prior_sd(entry))
+
+    def report(positions: Matrix) -> Matrix:
+        return np.hstack([positions[:, :-1], np.exp(positions[:, -1:])])
+
+    start = np.r_[np.zeros(design.shape[1]), np.log(scale)]
+    return Target(potential, start, [*design, "sigma"], report)

@@ -13,7 +13,7 @@ from benchmarks.publishing import Headline
 
 _DRAWS = 10_000
 _AIM, _HIGHER_AIMS = 5, {"flights-wide": 50, "contraception-fixed": 20, "hospital-stays": 20}
-_LOWER_AIMS = {"articles": 3, "reading": 3}
+_LOWER_AIMS = dict.fromkeys(("articles", "reading", "breast-weibull", "cosmesis", "affairs"), 3)
 _GAIN = "times the faster"
 _LONG_GAIN = f"the same, for {10 * _DRAWS:,} draws"
 CHECKS_FROM = "default prior"
@@ -24,7 +24,7 @@ _COLUMNS = (
 
 
 def _entry(file: str, family: str, formula: str, **keys: Any) -> dict[str, Any]:
-    prior = {"sd": PRIOR_SD} | ({"group_scale": 1} if "|" in formula else {})
+    prior = {"sd": PRIOR_SD} | ({"group_scale": 1} if "(1 " in formula else {})
     entry = {"kind": "regression", "family": family, "formula": formula, "data": str(DATA / file)}
     return entry | {"prior": prior} | keys
 
@@ -70,6 +70,22 @@ CASES = {
         shards=4,
     ),
     "reading": _entry("reading.csv", "beta", "accuracy ~ dyslexia * iq", shards=2),
+    "breast-weibull": _entry(
+        "breast.csv",
+        "weibull",
+        "Surv(years, event) ~ hormon + age + size + log(nodes) + cohort",
+        split_by="cohort",
+    ),
+    "cosmesis": _entry(
+        "cosmesis.csv", "lognormal", 'Surv(lower, upper, type="interval2") ~ treat', shards=3
+    ),
+    "affairs": _entry(
+        "affairs.csv",
+        "gaussian",
+        "affairs | cens(censored) ~ age + yearsmarried + religiousness + rating",
+        shards=4,
+        prior={"sd": 10},
+    ),
     "contraception": _entry(
         "contraception.csv",
         "bernoulli",

@@ -153,6 +153,15 @@ class CensoredFamily(RowFamily, ABC):
             slopes[:, :, late] -= self.errors.above.slopes(entry)
         return slopes[0] / extras, -slopes[1] / extras**2
 
+    def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
+        assert isinstance(rows.outcome, Censored)
+        events = float(rows.weight @ self._is_event(rows.outcome))
+        return replace(super().summarise(names, rows), events=events)
+
+    def _is_event(self, y: Censored) -> Mask:
+        """Of numbers, the events that the notes count are the exact values."""
+        return np.equal(y.lower, y.upper)
+
     def _by_censoring(
         self, y: Censored, eta: Matrix, sigma: Matrix
     ) -> Iterator[tuple[Indices, Loss, Matrix, bool]]:
@@ -217,10 +226,8 @@ class TimeFamily(CensoredFamily, ABC):
     def constant(self, y: Censored) -> Vector:
         return np.where(y.lower == y.upper, -np.log(y.values), 0.0)
 
-    def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
-        assert isinstance(rows.outcome, Censored)
-        events = float(rows.weight @ (rows.outcome.upper < np.inf))
-        return replace(super().summarise(names, rows), events=events)
+    def _is_event(self, y: Censored) -> Mask:
+        return y.upper < np.inf
 
     def _width(self, lower: Vector, upper: Vector) -> Vector:
         return np.log1p((upper - lower) / lower)

@@ -14,7 +14,7 @@ from mcfusion_core.text import listed, quoted
 PACKAGE = "mcfusion_core.families"
 # What other programs and textbooks call them.
 _SYNONYMS = {
-    "gaussian": ("normal", "linear", "lm", "ols", "continuous"),
+    "gaussian": ("normal", "linear", "lm", "ols", "continuous", "tobit"),
     "bernoulli": ("logistic", "logit", "probit", "binary"),
     "negative_binomial": (
         "nb",
@@ -31,6 +31,7 @@ _SYNONYMS = {
     "student_t": ("t", "student", "robust"),
     "ordinal": ("cumulative", "ordered", "polr", "ologit"),
     "categorical": ("multinomial", "softmax", "mlogit"),
+    "weibull": ("survreg", "aft"),
     "cox": ("coxph", "survival"),
 }
 
@@ -43,7 +44,7 @@ def known_family(name: object) -> object:
     if name not in (names := family_names()):
         word = str(name).casefold().removesuffix("()")
         meant = next((x for x in names if word in _SYNONYMS.get(x, ())), word)
-        # By spelling alone, `lognormal` or `beta` would lead to an unrelated family.
+        # A looser match of spelling would lead to an unrelated family.
         close = difflib.get_close_matches(meant[:200], names, n=1, cutoff=0.8)
         cure = f"did you mean {quoted(close[0])}?" if close else f"use one of {listed(names, 20)}"
         raise ValueError(f"{quoted(name)} is not allowed; {cure}")

@@ -96,6 +96,13 @@ def test_an_interval_without_either_end_is_missing():
     assert f"Of 39 rows, {ROWS.event.sum() - 1} end in an event" in said
 
 
+def test_censored_rows_are_counted_and_all_of_them_are_suspect():
+    some = remarks(owners(regression("time | cens(word) ~ x", ROWS, shards=2)))
+    assert f"Of 40 rows, {(ROWS.side != 0).sum()} are censored" in some
+    assert "Every row" not in some
+    assert "Every row is censored" in remarks(owners(regression("time | cens(time > 0) ~ x", ROWS)))
+
+
 def test_default_priors_follow_the_unit_of_time():
     def priors(unit):
         formula = f"Surv(lower * {unit}, upper * {unit}, type='interval2') ~ x"

@@ -143,6 +143,16 @@ class ModelCoordinator:
             specification.notes.append(
                 f"Of {pooled.count:,.0f} rows, {pooled.events:,.0f} end in an event."
             )
+        if all(text.model.censoring for text in self.texts.values()):
+            censored = pooled.count - pooled.events
+            specification.notes.append(
+                f"Of {pooled.count:,.0f} rows, {censored:,.0f} are censored."
+            )
+            if not pooled.events:
+                specification.warnings.append(
+                    "Every row is censored, so the priors may decide the answer. In `cens`, an "
+                    "exact value is marked `none` or 0; check the column."
+                )
         families = [design.family for design in designs.values()]
         formulas = pool_formulas(designs.values(), pooled)
         for formula in formulas:
