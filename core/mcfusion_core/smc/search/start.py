@@ -23,6 +23,7 @@ from mcfusion_core.numerics.mixture import Component, Mixture
 from mcfusion_core.numerics.whitening import Frame
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.streams import Stream
+from mcfusion_core.smc.search.held_scales import climb_with_scales_held
 from mcfusion_core.smc.search.modes import Mode, find_mode, nearest_mode
 from mcfusion_core.smc.search.tails import Tails, check_rays, study_tails
 from mcfusion_core.smc.target import Target
@@ -182,7 +183,10 @@ def _first_frame(target: Target, pilot: Matrix) -> Frame:
         log_densities = target.log_density(points)
     if log_densities.max() == -np.inf:
         target.refuse(centre[None])
-    return Frame(points[log_densities.argmax()], np.eye(d))
+    best = points[log_densities.argmax()]
+    if target.problem.specification.held_priors:
+        best = climb_with_scales_held(target, best)
+    return Frame(best, np.eye(d))
 
 
 def _candidates(

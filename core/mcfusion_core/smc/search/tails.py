@@ -107,6 +107,10 @@ def study_tails(target: Target, frame: Frame) -> Tails:
         return tails
     for side, near, far in study.lines(sides):
         study.judge(tails, *side, near, far)
+    # Under a proper prior no ridge holds infinite mass, and the draws show a heavy tail.
+    supports = target.problem.specification.held_priors
+    if not target.may_cancel and all(supports.get(name) for name in target.names):
+        return tails
     for side in study.heaviest(sides):
         if ends := study.ridge(*side):
             study.judge(tails, *side, *ends)

@@ -13,6 +13,8 @@ from weakref import WeakValueDictionary
 
 # Otherwise JAX may look for accelerators, over the network too, and reserve their memory.
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# Every result is wanted at once, so handing the work to another thread only delays it.
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +33,7 @@ Site = dict[str, Any]
 double_precision = partial(jax.enable_x64, True)
 
 # Points times rows in one call: enough to hide its overhead, and little to waste on padding.
-_BLOCK_CELLS, _LARGEST_BLOCK = 2**15, 256
+_BLOCK_CELLS, _LARGEST_BLOCK = 2**15, 1024
 # NumPyro's stack of handlers is global.
 _TRACING = threading.Lock()
 _compiled: WeakValueDictionary[bytes, _Compiled] = WeakValueDictionary()
@@ -40,12 +42,12 @@ _compiled: WeakValueDictionary[bytes, _Compiled] = WeakValueDictionary()
 class Adapter(Program):
     def __init__(self, model: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> None:
         self._model, self._frame, self.structure = model, frame, Structure()
-        self.block = min(max(_BLOCK_CELLS // len(frame), 1), _LARGEST_BLOCK)
         with _TRACING, double_precision(), numpyro.validation_enabled(False):
             jax.eval_shape(self._inspect, 0.0)
 
     def compile(self, computed: Sequence[str]) -> None:
         point = np.zeros(sum(one.size for one in self.structure.variables))
+        self.block = min(max(_BLOCK_CELLS // (len(self._frame) + len(point)), 1), _LARGEST_BLOCK)
         # Validation gives an outcome beyond its distribution's support a density of zero.
         with _TRACING, double_precision(), numpyro.validation_enabled(True):
             traced = jax.make_jaxpr(partial(self._outputs, computed))(point)

@@ -166,7 +166,10 @@ class ModelShard(PieceOwner, ModelOwner):
         for one in self._program.structure.variables:
             space, typical = self._spaces[one.name], np.broadcast_to(one.start, one.shape).ravel()
             bounds.update(zip(space.names, space.bounds, strict=True))
-            start.update(zip(space.names, typical.tolist(), strict=True))
+            # Equal values of a hierarchy's positive effects would be in the neck of its funnel.
+            nudges = space.unconstrain(_probe_points(space)[:1]) * np.isfinite(space.bounds).any(1)
+            nudged = space.constrain(space.unconstrain(typical[None]) + nudges)[0]
+            start.update(zip(space.names, nudged.tolist(), strict=True))
         return Description(
             name=self.piece.name,
             entry=self._index,
