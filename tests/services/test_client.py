@@ -98,6 +98,11 @@ def test_data_frames_are_uploaded(client):
     assert_as_local(client, job)
 
 
+def test_a_typed_likelihood_is_accepted_with_its_table(client):
+    remote, _ = assert_as_local(client, ROOT / "examples" / "enzyme.yaml")
+    assert (remote.guarantee, remote.warnings) == ("consistent", [])
+
+
 def labelled(values):
     return xarray.Dataset({"a": (("chain", "draw"), values.reshape(2, -1))})
 

@@ -192,3 +192,9 @@ def test_a_nan_where_the_posterior_has_mass_names_the_row_and_the_cure():
     entry = typed("bernoulli_lpmf(y, chance)", pd.DataFrame({"y": [1, 1, 1, 1, 1]}))
     with pytest.raises(InvalidInput, match=r"probability of bernoulli_lpmf is .* `parameters`"):
         fuse(entry, parameters={"chance": FREE}, prior=prior("-chance^2"))
+
+
+def test_a_row_that_no_parameters_allow_is_named():
+    entry = typed("poisson_lpmf(y, rate * days)", pd.DataFrame({"y": [0, 1], "days": [0, 0]}))
+    with pytest.raises(InvalidInput, match=r"row 2: where `days` is 0.* is -inf"):
+        fuse(entry, parameters={"rate": POSITIVE})

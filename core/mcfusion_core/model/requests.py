@@ -45,14 +45,18 @@ class Evaluate(DensityRequest[BaseSubPosterior, Vector]):
     """For a search, which may go far beyond where the density is defined."""
     with_shared_prior: bool = True
     """See `HoldsSharedPrior`."""
+    expect_density: bool = False
+    """Nowhere else has any, so an owner that can tell why it has none here says so."""
 
     @np.errstate(all="ignore")
     def answer(self, owner: BaseSubPosterior) -> Vector:
         points = self.points.take(self.columns(owner), axis=1)
         values = owner.log_density(points)
-        if not self.allow_nan and (undefined := np.isnan(values)).any():
-            if has(owner, WrittenByUser) and (error := owner.explain_nan(points[undefined][0])):
+        if not self.allow_nan and has(owner, WrittenByUser):
+            faulty = np.isnan(values) | (self.expect_density & (values == -np.inf))
+            if faulty.any() and (error := owner.explain_fault(points[faulty][0])):
                 raise error
+        if not self.allow_nan and (undefined := np.isnan(values)).any():
             raise InvalidInput(
                 f"the log density of {owner.description.name} is NaN at "
                 f"{self._space.show(self.points[undefined])}; give the parameter's bounds under "

@@ -12,6 +12,6 @@ from mcfusion_core.numerics.arrays import Vector
 class WrittenByUser(BaseSubPosterior, Protocol):
     """Unlike a family's, it may have kinks, several modes, and points where it is undefined."""
 
-    def explain_nan(self, point: Vector) -> InvalidInput | None:
-        """Why its log density is NaN at this point of shape (d,), if it can tell."""
+    def explain_fault(self, point: Vector) -> InvalidInput | None:
+        """Why its log density is NaN or −∞ at this point of shape (d,), if it can tell."""
         return None

@@ -240,6 +240,10 @@ class Target:
         self.check_rounding(z)
         if value > 0:
             raise Improper(f"cannot be normalised, since it is infinite at {where}")
+        if self.problem.any_can(WrittenByUser):
+            space, owners = self.problem.space, self.problem.product.remote_factors
+            request = Evaluate(space.names, space.constrain(z), expect_density=True)
+            self.problem.executor.ask(owners, request)
         raise InvalidInput(
             f"{self.subject} is zero at {where} and everywhere else that was tried; check that the "
             "supports overlap, and give the parameters' bounds under `parameters`",

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from mcfusion_core.expressions.functions import Exp, Expr, Log, Sigmoid, Softplus, number
+from mcfusion_core.expressions.functions import AbsPower, Exp, Expr, Log, Sigmoid, Softplus, number
 from mcfusion_core.expressions.likelihood.special import (
     LogBeta,
     LogBetaCdf,
@@ -23,7 +23,7 @@ from mcfusion_core.expressions.likelihood.special import (
     LogSymmetricCdf,
     XLogY,
 )
-from mcfusion_core.expressions.vocabulary import FUNCTIONS, LogGamma, LogNormalCdf, NormalCdf
+from mcfusion_core.expressions.vocabulary import LogGamma, LogNormalCdf, NormalCdf
 from mcfusion_core.numerics.arrays import Mask
 
 Formula = Callable[..., Expr]
@@ -32,7 +32,6 @@ Demand = tuple[str, Callable[..., Mask]]
 
 _HALF, _ONE, _ZERO = sympy.S.Half, sympy.S.One, sympy.S.Zero
 _LOG_TWO, _LOG_ROOT_TWO_PI = number(math.log(2)), number(math.log(2 * math.pi) / 2)
-_abs = FUNCTIONS["abs"].symbolic
 
 POSITIVE: Demand = "above 0", lambda x: x > 0
 NOT_NEGATIVE: Demand = "0 or more", lambda x: x >= 0
@@ -207,7 +206,7 @@ DISTRIBUTIONS = {
     "cauchy": _like(_STUDENT_T, lambda y, mu, sigma: (y, _ONE, mu, sigma)),
     "logistic": _LOGISTIC,
     "double_exponential": _located(
-        lambda z: -_abs(z) - _LOG_TWO, lambda z: LogSymmetricCdf(z, -_abs(z))
+        lambda z: -AbsPower(z, 1) - _LOG_TWO, lambda z: LogSymmetricCdf(z, -AbsPower(z, 1))
     ),
     "gumbel": _GUMBEL,
     "lognormal": _of_logarithm(_NORMAL),

@@ -163,10 +163,10 @@ class TypedLikelihood(Differentiable, HasGradient, WrittenByUser):
             hessian = (hessian + hessian.T) / 2
         return Expansion(value, gradient, hessian)
 
-    def explain_nan(self, point: Vector) -> InvalidInput | None:
+    def explain_fault(self, point: Vector) -> InvalidInput | None:
         values = dict(zip(self._row.parameters, point.tolist(), strict=True))
         fault = first_fault(self._row.expression, self._columns, values)
-        cure = "give the parameters' bounds under `parameters`, or change `log_likelihood`"
+        cure = "give the parameters' bounds under `parameters`, or correct the row or the model"
         return fault and self._error(fault, values, cure)
 
     def _error(self, fault: Fault, point: dict[str, float], cure: str) -> InvalidInput:
@@ -207,7 +207,7 @@ def _numbers(column: pd.Series, source: Source) -> Vector:
         values: Vector = column.to_numpy(dtype=float)
         wrong, demand = ~np.isfinite(values), "is not a finite number; correct or remove the row"
     elif codes := codes_of(column.array):
-        return np.array([*codes.values()], dtype=float)[column.array.codes]
+        return np.asarray(np.take([*codes.values()], column.array.codes), dtype=float)
     else:
         wrong = pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
         if not wrong.any():
