@@ -35,6 +35,7 @@ from mcfusion_workers.kinds.regression.messages import (
     GroupLayout,
     ModelText,
 )
+from mcfusion_workers.kinds.regression.profiles import NumberSummary
 
 
 @dataclass
@@ -81,15 +82,12 @@ class ModelCoordinator:
 
     def _name_sites(self, censuses: Mapping[int, Census]) -> None:
         """For the test of whether shards differ, which says nothing if they were cut by outcome."""
-        outcomes = [
-            censuses[owner].profile.numbers.get(node.key)
-            for owner, text in self.texts.items()
-            for node in text.model.times[:1] or [text.model.outcome]
-            if text.entry.shards and node.op == "column"
-        ]
-        neighbours = pairwise(filter(None, outcomes))
-        if any(a.upper <= b.lower or b.upper <= a.lower for a, b in neighbours):
-            return
+        for (owner, text), (following, its_text) in pairwise(self.texts.items()):
+            model, profiles = text.model, [censuses[x].profile for x in (owner, following)]
+            if text.entry.shards and text.index == its_text.index and all(x.rows for x in profiles):
+                keys = [x.key for x in (model.outcome, *model.times) if x.op == "column"]
+                if any(_lie_apart(*(x.numbers.get(key) for x in profiles)) for key in keys):
+                    return
         for owner, text in self.texts.items():
             site = text.entry.split_by or text.entry.site_column or "site"
             self.specification.site_factors[owner] = site
@@ -196,3 +194,11 @@ class ModelCoordinator:
         questions = [(owner, others if k else leader) for k, owner in enumerate(self.texts)]
         replies = self.executor.exchange(questions)
         self.specification.descriptions.update(zip(self.texts, replies, strict=True))
+
+
+def _lie_apart(one: NumberSummary | None, other: NumberSummary | None) -> bool:
+    """Whether two shards' values at most touch. One has none if its intervals are all open."""
+    if one is None or other is None:
+        return one is not other
+    same = (one.lower, one.upper) == (other.lower, other.upper)
+    return not same and (one.upper <= other.lower or other.upper <= one.lower)
