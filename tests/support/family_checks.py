@@ -196,12 +196,13 @@ def every_outcome(family, trials):
     if issubclass(kind, outcomes.Counts | outcomes.Levels):
         return kind(np.arange(2e3 if issubclass(kind, outcomes.Counts) else len(LEVELS))), widths
     edges = np.sinh(np.linspace(-16, 16, 80_001))
-    if kind is outcomes.CensoredTimes:
+    if kind in (outcomes.CensoredTimes, outcomes.Survival):
         edges = np.exp(np.linspace(-16, 16, 80_001))
     if family.link.name == "logit":
         edges = special.expit(np.linspace(-20, 20, 80_001))
     values, ones = (edges[1:] + edges[:-1]) / 2, np.ones(len(edges) - 1)
     limits = {outcomes.Censored: [values] * 2, outcomes.CensoredTimes: [values, values, 0 * ones]}
+    limits[outcomes.Survival] = [-np.inf * ones, ones]
     y = kind(values, *limits.get(kind, ()))
     allowed = np.all([ones, *family.demands(y).values()], axis=0)
     return y[allowed], np.diff(edges)[allowed]

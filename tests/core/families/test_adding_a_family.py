@@ -108,7 +108,11 @@ def test_it_is_unknown_without_its_file():
         ("poisson", {"link": "sqrt"}, "link: the family `poisson` has no link `sqrt`"),
         ("bernoulli", {"link": "log"}, "link: the family `bernoulli` has no link `log`"),
         ("poisson", {"df": 3}, "df: applies only to the family `student_t`"),
-        ("bernoulli", {"trials": "n"}, "trials: applies only to the family `binomial`"),
+        (
+            "bernoulli",
+            {"trials": "n"},
+            "trials: applies only to the family `beta_binomial`, `binomial`",
+        ),
     ],
 )
 def test_a_family_refuses_what_it_does_not_declare(family, keys, message):
