@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit
 
+from mcfusion_core.glm.bounds.capabilities import LevelsOff
 from mcfusion_core.glm.design_matrix import dense, gram
 from mcfusion_core.glm.family import Parameter
 from mcfusion_core.glm.links import LOG, LOGIT
@@ -68,7 +69,7 @@ class ZeroInflated(SubmodelFamily):
         return np.where(generator.random(drawn.shape) < expit(eta[..., 1]), 0.0, drawn)
 
 
-class ZeroInflatedLikelihood(Differentiable, HasGradient):
+class ZeroInflatedLikelihood(Differentiable, HasGradient, LevelsOff):
     def __init__(self, description: Description, family: ZeroInflated, rows: Observations) -> None:
         self.description, self._counts = description, family.counts
         width, is_zero = rows.design.shape[1], rows.y.values == 0

@@ -14,6 +14,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
+from mcfusion_core.glm.bounds.capabilities import LevelsOff
 from mcfusion_core.glm.bounds.normal_blocks import LinearNormal, NormalSums
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.groups.integrated import Kind, UsesQuadrature
@@ -116,7 +117,7 @@ class SampledEffectsLikelihood(
 
     def capabilities(self) -> frozenset[Capability]:
         correlated = any(one.factor.correlations for one in self.factors)
-        passed_on: set[Capability] = {HasGradient, UsesQuadrature}
+        passed_on: set[Capability] = {HasGradient, LevelsOff, UsesQuadrature}
         if not correlated:
             passed_on.add(LinearNormal)
         added: set[Capability] = {HasGroups, HoldsSharedPrior} if self.leads else {HasGroups}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mcfusion_core.glm.bounds.capabilities import LevelsOff
 from mcfusion_core.methods.quadrature import calibrated_start
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.runtime.sampler import Sampler
@@ -18,6 +19,8 @@ _EASY_POINTS, _PLANNING_POINTS = 2, 5_000
 # Evaluations for each draw at which a proposal fits only loosely: along the axes, where it can miss
 # a tail between them; and any other, which then costs about as much as gradient moves.
 _LOOSE_ON_AXES, _LOOSE = 3.0, 6.0
+# And at which it fits so closely that no plateau is likely to be near.
+_CLOSE = 2.0
 
 
 def plan(problem: Problem, subject: str = "the product") -> Sampler:
@@ -46,6 +49,9 @@ def plan(problem: Problem, subject: str = "the product") -> Sampler:
 
 def _suffices(trial: Trial, tempering: Tempering) -> bool:
     """Gradient moves are preferred to a loose fit whose weights have a long tail."""
+    if any(one.can(LevelsOff) for one in tempering.problem.descriptions):
+        # A trial sees too little of a plateau, and the run would then meet enormous weights there.
+        return trial.is_usable and trial.cost < _CLOSE and not trial.has_long_tail
     on_axes = isinstance(trial.proposal.fitted, AxisProposal)
     loose = trial.has_long_tail and trial.cost > (_LOOSE_ON_AXES if on_axes else _LOOSE)
     return trial.is_usable and not (loose and tempering.hamiltonian)

@@ -1,5 +1,7 @@
 """Zero-inflated counts, and the formula `zi`."""
 
+from pathlib import Path
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -50,6 +52,15 @@ def test_the_posterior_and_the_evidence_match_a_grid():
     found = run.summary.diagnostics
     error = found["log_evidence"] - special.logsumexp(logs) - np.log(1.1 * 2 / 200**2)
     assert abs(error) < 4 * found["log_evidence_se"]
+
+
+def test_a_plateau_that_a_trial_misses_is_still_sampled():
+    """The truth is from importance sampling in SciPy, with a log-normal proposal for the tail."""
+    table = pd.read_csv(Path(__file__).parents[3] / "examples" / "data" / "articles.csv")
+    entry = regression("art ~ fem + mar + kid5 + ment", table, ZINB, zi="~ ment", prior={"sd": 2.5})
+    slope = fuse(entry, draws=10_000).summary.parameters["zi_ment"]
+    assert slope.ess > 3000
+    assert abs(slope.mean + 0.992) < 4 * 0.742 * np.sqrt(1 / slope.ess + 1 / 55_000)
 
 
 def test_default_priors_follow_each_formula_and_its_units():

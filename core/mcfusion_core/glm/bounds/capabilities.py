@@ -67,3 +67,7 @@ class BoundedCurvature(ConvexLoss, Protocol):
 
 class SinglePeaked(BaseSubPosterior, Protocol):
     """Its log is concave in β / sigma and 1 / sigma, so only a prior can make a second mode."""
+
+
+class LevelsOff(BaseSubPosterior, Protocol):
+    """It has plateaus, as a mixture has where one part vanishes. They can hold much of the mass."""
