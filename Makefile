@@ -17,6 +17,8 @@ test: $(VENV)/.installed-dev
 
 test-libraries: test-in-numpyro test-in-pymc
 
+# Its Numba is older, and would overwrite the main environment's compiled kernels.
+test-in-pymc: export NUMBA_CACHE_DIR = $(VENV)/pymc/kernels
 test-in-%: $(VENV)/%/.filled
 	$(VENV)/$*/bin/python -m pytest -q -p no:cacheprovider tests/libraries -k $*
 

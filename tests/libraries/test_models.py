@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import mcfusion
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.smc.search.start import first_mode
+from mcfusion_core.smc.target import Target
 from support.harness import SIGMAS, assert_moments, fuse, problem_of
 from support.paths import ROOT
 
@@ -187,9 +189,13 @@ def test_the_example_matches_nuts_on_the_pooled_rows_in_numpyro():
             assert abs(values.mean() - found) < SIGMAS * error, name
 
 
-def test_the_example_in_pymc():
-    plan = mcfusion.check(ROOT / "examples" / "sleep" / "pymc.yaml", progress=False)
-    assert "baseline[308]" in plan.names and plan.warnings == []
+def test_the_search_does_not_fall_down_a_centred_models_funnel(library):
+    rows = pd.read_csv(ROOT / "examples" / "data" / "sleepstudy.csv")
+    example = {"kind": library, "model": f"examples.sleep.in_{library}:model", "data": rows[:60]}
+    problem = problem_of(example | {"split_by": "Subject", "local": ["baseline"]})
+    mode = first_mode(Target(problem, subject="the product"), problem.stream)
+    (point,) = problem.space.constrain(mode.frame.origin[None])
+    assert mode.is_peak and 20 < point[problem.space.names.index("spread")] < 60
 
 
 @pytest.mark.parametrize(
