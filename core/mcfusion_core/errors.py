@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -16,6 +16,13 @@ class FusionError(Exception):
 
     def __str__(self) -> str:
         return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class WaitingForSites(FusionError):
+    """The job's requests are in its exchange. Run it again when these `sites` have replied."""
+
+    sites: Sequence[str] = ()
+    round: int = 0
 
 
 class InvalidInput(FusionError):

@@ -25,7 +25,7 @@ from mcfusion_coordinator.run.progress import (
     Stage,
 )
 from mcfusion_coordinator.run.request import EarlierAttempt, Resumed, RunRequest, this_build
-from mcfusion_core.errors import FusionError
+from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.entries import CODE_KEYS
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
@@ -33,6 +33,7 @@ from mcfusion_core.results.summary import summarise
 from mcfusion_core.runtime.events import Batch, Finished, Planned
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.runtime.handle import Hung, Lost
+from mcfusion_workers.sites.exchange import Exchange, OpenRound
 
 logger = logging.getLogger("mcfusion.cluster")
 
@@ -76,6 +77,10 @@ class Cluster(ABC):
         on_progress: Callable[[Progress], None] | None = None,
     ) -> Plan:
         """Read the data and plan, without sampling. Start-up does not count against `timeout`."""
+        if job.sites:
+            raise InvalidInput(
+                "a job with `sites` has no plan until they have answered; run it with an exchange"
+            )
         # Giving up kills the actors, and replacing them takes longer than a short wait.
         limit = max(job.max_seconds if timeout is None else timeout, _GRACE)
         plan, deadline = None, math.inf
@@ -118,6 +123,9 @@ class Cluster(ABC):
             The summary. If the job was cancelled, or ran out of time or of workers, it is
             incomplete and its `stop_reason` says why. If that was before planning ended, it has no
             parameters.
+
+        Raises:
+            WaitingForSites: Requests were written to `access.exchange`, and need their replies.
         """
         cancel = cancel or threading.Event()
         return self.sample(job, access, journal, on_progress, cancel).summary(cancel.is_set())
@@ -131,6 +139,8 @@ class Cluster(ABC):
         cancel: threading.Event,
     ) -> RunRecorder:
         """`run` without its summary, which reads every draw."""
+        if job.sites:
+            job = job.model_copy(update={"seed": _exchange(access).transcript(job).seed})
         job = seeded(job, journal.plan)
         startup, self._startup = self._startup, 0.0
         recorder = RunRecorder(job, journal, startup, on_progress)
@@ -144,6 +154,9 @@ class Cluster(ABC):
                         nothing_left = isinstance(message, Stage) and journal.finished
                         if cancel.is_set() or recorder.out_of_time or nothing_left:
                             break
+            except OpenRound as open_round:
+                journal.discard_batches()
+                raise _exchange(access).post(open_round) from None
             except NoWorkers as error:
                 if not journal.position.draws:
                     raise
@@ -164,7 +177,12 @@ class Cluster(ABC):
         losses = 0
         while True:
             request = RunRequest(job, access, None)
-            if journal is not None:
+            if journal is not None and job.sites:
+                # Rounds are numbered from the job's start, and the sites' replies remake any draws.
+                journal.discard_batches()
+                transcript = _exchange(access).transcript(job)
+                request = RunRequest(job, access, journal.position, transcript=transcript)
+            elif journal is not None:
                 request = RunRequest(job, access, journal.position, EarlierAttempt.of(journal))
             queue, started = EventQueue(partial(self._attempt, request)), False
             try:
@@ -289,6 +307,15 @@ class RunRecorder:
             progress.rate = draws / seconds
             progress.seconds_left = (self._job.draws - position.draws) / progress.rate
         self._on_progress(progress)
+
+
+def _exchange(access: Access) -> Exchange:
+    if access.exchange is None:
+        raise InvalidInput(
+            "a job with `sites` needs a folder for their messages; give `--exchange DIR`, or from "
+            "Python `exchange=`"
+        )
+    return Exchange(access.exchange)
 
 
 def _given_up(job: Job, loss: Lost, started: bool) -> NoWorkers:

@@ -25,6 +25,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from mcfusion_core.errors import FusionError
+from mcfusion_core.files import write_whole
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Plan
 from mcfusion_core.results.migration import add_roles
@@ -234,7 +235,7 @@ class Journal:
         return (self.folder / name).read_bytes()
 
     def _store(self, name: str, content: bytes) -> None:
-        _replace(self.folder / name, content)
+        write_whole(self.folder / name, content)
 
     def _remove(self, pattern: str) -> None:
         for path in self.folder.glob(pattern):
@@ -315,16 +316,3 @@ def _archive(checkpoint: Checkpoint) -> bytes:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values, allow_pickle=False)
     return buffer.getvalue()
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """Afterwards the file has its old content or the new, whatever happens in between."""
-    partial = path.with_suffix(".partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -25,10 +25,11 @@ from mcfusion_core.job.schema import Job
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import blocks
 from mcfusion_core.results.document import Plan
-from mcfusion_core.runtime.events import Batch, Event, Planned, Position
+from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.kinds.loading import kinds_of, load
+from mcfusion_workers.sites.exchange import Transcript
 
 # Batches are made again until they have this many draws, or are this many.
 _COMPARED_DRAWS = 100
@@ -49,6 +50,8 @@ class RunRequest:
     """Where to sample from. None asks only for the plan."""
     earlier: EarlierAttempt | None = None
     """What made the batches before `position`."""
+    transcript: Transcript | None = None
+    """Of a job with sites."""
 
     @property
     def kinds(self) -> set[str]:
@@ -62,8 +65,25 @@ class RunRequest:
     ) -> None:
         """Load the data; then put `Planned` and, if sampling, each `Batch` and `Finished`.
 
-        The plan gets these `warnings` too.
+        The plan gets these `warnings` too. Raises `OpenRound` where sites have yet to reply.
         """
+        if self.transcript is None:
+            return self._carry_out(executor, put, warnings)
+        from mcfusion_workers.sites.relay import SiteRelay
+
+        relay = SiteRelay(executor, self.transcript)
+
+        def put_with_rounds(event: Event | Resumed) -> None:
+            if isinstance(event, Finished):
+                event.outline.diagnostics["rounds"] = relay.rounds
+            put(event)
+
+        with relay.attempt():
+            return self._carry_out(relay, put_with_rounds, warnings)
+
+    def _carry_out(
+        self, executor: Executor, put: Callable[[Event | Resumed], None], warnings: Sequence[str]
+    ) -> None:
         # Not at the top, since a driver makes requests but has no use for the kernels.
         from mcfusion_core import engine
         from mcfusion_core.model.specification import Specification

@@ -59,7 +59,7 @@ _Evaluation = Literal["trapezoid", "upper bound", "second rule"]
 
 
 @dataclass(frozen=True)
-class _AtSd(Product):
+class ProductAtSd(Product):
     """The product as a function of β alone."""
 
     sd: float = 1.0
@@ -135,10 +135,17 @@ class _Cell(NamedTuple):
 
 
 class InterceptEnvelope:
-    def __init__(self, problem: Problem, prior: ConjugatePrior, start: Vector) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        prior: ConjugatePrior,
+        start: Vector,
+        product: ProductAtSd | None = None,
+    ) -> None:
+        """A `product` of the caller's own gives no values, so its owners check their own rule."""
         executor, owners = problem.executor, problem.product.remote_factors
         ((self.sd_name, self.scale),) = prior.scales.items()
-        self.space, self.product = problem.space, _AtSd(prior.coefficients, owners)
+        self.space, self.product = problem.space, product or ProductAtSd(prior.coefficients, owners)
         self.evaluation_nanoseconds = problem.work(owners).nanoseconds
         self.knots: list[_Knot] = []
         self.searched = math.inf
@@ -146,7 +153,7 @@ class InterceptEnvelope:
         self._probes: list[_Probe] = []
         self._failure: Exception | None = None
         """Why there is no probe beyond the last."""
-        self._plan(executor, problem.job.draws, start)
+        self._plan(executor, problem.job.draws, start, unchecked=product is None)
         self.cells = self._cells(self.knots)
         self.log_mass = float(np.logaddexp.reduce([cell.log_mass for cell in self.cells]))
         log_laplace = float(np.logaddexp.reduce([cell.log_laplace for cell in self.cells]))
@@ -184,13 +191,16 @@ class InterceptEnvelope:
         needed = bounds - generator.standard_exponential(len(sds))
         values = self._settled_log_density(executor, beta, sds, needed + self.log_mass)
         values -= self.log_mass
-        z = np.insert(beta, self.space.names.index(self.sd_name), np.log(sds), axis=1)
+        z = self.unconstrained(beta, sds)
         check_bounds(values, -np.inf, bounds, lambda k: self.space.show(z[[k]]), self.log_mass)
         accepted = values > needed
         counts = {"proposals": proposals, "rho_accepted": len(z), "accepted": int(accepted.sum())}
         return Batch(
             z[generator.permutation(np.flatnonzero(accepted))], counts | {"data_passes": len(z)}
         )
+
+    def unconstrained(self, beta: Matrix, sds: Vector) -> Matrix:
+        return np.insert(beta, self.space.names.index(self.sd_name), np.log(sds), axis=1)
 
     def propose(self, count: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
         """β and τ from the envelope. A hat drops some of its own draws, so there may be fewer.
@@ -215,7 +225,7 @@ class InterceptEnvelope:
     def log_density(
         self, executor: Executor, beta: Matrix, sds: Vector, by: _Evaluation = "trapezoid"
     ) -> Vector:
-        return self.product.at_sds(executor, beta, sds, by) + self._log_prior(sds)
+        return self.product.at_sds(executor, beta, sds, by) + self.log_prior(sds)
 
     def _settled_log_density(
         self, executor: Executor, beta: Matrix, sds: Vector, needed: Vector
@@ -256,10 +266,10 @@ class InterceptEnvelope:
         share = (precisions[upper - 1] - sds**-2) / (precisions[upper - 1] - precisions[upper])
         return slices, upper, np.where(upper_only[slices], 1.0, share.clip(0, 1))
 
-    def _log_prior(self, sds: Vector) -> Vector:
+    def log_prior(self, sds: Vector) -> Vector:
         return -((sds / self.scale) ** 2) / 2
 
-    def _plan(self, executor: Executor, draws: int, start: Vector) -> None:
+    def _plan(self, executor: Executor, draws: int, start: Vector, unchecked: bool) -> None:
         """Probes find the range of τ and knots cover it, as many at once as can be foreseen."""
         ladder = [min(0.25, self.scale)]
         while ladder[-1] < min(_FURTHEST_PEAK, 8 * self.scale):
@@ -270,7 +280,6 @@ class InterceptEnvelope:
             lambda: self._add_probes(executor, ladder, start),
         )
         self.groups, self.steepest_fall = sums.groups, sums.steepest_fall
-        unchecked = True
         while True:
             end, probes = self._range()
             knots = self._forecast_knots(end, draws) if end else []
@@ -302,7 +311,7 @@ class InterceptEnvelope:
         Many groups that agree and a few that are far from them give τ two peaks.
         """
         probes, sds = self._probes, np.array([probe.sd for probe in self._probes])
-        heights = [probe.log_laplace for probe in probes] + self._log_prior(sds)
+        heights = [probe.log_laplace for probe in probes] + self.log_prior(sds)
         floor = heights.max(initial=-np.inf) - _FALL
         if not probes or heights[-1] >= floor:
             if self._failure:
@@ -316,7 +325,7 @@ class InterceptEnvelope:
             if k + 1 < len(probes):
                 edges = np.linspace(sds[k], sds[k + 1], _SLICES + 1)
                 chords = self._chords(edges, probes[k].log_laplace, probes[k + 1].log_laplace)
-                if (chords + self._log_prior(edges[:-1])).max() > floor:
+                if (chords + self.log_prior(edges[:-1])).max() > floor:
                     wanted.append(math.sqrt(sds[k] * sds[k + 1]))
             elif self._failure or sds[k] >= _FURTHEST_PEAK:
                 self.searched = sds[k]
@@ -327,7 +336,7 @@ class InterceptEnvelope:
     def _falls_for_ever(self, before: _Probe, last: _Probe) -> bool:
         """The density times τᴶ is log-concave in τ², by Prékopa's theorem: v² / τ² is convex."""
         sds = np.array([before.sd, last.sd])
-        rise = np.diff(self.groups * np.log(sds) + self._log_prior(sds))[0]
+        rise = np.diff(self.groups * np.log(sds) + self.log_prior(sds))[0]
         # Probes stop short of their modes, which can misplace each by a fraction of this margin.
         return bool(rise + last.log_laplace - before.log_laplace < -1)
 
@@ -443,11 +452,11 @@ class InterceptEnvelope:
         if lower:
             chords = self._chords(edges, lower.log_mass, upper.log_mass)
             bounds, upper_only = np.minimum(bounds, chords), bounds < chords
-        bounds += self._log_prior(edges[:-1])
+        bounds += self.log_prior(edges[:-1])
         ends = [lower or upper, upper]
 
         def interpolated(values: Sequence[float]) -> float:
-            heights = np.interp(middles, edges[[0, -1]], values) + self._log_prior(middles)
+            heights = np.interp(middles, edges[[0, -1]], values) + self.log_prior(middles)
             return float(np.logaddexp.reduce(heights)) + width
 
         least, laplace = (

@@ -42,11 +42,12 @@ def bounded_near_mode(
     start: Frame | Vector | None,
     tolerance: float,
     expand_and_bound: Callable[[Frame], tuple[Expansion, B]],
+    eager: bool = False,
 ) -> Iterator[tuple[Frame, Iterate, B]]:
     """A frame near the mode's, the iterate at its origin and the bounds in it. Then nearer ones.
 
-    Bounds hold in any frame, so they are asked for with the step that is expected to be the last.
-    A frame that is given as `start` is tried at once.
+    Bounds hold in any frame, so they are asked for with the step that is expected to be the last,
+    or if `eager` with every step. A frame that is given as `start` is tried at once.
     """
     frame, allowed = start if isinstance(start, Frame) else None, math.sqrt(tolerance)
     if isinstance(start, Frame):
@@ -62,7 +63,7 @@ def bounded_near_mode(
                 yield frame, here, bounds
             if stalled or frame_error(frame, here) < _EXACT_FRAME:
                 return
-        if stalled or ascent.error_after_step() < allowed:
+        if eager or stalled or ascent.error_after_step() < allowed:
             frame = Frame(here.frame.origin + here.step, here.frame.basis)
             local, bounds = expand_and_bound(frame)
             ascent.advance(local)
@@ -144,8 +145,8 @@ class _Ascent(Objective):
         ahead = self.expand(z := here.frame.origin + here.step)
         rose = ahead.value > (here.local.value if here.decrement > 1e-3 else -math.inf)
         if not rose:
-            points = here.frame.origin + here.step * 0.5 ** np.arange(1, 61)[:, None]
-            ahead = self.expand(z := points[self.log_density(points).argmax()])
+            z = self.product.step_back(self.executor, here.frame.origin, here.step)
+            ahead = self.expand(z)
             if ahead.value == -math.inf:
                 raise Unsuitable("is highest at the edge of its support")
         return z, ahead

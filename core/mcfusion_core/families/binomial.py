@@ -97,6 +97,7 @@ class _AnyLinkBinomial(RowFamily):
 
     links = (LOGIT, PROBIT, CLOGLOG)
     outcome = Successes
+    has_convex_loss = True
     linear_in_outcome = True
 
     def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:

@@ -34,6 +34,7 @@ _LONGEST_REACH = 100.0
 
 class Categorical(LevelledFamily):
     links = (LOGIT,)
+    has_convex_loss = True
     row_cost = 0.4
 
     def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
@@ -52,6 +53,12 @@ class Categorical(LevelledFamily):
     def log_probability(self, y: Levels, eta: Cube, extras: Matrix) -> Matrix:
         logs: Cube = log_softmax(np.insert(eta, 0, 0.0, axis=-1), axis=-1)
         return logs[:, np.arange(len(y)), y.values.astype(np.int64)]
+
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        eta = self.predictors(rows.dense().design, rows.offset, point[None])
+        chances = self.expected(eta, np.empty((1, 0)))[0].T
+        curvatures: Matrix = rows.weight * chances * (1 - chances)
+        return curvatures
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         return CategoricalLikelihood(description, self, rows)

@@ -46,6 +46,7 @@ class Cox(Family):
     outcome = Survival
     is_partial = True
     has_intercept = False
+    has_convex_loss = True
     row_cost = 3.0
 
     @property
@@ -63,6 +64,13 @@ class Cox(Family):
 
     def log_probability(self, y: Survival, eta: Matrix, extras: Matrix) -> None:
         return None
+
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        """Its expected events."""
+        at_risk, expected = _AtRisk.of(rows, efron=False), np.zeros((1, len(rows)))
+        _, means = at_risk.sets.tilted(at_risk.design @ point + at_risk.offset)
+        expected[0, at_risk.positions] = means.transposed(at_risk.power)
+        return expected
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         assert isinstance(rows.outcome, Survival)
@@ -83,6 +91,8 @@ class Cox(Family):
 class _AtRisk:
     """The rows that are in some risk set, centred within their strata, which changes nothing."""
 
+    positions: Indices
+    """Among all the rows."""
     design: Matrix
     offset: Vector
     """With the log of the row's weight."""
@@ -105,7 +115,7 @@ class _AtRisk:
         totals = np.add.reduceat(columns * weight[:, None], starts)
         columns -= (totals / np.add.reduceat(weight, starts)[:, None])[stratum]
         design, offset = np.ascontiguousarray(columns[:, :-1]), columns[:, -1] + np.log(weight)
-        return cls(design, offset, weight * spans.event, *_risk_sets(spans, weight, efron))
+        return cls(kept, design, offset, weight * spans.event, *_risk_sets(spans, weight, efron))
 
 
 @dataclass

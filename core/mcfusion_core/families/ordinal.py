@@ -51,6 +51,7 @@ class Ordinal(LevelledFamily, RowFamily):
     links = (LOGIT,)
     outcome = OrderedLevels
     has_intercept = False
+    has_convex_loss = True
     row_cost = 3.0
     compiled_loss = CompiledLoss.LOGISTIC
 

@@ -38,6 +38,7 @@ class CanonicalFamily(RowFamily):
     To inherit from this is to certify that |b‴|, |b⁗| ≤ b″, and that b″ is log-concave.
     """
 
+    has_convex_loss = True
     linear_in_outcome = True
     row_cost = 0.25
 

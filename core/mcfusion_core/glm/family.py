@@ -68,6 +68,8 @@ class Family(ABC):
     """Its likelihood only compares the rows of a stratum, which must then have one owner."""
     has_intercept: ClassVar[bool] = True
     """If not, something else takes its place. Factors are coded as if it were there."""
+    has_convex_loss: ClassVar[bool] = False
+    """Its `likelihood` is a `ConvexLoss`. A study must know that before any row is read."""
     linear_in_outcome: ClassVar[bool] = False
     """Rows that differ only in their outcomes can then be merged."""
     row_cost: ClassVar[float] = 1.0
@@ -147,6 +149,10 @@ class Family(ABC):
     @abstractmethod
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         """Of the coefficients and then the extras. Its capabilities decide which methods apply."""
+
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        """If it `has_convex_loss`: each row's weight in the Hessian, of shape (predictors, n)."""
+        raise NotImplementedError
 
     def work(self, rows: Observations) -> Work:
         """Of the likelihood of these rows at one point."""

@@ -65,6 +65,12 @@ class RowFamily(Family):
     def slopes(self, y: Any, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         """The first and second derivatives of `log_likelihood` in η, of η's shape."""
 
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        coefficients, extras = np.split(point[None], [rows.design.shape[1]], axis=1)
+        eta = (rows.design @ coefficients[0] + rows.offset)[None]
+        curvatures: Matrix = rows.weight * np.abs(self.slopes(rows.y, eta, extras)[1])
+        return curvatures
+
     def outside_bounds(self, extras: Matrix) -> Mask:
         """For each point. The map from the whole line reaches a bound by under- and overflow."""
         lower, upper = self._bounds

@@ -17,6 +17,7 @@ from mcfusion_core.job.fields import (
     Number,
     Positive,
     Section,
+    SiteName,
     conflict,
 )
 from mcfusion_core.limits import MAX_PARAMETERS
@@ -27,6 +28,10 @@ class BaseEntry(Section):
     """Used in messages and plots."""
     resources: dict[Name, Positive] = Field(default_factory=dict)
     """Ray custom resources that pin the entry to the node that has its data."""
+
+    @property
+    def site_names(self) -> list[str]:
+        return []
 
 
 class ClosedFormEntry(BaseEntry):
@@ -108,7 +113,39 @@ class ShardedEntry(TableEntry):
         return self
 
 
-class RegressionEntry(ShardedEntry):
+class SitesEntry(ShardedEntry):
+    """A model of rows that sites may keep."""
+
+    data: Data = None
+    """One table, or a list or glob with one sub-posterior for each file."""
+    sites: Annotated[list[SiteName], Field(min_length=1)] | None = None
+    """In place of `data`: the sites that hold the rows, each of which runs `mcfusion site`."""
+    table: Name | None = None
+    """The name under which each of the `sites` offers its table."""
+
+    @property
+    def site_names(self) -> list[str]:
+        return self.sites or []
+
+    @model_validator(mode="after")
+    def _data_or_sites(self) -> Self:
+        if not self.sites:
+            if self.table:
+                raise conflict("table", "names a table that `sites` offer; for a file use `data`")
+            if self.data is None:
+                raise conflict("data", "is required; add it")
+            return self
+        if not self.table:
+            raise conflict("table", "is required with `sites`; add the name that they offer")
+        for key in ("data", "shards", "split_by", "resources", "sheet", "decimal"):
+            if self.data is not None if key == "data" else getattr(self, key):
+                raise conflict(key, "cannot be used with `sites`, which read their own tables")
+        if getattr(self, "group_effects", None) == "draws":
+            raise conflict("group_effects", "sites give no `draws` of a group; use `summary`")
+        return self
+
+
+class RegressionEntry(SitesEntry):
     kind: Literal["regression"]
     family: Annotated[
         str,

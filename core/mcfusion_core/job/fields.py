@@ -7,7 +7,15 @@ from collections.abc import Mapping
 from os import PathLike, fspath
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    WithJsonSchema,
+)
 from pydantic_core import PydanticCustomError
 
 from mcfusion_core.limits import MAX_EXPRESSION_LENGTH, MAX_SUB_POSTERIORS
@@ -62,12 +70,22 @@ def _data(value: Any) -> Any:
     return value
 
 
+def _site_name(name: str) -> str:
+    """It names a folder, on any system."""
+    if not re.fullmatch(r"[^\W_]([\w .-]{0,62}\w)?", name):
+        raise ValueError(
+            "must be at most 64 letters and digits, with spaces, `-`, `_` or `.` only between them"
+        )
+    return name
+
+
 NUMERIC = BeforeValidator(_plain)
 Number = Annotated[float, NUMERIC]
 Positive = Annotated[float, Field(gt=0), NUMERIC]
 Count = Annotated[int, Field(ge=1, le=MAX_SUB_POSTERIORS), NUMERIC]
 Argument = Annotated[JsonValue, NUMERIC]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+SiteName = Annotated[Name, AfterValidator(_site_name)]
 Expression = Annotated[str, Field(min_length=1, max_length=MAX_EXPRESSION_LENGTH)]
 # A path or a list of paths. From Python, data frames and arrays stand in for files.
 Data = Annotated[

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mcfusion_core.checks import Check
 from mcfusion_core.job.entries import BaseEntry, Entry
-from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section
-from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_SUB_POSTERIORS
+from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section, conflict
+from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_ROUNDS, MAX_SUB_POSTERIORS
 
 MethodName = Literal["auto", "bm", "ou", "envelope", "smc", "ou-approx", "consensus"]
 
@@ -45,6 +46,13 @@ class Prior(Section):
     """`each`: every sub-posterior already holds the whole prior. `none`: none of them does."""
 
 
+class SiteBudget(Section):
+    rounds: Annotated[int, Field(ge=1, le=MAX_ROUNDS), NUMERIC] | None = None
+    """By default 16, or 80 for a model that needs `values`."""
+    points: Annotated[int, Field(ge=1), NUMERIC] | None = None
+    """At which a site flips a coin or gives a value. By default 50 a draw, and 200,000 at least."""
+
+
 class Job(Section):
     """A product of sub-posteriors to draw from."""
 
@@ -71,6 +79,25 @@ class Job(Section):
     """Time budget."""
     silence: list[Check] = Field(default_factory=list)
     """The codes of checks whose suspicions are unfounded in this job."""
+    site_budget: SiteBudget = SiteBudget()
+    """The most that its sites are asked to allow."""
+
+    @property
+    def sites(self) -> list[str]:
+        return [site for entry in self.sub_posteriors for site in entry.site_names]
+
+    @property
+    def site_points(self) -> int:
+        return self.site_budget.points or max(200_000, 50 * self.draws)
+
+    @model_validator(mode="after")
+    def _sites_differ(self) -> Self:
+        uses = Counter(site.casefold() for site in self.sites)
+        if twice := [site for site in self.sites if uses[site.casefold()] > 1]:
+            raise conflict("sub_posteriors", f"names the site `{twice[0]}` twice; name it once")
+        if uses and self.method not in ("auto", "envelope", "smc"):
+            raise conflict("method", "a job with `sites` needs `auto`, `envelope` or `smc`")
+        return self
 
     @field_validator("sub_posteriors", mode="before")
     @classmethod

@@ -12,7 +12,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.expressions.boxes import MAX_ENTANGLED
 from mcfusion_core.expressions.peak import peak_frame
-from mcfusion_core.methods import bridges, consensus, envelope, smc
+from mcfusion_core.methods import bridges, consensus, envelope, sites, smc
 from mcfusion_core.methods.automatic import Choice as Choice
 from mcfusion_core.methods.automatic import automatic
 from mcfusion_core.model.capabilities import FittedToDraws
@@ -38,7 +38,12 @@ _HOPELESS = 3.0
 
 def choose(problem: Problem) -> Choice:
     job = problem.job
-    choice = automatic(problem, METHODS) if job.method == "auto" else _named(problem, job.method)
+    if job.sites:
+        choice = _with_sites(problem)
+    elif job.method == "auto":
+        choice = automatic(problem, METHODS)
+    else:
+        choice = _named(problem, job.method)
     seconds = choice.sampler.seconds / problem.executor.cpus
     if seconds > _HOPELESS * job.max_seconds:
         rate = choice.sampler.findings.diagnostics.get("expected_acceptance")
@@ -50,10 +55,25 @@ def choose(problem: Problem) -> Choice:
             "method",
         )
     promised = choice.sampler.guarantee
-    _check_moments(problem, choice.sampler)
+    if not job.sites:
+        _check_moments(problem, choice.sampler)
     if choice.sampler.guarantee != promised and job.method == "auto":
         return replace(choice, reason="It fits the budget, but the product is improper.")
     return choice
+
+
+def _with_sites(problem: Problem) -> Choice:
+    try:
+        sampler = sites.plan(problem)
+    except Unsuitable as refusal:
+        if refusal.field not in (None, "sub_posteriors"):
+            raise
+        raise Unsuitable(
+            f"the sites cannot give exact draws, since {refusal.message}; in a new study set "
+            "`method: smc`, which each site must allow with `values: true`",
+            "method",
+        ) from refusal
+    return Choice("envelope", sampler, "It is exact, and needs no site's log likelihood.")
 
 
 def _share(rate: float) -> str:

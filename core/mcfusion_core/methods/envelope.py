@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -38,20 +38,30 @@ _UNPILOTED_SECONDS, _PILOT_DRAWS, _PILOT_SECONDS = 1.0, 60, 0.05
 
 
 def plan(problem: Problem) -> Sampler:
-    product, descriptions = problem.product, problem.descriptions
-    remote = [descriptions[owner] for owner in product.remote_factors]
-    if problem.any_can(LinearNormal) and all(one.can(LinearNormal) for one in remote):
-        make = _normal
-    elif remote and all(one.can(BoundedIntercepts) for one in remote):
-        make = _group_intercepts
-    else:
-        for owner in product.remote_factors:
-            problem.require(owner, {ConvexLoss}, "has no certified envelope")
-        if remote and not problem.normal_besides_rows:
-            raise Unsuitable("a regression's envelope needs normal priors and no bounds")
-        make = _regression if remote else _ClosedForm
+    makers: dict[str, Callable[[Problem], Sampler]] = {
+        "normal": _normal,
+        "groups": _group_intercepts,
+        "convex": _regression,
+        "closed form": _ClosedForm,
+    }
+    make = makers[kind_of(problem)]
     with about("the product", "sub_posteriors"):
         return make(problem)
+
+
+def kind_of(problem: Problem) -> Literal["normal", "groups", "convex", "closed form"]:
+    """Raises `Unsuitable` if the product has no envelope."""
+    owners = problem.product.remote_factors
+    remote = [problem.descriptions[owner] for owner in owners]
+    if problem.any_can(LinearNormal) and all(one.can(LinearNormal) for one in remote):
+        return "normal"
+    if remote and all(one.can(BoundedIntercepts) for one in remote):
+        return "groups"
+    for owner in owners:
+        problem.require(owner, {ConvexLoss}, "has no certified envelope")
+    if remote and not problem.normal_besides_rows:
+        raise Unsuitable("a regression's envelope needs normal priors and no bounds")
+    return "convex" if remote else "closed form"
 
 
 class _Proposing(Protocol):
@@ -120,13 +130,18 @@ class _Rejection(Sampler):
         return self.problem.executor.pipeline(_rejection_batch, plan, quota, self.worker_led)
 
     def conclude(self, position: Position) -> Findings:
-        # A journal may be older than these counts.
-        if not (kept := position.counts.get("_kept")):
-            return Findings()
-        tries = position.counts["_tries"]
-        # The 1 keeps the error above zero when nothing was rejected.
-        variance = (tries - kept + 1) / (tries * kept)
-        return _evidence(self.problem, self.envelope.log_mass + math.log(kept / tries), variance)
+        return rejection_evidence(self.problem, self.envelope.log_mass, position)
+
+
+def rejection_evidence(problem: Problem, log_mass: float, position: Position) -> Findings:
+    """From the envelope's mass, and the share of its tries that were accepted."""
+    # A journal may be older than these counts.
+    if not (kept := position.counts.get("_kept")):
+        return Findings()
+    tries = position.counts["_tries"]
+    # The 1 keeps the error above zero when nothing was rejected.
+    variance = (tries - kept + 1) / (tries * kept)
+    return _evidence(problem, log_mass + math.log(kept / tries), variance)
 
 
 def _evidence(problem: Problem, log_integral: float, variance: float) -> Findings:

@@ -60,6 +60,12 @@ class Product:
             )
         return values
 
+    def step_back(self, executor: Executor, origin: Vector, step: Vector) -> Vector:
+        """The best point along a step that went too far."""
+        points = origin + step * 0.5 ** np.arange(1, 61)[:, None]
+        best: Vector = points[self.log_density(executor, points).argmax()]
+        return best
+
     @np.errstate(all="ignore")
     def gradient(self, executor: Executor, z: Matrix) -> Matrix:
         """Of shape (n, d). It is NaN at a point that floating point puts on a bound."""

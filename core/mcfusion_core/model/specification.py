@@ -35,6 +35,8 @@ class Specification:
     """The parameters of each correlation matrix. Their prior is zero unless they make one."""
     studies: dict[int, StudyFigures] = field(default_factory=dict)
     """By owner."""
+    sites: list[int] = field(default_factory=list)
+    """The owners that are sites, which answer only what their policies allow."""
     site_factors: dict[int, str] = field(default_factory=dict)
     """For each shard of a model without group terms, what a group term would call its site."""
     regrouped: bool = False

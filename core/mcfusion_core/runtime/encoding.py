@@ -6,10 +6,11 @@ Each is decoded as the type that the receiver expects, so bytes can never name a
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter
+from pydantic_core import from_json, to_json
 
 from mcfusion_core.errors import FusionError
 from mcfusion_core.runtime.requests import REQUESTS, Request
@@ -43,6 +44,16 @@ def decode_reply(request: Request[Any, R], message: bytes) -> R:
     return cast(R, _decode(message, 0, request.reply_type()))
 
 
+def to_plain(value: object, kind: Any) -> Any:
+    """As JSON has it, arrays and all."""
+    text = _adapter(kind, "strings").dump_json((value,), warnings=False, fallback=np.generic.item)
+    return from_json(text)[0]
+
+
+def from_plain(content: Any, kind: Any) -> Any:
+    return _adapter(kind, "strings").validate_json(to_json([content]))[0]
+
+
 def _encode(heading: bytes, value: object, kind: Any) -> bytes:
     arrays: list[memoryview] = []
     # NumPy's scalars stand in for Python's. The receiver checks every type.
@@ -60,7 +71,9 @@ def _decode(message: bytes, start: int, kind: Any) -> Any:
 
 
 @cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
+def _adapter(
+    kind: Any, infinities: Literal["constants", "strings"] = "constants"
+) -> TypeAdapter[Any]:
     """For a tuple of one, since only there do these settings reach into a dataclass."""
-    settings = ConfigDict(ser_json_inf_nan="constants", extra="forbid")
+    settings = ConfigDict(ser_json_inf_nan=infinities, extra="forbid")
     return TypeAdapter(tuple[kind], config=settings)

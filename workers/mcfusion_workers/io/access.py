@@ -30,6 +30,8 @@ class Access:
     url_prefixes: tuple[str, ...] = ()
     private: tuple[Path, ...] = ()
     """The service's state, which is not data even if `base` holds it."""
+    exchange: Path | None = None
+    """The folder of a job's messages to and from its sites. Only the driver opens it."""
 
     def resolve(
         self, locations: Sequence[str], field: str, pinned: bool = False

@@ -10,9 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from mcfusion_core.analyses.influence.normal import NormalApproximation, expansion_seconds
+from mcfusion_core.analyses.influence.normal import (
+    ASSUMED_BEND,
+    NormalApproximation,
+    expansion_seconds,
+)
 from mcfusion_core.analyses.influence.removal import Change, Removal
 from mcfusion_core.analyses.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
+from mcfusion_core.coins.stand_ins import BetweenKnots, Quadratic
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws, HoldsSharedPrior
@@ -51,6 +56,8 @@ def _obstacle(fit: Fit) -> str | None:
             "rows were moved so that each group or stratum has one owner, and the sub-posteriors "
             "are no longer your shards; split by a column that keeps each whole, with `split_by`"
         )
+    if not fit.problem.executor.held.keys() >= set(fit.problem.specification.sites):
+        return "it needs values of the sites' log likelihoods, which they withhold"
     if fit.guarantee == "approximate":
         return "it needs draws from the product itself, which this method does not make"
     if not fit.columns.shared:
@@ -75,6 +82,11 @@ class _Estimates:
     _being_checked: set[int] = field(default_factory=set)
 
     def make(self) -> None:
+        held = self.removal.problem.executor.held.values()
+        if bends := [one.bend for one in held if isinstance(one, Quadratic)]:
+            # Any check of a step on a site's quadratic would find it perfect.
+            _attempt(partial(self._approximate, max(bends)))
+            return
         # Weights assume the least, so they go first where they cost little.
         cheap = self.removal.seconds(self.indices) * len(self.removal.x) <= self.budget / 2
         early, late = ([self._reweight], []) if cheap else ([], [self._reweight])
@@ -105,7 +117,7 @@ class _Estimates:
                 self.budget -= count * cost
                 self._keep(reweight(self.removal, indices, count))
 
-    def _approximate(self) -> None:
+    def _approximate(self, bend: float = ASSUMED_BEND) -> None:
         problem = self.removal.problem
         # Differences are dear, and a fit to draws has corners where it was capped.
         by_differences = not all(one.can(Differentiable) for one in problem.descriptions)
@@ -115,7 +127,7 @@ class _Estimates:
         self._normal = normal = NormalApproximation(self.removal)
         # An expansion cannot tell a shared prior from its holder's own factor.
         indices = [i for i in self._open() if not problem.descriptions[i].can(HoldsSharedPrior)]
-        self._keep_normal(normal, indices, normal.first_steps(indices))
+        self._keep_normal(normal, indices, normal.first_steps(indices, bend))
 
     def _check(self) -> None:
         if normal := self._normal:
@@ -207,6 +219,11 @@ def _warnings(fit: Fit, without: list[LeftOut], indispensable: set[int]) -> list
         warnings.append(
             f"The answer without {listed(poor)} cannot be estimated well from this run, and may "
             "be wrong by more than its stated error; run the job without it to find out."
+        )
+    if any(isinstance(one, BetweenKnots) for one in fit.problem.executor.held.values()):
+        warnings.append(
+            "The sites withhold their log likelihoods, so these estimates treat each as quadratic "
+            "in the coefficients, and their errors leave out the error of that."
         )
     if fit.problem.any_can(FittedToDraws):
         warnings.append(

@@ -27,7 +27,7 @@ from mcfusion_core.numerics.whitening import Frame
 _MOST_SKEW, _MOST_MISFIT = 0.3, 0.15
 # A step is not worth checking below this squared length, where its error is taken to be the
 # second figure times that.
-_SHORT, _ASSUMED_BEND = 0.2, 0.25
+_SHORT, ASSUMED_BEND = 0.2, 0.25
 # A step may bend this many times more than the one that was measured, in another direction.
 _SAFETY = 3
 # Without a check, an sd may grow by this factor. With one, the check may change it by the second.
@@ -91,11 +91,11 @@ class NormalApproximation:
         self._deviations = np.asfortranarray(z[:_CARRIERS] - self._middle)
         self._before = self._summary(z[:_CARRIERS])
 
-    def first_steps(self, indices: list[int]) -> dict[int, Change]:
+    def first_steps(self, indices: list[int], bend: float) -> dict[int, Change]:
         for index in indices:
             if step := self._step(index, self.centre, self._whole, self.factors):
                 self._steps[index] = step
-        return {i: self._unchecked(step, _ASSUMED_BEND) for i, step in self._steps.items()}
+        return {i: self._unchecked(step, bend) for i, step in self._steps.items()}
 
     def longest(self, count: int) -> list[int]:
         """Of the first steps that are worth checking."""

@@ -32,7 +32,7 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
         self.executor.together(*(partial(one.check_missing, used.stored) for one, used in pairs))
         return columns
 
-    def settle(self, surveyed: Mapping[int, Build]) -> None:
+    def settle(self, surveyed: Mapping[int, Build | str]) -> None:
         self.install(surveyed)
         specification, entries = self.specification, self.shard_entries
         requests = {index: BuildTypedLikelihood(self._text(index)) for index in self.entries}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class ProbabilisticLoader(ShardLoader[ProbabilisticEntry]):
             one.check_missing([])
         return [ALL_COLUMNS] * len(entries)
 
-    def settle(self, surveyed: Mapping[int, Build]) -> None:
+    def settle(self, surveyed: Mapping[int, Any]) -> None:
         bare = {k: entry.model_copy(update={"data": None}) for k, entry in self.entries.items()}
         self.install(
             {

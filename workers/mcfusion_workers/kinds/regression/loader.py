@@ -16,6 +16,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.loading import Build
 from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
 from mcfusion_workers.kinds.regression.coordinator.priors import uses_default
+from mcfusion_workers.kinds.regression.formula.exactness import exact_by
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
 from mcfusion_workers.kinds.regression.messages import ModelText
 from mcfusion_workers.kinds.regression.owner.shard import Shard
@@ -46,18 +47,23 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         self.texts = {text.index: text for text in texts}
         return [text.columns for text in texts]
 
-    def survey(self, index: int, entry: RegressionEntry) -> list[Build]:
+    def needs_values(self, index: int) -> bool:
+        # Whatever columns a `.` stands for, the model is of the same kind.
+        return not exact_by(parse_model(index, self.entries[index], lambda _: ["any column"]))
+
+    def survey(self, index: int, entry: RegressionEntry) -> list[Build | str]:
         if entry.site_column:
             sites = {piece.site for one in self.divisions[index] for piece in one.pieces}
-            self._check_sites_differ(index, entry, sites)
+            self._check_sites_differ(index, entry, sites | {*entry.site_names})
         return super().survey(index, entry)
 
-    def settle(self, surveyed: Mapping[int, Build]) -> None:
+    def settle(self, surveyed: Mapping[int, Build | str]) -> None:
         self.install(surveyed)
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
         texts = {x: self.texts[k] for x, k in zip(surveyed, self.shard_entries, strict=True)}
-        ModelCoordinator(self.executor, texts, self.specification).agree_model(
+        exact = self.job.method != "smc" and all(exact_by(x.model) for x in self.texts.values())
+        ModelCoordinator(self.executor, texts, self.specification, exact).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )
         for predictor in self.specification.predictors:
@@ -71,7 +77,7 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
             if index in entries
             for division in divisions
             for piece in division.pieces
-        }
+        } | {(k, site, site): None for k in entries for site in self.entries[k].site_names}
 
     def _check_sites_differ(self, index: int, entry: RegressionEntry, sites: set[str]) -> None:
         if not entry.name and (shared := sites & self.sites):

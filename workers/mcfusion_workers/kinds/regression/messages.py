@@ -42,6 +42,9 @@ class ShardOwner(RowOwner, ABC):
     def summarise(self, request: SummariseColumn) -> ColumnSummary: ...
 
     @abstractmethod
+    def count_bins(self, request: CountBins) -> Histogram: ...
+
+    @abstractmethod
     def encode(self, request: EncodeRows) -> Encoded: ...
 
     @abstractmethod
@@ -64,13 +67,13 @@ class ModelText:
     index: int
     """The entry's position in the job."""
     keys: Mapping[str, JsonValue]
-    """The entry's, without its `data`."""
+    """The entry's, without those that say where its rows are."""
     header: tuple[str, ...] = ()
     """The columns that a `.` in the formula may stand for."""
 
     @staticmethod
     def of(index: int, entry: RegressionEntry, header: Sequence[str] = ()) -> ModelText:
-        keys = entry.model_dump(mode="json", exclude={"data"}, exclude_unset=True)
+        keys = entry.model_dump(mode="json", exclude={"data", "sites", "table"}, exclude_unset=True)
         return ModelText(index, keys, tuple(header))
 
     @cached_property
@@ -145,6 +148,24 @@ class SummariseColumn(Request[ShardOwner, ColumnSummary]):
 
     def answer(self, owner: ShardOwner) -> ColumnSummary:
         return owner.summarise(self)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    edges: Vector
+    """Round numbers. The first and the last lie beyond all values."""
+    counts: Vector
+
+
+@dataclass(frozen=True)
+class CountBins(Request[ShardOwner, Histogram]):
+    """Only in a job with sites, for a spline: a histogram with bars of half an sd or wider."""
+
+    column: Expression
+    constants: Sequence[tuple[Expression, Any]]
+
+    def answer(self, owner: ShardOwner) -> Histogram:
+        return owner.count_bins(self)
 
 
 class GroupCensus(NamedTuple):

@@ -43,7 +43,7 @@ def review_counts(entries: Sequence[int], shards: Sequence[RowCounts]) -> list[s
     if dropped := sum(shard.dropped for shard in shards):
         warnings.append(
             f"Dropped {counted(dropped, 'row')} of {kept.total() + dropped:,} for missing "
-            f"values ({where})."
+            f"values{where and f' ({where})'}."
         )
     if empty := [table for table, count in kept.items() if not count]:
         warnings.append(f"No usable row was found in {listed(empty)}.")

@@ -12,7 +12,7 @@ from mcfusion_core.errors import InvalidInput
 from mcfusion_core.job.entries import ShardedEntry
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.requests import Request, answer
-from mcfusion_core.text import quoted, suggestion
+from mcfusion_core.text import listed, quoted, suggestion
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source, sources_of
@@ -22,14 +22,19 @@ from mcfusion_workers.kinds.shards.messages import Columns, DivideTables, Divisi
 from mcfusion_workers.kinds.shards.owner import PieceOwner
 from mcfusion_workers.kinds.shards.pieces import read_pieces
 from mcfusion_workers.kinds.shards.tables import Tables, source_of
+from mcfusion_workers.sites.relay import SiteRelay
+from mcfusion_workers.sites.study import Study
 
 E = TypeVar("E", bound=ShardedEntry)
 R = TypeVar("R")
 
 
 @dataclass
-class ShardLoader(Loader[E, Build]):
-    """It first gives each entry one owner, which divides its tables, and then each shard one."""
+class ShardLoader(Loader[E, Build | str]):
+    """It first gives each entry one owner, which divides its tables, and then each shard one.
+
+    A site holds its rows already, and is surveyed as its name.
+    """
 
     kind: ClassVar[str]
     owner_type: ClassVar[type[PieceOwner]]
@@ -45,11 +50,16 @@ class ShardLoader(Loader[E, Build]):
     def columns_of(self, entries: Sequence[EntryTables[E]]) -> list[Columns]:
         """What the model of each entry reads."""
 
-    def survey(self, index: int, entry: E) -> list[Build]:
+    def needs_values(self, index: int) -> bool:
+        """Whether sites could give no exact draws of that entry's model."""
+        return True
+
+    def survey(self, index: int, entry: E) -> list[Build | str]:
         divisions = self.divisions[index]
+        self.names.update(self.job.sites)
         names = [piece.name for division in divisions for piece in division.pieces]
         suffix = f" [{index}]" if self.names.intersection(names) else ""
-        builds: list[Build] = []
+        builds: list[Build | str] = [*entry.site_names]
         for division in divisions:
             source = source_of(division, self.sources[index][division.table])
             pieces = [replace(piece, name=piece.name + suffix) for piece in division.pieces]
@@ -67,6 +77,26 @@ class ShardLoader(Loader[E, Build]):
         self.shard_entries += [index] * len(builds)
         return builds
 
+    def install(self, builds: Mapping[int, Build | str]) -> None:
+        super().install({owner: x for owner, x in builds.items() if not isinstance(x, str)})
+        for owner, site in builds.items():
+            if isinstance(site, str):
+                self._relay.assign(owner, site)
+                self.specification.sites.append(owner)
+
+    @property
+    def _relay(self) -> SiteRelay:
+        assert isinstance(self.executor, SiteRelay)
+        return self.executor
+
+    def _enrol(self, index: int) -> list[int]:
+        """The indices by which to ask the sites of that entry."""
+        if not (sites := self.entries[index].site_names):
+            return []
+        values = self.job.method == "smc" or any(map(self.needs_values, self.entries))
+        study = Study.of(self.job, index, self._relay.nonce, values)
+        return [self._relay.enrol(site, study) for site in sites]
+
     @cached_property
     def entries(self) -> dict[int, E]:
         listed = enumerate(self.job.sub_posteriors)
@@ -76,7 +106,9 @@ class ShardLoader(Loader[E, Build]):
     def divisions(self) -> dict[int, list[Division]]:
         """By entry. All are surveyed at once, so that they share their rounds."""
         tables = [
-            EntryTables(self.executor, owner, index, entry, lambda: self.sources)
+            EntryTables(
+                self.executor, owner, index, entry, lambda: self.sources, self._enrol(index)
+            )
             for owner, (index, entry) in enumerate(self.entries.items())
         ]
         self.columns = dict(zip(self.entries, self.columns_of(tables), strict=True))
@@ -91,10 +123,10 @@ class ShardLoader(Loader[E, Build]):
         tasks = {
             index: Task(owner, _find_tables, owner, index, entry, access)
             for owner, (index, entry) in enumerate(entries.items())
-            if not _in_job(entry)
+            if not (_in_job(entry) or entry.site_names)
         }
         found = dict(zip(tasks, self.executor.run([*tasks.values()]), strict=True))
-        return {k: found.get(k) or sources_of(k, entry, access) for k, entry in entries.items()}
+        return found | {k: sources_of(k, x, access) for k, x in entries.items() if _in_job(x)}
 
 
 @dataclass
@@ -107,18 +139,36 @@ class EntryTables(Generic[E]):
     entry: E
     find: Callable[[], Mapping[int, list[Source]]]
     """Gives every entry's tables to their owners, the first time that it is called."""
+    sites: Sequence[int] = ()
+    """If it has any, they hold its tables."""
 
     def header(self, expected: Sequence[str] = ()) -> list[str]:
-        """Of the first table."""
-        return self._ask(ReadHeader(expected))
+        """Of the first table, or the columns that every site lists."""
+        if not self.sites:
+            return self._ask(ReadHeader(expected))
+        first, *others = self.executor.ask(self.sites, ReadHeader(expected))
+        for site, names in zip(self.entry.site_names[1:], others, strict=True):
+            if odd := {*map(loosely, first)} ^ {*map(loosely, names)}:
+                raise InvalidInput(
+                    f"only one of {listed([self.entry.site_names[0], site])} offers "
+                    f"{listed(sorted(odd))}; write out the terms in place of `.`",
+                    f"sub_posteriors[{self.index}].formula",
+                )
+        return first
 
     def divide(self, columns: Columns) -> list[Division]:
-        entry = self.entry
+        if (entry := self.entry).site_names:
+            return []
         return self._ask(DivideTables(columns, entry.name, entry.shards, entry.split_by))
 
     def check_missing(self, used: Sequence[str]) -> None:
         """Each column under the entry's `missing` must exist."""
         unused = [x for x in self.entry.missing or () if loosely(x) not in map(loosely, used)]
+        if unused and self.sites:
+            raise InvalidInput(
+                f"the model does not use {quoted(unused[0])}; remove it, or correct its spelling",
+                f"sub_posteriors[{self.index}].missing",
+            )
         names = self.header(used) if unused else []
         for name in unused:
             if loosely(name) not in map(loosely, names):

@@ -18,7 +18,7 @@ from mcfusion_workers.kinds.regression.formula.expressions import (
     Expression,
     FormulaError,
 )
-from mcfusion_workers.kinds.regression.messages import ColumnSummary, SummariseColumn
+from mcfusion_workers.kinds.regression.messages import ColumnSummary, CountBins, SummariseColumn
 
 # Values 4% apart, at which owners count their rows before anything is known of a column's range.
 _MAGNITUDES = 2.0 ** np.arange(-40, 40, 1 / 16)
@@ -32,6 +32,8 @@ class PooledColumn:
     executor: Executor
     owners: Sequence[int]
     request: SummariseColumn
+    at_sites: bool
+    """Some owners give no extreme and no quantile."""
 
     def ask(self, **parts: Any) -> list[ColumnSummary]:
         return self.executor.ask(self.owners, replace(self.request, **parts))
@@ -97,7 +99,39 @@ def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
     if df is not None and (knots is not None or df < degree):
         raise FormulaError(f"{name} needs either `knots` or a `df` of at least its degree")
     lower, upper = options.get("lower_bound", -math.inf), options.get("upper_bound", math.inf)
-    inner = df - degree if df else 0
+    place = _from_histograms if column.at_sites else _from_quantiles
+    lower, upper, placed = place(node, column, lower, upper, df - degree if df else 0)
+    knots = sorted(knots or placed)
+    if not (np.diff([lower, *knots, upper]) > 0).all():
+        raise FormulaError(
+            f"the knots of {name} must differ and lie between {lower:g} and {upper:g}; "
+            "give `knots` that do, or a lower `df`"
+        )
+    return options | {"lower_bound": lower, "upper_bound": upper, "knots": knots}
+
+
+def _from_histograms(
+    node: Expression, column: PooledColumn, lower: float, upper: float, inner: int
+) -> tuple[float, float, list[float]]:
+    """The ends, where they are not stated, and so many knots at about even quantiles."""
+    if math.isfinite(upper - lower) and not inner:
+        return lower, upper, []
+    request = CountBins(column.request.column, column.request.constants)
+    histograms = [x for x in column.executor.ask(column.owners, request) if len(x.counts)]
+    edges = np.unique(np.concatenate([x.edges for x in histograms]))
+    up_to = sum(np.interp(edges, x.edges, np.append(0, x.counts.cumsum())) for x in histograms)
+    lower = lower if math.isfinite(lower) else float(edges[0])
+    upper = upper if math.isfinite(upper) else float(edges[-1])
+    first, last = np.interp([lower, upper], edges, up_to)
+    knots = np.interp(np.linspace(first, last, inner + 2)[1:-1], up_to, edges)
+    return lower, upper, knots.round(3 - math.floor(math.log10(np.ptp(edges)))).tolist()
+
+
+def _from_quantiles(
+    node: Expression, column: PooledColumn, lower: float, upper: float, inner: int
+) -> tuple[float, float, list[float]]:
+    """As R places them."""
+    name, knots = quoted(node.text), []
     grid = [*-_MAGNITUDES, 0.0, *_MAGNITUDES] if inner else []
     edges = np.unique([math.nextafter(lower, -math.inf), upper, math.inf, *grid])
     replies = column.ask(ends=(lower == -math.inf, upper == math.inf), thresholds=edges.tolist())
@@ -116,13 +150,7 @@ def _spline(node: Expression, column: PooledColumn) -> dict[str, Any]:
         edges = edges.clip(math.nextafter(lower, -math.inf), upper)
         below, above = np.split(_order_statistics(column, ranks, edges, up_to, cut=True), 2)
         knots = (below + (above - below) * (positions % 1)).tolist()
-    knots = sorted(knots or [])
-    if not (np.diff([lower, *knots, upper]) > 0).all():
-        raise FormulaError(
-            f"the knots of {name} must differ and lie between {lower:g} and {upper:g}; "
-            "give `knots` that do, or a lower `df`"
-        )
-    return options | {"lower_bound": lower, "upper_bound": upper, "knots": knots}
+    return lower, upper, knots
 
 
 def _order_statistics(

@@ -13,6 +13,7 @@ from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
+from mcfusion_core.runtime.requests import Question
 from mcfusion_workers.kinds.regression.coordinator.centring import pool_formulas
 from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
 from mcfusion_workers.kinds.regression.coordinator.group_checks import check_labels, check_numbering
@@ -25,6 +26,7 @@ from mcfusion_workers.kinds.regression.coordinator.priors import (
 )
 from mcfusion_workers.kinds.regression.coordinator.regrouping import Holder, plan_moves
 from mcfusion_workers.kinds.regression.coordinator.reporting import state_model, stored_model
+from mcfusion_workers.kinds.regression.coordinator.sites import foreseen, what_was_withheld
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import FormulaError
 from mcfusion_workers.kinds.regression.formula.model import INTERCEPT
@@ -44,12 +46,16 @@ class ModelCoordinator:
     texts: Mapping[int, ModelText]
     """By owner."""
     specification: Specification
+    exact: bool
+    """Any sites are to give exact draws, and not values."""
     _holders: dict[int, Holder] = field(default_factory=dict)
 
     def agree_model(self, other_information: bool) -> None:
         """Afterwards every owner holds its likelihood, and the specification has the rest."""
         notes, warnings = self.specification.notes, self.specification.warnings
-        planner = DesignPlanner(self.executor, self.texts, notes, warnings)
+        planner = DesignPlanner(
+            self.executor, self.texts, notes, warnings, bool(self.specification.sites)
+        )
         designs = planner.plan()
         if len({design.names for design in designs.values()}) > 1:
             notes.append("The entries' formulas differ; coefficients are shared by name.")
@@ -60,7 +66,7 @@ class ModelCoordinator:
             self._encode(designs, planner.censuses)
             return self._choose_priors(designs, self._gather_strata(), other_information)
 
-        with blaming(self._first.model):
+        def build() -> None:
             if any(text.model.group_terms for text in self.texts.values()):
                 self._build_with_groups(encode_and_choose_priors())
             elif any(text.model.strata for text in self.texts.values()):
@@ -69,6 +75,21 @@ class ModelCoordinator:
             else:
                 # No row will move, so owners can build their likelihoods in the same round.
                 self.executor.together(encode_and_choose_priors, self._build_without_groups)
+
+        with blaming(self._first.model):
+            if self.specification.sites:
+                self.executor.together(build, partial(self._ask_sites_ahead, designs))
+            else:
+                build()
+
+    def _ask_sites_ahead(self, designs: Mapping[int, Design]) -> None:
+        models = {owner: self.texts[owner].model for owner in self.specification.sites}
+        leader, questions = next(iter(self.texts)), list[Question]()
+        for owner, model in models.items():
+            questions += foreseen(owner, model, designs[model.entry], owner == leader, self.exact)
+        self.executor.exchange(questions)
+        with_effects = self._first.entry.group_effects != "none"
+        self.specification.notes += what_was_withheld(models, with_effects)
 
     @property
     def _first(self) -> ModelText:
@@ -102,7 +123,8 @@ class ModelCoordinator:
         for owner, encoded in zip(self.texts, self.executor.exchange(questions), strict=True):
             text, design = self.texts[owner], designs[self.texts[owner].index]
             model, table = replace(text.model, family=design.family), censuses[owner].table
-            self._holders[owner] = Holder(table, model, design, text.entry.resources, encoded)
+            pin, is_site = text.entry.resources, owner in self.specification.sites
+            self._holders[owner] = Holder(table, model, design, pin, encoded, is_site)
         self.specification.warnings += check_numbering(self._holders.values())
 
     def _gather_strata(self) -> list[Moments]:

@@ -47,6 +47,7 @@ class DesignPlanner:
     """By owner."""
     notes: list[str]
     warnings: list[str]
+    at_sites: bool = False
     censuses: dict[int, Census] = field(default_factory=dict)
     _levels: dict[Expression, Levels] = field(default_factory=dict)
     _constants: dict[Expression, Any] = field(default_factory=dict)
@@ -56,6 +57,8 @@ class DesignPlanner:
         self.executor.together(self._take_census, self._agree_constants)
         described = (describe_constants(node, x) for node, x in self._constants.items())
         self.notes += filter(None, described)
+        if self.at_sites and any(isinstance(x, dict) for x in self._constants.values()):
+            self.notes.append("Any knots and ends that were not stated are from coarse histograms.")
         models = {text.index: text.model for text in self.texts.values()}
         outcome_positions = self._agree_outcome_levels(models)
         designs = {}
@@ -110,7 +113,9 @@ class DesignPlanner:
     def _constants_of(self, node: Expression, owners: list[int]) -> Any:
         request = SummariseColumn(node.args[0], list(self._constants.items()))
         with blaming(self.texts[owners[0]].model):
-            return agree_constants(node, PooledColumn(self.executor, owners, request))
+            return agree_constants(
+                node, PooledColumn(self.executor, owners, request, self.at_sites)
+            )
 
     def _agree_outcome_levels(
         self, models: dict[int, RegressionModel]

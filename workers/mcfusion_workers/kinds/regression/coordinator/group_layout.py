@@ -87,7 +87,9 @@ class GroupPlanner:
         families = [holder.model.family for holder in holders]
         in_own_units = all(family.link.of_outcome and family.scales for family in families)
         one_design = len({holder.design.names for holder in holders}) == 1
-        if in_own_units and one_design and INTERCEPT_TERM in factor.terms:
+        # These sums are about one row of each group, which a site with one group would reveal.
+        at_sites = any(holder.is_site for holder in holders)
+        if in_own_units and one_design and INTERCEPT_TERM in factor.terms and not at_sites:
             replies = self.executor.ask(self.holders, SumGroups(grouping, sampled=False))
             group_checks.check_residuals(grouping, [x.within for x in replies if x.within])
 

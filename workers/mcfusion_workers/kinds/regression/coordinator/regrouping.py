@@ -23,6 +23,7 @@ class Holder(NamedTuple):
     design: Design
     pin: Resources
     encoded: Encoded
+    is_site: bool
 
     def census_of(self, grouping: Grouping) -> GroupCensus:
         return self.encoded.groups[self.model.groupings.index(grouping)]
@@ -59,7 +60,9 @@ def plan_moves(
 
 
 def _check_movable(source: Holder, home: Holder, grouping: Grouping, cure: str) -> None:
-    if source.pin and source.pin != home.pin:
+    if source.is_site or home.is_site:
+        reason = f"no row leaves or enters a site; {cure}"
+    elif source.pin and source.pin != home.pin:
         reason = f"pinned rows never move; {cure}"
     elif (source.design.names, source.model.family) != (home.design.names, home.model.family):
         reason = f"their formulas or families differ; make them the same, or {cure}"

@@ -95,7 +95,7 @@ class EncodedRows:
 
 
 def encode(
-    model: RegressionModel, design: Design, rows: Rows
+    model: RegressionModel, design: Design, rows: Rows, merge_rows: bool = True
 ) -> tuple[EncodedRows, float, list[str]]:
     """The rows with identical ones merged, their sum of the family's `constant`, and notes."""
     family = model.family
@@ -104,6 +104,7 @@ def encode(
     inputs = rows.inputs(design)
     memberships = {grouping: Membership.of(grouping, rows) for grouping in model.groupings}
     keys = [*inputs.values(), offset, *([] if family.linear_in_outcome else outcome.vectors)]
+    keys = keys if merge_rows else [np.arange(len(rows))]
     first, sets = merge([*keys, *(one.keys for one in memberships.values())], len(rows))
     repeats = read_weights(model, rows)
     blocks = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))

@@ -41,7 +41,9 @@ _SENTINELS = np.array([-1, -7, -8, -9, 8, 9, *_LONG_CODES, *(-code for code in _
 _MOST_TESTED_LABELS = 30
 
 
-def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int) -> Profile:
+def profile_of(
+    piece: Piece, model: RegressionModel, rows: Rows, rows_read: int, min_cell: int
+) -> Profile:
     tested, factors = model.tested_texts, model.factor_columns
     filled = {x: rows.where(rows.has_value(x)) for x in model.open_columns}
     columns = [x for x in model.columns if len(filled.get(x, rows)) and x != model.weights]
@@ -64,7 +66,7 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int)
         },
         value_labels=value_labels,
         numbers={
-            node.key: _summary(filled.get(node, rows).numbers(node))
+            node.key: _summary(filled.get(node, rows).numbers(node), min_cell)
             for node in as_numbers
             if node.op == "column" and (node.key in value_labels or not rows.is_text(node))
         },
@@ -74,7 +76,7 @@ def profile_of(piece: Piece, model: RegressionModel, rows: Rows, rows_read: int)
         and failures is not None
         and bool((outcome <= failures).all()),
         weights_are_trials=_are_trials(_values(rows, model.weights), trials),
-        offset=_offset_summary(_values(rows, model.unlogged_offset), outcome),
+        offset=_offset_summary(_values(rows, model.unlogged_offset), outcome, min_cell),
         checksums=checksums(model, rows),
     )
 
@@ -126,7 +128,8 @@ def _label_counts(rows: Rows, node: Expression, texts: list[str] | None) -> dict
     return {label: count for label, count in counts.items() if folded(label) in wanted}
 
 
-def _summary(values: Vector) -> NumberSummary:
+def _summary(values: Vector, min_cell: int) -> NumberSummary:
+    """A code that fewer than `min_cell` rows have counts as a plain value."""
     distinct, counts = np.unique(values, return_counts=True)
 
     def tally(chosen: Mask | slice) -> dict[str, int]:
@@ -137,15 +140,19 @@ def _summary(values: Vector) -> NumberSummary:
     # `np.isin` would sort the values twice more.
     nearest = distinct.searchsorted(_SENTINELS).clip(max=len(distinct) - 1)
     special[nearest[distinct[nearest] == _SENTINELS]] = True
-    small = whole and distinct[0] >= -1 and distinct[-1] <= FEW_VALUES
+    special &= counts >= min_cell
+    special &= not 0 < counts[~special].sum() < min_cell
+    small = whole and distinct[0] >= -1 and distinct[-1] <= FEW_VALUES and counts.min() >= min_cell
     plain, weights = distinct[~special], counts[~special]
+    # The values that have so many rows at or beyond them.
+    ends = weights.cumsum().searchsorted([min_cell, weights.sum() - min_cell + 1])
     mean = float(plain @ weights / max(weights.sum(), 1))
     return NumberSummary(
         count=int(weights.sum()),
         mean=_blurred(mean),
         squares=_blurred(float((plain - mean) ** 2 @ weights)),
-        lower=-_rounded_up(-plain[0]) if len(plain) else 0.0,
-        upper=_rounded_up(plain[-1]) if len(plain) else 0.0,
+        lower=-_rounded_up(-plain[ends[0]]) if weights.sum() >= min_cell else 0.0,
+        upper=_rounded_up(plain[ends[1]]) if weights.sum() >= min_cell else 0.0,
         distinct=len(plain),
         whole=whole,
         sentinels=tally(special),
@@ -165,7 +172,9 @@ def _rounded_up(value: float) -> float:
     return math.ceil(value / unit) * unit
 
 
-def _offset_summary(offset: Vector | None, outcome: Vector | None) -> OffsetSummary | None:
+def _offset_summary(
+    offset: Vector | None, outcome: Vector | None, min_cell: int
+) -> OffsetSummary | None:
     if offset is None or outcome is None or not len(offset):
         return None
     given, events = offset[offset > 0], outcome[offset > 0]
@@ -174,7 +183,7 @@ def _offset_summary(offset: Vector | None, outcome: Vector | None) -> OffsetSumm
         logged = np.log(given)
         gain = events @ (logged - logsumexp(logged) - given + logsumexp(given))
         gain /= max(1.0, events.var() / events.mean())
-    return OffsetSummary(_summary(offset), _blurred(gain))
+    return OffsetSummary(_summary(offset, min_cell), _blurred(gain))
 
 
 def checksums(model: RegressionModel, rows: Rows) -> Checksums:

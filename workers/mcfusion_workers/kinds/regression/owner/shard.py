@@ -23,9 +23,11 @@ from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     Census,
     ColumnSummary,
+    CountBins,
     Encoded,
     EncodeRows,
     GroupSums,
+    Histogram,
     MovedRows,
     Regroup,
     ReleaseRows,
@@ -48,6 +50,8 @@ from mcfusion_workers.kinds.shards.owner import PieceOwner
 
 @dataclass(eq=False)
 class Shard(PieceOwner, ShardOwner, ReadsRows):
+    min_cell: int = field(init=False, default=1)
+    """The fewest rows behind a count or a range in its summaries."""
     model: RegressionModel = field(init=False)
     design: Design = field(init=False)
     _columns: Columns = field(init=False)
@@ -69,7 +73,7 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
         frame = with_open_ends(model, self.take_frame(self._columns))
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
-        profile = profile_of(self.piece, model, rows, len(frame))
+        profile = profile_of(self.piece, model, rows, len(frame), self.min_cell)
         missing = self._missing(frame).sum(axis=0)
         self._row_count, self._checksums = len(rows), profile.checksums
         by_key = dict(zip(frame.columns, missing.tolist(), strict=True))
@@ -88,6 +92,11 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
         self._rows.constants = dict(request.constants)
         values, weights = self._rows.numbers(request.column), read_weights(self.model, self._rows)
         return summaries.of_column(request, values, weights)
+
+    def count_bins(self, request: CountBins) -> Histogram:
+        self._rows.constants = dict(request.constants)
+        values, weights = self._rows.numbers(request.column), read_weights(self.model, self._rows)
+        return summaries.histogram(values, weights, self.min_cell)
 
     def encode(self, request: EncodeRows) -> Encoded:
         self._stored, self.design, rows = request.model, request.design, self._rows

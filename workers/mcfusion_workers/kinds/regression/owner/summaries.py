@@ -19,7 +19,12 @@ from mcfusion_workers.kinds.regression.formula.grouping import (
     marks_of_missing,
 )
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.messages import ColumnSummary, GroupCensus, SummariseColumn
+from mcfusion_workers.kinds.regression.messages import (
+    ColumnSummary,
+    GroupCensus,
+    Histogram,
+    SummariseColumn,
+)
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows
 
 # A cell that has more distinct values is not listed, and the coordinator must narrow it.
@@ -46,6 +51,23 @@ def of_column(request: SummariseColumn, x: Vector, weights: Vector) -> ColumnSum
         counts = np.bincount(bins, weights, size + 1)[:size].cumsum(dtype=float)
     cells = [_values_in(low, high, x, weights) for low, high in request.cells]
     return ColumnSummary(sums, (least, greatest), counts, cells)
+
+
+def histogram(x: Vector, weights: Vector, min_cell: int) -> Histogram:
+    """A bar with too few rows is joined to the next, and the last ones to that before them."""
+    if not len(x):
+        return Histogram(np.zeros(0), np.zeros(0))
+    half = float(x.std()) / 2 or 1.0
+    decade = 10.0 ** math.floor(math.log10(half))
+    width = next(decade * k for k in (1, 2, 5, 10) if decade * k >= half)
+    steps = range(math.ceil(x.min() / width) - 1, math.floor(x.max() / width) + 2)
+    grid = np.array([float(f"{width * step:.14g}") for step in steps])
+    below, kept = np.searchsorted(np.sort(x), grid), [0]
+    for k in range(1, len(grid) - 1):
+        if min(below[k] - below[kept[-1]], len(x) - below[k]) >= min_cell:
+            kept.append(k)
+    edges = grid[[*kept, -1]]
+    return Histogram(edges, np.histogram(x, edges, weights=weights)[0].astype(float))
 
 
 def _values_in(low: float, high: float, x: Vector, weights: Vector) -> tuple[Vector, Vector] | None:
