@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mcfusion.client import Client
     from mcfusion.protocol import SubPosterior
     from mcfusion.result import Result
-    from mcfusion_core.errors import FusionError, InvalidInput
+    from mcfusion_core.errors import FusionError, InvalidInput, WaitingForSites
     from mcfusion_core.job.schema import Job
 
     __version__: str
@@ -20,6 +20,7 @@ __all__ = [
     "Job",
     "Result",
     "SubPosterior",
+    "WaitingForSites",
     "__version__",
     "check",
     "compare",
@@ -35,6 +36,7 @@ _HOMES = {
     "Job": "mcfusion_core.job.schema",
     "Result": "mcfusion.result",
     "SubPosterior": "mcfusion.protocol",
+    "WaitingForSites": "mcfusion_core.errors",
     "check": "mcfusion.api",
     "compare": "mcfusion.api",
     "fuse": "mcfusion.api",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, closing
+from os import PathLike
+from pathlib import Path
 
 from mcfusion.clusters import cluster_for, shared_connection
 from mcfusion.comparison import Comparison, compare_methods, time_budget
@@ -24,6 +26,7 @@ def fuse(
     address: str | None = None,
     local: bool = False,
     progress: bool = True,
+    exchange: str | PathLike[str] | None = None,
 ) -> Result:
     """Draw from the product of a job's sub-posteriors.
 
@@ -36,8 +39,10 @@ def fuse(
             and serves later calls too, until the program ends or calls `ray.shutdown()`.
         local: Run in this process, without Ray. The draws are the same.
         progress: Show a progress bar, if standard error is a terminal or a notebook.
+        exchange: For a job with `sites`, the folder of their requests and replies.
 
     Raises:
+        WaitingForSites: Its `sites` have requests to answer. The same call then carries on.
         InvalidInput: The job or its data are at fault.
         FusionError: Any other failure, such as running out of time before the first draw.
 
@@ -50,7 +55,8 @@ def fuse(
         progress_bar(enabled=progress) as on_progress,
         place as cluster,
     ):
-        summary = cluster.run(with_blocks(parsed), Access(base), journal, on_progress)
+        access = Access(base, exchange=None if exchange is None else Path(exchange))
+        summary = cluster.run(with_blocks(parsed), access, journal, on_progress)
         if summary.stop_reason and not summary.draws:
             raise FusionError(summary.stop_reason.warning)
         result = Result(summary, journal.draws(), parsed, base)

@@ -32,7 +32,8 @@ def cluster_for(
                 f"{dashes}address",
             )
         local = True
-    if local:
+    # Sites do their own work, which would leave a cluster none.
+    if local or (address is None and all(entry.site_names for entry in job.sub_posteriors)):
         return nullcontext(LocalCluster())
     return (connect if command else shared_connection.cluster)(address, kinds_of(job))
 

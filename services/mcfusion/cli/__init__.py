@@ -14,9 +14,9 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import commands
+from mcfusion.cli import commands, site
 from mcfusion.tracebacks import debugging
-from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.errors import FusionError, InvalidInput, WaitingForSites
 from mcfusion_core.text import shown
 
 _IN_ASCII = str.maketrans({"−": "-", "–": "-", "≤": "<=", "≥": ">=", "±": "+/-", "…": "..."})
@@ -28,6 +28,13 @@ class _Commands(TyperGroup):
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
+        except WaitingForSites as waiting:
+            typer.echo(
+                f"Not finished: {shown(waiting, 200_000)}. Have each answer the request in its "
+                "folder, and then run this again.",
+                err=True,
+            )
+            raise typer.Exit(site.WAITING) from None
         except FusionError as error:
             _fail(str(error), 2 if isinstance(error, InvalidInput) else 1)
         except KeyboardInterrupt:
@@ -44,7 +51,7 @@ class _Commands(TyperGroup):
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    typer.echo(f"Error: {shown(message, 2000)}", err=True)
+    typer.echo(f"Error: {shown(message, 20_000)}", err=True)
     raise typer.Exit(status)
 
 
@@ -83,6 +90,7 @@ app.command()(commands.serve)
 app.command()(commands.submit)
 app.command()(commands.jobs)
 app.command()(commands.cancel)
+app.add_typer(site.app, name="site")
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:

@@ -46,11 +46,15 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     address: Address = None,
     local: Local = False,
+    exchange: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder of the sites' messages.")
+    ] = None,
 ) -> None:
     """Run a job, on an embedded Ray cluster unless told otherwise.
 
     It writes draws.csv, result.json, posterior.nc and report.html. After Ctrl-C, or when
     max_seconds have passed, it writes the draws so far, marked incomplete, and exits with 1.
+    While sites have yet to reply it exits with 3, and the same command carries on later.
     """
     from mcfusion.clusters import cluster_for
     from mcfusion.results.folder import protect_inputs, writable_folder
@@ -74,7 +78,8 @@ def run(
 
         import_module("h5netcdf")
         with progress_bar() as on_progress:
-            summary = cluster.run(parsed, Access(job.parent), journal, on_progress, cancel)
+            access = Access(job.parent, exchange=exchange)
+            summary = cluster.run(parsed, access, journal, on_progress, cancel)
         if summary.stop_reason and not summary.draws:
             raise FusionError(summary.stop_reason.warning)
         Result(summary, journal.draws(), parsed, job.parent).save(out)

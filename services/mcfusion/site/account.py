@@ -1,0 +1,55 @@
+"""A study in plain words, for the person who must approve it."""
+
+from __future__ import annotations
+
+import json
+
+from mcfusion.site.requests import RELEASES
+from mcfusion.site.rules import Refused
+from mcfusion.site.terms import Terms
+from mcfusion_core.limits import MAX_EXPRESSION_LENGTH
+from mcfusion_core.text import counted, shown
+
+# The keys of an entry that have lines of their own, or say nothing of the rows.
+_TOLD = {"kind", "family", "formula", "sites", "table"}
+
+
+def outline(terms: Terms) -> dict[str, str]:
+    """By heading. Nothing is cut short, since what is hidden cannot be approved."""
+    study, entry = terms.study, terms.entry
+    others = [site for site in study.sites if site != terms.policy.site]
+    others += ["data that the analyst holds"] if study.other_entries else []
+    settings = {key: value for key, value in study.entry.items() if key not in _TOLD}
+    lines = {
+        "Study": f"{study.title} ({study.id})",
+        "Table": str(entry.table),
+        "Model": f"{entry.family}, {' '.join(entry.formula.split())}",
+        "Settings": json.dumps(settings, ensure_ascii=False) if settings else "none",
+        "Columns": ", ".join(terms.columns),
+        "Other sites": ", ".join(others) or "none, so the result is this site's own",
+        "Budget": f"{counted(study.rounds, 'round')}, and {counted(study.points, 'point')}",
+    }
+    return {key: shown(text, len(text) + MAX_EXPRESSION_LENGTH) for key, text in lines.items()}
+
+
+def account(terms: Terms) -> str:
+    policy = terms.policy
+    try:
+        lines = [f"{heading + ':':13}{text}" for heading, text in outline(terms).items()]
+        lines += ["", "What will leave, if you approve:"]
+        for kind, times in terms.allowance.items():
+            title, words = RELEASES[kind]
+            lines.append(f"- {title}{f' (up to {times} times)' if times > 1 else ''}. {words}")
+        lines += [
+            "",
+            f"No row leaves. Your policy has min_rows {policy.min_rows}, min_cell "
+            f"{policy.min_cell} and max_leverage {policy.max_leverage:g}, and a request that "
+            "breaks a rule is refused.",
+        ]
+    except Refused as refused:
+        return f"Study {terms.study.id} will be refused, by the rule {refused.refusal}."
+    try:
+        terms.check()
+    except Refused as refused:
+        lines.append(f"Even if you approve, it will be refused by the rule {refused.refusal}.")
+    return "\n".join(lines)

@@ -1,0 +1,183 @@
+"""One approved study at a site: its rows, what it has answered, and the guard on each request."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from mcfusion.site.requests import KINDS, Kind
+from mcfusion.site.rules import Leverage, Refused, is_small
+from mcfusion.site.shard import SiteShard
+from mcfusion.site.terms import Terms
+from mcfusion_core.analyses.group_effects import SummariseEffects
+from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, OwnFit
+from mcfusion_core.coins.flipping import FlipCoins, KeepsCoinsSecret, flip
+from mcfusion_core.glm.design_matrix import dense
+from mcfusion_core.methods.envelope import SumSquares
+from mcfusion_core.model.subposterior import BaseSubPosterior
+from mcfusion_core.numerics.arrays import Mask
+from mcfusion_core.results.document import GroupEffect
+from mcfusion_core.runtime.requests import Request, answer
+from mcfusion_core.text import listed, quoted
+from mcfusion_workers.io.tables import Source, open_table
+from mcfusion_workers.kinds.regression.messages import (
+    BuildLikelihood,
+    CountBins,
+    EncodeRows,
+    ModelText,
+    SummariseColumn,
+    TakeCensus,
+)
+from mcfusion_workers.kinds.shards.messages import Piece, ReadHeader
+from mcfusion_workers.sites.messages import Item
+
+# These change the shard, and so are answered again when a study is taken up.
+_LOADING = (TakeCensus, SummariseColumn, CountBins, EncodeRows, BuildLikelihood)
+# In a frame of the joint fit, a site's curvature is at most 1 and the last radius is √d + 6. With
+# far more, the bounds would weigh only the rows near a plane of the analyst's choosing.
+_MOST_RADII, _SPARE_REACH = 8, 4
+_CURVATURE = "the curvature at a point that was asked about"
+
+
+class Session(KeepsCoinsSecret):
+    """After a refusal it must be thrown away, since it may have taken half a step."""
+
+    def __init__(self, terms: Terms, source: Source, secret: Callable[[str], bytes]) -> None:
+        self.terms, self._policy, self._secret = terms, terms.policy, secret
+        piece = Piece(self._policy.site, site=self._policy.site)
+        salt = secret(f"groups {terms.study.id}")
+        self.shard = SiteShard(source, piece, policy=self._policy, salt=salt)
+        self._answers: dict[str, Item] = {}
+        self._asked: Counter[Kind] = Counter()
+        self._points = 0
+
+    def answer(self, question: Item) -> Item:
+        """A question that was answered before gets the same answer, and costs nothing."""
+        if question.digest not in self._answers:
+            request = self._admit(question)
+            self._answers[question.digest] = Item.answering(request, self._reply(request))
+        return self._answers[question.digest]
+
+    def recall(self, questions: Sequence[Item], answers: Sequence[Item]) -> None:
+        """Of an earlier round."""
+        for question, given in zip(questions, answers, strict=True):
+            if question.digest not in self._answers:
+                if isinstance(request := self._admit(question), _LOADING):
+                    self._reply(request)
+                self._answers[question.digest] = given
+        self.shard.for_operator.clear()
+
+    def _admit(self, question: Item) -> Request[Any, Any]:
+        kind, allowance = KINDS.get(question.request), self.terms.allowance
+        if kind is None or kind not in allowance:
+            raise Refused(
+                "study", f"the study does not allow the request {quoted(question.request)}"
+            )
+        request = question.as_request(kind)
+        self._asked[kind] += 1
+        self._points += len(request.points) if isinstance(request, FlipCoins) else 0
+        if self._asked[kind] > allowance[kind]:
+            raise Refused(
+                "budget", f"it answers `{kind.__name__}` at most {allowance[kind]:d} times"
+            )
+        if self._points > (most := self.terms.study.points):
+            raise Refused("budget", f"the study was approved for {most:,} points")
+        return request
+
+    def _reply(self, request: Request[Any, Any]) -> object:
+        ordinary = partial(answer, self.shard, request)
+        match request:
+            case ReadHeader():
+                return self.terms.listed_columns
+            case TakeCensus():
+                self._check_text(request.text)
+            case FitAlone():
+                return self._fit_alone()
+            case BoundLoss():
+                return self._bound(request)
+            case FlipCoins():
+                return request.answer(self)
+            case SumSquares():
+                self._check_sizes_of_groups()
+            case SummariseEffects():
+                return self._effects(request)
+        return ordinary()
+
+    @property
+    def _likelihood(self) -> BaseSubPosterior:
+        if self.shard.likelihood is None:
+            raise Refused("study", "the model has not been agreed yet")
+        return cast(BaseSubPosterior, self.shard.likelihood)
+
+    def _check_text(self, text: ModelText) -> None:
+        terms = self.terms
+        if text != ModelText.of(text.index, terms.entry, text.header):
+            raise Refused("study", "the model is not the approved one")
+        if text.header and not {*text.header} <= {*terms.listed_columns}:
+            raise Refused("columns", "`.` stands only for columns that the policy lists")
+        table = open_table(self.shard.source, text.columns.stored)
+        if absent := [name for name in text.columns.stored if not table.has(name)]:
+            raise Refused("table", f"its table has no column {listed(absent)}")
+        # A table's own column of that name would be read in place of the site's name.
+        terms.check_offered([name for name in text.columns.names.values() if table.has(name)])
+
+    def _fit_alone(self) -> OwnFit:
+        """The last of Newton's steps that passes. Nearly separated rows may fail at their mode."""
+        leverage, steps = self.shard.leverage, [*FitAlone.steps(self._likelihood)]
+        for fit in reversed(steps[1:]):
+            if leverage.allows(self.shard.curvatures(fit.point)):
+                return fit
+        leverage.check("the curvature at its own estimate", self.shard.curvatures(steps[0].point))
+        return steps[0]
+
+    def _bound(self, request: BoundLoss) -> LossBound | None:
+        likelihood, frame, radii = self._likelihood, request.frame, request.radii
+        point = frame.origin[request.coefficients(likelihood)]
+        self.shard.leverage.check(_CURVATURE, self.shard.curvatures(point))
+        if (bound := request.answer(likelihood)) and len(radii):
+            steepest = np.linalg.eigvalsh(-frame.basis.T @ bound.hessian @ frame.basis)[-1]
+            reach = _SPARE_REACH * (np.sqrt(len(point)) + 6)
+            if (
+                len(radii) > _MOST_RADII
+                or radii.min() <= 0
+                or radii.max() ** 2 * steepest > reach**2
+            ):
+                raise Refused("study", "the bounds that were asked for are not near any joint fit")
+        return bound
+
+    def flip_coins(self, request: FlipCoins) -> Mask:
+        knots = []
+        for centre in request.centres:
+            given = self._answers.get(Item.asking(centre).digest)
+            if not (given and len(centre.radii) and (bound := given.as_reply(centre))):
+                raise Refused("study", "coins are flipped only against bounds that it has sent")
+            knots.append(Knot(centre, bound))
+        seed = self._secret(f"coins {self.terms.study.id} {Item.asking(request).digest}")
+        generator = np.random.default_rng(int.from_bytes(seed))
+        return flip(self._likelihood, knots, request.points, generator)
+
+    def _check_sizes_of_groups(self) -> None:
+        """The groups of each size have sums of their own."""
+        if not (grouping := self.shard.integrated):
+            return
+        rows, policy = self.shard.unmerged.observations, self._policy
+        codes = np.unique(self.shard.unmerged.memberships[grouping].keys, return_inverse=True)[1]
+        sizes = np.bincount(codes, rows.weight)[codes]
+        if any(is_small(count, policy) for count in np.unique(sizes, return_counts=True)[1]):
+            raise Refused(
+                "min_cell",
+                f"the groups of {quoted(grouping.name)} are summed by size, and those of one size "
+                f"have fewer than {policy.min_cell} rows between them",
+            )
+        for size in np.unique(sizes[np.bincount(codes)[codes] == 1]) if policy.min_cell > 1 else ():
+            alone = rows.take(sizes == size)
+            what = "the sums over the groups that have one row"
+            Leverage(dense(alone.design), policy).check(what, alone.weight[None])
+
+    def _effects(self, request: SummariseEffects) -> list[tuple[int, GroupEffect]]:
+        effects = answer(self.shard, request)
+        return [pair for pair in effects if self.shard.may_show(pair[1].factor, pair[1].level)]

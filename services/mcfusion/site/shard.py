@@ -1,0 +1,261 @@
+"""A site's rows while its model is loaded. Each step is an ordinary shard's, under the policy."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from mcfusion.site.census import for_release
+from mcfusion.site.design import check_design
+from mcfusion.site.policy import Policy
+from mcfusion.site.rules import (
+    Leverage,
+    Refused,
+    check_rows,
+    check_share,
+    check_spread,
+    is_small,
+    squares,
+)
+from mcfusion.site.terms import degree_of
+from mcfusion_core.glm.design_matrix import dense
+from mcfusion_core.glm.links import LogLink
+from mcfusion_core.glm.row_blocks import ReadsRows
+from mcfusion_core.groups.rows import HasGroups
+from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
+from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.text import quoted
+from mcfusion_workers.kinds.regression.coordinator.group_layout import group_factors
+from mcfusion_workers.kinds.regression.formula.design import monic_polynomials
+from mcfusion_workers.kinds.regression.formula.expressions import BASES, RESCALINGS, Expression
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
+from mcfusion_workers.kinds.regression.messages import (
+    BuildLikelihood,
+    Census,
+    ColumnSummary,
+    CountBins,
+    Encoded,
+    EncodeRows,
+    GroupCensus,
+    GroupSums,
+    Histogram,
+    ModelText,
+    SumGroups,
+    SummariseColumn,
+    TakeCensus,
+)
+from mcfusion_workers.kinds.regression.owner import summaries
+from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
+from mcfusion_workers.kinds.regression.owner.outcome import read_weights
+from mcfusion_workers.kinds.regression.owner.shard import Shard
+
+
+@dataclass(eq=False, kw_only=True)
+class SiteShard(Shard):
+    policy: Policy
+    salt: bytes
+    """Secret, and the same throughout a study."""
+    for_operator: list[str] = field(default_factory=list)
+    """Warnings and notes that may quote a cell, and so never leave."""
+
+    unmerged: EncodedRows = field(init=False)
+    """The rules count rows as the table has them, since an analyst chooses the weights."""
+    leverage: Leverage = field(init=False)
+    integrated: Grouping | None = field(init=False, default=None)
+    _text: ModelText = field(init=False)
+    _labels: Sequence[Sequence[str] | None] = field(init=False)
+    _constants: dict[Expression, Any] = field(init=False, default_factory=dict)
+
+    def take_census(self, request: TakeCensus) -> Census:
+        self.min_cell, self._text = self.policy.min_cell, request.text
+        census = super().take_census(request)
+        self._labels = census.labels
+        self.for_operator += census.profile.warnings
+        check_rows(census.kept, len(self.model.terms), self.policy)
+        if is_small(census.weightless, self.policy):
+            raise Refused("min_cell", f"the weights single out fewer than {self.min_cell} rows")
+        self._check_terms(self.model.nodes)
+        return for_release(census, self.model, self._rows, self.policy)
+
+    def summarise(self, request: SummariseColumn) -> ColumnSummary:
+        node = self._transform_of(request, [*RESCALINGS, "poly"])
+        centres, norms = request.recurrence or ((), ())
+        bare = SummariseColumn(request.column, request.constants, (centres, norms))
+        if request != bare or len(centres) > degree_of(node):
+            raise Refused("study", f"{quoted(node.text)} needs no such summary")
+        values, weights = self._rows.numbers(request.column), read_weights(self.model, self._rows)
+        powers = weights * monic_polynomials(values, centres, norms)[-1] ** 2
+        for terms in (powers, squares(values)):
+            check_share(f"the sums for {quoted(node.text)}", terms, self.policy)
+        return super().summarise(request)
+
+    def count_bins(self, request: CountBins) -> Histogram:
+        node = self._transform_of(request, BASES.keys() - {"poly"})
+        terms = squares(self._rows.numbers(request.column))
+        check_share(f"the spread of {quoted(node.text)}", terms, self.policy)
+        return super().count_bins(request)
+
+    def encode(self, request: EncodeRows) -> Encoded:
+        check_design(self._text, self._labels, request.model)
+        self._fix_constants(request.model.constants)
+        self._check_terms(self.model.nodes)
+        model = replace(self.model, family=request.design.family)
+        self.unmerged = encode(model, request.design, self._rows, merge_rows=False)[0]
+        moments = super().encode(request).moments
+        self._check_design()
+        return Encoded(moments, [*map(self._group_census, self.model.groupings)], matches=[])
+
+    def sum_groups(self, request: SumGroups) -> GroupSums:
+        if not request.sampled or request.grouping not in self.design.slopes:
+            raise Refused("study", "the model needs no such sums over groups")
+        self._check_sampled(request.grouping)
+        return super().sum_groups(request)
+
+    def build(self, request: BuildLikelihood) -> Description:
+        layout, factors = request.layout, group_factors(self.model, self.design)
+        given = [(one.grouping, one.effects.factor) for one in layout.sampled]
+        given += [layout.integrated] if layout.integrated else []
+        effects = sum(len(one.keys) * len(one.effects.factor.terms) for one in layout.sampled)
+        same = Counter(given) == Counter(factors.items()) and [*layout.factors] == [
+            *factors.values()
+        ]
+        if not same or effects > MAX_PARAMETERS:
+            raise Refused("study", "the group terms are not those of the approved formula")
+        for grouping, keys, _ in layout.sampled:
+            self._check_sampled(grouping)
+            if not self.group_sizes(grouping).keys() <= set(keys):
+                raise Refused("study", f"the groups of {quoted(grouping.name)} are not its own")
+        self.integrated = layout.integrated[0] if layout.integrated else None
+        description = super().build(request)
+        self.for_operator += description.notes
+        likelihood = cast(BaseSubPosterior, self.likelihood)
+        labels = likelihood.effect_labels() if has(likelihood, HasGroups) else []
+        return replace(
+            description,
+            capabilities=description.capabilities - {ReadsRows.__name__},
+            # Σ log y! to all its digits could be factorised into the counts.
+            log_constant=round(description.log_constant or 0.0, 3),
+            effects=sum(self.may_show(one.factor.name, one.level) for one in labels),
+            digest="",
+            notes=(),
+        )
+
+    def group_sizes(self, grouping: Grouping) -> dict[int, int]:
+        """The rows of each group, by its key."""
+        keys, counts = np.unique(self.unmerged.memberships[grouping].keys, return_counts=True)
+        return dict(zip(keys.tolist(), counts.tolist(), strict=True))
+
+    def may_show(self, factor: str, level: str) -> bool:
+        """Whether that group's effect may leave."""
+        return not self.integrated or factor != self.integrated.name or level in self._large_groups
+
+    @cached_property
+    def _large_groups(self) -> set[str]:
+        assert self.integrated
+        labels, least = self.unmerged.memberships[self.integrated].labels, self._least_for_effect
+        return {
+            labels[key] for key, rows in self.group_sizes(self.integrated).items() if rows >= least
+        }
+
+    @property
+    def _least_for_effect(self) -> int:
+        return max(self.policy.min_rows, self.policy.min_cell)
+
+    def curvatures(self, point: Vector) -> Matrix:
+        """Of each row, given the coefficients and extras. Group effects count as zero."""
+        with np.errstate(all="ignore"):
+            return self.model.family.row_curvatures(
+                self.unmerged.with_strata(self.model.strata), point
+            )
+
+    def _check_terms(self, nodes: Iterable[Expression]) -> None:
+        """Every part of the formula, as far as its constants are known."""
+        model, rows, policy = self.model, self._rows, self.policy
+        for node in nodes:
+            has_classes = node in (*model.labelled, model.outcome, model.censoring)
+            transforms = {x for x in node.walk() if x.op in RESCALINGS}
+            if not (node.columns() and transforms <= self._constants.keys()):
+                continue
+            has_numbers = rows.codes(node) or not rows.is_text(node)
+            is_numeric = has_numbers and node.op not in ("label", "C", *BASES)
+            if has_classes and (node.op == "C" or rows.is_text(node)):
+                if any(is_small(x, policy) for x in np.bincount(rows.categories(node).codes)):
+                    what = f"a level of {quoted(node.text)}"
+                    raise Refused("min_cell", f"{what} has fewer than {policy.min_cell} rows")
+            elif is_numeric and len(present := rows.where(rows.has_value(node))):
+                check_spread(quoted(node.text), present.numbers(node), policy)
+
+    def _check_design(self) -> None:
+        rows, design, family, policy = (
+            self.unmerged.observations,
+            self.design,
+            self.model.family,
+            self.policy,
+        )
+        slopes = [name for each in design.slopes.values() for one in each for name in one.names]
+        columns = np.hstack([dense(rows.design), *self.unmerged.slopes.values()])
+        spreads = sum(len(x.parameters) for x in group_factors(self.model, design).values())
+        coefficients = len(family.coefficient_names(design.names))
+        check_rows(len(rows), coefficients + len(family.parameters) + spreads, policy)
+        for name, values in zip([*design.names, *slopes], columns.T, strict=True):
+            check_spread(quoted(name), values, policy)
+        check_spread("the offset", rows.offset, policy)
+        self.leverage = Leverage(columns, policy)
+        self.leverage.check("the design's sum of squares in some direction", rows.weight[None])
+        link, y = family.link, rows.y.values
+        response = (link.of_outcome(y) if link.of_outcome else 0.0) - rows.offset
+        check_share("the outcome's or the offset's spread", rows.weight * squares(response), policy)
+        if isinstance(link, LogLink):
+            check_share("the outcome's total", rows.totals, policy)
+            check_share(
+                "the exposure", rows.weight * np.exp(rows.offset - rows.offset.max()), policy
+            )
+
+    def _group_census(self, grouping: Grouping) -> GroupCensus:
+        """A small group's key is one that no other site has, and that no label can be tried on."""
+        rows, sizes = self._encoded, self.group_sizes(grouping)
+        members = rows.memberships[grouping]
+        shown = {key: label for key, label in members.labels.items() if sizes[key] >= self.min_cell}
+        common = replace(rows, memberships={grouping: replace(members, labels=shown)})
+        census = summaries.of_grouping(self.model, common, grouping)
+        hidden = np.array([self._hidden(key) for key in sizes if key not in shown], np.int64)
+        # Sorted, since the order of a table's rows is its own.
+        keys, loose = (np.sort(np.append(x, hidden)) for x in (census.keys, census.loose_keys))
+        return census._replace(
+            keys=keys, loose_keys=loose, numbered=census.numbered and bool(shown)
+        )
+
+    def _hidden(self, key: int) -> int:
+        hashed = hashlib.blake2b(str(key).encode(), digest_size=8, key=self.salt)
+        return int.from_bytes(hashed.digest(), signed=True)
+
+    def _check_sampled(self, grouping: Grouping) -> None:
+        if min(self.group_sizes(grouping).values()) < self._least_for_effect:
+            raise Refused(
+                "min_rows",
+                f"the analyst would draw the effect of each group of {quoted(grouping.name)}, and "
+                f"one has fewer than {self._least_for_effect} rows",
+            )
+
+    def _transform_of(self, request: SummariseColumn | CountBins, ops: Iterable[str]) -> Expression:
+        """The term of the highest degree that this summary is for."""
+        nodes = [x for x in self.model.nodes if x.op in set(ops) and x.args[0] == request.column]
+        if not nodes:
+            raise Refused("study", "the approved formula needs no summary of that column")
+        self._fix_constants(request.constants)
+        self._check_terms(request.column.walk())
+        return max(nodes, key=degree_of)
+
+    def _fix_constants(self, constants: Iterable[tuple[Expression, Any]]) -> None:
+        """Each is chosen once, since a centre that moved could be used to search the rows."""
+        for node, given in constants:
+            if self._constants.setdefault(node, given) != given:
+                raise Refused("study", f"the constants of {quoted(node.text)} have changed")
+        self._rows.constants = self._constants

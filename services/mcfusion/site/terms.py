@@ -1,0 +1,125 @@
+"""A study as a site reads it for itself: its model, and which requests it allows, how often."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from mcfusion.site.policy import Policy
+from mcfusion.site.requests import Kind
+from mcfusion.site.rules import Refused
+from mcfusion_core.analyses.group_effects import SummariseEffects
+from mcfusion_core.coins.bounds import BoundLoss, FitAlone
+from mcfusion_core.coins.flipping import FlipCoins
+from mcfusion_core.errors import InvalidInput
+from mcfusion_core.job.entries import RegressionEntry
+from mcfusion_core.methods.envelope import SumSquares
+from mcfusion_core.text import listed, quoted, shown
+from mcfusion_workers.io.tables.table import loosely
+from mcfusion_workers.kinds.regression.formula.exactness import exact_by
+from mcfusion_workers.kinds.regression.formula.expressions import BASES, RESCALINGS, Expression
+from mcfusion_workers.kinds.regression.formula.model import RegressionModel
+from mcfusion_workers.kinds.regression.formula.parsing import parse_model
+from mcfusion_workers.kinds.regression.messages import (
+    BuildLikelihood,
+    CountBins,
+    EncodeRows,
+    SumGroups,
+    SummariseColumn,
+    TakeCensus,
+)
+from mcfusion_workers.kinds.shards.messages import ReadHeader
+from mcfusion_workers.sites.study import Study
+
+# Newton's method needs two or three points. With group intercepts it does so at each of their sds.
+_CENTRES, _CENTRES_WITH_GROUPS = 6, 80
+
+
+@dataclass(frozen=True)
+class Terms:
+    study: Study
+    policy: Policy
+
+    @cached_property
+    def entry(self) -> RegressionEntry:
+        try:
+            entry = RegressionEntry.model_validate(self.study.entry)
+        except ValueError:
+            raise Refused(
+                "study", "its entry is not a regression that this release knows"
+            ) from None
+        if not {self.policy.site} <= {*entry.site_names} <= {*self.study.sites}:
+            raise Refused("study", "its list of sites does not agree with its entry")
+        return entry
+
+    @cached_property
+    def model(self) -> RegressionModel:
+        try:
+            return parse_model(0, self.entry, lambda _: self.listed_columns)
+        except InvalidInput as error:
+            raise Refused(
+                "study", f"its formula is at fault: {shown(error.message, 300)}"
+            ) from None
+
+    @property
+    def listed_columns(self) -> list[str]:
+        if self.policy.columns == "all":
+            raise Refused("columns", "`.` stands only for columns that the policy lists")
+        return self.policy.columns
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the table that the model reads."""
+        names = dict.fromkeys(node.value for node in self.model.columns)
+        return [name for name in names if name != self.entry.site_column]
+
+    def check(self) -> None:
+        """What can be refused without opening the table."""
+        study, policy = self.study, self.policy
+        if self.entry.table not in policy.tables:
+            raise Refused("tables", f"it offers no table called {quoted(self.entry.table)}")
+        self.check_offered(self.columns)
+        if study.values and not policy.values:
+            raise Refused(
+                "values",
+                "the study needs rounded log likelihoods, since its model or its method is not an "
+                "exact one, and the policy does not have `values: true`",
+            )
+        if study.rounds > policy.max_rounds:
+            raise Refused("max_rounds", f"it allows a study at most {policy.max_rounds:,} rounds")
+        if study.points > policy.max_points:
+            raise Refused("max_points", f"it allows a study at most {policy.max_points:,} points")
+
+    def check_offered(self, columns: list[str]) -> None:
+        if self.policy.columns != "all":
+            offered = set(map(loosely, self.policy.columns))
+            if others := [name for name in columns if loosely(name) not in offered]:
+                raise Refused("columns", f"it does not offer {listed(others)}")
+
+    @cached_property
+    def allowance(self) -> Counter[Kind]:
+        """How many different requests of each kind the study may make."""
+        model, way = self.model, None if self.study.values else exact_by(self.model)
+        powers = [x for x in model.nodes if x.op in (*RESCALINGS, "poly")]
+        groupings = {term.grouping for term in model.group_terms}
+        counts: dict[Kind, int] = {
+            ReadHeader: bool(model.unnamed),
+            TakeCensus: 1,
+            SummariseColumn: sum(degree_of(node) + 1 for node in powers),
+            CountBins: sum(x.op in BASES for x in model.nodes if x not in powers),
+            EncodeRows: 1,
+            SumGroups: len(groupings) - (bool(groupings) and bool(model.family.group_integral)),
+            BuildLikelihood: 1,
+            SumSquares: way == "sums",
+            FitAlone: way == "coins",
+            BoundLoss: (way == "coins") * (_CENTRES_WITH_GROUPS if groupings else _CENTRES),
+            FlipCoins: (way == "coins") * self.study.rounds,
+            SummariseEffects: bool(groupings) and self.entry.group_effects != "none",
+        }
+        return +Counter(counts)
+
+
+def degree_of(node: Expression) -> int:
+    """Of the polynomial whose sums a centre, a scale or a `poly` needs."""
+    return int(node.options.get("degree", 1) if node.op in BASES else node.op != "center")
