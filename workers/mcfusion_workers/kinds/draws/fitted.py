@@ -47,7 +47,7 @@ class Warp:
         """Makes each column as nearly normal as it can, by maximum likelihood."""
         plain, weights = Warp.linear(z), weights / weights.sum()
         fits = [
-            minimize(_loss, [0, 0, 0, 0.9], (column[:, None], weights), bounds=_LIMITS).x
+            minimize(_loss, [0, 0, 0, 0.9], (column, weights), jac=True, bounds=_LIMITS).x
             for column in plain.forward(z)[0].T
         ]
         centre, log_unit, skew, tail = np.transpose(fits)
@@ -64,10 +64,20 @@ class Warp:
         return z
 
 
-def _loss(figures: Vector, column: Matrix, weights: Vector) -> float:
-    y, log_slopes = Warp(figures[:1], np.exp(figures[1:2]), *figures[2:]).forward(column)
-    variance = weights @ (y[:, 0] - weights @ y[:, 0]) ** 2
-    return float(np.log(variance) / 2 - weights @ log_slopes)
+def _loss(figures: Vector, column: Vector, weights: Vector) -> tuple[float, Vector]:
+    """Minus the log likelihood, under the normal that best fits y; and its gradient."""
+    centre, unit, skew, tail = figures[:1], np.exp(figures[1:2]), figures[2], figures[3]
+    warped, log_slopes = Warp(centre, unit, skew, tail).forward(column[:, None])
+    y, u = warped[:, 0], (column - centre) / unit
+    residuals = y - weights @ y
+    variance = weights @ residuals**2
+    # The loss's derivatives in each draw's asinh(y), and then in its u.
+    cosh_y, cosh_u = np.hypot(1, y), np.hypot(1, u)
+    outer = weights * (residuals * cosh_y / variance - y / cosh_y)
+    inner = (tail * outer + weights * u / cosh_u) / cosh_u
+    by_tail = outer @ np.arcsinh(u) - 1 / tail
+    gradient = np.array([-inner.sum() / unit[0], 1 - inner @ u, -outer.sum(), by_tail])
+    return float(np.log(variance) / 2 - weights @ log_slopes), gradient
 
 
 @dataclass(frozen=True)
