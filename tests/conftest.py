@@ -7,10 +7,12 @@ on loopback.
 """
 
 import atexit
+import gc
 import os
 import shutil
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -67,10 +69,20 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
-    """One process fills Numba's cache while the others wait."""
+    """Two processes fill Numba's cache from opposite ends, and meet in the middle."""
+    from mcfusion_core.numerics import compiling
+    from mcfusion_workers.kinds.loading import loader_of
     from mcfusion_workers.runtime.startup import prepare
 
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        import_module("mcfusion_core.engine")
+        loader_of("regression").preload()
+        compiling._kernels.reverse()
+        # Unlike `prepare`, this does not queue behind the other process.
+        compiling.load_kernels(deferred=True)
     prepare()
+    # Otherwise every full collection walks all the modules and all the tests.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

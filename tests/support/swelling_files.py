@@ -199,6 +199,7 @@ def main(folder):
     # The cap is for decoding, and not for the libraries that a loader imports.
     for kind in ("regression", "draws"):
         loader_of(kind).preload()
+    gc.freeze()  # Or the collection before each file would walk all that was imported.
     data = next(x for x in Path("/proc/self/status").read_text().splitlines() if "VmData" in x)
     cap = 1024 * int(data.split()[1]) + HEADROOM
     resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))

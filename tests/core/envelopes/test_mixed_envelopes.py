@@ -241,7 +241,7 @@ def test_simulation_based_calibration(family, parameters):
     assert len(p_values) == parameters and min(p_values.values()) > LEVEL, p_values
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "gaussian"])
+@pytest.mark.parametrize(("family", "fits"), [("bernoulli", 300), ("gaussian", 60)])
 @pytest.mark.slow
-def test_calibration_fails_for_a_model_that_pools_the_groups(family):
-    assert calibration(family, "x", 300)["Intercept"] < LEVEL
+def test_calibration_fails_for_a_model_that_pools_the_groups(family, fits):
+    assert calibration(family, "x", fits)["Intercept"] < LEVEL
