@@ -218,6 +218,12 @@ def test_an_observed_constant_is_queried(entry):
     assert "`factors: {penalty: prior}`" in warning
 
 
+def test_a_local_quantity_of_shared_variables_is_queried(entry, rows):
+    forgetful = entry("hierarchy", local=["level"], data=rows[: 2 * ROWS], split_by="site")
+    (warning,) = problem_of(forgetful).specification.warnings
+    assert "`level` is `local`, but it is computed from shared variables alone" in warning
+
+
 def test_there_is_no_evidence_unless_the_prior_integrates_to_one(entry):
     assert fuse(entry("flat"), draws=500).summary.evidence is None
     assert fuse(entry("line"), draws=500, parameters={"x": {"lower": 0}}).summary.evidence is None

@@ -51,7 +51,7 @@ class ProbabilisticLoader(ShardLoader[ProbabilisticEntry]):
         )
         outlines = self.executor.ask(list(surveyed), OutlineModel())
         self._check_priors(outlines)
-        self._check_observed(outlines)
+        self._query_repeats(outlines)
         holders = Counter(name for one in outlines for name in one.priors)
         reporters = self._reporters(outlines)
         questions = [
@@ -96,18 +96,24 @@ class ProbabilisticLoader(ShardLoader[ProbabilisticEntry]):
                     continue
                 raise InvalidInput(cause, f"sub_posteriors[{index}].model")
 
-    def _check_observed(self, outlines: Sequence[Outline]) -> None:
-        """A soft constraint is often written as the observation of a constant."""
+    def _query_repeats(self, outlines: Sequence[Outline]) -> None:
+        """Warns of what should differ between tables, and does not."""
         if len({one.digest for one in outlines}) < 2:
             return
-        for name, probe in outlines[0].observed.items():
-            alike = all(name in x.observed and _same(x.observed[name], probe) for x in outlines)
-            if alike and np.isfinite(probe.values).any():
-                self.specification.warnings.append(
-                    f"{quoted(name)} is observed, so it counts for each table, but it is the same "
-                    f"in all of them. If it is a prior, add `factors: {{{shown(name)}: prior}}`; "
-                    "if not, `likelihood` there silences this."
-                )
+        warn = self.specification.warnings.append
+        # A soft constraint is often written as the observation of a constant.
+        for name in _same_in_all([one.observed for one in outlines]):
+            warn(
+                f"{quoted(name)} is observed, so it counts for each table, but it is the same "
+                f"in all of them. If it is a prior, add `factors: {{{shown(name)}: prior}}`; "
+                "if not, `likelihood` there silences this."
+            )
+        for name in _same_in_all([one.local for one in outlines]):
+            warn(
+                f"{quoted(name)} is `local`, but it is computed from shared variables alone, so "
+                "it is the same in every table. List the variable that it comes from as well, "
+                f"such as {quoted(name + '_decentered')} after a reparameterisation."
+            )
 
     def _reporters(self, outlines: Sequence[Outline]) -> dict[str, int]:
         """For each quantity that is the same in all tables that have it, the first of them."""
@@ -137,6 +143,14 @@ def _assigned(build: Build, index: int, entry: ProbabilisticEntry, access: Acces
     owner = cast(ModelShard, build())
     owner.assign(index, entry, access)
     return owner
+
+
+def _same_in_all(tables: Sequence[Mapping[str, Probe]]) -> list[str]:
+    return [
+        name
+        for name, probe in tables[0].items()
+        if np.isfinite(probe.values).all() and all(_same(x.get(name), probe) for x in tables)
+    ]
 
 
 def _same(one: Probe | None, other: Probe | None) -> bool:

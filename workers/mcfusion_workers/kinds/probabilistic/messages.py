@@ -21,7 +21,7 @@ class Probe:
 
 @dataclass(frozen=True)
 class Outline:
-    """By name, the parts of one table's model that are not `local`."""
+    """The parts of one table's model, by name. All but the last leave out what is `local`."""
 
     table: str
     digest: str
@@ -33,6 +33,8 @@ class Outline:
     """The variables among `computed`."""
     deterministic: Sequence[str]
     """All the other computed quantities, even those that are too large to report."""
+    local: Mapping[str, Probe]
+    """The computed quantities that are `local`."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class ModelOwner(ABC):
 @dataclass(frozen=True)
 class OutlineModel(Request[ModelOwner, Outline]):
     """The names and shapes in its NumPyro or PyMC model; and at a few points, its priors, log
-    likelihoods and those deterministic variables that are not of single rows."""
+    likelihoods and those deterministic variables that are `local` or not of single rows."""
 
     def answer(self, owner: ModelOwner) -> Outline:
         return owner.outline()

@@ -118,9 +118,13 @@ class Adapter(Program):
         for name in self.structure.terms:
             site = sites[name]
             scale = 1.0 if site["scale"] is None else site["scale"]
-            term = jnp.sum(scale * site["fn"].log_prob(site["value"]))
+            value = jnp.asarray(site["value"])
+            term = jnp.sum(scale * site["fn"].log_prob(value))
+            if site["is_observed"]:
+                # Validation would pass off an empty cell as a density of zero. A mask excuses it.
+                term = jnp.where(jnp.isinf(term) & jnp.isnan(value).any(), jnp.nan, term)
             if name in transformed:
-                term += _log_jacobian(_transform(site), coordinates[name], site["value"])
+                term += _log_jacobian(_transform(site), coordinates[name], value)
             terms.append(term)
         return jnp.concatenate(
             [jnp.stack(terms), *(jnp.ravel(sites[x]["value"]) for x in computed)]
@@ -160,9 +164,9 @@ def _transform(site: Site) -> Any:
 
 
 def _log_jacobian(transform: Any, given: Any, value: Any) -> Any:
-    """NaN far out, where NumPyro clips the value and so makes a proper prior look flat."""
+    """−∞ far out, where NumPyro clips the value and so makes a proper prior look flat."""
     is_exact = jnp.allclose(transform.inv(value), given, rtol=0.01, atol=0.01)
-    return jnp.where(is_exact, jnp.sum(transform.log_abs_det_jacobian(given, value)), jnp.nan)
+    return jnp.where(is_exact, jnp.sum(transform.log_abs_det_jacobian(given, value)), -jnp.inf)
 
 
 def _innermost(distribution: Any) -> Any:

@@ -67,16 +67,17 @@ class ModelShard(PieceOwner, ModelOwner):
         for one in structure.variables:
             ends = np.ravel(self._spaces[one.name].bounds)
             terms[one.name] = Probe(one.shape, np.append(terms[one.name].values, ends))
+        computed = {
+            x: Probe(structure.computed[x], self._probed[:, positions].ravel())
+            for x, positions in self._positions.items()
+        }
         return Outline(
             name,
             self._digest,
             priors={x: terms[x] for x in self._priors if x not in entry.local},
             observed={x: terms[x] for x in structure.observed if x not in entry.factors},
-            computed={
-                x: Probe(structure.computed[x], self._probed[:, positions].ravel())
-                for x, positions in self._positions.items()
-                if x not in entry.local
-            },
+            computed={x: computed[x] for x in computed if x not in entry.local},
+            local={x: computed[x] for x in computed if x in entry.local},
             transformed=[x for x in self._transformed if x not in entry.local],
             deterministic=[
                 x for x in structure.computed if x not in (*self._transformed, *entry.local)
@@ -143,8 +144,7 @@ class ModelShard(PieceOwner, ModelOwner):
     def _check_missing(self, frame: pd.DataFrame) -> None:
         terms = self._probed[:, : len(self._program.structure.terms)]
         gaps = frame.columns[frame.isna().any()]
-        # A density of zero at every probe may also be the model's own doing.
-        if len(gaps) and not np.isfinite(terms).any(0).all():
+        if len(gaps) and np.isnan(terms).any(1).all():
             raise self.source.fault(
                 f"the model's density is undefined, and there are empty cells in {listed(gaps)}; "
                 "drop those rows in the model, as with `table.dropna()`"

@@ -41,6 +41,14 @@ _BOUNDS = {
 }
 # Priors that have no integral, or whose log density may leave out a constant.
 _UNNORMALISED = ("Flat", "CustomDist", "LKJ", "ICAR")
+_REWRITES = (
+    "canonicalize",
+    "stabilize",
+    # A check of a parameter must give −∞ at its own point, and not raise for the batch.
+    "local_check_parameter_to_ninf_switch",
+    # A multivariate normal then takes one solve for each point, and not one for each row.
+    "batched_vector_b_solve_to_matrix_b_solve",
+)
 # Points times rows in one call.
 _BLOCK_CELLS = 2**16
 # PyTensor's settings are global, and a compiled function has one set of buffers.
@@ -145,9 +153,7 @@ class _Compiled:
 
     @cached_property
     def _simplified(self) -> list[Any]:
-        """A check of a parameter must give −∞ at its own point, and not raise for the batch."""
-        rewrites = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
-        return list(rewrite_graph(clone_replace(self._outputs), include=rewrites))
+        return list(rewrite_graph(clone_replace(self._outputs), include=_REWRITES))
 
     @cached_property
     def evaluate(self) -> Any:
