@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mcfusion.site.policy import Policy
+from mcfusion_core.errors import InvalidInput
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_workers.sites.messages import Refusal
 
@@ -12,10 +13,11 @@ from mcfusion_workers.sites.messages import Refusal
 _NEARLY_ALL = 0.99
 
 
-class Refused(Exception):
+class Refused(InvalidInput):
     """The reason leaves the site, so it may quote the study and the policy, and nothing else."""
 
     def __init__(self, rule: str, reason: str) -> None:
+        super().__init__(reason)
         self.refusal = Refusal(rule=rule, reason=reason)
 
 
