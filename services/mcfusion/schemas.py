@@ -8,7 +8,9 @@ from typing import Literal
 from pydantic import Field
 
 from mcfusion_coordinator.run.progress import Progress
+from mcfusion_core.job.fields import SiteName
 from mcfusion_core.results.document import Record
+from mcfusion_core.text import listed, quoted
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 DrawsFormat = Literal["csv", "json", "parquet", "netcdf"]
@@ -31,6 +33,29 @@ class ErrorBody(Record):
     error: Fault
 
 
+class SiteRefusal(Record):
+    site: str
+    rule: str = Field(examples=["min_cell"])
+    reason: str
+
+
+class Waiting(Record):
+    """The open round of a job with sites."""
+
+    round: int
+    sites: list[str]
+    """Those that have yet to reply."""
+    refused: list[SiteRefusal] = Field(default_factory=list)
+    """If there are any, the job fails once the other sites have replied."""
+
+    def in_words(self) -> str:
+        refusals = (
+            f" {quoted(one.site)} refused, by the rule {quoted(one.rule)}: {one.reason}."
+            for one in self.refused
+        )
+        return f"Round {self.round} is waiting for {listed(self.sites)}.{''.join(refusals)}"
+
+
 class JobState(Record):
     """Where a job stands. `/events` sends it as `progress` events, and last as one `done` event."""
 
@@ -51,6 +76,8 @@ class JobState(Record):
     """The result, draws and report can be fetched. Unless the job succeeded they are incomplete."""
     queue_position: int | None = None
     """While it is queued: 1 for the job that has waited longest. Quick jobs can pass others."""
+    waiting_for: Waiting | None = None
+    """While sites have yet to reply. The job is then `queued`, but has no place in the queue."""
 
     @property
     def finished(self) -> bool:
@@ -94,6 +121,26 @@ class UploadPage(Record):
     quota: int
     next: str | None = Field(examples=["/v1/files?limit=50&offset=50"])
     """The next page, or null after the last."""
+
+
+class NewSite(Record):
+    name: SiteName = Field(examples=["leeds"])
+    """As in the site's policy, and in a job's `sites`."""
+
+
+class EnrolledSite(NewSite):
+    enrolled_at: datetime
+    last_seen_at: datetime | None = None
+    """Null if it has not called since the server started."""
+
+
+class SiteToken(EnrolledSite):
+    token: str
+    """For the site's MCFUSION_SITE_TOKEN. The server cannot show it again."""
+
+
+class SiteList(Record):
+    sites: list[EnrolledSite]
 
 
 class PredictionOptions(Record):

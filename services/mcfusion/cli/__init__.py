@@ -14,7 +14,7 @@ import typer
 from typer.core import TyperGroup
 
 import mcfusion
-from mcfusion.cli import commands, site
+from mcfusion.cli import commands, site, site_service
 from mcfusion.tracebacks import debugging
 from mcfusion_core.errors import FusionError, InvalidInput, WaitingForSites
 from mcfusion_core.text import shown
@@ -90,6 +90,10 @@ app.command()(commands.serve)
 app.command()(commands.submit)
 app.command()(commands.jobs)
 app.command()(commands.cancel)
+app.command()(site_service.enrol)
+app.command()(site_service.sites)
+app.command()(site_service.revoke)
+site.app.command()(site_service.connect)
 app.add_typer(site.app, name="site")
 
 

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mcfusion_core.errors import FusionError, InvalidInput
-from mcfusion_core.text import shown
+from mcfusion_core.text import listed, quoted, shown
 
 if TYPE_CHECKING:
     from mcfusion.client import Client
@@ -276,12 +276,19 @@ def _row(state: JobState) -> list[str]:
     progress = state.progress
     return [
         state.id,
-        f"queued, place {state.queue_position}" if state.queue_position else state.status,
+        _standing(state),
         f"{state.created_at.astimezone():%Y-%m-%d %H:%M}",
         f"{progress.draws:,} of {progress.target:,}" if progress else "",
         state.error.code if state.error else "",
         shown(state.name or "", 40),
     ]
+
+
+def _standing(state: JobState) -> str:
+    if waiting := state.waiting_for:
+        refusals = (f"; {quoted(x.site)} refused by {quoted(x.rule)}" for x in waiting.refused)
+        return f"waiting for {listed(waiting.sites, 4)}{''.join(refusals)}"
+    return f"queued, place {state.queue_position}" if state.queue_position else state.status
 
 
 def cancel(
@@ -313,6 +320,10 @@ def serve(
         typer.Option(metavar="DIR", help="All that jobs may read; data in the state by default."),
     ] = None,
     address: Address = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Speak HTTPS, with this PEM certificate.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key.")] = None,
 ) -> None:
     """Serve the REST API and the web page, on an embedded Ray cluster unless told otherwise.
 
@@ -321,7 +332,13 @@ def serve(
     from mcfusion.service.settings import read_settings
 
     settings = read_settings(
-        host=host, port=port, state=state, data_root=data_root, address=address
+        host=host,
+        port=port,
+        state=state,
+        data_root=data_root,
+        address=address,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
     )
     # Being stopped while still starting is no failure either.
     with suppress(KeyboardInterrupt):

@@ -19,11 +19,14 @@ from mcfusion.client.upload import UploadBatch, upload_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
 from mcfusion.schemas import (
+    EnrolledSite,
     ErrorBody,
     Fault,
     JobPage,
     JobState,
     PredictionTable,
+    SiteList,
+    SiteToken,
     Status,
     StoredUpload,
     Upload,
@@ -227,6 +230,24 @@ class Client:
         if not upload_id.isalnum():
             raise InvalidInput("is not an upload's id; `Client.uploads` lists them", "id")
         self._call("DELETE", f"/v1/files/{upload_id}")
+
+    @short_traceback
+    def enrol_site(self, name: str) -> str:
+        """Let a site dial in, and return its token, which the server cannot show again."""
+        answer = self._call("POST", "/v1/sites", json={"name": name})
+        return SiteToken.model_validate_json(answer).token
+
+    @short_traceback
+    def sites(self) -> list[EnrolledSite]:
+        """The enrolled sites, and when each last called."""
+        return SiteList.model_validate_json(self._call("GET", "/v1/sites")).sites
+
+    @short_traceback
+    def revoke_site(self, name: str) -> None:
+        """End a site's token. Its jobs wait until it is enrolled again."""
+        if not name.strip("."):
+            raise InvalidInput("is not a site's name; `mcfusion sites` lists them", "name")
+        self._call("DELETE", f"/v1/sites/{quote(name, safe='')}")
 
     def _upload(self, batch: UploadBatch) -> list[str]:
         answer = self._call("POST", "/v1/files", files=[("file", file) for file in batch])

@@ -19,7 +19,7 @@ from mcfusion.service import monitoring
 from mcfusion.service.context import Service
 from mcfusion.service.faults import RETRY_AFTER, Refusal, response_to
 from mcfusion.service.guards import Guards
-from mcfusion.service.routes import common, jobs, results, uploads
+from mcfusion.service.routes import common, jobs, results, sites, uploads
 from mcfusion.service.routes.common import TheService
 from mcfusion_core.errors import FusionError
 
@@ -77,6 +77,8 @@ def create_app(service: Service) -> ASGIApp:
     app.state.service = service
     for router in API_ROUTERS:
         app.include_router(router, tags=["jobs"])
+    for router in (sites.operator_router, sites.site_router):
+        app.include_router(router, tags=["sites"])
     app.include_router(_open)
     app.mount("/static", StaticFiles(directory=_WEB, check_dir=False))
     common.add_job_schema(app)
@@ -88,4 +90,4 @@ def create_app(service: Service) -> ASGIApp:
     for kind in (FusionError, HTTPException, RequestValidationError, OSError, sqlite3.Error):
         app.add_exception_handler(kind, explain)
     app.add_exception_handler(Exception, explain)
-    return Guards(app, service.settings)
+    return Guards(app, service)

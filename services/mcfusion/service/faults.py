@@ -35,6 +35,7 @@ STATUS_OF = {
     "too_large": 413,
     "invalid_input": 422,
     "queue_full": 429,
+    "rate_limited": 429,
     "not_ready": 503,
     "disk_full": 507,
     "quota_exceeded": 507,

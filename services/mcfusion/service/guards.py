@@ -16,9 +16,11 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mcfusion.loopback import is_loopback
+from mcfusion.service.context import Service
 from mcfusion.service.faults import Refusal
 from mcfusion.service.monitoring import observe_request
-from mcfusion.service.settings import Settings
+from mcfusion.service.sites.enrolment import TOKEN_PREFIX
+from mcfusion.site.inbox import ROUTES
 
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:]+)\]|(?P<name>[^:]+))(?::[0-9]{1,5})?", re.IGNORECASE)
 _POLICY = (
@@ -37,7 +39,7 @@ class Guards:
     """ASGI middleware. It guards and counts each request, so a new route cannot forget to."""
 
     app: ASGIApp
-    settings: Settings
+    service: Service
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         start = time.perf_counter()
@@ -50,35 +52,55 @@ class Guards:
                     headers.setdefault(name, value)
             await send(message)
 
-        refusal = self._refusal(scope["path"], Headers(scope=scope))
-        await (refusal.response() if refusal else self.app)(scope, receive, send_secured)
+        app = self.app
+        try:
+            self._check(scope["path"], Headers(scope=scope))
+        except Refusal as refusal:
+            app = refusal.response()
+        await app(scope, receive, send_secured)
 
-    def _refusal(self, path: str, headers: Headers) -> Refusal | None:
-        if self.settings.token is None:
-            return _from_elsewhere(headers)
-        if _is_api(path) and not _bears(headers, self.settings.token.get_secret_value()):
-            return Refusal(
-                "unauthorized",
+    def _check(self, path: str, headers: Headers) -> None:
+        settings, token = self.service.settings, bearer_token(headers)
+        if settings.token is None and (refusal := _from_elsewhere(headers, settings.scheme)):
+            raise refusal
+        if path.startswith(ROUTES):
+            if (site := self.service.enrolment.site_with(token)) is None:
+                raise unknown_site()
+            self.service.site_limits.count_call(site)
+        elif settings.token and _are_equal(token, settings.token.get_secret_value()):
+            return
+        elif token.startswith(TOKEN_PREFIX):
+            raise _unauthorized("a site's token opens only that site's messages")
+        elif settings.token and _is_api(path):
+            raise _unauthorized(
                 "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`, or set "
-                "MCFUSION_TOKEN for the client",
-                "Authorization",
-                {"WWW-Authenticate": "Bearer"},
+                "MCFUSION_TOKEN for the client"
             )
-        return None
+
+
+def unknown_site() -> Refusal:
+    return _unauthorized("this needs the token of an enrolled site; POST /v1/sites gives one")
+
+
+def _unauthorized(message: str) -> Refusal:
+    return Refusal("unauthorized", message, "Authorization", {"WWW-Authenticate": "Bearer"})
 
 
 def _is_api(path: str) -> bool:
     return path.startswith("/v1")
 
 
-def _bears(headers: Headers, token: str) -> bool:
+def bearer_token(headers: Headers) -> str:
     scheme, _, given = headers.get("authorization", "").partition(" ")
+    return given.strip() if scheme.lower() == "bearer" else ""
+
+
+def _are_equal(given: str, token: str) -> bool:
     # Digests have one length, so the time taken does not even tell the token's.
-    digests = (sha256(text.encode()).digest() for text in (given.strip(), token))
-    return compare_digest(*digests) and scheme.lower() == "bearer"
+    return compare_digest(*(sha256(text.encode()).digest() for text in (given, token)))
 
 
-def _from_elsewhere(headers: Headers) -> Refusal | None:
+def _from_elsewhere(headers: Headers, scheme: str) -> Refusal | None:
     """With no token, a page of any site that is open in a local browser could reach us."""
     host = headers.get("host", "")
     parts = _HOST.fullmatch(host)
@@ -88,7 +110,7 @@ def _from_elsewhere(headers: Headers) -> Refusal | None:
             "with no token this server answers only as localhost; use that, or set MCFUSION_TOKEN",
             "Host",
         )
-    if any(origin.lower() != f"http://{host.lower()}" for origin in headers.getlist("origin")):
+    if any(origin.lower() != f"{scheme}://{host.lower()}" for origin in headers.getlist("origin")):
         return Refusal(
             "forbidden", "requests from other sites are refused; use this server's page", "Origin"
         )

@@ -110,6 +110,8 @@ class _Server(uvicorn.Server):
             server_header=False,
             lifespan="off",
             ws="none",
+            ssl_certfile=service.settings.tls_cert,
+            ssl_keyfile=service.settings.tls_key,
             # Longer than clients keep a connection, or one could close just as it is reused.
             timeout_keep_alive=75,
             timeout_graceful_shutdown=_DRAIN_SECONDS,
@@ -122,7 +124,8 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
         for listener in sockets or []:
             host, port = listener.getsockname()[:2]
-            log.info("listening on http://%s:%d", f"[{host}]" if ":" in host else host, port)
+            host = f"[{host}]" if ":" in host else host
+            log.info("listening on %s://%s:%d", self.settings.scheme, host, port)
 
     async def on_tick(self, counter: int) -> bool:
         self.cluster_lost = self.runner.health.silence > self.settings.cluster_grace_seconds

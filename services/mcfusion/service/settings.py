@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import ssl
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -27,6 +28,8 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65535)
     token: SecretStr | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
     state: Path = Path("mcfusion-state")
     data_root: Path | None = None
     address: str | None = None
@@ -40,6 +43,7 @@ class Settings(BaseSettings):
     check_seconds: float = Field(default=8, ge=0)
     max_upload_bytes: ByteSize = ByteSize(2**30)
     upload_quota_bytes: ByteSize = ByteSize(20 * 2**30)
+    site_calls_per_minute: int = Field(default=1200, ge=1)
     keep_jobs_days: float | None = Field(default=None, gt=0, le=36_500)
     keep_uploads_days: float | None = Field(default=None, gt=0, le=36_500)
     cluster_grace_seconds: float = Field(default=30, ge=2)
@@ -65,6 +69,10 @@ class Settings(BaseSettings):
         if not re.fullmatch(r"[!-~]+", token):
             raise ValueError("must be printable ASCII with no spaces; choose another")
         return SecretStr(token)
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.tls_cert else "http"
 
     @property
     def state_folder(self) -> Path:
@@ -111,4 +119,21 @@ def read_settings(**options: Any) -> Settings:
         )
     if settings.data_root is not None and not settings.data_folder.is_dir():
         raise InvalidInput(f"{quoted(settings.data_root)} is not a folder; make it", "--data-root")
+    _check_certificate(settings)
     return settings
+
+
+def _check_certificate(settings: Settings) -> None:
+    if settings.tls_cert is None:
+        if settings.tls_key is not None:
+            raise InvalidInput("needs its certificate; give `--tls-cert` too", "--tls-key")
+        return
+    try:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        raise InvalidInput(
+            f"cannot load the certificate and its key ({error.strerror}); give both in PEM "
+            "format, the key as `--tls-key` and with no passphrase",
+            "--tls-cert",
+        ) from None

@@ -15,10 +15,10 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from filelock import FileLock, Timeout
 
-from mcfusion.schemas import Fault, JobState, Status
+from mcfusion.schemas import Fault, JobState, SiteRefusal, Status, Waiting
 from mcfusion.service.faults import is_disk_full
 from mcfusion_coordinator.run.journal import Journal
-from mcfusion_coordinator.run.progress import Progress
+from mcfusion_coordinator.run.progress import Progress, Stage
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import parse_job
 from mcfusion_core.job.schema import Job
@@ -49,7 +49,7 @@ CREATE INDEX jobs_by_status ON jobs (status, number);
 -- Kept apart, so that a change of status rewrites nothing large.
 CREATE TABLE documents (
     id TEXT NOT NULL REFERENCES jobs (id) ON DELETE CASCADE,
-    kind TEXT NOT NULL,                 -- 'job', 'name' or 'result'
+    kind TEXT NOT NULL,                 -- 'job', 'name', 'waiting' or 'result'
     body TEXT NOT NULL,
     PRIMARY KEY (id, kind)
 );
@@ -58,19 +58,27 @@ COMMIT;
 """
 _VISIBLE = "stop IS NOT 'delete'"
 _UNFINISHED = "status IN ('queued', 'running')"
-_WAITING = "status = 'queued' AND stop IS NULL"
+_QUEUED = "status = 'queued' AND stop IS NULL"
+# A job has this document only while sites have yet to reply.
+_FOR_SITES = "EXISTS (SELECT 1 FROM documents WHERE id = {}.id AND kind = 'waiting')"
+_IN_LINE = f"{_QUEUED} AND NOT {_FOR_SITES}"
 _STATES = f"""
 SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result,
-    CASE WHEN {_WAITING} THEN (
-        SELECT count(*) FROM jobs AS ahead WHERE {_WAITING} AND number <= jobs.number
+    CASE WHEN {_IN_LINE.format("jobs")} THEN (
+        SELECT count(*) FROM jobs AS ahead
+        WHERE {_IN_LINE.format("ahead")} AND number <= jobs.number
     ) END AS queue_position,
+    (SELECT body FROM documents WHERE id = jobs.id AND kind = 'waiting') AS waiting_for,
     (SELECT body FROM documents WHERE id = jobs.id AND kind = 'name') AS name
 FROM jobs WHERE {_VISIBLE}
 """
 _DOCUMENT = "SELECT body FROM documents WHERE id = ? AND kind = ?"
+_STOP_WAITING = "DELETE FROM documents WHERE id = ? AND kind = 'waiting'"
+_WAIT = "INSERT OR REPLACE INTO documents VALUES (?, 'waiting', ?)"
 # Disk space held back in a file, and released when the disk fills so that updates still commit.
 _RESERVE_BYTES = 256 * 2**10
 _PRIVATE_NAMES = ("jobs", "jobs.sqlite", "jobs.sqlite-journal", "jobs.lock", "jobs.reserve")
+_SITES_NAMES = ("sites.json", "sites.partial")
 
 Stop = Literal["cancel", "delete"]
 Statement = tuple[str, Sequence[Any]]
@@ -98,6 +106,8 @@ class Outcome(NamedTuple):
     status: Status
     summary: Summary | None = None
     fault: Fault | None = None
+    waiting: Waiting | None = None
+    """With the status `queued`."""
 
 
 @contextmanager
@@ -142,11 +152,17 @@ class Store:
     """Any thread may call it. What a method writes is on disk when it returns."""
 
     def __init__(self, folder: Path, database: sqlite3.Connection) -> None:
-        self.private_paths = tuple(folder / name for name in _PRIVATE_NAMES)
+        self.private_paths = tuple(folder / name for name in _PRIVATE_NAMES + _SITES_NAMES)
+        self.sites_file = folder / _SITES_NAMES[0]
         self._folder = folder
         self._reserve = folder / "jobs.reserve"
         self._database = database
         self._lock = threading.RLock()
+        self.revision = 0
+        """It grows with every write."""
+
+    def exchange_of(self, job_id: str) -> Path:
+        return self.folder_of(job_id) / "exchange"
 
     def folder_of(self, job_id: str) -> Path:
         return self._folder / "jobs" / job_id
@@ -184,7 +200,9 @@ class Store:
         return dict.fromkeys(get_args(Status), 0) | dict(map(tuple, rows))
 
     def backlog(self) -> int:
-        return int(self._rows(f"SELECT count(*) FROM jobs WHERE {_UNFINISHED}")[0][0])
+        """Jobs that wait for sites do not count, since they may do so for days."""
+        condition = f"{_UNFINISHED} AND NOT {_FOR_SITES.format('jobs')}"
+        return int(self._rows(f"SELECT count(*) FROM jobs WHERE {condition}")[0][0])
 
     def submitted_with(self, key: str) -> tuple[str, str] | None:
         """The id and digest of the job that has this idempotency key."""
@@ -213,12 +231,40 @@ class Store:
         return [row["id"] for row in rows]
 
     def waiting(self) -> list[QueuedJob]:
-        """Oldest first."""
+        """Those that could start now, oldest first."""
         rows = self._rows(
             "SELECT id, number, crashes, stop IS 'cancel' FROM jobs "
-            f"WHERE status = 'queued' AND {_VISIBLE} ORDER BY number"
+            f"WHERE status = 'queued' AND {_VISIBLE} "
+            f"AND (stop IS 'cancel' OR NOT {_FOR_SITES.format('jobs')}) ORDER BY number"
         )
         return [QueuedJob(*row) for row in rows]
+
+    def waiting_for(self, job_id: str) -> Waiting | None:
+        rows = self._rows(_DOCUMENT, job_id, "waiting")
+        return Waiting.model_validate_json(rows[0]["body"]) if rows else None
+
+    def rounds_open_to(self, site: str) -> list[tuple[str, int]]:
+        """The id and round of each job that waits for this site, oldest first."""
+        rows = self._rows(
+            "SELECT jobs.id, json_extract(body, '$.round') "
+            "FROM jobs JOIN documents ON documents.id = jobs.id AND kind = 'waiting' "
+            f"WHERE {_QUEUED} AND ? IN (SELECT value FROM json_each(body, '$.sites')) "
+            "ORDER BY number",
+            site,
+        )
+        return [(job_id, round) for job_id, round in rows]
+
+    def note_reply(self, job_id: str, site: str, refusal: SiteRefusal | None) -> None:
+        """With the last reply of its round, a job takes its old place in the queue."""
+        with self._lock:
+            if (waiting := self.waiting_for(job_id)) is None:
+                return
+            waiting.sites.remove(site)
+            waiting.refused += [refusal] if refusal else []
+            if waiting.sites:
+                self._update((_WAIT, (job_id, waiting.model_dump_json())))
+            else:
+                self._update((_STOP_WAITING, (job_id,)))
 
     def claim(self, job_id: str) -> bool:
         """Mark a job as running, so that a crash counts against it. False if it no longer waits."""
@@ -228,7 +274,7 @@ class Store:
 
     def record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> bool:
         """End a job, or put it back in the queue. False if it had already ended."""
-        status, summary, fault = outcome
+        status, summary, fault, waiting = outcome
         finished_at = None if status == "queued" else _now()
         change = "status = ?, finished_at = ?, error = ?, progress = coalesce(?, progress)"
         texts = [part and part.model_dump_json() for part in (fault, progress)]
@@ -237,7 +283,12 @@ class Store:
         if summary is not None:
             body = summary.model_dump_json()
             statements.append(("INSERT INTO documents VALUES (?, 'result', ?)", (job_id, body)))
-        return self._update(*statements)
+        if waiting is not None:
+            statements.append((_WAIT, (job_id, waiting.model_dump_json())))
+        with self._lock:
+            if finished_at and self.waiting_for(job_id):
+                statements.append((_STOP_WAITING, (job_id,)))
+            return self._update(*statements)
 
     def ask_to_stop(self, job_id: str, stop: Stop) -> None:
         change = "stop = ?" if stop == "cancel" else "stop = ?, idempotency_key = NULL"
@@ -270,6 +321,7 @@ class Store:
     def _commit(self, *statements: Statement) -> bool:
         """One transaction. It stops, and returns False, at a statement that changes no row."""
         with self._lock, self._database:
+            self.revision += 1
             return all(self._database.execute(*statement).rowcount for statement in statements)
 
     def _update(self, *statements: Statement) -> bool:
@@ -296,5 +348,11 @@ def _state(row: sqlite3.Row) -> JobState:
     nested = {
         "progress": row["progress"] and Progress.model_validate_json(row["progress"]),
         "error": row["error"] and Fault.model_validate_json(row["error"]),
+        "waiting_for": row["waiting_for"] and Waiting.model_validate_json(row["waiting_for"]),
     }
-    return JobState.model_validate(dict(row) | nested)
+    state = JobState.model_validate(dict(row) | nested)
+    if state.waiting_for and state.progress:
+        # So that a client which knows nothing of sites shows it too.
+        stage = Stage("waiting", state.waiting_for.in_words())
+        state.progress = stage.progress(0, state.progress.target)
+    return state

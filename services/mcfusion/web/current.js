@@ -86,6 +86,14 @@ const count = (value) => Math.round(value).toLocaleString("en");
 const short = (value) => Number(value.toPrecision(2)).toLocaleString("en", { maximumFractionDigits: 8 });
 
 function progressFacts(state) {
+  if (state.waiting_for) {
+    const { round, sites, refused } = state.waiting_for;
+    return {
+      Round: count(round),
+      "Waiting for": sites.join(", "),
+      Refused: refused.map(({ site }) => site).join(", "),
+    };
+  }
   if (state.queue_position) return { "Place in the queue": count(state.queue_position) };
   if (!state.progress || isFinished(state)) return {};
   const { stage, draws, target, rate, acceptance, seconds_left: left } = state.progress;

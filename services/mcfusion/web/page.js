@@ -37,14 +37,20 @@ function showJobs(jobs) {
   if (focused) byId("jobs").querySelector(`[href="${focused}"]`)?.focus({ preventScroll: true });
 }
 
-function entry({ id, name, status, created_at: created }) {
+function entry({ id, name, status, created_at: created, waiting_for: waiting }) {
   return element(
     "a",
     { href: `#${id}`, ariaCurrent: String(id === chosen()) },
     element("span", { className: "name", title: name ?? id }, name ?? `Job ${id.slice(0, 8)}`),
-    element("small", {}, new Date(created).toLocaleString(undefined, WHEN)),
+    element("small", {}, new Date(created).toLocaleString(undefined, WHEN), waitingNote(waiting)),
     setBadge(element("span", {}), status),
   );
+}
+
+function waitingNote(waiting) {
+  if (!waiting) return "";
+  const { sites } = waiting;
+  return `, waiting for ${sites.length > 2 ? `${sites.length} sites` : sites.join(" and ")}`;
 }
 
 function route() {

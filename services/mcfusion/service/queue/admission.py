@@ -9,6 +9,9 @@ import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, cast
 
 from anyio import CapacityLimiter, move_on_after, sleep, to_thread
@@ -17,9 +20,11 @@ from mcfusion.service import monitoring
 from mcfusion.service.faults import RETRY_AFTER, Refusal, require_room
 from mcfusion.service.queue.runner import Runner
 from mcfusion.service.settings import Settings
+from mcfusion.service.sites.enrolment import Enrolment
 from mcfusion.service.store import Store, Submission
 from mcfusion_coordinator.run.driver import Cluster, seeded
-from mcfusion_core.errors import InvalidInput
+from mcfusion_coordinator.run.journal import Journal
+from mcfusion_core.errors import InvalidInput, WaitingForSites
 from mcfusion_core.job.parsing import decode_job, parse_job
 from mcfusion_core.job.schema import Job
 
@@ -33,10 +38,18 @@ _WARM_UP_SECONDS = 120
 class Admission:
     """Plans a job as it is submitted, to refuse at once what would fail later."""
 
-    def __init__(self, settings: Settings, store: Store, cluster: Cluster, runner: Runner) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        store: Store,
+        cluster: Cluster,
+        runner: Runner,
+        enrolment: Enrolment,
+    ) -> None:
         self.warm = threading.Event()
         """Set once a first job has been planned."""
         self._settings, self._store, self._cluster, self._runner = settings, store, cluster, runner
+        self._enrolment = enrolment
         self._parsing = CapacityLimiter(8)
         self._checking = ThreadPoolExecutor(settings.max_checking)
         self._enqueueing = threading.Lock()
@@ -54,6 +67,7 @@ class Admission:
         if earlier := await to_thread.run_sync(self._repeat_or_room, submission):
             return earlier
         predicted = await self._check(submission.job) if self._runner.health.up else None
+        self._enrolment.require_sites_of(submission.job)
         return await to_thread.run_sync(self._enqueue, submission, predicted)
 
     def _read(self, body: bytes, key: str | None) -> Submission:
@@ -96,12 +110,22 @@ class Admission:
 
     def _plan(self, job: Job, seconds: float) -> float | None:
         try:
+            if job.sites:
+                self._try_first_round(job, seconds)
+                return None
             return self._cluster.check(job, self._runner.access, seconds).predicted_seconds
         except InvalidInput:
             raise
         except Exception as error:
             log.info("a check gave no answer: %s", error)
             return None
+
+    def _try_first_round(self, job: Job, seconds: float) -> None:
+        """A job with sites has no plan yet, but most faults show before they are first asked."""
+        brief = job.model_copy(update={"max_seconds": seconds})
+        with TemporaryDirectory() as folder, suppress(WaitingForSites):
+            access = replace(self._runner.access, exchange=Path(folder, "exchange"))
+            self._cluster.run(brief, access, Journal(folder))
 
     def _enqueue(self, submission: Submission, predicted_seconds: float | None) -> str:
         with self._enqueueing:

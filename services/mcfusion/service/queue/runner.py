@@ -9,9 +9,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from mcfusion.schemas import Fault
+from mcfusion.schemas import Fault, Waiting
 from mcfusion.service import monitoring
 from mcfusion.service.faults import fault_of
 from mcfusion.service.queue.scheduling import Lane, Scheduler
@@ -20,7 +20,7 @@ from mcfusion.service.store import Outcome, QueuedJob, Stop, Store, Submission
 from mcfusion_coordinator.run.driver import Cluster
 from mcfusion_coordinator.run.progress import Progress
 from mcfusion_coordinator.run.request import this_build
-from mcfusion_core.errors import FusionError
+from mcfusion_core.errors import FusionError, WaitingForSites
 from mcfusion_workers.io.access import Access
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,8 @@ class Runner:
         self._running: dict[str, _Running] = {}
         self._expected_seconds: dict[str, float] = {}
         self._changed = threading.Condition()
-        self._purging = threading.Lock()
+        self.purging = threading.Lock()
+        """Held while a job is deleted."""
 
     def start(self) -> None:
         """Returns at once, so that no stored job can keep the server from starting."""
@@ -122,6 +123,11 @@ class Runner:
             self._changed.notify()
         return job_id
 
+    def wake(self) -> None:
+        """A job may have become ready to start."""
+        with self._changed:
+            self._changed.notify()
+
     def progress(self, job_id: str) -> Progress | None:
         running = self._running.get(job_id)
         return running.progress if running else None
@@ -135,7 +141,8 @@ class Runner:
                     running.halt.set()
                     return
                 self._expected_seconds.pop(job_id, None)
-                if stop == "cancel" and not self._store.folder_of(job_id).exists():
+                has_begun = self._store.folder_of(job_id).exists()
+                if stop == "cancel" and (not has_begun or self._store.waiting_for(job_id)):
                     self._record(job_id, Outcome("cancelled"))
                 self._changed.notify()
             self._purge_if_asked(job_id)
@@ -211,13 +218,16 @@ class Runner:
             journal = self._store.journal(job_id)
             if not running.halt.is_set():
                 log.info("running from batch %d", journal.position.batches)
-            recorder = self._cluster.sample(job, self.access, journal, running.report, running.halt)
+            access = replace(self.access, exchange=self._store.exchange_of(job_id))
+            recorder = self._cluster.sample(job, access, journal, running.report, running.halt)
             stop = self._store.stop_asked(job_id)
             if stop == "delete":
                 return Outcome("cancelled")
             if not (journal.finished or stop) and self._interrupted(running):
                 return Outcome("queued")
             summary = recorder.summary(cancelled=bool(stop))
+        except WaitingForSites as waiting:
+            return Outcome("queued", waiting=Waiting(round=waiting.round, sites=[*waiting.sites]))
         except Exception as error:
             if self._interrupted(running) and not self._store.stop_asked(job_id):
                 return Outcome("queued")
@@ -254,14 +264,15 @@ class Runner:
                     outcome = Outcome("failed", fault=fault)
 
     def _record(self, job_id: str, outcome: Outcome, progress: Progress | None = None) -> None:
-        status, summary, fault = outcome
+        status, summary, fault, waiting = outcome
         if status == "failed" and summary is None:
             # Nobody can fetch them, and if they filled the disk they would fail the next job too.
             with suppress(OSError):
                 self._store.discard_draws(job_id)
         if not self._store.record(job_id, outcome, progress):
             return
-        log.info("%s", f"{status}: {fault.message}" if fault else status)
+        detail = fault.message if fault else waiting and waiting.in_words()
+        log.info("%s", f"{status}: {detail}" if detail else status)
         if status != "queued":
             self._expected_seconds.pop(job_id, None)
             monitoring.FINISHED.labels(status).inc()
@@ -269,7 +280,7 @@ class Runner:
             monitoring.DRAWS.labels(summary.method, summary.guarantee).inc(summary.draws)
 
     def _purge_if_asked(self, job_id: str) -> None:
-        with self._purging:
+        with self.purging:
             if self._store.stop_asked(job_id) == "delete":
                 self._store.purge(job_id)
                 log.info("deleted")

@@ -61,6 +61,10 @@ def _body(content: dict[str, Any]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": content}}
 
 
+def json_body(schema: dict[str, Any]) -> dict[str, Any]:
+    return _body({"application/json": {"schema": schema}})
+
+
 JOB_BODY = _body({"application/json": _JOB, "application/yaml": _JOB})
 FILE_BODY = _body({"multipart/form-data": {"schema": _FORM}, "application/octet-stream": _RAW})
 TABLE_BODY = _body({"text/csv": _RAW, "application/octet-stream": _RAW})

@@ -114,7 +114,7 @@ async def delete_job(service: TheService, job_id: JobId) -> None:
 
 
 def _with_progress(service: Service, stored: JobState) -> JobState:
-    if not stored.finished:
+    if not (stored.finished or stored.waiting_for):
         stored.progress = service.runner.progress(stored.id) or stored.progress
     return stored
 
