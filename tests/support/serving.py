@@ -4,6 +4,7 @@ import io
 import os
 import re
 import signal
+import ssl
 import subprocess
 import sys
 import time
@@ -96,8 +97,10 @@ class Server:
         try:
             self.url = until(self._announced_url, "the server to listen")
             headers = {"Authorization": f"Bearer {self.token}"} if self.token else {}
+            cert = self.settings.get("tls_cert")
+            verify = ssl.create_default_context(cafile=cert) if cert else True
             self.http = httpx.Client(
-                base_url=self.url, headers=headers, timeout=PATIENCE, trust_env=False
+                base_url=self.url, headers=headers, timeout=PATIENCE, trust_env=False, verify=verify
             )
             until(lambda: self.http.get("/readyz").is_success, "the server to be ready")
         except BaseException:
@@ -107,7 +110,7 @@ class Server:
 
     def _announced_url(self):
         assert self.process.poll() is None, self.log
-        found = re.search(r"listening on (http://\S+:[0-9]+)", self.log)
+        found = re.search(r"listening on (https?://\S+:[0-9]+)", self.log)
         return found and found[1]
 
     @property

@@ -8,6 +8,7 @@ import typer
 import mcfusion
 from mcfusion.cli import app
 from mcfusion.service.app import API_ROUTERS, _open
+from mcfusion.service.routes.sites import operator_router, site_router
 from mcfusion.service.settings import Settings
 
 IMPORT_PATHS = [
@@ -63,7 +64,8 @@ def _commands():
 
 
 def _routes():
-    for route in (route for router in (*API_ROUTERS, _open) for route in router.routes):
+    routers = (*API_ROUTERS, operator_router, site_router, _open)
+    for route in (route for router in routers for route in router.routes):
         for method in route.methods:
             yield f"{method} {route.path}"
             for one in [*route.dependant.query_params, *route.dependant.header_params]:

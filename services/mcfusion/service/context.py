@@ -6,10 +6,10 @@ from anyio import CapacityLimiter
 
 from mcfusion.service.queue.admission import Admission
 from mcfusion.service.queue.runner import Runner
+from mcfusion.service.rounds import Rounds
 from mcfusion.service.settings import Settings
 from mcfusion.service.sites.enrolment import Enrolment
 from mcfusion.service.sites.limits import SiteLimits
-from mcfusion.service.sites.rounds import Rounds
 from mcfusion.service.store import Store
 from mcfusion.service.upload_store import UploadStore
 from mcfusion_coordinator.run.driver import Cluster

@@ -125,6 +125,18 @@ class ReplyMessage(_Message):
 
     max_bytes = 32 * 2**20
 
+    def check_answers(self, request: RequestMessage) -> None:
+        if self.site != request.site:
+            raise BadMessage(f"is from {quoted(self.site)}")
+        unread = self.refusal and self.request is None
+        if self.round != request.round or not (unread or self.request == request.digest):
+            raise BadMessage(
+                "answers another request: it is of another round or study, or else the job's "
+                "own data or release have changed since the study began"
+            )
+        if len(self.items) != (0 if self.refusal else len(request.items)):
+            raise BadMessage("does not have one answer for each question")
+
 
 def _fault(error: Exception) -> str:
     if isinstance(error, ValidationError):

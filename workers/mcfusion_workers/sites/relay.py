@@ -147,16 +147,7 @@ class SiteRelay(Executor):
     def _read_reply(self, message: RequestMessage, asked: _Asked) -> ReplyMessage:
         try:
             reply = ReplyMessage.read(self._replies[message.site, message.round])
-            if reply.site != message.site:
-                raise BadMessage(f"is from {quoted(reply.site)}")
-            unread = reply.refusal and reply.request is None
-            if reply.round != message.round or not (unread or reply.request == message.digest):
-                raise BadMessage(
-                    "answers another request: it is of another round or study, or else the job's "
-                    "own data or release have changed since the study began"
-                )
-            if len(reply.items) != (0 if reply.refusal else len(asked)):
-                raise BadMessage("does not have one answer for each question")
+            reply.check_answers(message)
             for item, (key, (_, request)) in zip(reply.items, asked.items(), strict=False):
                 self._answers[message.site, key] = item.as_reply(request)
         except BadMessage as fault:

@@ -1,1 +1,1 @@
-"""The sites that dial in: who they are, and the messages of their studies."""
+"""The sites that dial in: who they are, and how much they may send."""

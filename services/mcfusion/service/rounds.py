@@ -80,14 +80,7 @@ def _no_request() -> Refusal:
 def _checked(raw: bytes, request: RequestMessage) -> ReplyMessage:
     try:
         reply = ReplyMessage.read(raw)
-        if reply.site != request.site:
-            raise BadMessage(f"is from {quoted(reply.site)}")
-        unread = reply.refusal and reply.request is None
-        if reply.round != request.round or not (unread or reply.request == request.digest):
-            raise BadMessage("answers a request of another round or study")
-        asked = [] if reply.refusal else [item.request for item in request.items]
-        if [item.request for item in reply.items] != asked:
-            raise BadMessage("does not have one answer for each question")
+        reply.check_answers(request)
     except BadMessage as fault:
         raise InvalidInput(f"the reply {fault}; answer the request again") from None
     return reply
