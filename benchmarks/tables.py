@@ -13,6 +13,7 @@ from benchmarks import (
     regressions,
     scale,
     server_memory,
+    sites,
     speed,
     typed,
 )
@@ -24,6 +25,7 @@ TABLES = (
     Table("large", large_jobs.table, large_jobs.headline),
     Table("hard", hard_targets.table),
     Table("groups", many_groups.table),
+    Table("sites", sites.table),
     Table("rows", many_rows.table, many_rows.headline, page="pipelines.md"),
     Table("speed", speed.costs, speed.quartic_headline),
     Table("passes", speed.passes),

@@ -1,14 +1,17 @@
-"""Rewrites the table of requests in docs/privacy.md from their docstrings, for `make schema`."""
+"""Rewrites the tables of what owners and sites send from the code, for `make schema`."""
 
 import inspect
 import re
 from pathlib import Path
 
+from mcfusion.site.requests import RELEASES
 from mcfusion_core.runtime.requests import REQUESTS
 from mcfusion_workers.runtime.startup import prepare
 
 PAGE = Path(__file__).parents[1] / "docs" / "privacy.md"
 TABLE = re.compile(r"(?<=<!-- requests -->\n).*(?=<!-- /requests -->)", re.DOTALL)
+SAFEGUARDS = PAGE.with_name("site-safeguards.md")
+RELEASED = re.compile(TABLE.pattern.replace("requests", "releases"), re.DOTALL)
 # In the order in which a job sends them.
 PACKAGES = (
     "mcfusion_workers.kinds.shards",
@@ -34,5 +37,11 @@ def table():
     return "| request | the owner sends |\n|---|---|\n" + "".join(rows)
 
 
+def releases():
+    rows = (f"| {title} | {words} |\n" for title, words in RELEASES.values())
+    return "| reply | holds |\n|---|---|\n" + "".join(rows)
+
+
 if __name__ == "__main__":
+    SAFEGUARDS.write_text(RELEASED.sub(lambda _: releases(), SAFEGUARDS.read_text()))
     PAGE.write_text(TABLE.sub(lambda _: table(), PAGE.read_text()))

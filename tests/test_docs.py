@@ -10,6 +10,7 @@ from scipy import stats
 
 import mcfusion
 import request_table
+from mcfusion.site.policy import Policy
 from mcfusion_core import limits
 from mcfusion_core.expressions.distributions import LOG_DENSITIES
 from mcfusion_core.expressions.vocabulary import FUNCTIONS
@@ -40,6 +41,18 @@ def test_make_demo(tmp_path):
 
 def test_the_page_on_mixed_models(tmp_path):
     assert "1|district_sigma" in follow("docs/mixed-models.md", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_study_at_three_hospitals(tmp_path):
+    assert "exact" in follow("docs/sites.md", tmp_path)
+    assert len([*tmp_path.glob("post/hull/*.reply.json")]) == 4
+
+
+def test_the_officers_page_lists_all_that_leaves_and_every_rule():
+    page = request_table.SAFEGUARDS.read_text()
+    assert request_table.releases() in page, "run `make schema`"
+    assert all(f"`{key}`" in page for key in Policy.model_fields.keys() - {"site"})
 
 
 def test_the_recipes(tmp_path):

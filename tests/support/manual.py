@@ -56,7 +56,8 @@ def _shell(script):
     for line in lines:
         _, *words = shlex.split(line, comments=True)
         done = CliRunner().invoke(app, words + ["--local"] * (words[0] in COMMANDS_ON_RAY))
-        assert done.exit_code == 0, f"{line}\n{done.output}"
+        status = re.search(r"# exits with (\d)", line)
+        assert done.exit_code == (int(status[1]) if status else 0), f"{line}\n{done.output}"
         printed += done.stdout
     return printed
 
@@ -66,5 +67,6 @@ def _python(code, variables):
         for name, function in inspect.getmembers(mcfusion, inspect.isfunction):
             if "local" in inspect.signature(function).parameters:
                 patch.setattr(mcfusion, name, partial(function, local=True))
+        patch.setenv("PATH", PATH)
         exec(code, variables)
     return out.getvalue()
