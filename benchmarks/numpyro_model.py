@@ -11,7 +11,7 @@ from benchmarks.measuring import median_of
 from benchmarks.pages import Row
 from benchmarks.problems import DATA
 
-_TABLE, _AIM = DATA / "sleepstudy.csv", 3
+_TABLE = DATA / "sleepstudy.csv"
 _ENTRY = {
     "kind": "numpyro",
     "model": "examples.sleep.in_numpyro:model",
@@ -23,19 +23,11 @@ _ENTRY = {
 
 def table() -> Iterator[Row]:
     with nuts.started() as peers:
-        numpyro, nutpie = runs = peers.run(pooled, pd.read_csv(_TABLE), nuts.Effort())
+        runs = peers.run(pooled, pd.read_csv(_TABLE), nuts.Effort())
     for draws in (10_000, 100_000, 1_000_000):
         ours = median_of(3, {"sub_posteriors": [_ENTRY], "draws": draws})
-        gain = ours.rate / numpyro.rate
-        yield {
-            "draws": draws,
-            "seconds": ours.seconds,
-            "mcfusion": ours.rate,
-            "NumPyro": numpyro.rate,
-            "nutpie": nutpie.rate,
-            "times NumPyro": gain,
-            "aim": f"{_AIM}" if gain >= _AIM else f"{_AIM}, missed",
-            "disagreement": max(run.disagreement(ours.summary) for run in runs),
+        yield nuts.compared(ours, runs) | {
+            "disagreement": max(run.disagreement(ours.summary) for run in runs)
         }
 
 

@@ -12,13 +12,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from benchmarks.measuring import fresh_process, unit_times
+from benchmarks.measuring import Measurement, fresh_process, unit_times
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.results.document import Summary
 
 T = TypeVar("T")
 # In a shorter chain the least of many estimated sample sizes is mostly noise, and too low.
 LONG_CHAIN = 2_000
+# Times NumPyro's effective draws a second.
+_AIM = 3
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,21 @@ class Peers:
 def started() -> Iterator[Peers]:
     with fresh_process(pinned=True) as process:
         yield Peers(process)
+
+
+def compared(ours: Measurement, runs: Sequence[NutsRun]) -> dict[str, Any]:
+    """A table's cells for our effective draws a second, and for those of both peers."""
+    numpyro, nutpie = runs
+    gain = ours.rate / numpyro.rate
+    return {
+        "draws": ours.summary.draws,
+        "seconds": ours.seconds,
+        "mcfusion": ours.rate,
+        "NumPyro": numpyro.rate,
+        "nutpie": nutpie.rate,
+        "times NumPyro": gain,
+        "aim": f"{_AIM}" if gain >= _AIM else f"{_AIM}, missed",
+    }
 
 
 def regression(entry: Mapping[str, Any]) -> list[Target]:

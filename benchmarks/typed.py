@@ -15,7 +15,7 @@ from benchmarks.measuring import measure, median_of
 from benchmarks.pages import Row
 from benchmarks.problems import DATA, Workload
 
-_DRAWS, _AIM = 10_000, 3
+_DRAWS = 10_000
 _PUROMYCIN = DATA / "puromycin.csv"
 _PRIOR_SCALES = {"top": 500, "half": 1, "sigma": 50}
 _NAMES, _SCALES = list(_PRIOR_SCALES), np.array([*_PRIOR_SCALES.values()])
@@ -34,20 +34,10 @@ class _Curve(Workload):
 def beside_nuts() -> Iterator[Row]:
     problem = _Curve(_entry(_PUROMYCIN, shards=3), _by_grid(pd.read_csv(_PUROMYCIN)))
     with nuts.started() as peers:
-        numpyro, nutpie = peers.run(_targets, _PUROMYCIN, nuts.Effort())
+        runs = peers.run(_targets, _PUROMYCIN, nuts.Effort())
     for draws in (_DRAWS, 10 * _DRAWS):
         ours = median_of(3, problem.job(draws))
-        gain = ours.rate / numpyro.rate
-        yield {
-            "draws": draws,
-            "seconds": ours.seconds,
-            "mcfusion": ours.rate,
-            "NumPyro": numpyro.rate,
-            "nutpie": nutpie.rate,
-            "times NumPyro": gain,
-            "aim": f"{_AIM}" if gain >= _AIM else f"{_AIM}, missed",
-            "error": problem.error(ours.summary),
-        }
+        yield nuts.compared(ours, runs) | {"error": problem.error(ours.summary)}
 
 
 def on_many_rows(count: int = 1_000_000) -> Iterator[Row]:

@@ -65,3 +65,14 @@ def empirical(table):
 
 def discrete(table):
     sample("y", dist.Normal(sample("z", dist.Bernoulli(0.5)), 1), obs=table.y.values)
+
+
+def sparse(table):
+    sample("w", dist.Dirichlet(np.full(3, 0.05)))
+    sample("y", dist.Normal(sample("mu", dist.Normal(0, 1)), 1), obs=table.y.values)
+
+
+def of_rows(table):
+    sample("fixed", dist.Normal(0, 1).expand([4]))
+    noise = sample("noise", dist.Normal(0, 1).expand([len(table)]))
+    sample("y", dist.Normal(noise, 1), obs=table.y.values)

@@ -77,3 +77,32 @@ def discrete(table):
     with pm.Model() as model:
         pm.Normal("y", pm.Bernoulli("z", 0.5), 1, observed=table.y)
     return model
+
+
+def sparse(table):
+    with pm.Model() as model:
+        pm.Dirichlet("w", np.full(3, 0.05))
+        pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=table.y)
+    return model
+
+
+def of_rows(table):
+    with pm.Model() as model:
+        pm.Normal("fixed", 0, 1, shape=4)
+        pm.Normal("y", pm.Normal("noise", 0, 1, shape=len(table)), 1, observed=table.y)
+    return model
+
+
+def subsampled(table):
+    with pm.Model() as model:
+        some = pm.Minibatch(table.y.values, batch_size=2)
+        pm.Normal("y", pm.Normal("mu", 0, 1), 1, observed=some, total_size=len(table))
+    return model
+
+
+def partial_priors(table):
+    with pm.Model() as model:
+        pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=1, initval=np.zeros(2))
+        pm.Uniform("narrowed", -5, 5, default_transform=pm.distributions.transforms.Interval(-1, 1))
+        pm.Normal("y", pm.Uniform("whole", -5, 5), 1, observed=table.y)
+    return model

@@ -276,3 +276,45 @@ def test_the_models_prior_replaces_a_default_and_no_other(entry, rows):
         problem_of(written, family | {"prior": {"sd": 1}})
     with pytest.raises(InvalidInput, match="counts once already"):
         problem_of(written, prior={"log_density": "-x^2", "included": "each"})
+
+
+def test_a_sparse_simplex_keeps_its_smallest_elements(entry, rows):
+    run = fuse(entry("sparse", data=rows), draws=4_000)
+    mean = special.digamma(0.05) - special.digamma(0.15)
+    sd = np.sqrt(special.polygamma(1, 0.05) - special.polygamma(1, 0.15))
+    for name in "w[0]", "w[1]", "w[2]":
+        assert_moments(np.log(run.draws[name]), mean, sd, run.summary.parameters[name].ess)
+
+
+def test_a_shared_variable_of_single_rows_is_queried(entry, rows):
+    equal = entry("of_rows", data=rows[: 2 * ROWS], split_by="site")
+    (warning,) = problem_of(equal).specification.warnings
+    assert "`noise` has an element for each row" in warning
+    assert problem_of(equal | {"local": ["noise"]}).specification.warnings == []
+
+
+def test_two_tables_cannot_have_one_local_name(entry, rows):
+    first = entry("hierarchy", data=rows[:ROWS], split_by="site", local=["offset"])
+    second = first | {"data": rows[ROWS : 2 * ROWS].assign(ward="s0"), "split_by": "ward"}
+    with pytest.raises(InvalidInput, match=r"would both have `offset\[s0\]`"):
+        problem_of(first, second)
+    assert len(problem_of(first, second | {"name": "wards"}).space.names) == 4
+
+
+def test_columns_of_dates_or_percentages_do_not_stop_a_model(entry, rows):
+    dated = rows.assign(day="2020-01-31", seen=pd.Timestamp("2020-01-31 12:00"), share="5%")
+    assert problem_of(entry("line", data=dated)).descriptions[0].rows == len(rows)
+    with pytest.raises(InvalidInput, match=r"`<5` is not a plain number; correct it$"):
+        problem_of(entry("line", data=rows.assign(x=["<5", *map(str, rows.x[1:])])))
+
+
+@pytest.mark.parametrize("library", ["pymc"], indirect=True)
+def test_minibatches_are_refused(entry, rows):
+    with pytest.raises(InvalidInput, match="the model subsamples"):
+        problem_of(entry("subsampled", data=rows))
+
+
+@pytest.mark.parametrize("library", ["pymc"], indirect=True)
+def test_a_flat_start_or_a_narrowed_prior_is_not_taken_to_integrate_to_one(entry, rows):
+    supports = problem_of(entry("partial_priors", data=rows)).specification.held_priors
+    assert supports == {"walk[0]": None, "walk[1]": None, "narrowed": None, "whole": (-5, 5)}

@@ -198,3 +198,15 @@ def test_a_row_that_no_parameters_allow_is_named():
     entry = typed("poisson_lpmf(y, rate * days)", pd.DataFrame({"y": [0, 1], "days": [0, 0]}))
     with pytest.raises(InvalidInput, match=r"row 2: where `days` is 0.* is -inf"):
         fuse(entry, parameters={"rate": POSITIVE})
+
+
+def test_a_peak_where_the_likelihood_ends_asks_for_bounds():
+    entry = typed("poisson_lpmf(y, rate)", pd.DataFrame({"y": [0] * 40}))
+    with pytest.raises(InvalidInput, match="must be 0 or more; give the parameters' bounds"):
+        fuse(entry, parameters={"rate": None})
+
+
+@pytest.mark.parametrize("cells", [["1", "2", "<5"], ["2020-01-31"] * 3, pd.to_datetime([0] * 3)])
+def test_no_formula_is_advised_for_a_column_that_is_not_numbers(cells):
+    with pytest.raises(InvalidInput, match=r"; (correct it|convert it to numbers)$"):
+        fuse(typed("normal_lpdf(y, mu, 1)", pd.DataFrame({"y": cells})), parameters={"mu": FREE})

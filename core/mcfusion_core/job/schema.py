@@ -20,6 +20,12 @@ class Bounds(Section):
     lower: Number | None = None
     upper: Number | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_open(cls, value: Any) -> Any:
+        """YAML reads a bare `mu:` as null."""
+        return {} if value is None else value
+
     @field_validator("lower", "upper", mode="before")
     @classmethod
     def _infinite_is_open(cls, value: Any, info: ValidationInfo) -> Any:

@@ -281,6 +281,7 @@ def check_rays(target: Target, mode: Mode) -> None:
             if decay < _MIN_DECAY and far > mode.log_density - _DIED_OUT:
                 endless += np.abs(rays[ray])
         if endless.any():
+            target.check_defined_around(frame.origin)
             raise improper_along(target, endless, frame.basis)
 
 

@@ -12,19 +12,22 @@ from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.tables.columnar import InMemoryTable
 from mcfusion_workers.io.tables.formats import reader_of, unpacked
 from mcfusion_workers.io.tables.parted import PartedReader
-from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.io.tables.source import Source, Use
 from mcfusion_workers.io.tables.table import Table
 
 __all__ = ["Source", "Table", "open_table", "sources_of"]
+
+_USES: dict[str, Use] = {"likelihood": "expression", "numpyro": "function", "pymc": "function"}
 
 
 def sources_of(index: int, entry: ShardedEntry | StudiesEntry, access: Access) -> list[Source]:
     """The tables that an entry names, each under a name of its own. Call it where they are."""
     field, sources = f"sub_posteriors[{index}].data", []
     missing = entry.missing if isinstance(entry, ShardedEntry) else None
+    use = _USES.get(entry.kind, "formula")
     for name, reference in EntryData.of(entry).tables(access, field):
         label = f"{entry.name} ({name})" if entry.name else name
-        sources.append(Source(reference, field, label, entry.decimal, entry.sheet, missing))
+        sources.append(Source(reference, field, label, entry.decimal, entry.sheet, missing, use))
     return sources
 
 

@@ -29,7 +29,6 @@ NESTED = (
 )
 DATES = "dates or times"
 _COUNT_DAYS = "for a date's number of days write `days(name)` in a formula"
-_AS_CATEGORIES = "if the column holds categories write it as `C(name)` in a formula"
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 _MISSING_TEXT = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "\\N"]
 # Among numbers these can mean nothing else, though among words `None` and `-` may be levels.
@@ -136,11 +135,15 @@ class Column:
             stored = stored.cast(pa.large_binary())
         if not (holds := self.holds or unusual(stored)):
             return stored
-        if not as_labels:
+        if not as_labels and self.source.used_by != "function":
             are_dates = holds == DATES and _matches(as_text(stored.drop_null()[:1]), _DATE).any()
-            cure = _COUNT_DAYS if are_dates else "convert it to numbers"
-            raise self._fault(f"holds {holds}, not plain numbers; {cure}, or {_AS_CATEGORIES}")
+            cure = self._cure(are_dates, "convert it to numbers")
+            raise self._fault(f"holds {holds}, not plain numbers; {cure}")
         return as_text(stored)
+
+    def _cure(self, are_dates: bool, otherwise: str) -> str:
+        can_count_days = are_dates and self.source.used_by == "formula"
+        return self.source.or_as_categories(_COUNT_DAYS if can_count_days else otherwise)
 
     def _labelled(self, values: Vector, as_labels: bool) -> Any:
         distinct = np.unique(values[~np.isnan(values)])
@@ -161,8 +164,8 @@ class Column:
             )
         elif named.mean() > 0.5:
             self._warn(
-                f"was read as numbers, since {distinct[~named][0]:g} has no value label; label "
-                f"it, or {_AS_CATEGORIES}"
+                f"was read as numbers, since {distinct[~named][0]:g} has no value label; "
+                + self.source.or_as_categories("label it")
             )
         else:
             self._note("only some values have labels, so it was read as numbers")
@@ -220,8 +223,10 @@ class Column:
             if _are_bands(cells.filter(~absent), numeric[~absent], len(codes)):
                 return None
             best = max(fits.values(), key=lambda fit: int(fit[codes].sum()))
+            if self.source.used_by == "function" and not best[~absent].any():
+                return None
             are_dates = _matches(cells, _DATE)[~absent].all()
-            cure = f"{_COUNT_DAYS if are_dates else 'correct it'}, or {_AS_CATEGORIES}"
+            cure = self._cure(are_dates, "convert it to numbers" if are_dates else "correct it")
             raise self._cell_fault(cells, codes, ~best, f"is not a plain number; {cure}")
         self._note_missing(cells.filter(absent).to_pylist())
         cells = pc.if_else(absent, "nan", cells)

@@ -175,8 +175,8 @@ class PartedReader(Table):
         if others := [k for k in filled if k not in texts]:
             numeric, textual = (shown(self.table.parts[k].name) for k in (others[0], texts[0]))
             raise self.source.fault(
-                f"holds numbers in {numeric} but text in {textual}; correct one of them, or write "
-                "it as `C(name)` in a formula if it holds categories",
+                f"holds numbers in {numeric} but text in {textual}; "
+                + self.source.or_as_categories("correct one of them"),
                 column=name,
             )
         kind = _common_categories([filled[k].array for k in texts])

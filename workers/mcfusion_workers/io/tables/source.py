@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from mcfusion_core.limits import MAX_FILE_BYTES
 from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.parts import PartedTable
 from mcfusion_workers.io.reference import InMemory, Reference, StoredFile, StoredFolder
+
+Use = Literal["formula", "expression", "function"]
 
 BYTES_PER_STRING = 128
 """Of a line or a label that becomes a Python object."""
@@ -35,6 +37,8 @@ class Source:
     sheet: str | None = None
     missing: Mapping[str, Sequence[str]] | None = None
     """By column, further cells that stand for no value."""
+    used_by: Use = "formula"
+    """Only a formula can convert a column, and a user's function takes text of any sort."""
 
     @property
     def in_memory(self) -> bool:
@@ -71,6 +75,12 @@ class Source:
         self, message: str, row: int | None = None, column: str | None = None
     ) -> InvalidInput:
         return InvalidInput(self.about(message, row, column), self.field)
+
+    def or_as_categories(self, cure: str) -> str:
+        """The cure for a column that is not plain numbers, with the other that a formula has."""
+        if self.used_by != "formula":
+            return cure
+        return f"{cure}, or if the column holds categories write it as `C(name)` in a formula"
 
     @contextmanager
     def reading(self) -> Iterator[None]:

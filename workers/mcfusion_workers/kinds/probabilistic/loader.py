@@ -51,8 +51,16 @@ class ProbabilisticLoader(ShardLoader[ProbabilisticEntry]):
         )
         outlines = self.executor.ask(list(surveyed), OutlineModel())
         self._check_priors(outlines)
+        self._check_labels(outlines)
         self._query_repeats(outlines)
         holders = Counter(name for one in outlines for name in one.priors)
+        self.specification.warnings += [
+            f"{quoted(name)} has an element for each row, but it is shared, so the first rows of "
+            "all tables have the same one, and so on. If each row has its own, list it under "
+            "`local`; if not, writing its size as a number silences this."
+            for name in dict.fromkeys(name for one in outlines for name in one.of_rows)
+            if holders[name] > 1
+        ]
         reporters = self._reporters(outlines)
         questions = [
             (owner, SharePriors(holders, [x for x in reporters if reporters[x] == position]))
@@ -95,6 +103,18 @@ class ProbabilisticLoader(ShardLoader[ProbabilisticEntry]):
                 else:
                     continue
                 raise InvalidInput(cause, f"sub_posteriors[{index}].model")
+
+    def _check_labels(self, outlines: Sequence[Outline]) -> None:
+        """Two `local` variables with one name would be one parameter, with its prior twice."""
+        firsts: dict[str, Outline] = {}
+        for index, one in zip(self.shard_entries, outlines, strict=True):
+            for name in (f"{x}[{one.label}]" for x in self.entries[index].local):
+                if (first := firsts.setdefault(name, one)) is not one:
+                    raise InvalidInput(
+                        f"{shown(first.table)} and {shown(one.table)} would both have "
+                        f"{quoted(name)}; give the entry a `name`, or rename one of the tables",
+                        f"sub_posteriors[{index}].local",
+                    )
 
     def _query_repeats(self, outlines: Sequence[Outline]) -> None:
         """Warns of what should differ between tables, and does not."""

@@ -24,6 +24,8 @@ class Outline:
     """The parts of one table's model, by name. All but the last leave out what is `local`."""
 
     table: str
+    label: str
+    """What stands for the table in the names of its `local` variables."""
     digest: str
     priors: Mapping[str, Probe]
     observed: Mapping[str, Probe]
@@ -33,6 +35,8 @@ class Outline:
     """The variables among `computed`."""
     deterministic: Sequence[str]
     """All the other computed quantities, even those that are too large to report."""
+    of_rows: Sequence[str]
+    """The variables whose size follows the table's number of rows."""
     local: Mapping[str, Probe]
     """The computed quantities that are `local`."""
 

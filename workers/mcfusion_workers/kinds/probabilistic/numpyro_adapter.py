@@ -24,9 +24,10 @@ import pandas as pd
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from numpyro import distributions, handlers
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import StickBreakingTransform
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
-from mcfusion_workers.kinds.probabilistic.program import Program, Structure, Variable
+from mcfusion_workers.kinds.probabilistic.program import Program, Shape, Structure, Variable
 
 Site = dict[str, Any]
 
@@ -124,7 +125,7 @@ class Adapter(Program):
                 # Validation would pass off an empty cell as a density of zero. A mask excuses it.
                 term = jnp.where(jnp.isinf(term) & jnp.isnan(value).any(), jnp.nan, term)
             if name in transformed:
-                term += _log_jacobian(_transform(site), coordinates[name], value)
+                term = _with_jacobian(term, _transform(site), coordinates[name], value)
             terms.append(term)
         return jnp.concatenate(
             [jnp.stack(terms), *(jnp.ravel(sites[x]["value"]) for x in computed)]
@@ -151,6 +152,33 @@ class _Compiled:
         return hashlib.sha256(lowered.as_text().encode()).digest()
 
 
+class _LogStickBreaking:
+    """NumPyro's map to a simplex, in logarithms. Its own loses elements below about 10⁻¹⁴, where
+    a sparse Dirichlet has much of its mass."""
+
+    def __call__(self, given: Any) -> Any:
+        logits = given - self._centres(given.shape[-1])
+        zero = jnp.zeros((*given.shape[:-1], 1))
+        taken = jnp.concatenate([jax.nn.log_sigmoid(logits), zero], -1)
+        left = jnp.concatenate([zero, jax.nn.log_sigmoid(-logits).cumsum(-1)], -1)
+        return jnp.exp(taken + left)
+
+    def inv(self, value: Any) -> Any:
+        later = value[..., :0:-1].cumsum(-1)[..., ::-1]
+        return jnp.log(value[..., :-1]) - jnp.log(later) + self._centres(later.shape[-1])
+
+    def log_abs_det_jacobian(self, given: Any, value: Any) -> Any:
+        return jnp.log(value).sum(-1)
+
+    def inverse_shape(self, shape: Shape) -> Shape:
+        return (*shape[:-1], shape[-1] - 1)
+
+    @staticmethod
+    def _centres(count: int) -> Any:
+        """With these, zeros give equal elements."""
+        return np.log(np.arange(count, 0, -1))
+
+
 def _shape(site: Site) -> tuple[int, ...]:
     return tuple(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
 
@@ -160,13 +188,15 @@ def _dtype(site: Site) -> type:
 
 
 def _transform(site: Site) -> Any:
-    return distributions.biject_to(site["fn"].support)
+    transform = distributions.biject_to(site["fn"].support)
+    return _LogStickBreaking() if type(transform) is StickBreakingTransform else transform
 
 
-def _log_jacobian(transform: Any, given: Any, value: Any) -> Any:
+def _with_jacobian(log_prior: Any, transform: Any, given: Any, value: Any) -> Any:
     """−∞ far out, where NumPyro clips the value and so makes a proper prior look flat."""
     is_exact = jnp.allclose(transform.inv(value), given, rtol=0.01, atol=0.01)
-    return jnp.where(is_exact, jnp.sum(transform.log_abs_det_jacobian(given, value)), -jnp.inf)
+    log_jacobian = jnp.sum(transform.log_abs_det_jacobian(given, value))
+    return jnp.where(is_exact, log_prior + log_jacobian, -jnp.inf)
 
 
 def _innermost(distribution: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.costs import Work
-from mcfusion_core.errors import InvalidInput
+from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.entries import ProbabilisticEntry
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.subposterior import Description, describe
@@ -73,10 +73,12 @@ class ModelShard(PieceOwner, ModelOwner):
         }
         return Outline(
             name,
+            self._naming.table,
             self._digest,
             priors={x: terms[x] for x in self._priors if x not in entry.local},
             observed={x: terms[x] for x in structure.observed if x not in entry.factors},
             computed={x: computed[x] for x in computed if x not in entry.local},
+            of_rows=self._sized_by_rows(frame),
             local={x: computed[x] for x in computed if x in entry.local},
             transformed=[x for x in self._transformed if x not in entry.local],
             deterministic=[
@@ -123,6 +125,19 @@ class ModelShard(PieceOwner, ModelOwner):
             if name in (*self._transformed, *self._entry.local)
             or (self._rows not in shape and math.prod(shape) <= MAX_PARAMETERS)
         ]
+
+    def _sized_by_rows(self, frame: pd.DataFrame) -> list[str]:
+        """A size may equal the number of rows by chance, so the model is tried on one more."""
+        shared = [x for x in self._program.structure.variables if x.name not in self._entry.local]
+        if not (shapes := {x.name: x.shape for x in shared if self._rows in x.shape}):
+            return []
+        longer = pd.concat([frame, frame[-1:]], ignore_index=True)
+        try:
+            program = program_of(self._path, self._entry, self._access, self.piece.name, longer)
+        except FusionError:
+            return []  # The model is written for just this many rows.
+        variables = program.structure.variables
+        return [x.name for x in variables if shapes.get(x.name, x.shape) != x.shape]
 
     def _probe(self, computed: Sequence[str]) -> None:
         """Compiles the model, and evaluates it where every other table's is evaluated."""

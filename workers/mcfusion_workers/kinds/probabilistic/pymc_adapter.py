@@ -68,6 +68,10 @@ class Adapter(Program):
                 )
             elif model.discrete_value_vars:
                 self.structure.discrete += [x.name for x in model.discrete_value_vars]
+            elif _uses([*model.basic_RVs, *model.potentials, *_outcomes(model)], ["Minibatch"]):
+                self.structure.unsupported.append(
+                    "the model subsamples; remove `pm.Minibatch` and `total_size`"
+                )
             elif model.free_RVs:
                 self._inspect()
 
@@ -206,9 +210,22 @@ def _fixed_bounds(model: Any, variable: Any) -> tuple[Any, Any] | None:
 
 def _normalised(model: Any, variable: Any) -> bool:
     """A transform of the user's own, such as `ordered`, keeps only a part of the prior."""
-    if any(word in type(variable.owner.op).__name__ for word in _UNNORMALISED):
+    if _uses([variable], _UNNORMALISED):
         return False
     with pm.Model(model=None) as plain:
         copy = plain.register_rv(variable.owner.clone().outputs[variable.index], "copy")
     transform = model.rvs_to_transforms[variable]
-    return transform is None or type(transform) is type(plain.rvs_to_transforms[copy])
+    if type(transform) is not type(plain.rvs_to_transforms[copy]):
+        return transform is None
+    ends = _fixed_bounds(model, variable)
+    return ends is None or all(map(np.array_equal, ends, _fixed_bounds(plain, copy) or ()))
+
+
+def _outcomes(model: Any) -> list[Any]:
+    return [model.rvs_to_values[x] for x in model.observed_RVs]
+
+
+def _uses(variables: Sequence[Any], words: Sequence[str]) -> bool:
+    """Whether any step towards these variables has one of the words in its class's name."""
+    steps = {type(x.owner.op).__name__ for x in ancestors(variables) if x.owner}
+    return any(word in step for word in words for step in steps)
