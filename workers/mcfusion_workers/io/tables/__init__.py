@@ -5,7 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from importlib import import_module
 
-from mcfusion_core.job.entries import ShardedEntry, StudiesEntry
+from mcfusion_core.job.entries import (
+    LikelihoodEntry,
+    ProbabilisticEntry,
+    ShardedEntry,
+    StudiesEntry,
+)
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.parts import PartedTable
@@ -17,14 +22,14 @@ from mcfusion_workers.io.tables.table import Table
 
 __all__ = ["Source", "Table", "open_table", "sources_of"]
 
-_USES: dict[str, Use] = {"likelihood": "expression", "numpyro": "function", "pymc": "function"}
+_USES: dict[type, Use] = {LikelihoodEntry: "expression", ProbabilisticEntry: "function"}
 
 
 def sources_of(index: int, entry: ShardedEntry | StudiesEntry, access: Access) -> list[Source]:
     """The tables that an entry names, each under a name of its own. Call it where they are."""
     field, sources = f"sub_posteriors[{index}].data", []
     missing = entry.missing if isinstance(entry, ShardedEntry) else None
-    use = _USES.get(entry.kind, "formula")
+    use = _USES.get(type(entry), "formula")
     for name, reference in EntryData.of(entry).tables(access, field):
         label = f"{entry.name} ({name})" if entry.name else name
         sources.append(Source(reference, field, label, entry.decimal, entry.sheet, missing, use))

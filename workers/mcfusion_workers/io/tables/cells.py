@@ -141,7 +141,7 @@ class Column:
             raise self._fault(f"holds {holds}, not plain numbers; {cure}")
         return as_text(stored)
 
-    def _cure(self, are_dates: bool, otherwise: str) -> str:
+    def _cure(self, are_dates: bool | np.bool, otherwise: str) -> str:
         can_count_days = are_dates and self.source.used_by == "formula"
         return self.source.or_as_categories(_COUNT_DAYS if can_count_days else otherwise)
 
