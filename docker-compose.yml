@@ -21,6 +21,33 @@ x-health-check: &health-check
   timeout: 10s
   start_period: 60s
 
+# An example site. It is no node of the cluster, and takes its own cohort from an example table.
+x-site: &site
+  image: mcfusion:0.1.0
+  pull_policy: never
+  profiles: [sites]
+  init: true
+  restart: on-failure:3
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  working_dir: /state
+  command:
+    - sh
+    - -ec
+    - |
+      cd "$$FOLDER"
+      if [ ! -e policy.yaml ]; then
+        grep -E "^(cohort|$$SITE)," "$$COHORTS" > patients.csv
+        mcfusion site init policy.yaml --name "$$SITE" --table patients=patients.csv
+      fi
+      exec mcfusion site connect policy.yaml $$SERVER
+
+x-site-environment: &site-environment
+  FOLDER: /state
+  COHORTS: /data/breast.csv
+  # Across a real network, use https://.
+  SERVER: http://api:8000 --allow-http
+
 services:
   ray-head:
     <<: *node
@@ -80,6 +107,7 @@ services:
       MCFUSION_STATE: /state
     ports:
       - "127.0.0.1:8000:8000"
+    networks: [default, rotterdam, gbsg]
     volumes:
       - state:/state
       - data:/data
@@ -95,6 +123,35 @@ services:
       start_period: 120s
     stop_grace_period: 30s
 
+  rotterdam:
+    <<: *site
+    environment:
+      <<: *site-environment
+      SITE: rotterdam
+      MCFUSION_SITE_TOKEN: ${ROTTERDAM_TOKEN:-}
+    networks: [rotterdam]
+    volumes:
+      - rotterdam:/state
+      - ./examples/data/breast.csv:/data/breast.csv:ro
+
+  gbsg:
+    <<: *site
+    environment:
+      <<: *site-environment
+      SITE: gbsg
+      MCFUSION_SITE_TOKEN: ${GBSG_TOKEN:-}
+    networks: [gbsg]
+    volumes:
+      - gbsg:/state
+      - ./examples/data/breast.csv:/data/breast.csv:ro
+
+# A site's network holds only that site and the API, and has no route in or out.
+networks:
+  rotterdam: {internal: true}
+  gbsg: {internal: true}
+
 volumes:
   state:
   data:
+  rotterdam:
+  gbsg:

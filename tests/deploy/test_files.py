@@ -17,6 +17,7 @@ from support.paths import ROOT
 DOCKERFILE = ROOT / "deploy" / "Dockerfile"
 COMPOSE = ROOT / "docker-compose.yml"
 KUBERNETES = "1.33"
+SITES = {"rotterdam", "gbsg"}
 
 
 def tool(name, *arguments):
@@ -34,8 +35,20 @@ def test_the_compose_file_follows_the_specification():
     tool("check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE)
 
 
-def test_every_compose_service_has_a_health_check_shared_memory_and_a_token():
-    for service in yaml.safe_load(COMPOSE.read_text())["services"].values():
+def test_each_compose_site_shares_a_closed_network_with_the_api_alone():
+    compose = yaml.safe_load(COMPOSE.read_text())
+    services = compose["services"]
+    for name in SITES:
+        (network,) = services[name]["networks"]
+        members = {other for other in services if network in services[other].get("networks", [])}
+        assert (members, compose["networks"][network]) == ({name, "api"}, {"internal": True})
+        assert "ports" not in services[name]
+        assert not {"RAY_AUTH_TOKEN", "MCFUSION_TOKEN"} & set(services[name]["environment"])
+
+
+def test_every_compose_node_has_a_health_check_shared_memory_and_a_token():
+    services = yaml.safe_load(COMPOSE.read_text())["services"]
+    for service in (services[name] for name in services.keys() - SITES):
         assert service["healthcheck"]["test"]
         assert service["shm_size"]
         assert service["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from mcfusion_workers.sites.messages import ReplyMessage
 from support.harness import assert_moments
 from support.results import HOSTILE, sharded
 from support.sample_jobs import endless, normals
@@ -116,6 +117,27 @@ def test_a_job_runs_to_its_report_by_keyboard_on_a_narrow_screen(server, visit):
     tab_to(page, "report")
     expect(open_report(page).locator("#guarantee")).to_contain_text("Independent draws")
     assert len(download(page)) == 10_000
+
+
+def test_a_study_shows_whom_it_waits_for_and_who_refused(server, visit):
+    sites = ["leeds", "york"]
+    tokens = [server.http.post("/v1/sites", json={"name": x}).json()["token"] for x in sites]
+    entry = {"kind": "regression", "family": "bernoulli", "formula": "y ~ x", "table": "patients"}
+    page = visit(server.url)
+    page.set_viewport_size(NARROW)
+    run(page, {"sub_posteriors": [entry | {"sites": sites}]})
+    expect(page.locator("#facts")).to_contain_text("leeds, york")
+    refusal = {"rule": "min_rows", "reason": "<b>too few</b>"}
+    server.http.post(
+        f"/v1/site/replies/{page.inner_text('#current-id')}/1",
+        content=ReplyMessage(site="leeds", round=1, request=None, refusal=refusal).to_bytes(),
+        headers={"Authorization": f"Bearer {tokens[0]}"},
+    )
+    expect(page.locator("#notices")).to_contain_text("by the rule min_rows: <b>too few</b>")
+    expect(page.locator("#jobs [aria-current=true]")).to_contain_text("waiting for york")
+    assert page.evaluate(FITS)
+    page.click("#cancel")
+    expect(page.locator("#status")).to_have_text("cancelled")
 
 
 def test_every_example_runs(server, visit):

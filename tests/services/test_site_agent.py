@@ -83,6 +83,15 @@ def test_it_backs_off_while_the_server_is_away(stub, policy, monkeypatch):
     assert [line.split()[0] for line in said] == ["Trying", "Connected", "Trying"]
 
 
+def test_a_request_on_which_the_server_fails_does_not_block_the_next(stub, policy, monkeypatch):
+    both = inbox(requests=[{"job": letter * 16, "round": 1} for letter in "ab"])
+    stub.answers = [both, (500, {}, b"")] * 3 + [(401, {}, b"")]
+    monkeypatch.setattr("mcfusion.site.agent.sleep", lambda _: None)
+    with closing(Link(stub.url, "token")) as link, pytest.raises(TokenRefused):
+        Agent(policy, link, print, print).run()
+    assert [path[-3] for path in stub.paths[1::2]] == ["a", "b", "a"]
+
+
 def test_it_goes_through_a_proxy(stub):
     stub.answers = [inbox()]
     with closing(Link("http://127.0.0.1:1/fusion", "t", proxy=stub.url, allow_http=True)) as link:

@@ -61,12 +61,13 @@ _UNFINISHED = "status IN ('queued', 'running')"
 _QUEUED = "status = 'queued' AND stop IS NULL"
 # A job has this document only while sites have yet to reply.
 _FOR_SITES = "EXISTS (SELECT 1 FROM documents WHERE id = {}.id AND kind = 'waiting')"
-_IN_LINE = f"{_QUEUED} AND NOT {_FOR_SITES}"
+_IN_LINE = f"""{_QUEUED} AND number NOT IN (
+    SELECT number FROM jobs AS held WHERE {_QUEUED} AND {_FOR_SITES.format("held")}
+)"""
 _STATES = f"""
 SELECT *, EXISTS (SELECT 1 FROM documents WHERE id = jobs.id AND kind = 'result') AS has_result,
-    CASE WHEN {_IN_LINE.format("jobs")} THEN (
-        SELECT count(*) FROM jobs AS ahead
-        WHERE {_IN_LINE.format("ahead")} AND number <= jobs.number
+    CASE WHEN {_IN_LINE} THEN (
+        SELECT count(*) FROM jobs AS ahead WHERE {_IN_LINE} AND number <= jobs.number
     ) END AS queue_position,
     (SELECT body FROM documents WHERE id = jobs.id AND kind = 'waiting') AS waiting_for,
     (SELECT body FROM documents WHERE id = jobs.id AND kind = 'name') AS name

@@ -43,6 +43,8 @@ class Agent:
         self._unapproved: dict[OpenRequest, str] = {}
         """With the id of the study."""
         self._retry_at: dict[OpenRequest, float] = {}
+        self._interrupted: list[OpenRequest] = []
+        """They go last, in case the server fails only on them."""
         self._accounts_shown: set[str] = set()
 
     def run(self) -> NoReturn:
@@ -90,6 +92,8 @@ class Agent:
                 self._show(waiting)
                 continue
             except (Away, TokenRefused):
+                others = (x for x in self._interrupted if x != request and x in inbox.requests)
+                self._interrupted = [*others, request]
                 raise
             except Exception as error:
                 reason = shown(error, 2000) or type(error).__name__
@@ -105,7 +109,9 @@ class Agent:
             if request in requests and study in undecided
         }
         self._retry_at = {request: at for request, at in self._retry_at.items() if at > now}
-        return [x for x in requests if x not in self._unapproved and x not in self._retry_at]
+        due = [x for x in requests if x not in self._unapproved and x not in self._retry_at]
+        turns = {request: turn for turn, request in enumerate(self._interrupted)}
+        return sorted(due, key=lambda request: turns.get(request, -1))
 
     def _undecided(self) -> list[AwaitsApproval]:
         """On a fault in the site's records there are none, and answering then reports it."""
