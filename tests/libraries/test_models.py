@@ -318,3 +318,15 @@ def test_minibatches_are_refused(entry, rows):
 def test_a_flat_start_or_a_narrowed_prior_is_not_taken_to_integrate_to_one(entry, rows):
     supports = problem_of(entry("partial_priors", data=rows)).specification.held_priors
     assert supports == {"walk[0]": None, "walk[1]": None, "narrowed": None, "whole": (-5, 5)}
+
+
+def test_a_model_that_centres_each_shard_is_queried(entry, library, rows):
+    line = import_module(f"{library}_models").line
+
+    def centred(table):
+        return line(table.assign(x=table.x - table.x.mean()))
+
+    sharded = entry("line", data=rows, shards=2)
+    (warning,) = fuse(sharded | {"model": centred}, draws=500).summary.warnings
+    assert "the answer depends on `shards`" in warning
+    assert fuse(sharded, draws=500).summary.warnings == []

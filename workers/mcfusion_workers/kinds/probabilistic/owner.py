@@ -29,6 +29,7 @@ from mcfusion_workers.kinds.probabilistic.messages import (
     SharePriors,
 )
 from mcfusion_workers.kinds.probabilistic.naming import Naming
+from mcfusion_workers.kinds.probabilistic.program import Program
 from mcfusion_workers.kinds.probabilistic.table_model import TableModel, in_blocks
 from mcfusion_workers.kinds.python.wrapper import blaming
 from mcfusion_workers.kinds.shards.messages import Columns
@@ -39,6 +40,11 @@ ALL_COLUMNS = Columns({}, others=True)
 _PROBE_SCALES = np.geomspace(0.1, 4, 8)
 # The cost of a user's model is unknown, so each row and parameter is charged as this many rows.
 _NOMINAL_ROWS = 3
+_DEPENDS_ON_SHARDS = (
+    "The model's log likelihood is not a sum over rows, so the answer depends on `shards`. Centre, "
+    "scale and number the levels with fixed values; or if the rows depend on each other, remove "
+    "`shards`."
+)
 
 
 class ModelShard(PieceOwner, ModelOwner):
@@ -61,6 +67,8 @@ class ModelShard(PieceOwner, ModelOwner):
         self._transformed = [one.name for one in structure.variables if one.bounds is None]
         self._probe(self._reportable())
         self._check_missing(frame)
+        if self.piece.share[0] == 0 and self.piece.share[1] > 1 and not self._adds_up(frame):
+            self._warnings = [*self._warnings, _DEPENDS_ON_SHARDS]
         rows = pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
         self._digest = hashlib.sha256(rows).hexdigest()
         terms = {x: Probe((), self._probed[:, k]) for k, x in enumerate(structure.terms)}
@@ -131,13 +139,33 @@ class ModelShard(PieceOwner, ModelOwner):
         shared = [x for x in self._program.structure.variables if x.name not in self._entry.local]
         if not (shapes := {x.name: x.shape for x in shared if self._rows in x.shape}):
             return []
-        longer = pd.concat([frame, frame[-1:]], ignore_index=True)
-        try:
-            program = program_of(self._path, self._entry, self._access, self.piece.name, longer)
-        except FusionError:
-            return []  # The model is written for just this many rows.
-        variables = program.structure.variables
+        longer = self._program_on(pd.concat([frame, frame[-1:]]))
+        variables = longer.structure.variables if longer else []
         return [x.name for x in variables if shapes.get(x.name, x.shape) != x.shape]
+
+    def _adds_up(self, frame: pd.DataFrame) -> bool:
+        """Whether its halves' log likelihoods add up to its own, as far as they can be compared."""
+        structure, middle = self._program.structure, len(frame) // 2
+        terms = [k for k, name in enumerate(structure.terms) if name not in self._priors]
+        whole = gaps = self._probed[:, terms].sum(1)
+        for rows in frame[:middle], frame[middle:]:
+            half = self._program_on(rows) if len(rows) else None
+            if half is None or half.structure.layout != structure.layout:
+                return True
+            gaps = gaps - self._at_probes(half, [])[:, terms].sum(1)
+        # A constant gap would leave the posterior as it is.
+        known = np.isfinite(gaps)
+        tolerances = 1e-6 * (1 + np.abs(whole[known]))
+        lowest, highest = gaps[known] - tolerances, gaps[known] + tolerances
+        return bool(lowest.max(initial=-np.inf) <= highest.min(initial=np.inf))
+
+    def _program_on(self, rows: pd.DataFrame) -> Program | None:
+        """None if the model cannot take other rows than its table's."""
+        frame = rows.reset_index(drop=True)
+        try:
+            return program_of(self._path, self._entry, self._access, self.piece.name, frame)
+        except FusionError:
+            return None
 
     def _probe(self, computed: Sequence[str]) -> None:
         """Compiles the model, and evaluates it where every other table's is evaluated."""
@@ -151,10 +179,14 @@ class ModelShard(PieceOwner, ModelOwner):
             self._positions[name] = range(
                 first, first := first + math.prod(structure.computed[name])
             )
-        points = np.hstack([_probe_points(space) for space in spaces])
+        self._probed = self._at_probes(self._program, computed)
+
+    def _at_probes(self, program: Program, computed: Sequence[str]) -> Matrix:
+        points = np.hstack([_probe_points(space) for space in self._spaces.values()])
+        width = len(program.structure.terms) + sum(len(self._positions[x]) for x in computed)
         with blaming(f"compiling the model on {shown(self.piece.name)}", f"{self._path}.model"):
-            self._program.compile(computed)
-            self._probed = in_blocks(self._program.evaluate, self._program.block, points, first)
+            program.compile(computed)
+            return in_blocks(program.evaluate, program.block, points, width)
 
     def _check_missing(self, frame: pd.DataFrame) -> None:
         terms = self._probed[:, : len(self._program.structure.terms)]

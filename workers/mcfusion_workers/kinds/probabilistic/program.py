@@ -49,6 +49,11 @@ class Structure:
         """The log density is the sum of these."""
         return [*(one.name for one in self.variables), *self.factors, *self.observed]
 
+    @property
+    def layout(self) -> tuple[list[str], list[Shape]]:
+        """Equal for two programs that take the same points and give the same terms."""
+        return self.terms, [one.shape for one in self.variables]
+
     def split(self, points: Any) -> dict[str, Any]:
         """From shape (..., d) to each variable's coordinates."""
         parts, first = {}, 0
