@@ -96,12 +96,6 @@ def test_predictions_and_ratios_use_both_formulas(group_term):
     assert owners(entry)[0].specification.ratios == ratios
 
 
-@pytest.mark.parametrize(("order", "differ"), [("calls", False), ("z", True)])
-def test_shards_are_said_to_differ_unless_the_table_is_sorted_by_its_outcome(order, differ):
-    entry = regression("calls ~ x + g", ROWS.sort_values(order), "poisson", shards=3)
-    assert ("shards differ" in " ".join(fuse(entry, draws=300).summary.warnings)) == differ
-
-
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

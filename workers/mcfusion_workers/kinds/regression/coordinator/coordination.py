@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
@@ -18,6 +17,7 @@ from mcfusion_workers.kinds.regression.coordinator.centring import pool_formulas
 from mcfusion_workers.kinds.regression.coordinator.designs import DesignPlanner, blaming
 from mcfusion_workers.kinds.regression.coordinator.group_checks import check_labels, check_numbering
 from mcfusion_workers.kinds.regression.coordinator.group_layout import GroupPlanner
+from mcfusion_workers.kinds.regression.coordinator.outcome_order import is_cut_by_outcome
 from mcfusion_workers.kinds.regression.coordinator.priors import (
     check_identified,
     check_stated,
@@ -37,7 +37,6 @@ from mcfusion_workers.kinds.regression.messages import (
     GroupLayout,
     ModelText,
 )
-from mcfusion_workers.kinds.regression.profiles import NumberSummary
 
 
 @dataclass
@@ -60,7 +59,7 @@ class ModelCoordinator:
         if len({design.names for design in designs.values()}) > 1:
             notes.append("The entries' formulas differ; coefficients are shared by name.")
         if not any(text.model.group_terms for text in self.texts.values()):
-            self._name_sites(planner.censuses)
+            self._offer_shards_for_comparison(planner.censuses)
 
         def encode_and_choose_priors() -> Moments:
             self._encode(designs, planner.censuses)
@@ -101,14 +100,13 @@ class ModelCoordinator:
         prior = self._first.entry.prior
         return prior.group_scale if isinstance(prior, CoefficientPrior) else None
 
-    def _name_sites(self, censuses: Mapping[int, Census]) -> None:
-        """For the test of whether shards differ, which says nothing if they were cut by outcome."""
-        for (owner, text), (following, its_text) in pairwise(self.texts.items()):
-            model, profiles = text.model, [censuses[x].profile for x in (owner, following)]
-            if text.entry.shards and text.index == its_text.index and all(x.rows for x in profiles):
-                keys = [x.key for x in (model.outcome, *model.times) if x.op == "column"]
-                if any(_lie_apart(*(x.numbers.get(key) for x in profiles)) for key in keys):
-                    return
+    def _offer_shards_for_comparison(self, censuses: Mapping[int, Census]) -> None:
+        """Names the factor that a warning would suggest, if the shards turn out to differ."""
+        if is_cut_by_outcome(self.texts, censuses):
+            self.specification.notes.append(
+                "The shards seem to be cut by the outcome, so they were not tested for differences."
+            )
+            return
         for owner, text in self.texts.items():
             site = text.entry.split_by or text.entry.site_column or "site"
             self.specification.site_factors[owner] = site
@@ -216,11 +214,3 @@ class ModelCoordinator:
         questions = [(owner, others if k else leader) for k, owner in enumerate(self.texts)]
         replies = self.executor.exchange(questions)
         self.specification.descriptions.update(zip(self.texts, replies, strict=True))
-
-
-def _lie_apart(one: NumberSummary | None, other: NumberSummary | None) -> bool:
-    """Whether two shards' values at most touch. One has none if its intervals are all open."""
-    if one is None or other is None:
-        return one is not other
-    same = (one.lower, one.upper) == (other.lower, other.upper)
-    return not same and (one.upper <= other.lower or other.upper <= one.lower)
