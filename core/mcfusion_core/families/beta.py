@@ -30,6 +30,9 @@ class Beta(BetaShapesFamily):
             at_an_end: (y.values != 0) & (y.values != 1),
         }
 
+    def likeliest_eta(self, y: Numbers) -> Vector:
+        return np.subtract(*self.sides(y))
+
     def sides(self, y: Numbers) -> tuple[Vector, Vector]:
         return np.log(y.values), np.log1p(-y.values)
 

@@ -19,6 +19,10 @@ class BetaBinomial(BetaShapesFamily):
     outcome = Successes
     row_cost = 7.0
 
+    def likeliest_eta(self, y: Successes) -> Vector:
+        successes, failures = self.sides(y)
+        return np.log((successes + 0.5) / (failures + 0.5))
+
     def sides(self, y: Successes) -> tuple[Vector, Vector]:
         return y.values, y.trials - y.values
 

@@ -23,6 +23,11 @@ class BetaShapesFamily(RowFamily):
 
     parameters = (Scale("dispersion", prior_sd=5.0),)
 
+    @property
+    def may_have_two_peaks(self) -> bool:
+        """A row's log likelihood falls only slowly once μ is far from its outcome."""
+        return True
+
     @abstractmethod
     def sides(self, y: Any) -> tuple[Vector, Vector]:
         """What goes with a, and what goes with b."""

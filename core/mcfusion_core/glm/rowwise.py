@@ -12,6 +12,7 @@ import numpy as np
 
 from mcfusion_core.glm.design_matrix import gram
 from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.links import IDENTITY
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import Numbers, Successes, Totals
 from mcfusion_core.model.capabilities import Differentiable, HasGradient
@@ -64,6 +65,16 @@ class RowFamily(Family):
     @abstractmethod
     def slopes(self, y: Any, eta: Matrix, extras: Matrix) -> tuple[Matrix, Matrix]:
         """The first and second derivatives of `log_likelihood` in η, of η's shape."""
+
+    @property
+    def may_have_two_peaks(self) -> bool:
+        """In a group's effect: rows with heavy tails about η can disagree, or defy the prior."""
+        return self.link == IDENTITY
+
+    def likeliest_eta(self, y: Any) -> Vector:
+        """Roughly, for each row. It is needed only if the family `may_have_two_peaks`."""
+        values: Vector = y.values
+        return values
 
     def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
         coefficients, extras = np.split(point[None], [rows.design.shape[1]], axis=1)

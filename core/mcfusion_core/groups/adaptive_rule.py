@@ -16,8 +16,6 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from mcfusion_core.errors import FusionError
-from mcfusion_core.glm.links import IDENTITY
-from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.numpy_rule import HOPELESS, OVERFLOWING, Integrand, NumpyGrid
 from mcfusion_core.numerics import batched
 from mcfusion_core.numerics.arrays import Cube, IndexMatrix, Mask, Matrix, Vector
@@ -47,11 +45,6 @@ _FINE, _COARSE = _panel_weights(_NODES), _panel_weights(_NODES[::2])
 _AT_CELLS = chebyshev.chebvander(
     (2 * np.arange(_CELLS) + 1) / _CELLS - 1, _PANEL_NODES - 1
 ) @ np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _PANEL_NODES - 1))
-
-
-def may_have_two_peaks(family: RowFamily) -> bool:
-    """Rows with heavy tails about η can disagree. All other families' rows are log-concave."""
-    return family.link == IDENTITY
 
 
 @dataclass(frozen=True)
@@ -156,9 +149,10 @@ class _Line:
     def _first_edges(self) -> Cube:
         reach, centre = _REACH / self._sd, np.zeros(self._sd.shape)
         edges = [-reach, centre - math.sinh(_CORE), centre, centre + math.sinh(_CORE), reach]
-        if may_have_two_peaks(self.integrand.family):
+        if self.integrand.family.may_have_two_peaks:
             (eta, rise), starts = self._predictors, self.integrand.groups.starts[:-1]
-            peaks = np.where(rise != 0, (self.integrand.y.values[:, None] - eta) / rise, 0.0)
+            likeliest = self.integrand.family.likeliest_eta(self.integrand.y)
+            peaks = np.where(rise != 0, (likeliest[:, None] - eta) / rise, 0.0)
             # Every peak lies between the rows' own and the prior's.
             prior = -self.through[..., self.axis] / self._sd
             least, most = (x.reduceat(peaks, starts) for x in (np.minimum, np.maximum))
@@ -174,7 +168,7 @@ class _Line:
         heights, scale = np.exp(values - top), top + np.log((upper - lower)[cells])
         fine, coarse = np.tensordot(_FINE, heights, 1), np.tensordot(_COARSE, heights[::2], 1)
         error = np.log(np.abs(fine - coarse))
-        if may_have_two_peaks(self.integrand.family):
+        if self.integrand.family.may_have_two_peaks:
             # A node that stands far above both its neighbours may be on the flank of a high peak.
             rises = np.diff(values, axis=0)
             drops = np.where((rises[:-1] > 0) & (rises[1:] < 0), rises[:-1] - rises[1:], 0.0)

@@ -11,7 +11,7 @@ from mcfusion_core.costs import Work
 from mcfusion_core.glm.canonical import CanonicalFamily
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.rowwise import CompiledLoss, RowFamily
-from mcfusion_core.groups.adaptive_rule import LINE_COST, Adaptive, may_have_two_peaks
+from mcfusion_core.groups.adaptive_rule import LINE_COST, Adaptive
 from mcfusion_core.groups.compiled_rows import CompiledRows, compiled_rows
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.groups.grids import Grid, checking_grid
@@ -96,7 +96,7 @@ class _Rules:
         if kind == "adaptive":
             adaptive = Adaptive(family, groups, Grid(order, stretched=True))
             return Trapezoid(rows, adaptive) if rows and groups.factor.is_intercept else adaptive
-        two_peaks = may_have_two_peaks(family)
+        two_peaks = family.may_have_two_peaks
         if kind == "check" and (two_peaks or order == _ADAPTIVE_ORDER):
             tolerance = _CHECKING_TOLERANCE if order == _ADAPTIVE_ORDER else Adaptive.tolerance
             return Adaptive(family, groups, checking_grid(order, q - 1, LINE_COST), tolerance)

@@ -68,6 +68,22 @@ def test_groups_with_several_peaks_are_integrated_and_drawn(point):
     assert_integrates_and_draws(held, point, effects, logs)
 
 
+@pytest.mark.parametrize("family", ["beta", "beta_binomial"])
+def test_a_proportion_far_from_the_rest_has_a_second_peak_that_the_check_sees(family):
+    rows, point = pd.DataFrame({"g": [0, 1], "y": [1, 30_000], "n": 100_000}), (-9, 0.003, 0.55)
+    effects = np.arange(-6, 12, 0.002)
+    a, b = (special.expit(sign * (point[0] + effects[:, None])) / point[1] for sign in (1, -1))
+    if family == "beta":
+        outcome, logs = "y / n", stats.beta.logpdf(rows.y / rows.n, a, b)
+    else:
+        outcome, logs = "y | trials(n)", stats.betabinom.logpmf(rows.y, rows.n, a, b)
+    (held,) = owners(regression(f"{outcome} ~ 1 + (1 | g)", rows, family))
+    checked = held.log_density_at_order(np.array([point]), 5, "check")
+    held.set_order(*held.quadratures()[-1])
+    assert held.log_density(np.array([point])) == pytest.approx(checked, abs=0.01)
+    assert_integrates_and_draws(held, point, effects, logs - held.description.log_constant / 2)
+
+
 @pytest.mark.parametrize("family", ["binomial", "student_t"])
 def test_hard_groups_with_slopes_are_drawn_and_fail_the_check(family):
     rows = SPLIT[SPLIT.g < 3].assign(x=[0.1, 0.1, 1, -0.2, 0, 0.2, -0.2, 0, 0.2], n=20)
