@@ -45,6 +45,10 @@ class GaussianFamily(Family):
     def draw(self, eta: Matrix, extras: Matrix, generator: Generator, trials: Vector) -> Matrix:
         return generator.normal(eta, extras)
 
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        curvatures: Matrix = rows.weight[None] / point[-1] ** 2
+        return curvatures
+
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
         factor = triangular_factor(rows.design, rows.y.values - rows.offset, rows.weight)
         description = replace(description, work=Work(rows=len(factor), products=factor.size))

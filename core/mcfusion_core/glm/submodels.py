@@ -14,6 +14,8 @@ from mcfusion_core.glm.observations import Observations
 from mcfusion_core.model.subposterior import Description
 from mcfusion_core.numerics.arrays import Cube, Indices, Matrix, Vector
 
+_STEP = 0.01
+
 
 @dataclass(frozen=True)
 class Submodel(Family):
@@ -54,6 +56,18 @@ class SubmodelFamily(Family):
         eta = np.stack([coefficients[:, x] @ design[:, x].T for x in parts], axis=-1)
         eta[..., 0] += offset
         return eta
+
+    def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
+        """By differences, in each layer."""
+        coefficients, extras = np.split(point[None], [rows.design.shape[1]], axis=1)
+        eta = self.predictors(rows.dense().design, rows.offset, coefficients)
+        steps = _STEP * np.eye(eta.shape[-1])[:, None]
+        below, here, above = (
+            np.asarray(self.log_probability(rows.y, eta + side * steps, extras))
+            for side in (-1, 0, 1)
+        )
+        curvatures: Matrix = rows.weight * np.abs(below - 2 * here + above) / _STEP**2
+        return curvatures
 
     def group_shifts(self, slopes: Matrix, effects: Matrix) -> Cube:
         shifts = np.zeros((len(effects), len(slopes), 1 + len(self.submodels)))

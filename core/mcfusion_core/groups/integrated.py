@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,16 @@ _ORDERS = (2, 3, 5, 7, 11, 17, 27, 43)
 """Of Gauss-Hermite rules: the nodes along each axis."""
 _MOST_NODES = 4_000
 _FIRST_ORDER = 3
+
+
+class RuleCheck(NamedTuple):
+    """A rule, and the sd and the mean of how far another differs from it in log density."""
+
+    step: int
+    order: int
+    kind: Kind
+    error: float
+    shift: float
 
 
 class Rule(Protocol):

@@ -184,7 +184,7 @@ class RegressionEntry(SitesEntry):
         )
 
 
-class LikelihoodEntry(ShardedEntry):
+class LikelihoodEntry(SitesEntry):
     kind: Literal["likelihood"]
     log_likelihood: Expression
     """Of one row. Names under the job's `parameters` are parameters, and the others columns."""
@@ -352,6 +352,17 @@ class ProbabilisticEntry(ShardedEntry):
     """The variables that each table has for itself. All others are shared by name."""
     factors: dict[Name, Literal["prior", "likelihood"]] = Field(default_factory=dict)
     """For each `factor` or `Potential`: whether it counts once, or for each table."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_sites(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and "sites" in keys:
+            raise conflict(
+                "sites",
+                "a site never runs code that it is sent; write the model as `kind: regression` or "
+                "`kind: likelihood`, which it reads for itself",
+            )
+        return keys
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -12,7 +12,7 @@ import numpy as np
 from mcfusion_core.errors import InvalidInput, Unsuitable, about
 from mcfusion_core.expressions.boxes import MAX_ENTANGLED
 from mcfusion_core.expressions.peak import peak_frame
-from mcfusion_core.methods import bridges, consensus, envelope, sites, smc
+from mcfusion_core.methods import bridges, consensus, envelope, site_values, sites, smc
 from mcfusion_core.methods.automatic import Choice as Choice
 from mcfusion_core.methods.automatic import automatic
 from mcfusion_core.model.capabilities import FittedToDraws
@@ -63,6 +63,10 @@ def choose(problem: Problem) -> Choice:
 
 
 def _with_sites(problem: Problem) -> Choice:
+    if problem.specification.site_values:
+        lack = "The model has no envelope, so the sites give rounded log likelihoods."
+        reason = "The job asks for it by name." if problem.job.method == "smc" else lack
+        return Choice("smc", site_values.plan(problem), reason)
     try:
         sampler = sites.plan(problem)
     except Unsuitable as refusal:

@@ -37,6 +37,8 @@ class Specification:
     """By owner."""
     sites: list[int] = field(default_factory=list)
     """The owners that are sites, which answer only what their policies allow."""
+    site_values: bool = False
+    """They give rounded log likelihoods, in place of coins or sums."""
     site_factors: dict[int, str] = field(default_factory=dict)
     """For each shard of a model without group terms, what a group term would call its site."""
     regrouped: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -51,6 +52,10 @@ class Target:
     @property
     def names(self) -> tuple[str, ...]:
         return self.problem.space.names
+
+    @property
+    def evaluated_owners(self) -> Sequence[int]:
+        return self.problem.product.remote_factors
 
     @cached_property
     def work(self) -> Work:
@@ -154,7 +159,7 @@ class Target:
             for first in range(0, len(rows), size):
                 chunk = rows[first : first + size]
                 request = Evaluate(space.names, x.take(chunk, axis=0), allow_nan=True)
-                values[chunk] += sum(self.problem.executor.ask(product.remote_factors, request))
+                values[chunk] += sum(self.problem.executor.ask(self.evaluated_owners, request))
         return values.reshape(z.shape[:-1])
 
     @np.errstate(all="ignore")

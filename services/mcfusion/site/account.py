@@ -8,10 +8,11 @@ from mcfusion.site.requests import RELEASES
 from mcfusion.site.rules import Refused
 from mcfusion.site.terms import Terms
 from mcfusion_core.limits import MAX_EXPRESSION_LENGTH
+from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.text import counted, shown
 
 # The keys of an entry that have lines of their own, or say nothing of the rows.
-_TOLD = {"kind", "family", "formula", "sites", "table"}
+_TOLD = {"kind", "family", "formula", "log_likelihood", "define", "sites", "table"}
 
 
 def outline(terms: Terms) -> dict[str, str]:
@@ -23,13 +24,29 @@ def outline(terms: Terms) -> dict[str, str]:
     lines = {
         "Study": f"{study.title} ({study.id})",
         "Table": str(entry.table),
-        "Model": f"{entry.family}, {' '.join(entry.formula.split())}",
+        **{key: " ".join(text.split()) for key, text in _model(terms).items()},
         "Settings": json.dumps(settings, ensure_ascii=False) if settings else "none",
         "Columns": ", ".join(terms.columns),
         "Other sites": ", ".join(others) or "none, so the result is this site's own",
         "Budget": f"{counted(study.rounds, 'round')}, and {counted(study.points, 'point')}",
     }
     return {key: shown(text, len(text) + MAX_EXPRESSION_LENGTH) for key, text in lines.items()}
+
+
+def _model(terms: Terms) -> dict[str, str]:
+    if (entry := terms.entry).kind == "regression":
+        return {"Model": f"{entry.family}, {entry.formula}"}
+    bounds = dict(terms.typed.parameters)
+    parameters = (
+        name if bounds[name] == WHOLE_LINE else "{} (from {:g} to {:g})".format(name, *bounds[name])
+        for name in terms.typed.row.parameters
+    )
+    defined = "; ".join(f"{name} = {text}" for name, text in entry.define.items())
+    return {
+        "Model": f"each row's log likelihood is {entry.log_likelihood}",
+        **({"Where": defined} if defined else {}),
+        "Parameters": ", ".join(parameters),
+    }
 
 
 def account(terms: Terms) -> str:

@@ -18,14 +18,19 @@ from mcfusion_workers.kinds.regression.profiles import Checksums, OffsetSummary
 _MOST_GAIN = 4
 
 
+def dropped_for_release(rows: int, policy: Policy) -> tuple[int, list[str]]:
+    """A small count becomes none, and a warning."""
+    if not is_small(rows, policy):
+        return rows, []
+    return 0, [
+        f"{quoted(policy.site)} dropped fewer than {policy.min_cell} rows for missing values."
+    ]
+
+
 def for_release(census: Census, model: RegressionModel, rows: Rows, policy: Policy) -> Census:
     """The rows have passed `check_terms`, and their numbers were summarised under `min_cell`."""
-    profile, site, dropped, warnings = census.profile, policy.site, census.dropped, []
-    if is_small(dropped, policy):
-        dropped = 0
-        warnings.append(
-            f"{quoted(site)} dropped fewer than {policy.min_cell} rows for missing values."
-        )
+    profile, site = census.profile, policy.site
+    dropped, warnings = dropped_for_release(census.dropped, policy)
     if count := len(profile.warnings):
         warnings.append(
             f"{quoted(site)} had {counted(count, 'warning')} on reading its table, which only its "

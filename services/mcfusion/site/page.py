@@ -38,6 +38,10 @@ _HEADINGS = {
     "hessian": "curvature of the fit",
     "curvature": "least curvature nearby, in 512ths",
     "value": "log likelihood",
+    "tenths": "log likelihood at each point, in tenths",
+    "withheld": "points for which that is only an upper limit, counted from 0",
+    "undefined": "points at which the model is undefined, counted from 0",
+    "quadrature": "rule for the sum over groups",
     "log_constant": "sum over the outcomes",
     "work": "predicted computing",
 }

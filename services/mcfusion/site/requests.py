@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone
 from mcfusion_core.coins.flipping import FlipCoins
+from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.runtime.requests import Request
+from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     CountBins,
@@ -79,6 +81,24 @@ RELEASES: dict[Kind, Release] = {
         "Coins",
         "A yes or a no for each set of coefficients that was sent. Each is a weighted coin, "
         "flipped with this site's secret key.",
+    ),
+    BuildTypedLikelihood: Release(
+        "Counts and the model's outline",
+        "The names of its parameters, and the number of rows, of distinct rows and of those left "
+        "out for missing values. No count of missing values below `min_cell` is given.",
+    ),
+    FitRoughly: Release(
+        "A rough estimate",
+        "The parameters that this site's rows alone suggest, with the slope and curvature of the "
+        "fit there. The analyst has no say in where that is.",
+    ),
+    RoundValues: Release(
+        "Rounded log likelihoods",
+        "For each set of parameters that was sent, one number: how well it fits all rows together, "
+        "rounded to a tenth at random with this site's secret key. This says much more than a yes "
+        "or a no, and the rounding can be averaged away over many points. Far from this site's own "
+        "estimate the number is withheld, and only a limit is given. With group terms, the "
+        "accuracy of the sum over groups is given too.",
     ),
     SummariseEffects: Release(
         "The effects of large groups",

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,9 +14,12 @@ from mcfusion.site.requests import KINDS, Kind
 from mcfusion.site.rules import Leverage, Refused, is_small
 from mcfusion.site.shard import SiteShard
 from mcfusion.site.terms import Terms
+from mcfusion.site.typed import TypedSiteShard
+from mcfusion.site.values import Values
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, OwnFit
 from mcfusion_core.coins.flipping import FlipCoins, KeepsCoinsSecret, flip
+from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.glm.design_matrix import dense
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.model.subposterior import BaseSubPosterior
@@ -24,6 +28,7 @@ from mcfusion_core.results.document import GroupEffect
 from mcfusion_core.runtime.requests import Request, answer
 from mcfusion_core.text import listed, quoted
 from mcfusion_workers.io.tables import Source, open_table
+from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     CountBins,
@@ -32,11 +37,18 @@ from mcfusion_workers.kinds.regression.messages import (
     SummariseColumn,
     TakeCensus,
 )
-from mcfusion_workers.kinds.shards.messages import Piece, ReadHeader
+from mcfusion_workers.kinds.shards.messages import Columns, Piece, ReadHeader
 from mcfusion_workers.sites.messages import Item
 
 # These change the shard, and so are answered again when a study is taken up.
-_LOADING = (TakeCensus, SummariseColumn, CountBins, EncodeRows, BuildLikelihood)
+_LOADING = (
+    TakeCensus,
+    SummariseColumn,
+    CountBins,
+    EncodeRows,
+    BuildLikelihood,
+    BuildTypedLikelihood,
+)
 # In a frame of the joint fit, a site's curvature is at most 1 and the last radius is √d + 6. With
 # far more, the bounds would weigh only the rows near a plane of the analyst's choosing.
 _MOST_RADII, _SPARE_REACH = 8, 4
@@ -50,7 +62,11 @@ class Session(KeepsCoinsSecret):
         self.terms, self._policy, self._secret = terms, terms.policy, secret
         piece = Piece(self._policy.site, site=self._policy.site)
         salt = secret(f"groups {terms.study.id}")
-        self.shard = SiteShard(source, piece, policy=self._policy, salt=salt)
+        self.shard: SiteShard | TypedSiteShard = (
+            TypedSiteShard(source, piece, policy=self._policy)
+            if terms.entry.kind == "likelihood"
+            else SiteShard(source, piece, policy=self._policy, salt=salt)
+        )
         self._answers: dict[str, Item] = {}
         self._asked: Counter[Kind] = Counter()
         self._points = 0
@@ -79,7 +95,7 @@ class Session(KeepsCoinsSecret):
             )
         request = question.as_request(kind)
         self._asked[kind] += 1
-        self._points += len(request.points) if isinstance(request, FlipCoins) else 0
+        self._points += len(request.points) if isinstance(request, FlipCoins | RoundValues) else 0
         if self._asked[kind] > allowance[kind]:
             raise Refused(
                 "budget", f"it answers `{kind.__name__}` at most {allowance[kind]:d} times"
@@ -95,6 +111,12 @@ class Session(KeepsCoinsSecret):
                 return self.terms.listed_columns
             case TakeCensus():
                 self._check_text(request.text)
+            case BuildTypedLikelihood():
+                if replace(request.text, index=0) != self.terms.typed:
+                    raise Refused("study", "the model is not the approved one")
+                self._check_columns(request.text.columns)
+            case FitRoughly() | RoundValues():
+                return request.answer(self._values)
             case FitAlone():
                 return self._fit_alone()
             case BoundLoss():
@@ -113,31 +135,48 @@ class Session(KeepsCoinsSecret):
             raise Refused("study", "the model has not been agreed yet")
         return cast(BaseSubPosterior, self.shard.likelihood)
 
+    @cached_property
+    def _values(self) -> Values:
+        key = self._secret(f"values {self.terms.study.id}")
+        return Values(self._likelihood, self.shard, self._policy, key)
+
+    @property
+    def _regression(self) -> SiteShard:
+        """Only a regression's study allows the requests that need it."""
+        assert isinstance(self.shard, SiteShard)
+        return self.shard
+
     def _check_text(self, text: ModelText) -> None:
         terms = self.terms
+        assert terms.entry.kind == "regression"
         if text != ModelText.of(text.index, terms.entry, text.header):
             raise Refused("study", "the model is not the approved one")
         if text.header and not {*text.header} <= {*terms.listed_columns}:
             raise Refused("columns", "`.` stands only for columns that the policy lists")
-        table = open_table(self.shard.source, text.columns.stored)
-        if absent := [name for name in text.columns.stored if not table.has(name)]:
+        self._check_columns(text.columns)
+
+    def _check_columns(self, columns: Columns) -> None:
+        table = open_table(self.shard.source, columns.stored)
+        if absent := [name for name in columns.stored if not table.has(name)]:
             raise Refused("table", f"its table has no column {listed(absent)}")
         # A table's own column of that name would be read in place of the site's name.
-        terms.check_offered([name for name in text.columns.names.values() if table.has(name)])
+        self.terms.check_offered([name for name in columns.names.values() if table.has(name)])
 
     def _fit_alone(self) -> OwnFit:
         """The last of Newton's steps that passes. Nearly separated rows may fail at their mode."""
-        leverage, steps = self.shard.leverage, [*FitAlone.steps(self._likelihood)]
+        leverage, steps = self._regression.leverage, [*FitAlone.steps(self._likelihood)]
         for fit in reversed(steps[1:]):
-            if leverage.allows(self.shard.curvatures(fit.point)):
+            if leverage.allows(self._regression.curvatures(fit.point)):
                 return fit
-        leverage.check("the curvature at its own estimate", self.shard.curvatures(steps[0].point))
+        leverage.check(
+            "the curvature at its own estimate", self._regression.curvatures(steps[0].point)
+        )
         return steps[0]
 
     def _bound(self, request: BoundLoss) -> LossBound | None:
         likelihood, frame, radii = self._likelihood, request.frame, request.radii
         point = frame.origin[request.coefficients(likelihood)]
-        self.shard.leverage.check(_CURVATURE, self.shard.curvatures(point))
+        self._regression.leverage.check(_CURVATURE, self._regression.curvatures(point))
         if (bound := request.answer(likelihood)) and len(radii):
             steepest = np.linalg.eigvalsh(-frame.basis.T @ bound.hessian @ frame.basis)[-1]
             reach = _SPARE_REACH * (np.sqrt(len(point)) + 6)
@@ -162,10 +201,12 @@ class Session(KeepsCoinsSecret):
 
     def _check_sizes_of_groups(self) -> None:
         """The groups of each size have sums of their own."""
-        if not (grouping := self.shard.integrated):
+        if not (grouping := self._regression.integrated):
             return
-        rows, policy = self.shard.unmerged.observations, self._policy
-        codes = np.unique(self.shard.unmerged.memberships[grouping].keys, return_inverse=True)[1]
+        rows, policy = self._regression.unmerged.observations, self._policy
+        codes = np.unique(
+            self._regression.unmerged.memberships[grouping].keys, return_inverse=True
+        )[1]
         sizes = np.bincount(codes, rows.weight)[codes]
         if any(is_small(count, policy) for count in np.unique(sizes, return_counts=True)[1]):
             raise Refused(
@@ -179,5 +220,9 @@ class Session(KeepsCoinsSecret):
             Leverage(dense(alone.design), policy).check(what, alone.weight[None])
 
     def _effects(self, request: SummariseEffects) -> list[tuple[int, GroupEffect]]:
+        if self.terms.study.values:
+            self._values.choose_quadrature(request.points[:, request.columns(self._likelihood)])
         effects = answer(self.shard, request)
-        return [pair for pair in effects if self.shard.may_show(pair[1].factor, pair[1].level)]
+        return [
+            pair for pair in effects if self._regression.may_show(pair[1].factor, pair[1].level)
+        ]

@@ -27,6 +27,7 @@ from mcfusion.site.terms import degree_of
 from mcfusion_core.glm.design_matrix import dense
 from mcfusion_core.glm.links import LogLink
 from mcfusion_core.glm.row_blocks import ReadsRows
+from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, has
@@ -174,6 +175,27 @@ class SiteShard(Shard):
             return self.model.family.row_curvatures(
                 self.unmerged.with_strata(self.model.strata), point
             )
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.unmerged.observations.weight.sum())
+
+    def check_fit(self, point: Vector) -> None:
+        family = self.model.family
+        ungrouped = len(family.coefficient_names(self.design.names)) + len(family.parameters)
+        self.leverage.check("the curvature at its own estimate", self.curvatures(point[:ungrouped]))
+
+    def row_terms(self, points: Matrix) -> Matrix | None:
+        family, rows = self.model.family, self.unmerged.observations.dense()
+        if self.model.groupings:
+            return None
+        coefficients, extras = np.split(points, [points.shape[1] - len(family.parameters)], axis=1)
+        eta = family.predictors(rows.design, rows.offset, coefficients)
+        if isinstance(family, RowFamily):
+            terms = family.log_likelihood(rows.y, eta, extras) + family.normaliser(rows.y, extras)
+            return rows.weight * terms
+        whole = family.log_probability(rows.y, eta, extras)
+        return None if whole is None else rows.weight * whole
 
     def _check_terms(self, nodes: Iterable[Expression]) -> None:
         """Every part of the formula, as far as its constants are known."""

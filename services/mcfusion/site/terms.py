@@ -12,11 +12,13 @@ from mcfusion.site.rules import Refused
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone
 from mcfusion_core.coins.flipping import FlipCoins
+from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import RegressionEntry
+from mcfusion_core.job.entries import LikelihoodEntry, RegressionEntry
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.text import listed, quoted, shown
 from mcfusion_workers.io.tables.table import loosely
+from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood, LikelihoodText
 from mcfusion_workers.kinds.regression.formula.exactness import exact_by
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, RESCALINGS, Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -42,19 +44,33 @@ class Terms:
     policy: Policy
 
     @cached_property
-    def entry(self) -> RegressionEntry:
+    def entry(self) -> RegressionEntry | LikelihoodEntry:
+        kind = LikelihoodEntry if self.study.entry.get("kind") == "likelihood" else RegressionEntry
         try:
-            entry = RegressionEntry.model_validate(self.study.entry)
+            entry = kind.model_validate(self.study.entry)
         except ValueError:
-            raise Refused(
-                "study", "its entry is not a regression that this release knows"
-            ) from None
+            reason = "its entry is not a regression or a typed likelihood that this release knows"
+            raise Refused("study", reason) from None
         if not {self.policy.site} <= {*entry.site_names} <= {*self.study.sites}:
             raise Refused("study", "its list of sites does not agree with its entry")
         return entry
 
     @cached_property
+    def typed(self) -> LikelihoodText:
+        """Of a typed likelihood."""
+        assert self.entry.kind == "likelihood"
+        text = LikelihoodText.of(0, self.entry, self.study.parameters)
+        try:
+            _ = text.row
+        except InvalidInput as error:
+            reason = f"its log likelihood is at fault: {shown(error.message, 300)}"
+            raise Refused("study", reason) from None
+        return text
+
+    @cached_property
     def model(self) -> RegressionModel:
+        """Of a regression."""
+        assert self.entry.kind == "regression"
         try:
             return parse_model(0, self.entry, lambda _: self.listed_columns)
         except InvalidInput as error:
@@ -71,6 +87,8 @@ class Terms:
     @property
     def columns(self) -> list[str]:
         """Those of the table that the model reads."""
+        if self.entry.kind == "likelihood":
+            return list(self.typed.row.columns)
         names = dict.fromkeys(node.value for node in self.model.columns)
         return [name for name in names if name != self.entry.site_column]
 
@@ -100,6 +118,10 @@ class Terms:
     @cached_property
     def allowance(self) -> Counter[Kind]:
         """How many different requests of each kind the study may make."""
+        values: dict[Kind, int] = {FitRoughly: 1, RoundValues: self.study.rounds}
+        values = values if self.study.values else {}
+        if self.entry.kind == "likelihood":
+            return Counter({BuildTypedLikelihood: 1, **values})
         model, way = self.model, None if self.study.values else exact_by(self.model)
         powers = [x for x in model.nodes if x.op in (*RESCALINGS, "poly")]
         groupings = {term.grouping for term in model.group_terms}
@@ -115,6 +137,7 @@ class Terms:
             FitAlone: way == "coins",
             BoundLoss: (way == "coins") * (_CENTRES_WITH_GROUPS if groupings else _CENTRES),
             FlipCoins: (way == "coins") * self.study.rounds,
+            **values,
             SummariseEffects: bool(groupings) and self.entry.group_effects != "none",
         }
         return +Counter(counts)

@@ -10,9 +10,9 @@ from pydantic import Field, JsonValue, PositiveInt
 from pydantic_core import to_json
 
 from mcfusion_core.job.fields import Name, Section, SiteName
-from mcfusion_core.job.schema import Job
+from mcfusion_core.job.schema import Bounds, Job
 from mcfusion_core.job.title import title_of
-from mcfusion_core.limits import MAX_SUB_POSTERIORS
+from mcfusion_core.limits import MAX_PARAMETERS, MAX_SUB_POSTERIORS
 
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 _EXACT_ROUNDS, _VALUE_ROUNDS = 16, 80
@@ -31,6 +31,8 @@ class Study(Section):
     title: Name
     entry: dict[str, JsonValue]
     """The job's entry that names this site."""
+    parameters: dict[Name, Bounds] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    """The job's, if the entry is a typed likelihood."""
     sites: list[SiteName] = Field(max_length=MAX_SUB_POSTERIORS)
     """Of all entries."""
     other_entries: int
@@ -48,6 +50,7 @@ class Study(Section):
             nonce=nonce,
             title=title_of(job),
             entry=job.sub_posteriors[index].model_dump(mode="json", exclude_unset=True),
+            parameters=job.parameters if job.sub_posteriors[index].kind == "likelihood" else {},
             sites=job.sites,
             other_entries=sum(not entry.site_names for entry in job.sub_posteriors),
             values=values,

@@ -17,7 +17,7 @@ from mcfusion_core.analyses.influence.normal import (
 )
 from mcfusion_core.analyses.influence.removal import Change, Removal
 from mcfusion_core.analyses.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
-from mcfusion_core.coins.stand_ins import BetweenKnots, Quadratic
+from mcfusion_core.coins.stand_ins import BetweenKnots, Quadratic, UnconstrainedQuadratic
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws, HoldsSharedPrior
@@ -220,7 +220,8 @@ def _warnings(fit: Fit, without: list[LeftOut], indispensable: set[int]) -> list
             f"The answer without {listed(poor)} cannot be estimated well from this run, and may "
             "be wrong by more than its stated error; run the job without it to find out."
         )
-    if any(isinstance(one, BetweenKnots) for one in fit.problem.executor.held.values()):
+    held = fit.problem.executor.held.values()
+    if any(isinstance(one, BetweenKnots | UnconstrainedQuadratic) for one in held):
         warnings.append(
             "The sites withhold their log likelihoods, so these estimates treat each as quadratic "
             "in the coefficients, and their errors leave out the error of that."

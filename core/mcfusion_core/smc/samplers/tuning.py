@@ -129,7 +129,7 @@ class _ProposalSearch:
         for _ in range(_MAX_REFITS):
             if not self.repays():
                 break
-            before, trial = trial, self._try(mixture := _refitted(mixture, trial))
+            before, trial = trial, self._try(mixture := refitted(mixture, trial))
             if trial.rank < least:
                 best, least = mixture, trial.rank
             if trial.effective_size / len(trial.z) < 1.1 * before.effective_size / len(before.z):
@@ -148,7 +148,7 @@ class _ProposalSearch:
         return list(map(int, np.argsort(-scores)[:count]))
 
 
-def _refitted(mixture: Mixture, trial: Trial) -> Mixture:
+def refitted(mixture: Mixture, trial: Trial) -> Mixture:
     """With as much freedom as the trial's effective size can support."""
     d, size, (first, *others) = trial.z.shape[1], trial.effective_size, mixture.components
     if not others and size < 8 * d:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from mcfusion_core.coins.values import FitRoughly
 from mcfusion_core.job.entries import LikelihoodEntry
 from mcfusion_core.text import shown
 from mcfusion_workers.kinds.likelihood.owner import (
@@ -37,7 +38,10 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
         specification, entries = self.specification, self.shard_entries
         requests = {index: BuildTypedLikelihood(self._text(index)) for index in self.entries}
         questions = [(owner, requests[k]) for owner, k in zip(surveyed, entries, strict=True)]
-        descriptions, counts = zip(*self.executor.exchange(questions), strict=True)
+        # Sites would be asked this next, and a round with them may take days.
+        ahead = [(owner, FitRoughly()) for owner in surveyed if owner in specification.sites]
+        replies = self.executor.exchange([*questions, *ahead])[: len(questions)]
+        descriptions, counts = zip(*replies, strict=True)
         specification.descriptions.update(zip(surveyed, descriptions, strict=True))
         specification.warnings += review_counts(entries, counts)
         specification.site_factors |= dict.fromkeys(surveyed, "")
@@ -46,6 +50,4 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
             specification.titles.append(f"Log likelihood of a row: {text}")
 
     def _text(self, index: int) -> LikelihoodText:
-        entry = self.entries[index]
-        bounds = tuple((name, given.ends) for name, given in self.job.parameters.items())
-        return LikelihoodText(index, entry.log_likelihood, tuple(entry.define.items()), bounds)
+        return LikelihoodText.of(index, self.entries[index], self.job.parameters)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
@@ -17,6 +17,8 @@ from mcfusion_core.expressions.likelihood.faults import Fault, first_fault
 from mcfusion_core.expressions.likelihood.language import RowExpression, parse_likelihood
 from mcfusion_core.expressions.likelihood.row_sums import RowSums
 from mcfusion_core.expressions.program import derivative
+from mcfusion_core.job.entries import LikelihoodEntry
+from mcfusion_core.job.schema import Bounds
 from mcfusion_core.model.capabilities import Differentiable, HasGradient
 from mcfusion_core.model.subposterior import Description, describe
 from mcfusion_core.model.user_written import WrittenByUser
@@ -46,6 +48,11 @@ class LikelihoodText:
     define: tuple[tuple[str, str], ...]
     parameters: tuple[tuple[str, tuple[float, float]], ...]
     """The job's, with their bounds."""
+
+    @staticmethod
+    def of(index: int, entry: LikelihoodEntry, parameters: Mapping[str, Bounds]) -> LikelihoodText:
+        bounds = tuple((name, given.ends) for name, given in parameters.items())
+        return LikelihoodText(index, entry.log_likelihood, tuple(entry.define.items()), bounds)
 
     @property
     def row(self) -> RowExpression:
@@ -141,6 +148,9 @@ class TypedLikelihood(Differentiable, HasGradient, WrittenByUser):
             digest=digest.hexdigest(),
             notes=tuple(shard.notes),
         )
+
+    def unmerged_columns(self) -> list[Vector]:
+        return [np.repeat(column, self._weights.astype(int)) for column in self._columns.values()]
 
     def log_density(self, points: Matrix) -> Vector:
         return self._values(points)[:, 0]

@@ -62,7 +62,7 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
         texts = {x: self.texts[k] for x, k in zip(surveyed, self.shard_entries, strict=True)}
-        exact = self.job.method != "smc" and all(exact_by(x.model) for x in self.texts.values())
+        exact = not self.specification.site_values
         ModelCoordinator(self.executor, texts, self.specification, exact).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )

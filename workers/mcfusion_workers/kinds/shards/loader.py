@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
 from mcfusion_core.errors import InvalidInput
-from mcfusion_core.job.entries import ShardedEntry
+from mcfusion_core.job.entries import CODE_KEYS, ShardedEntry
 from mcfusion_core.runtime.executor import Executor, Task
 from mcfusion_core.runtime.requests import Request, answer
 from mcfusion_core.text import listed, quoted, suggestion
@@ -93,9 +93,15 @@ class ShardLoader(Loader[E, Build | str]):
         """The indices by which to ask the sites of that entry."""
         if not (sites := self.entries[index].site_names):
             return []
-        values = self.job.method == "smc" or any(map(self.needs_values, self.entries))
+        values = self.specification.site_values = self._needs_values()
         study = Study.of(self.job, index, self._relay.nonce, values)
         return [self._relay.enrol(site, study) for site in sites]
+
+    def _needs_values(self) -> bool:
+        """A likelihood that the user wrote has no envelope, even if no site holds it."""
+        kinds = {entry.kind for entry in self.job.sub_posteriors}
+        others = bool(kinds & {"likelihood", *CODE_KEYS})
+        return self.job.method == "smc" or others or any(map(self.needs_values, self.entries))
 
     @cached_property
     def entries(self) -> dict[int, E]:

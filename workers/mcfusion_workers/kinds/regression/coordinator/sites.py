@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from mcfusion_core.coins.bounds import FitAlone
+from mcfusion_core.coins.values import FitRoughly
 from mcfusion_core.groups.likelihood import integrates
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.runtime.requests import Question
@@ -24,8 +25,10 @@ def foreseen(
         return  # The levels of sampled effects must be agreed first.
     layout = GroupLayout([*factors.values()], next(iter(factors.items()), None))
     yield owner, BuildLikelihood(layout, leads)
-    if exact and (way := exact_by(model)):
-        yield owner, SumSquares() if way == "sums" else FitAlone()
+    if not exact:
+        yield owner, FitRoughly()
+    else:
+        yield owner, SumSquares() if exact_by(model) == "sums" else FitAlone()
 
 
 def what_was_withheld(models: Mapping[int, RegressionModel], with_effects: bool) -> Iterator[str]:
