@@ -43,6 +43,8 @@ _GOOD_COST, _WORTHWHILE = 3.0, 0.75
 _LEAST_SIZE = 150
 # In sds: the first Newton step's greatest length, and how much wider one step can make an axis.
 _FIRST_REACH, _MOST_WIDENING = 8.0, 3.0
+# So many times, a start at which too little was answered is made so much wider.
+_MAX_RESTARTS, _RESTART_WIDENING = 3, 4.0
 # Extra points, since a second batch would cost a round; and the most for a long tail of weights.
 _MARGIN, _MOST_RESERVE = 1.05, 1.5
 # Points times parameters in one request.
@@ -242,6 +244,11 @@ def _adapt(
             count = max(count, min(int(1.5 * count), 4 * _TRIAL_POINTS, job.site_points // 10))
         elif answered or climb.local:
             mixture = climb.after(mixture, trial)
+        elif len(target.answers) <= _MAX_RESTARTS:
+            # Sites that differ much agree only on a wider scale than any of their own.
+            frame = mixture.components[0].frame
+            wider = Frame(frame.origin, _RESTART_WIDENING * frame.basis)
+            mixture = Mixture((replace(mixture.components[0], frame=wider),))
         else:
             raise _too_far(target, target.answers[-1])
         if target.points_left < count + 2 * job.draws:

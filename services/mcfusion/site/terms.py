@@ -98,7 +98,7 @@ class Terms:
         if self.entry.table not in policy.tables:
             raise Refused("tables", f"it offers no table called {quoted(self.entry.table)}")
         self.check_offered(self.columns)
-        if study.values and not policy.values:
+        if (study.values or self.entry.kind == "likelihood") and not policy.values:
             raise Refused(
                 "values",
                 "the study needs rounded log likelihoods, since its model or its method is not an "
@@ -119,9 +119,8 @@ class Terms:
     def allowance(self) -> Counter[Kind]:
         """How many different requests of each kind the study may make."""
         values: dict[Kind, int] = {FitRoughly: 1, RoundValues: self.study.rounds}
-        values = values if self.study.values else {}
         if self.entry.kind == "likelihood":
-            return Counter({BuildTypedLikelihood: 1, **values})
+            return Counter[Kind]([BuildTypedLikelihood]) + Counter(values)
         model, way = self.model, None if self.study.values else exact_by(self.model)
         powers = [x for x in model.nodes if x.op in (*RESCALINGS, "poly")]
         groupings = {term.grouping for term in model.group_terms}
@@ -137,7 +136,7 @@ class Terms:
             FitAlone: way == "coins",
             BoundLoss: (way == "coins") * (_CENTRES_WITH_GROUPS if groupings else _CENTRES),
             FlipCoins: (way == "coins") * self.study.rounds,
-            **values,
+            **(values if self.study.values else {}),
             SummariseEffects: bool(groupings) and self.entry.group_effects != "none",
         }
         return +Counter(counts)

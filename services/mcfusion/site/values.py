@@ -21,7 +21,9 @@ from mcfusion_core.numerics.arrays import Matrix, Vector
 
 # A point is near unless its log likelihood is below the site's best by more than this: in any
 # case, for each parameter, and for each row. The last is what lets sites differ.
-_FALL, _FALL_A_PARAMETER, _FALL_A_ROW = 100.0, 10.0, 3.0
+_FALL, _FALL_A_PARAMETER, _FALL_A_ROW = 100.0, 10.0, 10.0
+# With groups or strata no row's share can be checked, and sites need less room.
+_FALL_A_GROUPED_ROW = 3.0
 # One row's change in log likelihood from which it may not make up most of the whole change.
 _ROW_CHANGE = 30.0
 # Both limits grow at random by up to this share, since a sharp edge could be found by bisection.
@@ -71,7 +73,8 @@ class Values(GivesValues):
         if not ((points > lower) & (points < upper)).all():
             raise Refused("study", "a point is outside the parameters' bounds")
         self.fit_roughly()  # No value leaves if the fit could not.
-        fall = _FALL + _FALL_A_PARAMETER * d + _FALL_A_ROW * self.rows.total_weight
+        each = _FALL_A_GROUPED_ROW if self._best_terms is None else _FALL_A_ROW
+        fall = _FALL + _FALL_A_PARAMETER * d + each * self.rows.total_weight
         floor, uniforms = np.ceil(self._peak - fall), self._uniforms(points)
         quadrature = self.choose_quadrature(points)
         values = self.likelihood.log_density(points)
@@ -87,7 +90,9 @@ class Values(GivesValues):
         tenths = rounded(values, uniforms)
         tenths[withheld] = np.ceil(values + excess)[withheld] * round(1 / STEP)
         tenths[undefined] = 0
-        return RoundedValues(tenths, *map(np.flatnonzero, (withheld, undefined)), quadrature)
+        return RoundedValues(
+            tenths, np.flatnonzero(withheld), np.flatnonzero(undefined), quadrature
+        )
 
     def choose_quadrature(self, points: Matrix) -> RuleCheck | None:
         """For each request afresh, so that a reply does not depend on earlier ones."""
@@ -104,6 +109,10 @@ class Values(GivesValues):
     def _peak(self) -> float:
         return float(self.likelihood.log_density(self._constrained(self._fits[-1]))[0])
 
+    @cached_property
+    def _best_terms(self) -> Matrix | None:
+        return self.rows.row_terms(self._constrained(self._fits[-1]))
+
     def _constrained(self, fit: OwnFit) -> Matrix:
         return space_of(self.likelihood.description).constrain(fit.point[None])
 
@@ -113,16 +122,17 @@ class Values(GivesValues):
             hashlib.blake2b(point.tobytes(), digest_size=16, key=self.key).digest()
             for point in points
         )
-        return (np.frombuffer(b"".join(digests), "<u4").reshape(-1, 4) + 0.5) / 2**32
+        uniforms: Matrix = (np.frombuffer(b"".join(digests), "<u4").reshape(-1, 4) + 0.5) / 2**32
+        return uniforms
 
     def _excess_of_one_row(self, points: Matrix, limits: Vector) -> Vector:
         """Where one row has most of the change from the site's fit, its fall beyond the limit."""
         excess = np.zeros(len(points))
-        if (best := self.rows.row_terms(self._constrained(self._fits[-1]))) is None:
+        if (best := self._best_terms) is None:
             return excess
         size = max(1, _TERMS_AT_ONCE // best.size)
         for some in (slice(first, first + size) for first in range(0, len(points), size)):
-            falls = best - self.rows.row_terms(points[some])
+            falls = best - np.asarray(self.rows.row_terms(points[some]))
             largest = np.take_along_axis(falls, np.abs(falls).argmax(1)[:, None], 1)[:, 0]
             dominates = np.abs(largest) > self.policy.max_leverage * np.abs(falls).sum(1)
             if (dominates & (largest < -limits[some])).any():

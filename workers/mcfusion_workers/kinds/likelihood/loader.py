@@ -40,7 +40,8 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
         questions = [(owner, requests[k]) for owner, k in zip(surveyed, entries, strict=True)]
         # Sites would be asked this next, and a round with them may take days.
         ahead = [(owner, FitRoughly()) for owner in surveyed if owner in specification.sites]
-        replies = self.executor.exchange([*questions, *ahead])[: len(questions)]
+        exchange = self.executor.exchange
+        replies, _ = self.executor.together(partial(exchange, questions), partial(exchange, ahead))
         descriptions, counts = zip(*replies, strict=True)
         specification.descriptions.update(zip(surveyed, descriptions, strict=True))
         specification.warnings += review_counts(entries, counts)
