@@ -36,7 +36,7 @@ from mcfusion_core.smc.search.tails import Tails
 from mcfusion_core.smc.target import Target
 from mcfusion_core.text import counted, listed, quoted
 
-_TRIAL_POINTS, _MAX_TRIALS = 3_000, 24
+_TRIAL_POINTS, _MAX_TRIALS, _TRIALS_POOLED = 3_000, 24, 3
 # Points for each draw at which a proposal is not worth another round, and the gain that is.
 _GOOD_COST, _WORTHWHILE = 3.0, 0.75
 # With a smaller effective size, the weights say too little and the values are regressed.
@@ -229,7 +229,7 @@ def _adapt(
     """The best trial, once another would not repay its round."""
     job, d = target.problem.job, len(target.names)
     count = max(min(_TRIAL_POINTS, job.site_points // 10), 3 * terms_fitted(d), 40 * d, 500)
-    climb, usable = _Climb(), list[tuple[Trial, _Answers]]()
+    climb, recent, usable = _Climb(), list[Trial](), list[tuple[Trial, _Answers]]()
     for _ in range(_MAX_TRIALS):
         proposal = _SiteProposal.of(target, mixture)
         trial = Trial(proposal, *proposal.weigh(count, generator))
@@ -240,7 +240,8 @@ def _adapt(
             if trial.cost < _GOOD_COST or trial.cost > _WORTHWHILE * least:
                 break
         if answered and trial.effective_size > max(_LEAST_SIZE, d * d):
-            mixture, climb = refitted(mixture, trial), _Climb()
+            recent = [*recent, trial][-_TRIALS_POOLED:]
+            mixture, climb = refitted(mixture, _pooled(recent)), _Climb()
             count = max(count, min(int(1.5 * count), 4 * _TRIAL_POINTS, job.site_points // 10))
         elif answered or climb.local:
             mixture = climb.after(mixture, trial)
@@ -248,7 +249,7 @@ def _adapt(
             # Sites that differ much agree only on a wider scale than any of their own.
             frame = mixture.components[0].frame
             wider = Frame(frame.origin, _RESTART_WIDENING * frame.basis)
-            mixture = Mixture((replace(mixture.components[0], frame=wider),))
+            mixture = Mixture((Component(1.0, wider, 4.0 + 2 * d),))
         else:
             raise _too_far(target, target.answers[-1])
         if target.points_left < count + 2 * job.draws:
@@ -265,6 +266,12 @@ def _adapt(
         "not fall away; use a tighter prior or fewer parameters",
         "sub_posteriors",
     )
+
+
+def _pooled(trials: list[Trial]) -> Trial:
+    """A refit then keeps a tail that only one of them met."""
+    z, log_weights = zip(*((one.z, one.log_weights) for one in trials), strict=True)
+    return replace(trials[-1], z=np.concatenate(z), log_weights=np.concatenate(log_weights))
 
 
 @dataclass

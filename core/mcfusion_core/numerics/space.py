@@ -17,6 +17,8 @@ from mcfusion_core.numerics.expansion import Expansion
 WHOLE_LINE = (-math.inf, math.inf)
 # Enough draws for a typical spacing and a range.
 _RESOLUTION_SAMPLE = 100
+# Of differences in z.
+_STEP = 1e-3
 
 
 def far_bound(name: str) -> InvalidInput:
@@ -112,11 +114,22 @@ class Space:
 
     def pull_back(self, expansion: Expansion, z: Vector) -> Expansion:
         """From an expansion in x to one in z, at the same point. It adds no Jacobian."""
-        assert not self.centrings, "a likelihood with correlated effects has no Hessian"
+        if self.centrings:
+            return self._pull_back_by_differences(expansion, z)
         (first,), (second,) = self.slopes(z[None])
         value, gradient, hessian = expansion
         hessian = hessian * np.outer(first, first) + np.diag(gradient * second)
         return Expansion(value, gradient * first, hessian)
+
+    def _pull_back_by_differences(self, expansion: Expansion, z: Vector) -> Expansion:
+        """Of the quadratic's gradient, since a centring gives no second derivatives."""
+        (value, gradient, hessian), steps = expansion, _STEP * np.eye(len(z))
+        points = z + np.vstack([np.zeros(len(z)), steps, -steps])
+        x = self.constrain(points)
+        slopes = self.pull_back_gradients(gradient + (x - x[0]) @ hessian, points)
+        above, below = np.split(slopes[1:], 2)
+        half = (above - below) / (4 * _STEP)
+        return Expansion(value, slopes[0], half + half.T)
 
     def check_resolution(self, z: Matrix) -> None:
         """Refuse draws that the transform has made much coarser than floats need be."""

@@ -18,6 +18,7 @@ from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.numerics.whitening import Frame
 
 _MAX_STEPS = 100
+_LOG_UNITS = np.arange(-20.0, 31.0, 2.0)
 # The sd of a weak prior on latents, and on bounded parameters on their unconstrained scale.
 _PRIOR_SD = 3.0
 # Of each parameter's curvature, added since a site may lack a level or have one value of a column.
@@ -58,11 +59,14 @@ class _Penalised(Objective):
         self.precisions = np.array(pulled) / _PRIOR_SD**2
 
     def start(self) -> Vector:
-        """The usual one, or the best of others if that has no density."""
-        given = self.likelihood.description.start
+        """The usual one, with the scales in the outcome's units; or any that has some density."""
+        given, roles = self.likelihood.description.start, self.likelihood.description.roles
         z = self.space.unconstrain(np.array([[given.get(x, np.nan) for x in self.space.names]]))
         usual: Vector = np.where(np.isfinite(z), z, 0.0)[0]
-        if self.log_density(usual[None])[0] > -np.inf:
+        scales = np.array([roles.get(x) == "scale" for x in self.space.names])
+        rescaled = usual + np.outer(_LOG_UNITS, scales)
+        if (heights := self.log_density(rescaled)).max() > -np.inf:
+            usual = rescaled[heights.argmax()]
             return usual
         steps = np.outer(2.0 ** np.arange(-20, 31), [1, -1]).reshape(-1, 1, 1)
         directions = np.vstack([np.ones(len(usual)), np.eye(len(usual))])

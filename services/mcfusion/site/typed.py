@@ -47,6 +47,7 @@ class TypedSiteShard(LikelihoodShard):
         }
         bounds = {name: ends for name, ends in text.parameters if name in description.parameters}
         outline = replace(description, bounds=bounds, digest="", notes=(), warnings=(*warnings,))
+        cast(TypedLikelihood, self.likelihood).description = outline
         return outline, RowCounts(policy.site, counts.kept, dropped, 0, missing)
 
     @property

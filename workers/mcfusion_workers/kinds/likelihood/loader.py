@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from mcfusion_core.coins.values import FitRoughly
+from mcfusion_core.expressions.functions import Expr, LogAddExp
+from mcfusion_core.expressions.likelihood.language import RowExpression
 from mcfusion_core.job.entries import LikelihoodEntry
 from mcfusion_core.text import shown
 from mcfusion_workers.kinds.likelihood.owner import (
@@ -45,6 +47,11 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
         descriptions, counts = zip(*replies, strict=True)
         specification.descriptions.update(zip(surveyed, descriptions, strict=True))
         specification.warnings += review_counts(entries, counts)
+        if ahead and any(_is_mixture(self._text(index).row) for index in self.entries):
+            specification.warnings.append(
+                "A mixture can have several modes, and sites allow no search for them, so these "
+                "draws may miss all but one; give its parts bounds that keep them apart."
+            )
         specification.site_factors |= dict.fromkeys(surveyed, "")
         for entry in self.entries.values():
             text = shown(" ".join(entry.log_likelihood.split()), _LONGEST_TITLE)
@@ -52,3 +59,13 @@ class LikelihoodLoader(ShardLoader[LikelihoodEntry]):
 
     def _text(self, index: int) -> LikelihoodText:
         return LikelihoodText.of(index, self.entries[index], self.job.parameters)
+
+
+def _is_mixture(row: RowExpression) -> bool:
+    """Of parts that each fit the rows. An extra chance of a zero is not one."""
+
+    def fits_rows(part: Expr) -> bool:
+        names = {x.name for x in part.free_symbols}
+        return not (names.isdisjoint(row.columns) or names.isdisjoint(row.parameters))
+
+    return any(all(map(fits_rows, one.args)) for one in row.expression.atoms(LogAddExp))
