@@ -66,8 +66,7 @@ class _Penalised(Objective):
         scales = np.array([roles.get(x) == "scale" for x in self.space.names])
         rescaled = usual + np.outer(_LOG_UNITS, scales)
         if (heights := self.log_density(rescaled)).max() > -np.inf:
-            usual = rescaled[heights.argmax()]
-            return usual
+            return np.asarray(rescaled[heights.argmax()])
         steps = np.outer(2.0 ** np.arange(-20, 31), [1, -1]).reshape(-1, 1, 1)
         directions = np.vstack([np.ones(len(usual)), np.eye(len(usual))])
         points = (usual + steps * directions).reshape(-1, len(usual))

@@ -88,8 +88,8 @@ class SiteShard(Shard):
     def summarise(self, request: SummariseColumn) -> ColumnSummary:
         node = self._transform_of(request, [*RESCALINGS, "poly"])
         centres, norms = request.recurrence or ((), ())
-        bare = SummariseColumn(request.column, request.constants, (centres, norms))
-        if request != bare or len(centres) > degree_of(node):
+        extras = any(request.ends) or request.thresholds or request.cells
+        if extras or len(centres) > degree_of(node):
             raise Refused("study", f"{quoted(node.text)} needs no such summary")
         values, weights = self._rows.numbers(request.column), read_weights(self.model, self._rows)
         powers = weights * monic_polynomials(values, centres, norms)[-1] ** 2

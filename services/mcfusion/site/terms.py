@@ -73,6 +73,8 @@ class Terms:
         assert self.entry.kind == "regression"
         try:
             return parse_model(0, self.entry, lambda _: self.listed_columns)
+        except Refused:
+            raise
         except InvalidInput as error:
             raise Refused(
                 "study", f"its formula is at fault: {shown(error.message, 300)}"
