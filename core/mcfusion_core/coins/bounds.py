@@ -31,6 +31,12 @@ _FLOOR = 1e-4
 # The sd of the group intercepts at which an owner fits itself.
 _USUAL_SD = 0.5
 _OWN_STEPS = 30
+_SPARE_REACH = 4
+
+
+def most_centres(with_groups: bool) -> int:
+    """In a study. Newton's method needs two or three, and with groups does so at each knot."""
+    return 80 if with_groups else 10
 
 
 @dataclass(frozen=True)
@@ -76,12 +82,24 @@ class BoundLoss(DensityRequest[BaseSubPosterior, LossBound | None]):
             if not np.isfinite(least := self._least(owner, frame)).all():
                 return None
             steps = _rounded_down(least, _unit(local.hessian, self.frame))
+            steps *= self._is_near_joint_fit(local.hessian)
         value = math.ceil(1000 * local.value) / 1000
         return LossBound(value, local.gradient, local.hessian, steps, groups, fall)
 
     def coefficients(self, owner: BaseSubPosterior) -> list[int]:
         """The positions of the owner's parameters, apart from any sd."""
         return [self.parameters.index(name) for name in coefficient_names(owner)]
+
+    def _is_near_joint_fit(self, hessian: Matrix) -> bool:
+        """In the joint fit's frame an owner's curvature is at most 1, and the last radius √d + 6.
+
+        With far more, its bounds would weigh only the rows near a plane that the asker chose. It
+        then claims no curvature, which concavity allows.
+        """
+        basis = self.frame.basis
+        steepest = np.linalg.eigvalsh(-basis.T @ hessian @ basis)[-1]
+        reach = _SPARE_REACH * (math.sqrt(len(basis)) + 6)
+        return bool(self.radii.max() ** 2 * steepest <= reach**2)
 
     def _least(self, owner: BaseSubPosterior, frame: Frame) -> Cube:
         if has(owner, ConvexLoss):

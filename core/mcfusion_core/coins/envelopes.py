@@ -9,14 +9,14 @@ from typing import Protocol
 
 import numpy as np
 
-from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound
+from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, most_centres
 from mcfusion_core.envelopes.hat import Hat
 from mcfusion_core.envelopes.intercepts import InterceptEnvelope, InterceptSums, ProductAtSd
 from mcfusion_core.envelopes.newton import bounded_near_mode
-from mcfusion_core.envelopes.priors import split_prior
+from mcfusion_core.envelopes.priors import ConjugatePrior, split_prior
 from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.expressions.density import Density
-from mcfusion_core.model.problem import Problem, Product
+from mcfusion_core.model.problem import Problem
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.numerics.expansion import Expansion
 from mcfusion_core.numerics.whitening import Frame, whitening
@@ -56,6 +56,7 @@ class _Publishing(ProductAtSd):
     with_groups: bool = False
     published: list[list[Knot]] = field(default_factory=list, compare=False)
     """By request, and then by owner."""
+    asked: list[BoundLoss] = field(default_factory=list, compare=False)
 
     def step_back(self, executor: Executor, origin: Vector, step: Vector) -> Vector:
         return origin + step / 4
@@ -63,6 +64,12 @@ class _Publishing(ProductAtSd):
     def sums(self, executor: Executor, frame: Frame, radii: Vector) -> InterceptSums:
         d, prior = len(frame.origin), self.closed_form.expand(frame.origin)
         request = BoundLoss(self.space.names, frame, radii, self.sd if self.with_groups else None)
+        self.asked.append(request)
+        if len(self.asked) > (most := most_centres(self.with_groups)):
+            raise InvalidInput(
+                f"no mode was found at the {most} points that sites allow; the outcome may be all "
+                "but separated, so in a new study give a narrower `prior` or drop a term"
+            )
         replies = executor.ask(self.remote_factors, request)
         if None in replies:
             nothing = Expansion(-math.inf, np.zeros(d), np.zeros((d, d)))
@@ -88,7 +95,7 @@ class ConvexEnvelope(PublishedEnvelope):
     def __init__(self, problem: Problem) -> None:
         product, executor = problem.product, problem.executor
         self._product = _publishing(problem, product.closed_form, with_groups=False)
-        start = _first_frame(problem, product)
+        start = _first_frame(problem, product.closed_form)
         precision = -start.basis.T @ product.closed_form.expand(start.origin).hessian @ start.basis
         if np.linalg.eigvalsh(precision)[0] < -1e-9:
             raise Unsuitable("has a prior that is not log-concave")
@@ -124,15 +131,26 @@ class ConvexEnvelope(PublishedEnvelope):
         return points
 
 
+class _Mixture(InterceptEnvelope):
+    product: _Publishing
+    knot_tolerance, least_saving, eager = _TOLERANCE, 0.7, True
+
+    def _product(self, problem: Problem, prior: ConjugatePrior) -> _Publishing:
+        return _publishing(problem, prior.coefficients, with_groups=True)
+
+    def _check_rule(self, executor: Executor) -> None:
+        """Each owner does so as it flips its coins."""
+
+
 class GroupsEnvelope(PublishedEnvelope):
     def __init__(self, problem: Problem) -> None:
         owners = problem.product.remote_factors
         sd = problem.descriptions[owners[0]].parameters[-1]
         prior = split_prior(problem, problem.product.closed_form, [sd])
-        product = _publishing(problem, prior.coefficients, with_groups=True)
-        start = _first_frame(problem, product).origin
-        self._mixture = mixture = InterceptEnvelope(problem, prior, start, product)
-        self.knots = [*zip(*(product.knots_at(knot.frame) for knot in mixture.knots), strict=True)]
+        start = _first_frame(problem, prior.coefficients).origin
+        self._mixture = mixture = _Mixture(problem, prior, start)
+        by_knot = [mixture.product.knots_at(knot.frame) for knot in mixture.knots]
+        self.knots = [*zip(*by_knot, strict=True)]
         self.log_mass, self.rate = mixture.log_mass, mixture.rate
         self.assumptions = mixture.assumptions
 
@@ -152,10 +170,10 @@ def _publishing(problem: Problem, prior: Density, with_groups: bool) -> _Publish
     return _Publishing(prior, owners, problem.product.starts, names=names, with_groups=with_groups)
 
 
-def _first_frame(problem: Problem, product: Product) -> Frame:
+def _first_frame(problem: Problem, prior: Density) -> Frame:
     """Of the prior times a normal for each owner, about its own fit."""
-    space, owners = product.space, product.remote_factors
-    _, slope, hessian = product.closed_form.expand(np.zeros(space.dimension))
+    space, owners = prior.space, problem.product.remote_factors
+    _, slope, hessian = prior.expand(np.zeros(space.dimension))
     for owner, fit in zip(owners, problem.executor.ask(owners, FitAlone()), strict=True):
         one = problem.descriptions[owner]
         columns = space.columns([name for name in one.parameters if name in space.names])

@@ -43,13 +43,12 @@ _MOST_KNOTS = 400
 _FALL = 30.0
 # No peak is sought from this τ on, where typical groups' rates differ by millions of times.
 _FURTHEST_PEAK = 15.0
-# Squared sds from the mode that are near enough: for a probe, and for a knot.
-_PROBE_TOLERANCE, _KNOT_TOLERANCE = 0.5, 0.02
+# Squared sds from the mode that are near enough for a probe.
+_PROBE_TOLERANCE = 0.5
 # A knot costs about so many evaluations of the likelihood, and this much besides.
 _KNOT_EVALUATIONS, _KNOT_OVERHEAD = 400, Work(rounds=12)
-# No cell is split to save less than this share of all proposals, and knots cost no further rounds
-# unless together they save this much, in logs.
-_LEAST_GAIN, _LEAST_SAVING = 0.003, 0.1
+# No cell is split to save less than this share of all proposals.
+_LEAST_GAIN = 0.003
 # A predicted peak may be misplaced, so no more cells than this are split at once.
 _MOST_SPLITS = 16
 # Two rules' log likelihoods may differ by this share, for rounding.
@@ -135,17 +134,17 @@ class _Cell(NamedTuple):
 
 
 class InterceptEnvelope:
-    def __init__(
-        self,
-        problem: Problem,
-        prior: ConjugatePrior,
-        start: Vector,
-        product: ProductAtSd | None = None,
-    ) -> None:
-        """A `product` of the caller's own gives no values, so its owners check their own rule."""
+    knot_tolerance = 0.02
+    """The squared sds from the mode that are near enough for a knot."""
+    least_saving = 0.1
+    """In the log of the proposals. Knots cost no further round unless together they save this."""
+    eager = False
+    """Every Newton step of a knot asks for its bounds."""
+
+    def __init__(self, problem: Problem, prior: ConjugatePrior, start: Vector) -> None:
         executor, owners = problem.executor, problem.product.remote_factors
         ((self.sd_name, self.scale),) = prior.scales.items()
-        self.space, self.product = problem.space, product or ProductAtSd(prior.coefficients, owners)
+        self.space, self.product = problem.space, self._product(problem, prior)
         self.evaluation_nanoseconds = problem.work(owners).nanoseconds
         self.knots: list[_Knot] = []
         self.searched = math.inf
@@ -153,11 +152,14 @@ class InterceptEnvelope:
         self._probes: list[_Probe] = []
         self._failure: Exception | None = None
         """Why there is no probe beyond the last."""
-        self._plan(executor, problem.job.draws, start, unchecked=product is None)
+        self._plan(executor, problem.job.draws, start)
         self.cells = self._cells(self.knots)
         self.log_mass = float(np.logaddexp.reduce([cell.log_mass for cell in self.cells]))
         log_laplace = float(np.logaddexp.reduce([cell.log_laplace for cell in self.cells]))
         self.rate = math.exp(max(-700, min(0, log_laplace - self.log_mass)))
+
+    def _product(self, problem: Problem, prior: ConjugatePrior) -> ProductAtSd:
+        return ProductAtSd(prior.coefficients, problem.product.remote_factors)
 
     @property
     def nanoseconds(self) -> float:
@@ -269,7 +271,7 @@ class InterceptEnvelope:
     def log_prior(self, sds: Vector) -> Vector:
         return -((sds / self.scale) ** 2) / 2
 
-    def _plan(self, executor: Executor, draws: int, start: Vector, unchecked: bool) -> None:
+    def _plan(self, executor: Executor, draws: int, start: Vector) -> None:
         """Probes find the range of τ and knots cover it, as many at once as can be foreseen."""
         ladder = [min(0.25, self.scale)]
         while ladder[-1] < min(_FURTHEST_PEAK, 8 * self.scale):
@@ -280,6 +282,7 @@ class InterceptEnvelope:
             lambda: self._add_probes(executor, ladder, start),
         )
         self.groups, self.steepest_fall = sums.groups, sums.steepest_fall
+        unchecked = True
         while True:
             end, probes = self._range()
             knots = self._forecast_knots(end, draws) if end else []
@@ -368,7 +371,7 @@ class InterceptEnvelope:
             lower, upper = cells[k := int(gains.argmax())].edges[[0, -1]]
             knots.insert(k, forecast(math.sqrt(lower * upper) or upper / 2))
             cells[k : k + 1] = self._cells(knots, k, k + 2)
-        if covered >= end and totals[0] - total < _LEAST_SAVING:
+        if covered >= end and totals[0] - total < self.least_saving:
             return []
         return [knot.sd for knot in knots if not isinstance(knot, _Knot)]
 
@@ -423,7 +426,9 @@ class InterceptEnvelope:
         def expand_and_bound(frame: Frame) -> tuple[Expansion, Cube]:
             return product.sums(executor, frame, radii)[:2]
 
-        for found in bounded_near_mode(product, executor, start, _KNOT_TOLERANCE, expand_and_bound):
+        for found in bounded_near_mode(
+            product, executor, start, self.knot_tolerance, expand_and_bound, self.eager
+        ):
             frame, near, least = found
             if not np.isfinite(least).all():
                 raise Unsuitable(
