@@ -15,9 +15,12 @@ from pathlib import Path
 
 from compose_hosts import ADDRESSES, Host, lay_network, shell
 
+from mcfusion import FusionError
+from mcfusion.site.desk import Site
+from mcfusion.site.link import Link
 from mcfusion_workers.sites.messages import ReplyMessage
 from support.paths import ROOT
-from support.serving import MCFUSION, TOKEN, Server, environment, until
+from support.serving import TOKEN, Server, until
 
 HOSTS = {"rotterdam": "site-a", "gbsg": "site-b"}
 ADDRESS, PORT = ADDRESSES["outside"], 8443
@@ -68,20 +71,9 @@ def output_of(site):
     return output
 
 
-def mcfusion_site(site, *arguments, **variables):
-    """As `docker compose exec` would run it."""
-    return subprocess.run(
-        [*on(site.name), MCFUSION, "site", *arguments],
-        cwd=site.folder / "state",
-        env=environment(**variables),
-        capture_output=True,
-        text=True,
-    )
-
-
 def approve(site):
-    shown = until(lambda: re.search(r"site (approve \S+ \w+)", output_of(site)), "the account")
-    mcfusion_site(site, *shown[1].split()).check_returncode()
+    shown = until(lambda: re.search(r"site approve (\S+) (\w+)", output_of(site)), "the account")
+    Site(site.folder / "state" / shown[1]).decide(shown[2], approved=True)
 
 
 def play(folder):
@@ -121,8 +113,10 @@ def play(folder):
             "with another's token": send("gbsg", 1, earlier),
             "oversized": send("rotterdam", 2, bytes(ReplyMessage.max_bytes + 1)),
         }
-        arguments, token = ("connect", "policy.yaml", server.url), tokens["rotterdam"]
-        seen["without the CA"] = mcfusion_site(first, *arguments, MCFUSION_SITE_TOKEN=token).stderr
+        try:
+            Link(server.url, tokens["rotterdam"]).inbox(None, 0)
+        except FusionError as error:
+            seen["without the CA"] = str(error)
 
         first.start()
         seen["state"] = server.wait(job_id)

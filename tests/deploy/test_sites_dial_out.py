@@ -34,7 +34,7 @@ def folder(tmp_path_factory):
     story = Path(__file__).with_name("dialling_hosts.py")
     done = subprocess.run(
         isolated(sys.executable, story, folder, tools=["nsenter", "hostname", "openssl", "ss"]),
-        env=environment(PYTHONPATH=story.parents[1]),
+        env=environment(PYTHONPATH=story.parents[1], no_proxy="*"),
         capture_output=True,
         text=True,
     )
