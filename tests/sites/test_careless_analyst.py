@@ -69,16 +69,17 @@ def test_a_far_off_expansion_that_would_cut_off_the_oldest_patient_is_refused(an
     assert analyst.is_refused(BoundLoss(NAMES, frame, np.empty(0))) == "max_leverage"
 
 
-def test_bounds_that_would_weigh_only_the_rows_of_one_age_are_refused(analyst):
+def test_bounds_that_would_weigh_only_the_rows_of_one_age_claim_nothing(analyst):
     usual = analyst.earlier(BoundLoss)
     basis = usual.frame.basis.copy()
     basis[:, 0] = [-80e3, 1e3, 0]
-    assert analyst.is_refused(replace(usual, frame=replace(usual.frame, basis=basis))) == "study"
+    (bound,) = analyst.send(replace(usual, frame=replace(usual.frame, basis=basis))).items
+    assert not bound.as_reply(BoundLoss).curvature.any()
 
 
 def test_only_a_few_expansions_are_allowed_in_a_study(analyst):
     usual = analyst.earlier(BoundLoss)
-    nearby = [replace(usual, radii=usual.radii + k / 10) for k in range(1, 7)]
+    nearby = [replace(usual, radii=usual.radii + k / 10) for k in range(1, 11)]
     assert analyst.is_refused(*nearby) == "budget"
 
 

@@ -132,7 +132,7 @@ class Site:
         self._take_in(request, raw)
         if earlier := self._entries(study.id, "reply", request.round):
             content = self._copy(earlier[0])
-            return Reply(content, page.render(ReplyMessage.read(content), request, terms), None)
+            return Reply(content, page.render(ReplyMessage.read(content), terms), None)
         terms.check()
         source, contents = self._table(terms)
         with _guarded():
@@ -145,7 +145,7 @@ class Site:
         self._keep("reply", request, content, listed({x.request: None for x in items}))
         self._latest = self._state(terms, contents), session
         notes, session.shard.for_operator = session.shard.for_operator, []
-        return Reply(content, page.render(reply, request, terms), None, notes)
+        return Reply(content, page.render(reply, terms), None, notes)
 
     def _take_in(self, request: RequestMessage, raw: bytes) -> None:
         """A round has one request, even if that is refused: a refusal tells something too."""
@@ -201,7 +201,7 @@ class Site:
         reply = ReplyMessage(site=self.policy.site, round=round, request=digest, refusal=refusal)
         self._log.add("refusal", request.study.id if request else "", round, str(refusal))
         whole = [] if cause is None else [_whole_error(cause)]
-        return Reply(reply.to_bytes(), page.render(reply, None, terms), refusal, whole)
+        return Reply(reply.to_bytes(), page.render(reply, terms), refusal, whole)
 
     def _decision(self, study: str) -> bool | None:
         """A study that was let in under `approve: all` is asked about if that changes."""

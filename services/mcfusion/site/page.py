@@ -15,8 +15,11 @@ from mcfusion.site.account import outline
 from mcfusion.site.requests import KINDS, RELEASES
 from mcfusion.site.rules import Refused
 from mcfusion.site.terms import Terms
-from mcfusion_workers.sites.messages import Item, ReplyMessage, RequestMessage
+from mcfusion_workers.sites.messages import Item, ReplyMessage
 
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined
+)
 # For the fields whose names say little to a reader who is no statistician.
 _HEADINGS = {
     "kept": "rows used",
@@ -47,22 +50,17 @@ _HEADINGS = {
 }
 
 
-def render(reply: ReplyMessage, request: RequestMessage | None, terms: Terms | None) -> str:
+def render(reply: ReplyMessage, terms: Terms | None) -> str:
     study: dict[str, str] = {}
     with suppress(Refused):
         study = outline(terms) if terms else {}
-    pairs = zip(request.items if request else (), reply.items, strict=False)
-    templates = Environment(
-        loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined
-    )
-    answers = [_section(question, given) for question, given in pairs]
-    return templates.get_template("reply.html").render(reply=reply, study=study, answers=answers)
+    answers = [*map(_section, reply.items)]
+    return _TEMPLATES.get_template("reply.html").render(reply=reply, study=study, answers=answers)
 
 
-def _section(question: Item, given: Item) -> dict[str, object]:
-    kind = KINDS[question.request]
-    content = given.as_reply(question.as_request(kind))
-    return {**RELEASES[kind]._asdict(), "content": _shown(content)}
+def _section(given: Item) -> dict[str, object]:
+    kind = KINDS[given.request]
+    return {**RELEASES[kind]._asdict(), "content": _shown(given.as_reply(kind))}
 
 
 def _shown(value: Any) -> Any:

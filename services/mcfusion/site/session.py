@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -39,6 +40,7 @@ from mcfusion_workers.kinds.regression.messages import (
 )
 from mcfusion_workers.kinds.shards.messages import Columns, Piece, ReadHeader
 from mcfusion_workers.sites.messages import Item
+from mcfusion_workers.sites.study import digest
 
 # These change the shard, and so are answered again when a study is taken up.
 _LOADING = (
@@ -49,9 +51,7 @@ _LOADING = (
     BuildLikelihood,
     BuildTypedLikelihood,
 )
-# In a frame of the joint fit, a site's curvature is at most 1 and the last radius is √d + 6. With
-# far more, the bounds would weigh only the rows near a plane of the analyst's choosing.
-_MOST_RADII, _SPARE_REACH = 8, 4
+_MOST_RADII = 8
 _CURVATURE = "the curvature at a point that was asked about"
 
 
@@ -177,25 +177,18 @@ class Session(KeepsCoinsSecret):
         likelihood, frame, radii = self._likelihood, request.frame, request.radii
         point = frame.origin[request.coefficients(likelihood)]
         self._regression.leverage.check(_CURVATURE, self._regression.curvatures(point))
-        if (bound := request.answer(likelihood)) and len(radii):
-            steepest = np.linalg.eigvalsh(-frame.basis.T @ bound.hessian @ frame.basis)[-1]
-            reach = _SPARE_REACH * (np.sqrt(len(point)) + 6)
-            if (
-                len(radii) > _MOST_RADII
-                or radii.min() <= 0
-                or radii.max() ** 2 * steepest > reach**2
-            ):
-                raise Refused("study", "the bounds that were asked for are not near any joint fit")
-        return bound
+        if len(radii) > _MOST_RADII or (radii <= 0).any():
+            raise Refused("study", f"it gives bounds at up to {_MOST_RADII} positive radii")
+        return request.answer(likelihood)
 
     def flip_coins(self, request: FlipCoins) -> Mask:
-        knots = []
-        for centre in request.centres:
-            given = self._answers.get(Item.asking(centre).digest)
-            if not (given and len(centre.radii) and (bound := given.as_reply(centre))):
+        knots, asked = [], [Item.asking(centre).digest for centre in request.centres]
+        for centre, given in zip(request.centres, map(self._answers.get, asked), strict=True):
+            if not (given and len(centre.radii) and (bound := given.as_reply(BoundLoss))):
                 raise Refused("study", "coins are flipped only against bounds that it has sent")
             knots.append(Knot(centre, bound))
-        seed = self._secret(f"coins {self.terms.study.id} {Item.asking(request).digest}")
+        points = hashlib.sha256(request.points.tobytes()).hexdigest()
+        seed = self._secret(f"coins {self.terms.study.id} {digest(asked)} {points}")
         generator = np.random.default_rng(int.from_bytes(seed))
         return flip(self._likelihood, knots, request.points, generator)
 

@@ -10,7 +10,7 @@ from mcfusion.site.policy import Policy
 from mcfusion.site.requests import Kind
 from mcfusion.site.rules import Refused
 from mcfusion_core.analyses.group_effects import SummariseEffects
-from mcfusion_core.coins.bounds import BoundLoss, FitAlone
+from mcfusion_core.coins.bounds import BoundLoss, FitAlone, most_centres
 from mcfusion_core.coins.flipping import FlipCoins
 from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.errors import InvalidInput
@@ -33,9 +33,6 @@ from mcfusion_workers.kinds.regression.messages import (
 )
 from mcfusion_workers.kinds.shards.messages import ReadHeader
 from mcfusion_workers.sites.study import Study
-
-# Newton's method needs two or three points. With group intercepts it does so at each of their sds.
-_CENTRES, _CENTRES_WITH_GROUPS = 6, 80
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ class Terms:
             BuildLikelihood: 1,
             SumSquares: way == "sums",
             FitAlone: way == "coins",
-            BoundLoss: (way == "coins") * (_CENTRES_WITH_GROUPS if groupings else _CENTRES),
+            BoundLoss: (way == "coins") * most_centres(bool(groupings)),
             FlipCoins: (way == "coins") * self.study.rounds,
             **(values if self.study.values else {}),
             SummariseEffects: bool(groupings) and self.entry.group_effects != "none",

@@ -49,8 +49,8 @@ class Item(Section):
         request: Request[Any, Any] = self._as(kind, kind)
         return request
 
-    def as_reply(self, request: Request[Any, Any]) -> Any:
-        return self._as(type(request), request.reply_type())
+    def as_reply(self, kind: type[Request[Any, Any]]) -> Any:
+        return self._as(kind, kind.reply_type())
 
     @cached_property
     def digest(self) -> str:

@@ -149,7 +149,7 @@ class SiteRelay(Executor):
             reply = ReplyMessage.read(self._replies[message.site, message.round])
             reply.check_answers(message)
             for item, (key, (_, request)) in zip(reply.items, asked.items(), strict=False):
-                self._answers[message.site, key] = item.as_reply(request)
+                self._answers[message.site, key] = item.as_reply(type(request))
         except BadMessage as fault:
             raise _Interruption(
                 InvalidInput(
