@@ -12,7 +12,7 @@ from mcfusion_core.model.requests import Evaluate, Expand
 from mcfusion_core.runtime.executor import Executor, R, Resources, Task
 from mcfusion_core.runtime.requests import Question, Request, answer
 from mcfusion_core.runtime.rounds import Outcome, Round
-from mcfusion_core.text import listed, quoted
+from mcfusion_core.text import listed, quoted, shown
 from mcfusion_workers.sites.exchange import OpenRound, Transcript
 from mcfusion_workers.sites.messages import BadMessage, Item, ReplyMessage, RequestMessage
 from mcfusion_workers.sites.study import Study
@@ -57,6 +57,13 @@ class SiteRelay(Executor):
             yield
         except _Interruption as interruption:
             raise interruption.error from None
+        except (LookupError, ValueError, TypeError, ArithmeticError) as error:
+            # A reply can have the right types and yet, say, too few labels.
+            raise FusionError(
+                f"the replies of {listed(self._studies)} up to round {self.rounds} could not be "
+                f"used ({shown(repr(error), 200)}); check that all run the same release, and "
+                "otherwise please report it"
+            ) from error
 
     def place(self, resources: Sequence[Resources]) -> None:
         self._others.place(resources)
