@@ -39,6 +39,8 @@ from mcfusion_core.text import counted, listed, quoted
 _TRIAL_POINTS, _MAX_TRIALS, _TRIALS_POOLED = 3_000, 24, 3
 # Points for each draw at which a proposal is not worth another round, and the gain that is.
 _GOOD_COST, _WORTHWHILE = 3.0, 0.75
+# A loose fit after so many trials can miss a tail without its weights showing it.
+_MANY_TRIALS = 10
 # With a smaller effective size, the weights say too little and the values are regressed.
 _LEAST_SIZE = 150
 # In sds: the first Newton step's greatest length, and how much wider one step can make an axis.
@@ -208,8 +210,8 @@ def _too_far(target: _SiteTarget, answers: _Answers) -> Unsuitable:
     return Unsuitable(
         f"{target.withholders(answers)} withheld the log likelihood where the answer may lie, "
         "since a site answers only near its own fit. Check that the sites' columns have the same "
-        "units and codes, and that the prior suits them; if the sites do differ so much, give the "
-        "model a term for the site",
+        "units and codes, that the prior suits them, and that no end of the outcome's range is a "
+        "parameter; if the sites do differ so much, give the model a term for the site",
         "sub_posteriors",
     )
 
@@ -317,6 +319,12 @@ class _SiteResampling(Resampling):
             raise _over_budget(self.problem)
         self.cost = min(self.cost, _MOST_RESERVE * trial.cost, affordable)
         self.log_level = trial.log_mean_weight + math.log(self.cost)
+        if self._trials >= _MANY_TRIALS and trial.cost > _GOOD_COST:
+            self.findings.warnings.append(
+                f"After {self._trials} rounds the proposal still fitted only loosely, as in a "
+                "funnel, so the sds may be too small; give a factor with few groups fixed effects, "
+                "or use a tighter prior."
+            )
         self.findings.diagnostics |= {"modes": 1, "particles": self._points_for(0)}
         self.findings.assumptions = [
             "The mode that is nearest to the sites' own fits holds all the mass. Sites do not "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -11,7 +12,7 @@ import numpy as np
 
 from mcfusion.site.policy import Policy
 from mcfusion.site.rough_fit import rough_fits
-from mcfusion.site.rules import Refused
+from mcfusion.site.rules import Refused, is_small
 from mcfusion_core.coins.bounds import OwnFit
 from mcfusion_core.coins.values import STEP, GivesValues, RoundedValues, rounded, space_of
 from mcfusion_core.groups.integrated import RuleCheck, UsesQuadrature
@@ -78,6 +79,7 @@ class Values(GivesValues):
         floor, uniforms = np.ceil(self._peak - fall), self._uniforms(points)
         quadrature = self.choose_quadrature(points)
         values = self.likelihood.log_density(points)
+        self._check_edges(points[~np.isfinite(values)], fall)
 
         undefined, far = ~(values < np.inf), values < floor - _SLACK * fall * uniforms[:, 2]
         values[undefined | far] = floor
@@ -125,14 +127,29 @@ class Values(GivesValues):
         uniforms: Matrix = (np.frombuffer(b"".join(digests), "<u4").reshape(-1, 4) + 0.5) / 2**32
         return uniforms
 
+    def _falls_by_row(self, points: Matrix) -> Iterator[tuple[slice, Matrix]]:
+        """From the site's fit, for a few points at a time."""
+        if (best := self._best_terms) is not None:
+            size = max(1, _TERMS_AT_ONCE // best.size)
+            for some in (slice(first, first + size) for first in range(0, len(points), size)):
+                yield some, best - np.asarray(self.rows.row_terms(points[some]))
+
+    def _check_edges(self, impossible: Matrix, most_fall: float) -> None:
+        """Where a few rows alone rule out a point, the edge between points would be an extreme."""
+        for _, falls in self._falls_by_row(impossible):
+            finite = np.isfinite(falls)
+            near = np.where(finite, falls, 0).sum(1) < most_fall
+            if any(is_small(rows, self.policy) for rows in (~finite[near]).sum(1)):
+                raise Refused(
+                    "min_cell",
+                    f"fewer than {self.policy.min_cell} rows rule out some of the points, which "
+                    "would show an extreme; no end of the model's support may be a parameter",
+                )
+
     def _excess_of_one_row(self, points: Matrix, limits: Vector) -> Vector:
         """Where one row has most of the change from the site's fit, its fall beyond the limit."""
         excess = np.zeros(len(points))
-        if (best := self._best_terms) is None:
-            return excess
-        size = max(1, _TERMS_AT_ONCE // best.size)
-        for some in (slice(first, first + size) for first in range(0, len(points), size)):
-            falls = best - np.asarray(self.rows.row_terms(points[some]))
+        for some, falls in self._falls_by_row(points):
             largest = np.take_along_axis(falls, np.abs(falls).argmax(1)[:, None], 1)[:, 0]
             dominates = np.abs(largest) > self.policy.max_leverage * np.abs(falls).sum(1)
             if (dominates & (largest < -limits[some])).any():
