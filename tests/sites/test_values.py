@@ -64,7 +64,7 @@ def send(finished, tmp_path):
         items = [Item.asking(request)]
         message = rewritten(study.request("leeds", 1), round=next(rounds), items=items)
         reply = ReplyMessage.read(site.answer(message.to_bytes(), message.round).content)
-        return reply.refusal.rule if reply.refusal else reply.items[0].as_reply(request)
+        return reply.refusal.rule if reply.refusal else reply.items[0].as_reply(type(request))
 
     return reply_to
 
@@ -148,7 +148,7 @@ def test_a_value_that_would_be_one_rows_is_withheld(tmp_path):
     first = study.request("leeds", 1)
     message = rewritten(first, items=[*first.items, Item.asking(request)])
     reply = ReplyMessage.read(study.sites["leeds"].answer(message.to_bytes(), 1).content)
-    assert reply.items[-1].as_reply(request).withheld.tolist() == [0]
+    assert reply.items[-1].as_reply(type(request)).withheld.tolist() == [0]
 
 
 def test_nothing_outside_the_approved_model_is_answered(finished, send):
@@ -194,3 +194,8 @@ def test_a_site_is_never_sent_code(kind):
     entry = {"kind": kind, "model": "models:line", "sites": ["leeds"], "table": "patients"}
     with pytest.raises(mcfusion.InvalidInput, match=r"\[0\].sites: a site never runs code"):
         mcfusion.fuse({"sub_posteriors": [entry]}, local=True)
+
+
+def test_an_envelope_that_was_asked_for_is_not_swapped_for_values(tmp_path):
+    with pytest.raises(mcfusion.InvalidInput, match="method: this model has no envelope"):
+        two_sites(tmp_path).step(typed(method="envelope"))

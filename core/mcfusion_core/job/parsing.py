@@ -86,7 +86,11 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections(argument)
 
 
-_KINDS = {get_args(model.model_fields["kind"].annotation)[0]: model for model in _sections(Entry)}
+_KINDS = {
+    kind: model
+    for model in _sections(Entry)
+    for kind in get_args(model.model_fields["kind"].annotation)
+}
 
 
 def _locate(steps: Location) -> tuple[Location, list[str]]:

@@ -8,9 +8,9 @@ from scipy import special, stats
 from mcfusion_core.envelopes.intercepts import InterceptEnvelope
 from mcfusion_core.errors import FusionError
 from mcfusion_core.groups import adaptive_rule, numpy_rule
-from mcfusion_core.groups.integrated import QuadratureLikelihood
+from mcfusion_core.groups.integrated import QuadratureLikelihood, RuleCheck
 from mcfusion_core.groups.intercepts import InterceptLikelihood
-from mcfusion_core.methods.quadrature import UseQuadrature, _best, _findings, _Trial
+from mcfusion_core.methods.quadrature import UseQuadrature, _best, _findings
 from support.harness import SIGMAS, assert_follows, fuse
 from support.tables import owners, regression
 
@@ -171,7 +171,7 @@ def test_exact_draws_do_not_change_when_integrals_are_lost(monkeypatch):
 
 @pytest.mark.parametrize("shift", [3.0, np.nan])
 def test_a_rule_is_judged_by_its_shift_too(shift):
-    shifted, other = _Trial(0, 5, "hermite", 0.004, shift), _Trial(1, 9, "hermite", 0.02, 0.0)
+    shifted, other = RuleCheck(0, 5, "hermite", 0.004, shift), RuleCheck(1, 9, "hermite", 0.02, 0.0)
     assert _best([shifted, other]) == other
     findings = _findings(shifted)
     assert "had not converged" in findings.warnings[0]

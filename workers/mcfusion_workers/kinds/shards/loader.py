@@ -94,6 +94,12 @@ class ShardLoader(Loader[E, Build | str]):
         if not (sites := self.entries[index].site_names):
             return []
         values = self.specification.site_values = self._needs_values()
+        if values and self.job.method == "envelope":
+            raise InvalidInput(
+                "this model has no envelope, so sites can give no exact draws of it; use `auto` or "
+                "`smc`, which each site must allow with `values: true`",
+                "method",
+            )
         study = Study.of(self.job, index, self._relay.nonce, values)
         return [self._relay.enrol(site, study) for site in sites]
 
