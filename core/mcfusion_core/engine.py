@@ -24,7 +24,7 @@ from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
 from mcfusion_core.results.document import Plan, SubPosteriorSummary
-from mcfusion_core.reviews import Reviewer, find_analyses
+from mcfusion_core.reviews import Reviewer, check_analyses, find_analyses
 from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.rounds import counted
@@ -95,6 +95,7 @@ def _prepare(
     job: Job, executor: Executor, load: Load
 ) -> tuple[Problem, ReportedColumns, Sampler, Plan]:
     problem = assemble(job, executor, load(job, executor))
+    check_analyses(problem)
     as_columns = problem.specification.group_effects == "draws"
     effects = group_effects.EffectColumns(problem) if as_columns else None
     columns = ReportedColumns.of(problem, effects)

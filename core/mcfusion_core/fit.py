@@ -1,6 +1,7 @@
 """What an analysis is given, and what it gives back.
 
 An analysis is a module of `analyses/` with `analyse(fit: Fit) -> Additions`. It may also have
+`check(problem)`, which raises `InvalidInput` before sampling if it was asked for and cannot apply;
 `draws_wanted(problem) -> int`, if it needs more than `USUAL_DRAWS`; and `EARLY = True`, to be run
 on the first few draws as well, for warnings that a job must not lose if it is stopped.
 """

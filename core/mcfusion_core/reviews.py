@@ -34,6 +34,11 @@ def find_analyses() -> list[ModuleType]:
     return [import_module(f"{analyses.__name__}.{name}") for name in names]
 
 
+def check_analyses(problem: Problem) -> None:
+    checks = (module.check for module in find_analyses() if hasattr(module, "check"))
+    problem.executor.together(*(partial(check, problem) for check in checks))
+
+
 class Reviewer:
     """Follows one run, and keeps as many of its first draws as the analyses need."""
 

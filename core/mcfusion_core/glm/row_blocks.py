@@ -5,17 +5,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 from mcfusion_core.errors import Unsuitable
+from mcfusion_core.glm.disclosure import Disclosure
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.outcomes import Numbers, Successes
+from mcfusion_core.job.analyses import Analyses
 from mcfusion_core.numerics.arrays import Matrix, Vector
+from mcfusion_core.runtime.requests import Request
 from mcfusion_core.runtime.streams import Stream
 
 if TYPE_CHECKING:
     import pandas as pd
 
+R = TypeVar("R")
 Settings = Mapping[str, float | str]
 """By column, a value to put in every row."""
 
@@ -50,9 +54,33 @@ class RowBlock:
 
 
 class ReadsRows(ABC):
+    disclosure = Disclosure()
+
     @abstractmethod
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """The rows of its shard that were fitted, neither merged nor regrouped, in order.
 
         The more draws there are, the fewer rows a block has. It refuses a table that has changed.
         """
+
+
+@dataclass(frozen=True)
+class SiteRequest(Request[ReadsRows, R]):
+    """A request of an analysis that sites answer too. Its `answer` obeys the owner's `disclosure`.
+
+    Its docstring tells a data-protection officer what leaves.
+    """
+
+    draws: Draws
+    """A site refuses them unless they lie as close together as a posterior's do."""
+
+    title: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def allowance(cls, analyses: Analyses, family: Family) -> int:
+        """How many such requests a study with these analyses may make."""
+
+    def fits(self, analyses: Analyses) -> bool:
+        """Whether its other fields are those that the approved analyses call for."""
+        return True

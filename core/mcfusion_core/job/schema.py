@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mcfusion_core.checks import Check
+from mcfusion_core.job.analyses import Analyses
 from mcfusion_core.job.entries import BaseEntry, Entry
 from mcfusion_core.job.fields import NUMERIC, Expression, Name, Number, Positive, Section, conflict
 from mcfusion_core.limits import MAX_DRAWS, MAX_PARAMETERS, MAX_ROUNDS, MAX_SUB_POSTERIORS
@@ -72,6 +73,8 @@ class Job(Section):
     """A prior that must be counted exactly once."""
     derived: dict[Name, Expression] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     """Expressions in the parameters, by name. They are drawn and summarised beside them."""
+    analyses: Analyses = Analyses()
+    """Tables that the owners of a regression compute from their rows and the draws."""
     method: MethodName = "auto"
     draws: Annotated[int, Field(ge=1, le=MAX_DRAWS), NUMERIC] = 10_000
     """Number of equally weighted draws returned."""

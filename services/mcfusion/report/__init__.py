@@ -10,7 +10,7 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from mcfusion.report import charts, densities, numbers, studies, svg
+from mcfusion.report import analyses, charts, densities, numbers, studies, svg
 from mcfusion.results.provenance import job_text
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
@@ -35,6 +35,7 @@ def render(summary: Summary, draws: Matrix, job: Job | None) -> str:
         "report.html",
         summary,
         **_plots(summary, draws, job, densities.MOST_PANELS),
+        analyses=analyses.views(summary),
         influence=charts.influence_view(summary),
         caterpillars=charts.caterpillars(summary),
         pairs=charts.pairs(summary, draws),

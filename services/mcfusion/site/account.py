@@ -21,11 +21,13 @@ def outline(terms: Terms) -> dict[str, str]:
     others = [site for site in study.sites if site != terms.policy.site]
     others += ["data that the analyst holds"] if study.other_entries else []
     settings = {key: value for key, value in study.entry.items() if key not in _TOLD}
+    analyses = study.analyses.model_dump(mode="json", exclude_defaults=True)
     lines = {
         "Study": f"{study.title} ({study.id})",
         "Table": str(entry.table),
         **{key: " ".join(text.split()) for key, text in _model(terms).items()},
         "Settings": json.dumps(settings, ensure_ascii=False) if settings else "none",
+        "Analyses": json.dumps(analyses, ensure_ascii=False) if analyses else "none",
         "Columns": ", ".join(terms.columns),
         "Other sites": ", ".join(others) or "none, so the result is this site's own",
         "Budget": f"{counted(study.rounds, 'round')}, and {counted(study.points, 'point')}",

@@ -8,8 +8,10 @@ from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone
 from mcfusion_core.coins.flipping import FlipCoins
 from mcfusion_core.coins.values import FitRoughly, RoundValues
+from mcfusion_core.glm.row_blocks import SiteRequest
 from mcfusion_core.methods.envelope import SumSquares
-from mcfusion_core.runtime.requests import Request
+from mcfusion_core.reviews import find_analyses
+from mcfusion_core.runtime.requests import REQUESTS, Request
 from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
@@ -106,4 +108,7 @@ RELEASES: dict[Kind, Release] = {
         "estimated to differ from the others.",
     ),
 }
+find_analyses()
+ANALYSES = [kind for kind in REQUESTS.values() if issubclass(kind, SiteRequest)]
+RELEASES |= {x: Release(x.title, " ".join(str(x.__doc__).split())) for x in ANALYSES}
 KINDS = {kind.__name__: kind for kind in RELEASES}

@@ -22,6 +22,7 @@ from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, Own
 from mcfusion_core.coins.flipping import FlipCoins, KeepsCoinsSecret, flip
 from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.glm.design_matrix import dense
+from mcfusion_core.glm.row_blocks import SiteRequest
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Mask
@@ -127,7 +128,23 @@ class Session(KeepsCoinsSecret):
                 self._check_sizes_of_groups()
             case SummariseEffects():
                 return self._effects(request)
+            case SiteRequest():
+                self._check_analysis(request)
         return ordinary()
+
+    def _check_analysis(self, request: SiteRequest[Any]) -> None:
+        """Its draws must be a posterior's, since sums at far-off points could isolate a row."""
+        if not request.fits(self.terms.study.analyses):
+            raise Refused("study", f"`{type(request).__name__}` is not of the approved analyses")
+        likelihood, shard = self._likelihood, self._regression
+        names = likelihood.description.parameters
+        points = np.column_stack([request.draws.values[name] for name in names])
+        with np.errstate(all="ignore"):
+            values = likelihood.log_density(points)
+        # A site that differs from the rest has a slope at the joint answer, of up to about √rows.
+        if not np.ptp(values) < 50 + 10 * (len(names) + np.sqrt(shard.total_weight)):
+            raise Refused("study", "the draws lie too far apart to be those of a joint fit")
+        shard.check_fit(np.median(points, axis=0))
 
     @property
     def _likelihood(self) -> BaseSubPosterior:

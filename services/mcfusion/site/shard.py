@@ -25,8 +25,8 @@ from mcfusion.site.rules import (
 )
 from mcfusion.site.terms import degree_of
 from mcfusion_core.glm.design_matrix import dense
+from mcfusion_core.glm.disclosure import Disclosure
 from mcfusion_core.glm.links import LogLink
-from mcfusion_core.glm.row_blocks import ReadsRows
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
@@ -57,6 +57,8 @@ from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights
 from mcfusion_workers.kinds.regression.owner.shard import Shard
 
+_DIGITS = 4
+
 
 @dataclass(eq=False, kw_only=True)
 class SiteShard(Shard):
@@ -76,6 +78,7 @@ class SiteShard(Shard):
 
     def take_census(self, request: TakeCensus) -> Census:
         self.min_cell, self._text = self.policy.min_cell, request.text
+        self.disclosure = Disclosure(self.policy.min_cell, self.policy.max_leverage, _DIGITS)
         census = super().take_census(request)
         self._labels = census.labels
         self.for_operator += census.profile.warnings
@@ -140,7 +143,6 @@ class SiteShard(Shard):
         labels = likelihood.effect_labels() if has(likelihood, HasGroups) else []
         return replace(
             description,
-            capabilities=description.capabilities - {ReadsRows.__name__},
             # Σ log y! to all its digits could be factorised into the counts.
             log_constant=round(description.log_constant or 0.0, 3),
             effects=sum(self.may_show(one.factor.name, one.level) for one in labels),

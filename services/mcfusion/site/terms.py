@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mcfusion.site.policy import Policy
-from mcfusion.site.requests import Kind
+from mcfusion.site.requests import ANALYSES, Kind
 from mcfusion.site.rules import Refused
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone, most_centres
@@ -89,6 +89,7 @@ class Terms:
         if self.entry.kind == "likelihood":
             return list(self.typed.row.columns)
         names = dict.fromkeys(node.value for node in self.model.columns)
+        names |= dict.fromkeys(self.study.analyses.columns)
         return [name for name in names if name != self.entry.site_column]
 
     def check(self) -> None:
@@ -138,6 +139,7 @@ class Terms:
             **(values if self.study.values else {}),
             SummariseEffects: bool(groupings) and self.entry.group_effects != "none",
         }
+        counts |= {kind: kind.allowance(self.study.analyses, model.family) for kind in ANALYSES}
         return +Counter(counts)
 
 

@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import Field, JsonValue, PositiveInt
 from pydantic_core import to_json
 
+from mcfusion_core.job.analyses import Analyses
 from mcfusion_core.job.fields import Name, Section, SiteName
 from mcfusion_core.job.schema import Bounds, Job
 from mcfusion_core.job.title import title_of
@@ -39,6 +40,7 @@ class Study(Section):
     """How many of the job's entries hold data that the analyst has."""
     values: bool
     """It asks for rounded log likelihoods, in place of coins."""
+    analyses: Analyses = Analyses()
     rounds: PositiveInt
     points: PositiveInt
 
@@ -54,6 +56,7 @@ class Study(Section):
             sites=job.sites,
             other_entries=sum(not entry.site_names for entry in job.sub_posteriors),
             values=values,
+            analyses=job.analyses,
             rounds=job.site_budget.rounds or usual,
             points=job.site_points,
         )

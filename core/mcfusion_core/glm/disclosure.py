@@ -1,0 +1,39 @@
+"""What an analysis may let out of an owner's rows. Only a site withholds anything."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    min_cell: int = 1
+    """The fewest rows behind a figure, as the table has them and whatever their weights."""
+    max_share: float = 1.0
+    """One row's greatest share of a sum."""
+    digits: int | None = None
+    """That are kept of a figure which is given at every draw."""
+
+    def hides(self, rows: float) -> bool:
+        return 0 < rows < self.min_cell
+
+    def hidden(self, rows: Vector) -> Mask:
+        """Of cells whose total is known: the small ones, and more until none can be subtracted."""
+        small: Mask = (rows > 0) & (rows < self.min_cell)
+        for cell in np.argsort(rows, kind="stable"):
+            if small.any() and (small.sum() < 2 or self.hides(rows[small].sum())):
+                small[cell] |= rows[cell] > 0
+        return small
+
+    def rounded(self, values: Matrix) -> Matrix:
+        """Thousands of sums to all their digits could be solved for the rows."""
+        if self.digits is None:
+            return values
+        sizes = np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values))))
+        units = 10.0 ** (sizes + 1 - self.digits)
+        coarse: Matrix = np.round(values / units) * units
+        return coarse
