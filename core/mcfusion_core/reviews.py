@@ -92,7 +92,9 @@ class Reviewer:
         for added in self._problem.executor.together(shared, *calls):
             warnings, notes = silenced(added.get("warnings", []), self._problem.job.silence)
             plan = Findings(notes=notes, warnings=warnings).added_to(plan)
-            tables = plan.tables | added.get("tables", {})
+            tables = dict(plan.tables)
+            for name, rows in added.get("tables", {}).items():
+                tables[name] = [*tables.get(name, []), *rows]
             plan = plan.model_copy(update={**added, "warnings": plan.warnings, "tables": tables})
         return plan
 

@@ -103,9 +103,11 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
+        cell=numbers.cell,
         counted=counted,
         described=numbers.described,
         duration=numbers.duration,
+        filled_columns=numbers.filled_columns,
         percent=numbers.percent,
         position=svg.position,
         precision=numbers.precision,

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
 from pydantic import JsonValue
 
 from mcfusion_core.numerics.arrays import Vector
-from mcfusion_core.results.document import ParameterSummary
+from mcfusion_core.results.document import ParameterSummary, Table
 
 MISSING = "–"
+_ESTIMATES = ("mean", "sd", "2.5%", "50%", "97.5%")
 _LARGEST_LOG = 690
 _STEPS_IN_A_DECADE = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))
 Values = TypeVar("Values", float, Vector)
@@ -74,6 +76,19 @@ def described(value: JsonValue, most: int = 24) -> str:
             items = [f"{key}: {_nested(value[key])}" for key in list(value)[:most]]
     more = f" and {len(value) - most:,} more" if len(value) > most else ""
     return (", ".join(items) or "none") + more
+
+
+def filled_columns(table: Table) -> list[str]:
+    columns = table[0] if table else {}
+    return [name for name in columns if any(row[name] not in (None, "") for row in table)]
+
+
+def cell(row: Mapping[str, str | int | float | None], column: str) -> str:
+    """An estimate and its interval are rounded by the row's `sd`, if it has one."""
+    value, sd = row[column], row.get("sd")
+    if isinstance(value, float) and isinstance(sd, float) and column in _ESTIMATES and sd:
+        return rounded(value, sd, digits=2)
+    return described(value)
 
 
 def _nested(value: JsonValue) -> str:

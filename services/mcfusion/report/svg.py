@@ -19,7 +19,7 @@ def line(curve: Curve, panel: Panel, points: int = 256) -> str:
     x = panel.axis.place(curve.x[picks]).clip(-50, 50)
     # Whole units are enough for a rough curve, but would make a fine one jagged.
     pattern = "%.1f %.0f " if points > 100 else "%.0f %.0f "
-    return "M" + _coordinates(x, (curve.y[picks] / panel.top).clip(0, 50), pattern).rstrip()
+    return "M" + coordinates(x, (curve.y[picks] / panel.top).clip(0, 50), pattern).rstrip()
 
 
 def area(curve: Curve, panel: Panel) -> str:
@@ -31,12 +31,12 @@ def dots(x: Vector, y: Vector, across: Axis, up: Axis) -> str:
     """Strokes of no length, which round caps turn into dots."""
     x, y = across.place(x), up.place(y)
     inside = (x > 0) & (x < 1) & (y > 0) & (y < 1)
-    return _coordinates(x[inside], y[inside], "M%.0f %.0fh0")
+    return coordinates(x[inside], y[inside], "M%.0f %.0fh0")
 
 
 def position(share: float) -> str:
     return f"{100 * min(max(share, 0), 1):.2f}%"
 
 
-def _coordinates(x: Vector, y: Vector, pattern: str) -> str:
+def coordinates(x: Vector, y: Vector, pattern: str) -> str:
     return (pattern * len(x)) % tuple((1000 * np.column_stack([x, 1 - y])).ravel().tolist())
