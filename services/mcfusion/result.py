@@ -132,6 +132,7 @@ class Result:
         decimal: str | None = None,
         sheet: str | None = None,
         reference: str | None = None,
+        draws: bool = False,
     ) -> pd.DataFrame:
         """For each new row of a regression, the mean, sd and quantiles of its expected outcome.
 
@@ -142,6 +143,7 @@ class Result:
             decimal: The table's decimal mark, where that is ambiguous.
             sheet: The sheet of a workbook.
             reference: Under `cox`, the row that hazards are relative to: "zero" or "means".
+            draws: Return the draws instead: a row for each draw, and a column for each new row.
 
         Raises:
             InvalidInput: A row cannot be predicted, or this result has no design to follow.
@@ -151,10 +153,11 @@ class Result:
         from mcfusion.prediction.predictor import Predictor
 
         predictor = Predictor(self.document, [self.values], entry)
-        found = predictor.predict(source_of(data, decimal, sheet), outcome, reference=reference)
+        source = source_of(data, decimal, sheet)
+        found = predictor.predict(source, outcome, reference=reference, draws=draws)
         values = np.concatenate(list(found.blocks))
         warn_caller(found.warnings)
-        return as_frame(values, found.columns, found.notes, data)
+        return as_frame(values, found.columns, found.notes, data, draws)
 
     @short_traceback
     def influence(self) -> pd.DataFrame:

@@ -154,6 +154,8 @@ class PredictionOptions(Record):
     """The sheet of a workbook."""
     reference: Literal["zero", "means"] | None = None
     """Under `cox`, the row that hazards are relative to."""
+    draws: bool = False
+    """Return a row for each draw, and a column for each new row."""
     file_name: str | None = Field(None, max_length=200)
     """The table's name, which can say which site its rows are from."""
 

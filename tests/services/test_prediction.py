@@ -207,6 +207,29 @@ def test_entries_with_different_models_are_told_apart():
     assert_summarises(result.predict(NEW, entry=2), special.expit(line(result)))
 
 
+def test_the_draws_of_predictions_line_up_with_the_results_draws(tmp_path):
+    result = fitted(regression("hit ~ x", ROWS, "bernoulli"), draws=500)
+    new = NEW.assign(x=[-1, None, 1.5]).set_axis(["low", "unknown", "high"])
+    with pytest.warns(UserWarning, match="missing value"):
+        found = result.predict(new, draws=True)
+    assert list(found) == list(new.index)
+    np.testing.assert_allclose(found, special.expit(line(result, new.x)))
+    NEW.to_csv(path := tmp_path / "new.csv", index=False)
+    arguments = ["predict", str(result.save(tmp_path / "out")), str(path), "--draws"]
+    printed = pd.read_csv(io.StringIO(CliRunner().invoke(app, arguments).stdout))
+    np.testing.assert_allclose(printed[["0", "1", "2"]], special.expit(line(result)))
+    with pytest.raises(InvalidInput, match="at most 50,000 rows"):
+        result.predict({"x": np.zeros(50_001)}, draws=True)
+
+
+def test_the_draws_of_an_outcome_with_levels_have_a_column_for_each():
+    result = fitted(regression("g ~ z", ROWS, "categorical"), draws=1000)
+    chances, drawn = (result.predict(NEW, draws=True, outcome=x) for x in (False, True))
+    assert_summarises(result.predict(NEW), chances.xs("b", axis=1, level=1), "[b]")
+    assert (drawn[0].sum(axis=1) == 1).all()
+    assert (drawn - chances).mean().abs().max() < SIGMAS * 0.5 / 1000**0.5
+
+
 def test_memory_does_not_grow_with_rows_times_draws(logistic):
     new = survey(5000)
     tracemalloc.start()
@@ -250,5 +273,7 @@ def test_the_service_predicts_as_the_saved_result_does(server):
     route = f"/v1/jobs/{job_id}/predict"
     answer = json.loads(server.http.post(route, content="x,g\n-1,c\n,a\n").content)
     assert answer["rows"] == [pytest.approx([*result.predict(NEW).iloc[0]]), [None] * 9]
+    answer = server.http.post(route, params={"draws": True}, content="x,g\n-1,c\n").json()
+    np.testing.assert_allclose(answer["rows"], result.predict(NEW[:1], draws=True))
     refused = server.http.post(route, content="x,g\n" + "1,a\n" * 50_001)
     assert (refused.status_code, refused.json()["error"]["field"]) == (422, "data")

@@ -166,6 +166,9 @@ def predict(
     reference: Annotated[
         str | None, typer.Option(metavar="ROW", help="Of relative hazards: zero or means.")
     ] = None,
+    draws: Annotated[
+        bool, typer.Option("--draws", help="Print a line for each draw, a column for each new row.")
+    ] = False,
 ) -> None:
     """Predict new rows from a saved regression, as CSV on standard output.
 
@@ -177,9 +180,9 @@ def predict(
     from mcfusion.results.exports import as_text
     from mcfusion.results.folder import read
 
-    summary, draws, _ = read(folder)
-    predictor = Predictor(summary, [draws], entry)
-    found = predictor.predict(source_of(data, decimal, sheet), outcome, reference=reference)
+    summary, values, _ = read(folder)
+    predictor, source = Predictor(summary, [values], entry), source_of(data, decimal, sheet)
+    found = predictor.predict(source, outcome, reference=reference, draws=draws)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(as_text, found.columns))
     for block in found.blocks:

@@ -26,6 +26,9 @@ from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 
 # These bound the memory: the draws that are used, and their values.
 _MOST_DRAWS, _MOST_VALUES = 100_000, 10_000_000
+# The draws of predictions are returned whole, so their number is limited too.
+MOST_RETURNED = 25_000_000
+_BLOCK_VALUES = 500_000
 _FEWEST_DRAWS = 100
 # The square of exp(η) is beyond floating point a little past this.
 _LARGEST_LOG_HAZARD = 350.0
@@ -42,6 +45,13 @@ class Predictions:
     notes: list[str]
     warnings: list[str]
     """Whole once every block has been taken."""
+
+    def by_draw(self) -> Predictions:
+        """From blocks whose rows hold each column's draws in turn, to a row for each draw."""
+        values = np.concatenate(list(self.blocks))
+        names = [f"{row}{column}" for row in range(len(values)) for column in self.columns]
+        blocks = np.array_split(values.reshape(len(names), -1).T, 1 + values.size // _BLOCK_VALUES)
+        return Predictions(names, iter(blocks), self.notes, self.warnings)
 
 
 class Predictor:
@@ -65,8 +75,13 @@ class Predictor:
         outcome: bool,
         most_rows: int | None = None,
         reference: str | None = None,
+        draws: bool = False,
+        most_returned: int = MOST_RETURNED,
     ) -> Predictions:
-        """Of the expected outcome, or of a new one. Any bad row is refused at once."""
+        """Of the expected outcome, or of a new one. Any bad row is refused at once.
+
+        With `draws` the table has a row for each draw, and columns such as `0` or `0[level]`.
+        """
         generator, levels = self._stream.at("prediction").generator(), self._fitted.levels
         if outcome and self._family.is_partial:
             raise InvalidInput(
@@ -79,7 +94,15 @@ class Predictor:
         rows = read_new_rows(source, self._model, outcome, most_rows)
         # A new level is fully described by the mean of each level's probability.
         figures = _FIGURES[:1] if levels and outcome else _FIGURES
+        figures = ("",) if draws else figures
         columns = [f"{figure}[{level}]" for level in levels for figure in figures] or [*figures]
+        width = len(columns) * (self._draws if draws else 1)
+        if draws and len(rows.complete) * width > most_returned:
+            raise InvalidInput(
+                f"the draws of {len(rows.complete):,} rows are too many to return; give at most "
+                f"{most_returned // width:,} rows at a time",
+                "draws",
+            )
         notes, warnings = self._remarks(rows)
         baseline = self._baseline(rows, reference, warnings)
 
@@ -88,17 +111,17 @@ class Predictor:
             for start in range(0, len(rows.complete), step):
                 complete = rows.complete[start : start + step]
                 span = slice(done, done + int(complete.sum()))
-                block, done = np.full((len(complete), len(columns)), np.nan), span.stop
+                block, done = np.full((len(complete), width), np.nan), span.stop
                 if complete.any():
-                    found = self._summarise(
-                        rows, span, baseline, generator if outcome and not levels else None
-                    )
+                    is_drawn = outcome and (draws or not levels)
+                    found = self._values(rows, span, baseline, generator if is_drawn else None)
+                    found = found if draws else _summarise(found, is_drawn)[..., : len(figures)]
                     overflowed |= not np.isfinite(found).all()
-                    if self._family.link.name == "log" and self._effects:
+                    if self._family.link.name == "log" and self._effects and not draws:
                         left_out = unsteady_moments(self._model, self._effects, rows.values, span)
                         found[:, :2][left_out] = np.nan
                         unsteady |= left_out.any(0)
-                    block[complete] = found[..., : len(figures)].reshape(-1, len(columns))
+                    block[complete] = found.reshape(-1, width)
                 yield block
             if unsteady.any():
                 warnings.append(
@@ -115,7 +138,8 @@ class Predictor:
             elif overflowed:
                 warnings.append("Some figures are beyond floating point; check those rows' units.")
 
-        return Predictions(columns, blocks(), notes, warnings)
+        predictions = Predictions(columns, blocks(), notes, warnings)
+        return predictions.by_draw() if draws else predictions
 
     @np.errstate(all="ignore")
     def _has_no_mean(self) -> bool:
@@ -160,14 +184,14 @@ class Predictor:
         return None
 
     @np.errstate(all="ignore")
-    def _summarise(
+    def _values(
         self,
         rows: NewRows,
         span: slice,
         baseline: Vector | None,
         generator: np.random.Generator | None,
     ) -> Matrix:
-        """The last axis has `_FIGURES`. With a generator they are of new outcomes."""
+        """The last axis has the draws. With a generator they are of new outcomes."""
         eta, extras = self._fitted.predictors(rows.values, span), self._fitted.extras
         if baseline is not None:
             eta -= baseline[:, None]
@@ -181,14 +205,9 @@ class Predictor:
                 ) from None
             if drawn is None:
                 raise InvalidInput("this family gives no new outcomes; leave this off", "outcome")
-            values = drawn
-        values = np.ascontiguousarray(np.moveaxis(values, 0, -1), dtype=float)
-        # Counts keep whole quantiles.
-        method: Literal["linear", "inverted_cdf"] = (
-            "linear" if generator is None else "inverted_cdf"
-        )
-        quantiles = np.quantile(values, PROBABILITIES, axis=-1, method=method)
-        return np.stack([values.mean(-1), values.std(-1, ddof=1), *quantiles], axis=-1)
+            levels = len(self._fitted.levels)
+            values = drawn[..., None] == np.arange(levels) if levels else drawn
+        return np.ascontiguousarray(np.moveaxis(values, 0, -1), dtype=float)
 
     def _remarks(self, rows: NewRows) -> tuple[list[str], list[str]]:
         notes, warnings, approximated = list(rows.notes), list(rows.warnings), 0
@@ -217,6 +236,15 @@ class Predictor:
         elif approximated:
             notes.append(f"Known groups' effects were drawn again from their summaries; {cure}")
         return notes, warnings
+
+
+@np.errstate(all="ignore")
+def _summarise(values: Matrix, are_outcomes: bool) -> Matrix:
+    """From draws to `_FIGURES`, along the last axis."""
+    # Counts keep whole quantiles.
+    method: Literal["linear", "inverted_cdf"] = "inverted_cdf" if are_outcomes else "linear"
+    quantiles = np.quantile(values, PROBABILITIES, axis=-1, method=method)
+    return np.stack([values.mean(-1), values.std(-1, ddof=1), *quantiles], axis=-1)
 
 
 def as_cells(block: Matrix) -> list[list[float | None]]:

@@ -41,6 +41,7 @@ _MOST_BYTES = 16 * 2**20
 # Rows times draws times levels: several seconds of work.
 _MOST_WORK = 200_000_000
 _MOST_ROWS = 50_000
+_MOST_RETURNED = 1_000_000
 
 router = api_router()
 
@@ -161,7 +162,9 @@ def _predict(
     name = options.file_name or "the table"
     source = Posted(LocalFile(path), "data", name, options.decimal, options.sheet)
     most = min(_MOST_ROWS, _MOST_WORK // predictor.work_per_row)
-    found = predictor.predict(source, options.outcome, most, options.reference)
+    found = predictor.predict(
+        source, options.outcome, most, options.reference, options.draws, _MOST_RETURNED
+    )
     rows = [row for block in found.blocks for row in as_cells(block)]
     return PredictionTable(
         columns=found.columns, rows=rows, notes=found.notes, warnings=found.warnings
