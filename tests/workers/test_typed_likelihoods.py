@@ -210,3 +210,11 @@ def test_a_peak_where_the_likelihood_ends_asks_for_bounds():
 def test_no_formula_is_advised_for_a_column_that_is_not_numbers(cells):
     with pytest.raises(InvalidInput, match=r"; (correct it|convert it to numbers)$"):
         fuse(typed("normal_lpdf(y, mu, 1)", pd.DataFrame({"y": cells})), parameters={"mu": FREE})
+
+
+def test_a_mixture_under_a_flat_prior_is_refused_as_improper():
+    generator = np.random.default_rng(0)
+    rows = pd.DataFrame({"y": np.append(generator.normal(-2, 1, 100), generator.normal(2, 1, 100))})
+    mixture = "log(exp(normal_lpdf(y, a, 1))*w + exp(normal_lpdf(y, b, 1))*(1 - w))"
+    with pytest.raises(InvalidInput, match="cannot be normalised, since it does not fall away"):
+        fuse(typed(mixture, rows), parameters={"a": FREE, "b": FREE, "w": {"lower": 0, "upper": 1}})

@@ -197,6 +197,8 @@ def _down_a_funnel(here: Frame, there: Frame) -> bool:
 def _elongations(frame: Frame) -> Vector:
     """Each parameter's marginal standard deviation over its conditional one."""
     units = np.abs(frame.basis).max(1)
+    if (flat := ~(units < np.inf)).any():  # The search for an sd overflowed.
+        return np.where(flat, 1e300, 1.0)
     inverse = np.linalg.pinv(frame.basis / units[:, None], rcond=1e-300)
     lengths: Vector = np.linalg.norm(inverse, axis=0)
     return lengths
