@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.disclosure import Disclosure
@@ -22,6 +25,9 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 Settings = Mapping[str, float | str]
 """By column, a value to put in every row."""
+Labels = NDArray[np.object_]
+"""A text for each row, spelt alike at every owner."""
+MISSING_LEVEL = "(missing)"
 
 
 class Draws(NamedTuple):
@@ -44,6 +50,17 @@ class RowBlock:
     extras: Matrix
     predictors: Callable[[Settings], Matrix]
     """η at each draw."""
+    fixed_predictors: Callable[[Settings], Matrix]
+    """The same without any group's effects."""
+    by: Mapping[str, Labels]
+    """For each of `Analyses.by_columns`. An empty cell is at the level `MISSING_LEVEL`."""
+    strata: Callable[[], Labels]
+    """All are "" in a model without `strata`."""
+    groups: Callable[[], Mapping[str, Labels]]
+    """By the name of each factor that has group effects."""
+    design_names: Sequence[str]
+    design: Callable[[], Matrix]
+    """Of the fixed terms, of shape (n, names)."""
 
     def expected(self, settings: Settings | None = None) -> Matrix:
         """The mean of `outcome.values`, of shape (draws, n); or each level's probability."""

@@ -51,7 +51,12 @@ class Analyses(Section):
     """The estimates under each of these priors too."""
 
     @property
+    def by_columns(self) -> list[str]:
+        """Those whose levels divide the rows. The formula need not use them."""
+        asked = (self.describe, self.survival, *self.effects)
+        return [*dict.fromkeys(one.by for one in asked if one and one.by)]
+
+    @property
     def columns(self) -> list[str]:
         """Those that the analyses name."""
-        named = [one.by for one in (self.describe, self.survival, *self.effects) if one and one.by]
-        return [*dict.fromkeys([*named, *(one.of for one in self.effects)])]
+        return [*dict.fromkeys([*self.by_columns, *(one.of for one in self.effects)])]

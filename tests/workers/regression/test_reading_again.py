@@ -18,9 +18,9 @@ TABLE = survey(600).assign(n=lambda t: t.n - 1, x=lambda t: t.x.round(1).mask(t.
 FITTED = TABLE[TABLE.x.notna() & (TABLE.n > 0)].reset_index(drop=True)
 
 
-def shards(entry, count=5):
+def shards(entry, count=5, **settings):
     """With arbitrary draws of every parameter."""
-    held = owners(entry, executor=(executor := LocalExecutor()))
+    held = owners(entry, executor=(executor := LocalExecutor()), **settings)
     generator = np.random.default_rng(0)
     values = {name: generator.uniform(0.2, 1, count) for name in held[0].description.parameters}
     return [*executor._row_owners.values()], Draws(values, Stream(1))
@@ -72,6 +72,29 @@ def test_a_group_is_new_unless_its_effects_are_given_whatever_the_split():
     np.testing.assert_allclose(effects[:, table.h == "u"], 7)
     scores = effects[:, table.h == "v"][:, 0] / draws.values["1|h_sigma"]
     assert_moments(scores, 0, 1)
+
+
+@pytest.mark.parametrize("form", ["file", "folder", "frame"])
+def test_an_analysis_may_divide_the_rows_by_a_column_that_is_not_in_the_model(tmp_path, form):
+    entry = regression("y ~ z", stored(form, tmp_path), weights="n", shards=2)
+    held, draws = shards(entry, 5000, analyses={"effects": [{"of": "z", "by": x} for x in "xn"]})
+    blocks = [block for shard in held for block in shard.blocks(draws)]
+    x, n = (np.concatenate([block.by[name] for block in blocks]) for name in "xn")
+    fitted = TABLE[TABLE.n > 0]
+    assert n.tolist() == fitted.n.astype(str).tolist()
+    assert (x == "(missing)").tolist() == fitted.x.isna().tolist()
+
+
+def test_a_block_has_its_strata_groups_design_and_fixed_predictors():
+    table = survey(50)
+    (shard,), draws = shards(regression("Surv(z, hit) ~ x + strata(h)", table, "cox"))
+    assert next(shard.blocks(draws)).strata().tolist() == table.h.tolist()
+    (shard,), draws = shards(regression("y ~ x + (1 | g)", table))
+    (block,) = shard.blocks(draws)
+    assert set(block.strata()) == {""} and block.groups()["g"].tolist() == table.g.tolist()
+    np.testing.assert_array_equal(block.design(), np.column_stack([np.ones(50), table.x]))
+    beta = np.column_stack([draws.values[name] for name in block.design_names])
+    np.testing.assert_allclose(block.fixed_predictors({}), beta @ block.design().T)
 
 
 def test_a_column_can_be_set_in_every_row():

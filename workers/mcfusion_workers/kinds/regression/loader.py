@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -44,8 +44,9 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         texts = self.executor.together(*(partial(_model_text, one) for one in entries))
         for position, text in enumerate(texts):
             _check_same_model(text, texts[:position])
-        self.texts = {text.index: text for text in texts}
-        return [text.columns for text in texts]
+        by_columns = tuple(self.job.analyses.by_columns)
+        self.texts = {text.index: replace(text, by_columns=by_columns) for text in texts}
+        return [text.columns for text in self.texts.values()]
 
     def needs_values(self, index: int) -> bool:
         # Whatever columns a `.` stands for, the model is of the same kind.

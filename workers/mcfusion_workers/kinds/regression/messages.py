@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,6 +70,8 @@ class ModelText:
     """The entry's, without those that say where its rows are."""
     header: tuple[str, ...] = ()
     """The columns that a `.` in the formula may stand for."""
+    by_columns: tuple[str, ...] = field(default=(), compare=False)
+    """Read for the analyses. They are no part of the model, and a missing value drops no row."""
 
     @staticmethod
     def of(index: int, entry: RegressionEntry, header: Sequence[str] = ()) -> ModelText:
@@ -88,7 +90,13 @@ class ModelText:
     def columns(self) -> Columns:
         nodes = self.model.columns
         labels = [node.key for node in nodes if node.op == "label"]
-        return Columns({node.key: node.value for node in nodes}, labels, self.model.site_column)
+        names = {node.key: node.value for node in nodes} | self.by_keys
+        return Columns(names, [*labels, *self.by_keys], self.model.site_column)
+
+    @property
+    def by_keys(self) -> dict[str, str]:
+        """The names of `by_columns`, by their keys in a shard's frame."""
+        return {f"by:{name}": name for name in self.by_columns}
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily
-from mcfusion_core.glm.row_blocks import Draws, RowBlock, Settings
+from mcfusion_core.glm.row_blocks import Draws, Labels, RowBlock, Settings
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.text import quoted, suggestion
@@ -35,7 +34,7 @@ class PredictorRows:
     design: Design
     inputs: Inputs
     offset: Vector
-    labels: Mapping[Grouping, NDArray[np.object_]]
+    labels: Mapping[Grouping, Labels]
     """Each row's group, or None where the table does not say."""
 
     @staticmethod
@@ -54,7 +53,7 @@ class PredictorRows:
         return np.hstack([self.matrix(one, block) for one in self.design.slopes[grouping]])
 
 
-def _labels(rows: Rows, grouping: Grouping) -> NDArray[np.object_]:
+def _labels(rows: Rows, grouping: Grouping) -> Labels:
     labels = np.full(len(rows), None)
     keys = [column.key for node in grouping.factors for column in node.columns()]
     if set(keys) <= set(rows.frame):
@@ -103,9 +102,12 @@ class FittedModel:
         self.values_per_row = len(self.extras) * (len(self.levels) or 1)
         self.block_rows = max(1, _BLOCK_VALUES // (self.values_per_row + len(self.design.names)))
 
-    def predictors(self, rows: PredictorRows, block: slice = slice(None)) -> Matrix:
+    def fixed_predictors(self, rows: PredictorRows, block: slice = slice(None)) -> Matrix:
         design = rows.matrix(rows.design, block)
-        eta = self.family.predictors(design, rows.offset[block], self.coefficients)
+        return self.family.predictors(design, rows.offset[block], self.coefficients)
+
+    def predictors(self, rows: PredictorRows, block: slice = slice(None)) -> Matrix:
+        eta = self.fixed_predictors(rows, block)
         for grouping, effects in self.effects.items():
             slopes = rows.slopes(grouping, block)
             labels = rows.labels[grouping][block]
@@ -114,21 +116,34 @@ class FittedModel:
                 eta[:, members] += self.family.group_shifts(slopes[members], effects.of(level))
         return eta
 
-    def blocks(self, model: RegressionModel, fitted: Rows) -> Iterator[RowBlock]:
+    def blocks(
+        self, model: RegressionModel, fitted: Rows, by: Mapping[str, Labels]
+    ) -> Iterator[RowBlock]:
+        for start in range(0, len(fitted), self.block_rows):
+            span = slice(start, start + self.block_rows)
+            rows = replace(fitted, frame=fitted.frame.iloc[span])
+            yield self._block(model, rows, {name: levels[span] for name, levels in by.items()})
+
+    def _block(self, model: RegressionModel, rows: Rows, by: Mapping[str, Labels]) -> RowBlock:
         # A column that is both a number and a group's label is given as a number.
         keys = {x.value: x.key for x in sorted(model.columns, key=lambda x: x.op == "column")}
-        for start in range(0, len(fitted), self.block_rows):
-            rows = replace(fitted, frame=fitted.frame.iloc[start : start + self.block_rows])
-            yield RowBlock(
-                columns=rows.frame[list(keys.values())].set_axis(list(keys), axis=1),
-                outcome=read_outcome(model, self.design, rows)[0],
-                weights=read_weights(model, rows),
-                family=self.family,
-                extras=self.extras,
-                predictors=partial(self._predictors_given, model, rows),
-            )
+        given = partial(self._rows_given, model, rows)
+        return RowBlock(
+            columns=rows.frame[list(keys.values())].set_axis(list(keys), axis=1),
+            outcome=read_outcome(model, self.design, rows)[0],
+            weights=read_weights(model, rows),
+            family=self.family,
+            extras=self.extras,
+            predictors=lambda settings: self.predictors(given(settings)),
+            fixed_predictors=lambda settings: self.fixed_predictors(given(settings)),
+            by=by,
+            strata=lambda: _labels(rows, model.strata or Grouping("", ())),
+            groups=lambda: {grouping.name: _labels(rows, grouping) for grouping in self.effects},
+            design_names=self.design.names,
+            design=lambda: self.design.matrix(rows.inputs(self.design), len(rows)),
+        )
 
-    def _predictors_given(self, model: RegressionModel, rows: Rows, settings: Settings) -> Matrix:
+    def _rows_given(self, model: RegressionModel, rows: Rows, settings: Settings) -> PredictorRows:
         names, frame = [x.value for x in model.columns], rows.frame.copy(deep=False)
         for name in settings.keys() - names:
             raise InvalidInput(f"the model has no column {quoted(name)}; {suggestion(name, names)}")
@@ -142,7 +157,7 @@ class FittedModel:
         for node in changed.inputs.keys() & self.design.positions.keys():
             if (changed.inputs[node] < 0).any():
                 raise InvalidInput(f"{quoted(node.text)} was not fitted at that level")
-        return self.predictors(changed)
+        return changed
 
 
 def _matrix(draws: Draws, names: Sequence[str]) -> Matrix:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.glm.moments import Moments
-from mcfusion_core.glm.row_blocks import Draws, ReadsRows, RowBlock
+from mcfusion_core.glm.row_blocks import MISSING_LEVEL, Draws, Labels, ReadsRows, RowBlock
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.subposterior import Description, describe, has
@@ -17,6 +17,7 @@ from mcfusion_core.numerics.arrays import Mask
 from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.grouping import canonical_label
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.messages import (
@@ -28,6 +29,7 @@ from mcfusion_workers.kinds.regression.messages import (
     EncodeRows,
     GroupSums,
     Histogram,
+    ModelText,
     MovedRows,
     Regroup,
     ReleaseRows,
@@ -44,7 +46,6 @@ from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import Checksums
-from mcfusion_workers.kinds.shards.messages import Columns
 from mcfusion_workers.kinds.shards.owner import PieceOwner
 
 
@@ -54,7 +55,7 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
     """The fewest rows behind a count or a range in its summaries."""
     model: RegressionModel = field(init=False)
     design: Design = field(init=False)
-    _columns: Columns = field(init=False)
+    _text: ModelText = field(init=False)
     _stored: StoredModel = field(init=False)
     _rows: Rows = field(init=False)
     """From the census until they are encoded."""
@@ -69,8 +70,8 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
 
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
-        self._columns = request.text.columns
-        frame = with_open_ends(model, self.take_frame(self._columns))
+        self._text = request.text
+        frame, _ = self._read()
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
         profile = profile_of(self.piece, model, rows, len(frame), self.min_cell)
@@ -150,11 +151,19 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
 
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """Shards that share a table read it once, and each lets go of its rows when it is asked."""
-        _, rows = self._usable(with_open_ends(self.model, self.take_frame(self._columns)))
+        frame, by_frame = self._read()
+        _, rows = self._usable(frame)
         if checksums(self.model, rows) != self._checksums:
             raise self.source.fault("changed while the job ran; run it again")
         rows.constants = self.design.constants
-        return FittedModel(self._stored, draws).blocks(self.model, rows)
+        by = {name: _levels(by_frame[name].loc[rows.frame.index]) for name in by_frame}
+        return FittedModel(self._stored, draws).blocks(self.model, rows, by)
+
+    def _read(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The model's columns by key, and those of the analyses by name."""
+        frame, by_keys = self.take_frame(self._text.columns), self._text.by_keys
+        by_frame = frame[list(by_keys)].rename(columns=by_keys)
+        return with_open_ends(self.model, frame.drop(columns=list(by_keys))), by_frame
 
     def _usable(self, frame: pd.DataFrame) -> tuple[int, Rows]:
         """The number of complete rows, and those of them whose weight is above zero."""
@@ -174,6 +183,13 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
     def _moments(self) -> Moments:
         observations = self._encoded.with_strata(self.model.strata)
         return self.model.family.summarise(self.design.names, observations)
+
+
+def _levels(column: pd.Series) -> Labels:
+    # A missing value's code is −1, which picks the last.
+    names = np.array([*map(canonical_label, column.cat.categories), MISSING_LEVEL], dtype=object)
+    levels: Labels = names[column.cat.codes.to_numpy()]
+    return levels
 
 
 def _labels(rows: Rows, node: Expression) -> list[str] | None:
