@@ -15,7 +15,7 @@ from pathlib import Path
 
 from compose_hosts import ADDRESSES, Host, lay_network, shell
 
-from mcfusion import FusionError
+from mcfusion import Client, FusionError
 from mcfusion.site.desk import Site
 from mcfusion.site.link import Link
 from mcfusion_workers.sites.messages import ReplyMessage
@@ -117,6 +117,10 @@ def play(folder):
             Link(server.url, tokens["rotterdam"]).inbox(None, 0)
         except FusionError as error:
             seen["without the CA"] = str(error)
+        try:
+            Client(server.url, TOKEN).sites()
+        except FusionError as error:
+            seen["a client without the CA"] = str(error)
 
         first.start()
         seen["state"] = server.wait(job_id)
@@ -125,8 +129,8 @@ def play(folder):
         seen["listening"] = subprocess.check_output([*on(second.name), "ss", "-Hltu"], text=True)
         server.http.delete("/v1/sites/gbsg")
         seen["revoked"] = [second.process.wait(60), (second.folder / "log").read_text()]
-        server.http.close()
         first.kill()
+    seen["server's log"] = server.log
     (folder / "seen.json").write_text(json.dumps(seen))
 
 

@@ -77,3 +77,12 @@ def test_a_site_stops_at_an_unknown_certificate_or_a_revoked_token(seen):
     assert (status, "has been revoked" in output) == (1, True)
     assert "Trying again" in output
     assert output.count("mcfusion site approve") == 1
+
+
+def test_a_client_is_told_how_to_trust_a_private_authority(seen):
+    assert "SSL_CERT_FILE" in seen["a client without the CA"]
+
+
+def test_an_idle_client_does_not_hold_up_the_servers_stop(seen):
+    assert "stopping" in seen["server's log"]
+    assert "timeout graceful shutdown" not in seen["server's log"]

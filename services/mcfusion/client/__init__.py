@@ -279,6 +279,11 @@ class Client:
                 yield response
         except httpx.RequestError as error:
             reason = shown(error, 120) or type(error).__name__
+            if "CERTIFICATE_VERIFY_FAILED" in reason:
+                raise FusionError(
+                    f"the certificate of {self._name} cannot be trusted ({reason}); check the "
+                    "URL, or name the authority that signed it in SSL_CERT_FILE"
+                ) from None
             raise _Unreachable(
                 f"cannot reach {self._name} ({reason}); check the URL, and that the server is up"
             ) from None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
 import signal
 import socket
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime, timedelta
 
 import uvicorn
@@ -134,7 +135,18 @@ class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("stopping; unfinished jobs resume at the next start")
         self.runner.suspend(seconds=0)
+        peers = [one.transport.get_extra_info("socket") for one in self.server_state.connections]
+        hanging_up = asyncio.create_task(self._hang_up([*filter(None, peers)]))
         await super().shutdown(sockets)
+        hanging_up.cancel()
+
+    async def _hang_up(self, peers: list[socket.socket]) -> None:
+        """A TLS connection waits for its client to close too, which an idle one never does."""
+        while self.server_state.tasks:
+            await asyncio.sleep(0.05)
+        for peer in peers:
+            with suppress(OSError):
+                peer.shutdown(socket.SHUT_RD)
 
     def wind_down(self) -> None:
         self.runner.suspend(0 if self.cluster_lost else _SUSPEND_SECONDS)
