@@ -46,7 +46,7 @@ x-site-environment: &site-environment
   FOLDER: /state
   COHORTS: /data/breast.csv
   # Across a real network, use https://.
-  SERVER: http://api:8000 --allow-http
+  SERVER: http://gateway:8000 --allow-http
 
 services:
   ray-head:
@@ -107,7 +107,6 @@ services:
       MCFUSION_STATE: /state
     ports:
       - "127.0.0.1:8000:8000"
-    networks: [default, rotterdam, gbsg]
     volumes:
       - state:/state
       - data:/data
@@ -122,6 +121,18 @@ services:
         - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')
       start_period: 120s
     stop_grace_period: 30s
+
+  # The sites call this, since on a network with the API they could reach its Ray ports too.
+  gateway:
+    image: nginx:1.28-alpine
+    profiles: [sites]
+    user: nginx
+    restart: unless-stopped
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    networks: [default, rotterdam, gbsg]
+    volumes:
+      - ./deploy/site-gateway.conf:/etc/nginx/nginx.conf:ro
 
   rotterdam:
     <<: *site
@@ -145,7 +156,7 @@ services:
       - gbsg:/state
       - ./examples/data/breast.csv:/data/breast.csv:ro
 
-# A site's network holds only that site and the API, and has no route in or out.
+# A site's network holds only that site and the gateway, and has no route in or out.
 networks:
   rotterdam: {internal: true}
   gbsg: {internal: true}

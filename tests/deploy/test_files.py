@@ -35,20 +35,21 @@ def test_the_compose_file_follows_the_specification():
     tool("check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE)
 
 
-def test_each_compose_site_shares_a_closed_network_with_the_api_alone():
+def test_each_compose_site_shares_a_closed_network_with_the_gateway_alone():
     compose = yaml.safe_load(COMPOSE.read_text())
     services = compose["services"]
     for name in SITES:
         (network,) = services[name]["networks"]
         members = {other for other in services if network in services[other].get("networks", [])}
-        assert (members, compose["networks"][network]) == ({name, "api"}, {"internal": True})
-        assert "ports" not in services[name]
+        assert (members, compose["networks"][network]) == ({name, "gateway"}, {"internal": True})
+        assert "ports" not in services[name] | services["gateway"]
+        assert services[name]["environment"]["SERVER"].startswith("http://gateway:")
         assert not {"RAY_AUTH_TOKEN", "MCFUSION_TOKEN"} & set(services[name]["environment"])
 
 
 def test_every_compose_node_has_a_health_check_shared_memory_and_a_token():
     services = yaml.safe_load(COMPOSE.read_text())["services"]
-    for service in (services[name] for name in services.keys() - SITES):
+    for service in (services[name] for name in services.keys() - SITES - {"gateway"}):
         assert service["healthcheck"]["test"]
         assert service["shm_size"]
         assert service["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")
