@@ -15,7 +15,7 @@ from mcfusion.cli import app
 from mcfusion.service.settings import read_settings
 from mcfusion.site.agent import Agent
 from mcfusion.site.link import Link, TokenRefused
-from mcfusion_workers.sites.messages import ReplyMessage
+from mcfusion_workers.sites.messages import ReplyMessage, RequestMessage
 from support.sample_jobs import normals, studies
 from support.serving import TOKEN, fault, until
 from support.serving_in_process import InProcessServer
@@ -197,6 +197,13 @@ def test_a_refusal_shows_at_once_and_fails_the_job_after_the_last_reply(study):
     assert (refusal["site"], refusal["rule"]) == ("leeds", "columns")
     assert "`leeds` refused by `columns`" in command(study, "jobs").stdout
     assert "`leeds` refused, by the rule `columns`" in study.finish(job_id)["error"]["message"]
+
+
+@pytest.mark.parametrize(("kind", "limit"), [(RequestMessage, 500), (ReplyMessage, 800)])
+def test_a_message_too_large_to_carry_ends_the_job(study, monkeypatch, kind, limit):
+    monkeypatch.setattr(kind, "max_bytes", limit)
+    state = study.finish(study.server.submit(study.job))
+    assert "fit a smaller model" in state["error"]["message"]
 
 
 def test_a_waiting_job_can_be_cancelled_and_deleted(study):

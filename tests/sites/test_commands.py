@@ -60,7 +60,7 @@ def test_a_study_is_approved_once_and_then_runs_to_its_result():
         rounds,
     )
     events = [line.split()[-2:] for line in typed("site log york/policy.yaml").splitlines()]
-    assert events.count(["reply", "`FlipCoins`"]) == 1 == events.count(["request", "`TakeCensus`"])
+    assert events.count(["reply", "Coins"]) == 1 == events.count(["request", "`TakeCensus`"])
     assert "Every request has its reply" in typed("site answer york/policy.yaml post/york")
     assert "leeds" in Path("out/report.html").read_text()
 
@@ -83,6 +83,14 @@ def test_a_refusal_is_a_reply_that_both_sides_are_told_of():
     for site in SITES:
         typed(f"site answer {site}/policy.yaml post/{site}")
     assert "round 2 is waiting" in typed(RUN, 3)
+
+
+def test_a_new_request_saved_over_an_old_one_is_not_taken_as_answered():
+    typed("site answer leeds/policy.yaml post/leeds --approve")
+    Path("job.yaml").write_text(JOB.replace(" + age", ""))
+    typed(RUN.replace("post", "second"), 3)
+    Path("second/leeds/01.request.json").replace("post/leeds/01.request.json")
+    assert "died ~ treated\n" in typed("site answer leeds/policy.yaml post/leeds", 3)
 
 
 def test_another_sites_folder_is_left_alone():

@@ -88,6 +88,7 @@ def test_an_error_in_the_table_is_told_whole_to_the_operator_alone(tmp_path, col
     last = box.rounds("request.json")[-1]
     (whole,) = study.sites["leeds"].answer(box.read(last, "request.json"), last).for_operator
     assert "private-rows.csv" in whole and "59" in whole
+    assert whole in (tmp_path / "sites/leeds/leeds.notes").read_text()
 
 
 def test_the_page_shows_every_number_and_label_of_its_reply_as_text(tmp_path):
@@ -98,9 +99,11 @@ def test_the_page_shows_every_number_and_label_of_its_reply_as_text(tmp_path):
     for round in box.rounds("reply.json"):
         page = box.path(round, "reply.html").read_text()
         assert "<script>" not in page
+        assert "min_cell" not in page
+        assert ("No count below 5 is given" in page) == (round == 1)
         text = html.unescape(page)
         for value in leaves([item.content for item in study.reply("leeds", round).items]):
-            assert (f"{value:.6g}" if isinstance(value, float) else str(value)) in text
+            assert (f"{value:z.6g}" if isinstance(value, float) else str(value)) in text
 
 
 def leaves(content):

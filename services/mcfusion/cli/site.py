@@ -126,13 +126,16 @@ def _mailbox(folder: Path, site: str) -> Mailbox:
 
 def _open_rounds(box: Mailbox) -> list[int]:
     """With any that was refused, since the policy or the table may have been put right."""
-    from mcfusion_workers.sites.messages import BadMessage, ReplyMessage
+    from mcfusion_workers.sites.messages import BadMessage, ReplyMessage, RequestMessage
 
     def is_open(round: int) -> bool:
         try:
-            return bool(ReplyMessage.read(box.read(round, "reply.json")).refusal)
+            reply = ReplyMessage.read(box.read(round, "reply.json"))
+            # A new study's request may have been saved over that of an old one.
+            reply.check_answers(RequestMessage.read(box.read(round, "request.json")))
         except (FileNotFoundError, BadMessage):
             return True
+        return bool(reply.refusal)
 
     return [*filter(is_open, box.rounds("request.json"))]
 

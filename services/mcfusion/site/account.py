@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 
-from mcfusion.site.requests import RELEASES
+from mcfusion.site.policy import Policy
+from mcfusion.site.requests import RELEASES, Kind, Release
 from mcfusion.site.rules import Refused
 from mcfusion.site.terms import Terms
 from mcfusion_core.limits import MAX_EXPRESSION_LENGTH
@@ -30,14 +31,15 @@ def outline(terms: Terms) -> dict[str, str]:
         "Analyses": json.dumps(analyses, ensure_ascii=False) if analyses else "none",
         "Columns": ", ".join(terms.columns),
         "Other sites": ", ".join(others) or "none, so the result is this site's own",
-        "Budget": f"{counted(study.rounds, 'round')}, and {counted(study.points, 'point')}",
+        "Budget": f"up to {counted(study.rounds, 'round')} of questions, and "
+        f"{counted(study.points, 'point')} (trial values of the model's coefficients)",
     }
     return {key: shown(text, len(text) + MAX_EXPRESSION_LENGTH) for key, text in lines.items()}
 
 
 def _model(terms: Terms) -> dict[str, str]:
     if (entry := terms.entry).kind == "regression":
-        return {"Model": f"{entry.family}, {entry.formula}"}
+        return {"Model": f"{entry.family} regression, {entry.formula}"}
     bounds = dict(terms.typed.parameters)
     parameters = (
         name if bounds[name] == WHOLE_LINE else "{} (from {:g} to {:g})".format(name, *bounds[name])
@@ -51,13 +53,26 @@ def _model(terms: Terms) -> dict[str, str]:
     }
 
 
+def release_under(policy: Policy, kind: Kind) -> Release:
+    """With the site's own figures in place of the names of its rules."""
+    title, words = RELEASES[kind]
+    figures = {
+        "`min_rows`": str(policy.min_rows),
+        "`min_cell`": str(policy.min_cell),
+        "`max_leverage`": f"{100 * policy.max_leverage:g}%",
+    }
+    for rule, figure in figures.items():
+        words = words.replace(rule, figure)
+    return Release(title, words)
+
+
 def account(terms: Terms) -> str:
     policy = terms.policy
     try:
         lines = [f"{heading + ':':13}{text}" for heading, text in outline(terms).items()]
         lines += ["", "What will leave, if you approve:"]
         for kind, times in terms.allowance.items():
-            title, words = RELEASES[kind]
+            title, words = release_under(policy, kind)
             lines.append(f"- {title}{f' (up to {times} times)' if times > 1 else ''}. {words}")
         lines += [
             "",

@@ -17,6 +17,7 @@ from mcfusion.site import page
 from mcfusion.site.account import account
 from mcfusion.site.log import Entry, Event, Log, Tampered
 from mcfusion.site.policy import Policy, read_policy
+from mcfusion.site.requests import KINDS, RELEASES
 from mcfusion.site.rules import Refused
 from mcfusion.site.session import Session
 from mcfusion.site.terms import Terms
@@ -141,10 +142,14 @@ class Site:
         reply = ReplyMessage(
             site=request.site, round=request.round, request=request.digest, items=items
         )
-        content = reply.to_bytes()
-        self._keep("reply", request, content, listed({x.request: None for x in items}))
+        if len(content := reply.to_bytes()) > reply.max_bytes:
+            limit = f"{reply.max_bytes // 2**20} MiB"
+            raise Refused("message", f"its reply would be over {limit}; fit a smaller model")
+        titles = dict.fromkeys(RELEASES[KINDS[item.request]].title for item in items)
+        self._keep("reply", request, content, "; ".join(titles))
         self._latest = self._state(terms, contents), session
         notes, session.shard.for_operator = session.shard.for_operator, []
+        self._keep_notes(study.id, request.round, notes)
         return Reply(content, page.render(reply, terms), None, notes)
 
     def _take_in(self, request: RequestMessage, raw: bytes) -> None:
@@ -201,7 +206,15 @@ class Site:
         reply = ReplyMessage(site=self.policy.site, round=round, request=digest, refusal=refusal)
         self._log.add("refusal", request.study.id if request else "", round, str(refusal))
         whole = [] if cause is None else [_whole_error(cause)]
+        self._keep_notes(request.study.id if request else "", round, whole)
         return Reply(reply.to_bytes(), page.render(reply, terms), refusal, whole)
+
+    def _keep_notes(self, study: str, round: int, notes: Sequence[str]) -> None:
+        """The analyst may ask about them days later. They may quote cells, so are not logged."""
+        if notes:
+            path = self._policy_file.parent / f"{self.policy.site}.notes"
+            with path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+                file.writelines(f"Study {study}, round {round}: {note}\n" for note in notes)
 
     def _decision(self, study: str) -> bool | None:
         """A study that was let in under `approve: all` is asked about if that changes."""

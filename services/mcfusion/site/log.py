@@ -5,6 +5,7 @@ from __future__ import annotations
 import hmac
 import os
 import secrets
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
@@ -78,12 +79,29 @@ class Log:
         time = datetime.now(UTC).replace(microsecond=0)
         entry = Entry(time=time, event=event, study=study, round=round, summary=summary, file=file)
         entry.seal = self._seal(entry)
-        with self._path.open("ab") as log:
-            log.write(entry.model_dump_json().encode() + b"\n")
-            log.flush()
-            os.fsync(log.fileno())
+        # So that failures in a row leave the last seal at most one entry behind.
+        self._seal_end()
+        self._append(entry.model_dump_json().encode() + b"\n")
         self.entries.append(entry)
-        write_whole(self._end, self.secret(f"end {entry.seal}").hex().encode())
+        self._seal_end()
+
+    def _append(self, line: bytes) -> None:
+        """Half a line, as on a full disk, would look like tampering."""
+        size = self._path.stat().st_size if self._path.exists() else 0
+        try:
+            with self._path.open("ab") as log:
+                log.write(line)
+                log.flush()
+                os.fsync(log.fileno())
+        except OSError:
+            with suppress(OSError):
+                os.truncate(self._path, size)
+            raise
+
+    def _seal_end(self) -> None:
+        end = self.secret(f"end {self.entries[-1].seal if self.entries else ''}").hex().encode()
+        if self._end.read_bytes() != end:
+            write_whole(self._end, end)
 
     def _seal(self, entry: Entry) -> str:
         before = self.entries[-1].seal if self.entries else ""

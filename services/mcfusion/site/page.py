@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import BaseModel
 
-from mcfusion.site.account import outline
-from mcfusion.site.requests import KINDS, RELEASES
+from mcfusion.site.account import outline, release_under
+from mcfusion.site.policy import Policy
+from mcfusion.site.requests import KINDS
 from mcfusion.site.rules import Refused
 from mcfusion.site.terms import Terms
 from mcfusion_workers.sites.messages import Item, ReplyMessage
@@ -26,11 +27,11 @@ _HEADINGS = {
     "dropped": "rows left out for missing values",
     "weightless": "rows left out for a weight of zero",
     "squares": "sum of squares about the mean",
-    "lower": "most rows are above",
-    "upper": "most rows are below",
+    "lower": "rough range: from",
+    "upper": "rough range: to",
     "distinct": "distinct values",
     "whole": "all are whole numbers",
-    "sentinels": "rows with a code such as 999",
+    "sentinels": "counted apart, as the value may mean missing",
     "codes": "rows with each value",
     "numbers_rows": "every row has a whole number of its own",
     "checksums": "checksums (withheld)",
@@ -47,31 +48,47 @@ _HEADINGS = {
     "quadrature": "rule for the sum over groups",
     "log_constant": "sum over the outcomes",
     "work": "predicted computing",
+    "point": "estimate",
+    "profile": "the columns",
+    "numbers": "of numbers",
+    "names": "terms",
+    "size": "distinct rows",
 }
+# These steer the analyst's program, and are folded away.
+_TECHNICAL = {"entry", "kind", "bounds", "roles", "capabilities", "best_guarantee", "power"}
+_TECHNICAL |= {"prior_free", "work", "checksums", "within_failures", "weights_are_trials"}
+
+
+@dataclass
+class _Matrix:
+    rows: list[list[str]]
 
 
 def render(reply: ReplyMessage, terms: Terms | None) -> str:
     study: dict[str, str] = {}
     with suppress(Refused):
         study = outline(terms) if terms else {}
-    answers = [*map(_section, reply.items)]
+    answers = [_section(item, terms.policy) for item in reply.items] if terms else []
     return _TEMPLATES.get_template("reply.html").render(reply=reply, study=study, answers=answers)
 
 
-def _section(given: Item) -> dict[str, object]:
+def _section(given: Item, policy: Policy) -> dict[str, object]:
     kind = KINDS[given.request]
-    return {**RELEASES[kind]._asdict(), "content": _shown(given.as_reply(kind))}
+    return {**release_under(policy, kind)._asdict(), "content": _shown(given.as_reply(kind))}
 
 
 def _shown(value: Any) -> Any:
-    """As text, a list or a mapping. What is empty is left out."""
+    """As text, a matrix, a list or a mapping. What is empty is left out."""
     if isinstance(value, np.ndarray):
         if value.dtype == bool:
             coins = "".join(np.where(value, "1", "0"))
             return {"yes": f"{value.sum():,}", "no": f"{(~value).sum():,}", "in order": coins}
-        return [*map(_shown, value)] if value.ndim > 1 else "  ".join(map(_shown, value.tolist()))
+        if value.ndim == 2:
+            return _Matrix([[*map(_shown, row)] for row in value.tolist()])
+        return [*map(_shown, value)] if value.ndim > 2 else "  ".join(map(_shown, value.tolist()))
     if (names := _field_names(value)) is not None:
-        value = {_HEADINGS.get(x, x.replace("_", " ")): getattr(value, x) for x in names}
+        plain = _by_heading(value, [name for name in names if name not in _TECHNICAL])
+        value = plain | {"technical": _by_heading(value, [x for x in names if x in _TECHNICAL])}
     if isinstance(value, Mapping):
         return {str(key): shown for key, item in value.items() if (shown := _shown(item))}
     if isinstance(value, Collection) and not isinstance(value, str):
@@ -81,7 +98,11 @@ def _shown(value: Any) -> Any:
         return ", ".join(items) if all(isinstance(item, str) for item in items) else items
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    return "" if value is None else f"{value:z.6g}" if isinstance(value, float) else str(value)
+
+
+def _by_heading(record: Any, names: Collection[str]) -> dict[str, Any]:
+    return {_HEADINGS.get(name, name.replace("_", " ")): getattr(record, name) for name in names}
 
 
 def _field_names(value: Any) -> Collection[str] | None:

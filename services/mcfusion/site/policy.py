@@ -37,7 +37,7 @@ class Policy(Section):
     approve: Literal["ask", "all"] = "ask"
     """With `ask`, a person approves each study once. With `all`, only the rules below apply."""
     min_rows: _Least = 20
-    """In the table, and in any group whose own effect leaves."""
+    """The fewest rows in the table, and in any group whose own effect leaves."""
     min_cell: _Least = 5
     """The fewest rows behind any count, level, class of outcome, stratum or group that leaves."""
     max_parameters_per_row: Positive = 0.33

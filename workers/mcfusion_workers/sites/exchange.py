@@ -107,6 +107,11 @@ class Exchange:
         """Writes its requests, and again any that was lost or edited. Returns what to raise."""
         for request in open_round.requests:
             box, content = self.mailbox(request.site), request.to_bytes()
+            if len(content) > request.max_bytes:
+                raise InvalidInput(
+                    f"the request of round {request.round} would be over the "
+                    f"{request.max_bytes // 2**20} MiB that a site reads; fit a smaller model"
+                )
             path = box.path(request.round, "request.json")
             if not (path.exists() and path.read_bytes() == content):
                 box.write(request.round, "request.json", content)
