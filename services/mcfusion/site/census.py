@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from mcfusion.site.policy import Policy
-from mcfusion.site.rules import is_dominated, is_small, squares
+from mcfusion.site.rules import is_dominated, is_small, singles_out, squares
 from mcfusion_core.text import counted, quoted
 from mcfusion_workers.io.tables.categories import StoredOrder
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -39,8 +39,8 @@ def for_release(census: Census, model: RegressionModel, rows: Rows, policy: Poli
     columns = {node.key: node for node in model.columns}
 
     def is_plain(key: str) -> bool:
-        present = rows.where(rows.has_value(columns[key]))
-        return not is_dominated(squares(present.numbers(columns[key])), policy)
+        values = rows.where(rows.has_value(columns[key])).numbers(columns[key])
+        return not (is_dominated(squares(values), policy) or singles_out(values, policy))
 
     offset, unlogged = profile.offset, model.unlogged_offset
     if offset and unlogged and not is_dominated(squares(rows.numbers(unlogged)), policy):

@@ -11,6 +11,8 @@ from mcfusion_workers.sites.messages import Refusal
 
 # With this share of a column's deviations in a few rows, the others hide nothing.
 _NEARLY_ALL = 0.99
+# One row's share of squares that do not leave themselves, so that a mere outlier is allowed.
+_ALONE = 0.999
 
 
 class Refused(InvalidInput):
@@ -35,10 +37,14 @@ def check_rows(rows: int, parameters: int, policy: Policy) -> None:
         )
 
 
-def check_spread(what: str, values: Vector, policy: Policy) -> None:
-    """Refuses a column that is constant but for a few rows, whose sums would be theirs alone."""
+def singles_out(values: Vector, policy: Policy) -> bool:
+    """Whether a column is constant but for a few rows, so that its sums would be theirs alone."""
     deviations, few = np.abs(values - np.median(values)), min(policy.min_cell - 1, len(values))
-    if few and np.partition(deviations, -few)[-few:].sum() > _NEARLY_ALL * deviations.sum():
+    return few > 0 and np.partition(deviations, -few)[-few:].sum() > _NEARLY_ALL * deviations.sum()
+
+
+def check_spread(what: str, values: Vector, policy: Policy) -> None:
+    if singles_out(values, policy):
         raise Refused("min_cell", f"{what} singles out fewer than {policy.min_cell} rows")
 
 
@@ -83,6 +89,13 @@ class Leverage:
     def check(self, what: str, weights: Matrix) -> None:
         if not self.allows(weights):
             raise _too_much_of(what, self._policy)
+
+
+def check_unexplained(outcome: Matrix, columns: Matrix, policy: Policy) -> None:
+    """Where the columns give the outcome in all rows but one, a difference of sums is that row."""
+    lenient = policy.model_copy(update={"max_leverage": max(policy.max_leverage, _ALONE)})
+    what = "what the terms leave unexplained in the outcome"
+    Leverage(np.column_stack([columns, outcome]), lenient).check(what, np.ones((1, len(columns))))
 
 
 def _too_much_of(what: str, policy: Policy) -> Refused:

@@ -11,8 +11,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from mcfusion.site.normal_sums import sums_for_release
 from mcfusion.site.requests import KINDS, Kind
-from mcfusion.site.rules import Leverage, Refused, is_small
+from mcfusion.site.rules import Refused
 from mcfusion.site.shard import SiteShard
 from mcfusion.site.terms import Terms
 from mcfusion.site.typed import TypedSiteShard
@@ -21,7 +22,6 @@ from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, OwnFit
 from mcfusion_core.coins.flipping import FlipCoins, KeepsCoinsSecret, flip
 from mcfusion_core.coins.values import FitRoughly, RoundValues
-from mcfusion_core.glm.design_matrix import dense
 from mcfusion_core.glm.row_blocks import SiteRequest
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.model.subposterior import BaseSubPosterior
@@ -125,7 +125,8 @@ class Session(KeepsCoinsSecret):
             case FlipCoins():
                 return request.answer(self)
             case SumSquares():
-                self._check_sizes_of_groups()
+                sums, sampled = ordinary()
+                return sums_for_release(sums, self._regression), sampled
             case SummariseEffects():
                 return self._effects(request)
             case SiteRequest():
@@ -209,30 +210,15 @@ class Session(KeepsCoinsSecret):
         generator = np.random.default_rng(int.from_bytes(seed))
         return flip(self._likelihood, knots, request.points, generator)
 
-    def _check_sizes_of_groups(self) -> None:
-        """The groups of each size have sums of their own."""
-        if not (grouping := self._regression.integrated):
-            return
-        rows, policy = self._regression.unmerged.observations, self._policy
-        codes = np.unique(
-            self._regression.unmerged.memberships[grouping].keys, return_inverse=True
-        )[1]
-        sizes = np.bincount(codes, rows.weight)[codes]
-        if any(is_small(count, policy) for count in np.unique(sizes, return_counts=True)[1]):
-            raise Refused(
-                "min_cell",
-                f"the groups of {quoted(grouping.name)} are summed by size, and those of one size "
-                f"have fewer than {policy.min_cell} rows between them",
-            )
-        for size in np.unique(sizes[np.bincount(codes)[codes] == 1]) if policy.min_cell > 1 else ():
-            alone = rows.take(sizes == size)
-            what = "the sums over the groups that have one row"
-            Leverage(dense(alone.design), policy).check(what, alone.weight[None])
-
     def _effects(self, request: SummariseEffects) -> list[tuple[int, GroupEffect]]:
+        points = request.points[:, request.columns(self._likelihood)]
         if self.terms.study.values:
-            self._values.choose_quadrature(request.points[:, request.columns(self._likelihood)])
-        effects = answer(self.shard, request)
+            self._values.choose_quadrature(points)
+        shard = self._regression
+        dominated = shard.dominated_groups(points)
         return [
-            pair for pair in effects if self._regression.may_show(pair[1].factor, pair[1].level)
+            (rank, effect)
+            for rank, effect in answer(shard, request)
+            if shard.may_show(effect.factor, effect.level)
+            and (effect.factor, effect.level) not in dominated
         ]

@@ -20,6 +20,7 @@ from mcfusion.site.rules import (
     check_rows,
     check_share,
     check_spread,
+    check_unexplained,
     is_small,
     squares,
 )
@@ -27,6 +28,7 @@ from mcfusion.site.terms import degree_of
 from mcfusion_core.glm.design_matrix import dense
 from mcfusion_core.glm.disclosure import Disclosure
 from mcfusion_core.glm.links import LogLink
+from mcfusion_core.glm.outcomes import Censored, Levels, Numbers, Successes, Survival
 from mcfusion_core.glm.rowwise import RowFamily
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
@@ -58,6 +60,7 @@ from mcfusion_workers.kinds.regression.owner.outcome import read_weights
 from mcfusion_workers.kinds.regression.owner.shard import Shard
 
 _DIGITS = 4
+_LOGARITHMS = ("log", "log2", "log10", "log1p")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -171,21 +174,35 @@ class SiteShard(Shard):
     def _least_for_effect(self) -> int:
         return max(self.policy.min_rows, self.policy.min_cell)
 
+    def dominated_groups(self, points: Matrix) -> set[tuple[str, str]]:
+        """The factor and label of each group in which one row has too much of the curvature at the
+        outermost of these points. Its effect there would show that row, as an extreme."""
+        if not (grouping := self.integrated):
+            return set()
+        members, found = self.unmerged.memberships[grouping], set[int]()
+        codes = np.unique(members.keys, return_inverse=True)[1]
+        for point in points[np.union1d(points.argmin(0), points.argmax(0))]:
+            for terms in self.curvatures(point):
+                totals = np.bincount(codes, terms)[codes]
+                shared = (terms <= self.policy.max_leverage * totals) & (totals < np.inf)
+                found.update(np.unique(members.keys[~shared | (totals == 0)]).tolist())
+        return {(grouping.name, members.labels[key]) for key in found}
+
+    @np.errstate(all="ignore")
     def curvatures(self, point: Vector) -> Matrix:
-        """Of each row, given the coefficients and extras. Group effects count as zero."""
-        with np.errstate(all="ignore"):
-            return self.model.family.row_curvatures(
-                self.unmerged.with_strata(self.model.strata), point
-            )
+        """Of each row, given the coefficients and extras first. Group effects count as zero."""
+        family, rows = self.model.family, self.unmerged.with_strata(self.model.strata)
+        if isinstance(rows.outcome, Survival) and not rows.outcome.event.any():
+            return rows.weight[None]  # A partial likelihood is then constant, and shows no row.
+        ungrouped = len(family.coefficient_names(self.design.names)) + len(family.parameters)
+        return family.row_curvatures(rows, point[:ungrouped])
 
     @property
     def total_weight(self) -> float:
         return float(self.unmerged.observations.weight.sum())
 
     def check_fit(self, point: Vector) -> None:
-        family = self.model.family
-        ungrouped = len(family.coefficient_names(self.design.names)) + len(family.parameters)
-        self.leverage.check("the curvature at its own estimate", self.curvatures(point[:ungrouped]))
+        self.leverage.check("the curvature at its own estimate", self.curvatures(point))
 
     def row_terms(self, points: Matrix) -> Matrix | None:
         family, rows = self.model.family, self.unmerged.observations.dense()
@@ -202,6 +219,8 @@ class SiteShard(Shard):
     def _check_terms(self, nodes: Iterable[Expression]) -> None:
         """Every part of the formula, as far as its constants are known."""
         model, rows, policy = self.model, self._rows, self.policy
+        # A few rows often hold nearly all of a column such as a viral load, but not of its log.
+        logged = {node.args[0] for node in model.nodes if node.op in _LOGARITHMS}
         for node in nodes:
             has_classes = node in (*model.labelled, model.outcome, model.censoring)
             transforms = {x for x in node.walk() if x.op in RESCALINGS}
@@ -213,8 +232,11 @@ class SiteShard(Shard):
                 if any(is_small(x, policy) for x in np.bincount(rows.categories(node).codes)):
                     what = f"a level of {quoted(node.text)}"
                     raise Refused("min_cell", f"{what} has fewer than {policy.min_cell} rows")
-            elif is_numeric and len(present := rows.where(rows.has_value(node))):
-                check_spread(quoted(node.text), present.numbers(node), policy)
+            elif is_numeric and node not in logged:
+                filled = rows.has_value(node)
+                check_spread(f"an open end in {quoted(node.text)}", filled.astype(float), policy)
+                if filled.any():
+                    check_spread(quoted(node.text), rows.where(filled).numbers(node), policy)
 
     def _check_design(self) -> None:
         rows, design, family, policy = (
@@ -236,6 +258,13 @@ class SiteShard(Shard):
         link, y = family.link, rows.y.values
         response = (link.of_outcome(y) if link.of_outcome else 0.0) - rows.offset
         check_share("the outcome's or the offset's spread", rows.weight * squares(response), policy)
+        if response.any():
+            what = "what the terms leave unexplained in the outcome or the offset"
+            Leverage(np.column_stack([columns, response]), policy).check(what, rows.weight[None])
+        outcome = _columns_of(rows.y)
+        for values in outcome.T:
+            check_spread("the outcome", values, policy)
+        check_unexplained(outcome, columns, policy)
         if isinstance(link, LogLink):
             check_share("the outcome's total", rows.totals, policy)
             check_share(
@@ -283,3 +312,19 @@ class SiteShard(Shard):
             if self._constants.setdefault(node, given) != given:
                 raise Refused("study", f"the constants of {quoted(node.text)} have changed")
         self._rows.constants = self._constants
+
+
+def _columns_of(outcome: Numbers) -> Matrix:
+    """What a gradient sums the terms against: the outcome's classes, or else its values."""
+    match outcome:
+        case Levels():
+            columns = [outcome.values == level for level in np.unique(outcome.values)]
+        case Survival():
+            columns = [outcome.event]
+        case Censored():
+            columns = [outcome.lower == outcome.upper, *np.isinf([outcome.lower, outcome.upper])]
+        case Successes():
+            columns = [outcome.values / np.maximum(outcome.trials, 1)]
+        case _:
+            columns = [outcome.values]
+    return np.column_stack(columns).astype(float)

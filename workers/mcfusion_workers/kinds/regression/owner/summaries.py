@@ -54,20 +54,33 @@ def of_column(request: SummariseColumn, x: Vector, weights: Vector) -> ColumnSum
 
 
 def histogram(x: Vector, weights: Vector, min_cell: int) -> Histogram:
-    """A bar with too few rows is joined to the next, and the last ones to that before them."""
+    """A bar with too few rows is joined to the next, and the last ones to that before them.
+
+    Beyond the rows that may be counted, the outer edges go in doubling steps, to hide an extreme.
+    """
     if not len(x):
         return Histogram(np.zeros(0), np.zeros(0))
     half = float(x.std()) / 2 or 1.0
     decade = 10.0 ** math.floor(math.log10(half))
     width = next(decade * k for k in (1, 2, 5, 10) if decade * k >= half)
-    steps = range(math.ceil(x.min() / width) - 1, math.floor(x.max() / width) + 2)
+    ordered, depth = np.sort(x), min(min_cell, len(x)) - 1
+    first, last = (
+        _outer_step(ends / width) for ends in (-ordered[[depth, 0]], ordered[[~depth, -1]])
+    )
+    steps = range(-first, last + 1)
     grid = np.array([float(f"{width * step:.14g}") for step in steps])
-    below, kept = np.searchsorted(np.sort(x), grid), [0]
+    below, kept = np.searchsorted(ordered, grid), [0]
     for k in range(1, len(grid) - 1):
         if min(below[k] - below[kept[-1]], len(x) - below[k]) >= min_cell:
             kept.append(k)
     edges = grid[[*kept, -1]]
     return Histogram(edges, np.histogram(x, edges, weights=weights)[0].astype(float))
+
+
+def _outer_step(ends: Vector) -> int:
+    """A whole number beyond the second end, by a power of two from the one beyond the first."""
+    inner, outer = (math.floor(float(end)) + 1 for end in ends)
+    return inner if inner == outer else inner + (1 << (outer - inner - 1).bit_length())
 
 
 def _values_in(low: float, high: float, x: Vector, weights: Vector) -> tuple[Vector, Vector] | None:
