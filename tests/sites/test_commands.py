@@ -107,6 +107,10 @@ def test_the_written_policy_has_the_defaults_and_is_never_overwritten():
     assert "exists" in typed("site init leeds/policy.yaml --name x --table p=york.csv", 2)
     Path("leeds/policy.yaml").write_text(text.replace("min_cell:", "min_cel:"))
     assert "did you mean `min_cell`" in typed("site answer leeds/policy.yaml post/leeds", 2)
+    Path("leeds/policy.yaml").write_text(text.replace("values: false", "values: no"))
+    assert "`values` must be `true` or `false`" in typed("site log leeds/policy.yaml", 2)
+    Path("leeds/policy.yaml").write_text(f"```\n{text}```")
+    assert "the text is not valid YAML at line 1" in typed("site log leeds/policy.yaml", 2)
 
 
 def without_line(number):

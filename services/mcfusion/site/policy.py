@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -61,7 +62,8 @@ def read_policy(path: Path) -> Policy:
             "`mcfusion site init`"
         ) from None
     except InvalidInput as error:
-        raise InvalidInput(f"in the policy {shown(path.name)}, {error}") from None
+        fault = re.sub("^the job ", "the text ", str(error))
+        raise InvalidInput(f"in the policy {shown(path.name)}, {fault}") from None
 
 
 def commented_policy(site: str, tables: Mapping[str, str]) -> str:
@@ -89,6 +91,7 @@ def _checked(document: object) -> Policy:
         known = (Policy if len(place) == 1 else OfferedTable).model_fields
         raise InvalidInput(f"there is no key {quoted(place[-1])}; {suggestion(place[-1], known)}")
     demand = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    demand = demand.replace("a valid boolean", "`true` or `false`")
     demand = "is required" if error["type"] == "missing" else demand
     demand = "must be `all` or a list of names" if place[0] == "columns" else demand
     raise InvalidInput(f"{quoted(place[0])} {demand}")

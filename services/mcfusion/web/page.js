@@ -42,15 +42,13 @@ function entry({ id, name, status, created_at: created, waiting_for: waiting }) 
     "a",
     { href: `#${id}`, ariaCurrent: String(id === chosen()) },
     element("span", { className: "name", title: name ?? id }, name ?? `Job ${id.slice(0, 8)}`),
-    element("small", {}, new Date(created).toLocaleString(undefined, WHEN), waitingNote(waiting)),
+    element("small", {}, waiting ? waitingNote(waiting) : new Date(created).toLocaleString(undefined, WHEN)),
     setBadge(element("span", {}), status),
   );
 }
 
-function waitingNote(waiting) {
-  if (!waiting) return "";
-  const { sites } = waiting;
-  return `, waiting for ${sites.length > 2 ? `${sites.length} sites` : sites.join(" and ")}`;
+function waitingNote({ sites }) {
+  return `waiting for ${sites.length > 2 ? `${sites.length} sites` : sites.join(" and ")}`;
 }
 
 function route() {
