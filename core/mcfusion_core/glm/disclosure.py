@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcfusion_core.numerics.arrays import Mask, Matrix, Vector
+from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,15 @@ class Disclosure:
             if small.any() and (small.sum() < 2 or self.hides(rows[small].sum())):
                 small[cell] |= rows[cell] > 0
         return small
+
+    def merged(self, rows: Matrix) -> Indices:
+        """For each column of counts, the neighbour that takes it in so that no count is small."""
+        targets, held, first = np.zeros(rows.shape[1], np.int64), np.zeros(len(rows)), 0
+        for cell, counts in enumerate(rows.T):
+            held += counts
+            if held.min() >= self.min_cell:
+                targets[first:], held[:], first = cell, 0, cell + 1
+        return targets
 
     def rounded(self, values: Matrix) -> Matrix:
         """Thousands of sums to all their digits could be solved for the rows."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
@@ -62,6 +62,7 @@ class IntegratedLikelihood(HasGroups):
     factor: GroupFactor
     labels: list[EffectLabel]
     rule: Rule
+    groups: GroupedRows = field(init=False)
 
     def log_density(self, points: Matrix) -> Vector:
         return self.log_density_by(self.rule, points)
@@ -132,6 +133,7 @@ class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
         rule = rules.rule(_FIRST_ORDER, "hermite")
         super().__init__(description, groups.factor, groups.effect_labels(), rule)
         self.family, self.groups, self.rules = family, groups, rules
+        self.order: tuple[int, Kind] = _FIRST_ORDER, "hermite"
         self._extras = slice(groups.rows.design.shape[1], -len(self.factor.parameters))
         self._ungrouped = RowLikelihood(description, family, groups.rows)
         self._distinct_outcomes = len(self._ungrouped.distinct_outcomes[0])
@@ -140,7 +142,7 @@ class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
         return self.rules.affordable()
 
     def set_order(self, order: int, kind: Kind = "hermite") -> None:
-        self.rule = self.rules.rule(order, kind)
+        self.rule, self.order = self.rules.rule(order, kind), (order, kind)
 
     def log_density_at_order(self, points: Matrix, order: int, kind: Kind = "hermite") -> Vector:
         return self.log_density_by(self.rules.rule(order, kind), points)

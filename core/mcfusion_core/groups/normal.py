@@ -62,7 +62,7 @@ class NormalGroupsLikelihood(IntegratedLikelihood, LinearNormal):
     rule: NormalRule
 
     def __init__(self, description: Description, groups: GroupedRows) -> None:
-        rule = NormalRule(groups)
+        rule, self.groups = NormalRule(groups), groups
         description = replace(description, work=Work(rows=len(rule.within) + rule.slopes.size))
         super().__init__(description, groups.factor, groups.effect_labels(), rule)
 

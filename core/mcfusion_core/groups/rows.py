@@ -113,14 +113,16 @@ class GroupedRows:
     @cached_property
     def blocks(self) -> list[GroupedRows]:
         """Views of about `_BLOCK_ROWS` rows each, or of one larger group."""
-        count, blocks = len(self.rows), []
+        count = len(self.rows)
         cuts = np.unique(self.starts.searchsorted([*range(0, count, _BLOCK_ROWS), count]))
-        for first, last in pairwise(cuts.tolist()):
-            starts = self.starts[first : last + 1]
-            rows = slice(starts[0], starts[-1])
-            parts = self.rows.take(rows), self.slopes[rows], starts - starts[0]
-            blocks.append(GroupedRows(self.factor, *parts, self.levels[first:last]))
-        return blocks
+        return [self.between(first, last) for first, last in pairwise(cuts.tolist())]
+
+    def between(self, first: int, last: int) -> GroupedRows:
+        """A view of the groups from `first` up to `last`, which it leaves out."""
+        starts = self.starts[first : last + 1]
+        rows = slice(starts[0], starts[-1])
+        parts = self.rows.take(rows), self.slopes[rows], starts - starts[0]
+        return GroupedRows(self.factor, *parts, self.levels[first:last])
 
     def effect_labels(self) -> list[EffectLabel]:
         return label_effects(self.factor, self.levels, self.sums(self.rows.weight))

@@ -6,7 +6,7 @@ posterior sd is near 1 whatever the factor's sds are. That leaves a sampler no f
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
@@ -167,6 +167,12 @@ class SampledEffectsLikelihood(
             parts.append(self.inner.draw_effects(x[:, self._inner_columns], generator))
         parts += [x[:, self._columns(one.names)] for one in self.factors if self.leads]
         return np.hstack(parts)
+
+    def effects_by_name(self, draws: Mapping[str, Vector]) -> dict[str, Vector]:
+        """The same parameters, with each effect in place of its latent."""
+        names = self.description.parameters
+        points = np.column_stack([draws[name] for name in names])
+        return dict(zip(names, self._with_effects(points)[0].T, strict=True))
 
     @np.errstate(all="ignore")
     def _with_prior(self, points: Matrix, log_likelihood: Callable[[Matrix], Vector]) -> Vector:

@@ -22,13 +22,21 @@ def pareto_k(values: Vector) -> float:
     size = int(min(len(values) / 5, 3 * math.sqrt(len(values))))
     top = np.sort(values)[-size - 1 :]
     excess = top[1:] - top[0]
-    if size < 5 or (quartile := excess[size // 4]) <= 0:
+    if size < 5 or excess[size // 4] <= 0:
         return 0.0 if top[-1] <= 2 * top[0] else math.inf
+    return float(fit_pareto(excess[None])[0][0])
+
+
+def fit_pareto(excesses: Matrix) -> tuple[Vector, Vector]:
+    """The shape and scale of a generalised Pareto distribution, for each sorted row."""
+    size = excesses.shape[1]
     points = 30 + math.isqrt(size)
-    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-grid[:, None] * excess).mean(1)
-    rate = softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    return float(np.log1p(-rate * excess).mean())
+    steps = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    grid = 1 / excesses[:, -1:] + steps / (3 * excesses[:, [size // 4]])
+    shapes = np.log1p(-grid[..., None] * excesses[:, None]).mean(2)
+    rates = (softmax(size * (np.log(-grid / shapes) - shapes - 1), axis=1) * grid).sum(1)
+    shape = np.log1p(-rates[:, None] * excesses).mean(1)
+    return shape, -shape / rates
 
 
 def weights_are_reliable(weights: Vector, max_k: float = UNRELIABLE_K) -> bool:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mcfusion_core.glm.design_matrix import entries
 from mcfusion_core.glm.observations import Observations
 from mcfusion_core.glm.outcomes import StratifiedSurvival, Successes, Totals
-from mcfusion_core.numerics.arrays import Indices, Mask, Matrix
+from mcfusion_core.numerics.arrays import Indices, Mask, Matrix, Vector
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
@@ -36,12 +36,15 @@ class EncodedRows:
     memberships: Mapping[Grouping, Membership]
     slopes: Mapping[Grouping, Matrix]
     """For a grouping with effects, what each row multiplies them by."""
+    constants: Vector
+    """With groupings, the family's `constant` of the rows that each stands for."""
 
     def take(self, rows: Indices | Mask) -> EncodedRows:
         return EncodedRows(
             self.observations.take(rows),
             {grouping: one.take(rows) for grouping, one in self.memberships.items()},
             {grouping: matrix[rows] for grouping, matrix in self.slopes.items()},
+            self.constants[rows],
         )
 
     @staticmethod
@@ -53,6 +56,7 @@ class EncodedRows:
                 for x in parts[0].memberships
             },
             {x: np.concatenate([part.slopes[x] for part in parts]) for x in parts[0].slopes},
+            np.concatenate([part.constants for part in parts]),
         )
 
     def with_strata(self, strata: Grouping | None) -> Observations:
@@ -73,16 +77,17 @@ class EncodedRows:
 
         self.observations.dense().moved(collect)
         memberships = [(one.keys, one.labels) for one in self.memberships.values()]
-        return MovedRows(arrays, memberships, list(self.slopes.values()))
+        return MovedRows([*arrays, self.constants], memberships, list(self.slopes.values()))
 
     def like_these(self, moved: MovedRows) -> EncodedRows:
         """Rows that came from an owner with the same design."""
         template = self.observations.take(np.empty(0, np.int64)).dense()
         memberships = (Membership(*one) for one in moved.memberships)
         return EncodedRows(
-            template.moved(lambda _: list(moved.observations)),
+            template.moved(lambda _: list(moved.observations[:-1])),
             dict(zip(self.memberships, memberships, strict=True)),
             dict(zip(self.slopes, moved.slopes, strict=True)),
+            moved.observations[-1],
         )
 
     def digest(self) -> str:
@@ -109,6 +114,9 @@ def encode(
     repeats = read_weights(model, rows)
     blocks = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
     constant = math.fsum(np.sum(repeats[x] * family.constant(outcome[x])) for x in blocks)
+    constants = np.zeros(len(first))
+    if memberships:
+        np.add.at(constants, sets, repeats * family.constant(outcome))
     if family.linear_in_outcome:
         totals = Totals(np.bincount(sets, repeats * outcome.values, len(first)).astype(float))
         outcome, repeats = (
@@ -118,6 +126,7 @@ def encode(
     else:
         outcome = outcome[first]
     weight = np.bincount(sets, repeats, len(first)).astype(float)
+    constants = constants[weight > 0] if memberships else np.zeros(np.count_nonzero(weight))
     first, weight, outcome = first[weight > 0], weight[weight > 0], outcome[weight > 0]
     inputs = {node: x[first] for node, x in inputs.items()}
     with np.errstate(over="ignore", invalid="ignore"):
@@ -137,4 +146,4 @@ def encode(
     if not all(abs(end) < _LARGEST for end in ends):
         raise rows.source.fault("the formula's terms are too large to compute; rescale the columns")
     memberships = {grouping: one.take(first) for grouping, one in memberships.items()}
-    return EncodedRows(merged, memberships, slopes), constant, notes
+    return EncodedRows(merged, memberships, slopes, constants), constant, notes

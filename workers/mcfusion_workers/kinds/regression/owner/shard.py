@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.glm.moments import Moments
+from mcfusion_core.glm.outcomes import Counts, Events
 from mcfusion_core.glm.row_blocks import MISSING_LEVEL, Draws, Labels, ReadsRows, RowBlock
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
-from mcfusion_core.model.subposterior import Description, describe, has
-from mcfusion_core.numerics.arrays import Mask
+from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe, has
+from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
@@ -38,15 +39,19 @@ from mcfusion_workers.kinds.regression.messages import (
     SummariseColumn,
     TakeCensus,
 )
-from mcfusion_workers.kinds.regression.owner import summaries
+from mcfusion_workers.kinds.regression.owner import single_groups, summaries
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
 from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
+from mcfusion_workers.kinds.regression.owner.membership import Membership
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights, with_open_ends
 from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.regression.profiles import Checksums
 from mcfusion_workers.kinds.shards.owner import PieceOwner
+
+# Enough to show any fault of the counts that matters, so that no table is read again for that.
+_SAMPLE_ROWS = 10_000
 
 
 @dataclass(eq=False)
@@ -59,6 +64,9 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
     _stored: StoredModel = field(init=False)
     _rows: Rows = field(init=False)
     """From the census until they are encoded."""
+    _sample: Rows = field(init=False)
+    _built: BaseSubPosterior = field(init=False)
+    _group_constants: Vector = field(init=False)
     _row_count: int = field(init=False)
     _checksums: Checksums = field(init=False)
     _log_constant: float = field(init=False)
@@ -107,6 +115,9 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
         encoded = replace(encoded, observations=encoded.observations.moved(spilled))
         self._encoded = self._before_regrouping = encoded
         self.notes = (*self.notes, *notes)
+        if issubclass(kind := self.model.family.outcome, Counts) and kind is not Events:
+            picks = np.random.default_rng(0).choice(len(rows), min(len(rows), _SAMPLE_ROWS), False)
+            self._sample = replace(rows, frame=rows.frame.take(np.sort(picks)))
         del self._rows
         groups = [summaries.of_grouping(self.model, encoded, x) for x in self.model.groupings]
         return Encoded(self._moments(), groups, summaries.matching_groupings(self.model, encoded))
@@ -140,7 +151,12 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
             notes=tuple(self.notes),
         )
         likelihood = build_likelihood(identity, self.model, self.design, self._encoded, request)
-        self.likelihood = likelihood
+        self.likelihood = self._built = likelihood
+        if request.layout.integrated:
+            grouping, factor = request.layout.integrated
+            members, self.integrated_factor = self._encoded.memberships[grouping], factor.name
+            codes = members.codes(members.levels())
+            self._group_constants = np.bincount(codes, self._encoded.constants).astype(float)
         del self._encoded, self._before_regrouping
         description = describe(likelihood)
         return replace(
@@ -158,6 +174,21 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
         rows.constants = self.design.constants
         by = {name: _levels(by_frame[name].loc[rows.frame.index]) for name in by_frame}
         return FittedModel(self._stored, draws).blocks(self.model, rows, by)
+
+    def group_likelihoods(self, draws: Draws) -> Iterator[tuple[str, Vector]]:
+        groups = single_groups.log_likelihoods(self._built, self.model.family, draws)
+        for (label, values), constant in zip(groups, self._group_constants, strict=True):
+            yield label, values + constant
+
+    def sample(self, draws: Draws) -> Iterator[RowBlock]:
+        """Without the rows whose group went to another owner, which alone knows its effects."""
+        draws, rows = single_groups.with_effects(self._built, draws, self.piece.name), self._sample
+        fitted = FittedModel(self._stored, draws)
+        for grouping, effects in fitted.effects.items():
+            members = Membership.of(grouping, rows)
+            held = [key for key, label in members.labels.items() if effects.has_draws(label)]
+            rows = replace(rows, frame=rows.frame[members.within(held)])
+        return fitted.blocks(self.model, rows, {})
 
     def _read(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model's columns by key, and those of the analyses by name."""
