@@ -51,6 +51,7 @@ class Check(StrEnum):
     PRIOR_IN_STUDIES = "prior-in-studies"
     PRIOR_CONFLICT = "prior-conflict"
     FAR_ZERO = "far-zero"
+    PROPORTIONAL_HAZARDS = "proportional-hazards"
 
     def finding(self, suspicion: str) -> str:
         return f"{suspicion} [{self}]"

@@ -29,9 +29,12 @@ USUAL_DRAWS = 2_000
 
 
 class Additions(TypedDict, total=False):
-    """Fields of the result. `warnings` and `tables` are added to, and the others are replaced."""
+    """Fields of the result. The first five are added to, and the others are replaced."""
 
     warnings: list[str]
+    notes: list[str]
+    assumptions: list[str]
+    checks: list[document.ModelCheck]
     tables: dict[str, document.Table]
     agreement: document.Agreement
     fit_error: dict[str, float]

@@ -91,7 +91,9 @@ class Reviewer:
         shared = partial(_expand, fit, fit.row_owners if final else [])
         for added in self._problem.executor.together(shared, *calls):
             warnings, notes = silenced(added.get("warnings", []), self._problem.job.silence)
-            plan = Findings(notes=notes, warnings=warnings).added_to(plan)
+            notes, assumptions = notes + added.pop("notes", []), added.pop("assumptions", [])
+            plan = Findings({}, assumptions, notes, warnings).added_to(plan)
+            added["checks"] = plan.checks + added.get("checks", [])
             tables = dict(plan.tables)
             for name, rows in added.get("tables", {}).items():
                 tables[name] = [*tables.get(name, []), *rows]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -41,6 +41,10 @@ _Edges = tuple[Indices, Indices, Vector | float]
 @dataclass(frozen=True)
 class Cox(Family):
     ties: Literal["efron", "breslow"] = "efron"
+    causes: tuple[str, ...] = ()
+    """Of competing risks. An event is then its cause's number, from 1."""
+    censored: str | None = None
+    """The label of a row that has none of the `causes`."""
 
     links = (LOG_HAZARD,)
     outcome = Survival
@@ -56,6 +60,17 @@ class Cox(Family):
             f"hazard, with {self.ties.capitalize()}'s rule for tied times.",
         )
 
+    def coefficient_names(self, columns: Sequence[str]) -> tuple[str, ...]:
+        by_cause = tuple(f"{column}[{cause}]" for cause in self.causes for column in columns)
+        return by_cause or tuple(columns)
+
+    def predictors(self, design: Matrix, offset: Vector, coefficients: Matrix) -> Matrix:
+        """With `causes`, the shape is (points, n, causes)."""
+        if not self.causes:
+            return super().predictors(design, offset, coefficients)
+        parts = np.hsplit(coefficients, len(self.causes))
+        return np.stack([part @ design.T + offset for part in parts], axis=-1)
+
     def summarise(self, names: tuple[str, ...], rows: Observations) -> Moments:
         moments = super().summarise(names, rows)
         at_risk = _AtRisk.of(rows, efron=False)
@@ -67,12 +82,14 @@ class Cox(Family):
 
     def row_curvatures(self, rows: Observations, point: Vector) -> Matrix:
         """Its expected events."""
-        at_risk, expected = _AtRisk.of(rows, efron=False), np.zeros((1, len(rows)))
+        stacked = self._stacked(rows)
+        at_risk, expected = _AtRisk.of(stacked, efron=False), np.zeros(len(stacked))
         _, means = at_risk.sets.tilted(at_risk.design @ point + at_risk.offset)
-        expected[0, at_risk.positions] = means.transposed(at_risk.power)
-        return expected
+        expected[at_risk.positions] = means.transposed(at_risk.power)
+        return expected.reshape(self.predictor_count, len(rows))
 
     def likelihood(self, description: Description, rows: Observations) -> BaseSubPosterior:
+        rows = self._stacked(rows)
         assert isinstance(rows.outcome, Survival)
         efron = self.ties == "efron"
         if efron and (rows.weight - 1) @ rows.outcome.event > _MAX_EXTRA_TERMS:
@@ -84,7 +101,24 @@ class Cox(Family):
         at_risk = _AtRisk.of(rows, efron)
         # The numerators' offsets, without the log weights that those hold.
         offsets = at_risk.events @ at_risk.offset - xlogy(at_risk.events, at_risk.events).sum()
-        return PartialLikelihood(description.lacking(offsets), at_risk)
+        return PartialLikelihood(description.lacking(offsets), at_risk, self.predictor_count)
+
+    def _stacked(self, rows: Observations) -> Observations:
+        """A copy for each cause, with its own columns and strata, in which the others censor."""
+        if not (count := len(self.causes)):
+            return rows
+        y = rows.outcome
+        assert isinstance(y, StratifiedSurvival)
+        copies = [
+            Observations(
+                np.kron(np.eye(count)[k], dense(rows.design)),
+                rows.offset,
+                rows.weight,
+                replace(y, event=1.0 * (y.event == k + 1), stratum=y.stratum * count + k),
+            )
+            for k in range(count)
+        ]
+        return Observations.joined(copies)
 
 
 @dataclass(frozen=True)
@@ -99,6 +133,15 @@ class _AtRisk:
     events: Vector
     sets: SetSums
     power: Vector
+    endings: Indices
+    """For each set, one of all the rows whose event it is at. A time's first set is the whole."""
+    strata: Vector
+    """Those that have events."""
+    centres: Matrix
+    """For each of them, what was taken from the design and then from the offset."""
+    outcome: StratifiedSurvival
+    weight: Vector
+    """Of all the rows, like `outcome`."""
 
     @classmethod
     def of(cls, rows: Observations, efron: bool) -> _AtRisk:
@@ -108,20 +151,41 @@ class _AtRisk:
         kept = kept[np.argsort(spans.last[kept], kind="stable")]
         spans, weight = spans.only(kept), rows.weight[kept]
         columns = np.column_stack([dense(rows.design[kept]), rows.offset[kept]])
-        _, starts, stratum = np.unique(
+        strata, starts, stratum = np.unique(
             rows.outcome.stratum[kept], return_index=True, return_inverse=True
         )
-        columns -= columns[starts][stratum]  # A constant is then exactly zero.
+        centres = columns[starts]
+        columns -= centres[stratum]  # A constant is then exactly zero.
         totals = np.add.reduceat(columns * weight[:, None], starts)
-        columns -= (totals / np.add.reduceat(weight, starts)[:, None])[stratum]
+        means = totals / np.add.reduceat(weight, starts)[:, None]
+        columns -= means[stratum]
         design, offset = np.ascontiguousarray(columns[:, :-1]), columns[:, -1] + np.log(weight)
-        return cls(kept, design, offset, weight * spans.event, *_risk_sets(spans, weight, efron))
+        sets, power, time = _risk_sets(spans, weight, efron)
+        endings = np.empty(len(spans.opens), np.int64)
+        endings[spans.last[spans.event] - 1] = kept[spans.event]
+        return cls(
+            positions=kept,
+            design=design,
+            offset=offset,
+            events=weight * spans.event,
+            sets=sets,
+            power=power,
+            endings=endings[time],
+            strata=strata,
+            centres=centres + means,
+            outcome=rows.outcome,
+            weight=rows.weight,
+        )
 
 
 @dataclass
 class PartialLikelihood(ConvexLoss, HasGradient):
     description: Description
     rows: _AtRisk
+    hazards: int
+    """How many a row has: one, or one for each cause."""
+    strata: Sequence[str] = ("",)
+    """Their labels. With K hazards, the rows' stratum sK + k is cause k in the s-th of these."""
 
     @cached_property
     def _score(self) -> Vector:
@@ -210,8 +274,8 @@ class _Spans(NamedTuple):
         return _Spans(self.first[rows], self.last[rows], self.event[rows], self.opens)
 
 
-def _risk_sets(spans: _Spans, weight: Vector, efron: bool) -> tuple[SetSums, Vector]:
-    """The partial likelihood's denominators, and the power of each, in n log n steps at most.
+def _risk_sets(spans: _Spans, weight: Vector, efron: bool) -> tuple[SetSums, Vector, Indices]:
+    """The partial likelihood's denominators, with the power and time of each, in n log n steps.
 
     Of m tied events, Breslow's rule gives each the whole risk set. Efron's gives the k-th only
     (m − k) / m of those who have the event.
@@ -246,7 +310,8 @@ def _risk_sets(spans: _Spans, weight: Vector, efron: bool) -> tuple[SetSums, Vec
         np.concatenate(part) for part in zip(*(np.broadcast_arrays(*x) for x in edges), strict=True)
     )
     nodes = int(sets[-1]) + 1 if len(sets) else rows
-    return SetSums(sources, targets, factors, rows, nodes, len(sets)), (tied / repeats)[time]
+    sums = SetSums(sources, targets, factors, rows, nodes, len(sets))
+    return sums, (tied / repeats)[time], time
 
 
 def _through_tree(

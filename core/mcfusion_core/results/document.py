@@ -168,6 +168,19 @@ class MetaAnalysis(Record):
     studies: list[StudyEffect]
 
 
+class ModelCheck(Record):
+    """A test of the model against the data. It says nothing about the sampler."""
+
+    check: str
+    """Such as `proportional-hazards`, which is also the code of its warning."""
+    term: str | None = None
+    statistic: float
+    df: int | None = None
+    p: float
+    rejected: bool
+    """So plainly, given how many tests there were, that the result warns of it."""
+
+
 class Seconds(Record):
     startup: float
     """The cluster, actors, imports and compiling."""
@@ -213,6 +226,8 @@ class RunDescription(Record):
     """Null for one sub-posterior, and until the job is complete."""
     meta_analysis: MetaAnalysis | None = None
     """Null without studies, and until the job is complete."""
+    checks: list[ModelCheck] = Field(default_factory=list)
+    """Empty until the job is complete."""
     tables: dict[Annotated[str, Field(pattern=r"^\w+$")], Table] = Field(default_factory=dict)
     """Of any other analyses, once the job is complete. Each is also saved as `NAME.csv`."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)

@@ -43,7 +43,18 @@ def stored_model(text: ModelText, design: Design) -> StoredModel:
         missing=text.entry.missing or {},
         site_column=text.entry.site_column,
         group_scale=getattr(text.entry.prior, "group_scale", None),
+        strata=list(text.model.strata.factors) if text.model.strata else [],
+        terms=_terms(design) if design.family.is_partial else {},
     )
+
+
+def _terms(design: Design) -> dict[str, str]:
+    terms: list[str] = []
+    for block in design.blocks:
+        width = math.prod(_width(design, node, coding) for node, coding in block)
+        terms += [":".join(node.text for node, _ in block)] * width
+    names = design.family.coefficient_names
+    return dict(zip(names(design.names), names(terms), strict=True))
 
 
 def state_model(

@@ -88,6 +88,9 @@ class StoredModel(BaseModel):
     group_scale: float | None = None
     means: dict[str, float] = {}
     """Of the design's columns, in a model that predicts relative to a reference row."""
+    strata: list[Expression] = []
+    terms: dict[str, str] = {}
+    """Of a Cox model, the term that each coefficient belongs to."""
 
     @classmethod
     def of(cls, name: str, design: Design, **more: Any) -> Self:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcfusion_core.families.cox import PartialLikelihood
 from mcfusion_core.glm.design_matrix import DesignMatrix, assembled, dense
 from mcfusion_core.groups.likelihood import integrated_likelihood, with_factor, with_parameters
 from mcfusion_core.groups.rows import GroupedRows
@@ -38,6 +39,10 @@ def build_likelihood(
     description = _describe(identity, design, sampled)
     if layout.integrated is None:
         inner = family.likelihood(description, observations)
+        if model.strata and isinstance(inner, PartialLikelihood):
+            inner.strata = [
+                label for _, label in sorted(rows.memberships[model.strata].labels.items())
+            ]
     else:
         grouping, factor = layout.integrated
         members = rows.memberships[grouping]
