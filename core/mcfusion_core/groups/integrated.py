@@ -111,6 +111,9 @@ class UsesQuadrature(BaseSubPosterior, Protocol):
     def set_order(self, order: int, kind: Kind = "hermite") -> None:
         """Called while the job is planned."""
 
+    @abstractmethod
+    def order_in_use(self) -> tuple[int, Kind]: ...
+
 
 class Rules(Protocol):
     """Those that suit one owner's rows."""
@@ -143,6 +146,9 @@ class QuadratureLikelihood(IntegratedLikelihood, UsesQuadrature):
 
     def set_order(self, order: int, kind: Kind = "hermite") -> None:
         self.rule, self.order = self.rules.rule(order, kind), (order, kind)
+
+    def order_in_use(self) -> tuple[int, Kind]:
+        return self.order
 
     def log_density_at_order(self, points: Matrix, order: int, kind: Kind = "hermite") -> Vector:
         return self.log_density_by(self.rules.rule(order, kind), points)

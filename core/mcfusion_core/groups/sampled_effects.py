@@ -153,6 +153,9 @@ class SampledEffectsLikelihood(
     def set_order(self, order: int, kind: Kind = "hermite") -> None:
         cast(UsesQuadrature, self.inner).set_order(order, kind)
 
+    def order_in_use(self) -> tuple[int, Kind]:
+        return cast(UsesQuadrature, self.inner).order_in_use()
+
     def log_density_at_order(self, points: Matrix, order: int, kind: Kind = "hermite") -> Vector:
         inner = cast(UsesQuadrature, self.inner)
         return self._with_prior(points, partial(inner.log_density_at_order, order=order, kind=kind))

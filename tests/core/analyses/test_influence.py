@@ -107,12 +107,32 @@ def test_an_improper_rest_is_never_called_reliable():
     assert not any(run.summary.influence.without[0].reliable for run in runs)
 
 
-def test_regrouped_rows_give_no_table_but_sites_that_keep_their_groups_do():
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ x + (1 | ward)", "gaussian"),
+        ("hit ~ x + (1 | ward)", "bernoulli"),
+        ("Surv(z, hit) ~ x", "cox"),
+        ("Surv(z, hit) ~ x + strata(h)", "cox"),
+    ],
+)
+def test_shards_whose_rows_were_moved_are_left_out_as_the_user_gave_them(formula, family):
+    rows = survey(600).assign(ward=np.arange(600) % 20)
+    rows["y"] += np.sin(rows.ward)
+    rows["hit"] = rows.hit.where(rows.ward > 3, 1)
+    rows.loc[:99, "x"] += 0.8 * (rows.hit[:100] - 0.5)
+    prior = {"sd": 2.5} | ({} if family == "cox" else {"group_scale": 0.5})
+    entries = [
+        regression(formula, rows[start : start + 100], family, prior=prior)
+        for start in range(0, 600, 100)
+    ]
+    summary = assert_matches_reruns(entries, [0, 4], draws=2000)
+    assert any("moved" in note for note in summary.notes)
+
+
+def test_sites_that_keep_their_groups():
     rows = survey(400).assign(ward=np.arange(400) % 20, site=np.arange(400) % 4)
     model = {"formula": "y ~ x + (1 | ward)", "prior": {"sd": 2.5, "group_scale": 0.5}}
-    moved = fuse(regression(data=rows, shards=4, **model), draws=300).summary.influence
-    assert moved.without == []
-    assert "no longer your shards" in moved.warnings[0]
     assert_matches_reruns(
         [regression(data=part, **model) for _, part in rows.groupby("site")], [0, 1]
     )

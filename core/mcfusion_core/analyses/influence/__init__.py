@@ -27,8 +27,15 @@ from mcfusion_core.text import listed
 
 # The budget: this share of the predicted time, and at least this many nominal seconds.
 _SHARE, _LEAST_SECONDS = 0.03, 0.01
+# Where rows were moved, owners build their likelihoods again without each shard. That costs as much
+# as so many evaluations. The job may spend these seconds, or the last if it asks for `validation`.
+_REBUILDING, _REGROUPED_SECONDS, _VALIDATION_SECONDS = 100, 0.5, 10.0
 # Weights must find this share of a great widening that the curvature shows.
 _AGREEMENT = 0.85
+_TOO_MANY_MOVED = (
+    "Influence was not estimated: groups or strata span so many rows and shards that it would take "
+    "too long; use fewer shards, or split by a column that keeps each whole, with `split_by`."
+)
 
 
 @np.errstate(all="ignore")
@@ -40,7 +47,13 @@ def analyse(fit: Fit) -> Additions:
     removal = Removal(fit)
     indispensable = removal.indispensable()
     budget = max(_LEAST_SECONDS, _SHARE * fit.plan.predicted_seconds)
-    estimates = _Estimates(removal, sorted(set(removal.originals) - indispensable), budget)
+    indices = sorted(set(removal.originals) - indispensable)
+    if fit.problem.specification.regrouped:
+        asked = fit.problem.job.analyses.validation
+        budget = max(budget, _VALIDATION_SECONDS if asked else _REGROUPED_SECONDS)
+        if _REBUILDING * removal.share_seconds(indices) > budget:
+            return {"influence": Influence(warnings=[_TOO_MANY_MOVED])}
+    estimates = _Estimates(removal, indices, budget)
     estimates.make()
     without = [
         _record(one.name, estimates.best(original), removal.sds)
@@ -51,11 +64,6 @@ def analyse(fit: Fit) -> Additions:
 
 
 def _obstacle(fit: Fit) -> str | None:
-    if fit.problem.specification.regrouped:
-        return (
-            "rows were moved so that each group or stratum has one owner, and the sub-posteriors "
-            "are no longer your shards; split by a column that keeps each whole, with `split_by`"
-        )
     if not fit.problem.executor.held.keys() >= set(fit.problem.specification.sites):
         return "it needs values of the sites' log likelihoods, which they withhold"
     if fit.guarantee == "approximate":
@@ -88,7 +96,7 @@ class _Estimates:
             _attempt(partial(self._approximate, max(bends)))
             return
         # Weights assume the least, so they go first where they cost little.
-        cheap = self.removal.seconds(self.indices) * len(self.removal.x) <= self.budget / 2
+        cheap = self.removal.share_seconds(self.indices) * len(self.removal.x) <= self.budget / 2
         early, late = ([self._reweight], []) if cheap else ([], [self._reweight])
         self._in_one_round(*early, self._approximate)
         self._in_one_round(self._check, *late, self._match_all)
@@ -112,7 +120,7 @@ class _Estimates:
 
     def _reweight(self) -> None:
         if indices := self._open():
-            cost = self.removal.seconds(indices)
+            cost = self.removal.share_seconds(indices)
             if (count := min(len(self.removal.x), int(self.budget / cost))) >= FEWEST_DRAWS:
                 self.budget -= count * cost
                 self._keep(reweight(self.removal, indices, count))
@@ -121,7 +129,8 @@ class _Estimates:
         problem = self.removal.problem
         # Differences are dear, and a fit to draws has corners where it was capped.
         by_differences = not all(one.can(Differentiable) for one in problem.descriptions)
-        unfit = 2 * expansion_seconds(problem) > self.budget or problem.any_can(FittedToDraws)
+        passes = 2 + len(self.indices) * problem.specification.regrouped
+        unfit = passes * expansion_seconds(problem) > self.budget or problem.any_can(FittedToDraws)
         if not self._open() or (by_differences and unfit):
             return
         self._normal = normal = NormalApproximation(self.removal)
@@ -149,7 +158,8 @@ class _Estimates:
     def _match_all(self) -> None:
         """Only where there is no reliable estimate, since a move evaluates the whole product."""
         everyone = range(len(self.removal.problem.descriptions))
-        cost = self.removal.seconds(everyone) * len(self.removal.x)
+        passes = 3 if self.removal.problem.specification.regrouped else 1
+        cost = passes * self.removal.seconds(everyone) * len(self.removal.x)
         if self.budget >= 3 * cost:
             worst_first = sorted(self.indices, key=lambda x: _rank(self.best(x)), reverse=True)
             self._in_one_round(

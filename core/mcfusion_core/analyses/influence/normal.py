@@ -16,6 +16,7 @@ import numpy as np
 from mcfusion_core.analyses.influence.removal import Change, Removal
 from mcfusion_core.costs import Work
 from mcfusion_core.model.capabilities import Differentiable
+from mcfusion_core.model.origins import difference, nothing, removed_expansions, removed_log_density
 from mcfusion_core.model.problem import Problem
 from mcfusion_core.model.requests import Evaluate
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -47,7 +48,8 @@ def expansion_seconds(problem: Problem, calls: int = 0) -> float:
     for one in problem.descriptions:
         d = len(one.parameters)
         total += one.work * (4 + d if one.can(Differentiable) else 2 + 2 * d * d)
-    return total.seconds
+    # What a shard adds is then found from every owner, with and without its rows.
+    return total.seconds * (3 if problem.specification.regrouped else 1)
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class NormalApproximation:
         """Raises `LinAlgError` unless the product is concave at the answer's centre."""
         self.removal, fit = removal, removal.fit
         self.centre = fit.problem.space.unconstrain(fit.centre[None])[0]
-        self.factors = self._expand(fit.centre, fit.expansions)
+        self.factors = self._factors(fit.centre, fit.expansions, removal.originals)
         self._whole = self._total(self.centre, self.factors)
         self._steps: dict[int, _Normal] = {}
         scale = np.sqrt(np.abs(np.diag(self._whole.hessian)))
@@ -152,8 +154,29 @@ class NormalApproximation:
         """It expands every sub-posterior again, which reads all their rows."""
         point = self._mode + self._basis @ start
         x = self.removal.problem.space.constrain(point[None])[0]
-        factors = self._expand(x, partial(self.removal.fit.expand, point=x))
+        factors = self._factors(x, partial(self.removal.fit.expand, point=x), [index])
         return self._step(index, point, self._total(point, factors), factors)
+
+    def _factors(
+        self, x: Vector, derivatives: Callable[[list[int]], dict[int, Expansion]], wanted: list[int]
+    ) -> list[Expansion]:
+        """They sum to the product's. Each of those that are `wanted` is what that shard adds."""
+        problem = self.removal.problem
+        if not problem.specification.regrouped:
+            return self._expand(x, derivatives)
+
+        def share(index: int) -> Expansion:
+            if index not in wanted:
+                return nothing(len(x))
+            if problem.descriptions[index].can(Differentiable):
+                return removed_expansions(problem, [index], x)[0]
+            return _by_differences(self.removal, index, x, of_share=True)
+
+        calls = [partial(share, index) for index in range(len(problem.descriptions))]
+        owners, shares = problem.executor.together(
+            partial(self._expand, x, derivatives), lambda: problem.executor.together(*calls)
+        )
+        return [*shares, difference(Expansion.sum(owners), Expansion.sum(shares))]
 
     def _expand(
         self, x: Vector, derivatives: Callable[[list[int]], dict[int, Expansion]]
@@ -226,12 +249,14 @@ class NormalApproximation:
         return space.pull_back(total, point) if space.bounded else total
 
 
-def _by_differences(removal: Removal, index: int, x: Vector) -> Expansion:
+def _by_differences(removal: Removal, index: int, x: Vector, of_share: bool = False) -> Expansion:
     space, executor = removal.problem.space, removal.problem.executor
     lower, upper = np.transpose(space.bounds)
     steps = _STEP * np.minimum(removal.x.std(0), np.minimum(x - lower, upper - x))
 
     def log_density(points: Matrix) -> Vector:
+        if of_share:
+            return removed_log_density(removal.problem, [index], points)[0]
         return executor.ask([index], Evaluate(space.names, points, allow_nan=True))[0]
 
     value, gradient, hessian = differences(log_density, Frame(x, np.diag(steps)), step=1.0)

@@ -13,7 +13,7 @@ from mcfusion_core.expressions.density import Density
 from mcfusion_core.expressions.expression import Symbolic
 from mcfusion_core.fit import Fit
 from mcfusion_core.job.entries import ClosedFormEntry
-from mcfusion_core.model.requests import Evaluate
+from mcfusion_core.model.origins import hosts, removed_log_density
 from mcfusion_core.numerics.arrays import Matrix, Vector
 from mcfusion_core.numerics.space import WHOLE_LINE
 from mcfusion_core.results.document import InfluenceMethod
@@ -85,6 +85,11 @@ class Removal:
         """Of evaluating these sub-posteriors at one point."""
         return (self.problem.work(indices) + Work(rows=_OVERHEAD * len(indices))).seconds
 
+    def share_seconds(self, indices: list[int]) -> float:
+        """Of finding what each adds at one point. Moved rows need a pass over all their hosts."""
+        owners = [host for index in indices for host in hosts(self.problem, index)]
+        return self.seconds(owners) * (2 if self.problem.specification.regrouped else 1)
+
     def prior_copy(self, index: int) -> Density | None:
         """The prior that it holds, which the product divides out and the rest need not."""
         prior, one = self.problem.job.prior, self.problem.descriptions[index]
@@ -98,9 +103,7 @@ class Removal:
 
     def log_factors(self, indices: list[int], z: Matrix) -> list[Vector]:
         """For each of these, the log of the product less the log of the rest, at each point."""
-        space = self.problem.space
-        request = Evaluate(space.names, space.constrain(z), allow_nan=True, with_shared_prior=False)
-        replies = self.problem.executor.ask(indices, request)
+        replies = removed_log_density(self.problem, indices, self.problem.space.constrain(z))
         copies = [self.prior_copy(index) for index in indices]
         held = {copy: copy.log_density(z) for copy in set(copies) if copy}
         return [

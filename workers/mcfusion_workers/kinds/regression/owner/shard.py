@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ import pandas as pd
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.outcomes import Counts, Events
 from mcfusion_core.glm.row_blocks import MISSING_LEVEL, Draws, Labels, ReadsRows, RowBlock
+from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.model.origins import Origin, RemembersOrigins
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe, has
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_workers.io.spilling import spilled, spilled_frame
@@ -55,7 +58,7 @@ _SAMPLE_ROWS = 10_000
 
 
 @dataclass(eq=False)
-class Shard(PieceOwner, ShardOwner, ReadsRows):
+class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
     min_cell: int = field(init=False, default=1)
     """The fewest rows behind a count or a range in its summaries."""
     model: RegressionModel = field(init=False)
@@ -75,6 +78,9 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
     """From then until the likelihood is built."""
     _before_regrouping: EncodedRows = field(init=False)
     """Other owners may fetch from these after this one has regrouped."""
+    _by_origin: dict[Origin, EncodedRows] = field(init=False, default_factory=dict)
+    """Kept only if it gave or took rows."""
+    _likelihood_of: Callable[[EncodedRows], BaseSubPosterior] = field(init=False)
 
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
@@ -133,6 +139,8 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
         arrived = [rows.like_these(moved) for moved in self._ask(questions)]
         kept = rows.take(~rows.memberships[grouping].within(request.leaving))
         self._encoded = EncodedRows.joined([kept, *arrived])
+        for origin, part in zip([None, *request.arriving], [kept, *arrived], strict=True):
+            self._by_origin[origin] = replace(part, observations=part.observations.moved(spilled))
         return self._moments()
 
     def release(self, request: ReleaseRows) -> MovedRows:
@@ -150,8 +158,10 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
             digest=self._encoded.digest(),
             notes=tuple(self.notes),
         )
-        likelihood = build_likelihood(identity, self.model, self.design, self._encoded, request)
-        self.likelihood = self._built = likelihood
+        self._likelihood_of = partial(
+            build_likelihood, identity, self.model, self.design, request=request
+        )
+        self.likelihood = self._built = likelihood = self._likelihood_of(self._encoded)
         if request.layout.integrated:
             grouping, factor = request.layout.integrated
             members, self.integrated_factor = self._encoded.memberships[grouping], factor.name
@@ -159,11 +169,21 @@ class Shard(PieceOwner, ShardOwner, ReadsRows):
             self._group_constants = np.bincount(codes, self._encoded.constants).astype(float)
         del self._encoded, self._before_regrouping
         description = describe(likelihood)
+        added = [ReadsRows, RemembersOrigins] if self._by_origin else [ReadsRows]
         return replace(
             description,
-            capabilities=description.capabilities | {ReadsRows.__name__},
+            capabilities=description.capabilities | {one.__name__ for one in added},
             effects=len(likelihood.effect_labels()) if has(likelihood, HasGroups) else 0,
         )
+
+    def with_and_without(self, origin: Origin) -> Sequence[BaseSubPosterior]:
+        if origin not in self._by_origin or not len(self._by_origin[origin].observations):
+            return []
+        parts = self._by_origin | {origin: self._by_origin[origin].take(np.empty(0, np.int64))}
+        whole, rest = self._built, self._likelihood_of(EncodedRows.joined([*parts.values()]))
+        if has(whole, UsesQuadrature) and has(rest, UsesQuadrature):
+            rest.set_order(*whole.order_in_use())
+        return whole, rest
 
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """Shards that share a table read it once, and each lets go of its rows when it is asked."""
