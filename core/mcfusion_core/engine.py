@@ -12,6 +12,7 @@ from importlib import import_module
 import numpy as np
 
 from mcfusion_core.analyses import group_effects
+from mcfusion_core.analyses.describe import table_one
 from mcfusion_core.checks import silenced
 from mcfusion_core.errors import FusionError
 from mcfusion_core.job.schema import Job
@@ -24,8 +25,9 @@ from mcfusion_core.model.specification import Specification
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.compiling import load_kernels
 from mcfusion_core.results.document import Plan, SubPosteriorSummary
+from mcfusion_core.results.labels import labels_of, unused_labels
 from mcfusion_core.reviews import Reviewer, check_analyses, find_analyses
-from mcfusion_core.runtime.events import Batch, Event, Finished, Planned, Position
+from mcfusion_core.runtime.events import Batch, Described, Event, Finished, Planned, Position
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.rounds import counted
 from mcfusion_core.runtime.sampler import Sampler, distinct, weakest
@@ -51,6 +53,16 @@ def check(job: Job, executor: Executor, load: Load) -> Plan:
     """Everything short of sampling."""
     (*_, plan), rounds = counted(_prepare, job, executor, load)
     return _with_rounds(plan, rounds)
+
+
+def describe(job: Job, executor: Executor, load: Load) -> Described:
+    """Table 1 alone. The job must ask for it."""
+    specification = load(job, executor)
+    owners = specification.descriptions.values()
+    notes = [*(line for one in owners for line in one.notes), *specification.notes]
+    warnings, silences = silenced(distinct(specification.warnings), job.silence)
+    table = table_one(job, executor, specification)
+    return Described(table, distinct([*notes, *silences]), warnings)
 
 
 def run(
@@ -169,7 +181,7 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         reason=choice.reason,
         assumptions=distinct(line for one in descriptions for line in one.assumptions),
         notes=distinct([*notes, *specification.notes, *problem.notes, *silences]),
-        warnings=warnings,
+        warnings=[*warnings, *unused_labels(problem.job, columns.names)],
         sub_posteriors=[
             SubPosteriorSummary(
                 name=one.name,
@@ -182,6 +194,7 @@ def _plan(problem: Problem, columns: ReportedColumns, choice: Choice) -> Plan:
         ],
         derived=problem.job.derived,
         ratios=specification.ratios,
+        labels=labels_of(problem.job),
         predictors=specification.predictors,
         names=columns.names,
         bounds={

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcfusion.api import check, compare, fuse, keep_warm
+    from mcfusion.api import check, compare, describe, fuse, keep_warm
     from mcfusion.client import Client
     from mcfusion.protocol import SubPosterior
     from mcfusion.result import Result
@@ -24,6 +24,7 @@ __all__ = [
     "__version__",
     "check",
     "compare",
+    "describe",
     "fuse",
     "keep_warm",
 ]
@@ -39,6 +40,7 @@ _HOMES = {
     "WaitingForSites": "mcfusion_core.errors",
     "check": "mcfusion.api",
     "compare": "mcfusion.api",
+    "describe": "mcfusion.api",
     "fuse": "mcfusion.api",
     "keep_warm": "mcfusion.api",
 }

@@ -1,10 +1,11 @@
-"""`mcfusion.fuse`, `check`, `compare` and `keep_warm`."""
+"""`mcfusion.fuse`, `check`, `describe`, `compare` and `keep_warm`."""
 
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, closing
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mcfusion.clusters import cluster_for, shared_connection
 from mcfusion.comparison import Comparison, compare_methods, time_budget
@@ -17,6 +18,9 @@ from mcfusion_core.job.parsing import JobSource, load_job
 from mcfusion_core.results.document import Plan
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.io.datasets import with_blocks
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @short_traceback
@@ -91,6 +95,36 @@ def check(
         plan = cluster.check(with_blocks(parsed), Access(base), on_progress=on_progress)
     warn_caller(plan.warnings)
     return plan
+
+
+@short_traceback
+def describe(
+    job: JobSource,
+    *,
+    address: str | None = None,
+    local: bool = False,
+    exchange: str | PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Table 1 of a regression's rows, for each site and pooled, without fitting it.
+
+    Args:
+        job: As for `fuse`. Any groups are those of its `analyses.describe.by`.
+        address: As for `check`.
+        local: As for `check`.
+        exchange: As for `fuse`.
+
+    Raises:
+        WaitingForSites: Its `sites` have requests to answer. The same call then carries on.
+        InvalidInput: The job or its data are at fault.
+    """
+    import pandas as pd
+
+    parsed, base = load_job(job)
+    with cluster_for(parsed, address, local, checking=True) as cluster:
+        access = Access(base, exchange=None if exchange is None else Path(exchange))
+        found = cluster.describe(with_blocks(parsed), access)
+    warn_caller(found.warnings)
+    return pd.DataFrame(found.table)
 
 
 @short_traceback

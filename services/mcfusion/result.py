@@ -67,6 +67,14 @@ class Result:
             self.document, exports.group_rows(self.document), columns=exports.GROUP_COLUMNS
         )
 
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those of the analyses, by name, such as `describe`. Each is saved as `NAME.csv`."""
+        from mcfusion.results.frames import with_provenance
+
+        tables = self.document.tables.items()
+        return {name: with_provenance(self.document, rows) for name, rows in tables}
+
     @property
     def parameters(self) -> list[str]:
         return list(self.document.parameters)

@@ -26,11 +26,12 @@ from mcfusion_coordinator.run.progress import (
 )
 from mcfusion_coordinator.run.request import EarlierAttempt, Resumed, RunRequest, this_build
 from mcfusion_core.errors import FusionError, InvalidInput
+from mcfusion_core.job.analyses import Describe
 from mcfusion_core.job.entries import CODE_KEYS
 from mcfusion_core.job.schema import Job
 from mcfusion_core.results.document import Plan, Seconds, StopReason, Summary
 from mcfusion_core.results.summary import summarise
-from mcfusion_core.runtime.events import Batch, Finished, Planned
+from mcfusion_core.runtime.events import Batch, Described, Finished, Planned
 from mcfusion_workers.io.access import Access
 from mcfusion_workers.runtime.handle import Hung, Lost
 from mcfusion_workers.sites.exchange import Exchange, OpenRound
@@ -102,6 +103,16 @@ class Cluster(ABC):
             )
         return plan
 
+    def describe(self, job: Job, access: Access) -> Described:
+        """Table 1, with no fit. A run of the same job can carry on in the same exchange."""
+        job = _with_describe(job)
+        try:
+            with closing(self._messages(job, access, None, describing=True)) as messages:
+                (found,) = (message for message in messages if isinstance(message, Described))
+        except OpenRound as open_round:
+            raise _exchange(access).post(open_round) from None
+        return found
+
     def run(
         self,
         job: Job,
@@ -166,7 +177,7 @@ class Cluster(ABC):
         return recorder
 
     def _messages(
-        self, job: Job, access: Access, journal: Journal | None
+        self, job: Job, access: Access, journal: Journal | None, describing: bool = False
     ) -> Generator[Message | None, None, None]:
         """The messages of every attempt until one ends, with a None at least every `TICK`.
 
@@ -176,11 +187,11 @@ class Cluster(ABC):
         access = replace(access, base=access.base.absolute())
         losses = 0
         while True:
-            request = RunRequest(job, access, None)
+            transcript = _exchange(access).transcript(job) if job.sites else None
+            request = RunRequest(job, access, None, transcript=transcript, describing=describing)
             if journal is not None and job.sites:
                 # Rounds are numbered from the job's start, and the sites' replies remake any draws.
                 journal.discard_batches()
-                transcript = _exchange(access).transcript(job)
                 request = RunRequest(job, access, journal.position, transcript=transcript)
             elif journal is not None:
                 request = RunRequest(job, access, journal.position, EarlierAttempt.of(journal))
@@ -316,6 +327,16 @@ def _exchange(access: Access) -> Exchange:
             "Python `exchange=`"
         )
     return Exchange(access.exchange)
+
+
+def _with_describe(job: Job) -> Job:
+    """A job that asks for Table 1 already stays as it is, and so is the same study at its sites."""
+    if not any(entry.kind == "regression" for entry in job.sub_posteriors):
+        raise InvalidInput("only a `regression` entry has rows to describe; add one")
+    if job.analyses.describe:
+        return job
+    analyses = job.analyses.model_copy(update={"describe": Describe()})
+    return job.model_copy(update={"analyses": analyses})
 
 
 def _given_up(job: Job, loss: Lost, started: bool) -> NoWorkers:

@@ -52,6 +52,8 @@ class RunRequest:
     """What made the batches before `position`."""
     transcript: Transcript | None = None
     """Of a job with sites."""
+    describing: bool = False
+    """It asks for Table 1 in place of the plan."""
 
     @property
     def kinds(self) -> set[str]:
@@ -100,6 +102,9 @@ class RunRequest:
             put(Resumed(continued, self.earlier.upgraded))
             return continued
 
+        if self.describing:
+            put(engine.describe(self.job, executor, load_data))
+            return
         if self.position is None:
             put(Planned(engine.check(self.job, executor, load_data)))
             return

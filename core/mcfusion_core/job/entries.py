@@ -176,6 +176,8 @@ class RegressionEntry(SitesEntry):
     """The outcome's levels: from low to high for `ordinal`, reference first for `categorical`."""
     weights: Name | None = None
     """The column that says how many identical rows each row stands for."""
+    labels: dict[Name, Name] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    """What the report calls some columns or parameters."""
 
     def family_options(self) -> dict[str, Any]:
         """The keys that were given and that only some families take."""

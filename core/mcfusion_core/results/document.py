@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, computed_field
 
 from mcfusion_core.checks import Check
+from mcfusion_core.results.labels import labelled
 
 Guarantee = Literal["exact", "consistent", "approximate"]
 
@@ -220,6 +221,8 @@ class RunDescription(Record):
     """The expression of each column that is computed from the others."""
     ratios: dict[str, str] = Field(default_factory=dict)
     """For each parameter whose exponential is a ratio, that ratio's name, such as `odds ratio`."""
+    labels: dict[str, str] = Field(default_factory=dict)
+    """What the report calls some columns or parameters."""
     groups: list[GroupEffect] = Field(default_factory=list)
     """Of a model with group terms, once the job is complete."""
     influence: Influence | None = None
@@ -232,6 +235,10 @@ class RunDescription(Record):
     """Of any other analyses, once the job is complete. Each is also saved as `NAME.csv`."""
     predictors: list[dict[str, JsonValue]] = Field(default_factory=list)
     """The fitted designs that `predict` follows. Their layout is internal."""
+
+    def label(self, name: str) -> str:
+        """What the report calls this column or parameter."""
+        return labelled(name, self.labels)
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from mcfusion_core.numerics.arrays import Matrix
-from mcfusion_core.results.document import Plan
+from mcfusion_core.results.document import Plan, Table
 
 Checkpoint = Mapping[str, NDArray[Any]]
 
@@ -43,7 +43,16 @@ class Finished:
     outline: Plan
 
 
-Event = Planned | Batch | Finished
+@dataclass(frozen=True)
+class Described:
+    """The only event of a job that is described and not fitted."""
+
+    table: Table
+    notes: list[str]
+    warnings: list[str]
+
+
+Event = Planned | Batch | Finished | Described
 
 
 @dataclass(frozen=True)

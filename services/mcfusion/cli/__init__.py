@@ -82,6 +82,7 @@ def _options(
 
 app.command()(commands.run)
 app.command()(commands.check)
+app.command()(commands.describe)
 app.command()(commands.compare)
 app.command()(commands.report)
 app.command()(commands.predict)

@@ -35,6 +35,10 @@ Address = Annotated[
     typer.Option("--address", metavar="RAY_ADDRESS", help="Join this Ray cluster, as HOST:PORT."),
 ]
 Local = Annotated[bool, typer.Option("--local", help="Run in this process, without Ray.")]
+ExchangeFolder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The folder of the sites' messages."),
+]
 Url = Annotated[
     str,
     typer.Option(envvar="MCFUSION_URL", help="The server. Its token is read from MCFUSION_TOKEN."),
@@ -46,9 +50,7 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     address: Address = None,
     local: Local = False,
-    exchange: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The folder of the sites' messages.")
-    ] = None,
+    exchange: ExchangeFolder = None,
 ) -> None:
     """Run a job, on an embedded Ray cluster unless told otherwise.
 
@@ -102,6 +104,28 @@ def check(job: JobFile, address: Address = None, local: Local = False) -> None:
     with progress_bar() as on_progress, place as cluster:
         plan = cluster.check(parsed, Access(job.parent), on_progress=on_progress)
     show_plan(plan)
+
+
+def describe(
+    job: JobFile, address: Address = None, local: Local = False, exchange: ExchangeFolder = None
+) -> None:
+    """Print Table 1 of a regression's rows as CSV, for each site and pooled, without fitting it.
+
+    While sites have yet to reply it exits with 3, and the same command carries on later.
+    """
+    from mcfusion.cli.display import say, warn
+    from mcfusion.clusters import cluster_for
+    from mcfusion.results.exports import records_csv
+    from mcfusion_core.job.parsing import read_job
+    from mcfusion_workers.io.access import Access
+
+    parsed = read_job(job)
+    with cluster_for(parsed, address, local, checking=True, command=True) as cluster:
+        found = cluster.describe(parsed, Access(job.parent, exchange=exchange))
+    typer.echo(records_csv(found.table), nl=False)
+    for note in found.notes:
+        say(f"Note: {note}")
+    warn(found.warnings)
 
 
 def compare(

@@ -18,6 +18,7 @@ from pydantic import ValidationError
 from mcfusion.client.upload import UploadBatch, upload_job
 from mcfusion.loopback import is_loopback
 from mcfusion.result import Result
+from mcfusion.results.exports import no_such_table
 from mcfusion.schemas import (
     EnrolledSite,
     ErrorBody,
@@ -171,6 +172,16 @@ class Client:
         body = self._call("GET", f"{_route(job_id)}/draws?format=parquet")
         table = pyarrow.parquet.ParquetFile(io.BytesIO(body)).read(use_threads=False)
         return Result(summary, np.column_stack([column.to_numpy() for column in table.columns]))
+
+    @short_traceback
+    def table(self, job_id: str, name: str) -> pd.DataFrame:
+        """One of `Result.tables`, without downloading the draws."""
+        from mcfusion.results.frames import with_provenance
+
+        summary = read_summary(self._call("GET", f"{_route(job_id)}/result"))
+        if name not in summary.tables:
+            raise InvalidInput(no_such_table(summary, name))
+        return with_provenance(summary, summary.tables[name])
 
     @short_traceback
     def predict(

@@ -98,7 +98,7 @@ def coefficient_forests(summary: Summary) -> list[Forest]:
 
 def _by_size(summary: Summary, names: list[str], ratio: bool) -> list[Forest]:
     """One plot for each group of parameters that can share an axis, the largest first."""
-    rows = [interval(name, summary.parameters[name]) for name in names]
+    rows = [interval(summary.label(name), summary.parameters[name]) for name in names]
     sizes = {row.name: max(map(abs, row.quantiles)) for row in rows}
     leaders, leader = {}, np.inf
     for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -144,7 +144,7 @@ def pairs(summary: Summary, draws: Matrix) -> Pairs | None:
     kept = np.sort(np.argsort(-strongest.round(12), kind="stable")[:MOST_PAIRED])
     names, columns = list(summary.parameters), varying[kept]
     return Pairs(
-        names=[names[column] for column in columns],
+        names=[summary.label(names[column]) for column in columns],
         axes=[Axis.around(*bulk(sample[:, column])) for column in columns],
         dots=thinned(sample, _DOTS)[:, columns],
         correlations=correlations[np.ix_(kept, kept)],
@@ -194,7 +194,8 @@ def caterpillars(summary: Summary) -> list[Caterpillar]:
     effects = defaultdict(list)
     for one in summary.groups:
         quantiles = [one.quantiles[str(level)] for level in INTERVAL]
-        effects[one.factor, one.term].append(ForestRow(one.level, quantiles, one.sd))
+        key = summary.label(one.factor), summary.label(one.term)
+        effects[key].append(ForestRow(one.level, quantiles, one.sd))
     return [
         _caterpillar(*key, sorted(rows, key=lambda row: row.quantiles[2]))
         for key, rows in effects.items()

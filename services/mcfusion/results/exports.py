@@ -15,8 +15,9 @@ from pydantic_core import to_json
 
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.numerics.chunks import blocks
-from mcfusion_core.results.document import Summary
+from mcfusion_core.results.document import Summary, Table
 from mcfusion_core.results.summary import PROBABILITIES
+from mcfusion_core.text import listed, quoted
 
 # Numbers encoded at a time, as text and in columns, and bytes sent at a time, to bound memory.
 _BLOCK_VALUES = 2**15
@@ -50,6 +51,15 @@ def table_csv(columns: Iterable[str], rows: Iterable[Iterable[str | float | None
     cells = ([as_text(x) if isinstance(x, str) else x for x in row] for row in [columns, *rows])
     csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue().encode()
+
+
+def records_csv(rows: Table) -> bytes:
+    return table_csv(rows[0] if rows else (), (row.values() for row in rows))
+
+
+def no_such_table(summary: Summary, name: str) -> str:
+    cure = f"it has {listed(summary.tables)}" if summary.tables else "ask for it under `analyses`"
+    return f"the result has no table {quoted(name)}; {cure}"
 
 
 def group_rows(summary: Summary) -> list[tuple[str | float, ...]]:

@@ -13,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-from mcfusion.results.exports import as_text, groups_csv, table_csv
+from mcfusion.results.exports import as_text, groups_csv, records_csv
 from mcfusion_core.errors import FusionError, InvalidInput
 from mcfusion_core.job.parsing import read_job
 from mcfusion_core.job.schema import Job
@@ -86,8 +86,7 @@ def job_filename(folder: Path, text: str, base: Path | None) -> str:
 def table_files(summary: Summary, folder: Path) -> dict[str, bytes]:
     """Each table by its file, which is `NAME.csv` unless a file of that name is not ours."""
     tables = {"groups": groups_csv(summary)} if summary.groups else {}
-    for name, rows in summary.tables.items():
-        tables[name] = table_csv(rows[0] if rows else (), (row.values() for row in rows))
+    tables |= {name: records_csv(rows) for name, rows in summary.tables.items()}
     files = {}
     for name, content in tables.items():
         path, spare = folder / f"{name}.csv", "effects" if name == "groups" else "result"

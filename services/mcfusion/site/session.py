@@ -18,11 +18,13 @@ from mcfusion.site.shard import SiteShard
 from mcfusion.site.terms import Terms
 from mcfusion.site.typed import TypedSiteShard
 from mcfusion.site.values import Values
+from mcfusion_core.analyses.describe.site_figures import DescribeRows
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone, Knot, LossBound, OwnFit
 from mcfusion_core.coins.flipping import FlipCoins, KeepsCoinsSecret, flip
 from mcfusion_core.coins.values import FitRoughly, RoundValues
 from mcfusion_core.glm.row_blocks import SiteRequest
+from mcfusion_core.job.analyses import Describe
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Mask
@@ -129,9 +131,17 @@ class Session(KeepsCoinsSecret):
                 return sums_for_release(sums, self._regression), sampled
             case SummariseEffects():
                 return self._effects(request)
+            case DescribeRows():
+                self._check_description(request)
             case SiteRequest():
                 self._check_analysis(request)
         return ordinary()
+
+    def _check_description(self, request: DescribeRows) -> None:
+        """It needs no draws, but only rows that have passed the checks of their model."""
+        _ = self._likelihood
+        if self.terms.study.analyses.describe != Describe(by=request.by):
+            raise Refused("study", "`DescribeRows` is not of the approved analyses")
 
     def _check_analysis(self, request: SiteRequest[Any]) -> None:
         """Its draws must be a posterior's, since sums at far-off points could isolate a row."""

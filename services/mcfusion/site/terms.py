@@ -9,6 +9,7 @@ from functools import cached_property
 from mcfusion.site.policy import Policy
 from mcfusion.site.requests import ANALYSES, Kind
 from mcfusion.site.rules import Refused
+from mcfusion_core.analyses.describe.site_figures import DescribeRows
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone, most_centres
 from mcfusion_core.coins.flipping import FlipCoins
@@ -138,6 +139,7 @@ class Terms:
             FlipCoins: (way == "coins") * self.study.rounds,
             **(values if self.study.values else {}),
             SummariseEffects: bool(groupings) and self.entry.group_effects != "none",
+            DescribeRows: self.study.analyses.describe is not None,
         }
         counts |= {kind: kind.allowance(self.study.analyses, model.family) for kind in ANALYSES}
         return +Counter(counts)

@@ -34,7 +34,7 @@ function reset(id) {
   const job = `v1/jobs/${id}`;
   byId("current-id").textContent = id;
   byId("current-title").textContent = "Job";
-  for (const part of ["status", "model", "facts", "notices"]) byId(part).replaceChildren();
+  for (const part of ["status", "model", "facts", "notices", "tables"]) byId(part).replaceChildren();
   for (const part of ["status", "progress", "plot", "summary", "report", "downloads", "cancel", "delete"]) {
     byId(part).hidden = true;
   }
@@ -65,6 +65,14 @@ function showState(state, result) {
   if (!isFinished(state) && state.progress?.detail) cautions.push(state.progress.detail);
   showNotices(state.error ? [state.error] : [], cautions);
   if (result) byId("parameters").replaceChildren(...Object.entries(result.parameters).map(row));
+  if (result) showTables(state.id, Object.keys(result.tables));
+}
+
+function showTables(id, names) {
+  const link = (name) =>
+    element("a", { href: `v1/jobs/${id}/tables/${name}`, download: `${name}.csv`, onclick: download }, name);
+  const links = names.flatMap((name) => [" ", link(name)]);
+  byId("tables").replaceChildren(...(names.length ? ["Download tables:", ...links] : []));
 }
 
 /** In a frame that runs no script. It is fetched, since a frame's own request carries no token. */

@@ -1,4 +1,4 @@
-"""A job's result: its summary, draws, groups and report, and predictions from it."""
+"""A job's result: its summary, draws, tables and report, and predictions from it."""
 
 from __future__ import annotations
 
@@ -91,9 +91,25 @@ async def get_draws(service: TheService, job_id: JobId, format: DrawsFormat = "c
 )
 def get_groups(service: TheService, job_id: JobId) -> Response:
     """One row for each group and term of a mixed model. Other models have only the header."""
-    headers = {"Content-Disposition": 'attachment; filename="groups.csv"'}
-    table = exports.groups_csv(get_result(service, job_id))
-    return Response(table, media_type=exports.FORMATS["csv"].media_type, headers=headers)
+    return _csv_file("groups", exports.groups_csv(get_result(service, job_id)))
+
+
+@router.get(
+    "/jobs/{id}/tables/{name}",
+    response_class=Response,
+    responses=OF_RESULT | media("The table", "text/csv"),
+)
+def get_table(service: TheService, job_id: JobId, name: str) -> Response:
+    """One of the result's `tables`, such as `describe`."""
+    summary, name = get_result(service, job_id), name.removesuffix(".csv")
+    if name not in summary.tables:
+        raise Refusal("not_found", exports.no_such_table(summary, name))
+    return _csv_file(name, exports.records_csv(summary.tables[name]))
+
+
+def _csv_file(name: str, content: bytes) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    return Response(content, media_type=exports.FORMATS["csv"].media_type, headers=headers)
 
 
 @router.get(
