@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from mcfusion_core.errors import Unsuitable
 from mcfusion_core.glm.disclosure import Disclosure
 from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.group_average import nodes_needed, shifts
 from mcfusion_core.glm.outcomes import Numbers, Successes
 from mcfusion_core.job.analyses import Analyses
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -23,8 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 R = TypeVar("R")
-Settings = Mapping[str, float | str]
-"""By column, a value to put in every row."""
+Settings = Mapping[str, float | str | Vector]
+"""By column, a value to put in every row, or a number for each."""
 Labels = NDArray[np.object_]
 """A text for each row, spelt alike at every owner."""
 MISSING_LEVEL = "(missing)"
@@ -52,6 +54,10 @@ class RowBlock:
     """η at each draw."""
     fixed_predictors: Callable[[Settings], Matrix]
     """The same without any group's effects."""
+    group_spreads: Callable[[Settings], list[Matrix]]
+    """The effects of new groups add Σ spread · z to η, for independent standard normal z."""
+    numbers: Callable[[str], Vector]
+    """A column as the formula computes with it."""
     by: Mapping[str, Labels]
     """For each of `Analyses.by_columns`. An empty cell is at the level `MISSING_LEVEL`."""
     strata: Callable[[], Labels]
@@ -62,12 +68,29 @@ class RowBlock:
     design: Callable[[], Matrix]
     """Of the fixed terms, of shape (n, names)."""
 
+    @property
+    def trials(self) -> Vector | float:
+        return self.outcome.trials if isinstance(self.outcome, Successes) else 1.0
+
     def expected(self, settings: Settings | None = None) -> Matrix:
         """The mean of `outcome.values`, of shape (draws, n); or each level's probability."""
         if self.family.is_partial:
             raise Unsuitable("this model leaves out the baseline hazard, and so expects no outcome")
         each = self.family.expected(self.predictors(settings or {}), self.extras)
         return each * self.outcome.trials if isinstance(self.outcome, Successes) else each
+
+    def predictors_over_groups(self, settings: Settings) -> Iterator[tuple[float, Matrix]]:
+        """The weights and η of a quadrature over the distribution of the groups' effects."""
+        eta = self.fixed_predictors(settings)
+        if not self._nodes:
+            return iter([(1.0, eta)])
+        return ((w, eta + shift) for w, shift in shifts(self.group_spreads(settings), self._nodes))
+
+    @cached_property
+    def _nodes(self) -> int:
+        """The same under all settings, so that small differences between them are smooth."""
+        spreads = self.group_spreads({})
+        return nodes_needed(spreads) if spreads else 0
 
 
 class ReadsRows(ABC):

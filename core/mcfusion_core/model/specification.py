@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pydantic import JsonValue
@@ -10,6 +10,18 @@ from pydantic import JsonValue
 from mcfusion_core.job.entries import GroupReporting
 from mcfusion_core.model.subposterior import Description, NormalPrior, StudyFigures
 from mcfusion_core.numerics.covariance import CovarianceMap
+
+
+@dataclass(frozen=True)
+class ColumnValues:
+    """What a column is set to in every row, for its effect."""
+
+    levels: Mapping[str, float | str]
+    """By their labels, in order. Empty for a number with many values."""
+    grid: Sequence[float] = ()
+    """For the curve of such a number."""
+    step: float | None = None
+    """For its slope by differences. None if the formula jumps as it changes."""
 
 
 @dataclass
@@ -20,6 +32,12 @@ class Specification:
     """By owner."""
     priors: dict[int, Sequence[NormalPrior]] = field(default_factory=dict)
     """By entry, its model's priors, which are not part of any sub-posterior's density."""
+    other_priors: dict[str, Mapping[str, NormalPrior | None]] = field(default_factory=dict)
+    """For each of `analyses.priors`, those that it replaces, by parameter. None is flat."""
+    effect_values: dict[str, ColumnValues] = field(default_factory=dict)
+    """For each `of` in `analyses.effects`."""
+    models_times: bool = False
+    """It is a survival model."""
     held_priors: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     """The parameters whose prior the owners' densities hold, once among them all. With each is the
     support on which that prior integrates to one, or None if it may not."""

@@ -32,12 +32,21 @@ def effect_rows(
 ) -> Table:
     """`by` is a column and one of its levels. `outcome` is a level of the outcome, or a cause."""
     column, level = by or (None, None)
-    return [
-        {"of": of, "by": level, "time": time, "quantity": quantity}
-        | figures(draws)
-        | {"by_column": column, "outcome": outcome, "note": note}
-        for quantity, draws in quantities.items()
-    ]
+    rows: Table = []
+    for quantity, draws in quantities.items():
+        notes = " ".join(filter(None, [note, None if draws is None else _caution(draws)]))
+        place = {"of": of, "by": level, "time": time, "quantity": quantity}
+        more = {"by_column": column, "outcome": outcome, "note": notes or None}
+        rows.append({**place, **figures(draws), **more})
+    return rows
+
+
+def _caution(draws: Vector) -> str | None:
+    if not np.isfinite(draws).all():
+        return "It is infinite or undefined at some draws."
+    if draws.std() > np.ptp(np.quantile(draws, [0.025, 0.975])) > 0:
+        return "Rare draws decide its mean and sd, so use the interval."
+    return None
 
 
 @np.errstate(all="ignore")

@@ -45,7 +45,11 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         for position, text in enumerate(texts):
             _check_same_model(text, texts[:position])
         by_columns = tuple(self.job.analyses.by_columns)
-        self.texts = {text.index: replace(text, by_columns=by_columns) for text in texts}
+        effect_columns = tuple(dict.fromkeys(one.of for one in self.job.analyses.effects))
+        self.texts = {
+            text.index: replace(text, by_columns=by_columns, effect_columns=effect_columns)
+            for text in texts
+        }
         return [text.columns for text in self.texts.values()]
 
     def needs_values(self, index: int) -> bool:
@@ -64,7 +68,8 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
         texts = {x: self.texts[k] for x, k in zip(surveyed, self.shard_entries, strict=True)}
         exact = not self.specification.site_values
-        ModelCoordinator(self.executor, texts, self.specification, exact).agree_model(
+        priors = self.job.analyses.priors
+        ModelCoordinator(self.executor, texts, self.specification, exact, priors).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )
         for predictor in self.specification.predictors:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -72,6 +72,7 @@ class ModelText:
     """The columns that a `.` in the formula may stand for."""
     by_columns: tuple[str, ...] = field(default=(), compare=False)
     """Read for the analyses. They are no part of the model, and a missing value drops no row."""
+    effect_columns: tuple[str, ...] = field(default=(), compare=False)
 
     @staticmethod
     def of(index: int, entry: RegressionEntry, header: Sequence[str] = ()) -> ModelText:
@@ -84,7 +85,8 @@ class ModelText:
 
     @cached_property
     def model(self) -> RegressionModel:
-        return parse_model(self.index, self.entry, lambda _: self.header)
+        model = parse_model(self.index, self.entry, lambda _: self.header)
+        return replace(model, effect_columns=self.effect_columns)
 
     @cached_property
     def columns(self) -> Columns:

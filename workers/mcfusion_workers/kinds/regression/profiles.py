@@ -28,6 +28,8 @@ class NumberSummary:
     """The count of each value, if all are whole numbers from -1 to `FEW_VALUES`."""
     numbers_rows: bool
     """Each row has a whole number of its own."""
+    values: list[float] | None = None
+    """Only of a column whose effect is asked for, if it has few and none of them is rare."""
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from mcfusion_core.analyses.effects import models_times
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.job.entries import CoefficientPrior
+from mcfusion_core.job.entries import CoefficientPrior, RegressionPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.requests import Question
@@ -47,6 +48,7 @@ class ModelCoordinator:
     specification: Specification
     exact: bool
     """Any sites are to give exact draws, and not values."""
+    other_priors: Mapping[str, RegressionPrior] = field(default_factory=dict)
     _holders: dict[int, Holder] = field(default_factory=dict)
 
     def agree_model(self, other_information: bool) -> None:
@@ -56,6 +58,8 @@ class ModelCoordinator:
             self.executor, self.texts, notes, warnings, bool(self.specification.sites)
         )
         designs = planner.plan()
+        self.specification.models_times = models_times(self._first.model.family)
+        self.specification.effect_values = planner.effect_values()
         if len({design.names for design in designs.values()}) > 1:
             notes.append("The entries' formulas differ; coefficients are shared by name.")
         if not any(text.model.group_terms for text in self.texts.values()):
@@ -179,6 +183,16 @@ class ModelCoordinator:
         priors = choose_priors(choice, list(designs.values()), formulas, path)
         for its_families, columns, centred in formulas:
             specification.warnings += check_stated(priors, its_families[0], columns, centred)
+        for name, other in self.other_priors.items():
+            path = f"analyses.priors.{name}"
+            try:
+                for formula in formulas:
+                    check_identified(other, *formula, other_information)
+            except FormulaError as error:
+                raise InvalidInput(str(error), path) from None
+            chosen = choose_priors(other, list(designs.values()), formulas, path)
+            flat = dict.fromkeys(one.parameter for one in priors)
+            specification.other_priors[name] = flat | {one.parameter: one for one in chosen}
         for predictor in specification.predictors if families[0].is_partial else ():
             predictor["means"] = dict(zip(pooled.names, pooled.mean[:-1].tolist(), strict=True))
         specification.priors |= dict.fromkeys(designs, priors)

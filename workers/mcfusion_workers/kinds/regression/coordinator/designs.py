@@ -11,6 +11,7 @@ from typing import Any
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.family import LevelledFamily
 from mcfusion_core.limits import MAX_PARAMETERS
+from mcfusion_core.model.specification import ColumnValues
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.text import counted, listed, quoted, shown
 from mcfusion_workers.io.tables.categories import StoredOrder
@@ -19,6 +20,7 @@ from mcfusion_workers.kinds.regression.coordinator.constants import (
     agree_constants,
     describe_constants,
 )
+from mcfusion_workers.kinds.regression.coordinator.effect_values import values_of
 from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
 from mcfusion_workers.kinds.regression.coordinator.slips import find_slips, logicals
 from mcfusion_workers.kinds.regression.formula.design import Design
@@ -71,6 +73,15 @@ class DesignPlanner:
             self._compare_with_r(model, design)
             designs[entry] = replace(design, positions={**design.positions, **outcome_positions})
         return designs
+
+    def effect_values(self) -> dict[str, ColumnValues]:
+        """Once the designs are planned."""
+        models = [text.model for text in self.texts.values()]
+        profiles = [census.profile for census in self.censuses.values()]
+        return {
+            name: values_of(name, models, profiles, self._levels, self._constants)
+            for name in models[0].effect_columns
+        }
 
     def _compare_with_r(self, model: RegressionModel, design: Design) -> None:
         logical = {key for census in self.censuses.values() for key in census.profile.logical}

@@ -56,6 +56,8 @@ class RegressionModel:
     unnamed: frozenset[Expression] = frozenset()
     """The factors that only `.` brought in."""
     warnings: tuple[str, ...] = ()
+    effect_columns: tuple[str, ...] = ()
+    """Those whose effects the analyses ask for."""
 
     @property
     def labelled(self) -> list[Expression]:

@@ -16,6 +16,7 @@ from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.text import quoted, suggestion
 from mcfusion_workers.kinds.regression.formula.design import Design, Inputs
+from mcfusion_workers.kinds.regression.formula.expressions import column
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
@@ -55,7 +56,7 @@ class PredictorRows:
 
 def _labels(rows: Rows, grouping: Grouping) -> Labels:
     labels = np.full(len(rows), None)
-    keys = [column.key for node in grouping.factors for column in node.columns()]
+    keys = [x.key for node in grouping.factors for x in node.columns()]
     if set(keys) <= set(rows.frame):
         named = rows.frame[keys].notna().to_numpy().all(axis=1)
         members = Membership.of(grouping, replace(rows, frame=rows.frame[named]))
@@ -136,6 +137,8 @@ class FittedModel:
             extras=self.extras,
             predictors=lambda settings: self.predictors(given(settings)),
             fixed_predictors=lambda settings: self.fixed_predictors(given(settings)),
+            group_spreads=lambda settings: self._spreads(given(settings)) if self.effects else [],
+            numbers=lambda name: rows.numbers(column(name)),
             by=by,
             strata=lambda: _labels(rows, model.strata or Grouping("", ())),
             groups=lambda: {grouping.name: _labels(rows, grouping) for grouping in self.effects},
@@ -143,16 +146,23 @@ class FittedModel:
             design=lambda: self.design.matrix(rows.inputs(self.design), len(rows)),
         )
 
+    def _spreads(self, rows: PredictorRows) -> list[Matrix]:
+        return [
+            self.family.group_shifts(rows.slopes(grouping, slice(None)), axis)
+            for grouping, effects in self.effects.items()
+            for axis in np.moveaxis(effects.roots, -1, 0)
+        ]
+
     def _rows_given(self, model: RegressionModel, rows: Rows, settings: Settings) -> PredictorRows:
         names, frame = [x.value for x in model.columns], rows.frame.copy(deep=False)
         for name in settings.keys() - names:
             raise InvalidInput(f"the model has no column {quoted(name)}; {suggestion(name, names)}")
         for node in (x for x in model.columns if x.value in settings):
             value = settings[node.value]
-            if rows.is_text(node):
-                frame[node.key] = pd.Categorical([str(value)] * len(rows))
-            else:
-                frame[node.key] = pd.Series(value, frame.index, frame[node.key].dtype)
+            if isinstance(value, str) and rows.is_text(node):
+                frame[node.key] = pd.Categorical.from_codes(np.zeros(len(rows), int), [value])
+            elif node.op == "column":
+                frame[node.key] = np.full(len(rows), value, float)
         changed = PredictorRows.of(self.model, self.design, replace(rows, frame=frame))
         for node in changed.inputs.keys() & self.design.positions.keys():
             if (changed.inputs[node] < 0).any():

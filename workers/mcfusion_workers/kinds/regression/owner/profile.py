@@ -66,7 +66,9 @@ def profile_of(
         },
         value_labels=value_labels,
         numbers={
-            node.key: _summary(filled.get(node, rows).numbers(node), min_cell)
+            node.key: _summary(
+                filled.get(node, rows).numbers(node), min_cell, node.value in model.effect_columns
+            )
             for node in as_numbers
             if node.op == "column" and (node.key in value_labels or not rows.is_text(node))
         },
@@ -128,7 +130,7 @@ def _label_counts(rows: Rows, node: Expression, texts: list[str] | None) -> dict
     return {label: count for label, count in counts.items() if folded(label) in wanted}
 
 
-def _summary(values: Vector, min_cell: int) -> NumberSummary:
+def _summary(values: Vector, min_cell: int, with_values: bool = False) -> NumberSummary:
     """A code that fewer than `min_cell` rows have counts as a plain value."""
     distinct, counts = np.unique(values, return_counts=True)
 
@@ -143,6 +145,7 @@ def _summary(values: Vector, min_cell: int) -> NumberSummary:
     special &= counts >= min_cell
     special &= not 0 < counts[~special].sum() < min_cell
     small = whole and distinct[0] >= -1 and distinct[-1] <= FEW_VALUES and counts.min() >= min_cell
+    few = len(distinct) <= FEW_VALUES and counts.min() >= min_cell
     plain, weights = distinct[~special], counts[~special]
     # The values that have so many rows at or beyond them.
     ends = weights.cumsum().searchsorted([min_cell, weights.sum() - min_cell + 1])
@@ -158,6 +161,7 @@ def _summary(values: Vector, min_cell: int) -> NumberSummary:
         sentinels=tally(special),
         codes=tally(slice(None)) if small else None,
         numbers_rows=whole and len(distinct) == len(values),
+        values=distinct.tolist() if with_values and few else None,
     )
 
 
