@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
+from pydantic import JsonValue
 
 from mcfusion_core.glm.row_blocks import Draws, ReadsRows
 from mcfusion_core.model.capabilities import Differentiable
@@ -42,6 +43,7 @@ class Additions(TypedDict, total=False):
     influence: document.Influence
     meta_analysis: document.MetaAnalysis
     sub_posteriors: list[document.SubPosteriorSummary]
+    predictors: list[dict[str, JsonValue]]
 
 
 @dataclass

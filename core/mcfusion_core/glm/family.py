@@ -131,7 +131,7 @@ class Family(ABC):
         """An owner's sums, for scaling the priors and finding collinear columns."""
         moments = self.link.moments(names, rows)
         if isinstance(rows.outcome, Survival):
-            return replace(moments, events=float(rows.weight @ rows.outcome.event))
+            return replace(moments, events=float(rows.weight @ (rows.outcome.event > 0)))
         return moments
 
     def null_intercept(self, pooled: Moments) -> float:

@@ -145,6 +145,12 @@ class SitesEntry(ShardedEntry):
         return self
 
 
+_Label = Annotated[
+    Name,
+    BeforeValidator(lambda x: str(x) if type(x) is int else x, json_schema_input_type=Name | int),
+]
+
+
 class RegressionEntry(SitesEntry):
     kind: Literal["regression"]
     family: Annotated[
@@ -170,6 +176,10 @@ class RegressionEntry(SitesEntry):
     """For `student_t`: the degrees of freedom, 4 when left out."""
     ties: Literal["efron", "breslow"] | None = None
     """For `cox`: the rule for equal times, Efron's when left out."""
+    causes: Annotated[tuple[_Label, ...], Field(min_length=1, max_length=20)] | None = None
+    """For `cox`: competing risks, as the last argument of `Surv` labels them."""
+    censored: _Label | None = None
+    """With `causes`: the label of a row that has none, `censored` or 0 when left out."""
     levels: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PARAMETERS)] | None = (
         None
     )
@@ -179,10 +189,20 @@ class RegressionEntry(SitesEntry):
     labels: dict[Name, Name] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     """What the report calls some columns or parameters."""
 
+    @model_validator(mode="after")
+    def _distinct_causes(self) -> Self:
+        if self.censored and not self.causes:
+            raise conflict("censored", "needs `causes`; for one cause write `Surv(time, x == 1)`")
+        labels = [*(self.causes or ()), self.censored]
+        if len(set(labels)) < len(labels):
+            raise conflict("causes", "must differ from each other and from `censored`")
+        return self
+
     def family_options(self) -> dict[str, Any]:
         """The keys that were given and that only some families take."""
         return self.model_dump(
-            include={"link", "trials", "df", "ties", "levels", "zi"}, exclude_none=True
+            include={"link", "trials", "df", "ties", "causes", "censored", "levels", "zi"},
+            exclude_none=True,
         )
 
 

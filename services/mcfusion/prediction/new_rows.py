@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.row_blocks import Labels
 from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_core.text import counted, listed, quoted, suggestion
 from mcfusion_workers.io.access import Access
@@ -19,7 +20,9 @@ from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.reference import InMemory
 from mcfusion_workers.io.tables import Source, open_table
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
+from mcfusion_workers.kinds.regression.owner.membership import Membership
 from mcfusion_workers.kinds.regression.owner.prediction import PredictorRows
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 from mcfusion_workers.kinds.shards.tables import without_extensions
@@ -35,6 +38,7 @@ class NewRows:
     """Of every row, whether it has all the values that are needed."""
     values: PredictorRows
     trials: Vector
+    strata: Labels
     notes: list[str]
     warnings: list[str]
 
@@ -55,12 +59,13 @@ def source_of(data: Any, decimal: str | None, sheet: str | None) -> Source:
 
 
 def read_new_rows(
-    source: Source, model: StoredModel, with_trials: bool, most: int | None
+    source: Source, model: StoredModel, with_trials: bool, most: int | None, with_risks: bool
 ) -> NewRows:
     design, factors = model.restore(), list(model.factors())
     offsets = model.offsets
     trials = [model.trials] if model.trials and with_trials else []
-    needed = [column for root in (*factors, *offsets, *trials) for column in root.columns()]
+    strata = model.strata if with_risks else []
+    needed = [x for root in (*factors, *offsets, *trials, *strata) for x in root.columns()]
     naming = [[c for node in x.factors for c in node.columns()] for x in design.slopes]
     expected = [column.value for column in needed if column.value != model.site_column]
     table = open_table(replace(source, missing=model.missing), expected)
@@ -103,7 +108,19 @@ def read_new_rows(
         elif node.op == "bs":
             _check_within_ends(rows, node)
     counts = _trials(rows, trials[0]) if trials else np.ones(len(rows))
-    return NewRows(complete, PredictorRows.of(model, design, rows), counts, notes, warnings)
+    values = PredictorRows.of(model, design, rows)
+    return NewRows(complete, values, counts, _strata(rows, strata, model), notes, warnings)
+
+
+def _strata(rows: Rows, nodes: list[Expression], model: StoredModel) -> Labels:
+    if not (nodes and model.risks):
+        return np.full(len(rows), "", object)
+    members, fitted = Membership.of(Grouping("", tuple(nodes)), rows), model.risks.baselines
+    labels = np.array([members.labels[key] for key in members.keys.tolist()], object)
+    known = np.array([label in fitted for label in labels], bool)
+    demand = f"is not a stratum whose baseline the result has; choose among {listed(fitted)}"
+    rows.require(known, labels, nodes[0], demand)
+    return labels
 
 
 def _sites_named_by(source: Source, model: StoredModel) -> list[str]:

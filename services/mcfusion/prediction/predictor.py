@@ -12,7 +12,9 @@ from pydantic import ValidationError
 
 from mcfusion.prediction.groups import StoredEffects, SummarisedEffects, unsteady_moments
 from mcfusion.prediction.new_rows import NewRows, read_new_rows
+from mcfusion.prediction.risks import explain_risks, first_draws, risks_of, time_labels
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.families.cox import Cox
 from mcfusion_core.glm.censoring import TimeFamily
 from mcfusion_core.glm.row_blocks import Draws
 from mcfusion_core.numerics.arrays import Matrix, Vector
@@ -58,7 +60,11 @@ class Predictor:
     def __init__(self, summary: Summary, chunks: Iterable[Matrix], entry: int | None) -> None:
         self._summary, self._model = summary, _model_of(summary, entry)
         shape, self._stream = (summary.draws, len(summary.parameters)), Stream(summary.seed)
-        values = evenly_spaced(chunks, shape, min(_MOST_DRAWS, _MOST_VALUES // shape[1]))
+        self._risks = risks = self._model.risks
+        if risks and risks.baselines:
+            values = first_draws(chunks, risks.draws)
+        else:
+            values = evenly_spaced(chunks, shape, min(_MOST_DRAWS, _MOST_VALUES // shape[1]))
         draws = Draws(dict(zip(summary.parameters, values.T, strict=True)), self._stream)
         self._fitted = fitted = FittedModel(self._model, draws)
         stored = StoredEffects(summary, draws)
@@ -67,7 +73,9 @@ class Predictor:
         }
         fitted.effects |= self._effects
         self._family, self._draws = fitted.family, len(values)
-        self.work_per_row = fitted.values_per_row
+        self._causes = self._family.causes if isinstance(self._family, Cox) else ()
+        self._widening = max(len(self._causes), 1) * (risks.intervals if risks else 1)
+        self.work_per_row = fitted.values_per_row * self._widening
 
     def predict(
         self,
@@ -91,7 +99,9 @@ class Predictor:
             )
         if outcome and len(self._model.extras) < len(self._family.extra_names):
             raise InvalidInput("this model has no spread about its mean; leave this off", "outcome")
-        rows = read_new_rows(source, self._model, outcome, most_rows)
+        risks = None if outcome or reference else self._risks
+        rows = read_new_rows(source, self._model, outcome, most_rows, bool(risks))
+        levels = time_labels(risks, self._causes) if risks else levels or self._causes
         # A new level is fully described by the mean of each level's probability.
         figures = _FIGURES[:1] if levels and outcome else _FIGURES
         figures = ("",) if draws else figures
@@ -104,22 +114,28 @@ class Predictor:
                 "draws",
             )
         notes, warnings = self._remarks(rows)
-        baseline = self._baseline(rows, reference, warnings)
+        baseline = None if risks else self._baseline(rows, reference, warnings)
+        if risks:
+            explain_risks(risks, rows, notes, warnings)
 
         def blocks() -> Iterator[Matrix]:
-            step, done, overflowed, unsteady = self._fitted.block_rows, 0, False, np.zeros(2, bool)
+            step = max(1, self._fitted.block_rows // self._widening)
+            done, overflowed, unsteady = 0, False, np.zeros(2, bool)
             for start in range(0, len(rows.complete), step):
                 complete = rows.complete[start : start + step]
                 span = slice(done, done + int(complete.sum()))
                 block, done = np.full((len(complete), width), np.nan), span.stop
                 if complete.any():
                     is_drawn = outcome and (draws or not levels)
-                    found = self._values(rows, span, baseline, generator if is_drawn else None)
+                    if risks:
+                        found = risks_of(risks, self._fitted, rows, span)
+                    else:
+                        found = self._values(rows, span, baseline, generator if is_drawn else None)
                     found = found if draws else _summarise(found, is_drawn)[..., : len(figures)]
                     overflowed |= not np.isfinite(found).all()
-                    if self._family.link.name == "log" and self._effects and not draws:
+                    if self._family.link.name == "log" and self._effects and not (draws or risks):
                         left_out = unsteady_moments(self._model, self._effects, rows.values, span)
-                        found[:, :2][left_out] = np.nan
+                        np.moveaxis(found, -1, 1)[:, :2][left_out] = np.nan
                         unsteady |= left_out.any(0)
                     block[complete] = found.reshape(-1, width)
                 yield block
@@ -130,12 +146,12 @@ class Predictor:
                     "the true value may be infinite. Use the quantiles, or fit with a "
                     "`prior.group_scale` below 0.5."
                 )
-            if self._has_no_mean():
+            if not risks and self._has_no_mean():
                 warnings.append(
                     "In some draws `sigma` is so large that the mean time is infinite. Use the "
                     "quantiles that `outcome` gives, of which 50% is the median time."
                 )
-            elif overflowed:
+            elif overflowed and not risks:
                 warnings.append("Some figures are beyond floating point; check those rows' units.")
 
         predictions = Predictions(columns, blocks(), notes, warnings)
@@ -165,7 +181,7 @@ class Predictor:
         if not self._model.means:  # Earlier releases stored none.
             sums = [values.matrix(values.design, span).sum(0) for span in spans]
             whose, means = "new", np.sum(sums, axis=0) / len(values.offset)
-        baseline: Vector = fitted.coefficients @ means
+        baseline = self._family.predictors(means[None], np.zeros(1), fitted.coefficients)[:, 0]
         if reference and whose == "new":
             warnings.append("This result stores no means, so those of the new rows were used.")
         if reference:
@@ -214,9 +230,9 @@ class Predictor:
         if self._summary.stop_reason:
             warnings.append(self._summary.stop_reason.warning)
         if self._draws < self._summary.draws:
-            notes.append(
-                f"{self._draws:,} evenly spaced draws of {self._summary.draws:,} were used."
-            )
+            are_first = self._risks and self._risks.baselines
+            which = f"The first {self._draws:,}" if are_first else f"{self._draws:,} evenly spaced"
+            notes.append(f"{which} draws of {self._summary.draws:,} were used.")
         for grouping, effects in self._effects.items():
             warnings += effects.warnings(labels := rows.values.labels[grouping].tolist())
             approximated += effects.approximates(set(labels))

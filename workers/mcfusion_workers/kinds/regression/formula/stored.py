@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, JsonValue
 
 from mcfusion_core.glm.family import make_family
+from mcfusion_core.glm.risks import StoredRisks
 from mcfusion_core.groups.factors import GroupFactor
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_workers.kinds.regression.formula.design import Design
@@ -91,6 +92,8 @@ class StoredModel(BaseModel):
     strata: list[Expression] = []
     terms: dict[str, str] = {}
     """Of a Cox model, the term that each coefficient belongs to."""
+    risks: StoredRisks | None = None
+    """Once a job that asked for `survival` is complete."""
 
     @classmethod
     def of(cls, name: str, design: Design, **more: Any) -> Self:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mcfusion_core.families.cox import Cox
 from mcfusion_core.glm.outcomes import (
     Censored,
     CensoredTimes,
@@ -19,6 +20,7 @@ from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.dialects import means_censored
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
+from mcfusion_workers.kinds.regression.formula.grouping import canonical_label
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.owner.rows import Rows
 
@@ -33,6 +35,8 @@ def read_outcome(model: RegressionModel, design: Design, rows: Rows) -> tuple[Nu
     kind, node = model.family.outcome, model.outcome
     if issubclass(kind, Levels):
         return kind(rows.input(design, node).astype(float)), []
+    if isinstance(model.family, Cox) and model.family.causes:
+        return _survival(model, rows, _causes(model.family, node, rows)), []
     values, notes = _values(node, rows)
     outcome: Numbers
     if issubclass(kind, Survival):
@@ -70,8 +74,10 @@ def read_weights(model: RegressionModel, rows: Rows) -> Vector:
 def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
     test = f"{model.outcome.text} == 0" if means_censored(model.outcome.text) else "status == 2"
     cure = f"say which value is the event, as in {quoted(f'Surv(time, {test})')}"
+    cure += ", or list competing risks under `causes`" if model.family.is_partial else ""
     demand = f"is not 0 (censored) or 1 (an event); {cure}"
-    rows.require(np.isin(event, (0, 1)), event, model.outcome, demand)
+    codes = range(model.family.predictor_count + 1)
+    rows.require(np.isin(event, codes), event, model.outcome, demand)
     times = [rows.numbers(node) for node in model.times]
     for time, node in zip(times, model.times, strict=True):
         rows.require(
@@ -81,6 +87,22 @@ def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
     cure = "correct or remove the row, and check that the order is `Surv(start, stop, event)`"
     rows.require(stop > start, stop, model.times[-1], f"is not after the row's start; {cure}")
     return Survival(stop, start, event)
+
+
+def _causes(family: Cox, node: Expression, rows: Rows) -> Vector:
+    """Each row's cause by its number from 1, or 0 if it is censored."""
+    if not len(rows):
+        return np.zeros(0)
+    none = [family.censored] if family.censored else ["censored", "0"]
+    known = dict.fromkeys(none, 0) | {cause: k + 1 for k, cause in enumerate(family.causes)}
+    known = {canonical_label(label): number for label, number in known.items()}
+    labels = rows.categories(Expression("C", (node,), (), node.text))
+    labels = labels.rename_categories(canonical_label) if not rows.is_text(node) else labels
+    numbers = [known.get(canonical_label(label), np.nan) for label in labels.categories]
+    causes: Vector = np.array(numbers, float)[labels.codes]
+    demand = f"is not among `causes`, nor {quoted(none[0])}; add it there, or name it as `censored`"
+    rows.require(~np.isnan(causes), labels, node, demand)
+    return causes
 
 
 def _times(model: RegressionModel, rows: Rows, event: Vector) -> CensoredTimes:
