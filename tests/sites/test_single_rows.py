@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from mcfusion import InvalidInput
+from mcfusion.site.account import outline
+from mcfusion.site.terms import Terms
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.methods.envelope import SumSquares
 from mcfusion_workers.kinds.regression.owner.summaries import histogram
@@ -94,3 +96,16 @@ def test_a_skewed_column_under_a_log_and_a_site_with_no_events_are_let_in(
     result = study.run(study.job(formula, family, draws=100, site_column="site")).document
     assert result.guarantee == "exact"
     assert "column:load" not in study.reply("leeds", 1).items[0].content["profile"]["numbers"]
+
+
+def test_the_account_lists_a_column_that_is_read_as_the_site_column(tmp_path):
+    study = Consortium(tmp_path, {"leeds": patients("leeds")})
+    study.step(study.job("died ~ ward", site_column="ward"))
+    terms = Terms(study.request("leeds", 1).study, study.sites["leeds"].policy)
+    assert outline(terms)["Columns"].startswith("died, ward")
+
+
+def test_a_spline_whose_bounds_are_too_narrow_is_refused_with_the_cure(tmp_path):
+    study = Consortium(tmp_path, {"leeds": patients("leeds")})
+    with pytest.raises(InvalidInput, match=r"`table`: it has values outside .*; widen them"):
+        study.run(study.job("died ~ bs(age, df=3, lower_bound=50, upper_bound=70)"))

@@ -23,13 +23,16 @@ def outline(terms: Terms) -> dict[str, str]:
     others += ["data that the analyst holds"] if study.other_entries else []
     settings = {key: value for key, value in study.entry.items() if key not in _TOLD}
     analyses = study.analyses.model_dump(mode="json", exclude_defaults=True)
+    columns = terms.columns
+    if entry.kind == "regression" and entry.site_column:
+        columns.append(f"{entry.site_column} (or this site's name, if there is no such column)")
     lines = {
         "Study": f"{study.title} ({study.id})",
         "Table": str(entry.table),
         **{key: " ".join(text.split()) for key, text in _model(terms).items()},
         "Settings": json.dumps(settings, ensure_ascii=False) if settings else "none",
         "Analyses": json.dumps(analyses, ensure_ascii=False) if analyses else "none",
-        "Columns": ", ".join(terms.columns),
+        "Columns": ", ".join(columns),
         "Other sites": ", ".join(others) or "none, so the result is this site's own",
         "Budget": f"up to {counted(study.rounds, 'round')} of questions, and "
         f"{counted(study.points, 'point')} (trial values of the model's coefficients)",

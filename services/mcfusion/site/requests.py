@@ -45,7 +45,7 @@ RELEASES: dict[Kind, Release] = {
     CountBins: Release(
         "A coarse histogram",
         "For a column that the formula makes a spline of. Its edges are round numbers, and each "
-        "bar has at least `min_cell` rows.",
+        "bar has at least `min_cell` rows. The outer edges show roughly how far the values reach.",
     ),
     EncodeRows: Release(
         "Means and sums of products",
@@ -105,7 +105,7 @@ RELEASES: dict[Kind, Release] = {
     SummariseEffects: Release(
         "The effects of large groups",
         "For each group with at least `min_rows` rows: its label, its size, and how far it is "
-        "estimated to differ from the others.",
+        "estimated to differ from the others. It is withheld if that rests mostly on one row.",
     ),
 }
 find_analyses()

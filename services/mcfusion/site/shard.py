@@ -113,6 +113,7 @@ class SiteShard(Shard):
         check_design(self._text, self._labels, request.model)
         self._fix_constants(request.model.constants)
         self._check_terms(self.model.nodes)
+        self._check_ends_of_splines()
         model = replace(self.model, family=request.design.family)
         self.unmerged = encode(model, request.design, self._rows, merge_rows=False)[0]
         moments = super().encode(request).moments
@@ -237,6 +238,13 @@ class SiteShard(Shard):
                 check_spread(f"an open end in {quoted(node.text)}", filled.astype(float), policy)
                 if filled.any():
                     check_spread(quoted(node.text), rows.where(filled).numbers(node), policy)
+
+    def _check_ends_of_splines(self) -> None:
+        for node in (x for x in self.model.nodes if x.op == "bs"):
+            values, ends = self._rows.numbers(node.args[0]), self._constants[node]
+            if values.min() < ends["lower_bound"] or values.max() > ends["upper_bound"]:
+                reason = f"it has values outside the bounds of {quoted(node.text)}; widen them"
+                raise Refused("table", reason)
 
     def _check_design(self) -> None:
         rows, design, family, policy = (

@@ -43,4 +43,7 @@ def what_was_withheld(models: Mapping[int, RegressionModel], with_effects: bool)
             "site's own, even if another site has the same label."
         )
     if with_effects and any(model.group_terms for model in models.values()):
-        yield "Sites withhold the effects of their small groups, which are predicted as new ones."
+        yield (
+            "Sites withhold the effects of their small groups, and of any that one row dominates. "
+            "Those are predicted as new groups."
+        )
