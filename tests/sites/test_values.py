@@ -14,6 +14,7 @@ from mcfusion.site.account import account
 from mcfusion.site.desk import Site
 from mcfusion.site.terms import Terms
 from mcfusion_core.coins.values import STEP, FitRoughly, RoundValues, rounded
+from mcfusion_core.methods import site_values
 from mcfusion_core.model.requests import Expand
 from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood
 from mcfusion_workers.sites.messages import Item, ReplyMessage
@@ -109,6 +110,24 @@ def test_group_terms_at_a_site_and_a_shard_match_the_pooled_rows(tmp_path):
     assert result.evidence.log == pytest.approx(truth.evidence.log, abs=4 * error)
     assert result.warnings == []
     assert len(result.groups) == 9
+
+
+@pytest.mark.parametrize(
+    ("keys", "told"), [({}, r"\[.With 3 groups, `1\|shift_sigma`"), ({"group_scale": 1}, r"\[\]")]
+)
+def test_few_crossed_groups_are_warned_of_under_the_default_prior(
+    tmp_path, monkeypatch, keys, told
+):
+    def stop_with_warnings(problem):
+        """Sampling would take a dozen rounds."""
+        raise mcfusion.InvalidInput(str([*site_values._funnels(problem)]))
+
+    monkeypatch.setattr(site_values, "plan", stop_with_warnings)
+    tables = {f"s{k}": table(k).assign(shift=np.arange(60) // 20) for k in (1, 2)}
+    study = Consortium(tmp_path, tables, {"values": True})
+    job = study.job("stay ~ (1 | ward) + (1 | shift)", "gamma", prior=keys or None)
+    with pytest.raises(mcfusion.InvalidInput, match=told):
+        study.run(job)
 
 
 def test_sites_that_differ_are_fused_and_the_result_says_so(tmp_path):

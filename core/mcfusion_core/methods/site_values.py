@@ -7,6 +7,7 @@ proposal costs the sites one round, and so as a rule do all the draws.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -41,6 +42,8 @@ _TRIAL_POINTS, _MAX_TRIALS, _TRIALS_POOLED = 3_000, 24, 3
 _GOOD_COST, _WORTHWHILE = 3.0, 0.75
 # A loose fit after so many trials can miss a tail without its weights showing it.
 _MANY_TRIALS = 10
+# With fewer groups, the default prior leaves their sd a tail that importance sampling misses.
+_ENOUGH_GROUPS = 5
 # With a smaller effective size, the weights say too little and the values are regressed.
 _LEAST_SIZE = 150
 # In sds: the first Newton step's greatest length, and how much wider one step can make an axis.
@@ -72,8 +75,22 @@ def plan(problem: Problem) -> Sampler:
         sampler = _SiteResampling(target, trial, stream)
     sampler.findings.diagnostics |= quadrature.diagnostics
     sampler.findings.assumptions += quadrature.assumptions
-    sampler.findings.warnings += quadrature.warnings
+    sampler.findings.warnings += [*quadrature.warnings, *_funnels(problem)]
     return sampler
+
+
+def _funnels(problem: Problem) -> Iterator[str]:
+    """Warnings from the model alone, since no weight shows a tail that was never proposed."""
+    latents = {x for one in problem.descriptions for x in one.roles if one.roles[x] == "latent"}
+    groups = Counter(name.partition("[")[0] for name in latents)
+    priors = (prior for some in problem.specification.priors.values() for prior in some)
+    for sd in sorted({prior.parameter for prior in priors if prior.default}):
+        if 0 < (count := groups[sd.removesuffix("_sigma")]) < _ENOUGH_GROUPS:
+            yield (
+                f"With {counted(count, 'group')}, {quoted(sd)} has a long tail that sampling from "
+                "sites can miss, so its sd and those of the coefficients may be far too small. In "
+                "a new study, give the factor fixed effects or set `prior.group_scale`."
+            )
 
 
 def _hold_rough_fits(problem: Problem) -> None:
