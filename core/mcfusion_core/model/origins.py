@@ -73,7 +73,8 @@ def hosts(problem: Problem, shard: int) -> list[int]:
     """The owners that may hold its rows."""
     if not problem.descriptions[shard].can(RemembersOrigins):
         return [shard]
-    return [k for k, one in enumerate(problem.descriptions) if one.can(RemembersOrigins)]
+    owners = enumerate(problem.descriptions)
+    return [k for k, one in owners if one.can(RemembersOrigins) and one.size]
 
 
 def removed_log_density(problem: Problem, shards: Sequence[int], x: Matrix) -> list[Vector]:

@@ -18,9 +18,11 @@ from mcfusion_core.analyses.influence.normal import (
 from mcfusion_core.analyses.influence.removal import Change, Removal
 from mcfusion_core.analyses.influence.reweighting import FEWEST_DRAWS, match_moments, reweight
 from mcfusion_core.coins.stand_ins import BetweenKnots, Quadratic, UnconstrainedQuadratic
+from mcfusion_core.costs import Work
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.fit import Additions, Fit
 from mcfusion_core.model.capabilities import Differentiable, FittedToDraws, HoldsSharedPrior
+from mcfusion_core.model.origins import hosts
 from mcfusion_core.numerics.arrays import Vector
 from mcfusion_core.results.document import Influence, LeftOut
 from mcfusion_core.text import listed
@@ -28,7 +30,7 @@ from mcfusion_core.text import listed
 # The budget: this share of the predicted time, and at least this many nominal seconds.
 _SHARE, _LEAST_SECONDS = 0.03, 0.01
 # Where rows were moved, owners build their likelihoods again without each shard. That costs as much
-# as so many evaluations. The job may spend these seconds, or the last if it asks for `validation`.
+# as so many evaluations and calls. It may take these seconds, or the last under `validation`.
 _REBUILDING, _REGROUPED_SECONDS, _VALIDATION_SECONDS = 100, 0.5, 10.0
 # Weights must find this share of a great widening that the curvature shows.
 _AGREEMENT = 0.85
@@ -51,7 +53,9 @@ def analyse(fit: Fit) -> Additions:
     if fit.problem.specification.regrouped:
         asked = fit.problem.job.analyses.validation
         budget = max(budget, _VALIDATION_SECONDS if asked else _REGROUPED_SECONDS)
-        if _REBUILDING * removal.share_seconds(indices) > budget:
+        builds = sum(len(hosts(fit.problem, index)) for index in indices)
+        overhead = (Work(calls=_REBUILDING) * builds).seconds
+        if overhead + _REBUILDING * removal.share_seconds(indices) > budget:
             return {"influence": Influence(warnings=[_TOO_MANY_MOVED])}
     estimates = _Estimates(removal, indices, budget)
     estimates.make()
