@@ -194,6 +194,7 @@ class Client:
         decimal: str | None = None,
         sheet: str | None = None,
         reference: str | None = None,
+        draws: bool = False,
     ) -> pd.DataFrame:
         """As `Result.predict`, but on the server, so that the draws need not be downloaded."""
         from mcfusion.client.serialize import table_bytes
@@ -203,7 +204,7 @@ class Client:
         source = source_of(data, decimal, sheet)
         options = {"outcome": outcome, "entry": entry, "decimal": decimal, "sheet": sheet}
         name = source.name if isinstance(data, str | os.PathLike) else None
-        options |= {"reference": reference, "file_name": name}
+        options |= {"reference": reference, "file_name": name, "draws": draws or None}
         answer = self._call(
             "POST",
             f"{_route(job_id)}/predict",
@@ -212,7 +213,7 @@ class Client:
         )
         table = PredictionTable.model_validate_json(answer)
         warn_caller(table.warnings)
-        return as_frame(table.rows, table.columns, table.notes, data)
+        return as_frame(table.rows, table.columns, table.notes, data, draws)
 
     @short_traceback
     def cancel(self, job_id: str) -> JobState:
