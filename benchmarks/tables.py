@@ -1,6 +1,7 @@
 """Every measured table. Their headlines appear in the README in this order."""
 
 from benchmarks import (
+    analyses,
     draws_alone,
     fit_error,
     growth,
@@ -26,6 +27,7 @@ TABLES = (
     Table("hard", hard_targets.table),
     Table("groups", many_groups.table),
     Table("sites", sites.table),
+    Table("analyses", analyses.table),
     Table("rows", many_rows.table, many_rows.headline, page="pipelines.md"),
     Table("speed", speed.costs, speed.quartic_headline),
     Table("passes", speed.passes),
