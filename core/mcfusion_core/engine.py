@@ -15,6 +15,9 @@ from mcfusion_core.analyses import group_effects
 from mcfusion_core.analyses.describe import table_one
 from mcfusion_core.checks import silenced
 from mcfusion_core.errors import FusionError
+from mcfusion_core.imputations.copies import assemble_copies, reported_problem
+from mcfusion_core.imputations.mixture import choose_for_each
+from mcfusion_core.imputations.review import MixtureReviewer
 from mcfusion_core.job.schema import Job
 from mcfusion_core.job.title import title_of
 from mcfusion_core.methods.choice import Choice, choose
@@ -83,7 +86,8 @@ def run(
         if not carries_on(plan, (_reported(columns, batch) for batch in opening)):
             position = Position()
     plan = _with_rounds(plan, planning)
-    reviewer = Reviewer(problem, columns, sampler, plan)
+    is_mixture = problem.specification.copy_count > 1
+    reviewer = (MixtureReviewer if is_mixture else Reviewer)(problem, columns, sampler, plan)
     missing = min(position.draws, reviewer.draws_wanted)
     # Latent parameters are never stored.
     if stored is not None and 0 < missing <= len(stored) and columns.shared == columns.sampled:
@@ -106,12 +110,14 @@ def run(
 def _prepare(
     job: Job, executor: Executor, load: Load
 ) -> tuple[Problem, ReportedColumns, Sampler, Plan]:
-    problem = assemble(job, executor, load(job, executor))
+    specification = load(job, executor)
+    copies = assemble_copies(job, executor, specification) if specification.copy_count > 1 else []
+    problem = reported_problem(job, copies) if copies else assemble(job, executor, specification)
     check_analyses(problem)
     as_columns = problem.specification.group_effects == "draws"
     effects = group_effects.EffectColumns(problem) if as_columns else None
     columns = ReportedColumns.of(problem, effects)
-    choice = choose(problem)
+    choice = choose_for_each(copies) if copies else choose(problem)
     plan = _plan(problem, columns, choice)
     plan.predicted_seconds += (
         problem.fixed_seconds

@@ -48,10 +48,18 @@ class Reviewer:
         self._problem, self._columns, self._sampler, self._plan = problem, columns, sampler, plan
         self._analyses = find_analyses()
         wishes = (x.draws_wanted(problem) for x in self._analyses if hasattr(x, "draws_wanted"))
-        self.draws_wanted: int = max([USUAL_DRAWS, *wishes])
+        self.draws_wanted: int = max([self._usual_draws, *wishes])
         self._draws: Matrix = np.empty((0, problem.space.dimension))
         self._early: Plan | None = None
         """The plan with the analyses of the first few draws."""
+
+    @property
+    def _usual_draws(self) -> int:
+        return USUAL_DRAWS
+
+    @property
+    def _draws_of_problem(self) -> Matrix:
+        return self._draws
 
     def plan_at(self, position: Position) -> Plan:
         return self._with(self._early or self._plan, self._sampler.interim(position))
@@ -86,7 +94,8 @@ class Reviewer:
 
     def _analysed(self, plan: Plan, modules: list[ModuleType], final: bool) -> Plan:
         """They run in lockstep, so all together take as many rounds as the longest."""
-        fit = Fit(self._problem, plan, self._columns, self._sampler.guarantee, self._draws)
+        draws = self._draws_of_problem
+        fit = Fit(self._problem, plan, self._columns, self._sampler.guarantee, draws)
         calls = [partial(_attempt, module, fit) for module in modules]
         shared = partial(_expand, fit, fit.row_owners if final else [])
         for added in self._problem.executor.together(shared, *calls):

@@ -71,6 +71,17 @@ class Moments:
             names, float(counts.sum()), mean, scatter + between, events, log_exposure, within
         )
 
+    def per_copy(self, copies: int) -> Moments:
+        """From those of so many imputed copies together, to those of an average one."""
+        return replace(
+            self,
+            count=self.count / copies,
+            scatter=self.scatter / copies,
+            events=self.events / copies,
+            log_exposure=self.log_exposure - float(np.log(copies)),
+            within=None if self.within is None else self.within / copies,
+        )
+
     def of_columns(self, columns: Sequence[int]) -> Moments:
         """Of these and the response alone."""
         kept, names = [*columns, -1], tuple(self.names[j] for j in columns)

@@ -186,6 +186,8 @@ class RegressionEntry(SitesEntry):
     """The outcome's levels: from low to high for `ordinal`, reference first for `categorical`."""
     weights: Name | None = None
     """The column that says how many identical rows each row stands for."""
+    imputation_column: Name | None = None
+    """The column that numbers the completed copies that the table stacks. Copy 0 is left out."""
     labels: dict[Name, Name] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     """What the report calls some columns or parameters."""
 

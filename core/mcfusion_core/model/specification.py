@@ -59,6 +59,8 @@ class Specification:
     """They give rounded log likelihoods, in place of coins or sums."""
     site_factors: dict[int, str] = field(default_factory=dict)
     """For each shard of a model without group terms, what a group term would call its site."""
+    copy_of: dict[int, int] = field(default_factory=dict)
+    """Under multiple imputation, each shard's copy, from 0. Other owners are part of every copy."""
     regrouped: bool = False
     """Rows were moved between owners, which no longer hold the shards that the user gave."""
     group_effects: GroupReporting = "none"
@@ -71,3 +73,7 @@ class Specification:
     """What predicts new rows from draws, for each distinct model."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def copy_count(self) -> int:
+        return 1 + max(self.copy_of.values(), default=0)

@@ -15,6 +15,10 @@ from mcfusion_core.job.family_names import PACKAGE, family_names
 from mcfusion_core.text import quoted
 from mcfusion_workers.kinds.loading import Build
 from mcfusion_workers.kinds.regression.coordinator.coordination import ModelCoordinator
+from mcfusion_workers.kinds.regression.coordinator.imputed import (
+    check_imputed_job,
+    without_numbering,
+)
 from mcfusion_workers.kinds.regression.coordinator.priors import uses_default
 from mcfusion_workers.kinds.regression.formula.exactness import exact_by
 from mcfusion_workers.kinds.regression.formula.parsing import parse_model
@@ -33,6 +37,9 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
     """By entry."""
     sites: set[str] = field(default_factory=set)
     """What `site_column` holds in the entries so far."""
+
+    def __post_init__(self) -> None:
+        check_imputed_job(self.job)
 
     @classmethod
     def preload(cls) -> None:
@@ -64,6 +71,8 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
 
     def settle(self, surveyed: Mapping[int, Build | str]) -> None:
         self.install(surveyed)
+        if any(entry.imputation_column for entry in self.entries.values()):
+            self._number_copies(list(surveyed))
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
         texts = {x: self.texts[k] for x, k in zip(surveyed, self.shard_entries, strict=True)}
@@ -75,6 +84,18 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         for predictor in self.specification.predictors:
             if predictor["site_column"]:
                 predictor["sites"] = [[*site] for site in self._site_tables(predictor["entries"])]
+
+    def _number_copies(self, owners: Sequence[int]) -> None:
+        copies = [x.copy for each in self.divisions.values() for one in each for x in one.pieces]
+        numbers = {copy: number for number, copy in enumerate(dict.fromkeys(copies))}
+        self.specification.copy_of = dict(
+            zip(owners, map(numbers.__getitem__, copies), strict=True)
+        )
+        if len(numbers) == 1:
+            self.specification.warnings.append(
+                "There is only one imputed copy, so the intervals leave out the uncertainty of the "
+                "imputed values; stack 20 copies or more."
+            )
 
     def _site_tables(self, entries: Any) -> dict[tuple[int, str, str], None]:
         return {
@@ -99,7 +120,7 @@ def _model_text(tables: EntryTables[RegressionEntry]) -> ModelText:
     header: list[str] = []
 
     def read_header(expected: list[str]) -> list[str]:
-        header[:] = tables.header(expected)
+        header[:] = without_numbering(tables.header(expected), tables.entry)
         return header
 
     model = parse_model(tables.index, tables.entry, read_header)

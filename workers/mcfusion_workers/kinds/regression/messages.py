@@ -93,7 +93,8 @@ class ModelText:
         nodes = self.model.columns
         labels = [node.key for node in nodes if node.op == "label"]
         names = {node.key: node.value for node in nodes} | self.by_keys
-        return Columns(names, [*labels, *self.by_keys], self.model.site_column)
+        site, copy = self.model.site_column, self.entry.imputation_column
+        return Columns(names, [*labels, *self.by_keys], site, copy_column=copy)
 
     @property
     def by_keys(self) -> dict[str, str]:

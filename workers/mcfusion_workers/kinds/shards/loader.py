@@ -18,6 +18,7 @@ from mcfusion_workers.io.entry_data import EntryData
 from mcfusion_workers.io.tables import Source, sources_of
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.loading import Build, Loader
+from mcfusion_workers.kinds.shards.copies import with_every_copy
 from mcfusion_workers.kinds.shards.messages import Columns, DivideTables, Division, ReadHeader
 from mcfusion_workers.kinds.shards.owner import PieceOwner
 from mcfusion_workers.kinds.shards.pieces import read_pieces
@@ -125,7 +126,7 @@ class ShardLoader(Loader[E, Build | str]):
         ]
         self.columns = dict(zip(self.entries, self.columns_of(tables), strict=True))
         calls = [partial(one.divide, self.columns[one.index]) for one in tables]
-        return dict(zip(self.entries, self.executor.together(*calls), strict=True))
+        return with_every_copy(dict(zip(self.entries, self.executor.together(*calls), strict=True)))
 
     @cached_property
     def sources(self) -> dict[int, list[Source]]:

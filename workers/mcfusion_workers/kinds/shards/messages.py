@@ -35,6 +35,8 @@ class Columns:
     """In a model whose names are either, those that are parameters and so not columns."""
     reserved: Mapping[str, str] = field(default_factory=dict)
     """Names that no column may have, each with what it is instead, and the cure."""
+    copy_column: str | None = None
+    """The name of one that numbers the imputed copies that the table stacks."""
 
     @property
     def stored(self) -> list[str]:
@@ -67,10 +69,12 @@ class Piece:
     """A column, and the label that these rows have in it."""
     site: str = ""
     """What `site_column` holds in these rows."""
+    copy: str | None = None
+    """The imputed copy that it is part of. The other fields then divide that copy's rows."""
 
     @property
     def is_whole(self) -> bool:
-        return self.split is None and self.share == (0, 1)
+        return self.split is None and self.share == (0, 1) and self.copy is None
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,8 @@ class Division:
 
 @dataclass(frozen=True)
 class DivideTables(Request[TableOwner, list[Division]]):
-    """File names, the values of `split_by`, and the sizes of Parquet row groups."""
+    """File names, the values of `split_by` and `imputation_column`, and the sizes of Parquet row
+    groups."""
 
     columns: Columns
     name: str | None = None

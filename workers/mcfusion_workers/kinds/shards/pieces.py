@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from mcfusion_workers.io.tables import Source, Table, open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
 from mcfusion_workers.kinds.shards.messages import Columns, Piece
 
-_SPLIT = " split"  # No column has this key, since headers are trimmed.
+# No column has these keys, since headers are trimmed.
+_SPLIT, _COPY = " split", " copy"
 
 
 def divide(
@@ -61,15 +62,48 @@ def read_pieces(
     wanted = {key: name for key, name in names if key not in added}
     if columns.others:
         wanted = {name: name for name in table.variables} | wanted
-    labels = {*columns.labels, _SPLIT}
-    frame = table.read(wanted | ({_SPLIT: split_by} if split_by else {}), labels, pieces[0].groups)
+    frame = table.read(
+        wanted | _dividing(columns, split_by), {*columns.labels, _SPLIT, _COPY}, pieces[0].groups
+    )
     notes = frame.attrs.pop("notes")
     for key in added:
         frame[key] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [pieces[0].site])
-    if split_by:
+    if not columns.copy_column:
+        return _cut(frame, pieces, table), notes
+    copies, frames = _copies(frame.pop(_COPY)), []
+    for copy, alike in groupby(pieces, key=lambda piece: piece.copy):
+        frames += _cut(frame.take(copies.get(copy, [])), list(alike), table)
+    return frames, notes
+
+
+def sizes_of_copies(
+    source: Source, columns: Columns, split_by: str | None
+) -> dict[str | None, dict[str | None, int]]:
+    """For each imputed copy, its number of rows with each value of `split_by`."""
+    frame = _open(source, columns, split_by).read(_dividing(columns, split_by), {_SPLIT, _COPY})
+    sizes = {}
+    for copy, rows in _copies(frame[_COPY]).items():
+        parts = _positions(frame[_SPLIT].take(rows)) if split_by else {None: rows}
+        sizes[copy] = {label: len(part) for label, part in parts.items()}
+    return sizes
+
+
+def _dividing(columns: Columns, split_by: str | None) -> dict[str, str]:
+    return {
+        key: name for key, name in {_SPLIT: split_by, _COPY: columns.copy_column}.items() if name
+    }
+
+
+def _copies(labels: pd.Series) -> dict[str | None, Indices]:
+    """Some programs write a copy's number as `1.0`."""
+    return _positions(labels.map(lambda x: x.removesuffix(".0"), "ignore").astype("category"))
+
+
+def _cut(frame: pd.DataFrame, pieces: Sequence[Piece], table: Table) -> list[pd.DataFrame]:
+    if pieces[0].split:
         positions = _positions(frame.pop(_SPLIT))
         # A label is gone only if the table has changed, which its owner then notices.
-        return [frame.take(positions.get(x.split[1], [])) for x in pieces if x.split], notes
+        return [frame.take(positions.get(x.split[1], [])) for x in pieces if x.split]
     frames = []
     for piece in pieces:
         k, count = piece.share
@@ -77,7 +111,7 @@ def read_pieces(
         skipped = sum(table.group_sizes[: piece.groups[0]]) if piece.groups else 0
         run = frame.iloc[total * k // count - skipped : total * (k + 1) // count - skipped]
         frames.append(run.copy() if count > 1 else run)  # A view would keep the whole table alive.
-    return frames, notes
+    return frames
 
 
 def _open(source: Source, columns: Columns, split_by: str | None) -> Table:

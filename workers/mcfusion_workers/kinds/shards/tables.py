@@ -16,6 +16,7 @@ from mcfusion_workers.io.tables import open_table
 from mcfusion_workers.io.tables.columnar import PARQUET
 from mcfusion_workers.io.tables.parted import PartedReader
 from mcfusion_workers.io.tables.source import Source
+from mcfusion_workers.kinds.shards.copies import divide_copies
 from mcfusion_workers.kinds.shards.messages import (
     Columns,
     DivideTables,
@@ -73,6 +74,10 @@ def _divisions(
 ) -> Iterator[Division]:
     """Where the job does not choose the shards, a table that is large or in parts gets several."""
     columns = request.columns
+    if columns.copy_column:
+        pieces = divide_copies(source, name, columns, request.shards, request.split_by)
+        yield replace(whole, pieces=pieces)
+        return
     shards, most_rows = request.shards, SHARD_CELLS // _width(source, columns)
     unstated = shards is None and request.split_by is None
     if not isinstance(source.reference, PartedTable):

@@ -34,6 +34,8 @@ class PooledColumn:
     request: SummariseColumn
     at_sites: bool
     """Some owners give no extreme and no quantile."""
+    copies: int = 1
+    """The imputed copies that the owners hold among them."""
 
     def ask(self, **parts: Any) -> list[ColumnSummary]:
         return self.executor.ask(self.owners, replace(self.request, **parts))
@@ -74,7 +76,7 @@ def _recurrence(
     norms: list[float] = []
     for step in range(degree + 1):
         sums = [x.recurrence for x in column.ask(recurrence=(centres, norms)) if x.recurrence]
-        norm, moment = map(math.fsum, zip(*sums, strict=True))
+        norm, moment = (math.fsum(x) / column.copies for x in zip(*sums, strict=True))
         # What rounding leaves of a polynomial that is zero at every row.
         variance = norms[1] / norms[0] if step > 1 else 0.0
         noise = norms[-1] * (1e-26 * centres[0] ** 2 + 1e-20 * variance) if step else 0.0

@@ -54,9 +54,8 @@ class ModelCoordinator:
     def agree_model(self, other_information: bool) -> None:
         """Afterwards every owner holds its likelihood, and the specification has the rest."""
         notes, warnings = self.specification.notes, self.specification.warnings
-        planner = DesignPlanner(
-            self.executor, self.texts, notes, warnings, bool(self.specification.sites)
-        )
+        at_sites, copy_of = bool(self.specification.sites), self.specification.copy_of
+        planner = DesignPlanner(self.executor, self.texts, notes, warnings, at_sites, copy_of)
         designs = planner.plan()
         self.specification.models_times = models_times(self._first.model.family)
         self.specification.effect_values = planner.effect_values()
@@ -104,9 +103,13 @@ class ModelCoordinator:
         prior = self._first.entry.prior
         return prior.group_scale if isinstance(prior, CoefficientPrior) else None
 
+    def _copy_of(self, owner: int) -> int:
+        return self.specification.copy_of.get(owner, 0)
+
     def _offer_shards_for_comparison(self, censuses: Mapping[int, Census]) -> None:
         """Names the factor that a warning would suggest, if the shards turn out to differ."""
-        if is_cut_by_outcome(self.texts, censuses):
+        first_copy = {k: x for k, x in censuses.items() if not self._copy_of(k)}
+        if is_cut_by_outcome({k: self.texts[k] for k in first_copy}, first_copy):
             self.specification.notes.append(
                 "The shards seem to be cut by the outcome, so they were not tested for differences."
             )
@@ -126,8 +129,11 @@ class ModelCoordinator:
             text, design = self.texts[owner], designs[self.texts[owner].index]
             model, table = replace(text.model, family=design.family), censuses[owner].table
             pin, is_site = text.entry.resources, owner in self.specification.sites
-            self._holders[owner] = Holder(table, model, design, pin, encoded, is_site)
-        self.specification.warnings += check_numbering(self._holders.values())
+            self._holders[owner] = Holder(
+                table, model, design, pin, encoded, is_site, self._copy_of(owner)
+            )
+        first_copy = [holder for holder in self._holders.values() if not holder.copy]
+        self.specification.warnings += check_numbering(first_copy)
 
     def _gather_strata(self) -> list[Moments]:
         """Gives each stratum one owner, and returns every owner's moments after that."""
@@ -158,7 +164,7 @@ class ModelCoordinator:
         specification, choice = self.specification, self._first.entry.prior
         if not any(part.count for part in moments):
             raise FormulaError("no row has any trials; check the counts")
-        pooled = Moments.pooled(moments)
+        pooled = Moments.pooled(moments).per_copy(specification.copy_count)
         if all(text.model.times for text in self.texts.values()):
             if not pooled.events:
                 raise FormulaError("no row has an event; check the last argument of `Surv`")
@@ -210,7 +216,10 @@ class ModelCoordinator:
 
     def _build_with_groups(self, pooled: Moments) -> None:
         specification = self.specification
-        specification.group_effects = self._first.entry.group_effects
+        if specification.copy_count == 1:
+            specification.group_effects = self._first.entry.group_effects
+        else:
+            specification.notes.append("Single groups' effects are not given for imputed copies.")
         unit = self._first.model.family.link.unit(pooled)
         planner = GroupPlanner(self.executor, self._holders, unit, self._group_scale, specification)
         layout = planner.plan()
@@ -225,6 +234,7 @@ class ModelCoordinator:
 
     def _build(self, layout: GroupLayout) -> None:
         leader, others = BuildLikelihood(layout, leads=True), BuildLikelihood(layout, leads=False)
-        questions = [(owner, others if k else leader) for k, owner in enumerate(self.texts)]
+        leaders = {self._copy_of(owner): owner for owner in reversed([*self.texts])}.values()
+        questions = [(owner, leader if owner in leaders else others) for owner in self.texts]
         replies = self.executor.exchange(questions)
         self.specification.descriptions.update(zip(self.texts, replies, strict=True))

@@ -21,6 +21,7 @@ from mcfusion_workers.kinds.regression.coordinator.constants import (
     describe_constants,
 )
 from mcfusion_workers.kinds.regression.coordinator.effect_values import values_of
+from mcfusion_workers.kinds.regression.coordinator.imputed import check_same_rows
 from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
 from mcfusion_workers.kinds.regression.coordinator.slips import find_slips, logicals
 from mcfusion_workers.kinds.regression.formula.design import Design
@@ -50,6 +51,7 @@ class DesignPlanner:
     notes: list[str]
     warnings: list[str]
     at_sites: bool = False
+    copy_of: Mapping[int, int] = field(default_factory=dict)
     censuses: dict[int, Census] = field(default_factory=dict)
     _levels: dict[Expression, Levels] = field(default_factory=dict)
     _constants: dict[Expression, Any] = field(default_factory=dict)
@@ -98,15 +100,17 @@ class DesignPlanner:
         requests = {text.index: TakeCensus(text) for text in self.texts.values()}
         questions = [(owner, requests[text.index]) for owner, text in self.texts.items()]
         self.censuses = dict(zip(self.texts, self.executor.exchange(questions), strict=True))
-        self._count_rows()
-        profiles = [(self.texts[owner].model, x.profile) for owner, x in self.censuses.items()]
+        check_same_rows(self.texts, self.censuses, self.copy_of)
+        first_copy = {k: x for k, x in self.censuses.items() if not self.copy_of.get(k)}
+        self._count_rows(first_copy)
+        profiles = [(self.texts[owner].model, x.profile) for owner, x in first_copy.items()]
         notes, warnings = find_slips(profiles)
         self.notes += notes
         self.warnings += warnings
 
-    def _count_rows(self) -> None:
-        counts = list(self.censuses.values())
-        self.warnings += review_counts([self.texts[x].index for x in self.censuses], counts)
+    def _count_rows(self, censuses: Mapping[int, Census]) -> None:
+        counts = list(censuses.values())
+        self.warnings += review_counts([self.texts[x].index for x in censuses], counts)
         if weightless := sum(one.weightless for one in counts):
             self.notes.append(f"Left out {counted(weightless, 'row')} with a weight of zero.")
 
@@ -123,9 +127,10 @@ class DesignPlanner:
 
     def _constants_of(self, node: Expression, owners: list[int]) -> Any:
         request = SummariseColumn(node.args[0], list(self._constants.items()))
+        copies = len({self.copy_of.get(owner) for owner in owners})
         with blaming(self.texts[owners[0]].model):
             return agree_constants(
-                node, PooledColumn(self.executor, owners, request, self.at_sites)
+                node, PooledColumn(self.executor, owners, request, self.at_sites, copies)
             )
 
     def _agree_outcome_levels(

@@ -90,7 +90,8 @@ class GroupPlanner:
         # These sums are about one row of each group, which a site with one group would reveal.
         at_sites = any(holder.is_site for holder in holders)
         if in_own_units and one_design and INTERCEPT_TERM in factor.terms and not at_sites:
-            replies = self.executor.ask(self.holders, SumGroups(grouping, sampled=False))
+            first_copy = (owner for owner, holder in self.holders.items() if not holder.copy)
+            replies = self.executor.ask(first_copy, SumGroups(grouping, sampled=False))
             group_checks.check_residuals(grouping, [x.within for x in replies if x.within])
 
     def _survey(self, grouping: Grouping, factor: GroupFactor, model: RegressionModel) -> int:
@@ -105,6 +106,7 @@ class GroupPlanner:
                 "remove the term, or give each site's file a `name` and use `site_column`"
             )
         pooled = Moments.pooled([x.slopes for x in parts if x.slopes])
+        pooled = pooled.per_copy(specification.copy_count)
         specification.warnings += group_checks.check_labels(grouping, parts)
         specification.warnings += group_checks.check_sizes(factor, len(keys), pooled.count, model)
         spreads = self._centre(grouping, factor, pooled)
@@ -205,7 +207,7 @@ class GroupPlanner:
             for key, label, row in reply.levels:
                 labels[key], sums[key] = label, sums.get(key, 0) + row
         keys = sorted(labels, key=lambda key: natural_order(labels[key]))
-        table = np.array([sums[key] for key in keys])
+        table = np.array([sums[key] for key in keys]) / self.specification.copy_count
         centring, spreads = self._centred.get(grouping, (None, None))
         if centring and spreads is not None:
             moved = np.count_nonzero(centring.matrix, axis=0) > 1

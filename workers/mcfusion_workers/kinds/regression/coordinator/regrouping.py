@@ -24,6 +24,8 @@ class Holder(NamedTuple):
     pin: Resources
     encoded: Encoded
     is_site: bool
+    copy: int
+    """Rows move only within an imputed copy."""
 
     def census_of(self, grouping: Grouping) -> GroupCensus:
         return self.encoded.groups[self.model.groupings.index(grouping)]
@@ -36,14 +38,14 @@ def plan_moves(
 
     `cure` is for a group that cannot move.
     """
-    found: defaultdict[int, list[int]] = defaultdict(list)
+    found: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
     for owner, holder in holders.items():
         for key in holder.census_of(grouping).keys.tolist():
-            found[key].append(owner)
+            found[holder.copy, key].append(owner)
     spanning = {key: owners for key, owners in found.items() if len(owners) > 1}
     leaving: defaultdict[int, list[int]] = defaultdict(list)
     arriving: defaultdict[int, dict[int, list[int]]] = defaultdict(dict)
-    for key, owners in sorted(spanning.items()):
+    for (_, key), owners in sorted(spanning.items()):
         # The digest spreads the groups evenly over the owners that have some of their rows.
         allowed = [owner for owner in owners if holders[owner].pin] or owners
         home = allowed[key % len(allowed)]
@@ -56,7 +58,7 @@ def plan_moves(
         owner: Regroup(grouping, leaving[owner], dict(sorted(arriving[owner].items())))
         for owner in sorted({*leaving, *arriving})
     }
-    return requests, len(spanning)
+    return requests, len({key for _, key in spanning})
 
 
 def _check_movable(source: Holder, home: Holder, grouping: Grouping, cure: str) -> None:
