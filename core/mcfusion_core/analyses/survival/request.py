@@ -1,0 +1,272 @@
+"""What an owner computes for the survival analysis, and what of it a site lets out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mcfusion_core.analyses.effects import models_times
+from mcfusion_core.analyses.survival.averaging import Averager, members
+from mcfusion_core.analyses.survival.baselines import draw_baselines
+from mcfusion_core.analyses.survival.observed import FollowUp, LifeTable, Observed, releasable
+from mcfusion_core.errors import InvalidInput, Unsuitable
+from mcfusion_core.glm.family import Family
+from mcfusion_core.glm.outcomes import CensoredTimes, Survival
+from mcfusion_core.glm.risks import Baseline, TimeGrid
+from mcfusion_core.glm.row_blocks import Labels, ReadsRows, RowBlock, SiteRequest
+from mcfusion_core.groups.risk_sets import with_effects
+from mcfusion_core.job.analyses import Analyses, Effect
+from mcfusion_core.model.specification import ColumnValues
+from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix
+from mcfusion_core.text import quoted
+
+_MOST_LEVELS = 50
+
+
+class Curve(NamedTuple):
+    """Of the rows of one stratum at one level of `by`."""
+
+    stratum: str
+    group: str
+    weight: float
+    fitted: Cube
+    """Of shape (draws, causes + 1, times): each cause's risk, and then the restricted mean."""
+    known: Mask
+    """The times at which it is not merely zero."""
+    observed: Observed | LifeTable | None
+    """None if some events are only known to lie in an interval."""
+
+
+class Average(NamedTuple):
+    """Of the rows at one level of an effect's `by`. The arrays are as in `Curve`."""
+
+    effect: int
+    level: str
+    weight: float
+    means: list[Cube | None]
+    """Under each setting, less the first of any levels. None where the formula is undefined."""
+    slope: Cube | None
+    known: Mask
+
+
+class Traced(NamedTuple):
+    curves: list[Curve]
+    averages: list[Average]
+    baselines: dict[str, Baseline]
+    withheld: bool
+    incomplete: list[int]
+    """The effects of which whole levels were withheld."""
+
+
+@dataclass(frozen=True)
+class TraceSurvival(SiteRequest[Traced]):
+    """At the study's stated times, for each stratum and group: the numbers at risk and of events,
+    the observed risks and restricted mean, and rounded draws of the model's, of its baseline hazard
+    and of its averages with one column set to a few values. A site gives no event's time, and
+    withholds small groups and any time at which a count, or its change since the last time given,
+    is small. An owner whose rows may move gives its counts at every time, for pooling."""
+
+    times: tuple[float, ...]
+    by: str | None
+    effects: list[Effect]
+    values: dict[str, ColumnValues]
+    baselines: dict[str, Baseline] | None = None
+    """Of every stratum, if rows were moved."""
+    for_pooling: bool = False
+    followed: int = 0
+    """Its share of the rows that are followed through every draw."""
+
+    title = "Survival curves"
+
+    @classmethod
+    def allowance(cls, analyses: Analyses, family: Family) -> int:
+        return int(bool(analyses.survival) and models_times(family))
+
+    def fits(self, analyses: Analyses) -> bool:
+        asked = analyses.survival
+        same = asked and (self.times, self.by) == (tuple(asked.times), asked.by)
+        few = all(len(x.levels or x.grid) <= _MOST_LEVELS for x in self.values.values())
+        alone = self.baselines is None and not self.for_pooling
+        return bool(same and few and alone and self.effects == analyses.effects)
+
+    def answer(self, owner: ReadsRows) -> Traced:
+        blocks, grid = (
+            [*owner.blocks(with_effects(owner, self.draws))],
+            TimeGrid.through(self.times),
+        )
+        if not blocks:
+            return Traced([], [], {}, False, [])
+        baselines = self.baselines or {}
+        if blocks[0].family.is_partial and self.baselines is None:
+            baselines = draw_baselines(owner, self.draws, grid)
+        return _Tracer(self, owner, blocks, baselines, grid).traced()
+
+
+class _Tracer:
+    """A cell is the rows that agree in their stratum and in every `by`."""
+
+    def __init__(
+        self,
+        request: TraceSurvival,
+        owner: ReadsRows,
+        blocks: Sequence[RowBlock],
+        baselines: Mapping[str, Baseline],
+        grid: TimeGrid,
+    ) -> None:
+        self._request, self._rules, self._grid = request, owner.disclosure, grid
+        self._baselines, self._causes = baselines, blocks[0].family.predictor_count
+        self._weights = np.concatenate([block.weights for block in blocks])
+        self._follow_up = _follow_up(blocks)
+        strata = np.concatenate([block.strata() for block in blocks])
+        names = filter(None, [request.by, *(one.by for one in request.effects)])
+        columns = {name: np.concatenate([block.by[name] for block in blocks]) for name in names}
+        cells = _codes(strata)
+        for name, labels in columns.items():
+            if (codes := _codes(labels)).max() >= _MOST_LEVELS:
+                raise Unsuitable(f"{quoted(name)} has over {_MOST_LEVELS} levels; group them")
+            cells = np.unique(cells * _MOST_LEVELS + codes, return_inverse=True)[1]
+        self._rows = members(cells, cells.max() + 1)
+        first = [rows[0] for rows in self._rows]
+        self._strata, self._sizes = strata[first], np.bincount(cells)
+        self._levels: dict[str | None, Labels] = {x: labels[first] for x, labels in columns.items()}
+        self._levels[None] = np.full(len(first), "", object)
+        self._averager = Averager(
+            blocks, self._weights, cells, [*self._strata], baselines, grid, request.followed
+        )
+        self._withheld = False
+        self._known: dict[str, Mask] = {}
+        """By stratum, the times at which its baseline may be used."""
+
+    def traced(self) -> Traced:
+        every, fitted = np.ones(len(self._sizes), bool), self._averager.sums(lambda block: {})
+        curves, baselines = [], {}
+        for stratum, cells in self._large(self._strata, every).items():
+            self._known[stratum] = self._times_of(stratum, cells)
+            curves += self._curves(stratum, cells, fitted)
+            if self._request.baselines is None and stratum in self._baselines:
+                baselines[stratum] = self._released(stratum)
+        averages, incomplete = [], []
+        for of, values in self._request.values.items():
+            sums, slopes = self._sums_given(of, values)
+            for k, effect in (x for x in enumerate(self._request.effects) if x[1].of == of):
+                levels = self._large(self._levels[effect.by], every)
+                averages += [self._average(k, *x, sums, slopes) for x in levels.items()]
+                incomplete += [k] if len(levels) < len(set(self._levels[effect.by])) else []
+        return Traced(curves, averages, baselines, self._withheld, incomplete)
+
+    def _large(self, labels: Labels, within: Mask) -> dict[str, Mask]:
+        """The cells with each label, but for the labels that are withheld."""
+        cells = {label: within & (labels == label) for label in sorted(set(labels[within]))}
+        hidden = self._rules.hidden(np.array([self._sizes[x].sum() for x in cells.values()], float))
+        self._withheld |= bool(hidden.any())
+        return {x: cells[x] for x, hide in zip(cells, hidden, strict=True) if not hide}
+
+    def _times_of(self, stratum: str, cells: Mask) -> Mask:
+        every = np.ones(len(self._grid.stated), bool)
+        if stratum not in self._baselines:
+            return every
+        return self._baselines[stratum].known & self._releasable([cells], every)[1]
+
+    def _releasable(self, sets: Sequence[Mask], allowed: Mask) -> tuple[Mask, Mask]:
+        if self._rules.min_cell == 1:
+            return np.ones_like(allowed), np.ones_like(allowed)
+        tables = [self._table(cells, np.ones(len(self._weights))) for cells in sets]
+        at_risk, events = releasable(tables, self._grid.times, allowed, self._rules)
+        self._withheld |= not at_risk[allowed].all()
+        return at_risk, events
+
+    def _table(self, cells: Mask, weights: Matrix) -> LifeTable:
+        assert self._follow_up
+        rows = np.concatenate([self._rows[cell] for cell in np.flatnonzero(cells)])
+        follow_up = FollowUp(*(vector[rows] for vector in self._follow_up))
+        return LifeTable.of(follow_up, weights[rows], self._causes)
+
+    def _curves(self, stratum: str, cells: Mask, sums: Matrix) -> Iterator[Curve]:
+        groups, known = self._large(self._levels[self._request.by], cells), self._known[stratum]
+        if self._follow_up:
+            # The stratum's own counts, and so those of any withheld groups, follow from the rest.
+            rest = cells & ~np.any([*groups.values()], axis=0)
+            sets = [x for x in (*groups.values(), rest) if x.any()]
+            counted = self._releasable(sets, known)
+        for group, its_cells in groups.items():
+            observed: Observed | LifeTable | None = None
+            if self._follow_up:
+                observed = table = self._table(its_cells, self._weights)
+                if not self._request.for_pooling:
+                    observed = table.observe(self._grid.times).only(*counted, self._rules)
+            fitted = self._mean(sums, its_cells, known)
+            yield Curve(stratum, group, self._weight(its_cells), fitted, known, observed)
+
+    def _weight(self, cells: Mask) -> float:
+        return float(self._averager.cell_weights[cells].sum())
+
+    def _mean(self, sums: Matrix, cells: Mask, known: Mask) -> Cube:
+        return self._rules.rounded(sums[cells].sum(0) / self._weight(cells) * known)
+
+    def _sums_given(
+        self, of: str, values: ColumnValues
+    ) -> tuple[list[Matrix | None], Matrix | None]:
+        """Under each setting, and of any slope."""
+
+        averager = self._averager if values.levels else self._averager.without_means()
+
+        def at(value: float | str) -> Matrix:
+            return averager.sums(lambda block: {of: value})
+
+        def moved(step: float) -> Matrix:
+            """Each row moves only inwards, since a spline may end at the outermost."""
+            middle = np.mean(values.grid)
+            return self._averager.sums(
+                lambda block: {of: (x := block.numbers(of)) + step * ((x < middle) == (step > 0))}
+            )
+
+        sums: list[Matrix | None] = []
+        if values.levels:
+            first, *others = map(at, values.levels.values())
+            # Rounding then costs a small difference none of its digits.
+            sums = [first, *(other - first for other in others)]
+        for value in values.grid:
+            try:
+                sums.append(at(value))
+            except InvalidInput:
+                sums.append(None)
+        step = values.step
+        return sums, (moved(step) - moved(-step)) / step if step else None
+
+    def _average(
+        self, effect: int, level: str, cells: Mask, sums: list[Matrix | None], slopes: Matrix | None
+    ) -> Average:
+        never = np.zeros(len(self._grid.stated), bool)
+        known = np.array([self._known.get(x, never) for x in self._strata[cells]]).all(0)
+        *means, slope = (x if x is None else self._mean(x, cells, known) for x in (*sums, slopes))
+        return Average(effect, level, self._weight(cells), means, slope, known)
+
+    def _released(self, stratum: str) -> Baseline:
+        """A site gives one sum for each time that it releases, and nothing of the times between."""
+        baseline, grid, known = self._baselines[stratum], self._grid, self._known[stratum]
+        if not (digits := self._rules.digits):
+            return baseline
+        hazards, ends = np.zeros_like(baseline.hazards), grid.stated[known]
+        hazards[..., ends] = self._rules.rounded(baseline.hazards_up_to(ends))
+        return Baseline(hazards, baseline.centres.round(digits), grid.middles, known)
+
+
+def _codes(labels: Labels) -> Indices:
+    numbers = {label: k for k, label in enumerate(sorted(set(labels.tolist())))}
+    return np.fromiter(map(numbers.__getitem__, labels.tolist()), np.int64, len(labels))
+
+
+def _follow_up(blocks: Sequence[RowBlock]) -> FollowUp | None:
+    """None if some events are only known to lie in an interval."""
+    parts = []
+    for y in (block.outcome for block in blocks):
+        if isinstance(y, Survival):
+            parts.append((y.start, y.values, y.event.astype(np.int64)))
+        elif isinstance(y, CensoredTimes) and ((y.lower == y.upper) | (y.upper == np.inf)).all():
+            parts.append((y.start, y.lower, (y.lower == y.upper).astype(np.int64)))
+        else:
+            return None
+    return FollowUp(*map(np.concatenate, zip(*parts, strict=True)))
