@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from mcfusion_core.analyses.describe.site_figures import DescribeRows
 from mcfusion_core.analyses.group_effects import SummariseEffects
 from mcfusion_core.coins.bounds import BoundLoss, FitAlone
 from mcfusion_core.coins.flipping import FlipCoins
@@ -101,6 +102,13 @@ RELEASES: dict[Kind, Release] = {
         "or a no, and the rounding can be averaged away over many points. Far from this site's own "
         "estimate the number is withheld, and only a limit is given. With group terms, the "
         "accuracy of the sum over groups is given too.",
+    ),
+    DescribeRows: Release(
+        "A description of the rows",
+        "For each of the formula's columns, over all rows and in each group of the column that the "
+        "study describes by: its mean and spread, or how many rows have each label, and how many "
+        "lack a value. The totals of any events and follow-up time. No figure or label of fewer "
+        "than `min_cell` rows is given, nor any from which one could be subtracted.",
     ),
     SummariseEffects: Release(
         "The effects of large groups",

@@ -139,7 +139,8 @@ class Session(KeepsCoinsSecret):
 
     def _check_description(self, request: DescribeRows) -> None:
         """It needs no draws, but only rows that have passed the checks of their model."""
-        _ = self._likelihood
+        if not self._asked[EncodeRows]:
+            raise Refused("study", "the model has not been agreed yet")
         if self.terms.study.analyses.describe != Describe(by=request.by):
             raise Refused("study", "`DescribeRows` is not of the approved analyses")
 

@@ -73,12 +73,13 @@ class _Describer:
         positions = np.full(len(labels) + 1, len(shown))
         positions[shown] = np.arange(len(shown))
         self._group_of_row = positions[codes]
-        self._members = self._by_group(table.fitted[table.fitted], table.fitted)
+        self._members = self._members_among(table.fitted)
         self._weights = table.weights[table.fitted]
 
-    def _by_group(self, chosen: Mask, among: Mask) -> list[Indices]:
-        groups = self._group_of_row[among]
-        return [np.flatnonzero(chosen & (groups == k)) for k in range(len(self._groups) + 1)]
+    def _members_among(self, chosen: Mask) -> list[Indices]:
+        """For each group, the positions of its rows among those chosen."""
+        groups = self._group_of_row[chosen]
+        return [np.flatnonzero(groups == k) for k in range(len(self._groups) + 1)]
 
     def figures(self) -> SiteFigures:
         table = self._table
@@ -134,13 +135,14 @@ class _Describer:
         }
 
     def _missing(self, name: str) -> list[float | None]:
-        table = self._table
-        lacking, dropped = table.missing[name][~table.fitted], ~table.fitted
-        parts = [np.flatnonzero(lacking), *self._by_group(lacking, dropped)]
+        table, lacking = self._table, self._table.missing[name]
+        parts = [np.arange(lacking.sum()), *self._members_among(lacking)]
         small = self._is_small(np.array([len(rows) for rows in parts], float))
         # The census has said how many rows were dropped in all.
-        overall = not small[0] and not (lacking.any() and self._disclosure.hides((~lacking).sum()))
-        counts = [float(table.weights[dropped][rows].sum()) for rows in parts[:-1]]
+        other_dropped = (~table.fitted & ~lacking).sum()
+        overall = not small[0] and not (lacking.any() and self._disclosure.hides(other_dropped))
+        weights = table.weights[lacking]
+        counts = [float(weights[rows].sum()) for rows in parts[:-1]]
         return _released(counts, overall, by_group=overall and not small.any())
 
     def _is_small(self, rows: Vector) -> Mask:

@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mcfusion_core.glm.fitted_table import MOST_BY_LEVELS, Categories, FittedTable, HoldsTable
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.glm.outcomes import Counts, Events
-from mcfusion_core.glm.row_blocks import MISSING_LEVEL, Draws, Labels, ReadsRows, RowBlock
+from mcfusion_core.glm.row_blocks import Draws, Labels, ReadsRows, RowBlock
 from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.groups.rows import HasGroups
 from mcfusion_core.limits import MAX_PARAMETERS
@@ -21,7 +22,6 @@ from mcfusion_core.numerics.arrays import Mask, Vector
 from mcfusion_workers.io.spilling import spilled, spilled_frame
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
-from mcfusion_workers.kinds.regression.formula.grouping import canonical_label
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.messages import (
@@ -44,6 +44,12 @@ from mcfusion_workers.kinds.regression.messages import (
 )
 from mcfusion_workers.kinds.regression.owner import single_groups, summaries
 from mcfusion_workers.kinds.regression.owner.encoded import EncodedRows, encode
+from mcfusion_workers.kinds.regression.owner.fitted_table import (
+    categories_of,
+    described_columns,
+    raw_columns,
+    totals_of,
+)
 from mcfusion_workers.kinds.regression.owner.likelihood import build_likelihood
 from mcfusion_workers.kinds.regression.owner.membership import Membership
 from mcfusion_workers.kinds.regression.owner.outcome import read_weights, with_open_ends
@@ -58,7 +64,7 @@ _SAMPLE_ROWS = 10_000
 
 
 @dataclass(eq=False)
-class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
+class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
     min_cell: int = field(init=False, default=1)
     """The fewest rows behind a count or a range in its summaries."""
     model: RegressionModel = field(init=False)
@@ -85,7 +91,8 @@ class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
         self._text = request.text
-        frame, _ = self._read()
+        frame, by_frame = self._read()
+        self._check_levels(by_frame.loc[frame.index])
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
         profile = profile_of(self.piece, model, rows, len(frame), self.min_cell)
@@ -102,6 +109,15 @@ class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
             orders=[rows.stored_order(node) for node in model.labelled if len(rows)],
             profile=profile,
         )
+
+    def _check_levels(self, by_frame: pd.DataFrame) -> None:
+        for name in by_frame:
+            if by_frame[name].nunique() > MOST_BY_LEVELS:
+                raise self.source.fault(
+                    f"has more than {MOST_BY_LEVELS} values, which is the limit for an analysis's "
+                    "`by`; put them in bands, in a column of their own",
+                    column=name,
+                )
 
     def summarise(self, request: SummariseColumn) -> ColumnSummary:
         self._rows.constants = dict(request.constants)
@@ -188,10 +204,7 @@ class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:
         """Shards that share a table read it once, and each lets go of its rows when it is asked."""
         frame, by_frame = self._read()
-        _, rows = self._usable(frame)
-        if checksums(self.model, rows) != self._checksums:
-            raise self.source.fault("changed while the job ran; run it again")
-        rows.constants = self.design.constants
+        rows = self._fitted(frame)
         by = {name: _levels(by_frame[name].loc[rows.frame.index]) for name in by_frame}
         return FittedModel(self._stored, draws).blocks(self.model, rows, by)
 
@@ -209,6 +222,37 @@ class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
             held = [key for key, label in members.labels.items() if effects.has_draws(label)]
             rows = replace(rows, frame=rows.frame[members.within(held)])
         return fitted.blocks(self.model, rows, {})
+
+    def fitted_table(self, by: str | None) -> FittedTable:
+        frame, by_frame = self._read()
+        model, rows = self.model, self._fitted(frame)
+        missing = pd.DataFrame(self._missing(frame), frame.index, frame.columns)
+        weights = pd.Series(1.0, frame.index)
+        if model.weights:
+            weights = pd.to_numeric(frame[model.weights.key], errors="coerce").astype(float)
+        # A row with a weight of zero stands for none, and one with no weight for one.
+        counted = (weights != 0).to_numpy()
+        no_groups = Categories([], np.zeros(counted.sum(), np.int64))
+        share, shares = self.piece.share
+        return FittedTable(
+            site=self.piece.name.replace(f" {share + 1}/{shares}", ""),
+            fitted=frame.index.isin(rows.frame.index)[counted],
+            weights=weights.where(weights > 0, 1.0).to_numpy()[counted],
+            groups=categories_of(by_frame[by].loc[frame.index[counted]]) if by else no_groups,
+            missing={
+                name: missing[node.key].to_numpy()[counted]
+                for name, node in described_columns(model).items()
+            },
+            columns=raw_columns(model, self.design, rows),
+            totals=totals_of(model, self.design, rows),
+        )
+
+    def _fitted(self, frame: pd.DataFrame) -> Rows:
+        _, rows = self._usable(frame)
+        if checksums(self.model, rows) != self._checksums:
+            raise self.source.fault("changed while the job ran; run it again")
+        rows.constants = self.design.constants
+        return rows
 
     def _read(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model's columns by key, and those of the analyses by name."""
@@ -237,9 +281,8 @@ class Shard(PieceOwner, ShardOwner, ReadsRows, RemembersOrigins):
 
 
 def _levels(column: pd.Series) -> Labels:
-    # A missing value's code is −1, which picks the last.
-    names = np.array([*map(canonical_label, column.cat.categories), MISSING_LEVEL], dtype=object)
-    levels: Labels = names[column.cat.codes.to_numpy()]
+    labels, codes = categories_of(column)
+    levels: Labels = np.array(labels, dtype=object)[codes]
     return levels
 
 
