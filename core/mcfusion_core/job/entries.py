@@ -188,6 +188,8 @@ class RegressionEntry(SitesEntry):
     """The column that says how many identical rows each row stands for."""
     imputation_column: Name | None = None
     """The column that numbers the completed copies that the table stacks. Copy 0 is left out."""
+    subset: Expression | None = None
+    """A test such as `age >= 50`. Only the rows that pass it are used."""
     labels: dict[Name, Name] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     """What the report calls some columns or parameters."""
 

@@ -31,6 +31,9 @@ def for_release(census: Census, model: RegressionModel, rows: Rows, policy: Poli
     """The rows have passed `check_terms`, and their numbers were summarised under `min_cell`."""
     profile, site = census.profile, policy.site
     dropped, warnings = dropped_for_release(census.dropped, policy)
+    undecided, lacking = dropped_for_release(census.subset.undecided, policy)
+    warnings = warnings or lacking
+    census = replace(census, subset=census.subset._replace(undecided=undecided))
     if count := len(profile.warnings):
         warnings.append(
             f"{quoted(site)} had {counted(count, 'warning')} on reading its table, which only its "

@@ -85,6 +85,10 @@ class SiteShard(Shard):
         census = super().take_census(request)
         self._labels = census.labels
         self.for_operator += census.profile.warnings
+        if is_small(census.subset.outside, self.policy) or (
+            request.text.subset and is_small(census.kept, self.policy)
+        ):
+            raise Refused("min_cell", f"the subset singles out fewer than {self.min_cell} rows")
         check_rows(census.kept, len(self.model.terms), self.policy)
         if is_small(census.weightless, self.policy):
             raise Refused("min_cell", f"the weights single out fewer than {self.min_cell} rows")

@@ -23,7 +23,7 @@ from mcfusion_workers.kinds.likelihood.owner import BuildTypedLikelihood, Likeli
 from mcfusion_workers.kinds.regression.formula.exactness import exact_by
 from mcfusion_workers.kinds.regression.formula.expressions import BASES, RESCALINGS, Expression
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.parsing import parse_model
+from mcfusion_workers.kinds.regression.formula.parsing import parse_model, parse_subset
 from mcfusion_workers.kinds.regression.messages import (
     BuildLikelihood,
     CountBins,
@@ -79,6 +79,15 @@ class Terms:
             ) from None
 
     @property
+    def _subset_columns(self) -> list[str]:
+        assert self.entry.kind == "regression"
+        try:
+            test = parse_subset(0, self.entry)
+        except InvalidInput as error:
+            raise Refused("study", f"its subset is at fault: {shown(error.message, 300)}") from None
+        return [node.value for node in test.columns()] if test else []
+
+    @property
     def listed_columns(self) -> list[str]:
         if self.policy.columns == "all":
             raise Refused("columns", "`.` stands only for columns that the policy lists")
@@ -90,7 +99,7 @@ class Terms:
         if self.entry.kind == "likelihood":
             return list(self.typed.row.columns)
         names = dict.fromkeys(node.value for node in self.model.columns)
-        names |= dict.fromkeys(self.study.analyses.columns)
+        names |= dict.fromkeys([*self._subset_columns, *self.study.analyses.columns])
         return [name for name in names if name != self.entry.site_column]
 
     def check(self) -> None:

@@ -118,7 +118,7 @@ def described_at(sites, study):
             sites.answer()
 
 
-def test_sites_withhold_small_cells(tmp_path):
+def test_sites_withhold_small_cells_and_a_fit_carries_on_in_the_same_exchange(tmp_path):
     leeds, york = patients("leeds"), patients("york")
     treated = york.index[york.treated == 1]
     york.loc[treated, "ward"] = "west"
@@ -141,6 +141,8 @@ def test_sites_withhold_small_cells(tmp_path):
     assert table.n["", "", "ward", "east"] == (both.ward == "east").sum()
     assert table["mean"]["", "1", "age", ""] == pytest.approx(both.age[both.treated == 1].mean())
     assert table.withheld["", "", "age", ""] == "missing"
+    assert sites.exchange.mailbox("york").rounds("reply.json") == [1, 2]
+    pd.testing.assert_frame_equal(indexed(sites.run(study).tables["describe"]), table)
 
 
 def test_a_rare_group_keeps_its_label_at_the_site_and_a_policy_covers_the_column(tmp_path):

@@ -77,8 +77,8 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         bounded = any(None not in (b.lower, b.upper) for b in self.job.parameters.values())
         texts = {x: self.texts[k] for x, k in zip(surveyed, self.shard_entries, strict=True)}
         exact = not self.specification.site_values
-        priors = self.job.analyses.priors
-        ModelCoordinator(self.executor, texts, self.specification, exact, priors).agree_model(
+        analyses = self.job.analyses
+        ModelCoordinator(self.executor, texts, self.specification, exact, analyses).agree_model(
             other_information=others or bounded or self.job.prior is not None
         )
         for predictor in self.specification.predictors:
@@ -125,7 +125,8 @@ def _model_text(tables: EntryTables[RegressionEntry]) -> ModelText:
 
     model = parse_model(tables.index, tables.entry, read_header)
     text = ModelText.of(tables.index, tables.entry, header)
-    tables.check_missing([node.value for node in model.columns])
+    tested = text.subset.columns() if text.subset else []
+    tables.check_missing([node.value for node in (*model.columns, *tested)])
     return text
 
 

@@ -25,7 +25,7 @@ from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import Expression
 from mcfusion_workers.kinds.regression.formula.grouping import Grouping
 from mcfusion_workers.kinds.regression.formula.model import RegressionModel
-from mcfusion_workers.kinds.regression.formula.parsing import parse_model
+from mcfusion_workers.kinds.regression.formula.parsing import parse_model, parse_subset
 from mcfusion_workers.kinds.regression.formula.stored import StoredModel
 from mcfusion_workers.kinds.regression.profiles import Profile
 from mcfusion_workers.kinds.shards.counts import RowCounts
@@ -89,8 +89,12 @@ class ModelText:
         return replace(model, effect_columns=self.effect_columns)
 
     @cached_property
+    def subset(self) -> Expression | None:
+        return parse_subset(self.index, self.entry)
+
+    @cached_property
     def columns(self) -> Columns:
-        nodes = self.model.columns
+        nodes = [*self.model.columns, *(self.subset.columns() if self.subset else ())]
         labels = [node.key for node in nodes if node.op == "label"]
         names = {node.key: node.value for node in nodes} | self.by_keys
         site, copy = self.model.site_column, self.entry.imputation_column
@@ -102,6 +106,16 @@ class ModelText:
         return {f"by:{name}": name for name in self.by_columns}
 
 
+class SubsetCounts(NamedTuple):
+    """Of the rows that would be used without the entry's `subset`."""
+
+    outside: int = 0
+    undecided: int = 0
+    """Those of them that lack a value which the test needs."""
+    texts_found: Sequence[str] = ()
+    """Those of its comparisons with a text that some rows have."""
+
+
 @dataclass(frozen=True)
 class Census(RowCounts):
     """Factors go by their positions in the model's `labelled`."""
@@ -111,6 +125,7 @@ class Census(RowCounts):
     orders: Sequence[StoredOrder | None]
     """For each factor, the order of its levels, if the table stores one."""
     profile: Profile
+    subset: SubsetCounts
 
 
 @dataclass(frozen=True)
@@ -119,7 +134,8 @@ class TakeCensus(Request[ShardOwner, Census]):
     of an outcome with levels and of a column that is compared with a text, with their counts and
     stored order. For each column of numbers, its mean, sd and number of distinct values, its
     extremes rounded outwards to one digit, and counts of small codes and of codes such as 999.
-    Whether the weights are the trials. Checksums of all its rows together."""
+    Whether the weights are the trials. Checksums of all its rows together. How many rows any
+    `subset` leaves out, and whether the texts that it names occur."""
 
     text: ModelText
 

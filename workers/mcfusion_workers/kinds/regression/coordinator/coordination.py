@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from mcfusion_core.analyses.describe.site_figures import DescribeRows
 from mcfusion_core.analyses.effects import models_times
 from mcfusion_core.errors import InvalidInput
 from mcfusion_core.glm.moments import Moments
 from mcfusion_core.groups.factors import GroupFactor
-from mcfusion_core.job.entries import CoefficientPrior, RegressionPrior
+from mcfusion_core.job.analyses import Analyses
+from mcfusion_core.job.entries import CoefficientPrior
 from mcfusion_core.model.specification import Specification
 from mcfusion_core.runtime.executor import Executor
 from mcfusion_core.runtime.requests import Question
@@ -48,7 +50,7 @@ class ModelCoordinator:
     specification: Specification
     exact: bool
     """Any sites are to give exact draws, and not values."""
-    other_priors: Mapping[str, RegressionPrior] = field(default_factory=dict)
+    analyses: Analyses = field(default_factory=Analyses)
     _holders: dict[int, Holder] = field(default_factory=dict)
 
     def agree_model(self, other_information: bool) -> None:
@@ -89,6 +91,9 @@ class ModelCoordinator:
         leader, questions = next(iter(self.texts)), list[Question]()
         for owner, model in models.items():
             questions += foreseen(owner, model, designs[model.entry], owner == leader, self.exact)
+            # In this round with or without a fit, so that a fit can follow in the same exchange.
+            if self.analyses.describe:
+                questions.append((owner, DescribeRows(self.analyses.describe.by)))
         self.executor.exchange(questions)
         with_effects = self._first.entry.group_effects != "none"
         self.specification.notes += what_was_withheld(models, with_effects)
@@ -189,7 +194,7 @@ class ModelCoordinator:
         priors = choose_priors(choice, list(designs.values()), formulas, path)
         for its_families, columns, centred in formulas:
             specification.warnings += check_stated(priors, its_families[0], columns, centred)
-        for name, other in self.other_priors.items():
+        for name, other in self.analyses.priors.items():
             path = f"analyses.priors.{name}"
             try:
                 for formula in formulas:

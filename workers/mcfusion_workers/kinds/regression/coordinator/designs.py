@@ -24,6 +24,7 @@ from mcfusion_workers.kinds.regression.coordinator.effect_values import values_o
 from mcfusion_workers.kinds.regression.coordinator.imputed import check_same_rows
 from mcfusion_workers.kinds.regression.coordinator.outcome_levels import agree_outcome_levels
 from mcfusion_workers.kinds.regression.coordinator.slips import find_slips, logicals
+from mcfusion_workers.kinds.regression.coordinator.subsets import review_subset
 from mcfusion_workers.kinds.regression.formula.design import Design
 from mcfusion_workers.kinds.regression.formula.expressions import (
     BASES,
@@ -109,6 +110,13 @@ class DesignPlanner:
         self.warnings += warnings
 
     def _count_rows(self, censuses: Mapping[int, Census]) -> None:
+        for index, text in {text.index: text for text in self.texts.values()}.items():
+            of_entry = [x for owner, x in censuses.items() if self.texts[owner].index == index]
+            notes, warnings = review_subset(text, of_entry)
+            self.notes += notes
+            self.warnings += warnings
+        # A table that the subset leaves out whole is no fault.
+        censuses = {k: x for k, x in censuses.items() if x.kept + x.dropped or not x.subset.outside}
         counts = list(censuses.values())
         self.warnings += review_counts([self.texts[x].index for x in censuses], counts)
         if weightless := sum(one.weightless for one in counts):

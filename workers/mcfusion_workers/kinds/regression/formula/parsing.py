@@ -24,6 +24,8 @@ from mcfusion_core.text import quoted, shown
 from mcfusion_workers.io.tables.table import loosely
 from mcfusion_workers.kinds.regression.formula.dialects import QUOTED, respelled
 from mcfusion_workers.kinds.regression.formula.expressions import (
+    BASES,
+    RESCALINGS,
     Expression,
     FormulaError,
     column,
@@ -145,6 +147,19 @@ def parse_model(
             for name in idle
         ),
     )
+
+
+def parse_subset(index: int, entry: RegressionEntry) -> Expression | None:
+    if entry.subset is None:
+        return None
+    try:
+        *left, text = _split(entry.subset)
+        test = parse_term(text)
+        if left or any(node.op in (*RESCALINGS, *BASES, *_SPECIAL, "C") for node in test.walk()):
+            raise FormulaError("must be a test of each row's own values, as in `age >= 50`")
+    except FormulaError as error:
+        raise InvalidInput(str(error), f"sub_posteriors[{index}].subset") from None
+    return test
 
 
 def _censored(family: Family, entry: RegressionEntry) -> Family:

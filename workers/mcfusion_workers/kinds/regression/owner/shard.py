@@ -38,6 +38,7 @@ from mcfusion_workers.kinds.regression.messages import (
     Regroup,
     ReleaseRows,
     ShardOwner,
+    SubsetCounts,
     SumGroups,
     SummariseColumn,
     TakeCensus,
@@ -56,6 +57,7 @@ from mcfusion_workers.kinds.regression.owner.outcome import read_weights, with_o
 from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 from mcfusion_workers.kinds.regression.owner.profile import checksums, profile_of
 from mcfusion_workers.kinds.regression.owner.rows import Rows
+from mcfusion_workers.kinds.regression.owner.subset import count_outside, passes
 from mcfusion_workers.kinds.regression.profiles import Checksums
 from mcfusion_workers.kinds.shards.owner import PieceOwner
 
@@ -91,7 +93,8 @@ class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
     def take_census(self, request: TakeCensus) -> Census:
         self.model = model = request.text.model
         self._text = request.text
-        frame, by_frame = self._read()
+        whole, by_frame = self._read_whole()
+        frame = self._in_subset(whole)
         self._check_levels(by_frame.loc[frame.index])
         complete, rows = self._usable(frame)
         self._rows = rows = replace(rows, frame=spilled_frame(rows.frame))
@@ -108,7 +111,23 @@ class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
             labels=[_labels(rows, node) for node in model.labelled if len(rows)],
             orders=[rows.stored_order(node) for node in model.labelled if len(rows)],
             profile=profile,
+            subset=self._count_outside(whole, frame),
         )
+
+    def _count_outside(self, whole: pd.DataFrame, inside: pd.DataFrame) -> SubsetCounts:
+        if (test := self._text.subset) is None:
+            return SubsetCounts()
+        usable = ~self._missing(whole[inside.columns]).any(axis=1) & (self._weights(whole) > 0)
+        left_out = usable & ~whole.index.isin(inside.index)
+        return count_outside(test, Rows(self.source, whole), left_out, self.min_cell)
+
+    def _weights(self, frame: pd.DataFrame) -> Vector:
+        """Unchecked, since the rows that are not fitted may have any."""
+        if not self.model.weights:
+            return np.ones(len(frame))
+        column = pd.to_numeric(frame[self.model.weights.key], errors="coerce")
+        weights: Vector = column.to_numpy(float, na_value=np.nan)
+        return weights
 
     def _check_levels(self, by_frame: pd.DataFrame) -> None:
         for name in by_frame:
@@ -227,17 +246,15 @@ class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
         frame, by_frame = self._read()
         model, rows = self.model, self._fitted(frame)
         missing = pd.DataFrame(self._missing(frame), frame.index, frame.columns)
-        weights = pd.Series(1.0, frame.index)
-        if model.weights:
-            weights = pd.to_numeric(frame[model.weights.key], errors="coerce").astype(float)
+        weights = self._weights(frame)
         # A row with a weight of zero stands for none, and one with no weight for one.
-        counted = (weights != 0).to_numpy()
+        counted = weights != 0
         no_groups = Categories([], np.zeros(counted.sum(), np.int64))
         share, shares = self.piece.share
         return FittedTable(
             site=self.piece.name.replace(f" {share + 1}/{shares}", ""),
             fitted=frame.index.isin(rows.frame.index)[counted],
-            weights=weights.where(weights > 0, 1.0).to_numpy()[counted],
+            weights=np.where(weights > 0, weights, 1.0)[counted],
             groups=categories_of(by_frame[by].loc[frame.index[counted]]) if by else no_groups,
             missing={
                 name: missing[node.key].to_numpy()[counted]
@@ -255,7 +272,17 @@ class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
         return rows
 
     def _read(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The model's columns by key, and those of the analyses by name."""
+        """The model's columns by key, in the subset; and those of the analyses by name."""
+        whole, by_frame = self._read_whole()
+        return self._in_subset(whole), by_frame
+
+    def _in_subset(self, whole: pd.DataFrame) -> pd.DataFrame:
+        if (test := self._text.subset) is None:
+            return whole
+        keys = [node.key for node in self.model.columns]
+        return whole.loc[passes(test, Rows(self.source, whole)), keys]
+
+    def _read_whole(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         frame, by_keys = self.take_frame(self._text.columns), self._text.by_keys
         by_frame = frame[list(by_keys)].rename(columns=by_keys)
         return with_open_ends(self.model, frame.drop(columns=list(by_keys))), by_frame
