@@ -51,6 +51,8 @@ class Check(StrEnum):
     PRIOR_IN_STUDIES = "prior-in-studies"
     PRIOR_CONFLICT = "prior-conflict"
     FAR_ZERO = "far-zero"
+    OVERDISPERSION = "overdispersion"
+    EXCESS_ZEROS = "excess-zeros"
     PROPORTIONAL_HAZARDS = "proportional-hazards"
 
     def finding(self, suspicion: str) -> str:

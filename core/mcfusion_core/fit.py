@@ -41,6 +41,7 @@ class Additions(TypedDict, total=False):
     fit_error: dict[str, float]
     groups: list[document.GroupEffect]
     influence: document.Influence
+    loo: document.Loo
     meta_analysis: document.MetaAnalysis
     sub_posteriors: list[document.SubPosteriorSummary]
     predictors: list[dict[str, JsonValue]]

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from mcfusion.api import check, compare, describe, fuse, keep_warm
     from mcfusion.client import Client
     from mcfusion.protocol import SubPosterior
+    from mcfusion.ranking import rank
     from mcfusion.result import Result
     from mcfusion_core.errors import FusionError, InvalidInput, WaitingForSites
     from mcfusion_core.job.schema import Job
@@ -27,6 +28,7 @@ __all__ = [
     "describe",
     "fuse",
     "keep_warm",
+    "rank",
 ]
 
 # Imported on first use, so that `mcfusion --help` and actors pay for none of them.
@@ -43,6 +45,7 @@ _HOMES = {
     "describe": "mcfusion.api",
     "fuse": "mcfusion.api",
     "keep_warm": "mcfusion.api",
+    "rank": "mcfusion.ranking",
 }
 
 

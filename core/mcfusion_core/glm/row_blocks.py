@@ -38,6 +38,10 @@ class Draws(NamedTuple):
     stream: Stream
     """For the effects of new groups, which are then the same at every owner."""
 
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.values.values())))
+
 
 @dataclass(frozen=True)
 class RowBlock:
@@ -95,6 +99,16 @@ class RowBlock:
 
 class ReadsRows(ABC):
     disclosure = Disclosure()
+    integrated_factor: str | None = None
+    """The one whose effects its likelihood integrates out."""
+
+    @abstractmethod
+    def group_likelihoods(self, draws: Draws) -> Iterator[tuple[str, Vector]]:
+        """Of each such group that it now holds: the label, and the log likelihood in full."""
+
+    @abstractmethod
+    def sample(self, draws: Draws) -> Iterator[RowBlock]:
+        """Of counts: some thousands of rows that it kept, predicted with their groups' effects."""
 
     @abstractmethod
     def blocks(self, draws: Draws) -> Iterator[RowBlock]:

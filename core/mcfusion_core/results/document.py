@@ -84,6 +84,37 @@ class Evidence(Record):
     """The Monte Carlo standard error of `log`."""
 
 
+class Loo(Record):
+    """Pareto-smoothed leave-one-out, of one row at a time or of one group."""
+
+    elpd: float
+    se: float
+    p_loo: float
+    high_k: int
+    """The rows or groups whose estimate is unreliable."""
+    high_k_withheld: list[str]
+    """Sites that have a few more of those, too few to count."""
+    factor: str | None
+    """In a mixed model, the one whose groups are left out."""
+    count: float
+    """Of the groups, or of the rows by weight."""
+    draws: int
+    mcse: float
+    """The Monte Carlo standard error of `elpd`."""
+    discrete: bool
+    digest: int
+    """Of the row numbers, outcomes and weights."""
+    bucket_rows: list[int]
+    bucket_signs: list[float]
+    bucket_sums: list[float]
+    """Of the elpd. Each unit has a fixed sign, and the root of its weight."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def unit(self) -> Literal["row", "group"]:
+        return "group" if self.factor else "row"
+
+
 class LeftOut(Record):
     """The answer without one sub-posterior. Lists follow `Influence.parameters`."""
 
@@ -216,6 +247,8 @@ class RunDescription(Record):
     agreement: Agreement = Field(default_factory=Agreement)
     evidence: Evidence | None = None
     """From `envelope` and `smc`. Null if the prior is improper, or any constant is unknown."""
+    loo: Loo | None = None
+    """If the job asks for it, once it is complete."""
     sub_posteriors: list[SubPosteriorSummary] = Field(default_factory=list)
     derived: dict[str, str] = Field(default_factory=dict)
     """The expression of each column that is computed from the others."""

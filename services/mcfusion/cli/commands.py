@@ -229,6 +229,20 @@ def influence(
     show_influence(read_document(folder), parameter)
 
 
+def rank(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of results.")],
+) -> None:
+    """Rank models of the same rows by leave-one-out, as CSV on standard output, the best first."""
+    from mcfusion import ranking
+    from mcfusion.cli.display import warn
+    from mcfusion.results.exports import as_text
+
+    table = ranking.rank(*folders)
+    table["result"] = table["result"].map(as_text)
+    table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    warn(table.attrs["warnings"])
+
+
 class Status(StrEnum):
     queued = "queued"
     running = "running"

@@ -9,6 +9,8 @@ from mcfusion_core.results.document import Summary, Table
 _MEANINGS = {
     "proportional-hazards": "Proportional hazards: a score test of whether each term's hazard "
     "ratio changes with the rank of time.",
+    "overdispersion": "Overdispersion: how many sds the counts' spread lies above the model's.",
+    "excess-zeros": "Excess zeros: how many sds the number of zeros lies above the model's.",
 }
 
 

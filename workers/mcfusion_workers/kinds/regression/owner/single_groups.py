@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,10 +38,14 @@ def log_likelihoods(
         values |= likelihood.effects_by_name(values)
         likelihood = likelihood.inner
     assert isinstance(likelihood, IntegratedLikelihood)
-    points = np.column_stack([values[name] for name in likelihood.description.parameters])
+    names = likelihood.description.parameters
+    points = np.column_stack([values[name] for name in names])
+    ungrouped = replace(
+        likelihood.description, parameters=names[: -len(likelihood.factor.parameters)]
+    )
     for position, label in enumerate(likelihood.groups.levels):
         group = likelihood.groups.between(position, position + 1)
-        alone = integrated_likelihood(likelihood.description, family, group)
+        alone = integrated_likelihood(ungrouped, family, group)
         if isinstance(alone, QuadratureLikelihood) and isinstance(likelihood, QuadratureLikelihood):
             alone.set_order(*likelihood.order)
         yield label, alone.log_density(points)
