@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -111,9 +112,10 @@ class FittedModel:
         eta = self.fixed_predictors(rows, block)
         for grouping, effects in self.effects.items():
             slopes = rows.slopes(grouping, block)
-            labels = rows.labels[grouping][block]
-            for level in set(labels.tolist()):
-                members = labels == level
+            by_level = defaultdict(list)
+            for row, level in enumerate(rows.labels[grouping][block].tolist()):
+                by_level[level].append(row)
+            for level, members in by_level.items():
                 eta[:, members] += self.family.group_shifts(slopes[members], effects.of(level))
         return eta
 
