@@ -25,7 +25,10 @@ from mcfusion_core.results.document import Table
 from mcfusion_core.text import listed, natural_order, quoted
 
 _FIELD = "analyses.effects"
-_SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 2.0, 50, 4_000
+_SECONDS, _MOST_DRAWS = 2.0, 4_000
+# Draws beyond the number of parameters, that show whether an average is linear in them; and the
+# number that gives a fair interval by itself.
+_SPARE_DRAWS, _ENOUGH_DRAWS = 25, 400
 _MOST_SUBGROUPS, _MOST_SETTINGS = 50, 50
 # A slope is taken over two steps, and believed if they agree to this share of its sd.
 _STEPS, _AGREEMENT = (1, 16), 0.02
@@ -207,8 +210,12 @@ def _affordable_draws(fit: Fit, grouped: bool) -> int:
     rows = sum(fit.problem.descriptions[owner].rows or 0 for owner in fit.row_owners)
     columns = fit.problem.specification.effect_values.values()
     settings = sum(len(one.levels) or len(one.grid) + 1 + len(_STEPS) for one in columns)
-    each = Work(values=rows * settings * (12 if grouped else 1))
-    return affordable(_SECONDS, each.nanoseconds, _FEWEST_DRAWS, _MOST_DRAWS)
+    is_categorical = fit.problem.specification.predictors[0]["family"] == "categorical"
+    # The work of a quadrature over the groups, which then has several dimensions.
+    nodes = (200 if is_categorical else 12) if grouped else 1
+    each = Work(values=rows * settings * nodes)
+    fewest = min(len(fit.columns.shared) + 1 + _SPARE_DRAWS, _ENOUGH_DRAWS)
+    return affordable(_SECONDS, each.nanoseconds, fewest, _MOST_DRAWS)
 
 
 def _too_many(by: str | None) -> InvalidInput:
@@ -226,6 +233,7 @@ class _Tables:
         self.curves: Table = []
         self.warnings: list[str] = []
         self._notes, problem = notes, fit.problem
+        self._at_sites = bool(problem.specification.sites)
         points = fit.first_draws[:_MOST_DRAWS, problem.space.columns(fit.columns.shared)]
         scaled = (points - points.mean(0)) / np.where(points.std(0) > 0, points.std(0), 1)
         self._regressors = np.column_stack([np.ones(len(points)), scaled])
@@ -245,6 +253,8 @@ class _Tables:
             cells = {k: x for k, part in parts.items() for x in part.cells if x.level == level}
             lacking = [name for name in withholders if name not in cells]
             notes = [f"Without any rows that {listed(lacking)} withheld."] if lacking else []
+            if request.values.levels and any(map(self._is_coarse, cells.values())):
+                notes.append("A site's rounding blurs the values, but not their differences.")
             weights = np.array([cell.weight for cell in cells.values()])
             pooled = np.average([cell.means for cell in cells.values()], axis=0, weights=weights)
             means, slopes = np.split(pooled, [request.settings])
@@ -252,6 +262,11 @@ class _Tables:
             subgroup = (by, level) if by and level is not None else None
             for k, outcome in enumerate(outcomes or [None]):
                 self._add_rows(request, subgroup, outcome, means[..., k], slopes[..., k], notes)
+
+    def _is_coarse(self, cell: Cell) -> bool:
+        """As for an outcome whose mean is thousands of times its standard error."""
+        first = cell.means[0, :, 0]
+        return self._at_sites and len(np.unique(first)) < min(12, len(first) / 4)
 
     def _add_rows(
         self,
@@ -271,6 +286,9 @@ class _Tables:
             quantities = {"slope": None}
             notes.append("It has no slope, since the model jumps or turns vertical; see its curve.")
         quantities = {name: x if x is None else self._extended(x) for name, x in quantities.items()}
+        used = min(len(self._regressors if x is None else x) for x in quantities.values())
+        if used < min(_ENOUGH_DRAWS, len(self._regressors)):
+            notes.append(f"To save time only {used} draws were used, so intervals are rough.")
         self.effects += effect_rows(quantities, request.of, by, None, outcome, " ".join(notes))
         column, level = by or (None, None)
         place = {"of": request.of, "by": level, "by_column": column, "outcome": outcome}
@@ -282,7 +300,7 @@ class _Tables:
     def _extended(self, averages: Vector) -> Vector:
         """To all the draws, if it is as good as linear in them, as it is with many rows."""
         count, (total, width) = len(averages), self._regressors.shape
-        if count == total or count < width + 20 or not np.isfinite(averages).all():
+        if count == total or count < width + _SPARE_DRAWS or not np.isfinite(averages).all():
             return averages
         fitted: Vector = self._regressors @ np.linalg.lstsq(self._regressors[:count], averages)[0]
         error = np.linalg.norm(averages - fitted[:count]) / np.sqrt(count - width)

@@ -11,7 +11,7 @@ from scipy.special import ndtri, roots_hermitenorm
 
 from mcfusion_core.numerics.arrays import Matrix, Vector
 
-_MOST_NODES, _LOG2_POINTS = 80, 7
+_MOST_NODES, _LOG2_POINTS = 80, 5
 
 
 def nodes_needed(spreads: Sequence[Matrix]) -> int:

@@ -88,6 +88,8 @@ def cell(row: Mapping[str, str | int | float | None], column: str) -> str:
     value, sd = row[column], row.get("sd")
     if isinstance(value, float) and isinstance(sd, float) and column in _ESTIMATES and sd:
         return rounded(value, sd, digits=2)
+    if isinstance(value, float) and column == "mcse":
+        return rounded(value, digits=2)
     return described(value)
 
 

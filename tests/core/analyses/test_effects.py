@@ -99,7 +99,7 @@ def test_few_draws_are_extended_only_where_the_average_is_linear(monkeypatch):
     pd.testing.assert_frame_equal(table(fit(*arguments)), whole, rtol=1e-4)
     curved = fit("died ~ age", [{"of": "age"}], ROWS[:25])
     row = table(curved, "effect_curves").iloc[0]
-    assert row.mcse == pytest.approx(row.sd / 50**0.5)
+    assert row.mcse == pytest.approx(row.sd / 28**0.5)
 
 
 def test_intervals_cover_the_rows_own_average_risk():

@@ -37,7 +37,8 @@ def view(summary: Summary) -> list[View] | None:
         known = [row for row in rows if row["mean"] is not None]
         timed = rows[0]["time"] is not None
         if points := curves.get((of, by)):
-            plots = _plots(points, "value", of, "Average risk" if timed else "Average outcome")
+            y_label = "Average risk" if timed else "Average outcome"
+            plots = _plots(points, "value", summary.label(of), y_label)
         else:
             values = [row for row in known if timed and not _is_contrast(row, known)]
             plots = _plots(values, "time", "Time", "Average risk")
