@@ -5,6 +5,7 @@ import re
 import runpy
 import sys
 
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -59,7 +60,11 @@ def test_the_recipes(tmp_path):
     follow("docs/recipes.md", tmp_path)
     found = {folder.name: result_in(folder)["guarantee"] for folder in (tmp_path / "out").iterdir()}
     exact = dict.fromkeys(["flights", "schools", "survival", "bcg", "latitude", "experts"], "exact")
-    assert found == exact | {"sites": "approximate"}
+    assert found == exact | {"sites": "approximate", "breast": "exact"}
+    tables = result_in(tmp_path / "out" / "breast")["tables"]
+    assert tables["describe"][0]["n"] == len(pd.read_csv(ROOT / "examples/data/breast.csv"))
+    (difference,) = (x for x in tables["effects"] if (x["time"], x["quantity"]) == (5, "1 - 0"))
+    assert -0.2 < difference["2.5%"] < difference["97.5%"] < 0 and tables["survival"]
 
 
 @pytest.mark.parametrize("name", ["quartic", "districts", "bcg", "experts", "two-views"])

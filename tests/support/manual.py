@@ -62,11 +62,20 @@ def _shell(script):
     return printed
 
 
+def _answering_here(real_run, command, **options):
+    """A site answers in every round, and a process for each would take seconds."""
+    if command[:3] != ["mcfusion", "site", "answer"]:
+        return real_run(command, **options)
+    _shell(shlex.join(command))
+    return subprocess.CompletedProcess(command, 0)
+
+
 def _python(code, variables):
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
         for name, function in inspect.getmembers(mcfusion, inspect.isfunction):
             if "local" in inspect.signature(function).parameters:
                 patch.setattr(mcfusion, name, partial(function, local=True))
         patch.setenv("PATH", PATH)
+        patch.setattr(subprocess, "run", partial(_answering_here, subprocess.run))
         exec(code, variables)
     return out.getvalue()

@@ -31,7 +31,8 @@ class View(NamedTuple):
 
 
 def view(summary: RunDescription) -> View | None:
-    rows: list[Row] = summary.tables.get("describe", [])
+    table: list[Row] = summary.tables.get("describe", [])
+    rows = [row for row in table if row["variable"] != row["by"]]
     if not rows:
         return None
     sites = [*dict.fromkeys(row["site"] for row in rows)]
