@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Set READY to nothing to use an environment that you have filled yourself.
 READY ?= $(VENV)/.installed
+TESTS ?= --ignore tests/deploy
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install demo test test-libraries sweep lint bench paper schema clean
+.PHONY: install demo test test-deploy test-libraries sweep lint bench paper schema clean
 
 install: $(READY)
 
@@ -14,6 +15,9 @@ demo: $(READY)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 $(TESTS)
+
+test-deploy: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 tests/deploy
 
 test-libraries: test-in-numpyro test-in-pymc
 
