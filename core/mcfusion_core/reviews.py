@@ -57,10 +57,6 @@ class Reviewer:
     def _usual_draws(self) -> int:
         return USUAL_DRAWS
 
-    @property
-    def _draws_of_problem(self) -> Matrix:
-        return self._draws
-
     def plan_at(self, position: Position) -> Plan:
         return self._with(self._early or self._plan, self._sampler.interim(position))
 
@@ -93,8 +89,12 @@ class Reviewer:
         return replace(findings, ess=self._columns.effective_sizes(findings.ess)).added_to(plan)
 
     def _analysed(self, plan: Plan, modules: list[ModuleType], final: bool) -> Plan:
+        return self._analysed_at(self._draws, plan, modules, final)
+
+    def _analysed_at(
+        self, draws: Matrix, plan: Plan, modules: list[ModuleType], final: bool
+    ) -> Plan:
         """They run in lockstep, so all together take as many rounds as the longest."""
-        draws = self._draws_of_problem
         fit = Fit(self._problem, plan, self._columns, self._sampler.guarantee, draws)
         calls = [partial(_attempt, module, fit) for module in modules]
         shared = partial(_expand, fit, fit.row_owners if final else [])

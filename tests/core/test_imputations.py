@@ -75,6 +75,28 @@ def test_the_spread_between_copies_follows_rubins_rules():
     assert any("impute 20 copies" in warning for warning in summary.warnings)
 
 
+def test_an_average_effect_takes_each_draw_over_its_own_copy():
+    analyses = {"effects": [{"of": "g", "by": "h"}]}
+    run = fuse(imputed("y ~ x + g", shards=2), draws=400, analyses=analyses)
+    level, rows = ROWS.h[0], TABLE[TABLE.h == ROWS.h[0]]
+    means = np.tile(rows.groupby(".imp").x.mean()[1:], 400 // COPIES)
+    truth = run.draws["Intercept"] + run.draws["x"] * means
+    row = next(x for x in run.summary.tables["effects"] if (x["by"], x["quantity"]) == (level, "a"))
+    assert (row["mean"], row["sd"]) == pytest.approx((truth.mean(), truth.std(ddof=1)))
+
+
+def test_a_subset_may_depend_on_imputed_values():
+    run = fuse(imputed("y ~ x", subset="x > 0"), draws=40)
+    assert run.summary.sub_posteriors[0].rows == (TABLE[TABLE[".imp"] == 1].x > 0).sum()
+
+
+def test_sites_are_refused_before_any_request():
+    at_sites = imputed("y ~ x", sites=["hull", "leeds"]) | {"table": "people"}
+    del at_sites["data"]
+    with pytest.raises(InvalidInput, match="job with `sites`"):
+        load(parse_job({"sub_posteriors": [at_sites]}), LocalExecutor())
+
+
 def test_identical_copies_have_the_design_priors_and_notes_of_one(tmp_path):
     rows = ROWS[["y", "x", "z", "g"]]
     parts = [rows.assign(**{".imp": float(k), ".id": rows.index + 1}) for k in range(4)]

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -189,8 +191,13 @@ def analyse(fit: Fit) -> Additions:
         AverageOutcomes(draws, of, specification.effect_values[of], by)
         for of, by in subgroups.items()
     ]
-    replies = iter(problem.executor.exchange([(k, x) for x in requests for k in fit.row_owners]))
-    names = [problem.descriptions[owner].name for owner in fit.row_owners]
+    if problem.copies:
+        names, calls = ["all"], (partial(_over_copies, fit, request) for request in requests)
+        replies = iter(problem.executor.together(*calls))
+    else:
+        names = [problem.descriptions[owner].name for owner in fit.row_owners]
+        questions = [(owner, request) for request in requests for owner in fit.row_owners]
+        replies = iter(problem.executor.exchange(questions))
     tables = _Tables(fit, [_GROUPS] if grouped else [])
     for request in requests:
         by_owner = [next(replies) for _ in names]
@@ -198,6 +205,42 @@ def analyse(fit: Fit) -> Additions:
             tables.add(request, by, dict(zip(names, parts, strict=True)))
     found = {"effects": tables.effects, "effect_curves": tables.curves}
     return {"tables": {k: rows for k, rows in found.items() if rows}, "warnings": tables.warnings}
+
+
+def _over_copies(fit: Fit, request: AverageOutcomes) -> list[Averages]:
+    """As one owner would answer. Each draw is averaged over the rows of its own imputed copy."""
+    copies, asked = fit.problem.copies, len(next(iter(request.draws.values.values())))
+    turns = min(max(asked // len(copies), 2), len(fit.first_draws) // len(copies))
+    draws = fit.for_owners(turns * len(copies))
+
+    def ask(number: int) -> list[list[Averages]]:
+        values = {name: x[number :: len(copies)].copy() for name, x in draws.values.items()}
+        share = replace(request, draws=draws._replace(values=values))
+        return copies[number].executor.ask(fit.row_owners, share)
+
+    replies = fit.problem.executor.together(*(partial(ask, k) for k in range(len(copies))))
+    return [
+        _interleaved([[reply[position] for reply in copy] for copy in replies], by)
+        for position, by in enumerate(request.by)
+    ]
+
+
+def _interleaved(copies: Sequence[Sequence[Averages]], by: str | None) -> Averages:
+    """Given each copy's averages at each of its owners."""
+    cells = [[cell for part in copy for cell in part.cells] for copy in copies]
+    mixed = []
+    for level in {cell.level for cell in chain.from_iterable(cells)}:
+        alike = [[cell for cell in copy if cell.level == level] for copy in cells]
+        if not all(alike):
+            raise InvalidInput(
+                f"some imputed copies have no row whose {quoted(str(by))} is {quoted(str(level))}; "
+                "add a column that groups its rare levels",
+                _FIELD,
+            )
+        means = [np.average([x.means for x in one], 0, [x.weight for x in one]) for one in alike]
+        settings, _, outcomes = means[0].shape
+        mixed.append(Cell(level, 1.0, np.stack(means, axis=2).reshape(settings, -1, outcomes)))
+    return Averages(mixed, False, max((part.outcomes for part in copies[0]), key=len))
 
 
 def _subgroups(analyses: Analyses) -> dict[str, list[str | None]]:

@@ -45,7 +45,7 @@ def reported_problem(job: Job, copies: Sequence[Problem]) -> Problem:
         replace(alike[0], digest="".join(one.digest for one in alike))
         for alike in zip(*(copy.descriptions for copy in copies), strict=True)
     ]
-    return replace(copies[0], job=job, descriptions=descriptions)
+    return replace(copies[0], job=job, descriptions=descriptions, copies=copies)
 
 
 def _renumbered(by_owner: Mapping[int, T], owners: Sequence[int]) -> dict[int, T]:

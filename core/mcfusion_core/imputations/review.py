@@ -7,9 +7,8 @@ from types import ModuleType
 
 import numpy as np
 
-from mcfusion_core.analyses import agreement, influence
+from mcfusion_core.analyses import agreement, effects, influence
 from mcfusion_core.fit import USUAL_DRAWS
-from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.results.document import Influence, Plan, Table
 from mcfusion_core.reviews import Reviewer
 from mcfusion_core.runtime.sampler import Findings
@@ -27,16 +26,14 @@ class MixtureReviewer(Reviewer):
     def _usual_draws(self) -> int:
         return USUAL_DRAWS * min(self._problem.specification.copy_count, 10)
 
-    @property
-    def _draws_of_problem(self) -> Matrix:
-        return self._draws[:: self._problem.specification.copy_count].copy()
-
     def _analysed(self, plan: Plan, modules: list[ModuleType], final: bool) -> Plan:
         if not final:
             return plan
-        # These two would report one copy's estimates as if they were the answer's.
-        checks = [module for module in modules if module not in (agreement, influence)]
-        plan = super()._analysed(plan, checks, final)
+        # On one copy, these would report its estimates as if they were the answer's.
+        checks = [module for module in modules if module not in (agreement, effects, influence)]
+        of_first_copy = self._draws[:: len(self._problem.copies)].copy()
+        plan = self._analysed_at(of_first_copy, plan, checks, final)
+        plan = self._analysed_at(self._draws, plan, [effects], final=False)
         if len(self._problem.descriptions) > 1:
             plan = plan.model_copy(update={"influence": Influence(warnings=[_NO_INFLUENCE])})
         return self._with_spread(plan)

@@ -106,6 +106,8 @@ class Problem:
     """One factor that stands as the target, in place of the whole product."""
     search_seconds: float = math.inf
     """The nominal time that one search for bounds on an expression may take."""
+    copies: Sequence[Problem] = ()
+    """Under multiple imputation, each copy's. This one then has the first copy's owners."""
 
     @cached_property
     def product(self) -> Product:

@@ -27,7 +27,7 @@ def check_imputed_job(job: Job) -> None:
                 "one study for each copy, and pool equal numbers of their draws",
                 f"{path}.imputation_column",
             )
-        if asked := [name for name, value in job.analyses if value]:
+        if asked := [name for name, value in job.analyses if value and name != "effects"]:
             raise InvalidInput(
                 "cannot be used with `imputation_column`, since each copy has its own rows and "
                 "posterior; remove it, or ask for it in a job on one copy",
