@@ -2,6 +2,7 @@
 
 import io
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,10 @@ from typer.testing import CliRunner
 
 import mcfusion
 from mcfusion.cli import app
+from mcfusion_core.analyses.describe.site_figures import DescribeRows
 from mcfusion_core.errors import InvalidInput
+from mcfusion_core.glm.disclosure import Disclosure
+from mcfusion_core.glm.fitted_table import Categories, FittedTable
 from support.sites import Consortium, patients, seeded_secrets
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Dd]ropped")
@@ -155,3 +159,13 @@ def test_a_rare_group_keeps_its_label_at_the_site_and_a_policy_covers_the_column
     assert rows["", "some"] == 138 and rows[[("", "none"), ("york", "none")]].isna().all()
     with pytest.raises(InvalidInput, match="does not offer `kin`"):
         described_at(Consortium(tmp_path / "strict", tables, {"columns": ["died", "age"]}), study)
+
+
+def test_few_open_ends_cannot_be_had_from_the_count_of_the_others():
+    upper, everyone = np.append(np.arange(38.0), [np.nan] * 2), np.ones(40, bool)
+    groups = Categories([], np.zeros(40, int))
+    table = FittedTable("a", everyone, np.ones(40), groups, {"up": ~everyone}, {"up": upper}, {})
+    for min_cell, is_given in [(2, True), (5, False)]:
+        owner = SimpleNamespace(fitted_table=lambda _: table, disclosure=Disclosure(min_cell))
+        (spread,) = DescribeRows(None).answer(owner).variables[-1].spreads[""]
+        assert (spread is not None) == is_given

@@ -103,8 +103,13 @@ class _Describer:
 
     def _numbers(self, values: Vector) -> dict[str, list[Spread | None]]:
         present = ~np.isnan(values)
-        parts = [np.flatnonzero(present), *(rows[present[rows]] for rows in self._members)]
-        safe = [self._is_safe(values[rows], self._weights[rows]) for rows in parts]
+        wholes = [np.arange(len(values)), *self._members]
+        parts = [rows[present[rows]] for rows in wholes]
+        safe = [
+            self._is_safe(values[rows], self._weights[rows])
+            and not self._disclosure.hides(len(whole) - len(rows))
+            for whole, rows in zip(wholes, parts, strict=True)
+        ]
         spreads = [_spread(values[rows], self._weights[rows]) for rows in parts[:-1]]
         return {"": _released(spreads, overall=safe[0], by_group=all(safe))}
 
