@@ -142,7 +142,7 @@ class _Tracer:
 
     def traced(self) -> Traced:
         every, fitted = np.ones(len(self._sizes), bool), self._averager.sums(lambda block: {})
-        curves, baselines = [], {}
+        curves, baselines = list[Curve](), {}
         for stratum, cells in self._large(self._strata, every).items():
             self._known[stratum] = self._times_of(stratum, cells)
             curves += self._curves(stratum, cells, fitted)
@@ -240,7 +240,7 @@ class _Tracer:
         self, effect: int, level: str, cells: Mask, sums: list[Matrix | None], slopes: Matrix | None
     ) -> Average:
         never = np.zeros(len(self._grid.stated), bool)
-        known = np.array([self._known.get(x, never) for x in self._strata[cells]]).all(0)
+        known = np.logical_and.reduce([self._known.get(x, never) for x in self._strata[cells]])
         *means, slope = (x if x is None else self._mean(x, cells, known) for x in (*sums, slopes))
         return Average(effect, level, self._weight(cells), means, slope, known)
 
