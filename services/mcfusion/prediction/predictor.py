@@ -113,7 +113,7 @@ class Predictor:
                 f"{most_returned // width:,} rows at a time",
                 "draws",
             )
-        notes, warnings = self._remarks(rows)
+        notes, warnings = self._remarks(rows, bool(risks and risks.baselines))
         baseline = None if risks else self._baseline(rows, reference, warnings)
         if risks:
             explain_risks(risks, rows, notes, warnings)
@@ -225,7 +225,7 @@ class Predictor:
             values = drawn[..., None] == np.arange(levels) if levels else drawn
         return np.ascontiguousarray(np.moveaxis(values, 0, -1), dtype=float)
 
-    def _remarks(self, rows: NewRows) -> tuple[list[str], list[str]]:
+    def _remarks(self, rows: NewRows, with_baselines: bool) -> tuple[list[str], list[str]]:
         notes, warnings, approximated = list(rows.notes), list(rows.warnings), 0
         if self._summary.stop_reason:
             warnings.append(self._summary.stop_reason.warning)
@@ -248,6 +248,11 @@ class Predictor:
             warnings.append(
                 "The effects of different grouping factors were taken as independent given the "
                 f"shared parameters, which can make intervals far too wide; {cure}"
+            )
+        elif approximated and with_baselines:
+            warnings.append(
+                "Known groups' effects were drawn again apart from the baseline hazard, which can "
+                f"make these risks' intervals far too wide; {cure}"
             )
         elif approximated:
             notes.append(f"Known groups' effects were drawn again from their summaries; {cure}")

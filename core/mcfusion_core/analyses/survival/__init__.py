@@ -87,12 +87,13 @@ def analyse(fit: Fit) -> Additions:
     by_name = {names[owner]: reply for owner, reply in replies.items()}
     for effect in (k for k, one in enumerate(effects) if one not in effects[:k]):
         tables.add_effect(effect, by_name)
+    notes, warnings = _gaps(by_name, curves)
     risks = StoredRisks.of(grid, baselines).model_dump(mode="json")
     return {
         "tables": dict(tables.tables),
         "assumptions": [_GAMMA] if is_cox else [],
-        "notes": [f"Curves and risks rest on the first {draw_count:,} draws."],
-        "warnings": _warnings(by_name, curves),
+        "notes": [f"Curves and risks rest on the first {draw_count:,} draws.", *notes],
+        "warnings": warnings,
         "predictors": [model | {"risks": risks} for model in fit.plan.predictors],
     }
 
@@ -112,15 +113,22 @@ def _draw_count(fit: Fit, rows: int) -> int:
     return min(affordable, most, len(fit.first_draws))
 
 
-def _warnings(replies: Mapping[str, Traced], curves: Sequence[Curve]) -> list[str]:
-    if sites := [name for name, reply in replies.items() if reply.withheld]:
-        return [
-            f"Some survival figures are empty or absent, since {listed(sites)} withheld those that "
-            "rest on too few rows or events; ask for fewer `times`, further apart, or fewer groups."
-        ]
-    if not all(curve.known.all() for curve in curves):
-        return [
-            "Some of `survival.times` lie beyond a stratum's follow-up, where a Cox model says "
-            "nothing, so their risks are empty; choose earlier times, in the units of the data."
-        ]
-    return []
+def _gaps(replies: Mapping[str, Traced], curves: Sequence[Curve]) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the figures that are empty."""
+    sites = [name for name, reply in replies.items() if reply.withheld]
+    note = (
+        f"Some survival figures are empty or absent, since {listed(sites)} withheld those that "
+        "would give away a small count."
+    )
+    if all(curve.known.all() for curve in curves):
+        return [note] if sites else [], []
+    warning = (
+        "Some risks are empty, since their time lies beyond a stratum's follow-up, where a Cox "
+        "model says nothing; choose earlier `survival.times`, in the units of the data."
+    )
+    if sites:
+        warning = (
+            "Some risks are empty, since a site withheld a time with few events or has no "
+            "follow-up that long; choose `survival.times` that are earlier, or further apart."
+        )
+    return [note] if sites else [], [warning]

@@ -16,6 +16,9 @@ from mcfusion_core.results.contrasts import effect_rows, figures, with_contrasts
 from mcfusion_core.results.document import Table
 from mcfusion_core.text import listed, natural_order
 
+_NO_BASELINE = "A baseline is withheld at this time, or its follow-up has ended."
+_NO_SLOPE = "It has no slope, since the model jumps; see its curve."
+
 
 @dataclass
 class Tables:
@@ -89,10 +92,15 @@ class Tables:
             if values.levels:
                 first, *differences = (x[:, k, t] for x in means)
                 levels = [first, *(first + x for x in differences)]
-                known = [x if np.isfinite(x).all() else None for x in levels]
-                quantities = with_contrasts(dict(zip(values.levels, known, strict=True)))
+                quantities = with_contrasts(dict(zip(values.levels, levels, strict=True)))
+            remark = note if values.levels or values.step else _NO_SLOPE
+            if not all(part.known[t] for part in parts):
+                labels = (
+                    with_contrasts(dict.fromkeys(values.levels)) if values.levels else ["slope"]
+                )
+                quantities, remark = dict.fromkeys(labels), _NO_BASELINE
             name = "restricted_mean_effects" if k < 0 else "effects"
-            self.tables[name] += effect_rows(quantities, effect.of, by, time, cause, note)
+            self.tables[name] += effect_rows(quantities, effect.of, by, time, cause, remark)
             if k >= 0 and values.grid:
                 place = {"of": effect.of, "by": level or None, "by_column": effect.by}
                 self.tables["effect_curves"] += [

@@ -27,6 +27,7 @@ from mcfusion_workers.kinds.regression.owner.rows import Rows
 # Beyond this a float no longer counts in ones.
 _LARGEST_WEIGHT = 2.0**53
 _ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f"}
+_COMPETING = ", or list competing risks under `causes`"
 _SIDES = {"left": -1, "none": 0, "right": 1, "-1": -1, "0": 0, "1": 1}
 
 
@@ -37,7 +38,7 @@ def read_outcome(model: RegressionModel, design: Design, rows: Rows) -> tuple[Nu
         return kind(rows.input(design, node).astype(float)), []
     if isinstance(model.family, Cox) and model.family.causes:
         return _survival(model, rows, _causes(model.family, node, rows)), []
-    values, notes = _values(node, rows)
+    values, notes = _values(node, rows, _COMPETING if model.family.is_partial else "")
     outcome: Numbers
     if issubclass(kind, Survival):
         node, outcome = model.times[-1], _survival(model, rows, values)
@@ -74,7 +75,7 @@ def read_weights(model: RegressionModel, rows: Rows) -> Vector:
 def _survival(model: RegressionModel, rows: Rows, event: Vector) -> Survival:
     test = f"{model.outcome.text} == 0" if means_censored(model.outcome.text) else "status == 2"
     cure = f"say which value is the event, as in {quoted(f'Surv(time, {test})')}"
-    cure += ", or list competing risks under `causes`" if model.family.is_partial else ""
+    cure += _COMPETING if model.family.is_partial else ""
     demand = f"is not 0 (censored) or 1 (an event); {cure}"
     codes = range(model.family.predictor_count + 1)
     rows.require(np.isin(event, codes), event, model.outcome, demand)
@@ -97,7 +98,6 @@ def _causes(family: Cox, node: Expression, rows: Rows) -> Vector:
     known = dict.fromkeys(none, 0) | {cause: k + 1 for k, cause in enumerate(family.causes)}
     known = {canonical_label(label): number for label, number in known.items()}
     labels = rows.categories(Expression("C", (node,), (), node.text))
-    labels = labels.rename_categories(canonical_label) if not rows.is_text(node) else labels
     numbers = [known.get(canonical_label(label), np.nan) for label in labels.categories]
     causes: Vector = np.array(numbers, float)[labels.codes]
     demand = f"is not among `causes`, nor {quoted(none[0])}; add it there, or name it as `censored`"
@@ -176,7 +176,7 @@ def _counts(rows: Rows, node: Expression, values: Vector) -> Vector:
     return values
 
 
-def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:
+def _values(node: Expression, rows: Rows, other_cure: str) -> tuple[Vector, list[str]]:
     if not len(rows) or node.op != "column":
         return rows.numbers(node), []
     if not rows.is_text(node):
@@ -192,7 +192,8 @@ def _values(node: Expression, rows: Rows) -> tuple[Vector, list[str]]:
         np.isin(words, list(pairs))[labels.codes],
         labels,
         node,
-        f'is not a number, yes or no; correct it, or name the event: `{node.value} == "..."`',
+        f'is not a number, yes or no; correct it, or name the event: `{node.value} == "..."`'
+        + other_cure,
     )
     ones = np.array([pairs[word] == word for word in words], dtype=float)
     answers = sorted({pairs[word] for word in words} - {"1"})
