@@ -23,9 +23,9 @@ from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.results.document import ModelCheck
 from mcfusion_core.text import listed
 
-# Of a job's tests together. With few events the statistic's tail is heavier than a chi-square's,
-# so this is well below the one job in a hundred that may be warned falsely.
-_LEVEL = 0.001
+# Of a job's tests together. The statistic's tail is heavier than a chi-square's, and much so with
+# few events, so these are well below the one job in a hundred that may be warned falsely.
+_LEVEL, _LEVEL_IF_FEW, _FEW_EVENTS = 1e-3, 1e-5, 100
 # A direction with less than this share of its information left is lost in rounding error.
 _TINY = 1e-8
 
@@ -36,6 +36,7 @@ class TrendScores(NamedTuple):
     """Of β and of θ."""
     information: Cube
     """The sum over events of the risk set's covariance times 1, g and g²."""
+    events: float
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class ScoreTrends(SiteRequest[TrendScores | None]):
             scores.append((rows.events * of_rows**power) @ rows.design - loss.gradient)
             information.append(loss.hessian)
         names = likelihood.description.parameters
-        return TrendScores(names, np.array(scores[:2]), np.array(information))
+        return TrendScores(names, np.array(scores[:2]), np.array(information), float(rows.events.sum()))
 
 
 def _ranks(y: StratifiedSurvival, weight: Vector) -> Vector:
@@ -91,6 +92,8 @@ def analyse(fit: Fit) -> Additions:
     for model in problem.specification.predictors:
         terms |= cast(dict[str, str], model.get("terms", {}))
     tests = _tests([*filter(None, replies)], terms)
+    few = sum(reply.events for reply in replies if reply) < _FEW_EVENTS
+    level = _LEVEL_IF_FEW if few else _LEVEL
     checks = [
         ModelCheck(
             check=Check.PROPORTIONAL_HAZARDS.value,
@@ -98,7 +101,7 @@ def analyse(fit: Fit) -> Additions:
             statistic=statistic,
             df=df,
             p=(p := float(chdtrc(df, statistic))),
-            rejected=p < _LEVEL / len(tests),
+            rejected=p < level / len(tests),
         )
         for term, (statistic, df) in tests.items()
     ]
