@@ -66,7 +66,9 @@ class ScoreTrends(SiteRequest[TrendScores | None]):
             scores.append((rows.events * of_rows**power) @ rows.design - loss.gradient)
             information.append(loss.hessian)
         names = likelihood.description.parameters
-        return TrendScores(names, np.array(scores[:2]), np.array(information), float(rows.events.sum()))
+        return TrendScores(
+            names, np.array(scores[:2]), np.array(information), float(rows.events.sum())
+        )
 
 
 def _ranks(y: StratifiedSurvival, weight: Vector) -> Vector:
