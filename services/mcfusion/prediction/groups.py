@@ -147,7 +147,9 @@ def unsteady_moments(
         new = np.array([not one.knows(level) for level in rows.labels[grouping][block]])
         slopes = rows.slopes(grouping, block)[new]
         for column in np.moveaxis(one.roots, 2, 0):
-            variances[:, new] += (column @ slopes.T) ** 2
+            # With several causes their variances are added, which errs towards caution.
+            by_cause = column.reshape(len(column), -1, slopes.shape[1])
+            variances[:, new] += ((by_cause @ slopes.T) ** 2).sum(1)
         reach[new] = np.maximum(reach[new], np.linalg.norm(slopes, axis=1))
     unsteady, new, powers = np.zeros((count, 2), bool), reach > 0, np.array([1, 2])
     tail = np.sort(variances[:, new], axis=0)[int((1 - _TAIL) * len(variances)) :, :, None]

@@ -62,6 +62,7 @@ class Tables:
                         "events": seen and count(seen.events[k], seen.has_events, t),
                         "observed": risk if cause or risk is None else 1 - risk,
                         **figures(fitted[:, k, t] if cause else 1 - fitted[:, k, t]),
+                        "by_column": self.request.by,
                     }
                 )
         for t, time in enumerate(self.times.tolist()):

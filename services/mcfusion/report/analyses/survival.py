@@ -26,12 +26,13 @@ def view(summary: Summary) -> Curves | None:
     for row in rows:
         panels[", ".join(str(row[key]) for key in ("stratum", "cause") if row[key])].append(row)
     groups = [*dict.fromkeys(row["group"] for row in rows)]
-    plots = [_plot(title, panels[title], groups) for title in [*panels][:_MOST_PLOTS]]
+    by = summary.label(str(rows[0]["by_column"]))
+    plots = [_plot(title, panels[title], by, groups) for title in [*panels][:_MOST_PLOTS]]
     means = (summary.tables.get(x, []) for x in ("restricted_means", "restricted_mean_effects"))
     return Curves(plots, rows, next(means), next(means), bool(rows[0]["cause"]))
 
 
-def _plot(title: str, rows: Table, groups: list[str | int | float | None]) -> SeriesPlot:
+def _plot(title: str, rows: Table, by: str, groups: list[str | int | float | None]) -> SeriesPlot:
     start, series = (0.0 if rows[0]["cause"] else 1.0), []
     for colour, group in enumerate(groups):
         if chosen := [row for row in rows if row["group"] == group]:
@@ -40,7 +41,7 @@ def _plot(title: str, rows: Table, groups: list[str | int | float | None]) -> Se
                 [start, *(row[key] for row in chosen)]
                 for key in ("mean", "2.5%", "97.5%", "observed")
             )
-            label = None if group is None else str(group)
+            label = None if group is None else f"{by} {group}"
             series.append(Series(label, times, mean, (lower, upper), colour=colour))
             series.append(Series(None, times[1:], observed[1:], style="points", colour=colour))
     y_label = "Cumulative incidence" if rows[0]["cause"] else "Survival"
