@@ -191,6 +191,19 @@ def test_group_intercepts(link, methods):
     assert_evidence(truth, entry | {"shards": 4}, methods)
 
 
+def test_group_intercepts_of_counts():
+    places, weights = np.polynomial.hermite_e.hermegauss(150)
+
+    def joint(a, sd):
+        means = np.exp((a + sd * places)[..., None] + OFFSET)
+        groups = (W * stats.poisson.logpmf(K, means)).reshape(len(a), -1, 6, 4).sum(3)
+        logs = logsumexp(groups, 1, weights[:, None] / weights.sum()).sum(1, keepdims=True)
+        return logs + NORMAL(a) + HALF(sd)
+
+    entry = model("k ~ offset(o) + (1 | g)", "poisson", prior={"sd": 2, "group_scale": 1})
+    assert_evidence(integral(joint, (-1.5, 2.5), (0, 2.5), nodes=32), entry | {"shards": 4})
+
+
 @pytest.mark.parametrize("terms", ["(1 | g)", "(1 | g) + (1 | h)"])
 def test_normal_groups_that_are_integrated_or_sampled(terms):
     prior = {"sd": 2, "group_scale": 1}
