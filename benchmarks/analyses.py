@@ -1,5 +1,6 @@
 """What all the analyses together add to a fit."""
 
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.measuring import measure
+from benchmarks.measuring import Job, fuse_here, in_fresh_process
 from benchmarks.pages import Row
 
 _SITES, _DRAWS = 4, 2_000
@@ -37,18 +38,31 @@ def table(sizes: tuple[int, ...] = (250_000, 1_000_000)) -> Iterator[Row]:
             for name, (family, formula, analyses) in _MODELS.items():
                 entry = {"kind": "regression", "family": family, "formula": formula}
                 job = {"sub_posteriors": [entry | {"data": f"{folder}/*.parquet"}], "draws": _DRAWS}
-                fit = measure(job, memory=True)
-                whole = measure(job | {"analyses": _IN_BOTH | analyses}, memory=True)
-                failed = [x for x in whole.summary.warnings if x.startswith("The analysis")]
-                assert not failed, failed
+                (fit_seconds, fit_megabytes), (seconds, megabytes) = (
+                    in_fresh_process(_seconds, job | asked, pinned=True, memory=True)
+                    for asked in ({}, {"analyses": _IN_BOTH | analyses})
+                )
                 yield {
                     "model": name,
                     "rows": rows,
-                    "seconds of the fit": fit.seconds,
-                    "more seconds": whole.seconds - fit.seconds,
-                    "MB of the fit": fit.megabytes,
-                    "more MB": max(whole.megabytes - fit.megabytes, 0.0),
+                    "seconds of the fit": fit_seconds,
+                    "more seconds": seconds - fit_seconds,
+                    "MB of the fit": fit_megabytes,
+                    "more MB": max(megabytes - fit_megabytes, 0.0),
                 }
+
+
+def _seconds(job: Job) -> float:
+    """By the clock, since a result's own figure ends at the last draw, before the analyses."""
+    import mcfusion.api  # noqa: F401
+
+    began = time.perf_counter()
+    summary = fuse_here({**job, "max_seconds": 600})
+    seconds = time.perf_counter() - began - summary.seconds.startup
+    failed = [line for line in summary.warnings if line.startswith("The analysis")]
+    assert summary.complete and not failed, failed
+    assert {"describe", "effects"} <= summary.tables.keys() or "analyses" not in job
+    return seconds
 
 
 def _write(folder: Path, rows: int) -> None:
