@@ -64,7 +64,8 @@ def test_no_effect_leaves_at_a_far_point_where_it_would_be_its_groups_extreme(tm
     assert len(result.groups) == 2
 
     last = result.diagnostics["rounds"]
-    (item,) = (message := study.request("leeds", last)).items
+    message = study.request("leeds", last)
+    (item,) = (x for x in message.items if x.request == "SummariseEffects")
     usual = item.as_request(SummariseEffects)
     points = usual.points.copy()
     points[0] = [-350, 40, 5]
