@@ -21,13 +21,23 @@ class Disclosure:
     def hides(self, rows: float) -> bool:
         return 0 < rows < self.min_cell
 
-    def hidden(self, rows: Vector) -> Mask:
+    def hidden(self, rows: Vector, already: Mask | bool = False) -> Mask:
         """Of cells whose total is known: the small ones, and more until none can be subtracted."""
-        small: Mask = (rows > 0) & (rows < self.min_cell)
+        small: Mask = (rows > 0) & ((rows < self.min_cell) | already)
         for cell in np.argsort(rows, kind="stable"):
             if small.any() and (small.sum() < 2 or self.hides(rows[small].sum())):
                 small[cell] |= rows[cell] > 0
         return small
+
+    def hidden_in_table(self, rows: Matrix) -> Mask:
+        """The same for a table with both its margins known. A hidden line hides all its cells."""
+        hidden: Mask = self.hidden(rows.sum(1))[:, None] & (rows > 0)
+        while True:
+            before = hidden.sum()
+            for table, marks in ((rows, hidden), (rows.T, hidden.T)):
+                marks[:] = [*map(self.hidden, table, marks)]
+            if hidden.sum() == before:
+                return hidden
 
     def merged(self, rows: Matrix) -> Indices:
         """For each column of counts, the neighbour that takes it in so that no count is small."""

@@ -70,6 +70,14 @@ class Baseline:
         """In the longer intervals that end at these."""
         return np.diff(self.hazards.cumsum(-1)[..., ends], prepend=0)
 
+    @property
+    def sharing_error(self) -> float:
+        """The most by which one interval's order of causes could move a typical row's risks."""
+        hazards = self.hazards.mean(0)
+        total = hazards.sum(0)
+        error = -np.expm1(-hazards) * -np.expm1(hazards - total) / 2
+        return float((error * np.exp(total - total.cumsum())).max())
+
     def chances(self, eta: Cube) -> Matrix:
         """Of each cause in each interval: (draws, causes, n) to (draws, causes, intervals, n).
 
@@ -131,16 +139,18 @@ class StoredRisks(BaseModel):
     def intervals(self) -> int:
         return self.ends[-1] + 1 if self.ends else len(self.times)
 
-    def risks(self, stratum: str, eta: Cube) -> Matrix:
-        """From (draws, causes, n) to (draws, causes, times, n), with NaN where it is not known."""
+    def baseline(self, stratum: str) -> Baseline:
         one = self.baselines[stratum]
         hazards, centres = (
-            np.frombuffer(b64decode(text), "<f4").astype(float)
+            np.frombuffer(b64decode(text), "<f4").astype(float).reshape(self.draws, -1)
             for text in (one.hazards, one.centres)
         )
-        shape = eta.shape[:2]
-        baseline = Baseline(
-            hazards.reshape(*shape, -1), centres.reshape(shape), np.empty(0), np.array(one.known)
+        return Baseline(
+            hazards.reshape(*centres.shape, -1), centres, np.empty(0), np.array(one.known)
         )
+
+    def risks(self, stratum: str, eta: Cube) -> Matrix:
+        """From (draws, causes, n) to (draws, causes, times, n), with NaN where it is not known."""
+        baseline = self.baseline(stratum)
         risks = baseline.chances(eta).cumsum(2)[:, :, self.ends]
         return np.where(baseline.known[:, None], risks, np.nan)

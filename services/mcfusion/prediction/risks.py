@@ -12,6 +12,8 @@ from mcfusion_core.glm.risks import StoredRisks
 from mcfusion_core.numerics.arrays import Cube, Matrix
 from mcfusion_workers.kinds.regression.owner.prediction import FittedModel
 
+_TOLERABLE_ERROR = 0.02
+
 
 def first_draws(chunks: Iterable[Matrix], count: int) -> Matrix:
     """Those that the stored baselines go with."""
@@ -34,6 +36,13 @@ def explain_risks(risks: StoredRisks, rows: NewRows, notes: list[str], warnings:
         warnings.append(
             "Some risks are empty, since their time lies beyond the stratum's follow-up or its "
             "site withheld the baseline there; fit with other `survival.times`."
+        )
+    strata = set(rows.strata) if risks.baselines else ()
+    error = max((risks.baseline(x).sharing_error for x in strata), default=0)
+    if error > _TOLERABLE_ERROR:
+        warnings.append(
+            f"A cause's risk may be off by about {error:.2f}, since the baseline does not say "
+            "which cause comes first between two times; fit with more `survival.times`."
         )
 
 

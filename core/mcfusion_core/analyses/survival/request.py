@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -133,10 +134,13 @@ class _Tracer:
         self._strata, self._sizes = strata[first], np.bincount(cells)
         self._levels: dict[str | None, Labels] = {x: labels[first] for x, labels in columns.items()}
         self._levels[None] = np.full(len(first), "", object)
+        if self._rules.min_cell > 1:
+            baselines = {x: self._with_pooled_times(x, strata == x) for x in baselines}
         self._averager = Averager(
             blocks, self._weights, cells, [*self._strata], baselines, grid, request.followed
         )
-        self._withheld = False
+        self._has_curve = self._cells_with_curves()
+        self._withheld = not self._has_curve.all()
         self._known: dict[str, Mask] = {}
         """By stratum, the times at which its baseline may be used."""
 
@@ -156,6 +160,26 @@ class _Tracer:
                 averages += [self._average(k, *x, sums, slopes) for x in levels.items()]
                 incomplete += [k] if len(levels) < len(set(self._levels[effect.by])) else []
         return Traced(curves, averages, baselines, self._withheld, incomplete)
+
+    def _with_pooled_times(self, stratum: str, rows: Mask) -> Baseline:
+        """A restricted mean at a great enough hazard is the first of its `event_times`."""
+        assert self._follow_up
+        ends, stop = self._grid.ends, self._follow_up.stop
+        events = rows & (self._follow_up.cause > 0) & (stop <= ends[-1])
+        intervals, weights = ends.searchsorted(stop[events]), self._weights[events]
+        pools = self._rules.merged(np.bincount(intervals, minlength=len(ends))[None].astype(float))
+        sums, counts = (
+            np.bincount(pools[intervals], x, len(ends)) for x in (weights * stop[events], weights)
+        )
+        times = (sums / np.where(counts > 0, counts, 1))[pools]
+        return replace(self._baselines[stratum], event_times=times)
+
+    def _cells_with_curves(self) -> Mask:
+        """Other tables give each group's size over all strata, so complements run both ways."""
+        place = _codes(self._strata), _codes(self._levels[self._request.by])
+        sizes = np.zeros([codes.max() + 1 for codes in place])
+        np.add.at(sizes, place, self._sizes)
+        return ~self._rules.hidden_in_table(sizes)[place]
 
     def _large(self, labels: Labels, within: Mask) -> dict[str, Mask]:
         """The cells with each label, but for the labels that are withheld."""
@@ -185,7 +209,8 @@ class _Tracer:
         return LifeTable.of(follow_up, weights[rows], self._causes)
 
     def _curves(self, stratum: str, cells: Mask, sums: Matrix) -> Iterator[Curve]:
-        groups, known = self._large(self._levels[self._request.by], cells), self._known[stratum]
+        groups = self._large(self._levels[self._request.by], cells & self._has_curve)
+        known = self._known[stratum]
         if self._follow_up:
             # The stratum's own counts, and so those of any withheld groups, follow from the rest.
             rest = cells & ~np.any([*groups.values()], axis=0)
@@ -247,11 +272,21 @@ class _Tracer:
     def _released(self, stratum: str) -> Baseline:
         """A site gives one sum for each time that it releases, and nothing of the times between."""
         baseline, grid, known = self._baselines[stratum], self._grid, self._known[stratum]
-        if not (digits := self._rules.digits):
-            return baseline
+        if not self._rules.digits:
+            return replace(baseline, event_times=grid.middles)
         hazards, ends = np.zeros_like(baseline.hazards), grid.stated[known]
-        hazards[..., ends] = self._rules.rounded(baseline.hazards_up_to(ends))
-        return Baseline(hazards, baseline.centres.round(digits), grid.middles, known)
+        # Its centre is of the rows that were ever at risk, and would show the few that were not.
+        centres = self._mean_predictors
+        rescaling = np.exp(centres - baseline.centres)[..., None]
+        hazards[..., ends] = self._rules.rounded(baseline.hazards_up_to(ends) * rescaling)
+        return Baseline(hazards, centres, grid.middles, known)
+
+    @cached_property
+    def _mean_predictors(self) -> Matrix:
+        """Over all rows, whose means the fit has been given already."""
+        sums = (x.weights @ np.atleast_3d(x.fixed_predictors({})) for x in self._averager.blocks)
+        means: Matrix = sum(sums) / self._weights.sum()
+        return means
 
 
 def _codes(labels: Labels) -> Indices:

@@ -32,6 +32,13 @@ def values_of(
 ) -> ColumnValues:
     node = column(name)
     for model in models:
+        strata = model.strata.factors if model.strata else ()
+        if any(x.value == name for factor in strata for x in factor.columns()):
+            raise InvalidInput(
+                f"{quoted(name)} is in `strata`, so its effect lies in the baseline hazards; "
+                "compare its curves in survival.csv, or give it as an effect's `by`",
+                _FIELD,
+            )
         if name not in (known := [x.value for term in _terms(model) for x in term.columns()]):
             cure = suggestion(name, [*dict.fromkeys(known)])
             raise InvalidInput(f"{quoted(name)} is not a predictor in the formula; {cure}", _FIELD)
