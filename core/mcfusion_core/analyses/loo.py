@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,7 +36,11 @@ from mcfusion_core.text import counted, listed
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 4_000
 _ROWS_A_BUCKET, _MOST_BUCKETS = 4, 1_024
+# In multiples of `min_cell`. The signed sum of a few rows could be solved for their values.
+_SITE_BUCKET = 4
 _DIGEST_MODULUS = 2**32
+# Of draws. A sum at every draw would trace the likelihood of a row that has a high k.
+_BATCHES = 25
 # Log weights within this range have no tail to smooth.
 _EVEN = 1.0
 
@@ -48,6 +53,8 @@ def check(problem: Problem) -> None:
         fault = "a partial likelihood predicts no single row; use `validation`, or `weibull`"
     elif _has_groups(problem) and not all(family.group_integral for family in families):
         fault = "this family's group effects are not integrated out; use `validation`"
+    elif len({bool(model["groups"]) for model in problem.specification.predictors}) > 1:
+        fault = "some entries would leave out rows and others groups; give all the same group terms"
     elif problem.job.draws < _FEWEST_DRAWS:
         fault = f"it needs at least {_FEWEST_DRAWS} `draws`"
     else:
@@ -71,10 +78,18 @@ def analyse(fit: Fit) -> Additions:
     buckets = min(max(rows // _ROWS_A_BUCKET, 1), _MOST_BUCKETS)
     request = LeaveOneOut(fit.for_owners(draws_wanted(problem)), buckets)
     parts = problem.executor.ask(fit.row_owners, request)
+    by_owner = dict(zip(fit.row_owners, parts, strict=True))
+    digests = _digests_of_tables(problem, by_owner)
     count, elpd, squares, fitted = np.sum([part.totals for part in parts], axis=0).tolist()
     noise = np.sum([part.noise for part in parts], axis=0)
     efficiency = min(fit.plan.ess.values(), default=problem.job.draws) / problem.job.draws
-    sizes, signs, sums = _merged(sum(part.buckets for part in parts), Disclosure(min_cell=2))
+    # Each table numbers its rows afresh, and two rows of one sign must not always share a bucket.
+    table_of = problem.specification.table_of
+    turned = [
+        np.roll(part.buckets, 0 if part.factor else digests[table_of[owner]], axis=1)
+        for owner, part in by_owner.items()
+    ]
+    sizes, signs, sums = _merged(np.sum(turned, axis=0), fewest_rows=2)
     names = (problem.descriptions[owner].name for owner in fit.row_owners)
     loo = Loo(
         elpd=elpd,
@@ -84,10 +99,10 @@ def analyse(fit: Fit) -> Additions:
         high_k_withheld=[x for x, part in zip(names, parts, strict=True) if part.high_k is None],
         factor=parts[0].factor,
         count=count,
-        draws=len(noise),
-        mcse=float(noise.std()) / math.sqrt(len(noise) * efficiency),
+        draws=request.draws.size,
+        mcse=float(noise.std(ddof=1)) / math.sqrt(_BATCHES * efficiency),
         discrete=issubclass(families_of(problem, "loo")[0].outcome, Counts | Levels),
-        digest=sum((part.digest for part in parts), _digest_of_sites(problem)) % _DIGEST_MODULUS,
+        digest=digests.total() % _DIGEST_MODULUS,
         bucket_rows=sizes.astype(int).tolist(),
         bucket_signs=signs.tolist(),
         bucket_sums=sums.tolist(),
@@ -95,15 +110,18 @@ def analyse(fit: Fit) -> Additions:
     return {"loo": loo, "warnings": _warnings(loo)}
 
 
-def _digest_of_sites(problem: Problem) -> int:
-    """They withhold checksums, so what the job calls their tables and outcomes stands in."""
-    names = [
-        (site, x.table, "".join(x.formula.partition("~")[0].split()), x.trials, x.weights)
-        for x in problem.job.sub_posteriors
-        if isinstance(x, RegressionEntry)
-        for site in x.site_names
-    ]
-    return sum(zlib.crc32(repr(name).encode()) for name in names)
+def _digests_of_tables(problem: Problem, parts: Mapping[int, LooSums]) -> Counter[int]:
+    """Sites withhold checksums, so what the job calls their tables and outcomes stands in."""
+    digests = Counter[int]()
+    for owner, part in parts.items():
+        one, digest = problem.descriptions[owner], part.digest
+        entry, table = problem.job.sub_posteriors[one.entry], problem.specification.table_of[owner]
+        if isinstance(entry, RegressionEntry) and entry.site_names:
+            outcome = "".join(entry.formula.partition("~")[0].split())
+            names = one.name, entry.table, outcome, entry.trials, entry.weights
+            digest = zlib.crc32(repr(names).encode())
+        digests[table] = (digests[table] + digest) % _DIGEST_MODULUS
+    return digests
 
 
 def _warnings(loo: Loo) -> list[str]:
@@ -123,7 +141,7 @@ class LooSums(NamedTuple):
     """The units, and the sums of their elpd, its square and their log density within the fit."""
     high_k: int | None
     noise: Vector
-    """What each draw adds to the sum of the elpd, to first order."""
+    """For each batch of draws, the error in the sum of the elpd from it alone, to first order."""
     buckets: Matrix
     """For each: its rows, and the signed sums of 1 and of the elpd."""
     digest: int
@@ -133,8 +151,9 @@ class LooSums(NamedTuple):
 @dataclass(frozen=True)
 class LeaveOneOut(SiteRequest[LooSums]):
     """How well the model predicts its rows when each, or each group, is left out: totals over all
-    rows, and rounded sums over buckets of rows that are picked by their row numbers, of which none
-    has fewer than `min_cell` rows. Except from a site, also a checksum of the outcomes."""
+    rows, and rounded sums over buckets of rows that are picked by their row numbers. A site's
+    buckets have at least four times `min_cell` rows, or all of them. Except from a site, also a
+    checksum of the outcomes."""
 
     buckets: int
 
@@ -163,11 +182,13 @@ class LeaveOneOut(SiteRequest[LooSums]):
                 sums.add(keys, values, block.weights)
         for labels, by_group in _groups(owner, self) if factor else ():
             sums.add(labels, by_group, np.ones(len(labels)))
-        buckets = _merged(sums.buckets, disclosure) if disclosure.min_cell > 1 else sums.buckets
+        buckets = sums.buckets
+        if disclosure.min_cell > 1:
+            buckets = _merged(buckets, _SITE_BUCKET * disclosure.min_cell)
         return LooSums(
             sums.totals,
             None if disclosure.hides(sums.high_k) else sums.high_k,
-            disclosure.rounded(np.broadcast_to(sums.noise, self.draws.size).copy()),
+            disclosure.rounded(sums.noise),
             np.vstack([buckets[:1], disclosure.rounded(buckets[1:])]),
             0 if disclosure.digits else digest % _DIGEST_MODULUS,
             factor,
@@ -185,7 +206,7 @@ def _groups(owner: ReadsRows, request: LeaveOneOut) -> Iterator[tuple[NDArray[An
 class _Sums:
     def __init__(self, buckets: int) -> None:
         self.totals, self.high_k, self.buckets = np.zeros(4), 0, np.zeros((3, buckets))
-        self.noise: Vector = np.zeros(1)
+        self.noise = np.zeros(_BATCHES)
 
     def places(self, keys: NDArray[Any]) -> tuple[Indices, Vector]:
         """Each unit's bucket and sign."""
@@ -206,7 +227,8 @@ class _Sums:
         fitted = highest + np.log(np.exp(log_likelihoods - highest).mean(axis=0))
         self.totals += weights.sum(), weights @ elpd, weights @ elpd**2, weights @ fitted
         self.high_k += int((~(shapes <= min(1 - 1 / math.log10(count), 0.7))).sum())
-        self.noise = self.noise + ratios @ (weights * count / total) - weights.sum()
+        by_draw = ratios @ (weights * count / total) - weights.sum()
+        self.noise += [batch.mean() for batch in np.array_split(by_draw, _BATCHES)]
         places, signs = self.places(keys)
         for row, terms in ((1, signs), (2, signs * elpd)):
             np.add.at(self.buckets[row], places, np.sqrt(weights) * terms)
@@ -232,10 +254,10 @@ def _smooth(ratios: Matrix, columns: Indices) -> tuple[Vector, Vector]:
     return count - size + np.where(tail > 0, smoothed / tail, 1).sum(axis=1), shapes
 
 
-def _merged(buckets: Any, disclosure: Disclosure) -> Matrix:
+def _merged(buckets: Matrix, fewest_rows: int) -> Matrix:
     merged = np.zeros_like(buckets)
-    np.add.at(merged.T, disclosure.merged(buckets[:1]), buckets.T)
-    return np.asarray(merged)
+    np.add.at(merged.T, Disclosure(fewest_rows).merged(buckets[:1]), buckets.T)
+    return merged
 
 
 def _digest(block: RowBlock) -> int:

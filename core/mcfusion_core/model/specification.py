@@ -59,6 +59,8 @@ class Specification:
     """They give rounded log likelihoods, in place of coins or sums."""
     site_factors: dict[int, str] = field(default_factory=dict)
     """For each shard of a model without group terms, what a group term would call its site."""
+    table_of: dict[int, int] = field(default_factory=dict)
+    """For each shard of a regression, a number that those cut from one table share."""
     copy_of: dict[int, int] = field(default_factory=dict)
     """Under multiple imputation, each shard's copy, from 0. Other owners are part of every copy."""
     regrouped: bool = False

@@ -127,11 +127,23 @@ def test_rank_pairs_results_under_any_split(tmp_path):
             mcfusion.rank(good, other)
 
 
+def test_rank_pairs_tables_that_are_sorted_alike_in_any_order():
+    generator, x = np.random.default_rng(0), np.linspace(-2, 2, 60)
+    tables = [pd.DataFrame({"x": x, "y": generator.normal(x, 0.5)}) for _ in range(6)]
+    good, poor = result("y ~ x", data=tables), result("y ~ 1", data=tables[::-1], shards=2)
+    pooled = pd.concat(tables)
+    terms = [normal_terms(one, pooled) for one in (good, poor)]
+    differences = pointwise(terms[0])[0] - pointwise(terms[1])[0]
+    found = mcfusion.rank(good, poor).difference_se[1]
+    assert found == pytest.approx(differences.std() * 360**0.5, rel=3 / 180**0.5)
+
+
 @pytest.mark.parametrize(
     ("entry", "analyses", "fault"),
     [
         (regression("Surv(time, hit) ~ x", ROWS, "cox"), LOO, "partial likelihood"),
         (regression("y ~ x", ROWS), VALIDATION, "at least two sites"),
+        (regression("y ~ x", [ROWS[:99], ROWS[99:]], shards=2), VALIDATION, "only a piece"),
     ],
 )
 def test_what_cannot_apply_is_refused(entry, analyses, fault):
@@ -211,7 +223,7 @@ def test_sites_give_no_small_cell(tmp_path):
     loo = whole.document.loo
     assert found.loo.elpd == pytest.approx(loo.elpd, abs=4 * np.hypot(loo.mcse, found.loo.mcse))
     assert found.warnings == []
-    assert min(x for x in found.loo.bucket_rows if x) >= 5
+    assert min(x for x in found.loo.bucket_rows if x) >= 20
     aucs = [sorted(x["auc"] for x in one.tables["validation"]) for one in (found, whole.document)]
     assert aucs[0] == pytest.approx(aucs[1], abs=0.01)
     for cell in found.tables["validation_bins"]:

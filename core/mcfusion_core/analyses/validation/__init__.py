@@ -31,13 +31,15 @@ def check(problem: Problem) -> None:
         raise InvalidInput(
             "needs at least two sites; give several tables, or `split_by`", "analyses.validation"
         )
+    # The shards of a lone table are folds that the user chose.
+    is_one_table = len(set(problem.specification.table_of.values())) == 1
     for one in problem.descriptions:
         entry = problem.job.sub_posteriors[one.entry]
         assert isinstance(entry, RegressionEntry)
-        chosen = entry.shards or entry.split_by or entry.name == one.name
+        chosen = (entry.shards and is_one_table) or entry.split_by or entry.name == one.name
         if not chosen and re.search(r" \d+/\d+$", one.name):
             raise InvalidInput(
-                f"{quoted(one.name)} is only a piece of a large table, whose other pieces would "
+                f"{quoted(one.name)} is only a piece of a table, whose other pieces would "
                 "predict it too well; set `shards: 1`, or `split_by`",
                 "analyses.validation",
             )

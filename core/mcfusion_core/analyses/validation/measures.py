@@ -166,6 +166,8 @@ def _bins(
     y: Vector, w: Vector, predicted: Vector, classes: Matrix, disclosure: Disclosure
 ) -> list[Figures]:
     """Tenths by weight, merged until none has few rows of any class."""
+    if any(map(disclosure.hides, classes.sum(axis=1))):
+        return []
     ranks = _ranks(predicted)
     tied = np.bincount(ranks, w)
     bins = (_BINS * (tied.cumsum() - tied / 2) / tied.sum()).astype(int)[ranks]

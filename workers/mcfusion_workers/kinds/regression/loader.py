@@ -71,6 +71,7 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
 
     def settle(self, surveyed: Mapping[int, Build | str]) -> None:
         self.install(surveyed)
+        self._number_tables(list(surveyed))
         if any(entry.imputation_column for entry in self.entries.values()):
             self._number_copies(list(surveyed))
         others = any(entry.kind != "regression" for entry in self.job.sub_posteriors)
@@ -84,6 +85,13 @@ class RegressionLoader(ShardLoader[RegressionEntry]):
         for predictor in self.specification.predictors:
             if predictor["site_column"]:
                 predictor["sites"] = [[*site] for site in self._site_tables(predictor["entries"])]
+
+    def _number_tables(self, owners: Sequence[int]) -> None:
+        sizes: list[int] = []
+        for index, entry in self.entries.items():
+            sizes += [1] * len(entry.site_names) + [len(x.pieces) for x in self.divisions[index]]
+        numbers = [number for number, size in enumerate(sizes) for _ in range(size)]
+        self.specification.table_of = dict(zip(owners, numbers, strict=True))
 
     def _number_copies(self, owners: Sequence[int]) -> None:
         copies = [x.copy for each in self.divisions.values() for one in each for x in one.pieces]
