@@ -53,8 +53,6 @@ def check(problem: Problem) -> None:
         fault = "a partial likelihood predicts no single row; use `validation`, or `weibull`"
     elif _has_groups(problem) and not all(family.group_integral for family in families):
         fault = "this family's group effects are not integrated out; use `validation`"
-    elif len({bool(model["groups"]) for model in problem.specification.predictors}) > 1:
-        fault = "some entries would leave out rows and others groups; give all the same group terms"
     elif problem.job.draws < _FEWEST_DRAWS:
         fault = f"it needs at least {_FEWEST_DRAWS} `draws`"
     else:

@@ -169,3 +169,33 @@ def test_few_open_ends_cannot_be_had_from_the_count_of_the_others():
         owner = SimpleNamespace(fitted_table=lambda _: table, disclosure=Disclosure(min_cell))
         (spread,) = DescribeRows(None).answer(owner).variables[-1].spreads[""]
         assert (spread is not None) == is_given
+
+
+def figures_at_a_site(columns, groups=None, by=None, **totals):
+    everyone = np.ones(120, bool)
+    groups, missing = (
+        groups or Categories([], np.zeros(120, int)),
+        dict.fromkeys(columns, ~everyone),
+    )
+    table = FittedTable("a", everyone, np.ones(120), groups, missing, columns, totals)
+    owner = SimpleNamespace(fitted_table=lambda _: table, disclosure=Disclosure(5))
+    return DescribeRows(by).answer(owner)
+
+
+def test_a_rare_cause_cannot_be_had_from_the_events():
+    codes = np.repeat([0, 1, 2] * 2, [10, 48, 2, 10, 30, 20])
+    status, arms = Categories(["none", "relapse", "death"], codes), np.repeat([0, 1], 60)
+    found = figures_at_a_site(
+        {"status": status}, Categories(["a", "b"], arms), "arm", events=1.0 * (codes > 0)
+    )
+    _, events, causes = found.variables
+    assert events.spreads[""][1].mean == pytest.approx(50 / 60)
+    assert [spreads[1:] for spreads in causes.spreads.values()] == [[None, None]] * 3
+
+
+def test_a_rare_value_cannot_be_had_from_what_the_model_says_of_its_column():
+    codes = np.repeat(range(4), [50, 40, 28, 2])
+    stages = Categories([*"1234"], codes)
+    assert figures_at_a_site({}, stages, "stage").groups == ["1", "2"]
+    assert figures_at_a_site({"stage": codes + 1.0}, stages, "stage").groups == []
+    assert figures_at_a_site({"stage": stages}).variables[-1].spreads == {}

@@ -55,15 +55,17 @@ class DescribeRows(Request[HoldsTable, SiteFigures]):
     by: str | None
 
     def answer(self, owner: HoldsTable) -> SiteFigures:
-        return _Describer(owner.fitted_table(self.by), owner.disclosure).figures()
+        return _Describer(owner.fitted_table(self.by), self.by, owner.disclosure).figures()
 
 
 class _Describer:
-    def __init__(self, table: FittedTable, disclosure: Disclosure) -> None:
+    def __init__(self, table: FittedTable, by: str | None, disclosure: Disclosure) -> None:
         self._table, self._disclosure = table, disclosure
         labels, codes = table.groups
         sizes = np.bincount(codes[table.fitted], minlength=len(labels))[: len(labels)]
         hidden = disclosure.hidden(sizes.astype(float))
+        if hidden.any() and by in table.columns:
+            hidden[:] = True  # The model's sums of that column would tell the hidden groups apart.
         # Where all of a group's rows were dropped, only a site keeps its label back.
         hidden |= (sizes == 0) & (disclosure.min_cell > 1)
         shown = np.flatnonzero(~hidden)
@@ -128,16 +130,25 @@ class _Describer:
         size, parts = len(column.labels), [np.arange(len(column.codes)), *self._members]
         rows = np.array([np.bincount(column.codes[x], minlength=size) for x in parts], float)
         counts = [np.bincount(column.codes[x], self._weights[x], size) for x in parts[:-1]]
-        rare = self._disclosure.hidden(rows[0])
+        rare = self._is_small(rows[0])
+        if self._disclosure.hides(rows[0, rare].sum()):
+            rare[:] = True  # The census has counted the labels that the formula tests for.
         hidden = rare | self._is_small(rows).any(axis=0)
         for level in np.argsort(rows[0], kind="stable"):
             if hidden.sum() == 1 or self._is_small(rows[:, hidden].sum(axis=1)).any():
                 hidden[level] |= rows[0, level] > 0
+        if hidden.any() and self._decides_events(column):
+            hidden[:] = True  # The events, less the other levels, would leave a hidden one.
         return {
             label: _released([_share(x[k], x.sum()) for x in counts], True, by_group=not hidden[k])
             for k, label in enumerate(column.labels)
             if not rare[k]
         }
+
+    def _decides_events(self, column: Categories) -> bool:
+        if (events := self._table.totals.get("events")) is None:
+            return False
+        return not np.intersect1d(column.codes[events > 0], column.codes[events == 0]).size
 
     def _missing(self, name: str) -> list[float | None]:
         table, lacking = self._table, self._table.missing[name]
