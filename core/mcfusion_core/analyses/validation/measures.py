@@ -101,7 +101,7 @@ def _of_numbers(
     spread = np.cov(means, y, aweights=w, ddof=0)
     linear = spread[0, 1] / spread[0, 0] if _ranks(means).any() else None
     figures: Figures = {
-        "observed_over_expected": w @ y / (w @ means) if means.min() > 0 else None,
+        "observed_over_expected": float(w @ y / (w @ means)) if means.min() > 0 else None,
         "calibration_slope": _slope(y, w, np.log(means), logistic=False) if counts else linear,
         "mean_error": w @ (y - means) / w.sum(),
         "rmse": np.sqrt(squares.sum() / w.sum()),
