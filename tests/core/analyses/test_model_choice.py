@@ -176,6 +176,12 @@ def test_a_site_whose_rows_were_moved_is_predicted_as_by_a_job_without_it():
     assert row["validation"][2]["mean_error"] == pytest.approx(errors.mean(), abs=0.04)
 
 
+def test_a_site_that_the_subset_empties_is_not_validated():
+    fitted = result("y ~ x", analyses=VALIDATION, split_by="site", subset="site > 0")
+    assert fitted.tables["validation"].site.tolist() == ["site=1", "site=2"]
+    assert fitted.warnings == []
+
+
 def test_concordance_with_ties_strata_weights_and_late_entry():
     generator = np.random.default_rng(0)
     start, length, event, strata, risk, w = generator.integers(

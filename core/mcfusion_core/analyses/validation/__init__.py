@@ -27,7 +27,7 @@ def check(problem: Problem) -> None:
     if not problem.job.analyses.validation:
         return
     families_of(problem, "validation")
-    if len(problem.descriptions) < 2:
+    if len(_sites(problem)) < 2:
         raise InvalidInput(
             "needs at least two sites; give several tables, or `split_by`", "analyses.validation"
         )
@@ -45,12 +45,18 @@ def check(problem: Problem) -> None:
             )
 
 
+def _sites(problem: Problem) -> dict[int, str]:
+    """Their names, by owner. A `subset` or missing values can leave a shard with no rows."""
+    return {owner: one.name for owner, one in enumerate(problem.descriptions) if one.rows}
+
+
 def analyse(fit: Fit) -> Additions:
     problem = fit.problem
     if not problem.job.analyses.validation:
         return {}
     count = draws_for(problem, _FEWEST_DRAWS, _MOST_DRAWS)
-    answers = answers_without(fit, fit.draws[:count])
+    sites = _sites(problem)
+    answers = {k: x for k, x in answers_without(fit, fit.draws[:count]).items() if k in sites}
     questions = []
     for owner, answer in answers.items():
         values = dict(zip(problem.space.names, answer.draws.T.copy(), strict=True))
@@ -59,18 +65,14 @@ def analyse(fit: Fit) -> Additions:
     columns = dict.fromkeys([*_COLUMNS, *(x for one in replies.values() for x in one.figures)])
     rows: Table = []
     bins: Table = []
-    for owner, one in enumerate(problem.descriptions):
+    for owner, site in sites.items():
         without, reply = answers.get(owner), replies.get(owner, Measures({}, [], "no estimate"))
         doubt = "unreliable" if without and not without.reliable else None
         note = "; ".join(filter(None, (doubt, reply.note))) or None
         method = without.method if without else None
-        rows.append({"site": one.name, **columns, **reply.figures, "method": method, "note": note})
-        bins += [{"site": one.name, **cells} for cells in reply.bins]
-    doubtful = [
-        one.name
-        for owner, one in enumerate(problem.descriptions)
-        if owner not in answers or not answers[owner].reliable
-    ]
+        rows.append({"site": site, **columns, **reply.figures, "method": method, "note": note})
+        bins += [{"site": site, **cells} for cells in reply.bins]
+    doubtful = [site for k, site in sites.items() if k not in answers or not answers[k].reliable]
     warning = (
         f"The validation of {listed(doubtful)} is missing or may be too good, since the answer "
         "without that site could not be estimated well; run the job without it, and `predict` its "
