@@ -58,6 +58,14 @@ def test_it_matches_pandas_for_each_site_and_pooled():
         assert [table.smd["", group, *line] for group in ("", "1")] == pytest.approx([truth] * 2)
 
 
+def test_sites_are_compared_though_the_first_has_no_rows():
+    table = pd.concat([TABLE[:5].assign(town="bath"), TABLE], ignore_index=True)
+    found = mcfusion.describe(job(data=table, by=None, split_by="town", subset="town != 'bath'"))
+    ages = FITTED.groupby("town").age
+    truth = ages.mean().diff()["york"] / np.sqrt(ages.var().mean())
+    assert indexed(found).smd["", "", "age", ""] == pytest.approx(truth)
+
+
 def test_a_fit_gives_the_same_after_regrouping_and_under_another_split():
     result = mcfusion.fuse(job(by="arm", shards=3), local=True)
     alone = mcfusion.describe(job(by="arm", split_by="town"))

@@ -49,12 +49,13 @@ def table_of(owners: Sequence[SiteFigures]) -> Table:
     }
     differences: dict[tuple[str | None, str | None, _Line], float | None] = {}
     for line in lines:
-        # Groups are compared within each site. Without any, the sites are compared.
+        # Groups are compared within each site. Without any, the sites that have rows are.
         families = [[(site, x, line) for x in [None, *groups]] for site in sites] if groups else []
-        for keys in families or [[(site, None, line) for site in sites]]:
+        filled = [x for x in sites if x is None or cells[x, None, line].spread != Spread()]
+        for keys in families or [[(site, None, line) for site in filled]]:
             spreads = [cells[key].spread for key in keys[1:]]
             differences.update(zip(keys, _differences(spreads, line.kind), strict=True))
-    return [_row(*key, cell, differences[key]) for key, cell in cells.items()]
+    return [_row(*key, cell, differences.get(key)) for key, cell in cells.items()]
 
 
 def _lines(owners: Sequence[SiteFigures]) -> list[_Line]:
