@@ -149,12 +149,15 @@ class _Totals:
                 self._sizes[level][position] = total + terms.sum(), max(largest, terms.max())
 
     def released(self, settings: int, outcomes: list[str], rules: Disclosure) -> Averages:
-        levels = sorted((x for x in self._rows if self._rows[x]), key=str)
+        levels = sorted(
+            (x for x in self._rows if self._rows[x]), key=lambda x: natural_order(x or "")
+        )
         dominated = np.array(
             [any(b > rules.max_share * a for a, b in self._sizes[x].values()) for x in levels], bool
         )
         rows = np.array([self._rows[level] for level in levels], float)
-        hidden = rules.hidden(np.where(dominated, 0.5, rows))
+        # It must include those that Table 1 withholds, or each would give the other's complement.
+        hidden = rules.hidden(rows, already=rules.hidden(rows) | dominated)
         cells = []
         for level in (x for x, hide in zip(levels, hidden, strict=True) if not hide):
             means = np.array([*self._sums[level].values()]) / self._weights[level]

@@ -31,7 +31,7 @@ class Disclosure:
 
     def hidden_in_table(self, rows: Matrix) -> Mask:
         """The same for a table with both its margins known. A hidden line hides all its cells."""
-        hidden: Mask = self.hidden(rows.sum(1))[:, None] & (rows > 0)
+        hidden: Mask = (self.hidden(rows.sum(1))[:, None] | self.hidden(rows.sum(0))) & (rows > 0)
         while True:
             before = hidden.sum()
             for table, marks in ((rows, hidden), (rows.T, hidden.T)):

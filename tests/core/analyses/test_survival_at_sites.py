@@ -55,3 +55,14 @@ def test_a_column_of_the_strata_has_no_average_effect():
     analyses = {"survival": {"times": [1.0]}, "effects": [{"of": "arm"}]}
     with pytest.raises(mcfusion.InvalidInput, match="is in `strata`"):
         mcfusion.fuse({"sub_posteriors": [entry], "analyses": analyses}, local=True, progress=False)
+
+
+def test_an_early_risk_that_is_mostly_one_rows_is_withheld(tmp_path):
+    table = patients()[1:].assign(dead=lambda x: 1 * (x.cause != "censored"))
+    table.loc[1, "age"] = 7.0
+    sites = Consortium(tmp_path, {"leeds": table}, {"values": True})
+    job = sites.job("Surv(time, dead) ~ age + arm", "lognormal", draws=200)
+    asked = {"survival": {"times": [0.001, 1.0]}, "effects": [{"of": "arm"}]}
+    tables = sites.run(job | {"analyses": asked}).tables
+    for rows in (tables["survival"], tables["effects"]):
+        assert (rows["mean"].isna() == (rows.time == 0.001)).all()

@@ -74,6 +74,21 @@ class Averager:
             sums.append(self._figures(baseline, chances, weight))
         return np.array(sums)
 
+    def sizes(self, settings: Settings) -> Matrix:
+        """Each cell's sum of risks and its greatest term: shape (cells, 2, causes, times)."""
+        parts = (
+            (block.predictors if self.baselines else block.fixed_predictors)(settings)
+            for block in self.blocks
+        )
+        eta = np.hstack([np.atleast_3d(part).mean(0).T for part in parts])
+        sigma, sizes = self.blocks[0].extras.mean(0, keepdims=True), []
+        for stratum, rows in zip(self.strata, members(self.cells, len(self.strata)), strict=True):
+            baseline = self.baselines.get(stratum)
+            (chances,) = self._of_each_row(baseline and baseline.mean(), eta[None, :, rows], sigma)
+            terms = chances.cumsum(1)[:, self.grid.stated] * self.weights[rows]
+            sizes.append([terms.sum(-1), terms.max(-1)])
+        return np.array(sizes)
+
     def _by_cell(self, settings: Callable[[RowBlock], Settings]) -> tuple[list[_Terms], ...]:
         """The terms at every draw, and those at the mean that make up the rest of the rows."""
         followed, others, start = [], [], 0
@@ -102,7 +117,7 @@ class Averager:
         self, baseline: Baseline | None, eta: Cube, weights: Vector, at_mean: bool = False
     ) -> Cube:
         """Summed over the rows: shape (draws, causes, intervals)."""
-        family, sigma, ends = self.blocks[0].family, self.blocks[0].extras, self.grid.ends
+        sigma, ends = self.blocks[0].extras, self.grid.ends
         if at_mean:
             baseline, sigma = baseline and baseline.mean(), sigma.mean(0, keepdims=True)
         sums = np.zeros((*eta.shape[:2], len(ends)))
@@ -110,14 +125,16 @@ class Averager:
         height = max(1, _VALUES_AT_ONCE // (width * len(ends)))
         for rows in (slice(start, start + width) for start in range(0, len(weights), width)):
             for draws in (slice(start, start + height) for start in range(0, len(eta), height)):
-                part = eta[draws, :, rows]
-                if baseline:
-                    chances = baseline.at(draws).chances(part)
-                else:
-                    assert isinstance(family, TimeFamily)
-                    chances = falls_of(family.survival(ends[:, None], part, sigma[draws, :, None]))
-                sums[draws] += chances @ weights[rows]
+                part = baseline and baseline.at(draws), eta[draws, :, rows], sigma[draws]
+                sums[draws] += self._of_each_row(*part) @ weights[rows]
         return sums
+
+    def _of_each_row(self, baseline: Baseline | None, eta: Cube, sigma: Matrix) -> Matrix:
+        if baseline:
+            return baseline.chances(eta)
+        family = self.blocks[0].family
+        assert isinstance(family, TimeFamily)
+        return falls_of(family.survival(self.grid.ends[:, None], eta, sigma[..., None]))
 
     def _figures(self, baseline: Baseline | None, chances: Cube, weight: float) -> Cube:
         grid = self.grid

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,12 @@ from mcfusion_core.errors import InvalidInput, Unsuitable
 from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.outcomes import CensoredTimes, Survival
 from mcfusion_core.glm.risks import Baseline, TimeGrid
-from mcfusion_core.glm.row_blocks import Labels, ReadsRows, RowBlock, SiteRequest
+from mcfusion_core.glm.row_blocks import Labels, ReadsRows, RowBlock, Settings, SiteRequest
 from mcfusion_core.groups.risk_sets import with_effects
 from mcfusion_core.job.analyses import Analyses, Effect
 from mcfusion_core.model.specification import ColumnValues
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix
-from mcfusion_core.text import quoted
+from mcfusion_core.text import natural_order, quoted
 
 _MOST_LEVELS = 50
 
@@ -146,18 +147,21 @@ class _Tracer:
 
     def traced(self) -> Traced:
         every, fitted = np.ones(len(self._sizes), bool), self._averager.sums(lambda block: {})
-        curves, baselines = list[Curve](), {}
+        curves, baselines, sizes = list[Curve](), {}, self._terms_given([{}])
         for stratum, cells in self._large(self._strata, every).items():
             self._known[stratum] = self._times_of(stratum, cells)
-            curves += self._curves(stratum, cells, fitted)
+            curves += self._curves(stratum, cells, fitted, sizes)
             if self._request.baselines is None and stratum in self._baselines:
                 baselines[stratum] = self._released(stratum)
         averages, incomplete = [], []
         for of, values in self._request.values.items():
             sums, slopes = self._sums_given(of, values)
+            given = zip([*values.levels.values(), *values.grid], sums, strict=True)
+            sizes = self._terms_given([{of: x} for x, found in given if found is not None])
             for k, effect in (x for x in enumerate(self._request.effects) if x[1].of == of):
                 levels = self._large(self._levels[effect.by], every)
-                averages += [self._average(k, *x, sums, slopes) for x in levels.items()]
+                times = self._undominated(levels.values(), sizes)
+                averages += [self._average(k, *x, sums, slopes, times) for x in levels.items()]
                 incomplete += [k] if len(levels) < len(set(self._levels[effect.by])) else []
         return Traced(curves, averages, baselines, self._withheld, incomplete)
 
@@ -183,7 +187,7 @@ class _Tracer:
 
     def _large(self, labels: Labels, within: Mask) -> dict[str, Mask]:
         """The cells with each label, but for the labels that are withheld."""
-        cells = {label: within & (labels == label) for label in sorted(set(labels[within]))}
+        cells = {label: within & (labels == label) for label in _in_order(labels[within])}
         hidden = self._rules.hidden(np.array([self._sizes[x].sum() for x in cells.values()], float))
         self._withheld |= bool(hidden.any())
         return {x: cells[x] for x, hide in zip(cells, hidden, strict=True) if not hide}
@@ -208,7 +212,9 @@ class _Tracer:
         follow_up = FollowUp(*(vector[rows] for vector in self._follow_up))
         return LifeTable.of(follow_up, weights[rows], self._causes)
 
-    def _curves(self, stratum: str, cells: Mask, sums: Matrix) -> Iterator[Curve]:
+    def _curves(
+        self, stratum: str, cells: Mask, sums: Matrix, sizes: Sequence[Matrix]
+    ) -> Iterator[Curve]:
         groups = self._large(self._levels[self._request.by], cells & self._has_curve)
         known = self._known[stratum]
         if self._follow_up:
@@ -222,8 +228,20 @@ class _Tracer:
                 observed = table = self._table(its_cells, self._weights)
                 if not self._request.for_pooling:
                     observed = table.observe(self._grid.times).only(*counted, self._rules)
-            fitted = self._mean(sums, its_cells, known)
-            yield Curve(stratum, group, self._weight(its_cells), fitted, known, observed)
+            shown = known & self._undominated([its_cells], sizes)
+            fitted = self._mean(sums, its_cells, shown)
+            yield Curve(stratum, group, self._weight(its_cells), fitted, shown, observed)
+
+    def _terms_given(self, settings: Sequence[Settings]) -> list[Matrix]:
+        return [*map(self._averager.sizes, settings)] if self._rules.max_share < 1 else []
+
+    def _undominated(self, sets: Iterable[Mask], sizes: Sequence[Matrix]) -> Mask:
+        """The times at which no row has too much of any set's risk, as one may have early on."""
+        shown = np.ones(len(self._grid.stated), bool)
+        for cells, one in product(sets, sizes):
+            shown &= (one[cells, 1].max(0) <= self._rules.max_share * one[cells, 0].sum(0)).all(0)
+        self._withheld |= not shown.all()
+        return shown
 
     def _weight(self, cells: Mask) -> float:
         return float(self._averager.cell_weights[cells].sum())
@@ -262,10 +280,17 @@ class _Tracer:
         return sums, (moved(step) - moved(-step)) / step if step else None
 
     def _average(
-        self, effect: int, level: str, cells: Mask, sums: list[Matrix | None], slopes: Matrix | None
+        self,
+        effect: int,
+        level: str,
+        cells: Mask,
+        sums: list[Matrix | None],
+        slopes: Matrix | None,
+        times: Mask,
     ) -> Average:
         never = np.zeros(len(self._grid.stated), bool)
         known = np.logical_and.reduce([self._known.get(x, never) for x in self._strata[cells]])
+        known &= times
         *means, slope = (x if x is None else self._mean(x, cells, known) for x in (*sums, slopes))
         return Average(effect, level, self._weight(cells), means, slope, known)
 
@@ -289,8 +314,13 @@ class _Tracer:
         return means
 
 
+def _in_order(labels: Labels) -> list[str]:
+    """As in Table 1, so that both withhold the same one of two equal complements."""
+    return sorted(set(labels.tolist()), key=natural_order)
+
+
 def _codes(labels: Labels) -> Indices:
-    numbers = {label: k for k, label in enumerate(sorted(set(labels.tolist())))}
+    numbers = {label: k for k, label in enumerate(_in_order(labels))}
     return np.fromiter(map(numbers.__getitem__, labels.tolist()), np.int64, len(labels))
 
 
