@@ -21,7 +21,7 @@ from mcfusion_core.groups.risk_sets import cox_owners, partial_likelihood
 from mcfusion_core.job.analyses import Analyses
 from mcfusion_core.numerics.arrays import Cube, Matrix, Vector
 from mcfusion_core.results.document import ModelCheck
-from mcfusion_core.text import listed
+from mcfusion_core.text import listed, quoted
 
 # Of a job's tests together. The statistic's tail is heavier than a chi-square's, and much so with
 # few events, so these are well below the one job in a hundred that may be warned falsely.
@@ -107,7 +107,25 @@ def analyse(fit: Fit) -> Additions:
         )
         for term, (statistic, df) in tests.items()
     ]
-    return {"checks": checks, "warnings": _warnings(checks), "notes": [note] if silent else []}
+    warnings = _warnings(checks) + ([] if silent else _absent_causes(fit, replies))
+    return {"checks": checks, "warnings": warnings, "notes": [note] if silent else []}
+
+
+def _absent_causes(fit: Fit, replies: list[TrendScores | None]) -> list[str]:
+    """Those that no owner has any information about, and so cannot be tested either."""
+    informed = [
+        name
+        for reply in filter(None, replies)
+        for name, information in zip(reply.names, np.diag(reply.information[0]), strict=True)
+        if information
+    ]
+    entries = (x for x in fit.problem.job.sub_posteriors if x.kind == "regression")
+    return [
+        f"The rows say nothing about the cause {quoted(cause)}, as when none has it, so its "
+        "coefficients only follow the prior; remove it from `causes`."
+        for cause in dict.fromkeys(cause for entry in entries for cause in entry.causes or ())
+        if not any(name.endswith(f"[{cause}]") for name in informed)
+    ]
 
 
 def _tests(replies: list[TrendScores], terms: dict[str, str]) -> dict[str, tuple[float, int]]:

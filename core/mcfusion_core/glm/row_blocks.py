@@ -34,7 +34,8 @@ MISSING_LEVEL = "(missing)"
 
 class Draws(NamedTuple):
     values: Mapping[str, Vector]
-    """By name. A group whose effects are not among them is predicted as a new one."""
+    """By name. A group whose effects are not among them is predicted as a new one. An owner takes
+    sampled effects in their latent form, as the sampler has them."""
     stream: Stream
     """For the effects of new groups, which are then the same at every owner."""
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mcfusion_core.families.cox import PartialLikelihood
 from mcfusion_core.glm.row_blocks import Draws, ReadsRows
-from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood
+from mcfusion_core.groups.sampled_effects import without_latents
 from mcfusion_core.model.problem import Problem
+from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Matrix
 from mcfusion_core.runtime.requests import RowOwner
 
@@ -21,23 +20,7 @@ def cox_owners(problem: Problem) -> list[int]:
 
 def partial_likelihood(owner: ReadsRows, draws: Draws) -> tuple[PartialLikelihood, Matrix]:
     """With its coefficients at each draw, among which are any groups' effects."""
-    assert isinstance(owner, RowOwner)
-    likelihood = owner.likelihood
-    if isinstance(likelihood, SampledEffectsLikelihood):
-        likelihood = likelihood.inner
+    assert isinstance(owner, RowOwner) and isinstance(owner.likelihood, BaseSubPosterior)
+    likelihood, values = without_latents(owner.likelihood, draws.values)
     assert isinstance(likelihood, PartialLikelihood)
-    return likelihood, _matrix(with_effects(owner, draws), likelihood.description.parameters)
-
-
-def with_effects(owner: ReadsRows, draws: Draws) -> Draws:
-    """With each sampled effect in the place of its latent form."""
-    assert isinstance(owner, RowOwner)
-    likelihood, values = owner.likelihood, dict(draws.values)
-    for one in likelihood.factors if isinstance(likelihood, SampledEffectsLikelihood) else ():
-        effects, _ = one.effects(_matrix(draws, one.names), _matrix(draws, one.factor.parameters))
-        values.update(zip(one.names, effects.T, strict=True))
-    return Draws(values, draws.stream)
-
-
-def _matrix(draws: Draws, names: Sequence[str]) -> Matrix:
-    return np.column_stack([draws.values[name] for name in names])
+    return likelihood, np.column_stack([values[x] for x in likelihood.description.parameters])

@@ -203,3 +203,12 @@ class SampledEffectsLikelihood(
 
     def _columns(self, names: Sequence[str]) -> list[int]:
         return [self._positions[name] for name in names]
+
+
+def without_latents(
+    likelihood: BaseSubPosterior, draws: Mapping[str, Vector]
+) -> tuple[BaseSubPosterior, dict[str, Vector]]:
+    """The likelihood whose coefficients are any sampled effects themselves, and draws for it."""
+    if isinstance(likelihood, SampledEffectsLikelihood):
+        return likelihood.inner, {**draws, **likelihood.effects_by_name(draws)}
+    return likelihood, dict(draws)

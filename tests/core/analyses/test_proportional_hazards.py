@@ -55,3 +55,14 @@ def test_an_effect_that_fades_is_named_with_the_cure(tmp_path):
     assert "in `treated`" in finding.message and "`strata(...)`" in finding.message
     result.save(tmp_path / "out")
     assert "Checks of the model" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_cause_that_no_row_has_is_named():
+    generator = np.random.default_rng(1)
+    table = pd.DataFrame({"time": generator.random(60), "x": generator.normal(size=60)})
+    entry = {"kind": "regression", "family": "cox", "formula": "Surv(time, cause) ~ x"}
+    entry |= {"data": table.assign(cause="death"), "causes": ["relapse", "death"]}
+    job = {"sub_posteriors": [entry], "draws": 200, "seed": 1}
+    with pytest.warns(UserWarning, match="nothing about the cause `relapse`"):
+        result = mcfusion.fuse(job, local=True, progress=False)
+    assert not any("`death`" in line for line in result.document.warnings)

@@ -137,3 +137,11 @@ def test_a_table_that_has_changed_is_refused(tmp_path, change, split):
     change(survey(50)).to_csv(path, index=False)
     with pytest.raises(InvalidInput, match="changed while the job ran"):
         held[-1].blocks(draws)
+
+
+def test_a_block_has_sampled_effects_and_not_their_latent_form():
+    table = survey(50)
+    (shard,), draws = shards(regression("Surv(z, hit) ~ x + (1 | h)", table, "cox"))
+    draws.values["1|h_sigma"][:] = 1e-9
+    (block,) = shard.blocks(draws)
+    np.testing.assert_allclose(block.predictors({}), block.fixed_predictors({}), atol=1e-8)

@@ -19,7 +19,6 @@ from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.outcomes import CensoredTimes, Survival
 from mcfusion_core.glm.risks import Baseline, TimeGrid
 from mcfusion_core.glm.row_blocks import Labels, ReadsRows, RowBlock, Settings, SiteRequest
-from mcfusion_core.groups.risk_sets import with_effects
 from mcfusion_core.job.analyses import Analyses, Effect
 from mcfusion_core.model.specification import ColumnValues
 from mcfusion_core.numerics.arrays import Cube, Indices, Mask, Matrix
@@ -95,10 +94,7 @@ class TraceSurvival(SiteRequest[Traced]):
         return bool(same and few and alone and self.effects == analyses.effects)
 
     def answer(self, owner: ReadsRows) -> Traced:
-        blocks, grid = (
-            [*owner.blocks(with_effects(owner, self.draws))],
-            TimeGrid.through(self.times),
-        )
+        blocks, grid = [*owner.blocks(self.draws)], TimeGrid.through(self.times)
         if not blocks:
             return Traced([], [], {}, False, [])
         baselines = self.baselines or {}

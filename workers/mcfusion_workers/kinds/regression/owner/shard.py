@@ -15,6 +15,7 @@ from mcfusion_core.glm.outcomes import Counts, Events
 from mcfusion_core.glm.row_blocks import Draws, Labels, ReadsRows, RowBlock
 from mcfusion_core.groups.integrated import UsesQuadrature
 from mcfusion_core.groups.rows import HasGroups
+from mcfusion_core.groups.sampled_effects import without_latents
 from mcfusion_core.limits import MAX_PARAMETERS
 from mcfusion_core.model.origins import Origin, RemembersOrigins
 from mcfusion_core.model.subposterior import BaseSubPosterior, Description, describe, has
@@ -225,6 +226,7 @@ class Shard(PieceOwner, ShardOwner, HoldsTable, ReadsRows, RemembersOrigins):
         frame, by_frame = self._read()
         rows = self._fitted(frame)
         by = {name: _levels(by_frame[name].loc[rows.frame.index]) for name in by_frame}
+        draws = draws._replace(values=without_latents(self._built, draws.values)[1])
         return FittedModel(self._stored, draws).blocks(self.model, rows, by)
 
     def group_likelihoods(self, draws: Draws) -> Iterator[tuple[str, Vector]]:

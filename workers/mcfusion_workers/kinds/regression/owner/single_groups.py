@@ -11,17 +11,14 @@ from mcfusion_core.glm.family import Family
 from mcfusion_core.glm.row_blocks import Draws
 from mcfusion_core.groups.integrated import IntegratedLikelihood, QuadratureLikelihood
 from mcfusion_core.groups.likelihood import integrated_likelihood
-from mcfusion_core.groups.sampled_effects import SampledEffectsLikelihood
+from mcfusion_core.groups.sampled_effects import without_latents
 from mcfusion_core.model.subposterior import BaseSubPosterior
 from mcfusion_core.numerics.arrays import Vector
 
 
 def with_effects(likelihood: BaseSubPosterior, draws: Draws, shard: str) -> Draws:
     """With the effects of the sampled factors, and of the integrated groups that it holds."""
-    values = dict(draws.values)
-    if isinstance(likelihood, SampledEffectsLikelihood):
-        values |= likelihood.effects_by_name(values)
-        likelihood = likelihood.inner
+    likelihood, values = without_latents(likelihood, draws.values)
     if isinstance(likelihood, IntegratedLikelihood) and likelihood.labels:
         points = np.column_stack([values[name] for name in likelihood.description.parameters])
         effects = likelihood.draw_effects(points, draws.stream.at("effects", shard).generator())
@@ -33,10 +30,7 @@ def log_likelihoods(
     likelihood: BaseSubPosterior, family: Family, draws: Draws
 ) -> Iterator[tuple[str, Vector]]:
     """Of each integrated group, by the fit's rule, and without the family's `constant`."""
-    values = dict(draws.values)
-    if isinstance(likelihood, SampledEffectsLikelihood):
-        values |= likelihood.effects_by_name(values)
-        likelihood = likelihood.inner
+    likelihood, values = without_latents(likelihood, draws.values)
     assert isinstance(likelihood, IntegratedLikelihood)
     names = likelihood.description.parameters
     points = np.column_stack([values[name] for name in names])
