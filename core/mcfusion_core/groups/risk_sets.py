@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from mcfusion_core.families.cox import PartialLikelihood
@@ -20,7 +22,7 @@ def cox_owners(problem: Problem) -> list[int]:
 
 def partial_likelihood(owner: ReadsRows, draws: Draws) -> tuple[PartialLikelihood, Matrix]:
     """With its coefficients at each draw, among which are any groups' effects."""
-    assert isinstance(owner, RowOwner) and isinstance(owner.likelihood, BaseSubPosterior)
-    likelihood, values = without_latents(owner.likelihood, draws.values)
+    assert isinstance(owner, RowOwner)
+    likelihood, values = without_latents(cast(BaseSubPosterior, owner.likelihood), draws.values)
     assert isinstance(likelihood, PartialLikelihood)
     return likelihood, np.column_stack([values[x] for x in likelihood.description.parameters])
