@@ -34,6 +34,8 @@ _SPARE_DRAWS, _ENOUGH_DRAWS = 25, 400
 _MOST_SUBGROUPS, _MOST_SETTINGS = 50, 50
 # A slope is taken over two steps, and believed if they agree to this share of its sd.
 _STEPS, _AGREEMENT = (1, 16), 0.02
+# At a site, as a share of the column's range.
+_LONGEST_STEP = 0.01
 # The share of an sd by which an average may depart from a linear function of the parameters.
 _LINEAR = 0.05
 _GROUPS = "Averaged over the distribution of the groups' effects."
@@ -83,12 +85,19 @@ class AverageOutcomes(SiteRequest[list[Averages]]):
     def answer(self, owner: ReadsRows) -> list[Averages]:
         totals = [_Totals(by) for by in self.by]
         outcomes: Sequence[str] = ()
+        ends: list[float] = []
         for block in owner.blocks(self.draws):
+            if self.values.step:
+                ends += [(x := block.numbers(self.of)).min(), x.max()]
             outcomes = block.family.levels if isinstance(block.family, LevelledFamily) else ()
             weights = [one.count(block) for one in totals]
             for position, values in enumerate(self._of_each_row(block)):
                 for one, by_level in zip(totals, weights, strict=True):
                     one.add(position, values, by_level, owner.disclosure)
+        # Rows on either side of the grid step different ways, so a long step would count them.
+        reach, extent = _STEPS[-1] * abs(self.values.step or 0), np.ptp(ends or [0])
+        if owner.disclosure.min_cell > 1 and 0 < _LONGEST_STEP * extent < reach:
+            raise InvalidInput(f"the step of the slope in {quoted(self.of)} is too long")
         return [one.released(self.settings, [*outcomes], owner.disclosure) for one in totals]
 
     def _of_each_row(self, block: RowBlock) -> Iterator[Cube]:

@@ -146,3 +146,11 @@ def test_sites_take_one_round_and_withhold_a_rare_subgroup(tmp_path):
     assert sum("AverageOutcomes" in x.read_text() for x in tmp_path.glob("*/york/*.request.*")) == 1
     page = (result.save(tmp_path / "out") / "report.html").read_text()
     assert 'aria-label="Average outcome against age"' in page
+
+
+def test_a_site_refuses_a_slope_over_a_step_that_would_count_its_oldest_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr("mcfusion_workers.kinds.regression.coordinator.effect_values._STEP", 1.0)
+    consortium = Consortium(tmp_path, dict([*ROWS.groupby("site")]))
+    job = consortium.job("died ~ age", draws=200) | {"analyses": {"effects": [{"of": "age"}]}}
+    with pytest.warns(UserWarning, match="`effects` failed.*refused"):
+        assert "effects" not in consortium.run(job).document.tables
