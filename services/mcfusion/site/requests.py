@@ -117,6 +117,6 @@ RELEASES: dict[Kind, Release] = {
     ),
 }
 find_analyses()
-ANALYSES = [kind for kind in REQUESTS.values() if issubclass(kind, SiteRequest)]
+ANALYSES = [kind for _, kind in sorted(REQUESTS.items()) if issubclass(kind, SiteRequest)]
 RELEASES |= {x: Release(x.title, " ".join(str(x.__doc__).split())) for x in ANALYSES}
 KINDS = {kind.__name__: kind for kind in RELEASES}
